@@ -1,0 +1,1 @@
+//! The librados C ABI over the Rust client.

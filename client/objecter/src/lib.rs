@@ -1,0 +1,1 @@
+//! Where a client sends each request, and when it sends it again.

@@ -1,0 +1,1 @@
+//! Options, and the configuration file that sets them.

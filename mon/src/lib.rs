@@ -1,0 +1,1 @@
+//! The monitor: Raft, and the maps that it keeps.

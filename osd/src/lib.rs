@@ -1,0 +1,1 @@
+//! The OSD daemon: transport, worker threads, heartbeats and timers.

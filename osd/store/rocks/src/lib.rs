@@ -1,0 +1,1 @@
+//! The RocksDB implementation of the store.

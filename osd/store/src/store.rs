@@ -1,0 +1,61 @@
+//! The interface that RocksDB and the in-memory store implement.
+
+use std::ops::{ControlFlow, Range};
+
+use bytes::Bytes;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Column {
+    /// One small record for each object. Mostly point reads, often of absent keys.
+    Objects,
+    /// Shard data, in blocks of at most 16 KiB. Point reads only, except when a shard is inspected.
+    Data,
+    /// Omap and xattrs. Point reads and scans.
+    Tables,
+    /// PG logs, undo data and PG state. Written often, short-lived, and read at start-up.
+    Log,
+}
+
+impl Column {
+    pub const ALL: [Self; 4] = [Self::Objects, Self::Data, Self::Tables, Self::Log];
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum StoreError {
+    #[error("cannot read from the store: {0}")]
+    Read(String),
+    /// The store may have lost the write, so the OSD must stop.
+    #[error("cannot write to the store: {0}")]
+    Write(String),
+    #[error("the store is damaged: {0}")]
+    Damaged(String),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Change {
+    Put(Vec<u8>, Bytes),
+    Delete(Vec<u8>),
+    DeleteRange(Range<Vec<u8>>),
+}
+
+/// Changes that apply in order, all or none.
+pub type Batch = Vec<(Column, Change)>;
+
+pub trait Store: Send + Sync {
+    fn get(&self, column: Column, key: &[u8]) -> Result<Option<Bytes>, StoreError>;
+
+    /// Visits the keys of a range in order. The visitor must not call the store.
+    fn scan(
+        &self,
+        column: Column,
+        range: Range<&[u8]>,
+        visit: &mut dyn FnMut(&[u8], &[u8]) -> ControlFlow<()>,
+    ) -> Result<(), StoreError>;
+
+    /// Reads see the batch at once, but it is durable only after the next [`Self::sync`].
+    /// A crash keeps a prefix of the batches written since the last one.
+    fn write(&self, batch: Batch) -> Result<(), StoreError>;
+
+    /// Makes every batch written before the call durable.
+    fn sync(&self) -> Result<(), StoreError>;
+}

@@ -1,0 +1,65 @@
+//! The OSDMap itself.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use crate::{ClientId, Epoch, Osd, OsdId, PgId, Pool, PoolId, Release, Timestamp, Tree};
+
+/// An operator's switch, on the cluster, a bucket or an OSD.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Flag {
+    NoOut,
+    NoDown,
+    NoBackfill,
+    NoRecover,
+}
+
+/// Successive maps share whatever did not change between them, since OSDs keep many.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct OsdMap {
+    pub fsid: Uuid,
+    pub epoch: Epoch,
+    pub flags: BTreeSet<Flag>,
+    /// No OSD of an older release may boot.
+    pub required_release: Release,
+    pub osds: BTreeMap<OsdId, Arc<Osd>>,
+    pub tree: Arc<Tree>,
+    pub pools: BTreeMap<PoolId, Arc<Pool>>,
+    /// Acting sets that stand in while the up set is backfilled.
+    pub pg_temp: Arc<BTreeMap<PgId, Vec<Option<OsdId>>>>,
+    /// Fenced clients, and when the monitor will let each back in.
+    pub blocklist: Arc<BTreeMap<ClientId, Timestamp>>,
+}
+
+impl OsdMap {
+    pub fn osd(&self, id: OsdId) -> Option<&Osd> {
+        self.osds.get(&id).map(Arc::as_ref)
+    }
+
+    pub fn is_up(&self, id: OsdId) -> bool {
+        self.osd(id).is_some_and(|osd| osd.up)
+    }
+
+    pub fn pool(&self, id: PoolId) -> Option<&Arc<Pool>> {
+        self.pools.get(&id)
+    }
+
+    pub fn pool_named(&self, name: &str) -> Option<&Arc<Pool>> {
+        self.pools.values().find(|pool| pool.name == name)
+    }
+
+    /// Whether placement can differ between two maps. It is cheap, so callers can skip most epochs.
+    pub fn may_remap(&self, other: &Self) -> bool {
+        let placed = |osd: &Osd| (osd.up, osd.up_from, osd.crush_weight, osd.reweight);
+        let shaped = |pool: &Pool| (pool.id, pool.layout, pool.min_size, pool.pg_num, pool.failure_domain);
+        self.tree != other.tree
+            || self.pg_temp != other.pg_temp
+            || !self.pools.values().map(|pool| shaped(pool)).eq(other.pools.values().map(|pool| shaped(pool)))
+            || !(self.osds.iter().map(|(id, osd)| (id, &osd.host, placed(osd))))
+                .eq(other.osds.iter().map(|(id, osd)| (id, &osd.host, placed(osd))))
+    }
+}

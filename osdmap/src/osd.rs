@@ -1,0 +1,45 @@
+//! What the map records about one OSD.
+
+use std::collections::BTreeSet;
+
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use crate::{Epoch, Flag, Release, Weight};
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Osd {
+    /// Identifies the store, so that an emptied data folder cannot pass for the old one.
+    pub uuid: Uuid,
+    /// When this store took the id. It holds nothing from any interval that began earlier.
+    pub created_at: Epoch,
+    /// `HOST:PORT`.
+    pub address: String,
+    pub release: Release,
+    pub up: bool,
+    /// Down, and known to serve nothing: it said so, or its port refused a connection.
+    /// A new primary need not wait out the leases of such an OSD.
+    pub stopped: bool,
+    /// The epoch of its last boot.
+    pub up_from: Epoch,
+    /// The last epoch in which it is known to have been alive as a primary.
+    pub up_thru: Epoch,
+    pub down_at: Epoch,
+    /// When an operator declared its data lost.
+    pub lost_at: Epoch,
+    /// The first and last epoch of its last run that ended in a clean shutdown.
+    pub last_clean: (Epoch, Epoch),
+    /// The bucket that holds it.
+    pub host: String,
+    /// Its share of the data, by convention its size in TiB.
+    pub crush_weight: Weight,
+    /// The fraction of its share that it really takes. Zero is "out".
+    pub reweight: Weight,
+    pub flags: BTreeSet<Flag>,
+}
+
+impl Osd {
+    pub fn is_in(&self) -> bool {
+        self.reweight > Weight::ZERO
+    }
+}

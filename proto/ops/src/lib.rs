@@ -1,0 +1,16 @@
+//! The vocabulary of clients and OSDs: ops, requests, replies, errors and statistics. No I/O.
+
+mod error;
+pub mod limits;
+mod op;
+mod output;
+mod request;
+mod stats;
+
+pub use error::{Errno, Error};
+pub use op::{Comparison, Contents, Op, Operand, Step};
+pub use output::{CloneInfo, NotifyResult, OmapPage, Output, Stat, Watcher, WatcherId};
+pub use request::{
+    FirstSent, Notification, ObjectRequest, Reply, Request, RequestId, SnapContext, Target, Tid, ToClient,
+};
+pub use stats::{IoTotals, PgQuery, PgState, PgStats, Usage};

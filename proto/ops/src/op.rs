@@ -1,0 +1,299 @@
+//! The operations that a request is a list of.
+
+use std::cmp::Ordering;
+use std::time::Duration;
+
+use bytes::Bytes;
+use spirula_osdmap::SnapId;
+
+/// How the left side of a test must relate to its right side.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Comparison {
+    Equal,
+    NotEqual,
+    Greater,
+    GreaterOrEqual,
+    Less,
+    LessOrEqual,
+}
+
+impl Comparison {
+    pub fn holds(self, ordering: Ordering) -> bool {
+        match self {
+            Self::Equal => ordering.is_eq(),
+            Self::NotEqual => ordering.is_ne(),
+            Self::Greater => ordering.is_gt(),
+            Self::GreaterOrEqual => ordering.is_ge(),
+            Self::Less => ordering.is_lt(),
+            Self::LessOrEqual => ordering.is_le(),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Operand {
+    Bytes(Bytes),
+    /// The xattr is read as decimal text; an absent or empty one is 0.
+    Number(u64),
+}
+
+/// All that an object holds.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Contents {
+    pub data: Bytes,
+    pub xattrs: Vec<(Bytes, Bytes)>,
+    pub omap_header: Bytes,
+    pub omap: Vec<(Bytes, Bytes)>,
+}
+
+/// Each op sees the effect of those before it in its request. Unless it says otherwise, an op that reads
+/// or removes fails with `ENOENT` on an absent object, and one that adds creates the object.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Op {
+    Create {
+        exclusive: bool,
+    },
+    Write {
+        offset: u64,
+        data: Bytes,
+    },
+    /// Replaces the data, and keeps xattrs and omap.
+    WriteFull {
+        data: Bytes,
+    },
+    Append {
+        data: Bytes,
+    },
+    /// Repeats `data` over `length` bytes, which must be a multiple of its size.
+    WriteSame {
+        offset: u64,
+        length: u64,
+        data: Bytes,
+    },
+    /// Never grows or creates. A range that reaches the end of the object truncates it.
+    Zero {
+        offset: u64,
+        length: u64,
+    },
+    /// Does nothing to an absent object.
+    Truncate {
+        size: u64,
+    },
+    Remove,
+    /// Replaces data, xattrs, omap and header at once. This is the second half of `copy_from`.
+    Replace(Box<Contents>),
+    /// Makes the object what it was at a snapshot, which may be absent.
+    Rollback {
+        snap: SnapId,
+    },
+
+    /// Returns [`Data`](crate::Output::Data), cut at the object's end. Length 0 reads to the end.
+    Read {
+        offset: u64,
+        length: u64,
+    },
+    /// Returns the [`Extents`](crate::Output::Extents) that are not all zeros, to a grain of 4 KiB.
+    SparseRead {
+        offset: u64,
+        length: u64,
+    },
+    Stat,
+    /// Fails with [`Errno::mismatch`](crate::Errno::mismatch). Absent bytes compare as zeros.
+    CmpExt {
+        offset: u64,
+        data: Bytes,
+    },
+    AssertExists,
+    /// `ERANGE` if the object is newer than `version`, `EOVERFLOW` if it is older.
+    AssertVersion {
+        version: u64,
+    },
+    /// Returns [`Clones`](crate::Output::Clones), also when only snapshots still hold the object.
+    ListSnaps,
+
+    /// Returns [`Data`](crate::Output::Data), or fails with `ENODATA`.
+    GetXattr {
+        name: Bytes,
+    },
+    /// Returns [`Xattrs`](crate::Output::Xattrs).
+    GetXattrs,
+    SetXattr {
+        name: Bytes,
+        value: Bytes,
+    },
+    RemoveXattr {
+        name: Bytes,
+    },
+    /// `ECANCELED` unless *given* relates so to *stored*, which is Ceph's order for xattrs.
+    CmpXattr {
+        name: Bytes,
+        comparison: Comparison,
+        operand: Operand,
+    },
+
+    /// Returns [`Omap`](crate::Output::Omap) with empty values. An empty `after` starts at the first key.
+    OmapGetKeys {
+        after: Bytes,
+        limit: u32,
+    },
+    OmapGetValues {
+        after: Bytes,
+        prefix: Bytes,
+        limit: u32,
+    },
+    /// Returns [`Omap`](crate::Output::Omap) with those of the keys that exist, sorted.
+    OmapGetByKeys {
+        keys: Vec<Bytes>,
+    },
+    /// Returns [`Data`](crate::Output::Data).
+    OmapGetHeader,
+    OmapSet {
+        entries: Vec<(Bytes, Bytes)>,
+    },
+    OmapSetHeader {
+        header: Bytes,
+    },
+    OmapRemoveKeys {
+        keys: Vec<Bytes>,
+    },
+    /// `end` is exclusive.
+    OmapRemoveRange {
+        start: Bytes,
+        end: Bytes,
+    },
+    /// Clears the header too.
+    OmapClear,
+    /// `ECANCELED` unless *stored* relates so to *given*. An absent key is the empty string.
+    OmapCmp {
+        key: Bytes,
+        comparison: Comparison,
+        value: Bytes,
+    },
+
+    /// Runs a class method, and returns its output as [`Data`](crate::Output::Data).
+    Call {
+        class: String,
+        method: String,
+        input: Bytes,
+    },
+
+    /// Registers the client as a watcher, until it unwatches or sends no ping for `timeout`.
+    Watch {
+        cookie: u64,
+        timeout: Duration,
+    },
+    Unwatch {
+        cookie: u64,
+    },
+    /// Keeps a watch alive, and has notifies that it still owes an answer sent again. `ENOTCONN` if it is gone.
+    WatchPing {
+        cookie: u64,
+    },
+    /// Returns [`Watchers`](crate::Output::Watchers).
+    ListWatchers,
+    /// Returns [`Notified`](crate::Output::Notified) once every watcher has answered or the time is up.
+    /// It must be alone in its request. The client picks `id`, and keeps it when it resends.
+    Notify {
+        id: u64,
+        payload: Bytes,
+        timeout: Duration,
+    },
+    NotifyAck {
+        id: u64,
+        cookie: u64,
+        payload: Bytes,
+    },
+}
+
+impl Op {
+    /// Whether it may change the object. Only its class knows that of a call, for which this is false.
+    pub fn writes(&self) -> bool {
+        use Op::*;
+        matches!(
+            self,
+            Create { .. }
+                | Write { .. }
+                | WriteFull { .. }
+                | Append { .. }
+                | WriteSame { .. }
+                | Zero { .. }
+                | Truncate { .. }
+                | Remove
+                | Replace(_)
+                | Rollback { .. }
+                | SetXattr { .. }
+                | RemoveXattr { .. }
+                | OmapSet { .. }
+                | OmapSetHeader { .. }
+                | OmapRemoveKeys { .. }
+                | OmapRemoveRange { .. }
+                | OmapClear
+                | Watch { .. }
+                | Unwatch { .. }
+        )
+    }
+
+    pub fn uses_omap(&self) -> bool {
+        use Op::*;
+        match self {
+            Replace(contents) => !contents.omap.is_empty() || !contents.omap_header.is_empty(),
+            OmapGetKeys { .. }
+            | OmapGetValues { .. }
+            | OmapGetByKeys { .. }
+            | OmapGetHeader
+            | OmapSet { .. }
+            | OmapSetHeader { .. }
+            | OmapRemoveKeys { .. }
+            | OmapRemoveRange { .. }
+            | OmapClear
+            | OmapCmp { .. } => true,
+            _ => false,
+        }
+    }
+
+    /// The bytes of data, keys and values that it carries.
+    pub fn payload_len(&self) -> usize {
+        use Op::*;
+        let pairs = |pairs: &[(Bytes, Bytes)]| {
+            pairs.iter().map(|(key, value)| key.len() + value.len()).sum::<usize>()
+        };
+        match self {
+            Write { data, .. }
+            | WriteFull { data }
+            | Append { data }
+            | WriteSame { data, .. }
+            | CmpExt { data, .. }
+            | GetXattr { name: data }
+            | RemoveXattr { name: data }
+            | OmapGetKeys { after: data, .. }
+            | OmapSetHeader { header: data }
+            | Call { input: data, .. }
+            | Notify { payload: data, .. }
+            | NotifyAck { payload: data, .. }
+            | CmpXattr { name: data, operand: Operand::Number(_), .. } => data.len(),
+            SetXattr { name: a, value: b }
+            | CmpXattr { name: a, operand: Operand::Bytes(b), .. }
+            | OmapGetValues { after: a, prefix: b, .. }
+            | OmapRemoveRange { start: a, end: b }
+            | OmapCmp { key: a, value: b, .. } => a.len() + b.len(),
+            OmapGetByKeys { keys } | OmapRemoveKeys { keys } => keys.iter().map(Bytes::len).sum(),
+            OmapSet { entries } => pairs(entries),
+            Replace(all) => all.data.len() + all.omap_header.len() + pairs(&all.xattrs) + pairs(&all.omap),
+            _ => 0,
+        }
+    }
+}
+
+/// An op in a request.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Step {
+    pub op: Op,
+    /// If it fails, its output is [`Failed`](crate::Output::Failed) and the request goes on without it.
+    pub may_fail: bool,
+}
+
+impl From<Op> for Step {
+    fn from(op: Op) -> Self {
+        Self { op, may_fail: false }
+    }
+}

@@ -1,0 +1,113 @@
+//! What a client sends to a PG's primary, and what comes back.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use spirula_osdmap::{ClientId, Epoch, ObjectId, PgId, SnapId, Timestamp};
+
+use crate::{Error, Output, Step};
+
+/// A client numbers its requests upwards from 1, and keeps the number when it resends.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Tid(pub u64);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct RequestId {
+    pub client: ClientId,
+    pub tid: Tid,
+}
+
+/// The snapshots that a write must preserve. Pools with pool snapshots ignore it.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct SnapContext {
+    /// At least the newest snapshot's id.
+    pub seq: SnapId,
+    /// Newest first.
+    pub snaps: Vec<SnapId>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ObjectRequest {
+    pub object: ObjectId,
+    /// Reads the object as it was at this snapshot. Such a request cannot write.
+    pub at_snap: Option<SnapId>,
+    pub snap_context: SnapContext,
+    /// Becomes the object's mtime, if the request changes it.
+    pub mtime: Timestamp,
+    pub steps: Vec<Step>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Target {
+    Object(ObjectRequest),
+    /// A page of the PG's objects, from one namespace or from all.
+    List {
+        namespace: Option<Bytes>,
+        after: Option<ObjectId>,
+        limit: u32,
+    },
+}
+
+/// When a request was first sent. It tells whether a record of that attempt may have been dropped.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct FirstSent {
+    pub epoch: Epoch,
+    /// By the client's clock. Only other such stamps are compared with it.
+    pub at: Timestamp,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Request {
+    pub id: RequestId,
+    /// The client will never resend anything below this, so older records of its writes can go.
+    pub lowest_unanswered: Tid,
+    /// The map by which the client chose this OSD.
+    pub epoch: Epoch,
+    pub first_sent: FirstSent,
+    pub is_resend: bool,
+    pub pg: PgId,
+    pub target: Target,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Reply {
+    /// The object's version after the request. It grows with each change.
+    pub version: u64,
+    /// One for each op that succeeded, so on an error their number is the index of the op that failed.
+    pub outputs: Vec<Output>,
+    pub error: Option<Error>,
+}
+
+impl From<Error> for Reply {
+    fn from(error: Error) -> Self {
+        Self { error: Some(error), ..Self::default() }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Notification {
+    pub cookie: u64,
+    pub id: u64,
+    pub notifier: ClientId,
+    pub payload: Bytes,
+}
+
+/// Each request that an OSD receives ends in exactly one `Reply` or `Dropped`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum ToClient {
+    Reply {
+        tid: Tid,
+        reply: Reply,
+    },
+    /// The PG's interval changed, at or before this epoch. This is only a hint to fetch maps: a client
+    /// resends when *it* sees the interval change or its stream break, all of a PG's requests in order.
+    Dropped {
+        tid: Tid,
+        epoch: Epoch,
+    },
+    /// A watcher can get the same notify twice, and acknowledges it each time.
+    Notify(Notification),
+    /// The object was removed, or the watch timed out.
+    WatchLost {
+        cookie: u64,
+    },
+}

@@ -1,0 +1,1 @@
+//! The gRPC protocol, and the set-up of its channels and streams.

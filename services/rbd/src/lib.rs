@@ -1,0 +1,1 @@
+//! Block images and their NBD server.

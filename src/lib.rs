@@ -1,0 +1,1 @@
+//! The four binaries live in `src/bin`.
