@@ -1,5 +1,7 @@
 //! An OSD's disk, as an ordered key-value store with atomic batches.
 
+mod memory;
 mod store;
 
+pub use memory::{MemoryStore, SyncPoint};
 pub use store::{Batch, Change, Column, Store, StoreError};

@@ -1,0 +1,228 @@
+//! A store in memory that can crash and fail reads, for the simulator and for unit tests.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::ops::{Bound, ControlFlow, Range};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use bytes::Bytes;
+
+use crate::{Batch, Change, Column, Store, StoreError};
+
+/// What had been written when a sync began.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SyncPoint {
+    batches: u64,
+    crashes: u64,
+}
+
+/// The values that one batch replaced, in the order that it did.
+type Replaced = Vec<(Column, Vec<u8>, Option<Bytes>)>;
+
+#[derive(Default)]
+struct Disk {
+    columns: [BTreeMap<Vec<u8>, Bytes>; Column::ALL.len()],
+    synced_batches: u64,
+    unsynced: VecDeque<Replaced>,
+    crashes: u64,
+    reads_to_fail: usize,
+    bad_blocks: BTreeSet<Vec<u8>>,
+}
+
+impl Disk {
+    fn set(&mut self, column: Column, key: Vec<u8>, value: Option<Bytes>) -> Option<Bytes> {
+        if column == Column::Data {
+            self.bad_blocks.remove(&key);
+        }
+        match value {
+            Some(value) => self.columns[column as usize].insert(key, value),
+            None => self.columns[column as usize].remove(&key),
+        }
+    }
+
+    fn range(&self, column: Column, range: Range<&[u8]>) -> impl Iterator<Item = (&Vec<u8>, &Bytes)> {
+        let bounds = (Bound::Included(range.start), Bound::Excluded(range.end.max(range.start)));
+        self.columns[column as usize].range::<[u8], _>(bounds)
+    }
+}
+
+#[derive(Default)]
+pub struct MemoryStore(Mutex<Disk>);
+
+impl MemoryStore {
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// The first half of a sync that takes time. Later batches are not covered by it.
+    pub fn begin_sync(&self) -> SyncPoint {
+        let disk = self.disk();
+        SyncPoint { batches: disk.synced_batches + disk.unsynced.len() as u64, crashes: disk.crashes }
+    }
+
+    /// Does nothing if the store crashed after the sync began.
+    pub fn finish_sync(&self, point: SyncPoint) {
+        let mut disk = self.disk();
+        if point.crashes == disk.crashes && point.batches > disk.synced_batches {
+            let covered = (point.batches - disk.synced_batches) as usize;
+            disk.unsynced.drain(..covered);
+            disk.synced_batches = point.batches;
+        }
+    }
+
+    pub fn unsynced_batches(&self) -> usize {
+        self.disk().unsynced.len()
+    }
+
+    /// Keeps everything synced and the first `keep` later batches, and loses the rest.
+    pub fn crash(&self, keep: usize) {
+        let mut disk = self.disk();
+        let unsynced = std::mem::take(&mut disk.unsynced);
+        for (column, key, old) in unsynced.into_iter().skip(keep).flatten().rev() {
+            disk.set(column, key, old);
+        }
+        disk.crashes += 1;
+    }
+
+    /// The next `count` point reads of [`Column::Data`] fail.
+    pub fn fail_data_reads(&self, count: usize) {
+        self.disk().reads_to_fail = count;
+    }
+
+    /// Point reads of this key of [`Column::Data`] fail until it is written again or deleted.
+    pub fn spoil_block(&self, key: &[u8]) {
+        self.disk().bad_blocks.insert(key.to_vec());
+    }
+
+    /// Ends both kinds of read error.
+    pub fn heal(&self) {
+        let mut disk = self.disk();
+        disk.reads_to_fail = 0;
+        disk.bad_blocks.clear();
+    }
+
+    pub fn keys(&self, column: Column) -> Vec<Vec<u8>> {
+        self.disk().columns[column as usize].keys().cloned().collect()
+    }
+
+    /// The size of every key and value.
+    pub fn bytes(&self) -> usize {
+        self.disk().columns.iter().flatten().map(|(key, value)| key.len() + value.len()).sum()
+    }
+
+    fn disk(&self) -> MutexGuard<'_, Disk> {
+        // Only a visitor can panic under the lock, and it changes nothing.
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Store for MemoryStore {
+    fn get(&self, column: Column, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
+        let mut disk = self.disk();
+        if column == Column::Data && (disk.reads_to_fail > 0 || disk.bad_blocks.contains(key)) {
+            disk.reads_to_fail = disk.reads_to_fail.saturating_sub(1);
+            return Err(StoreError::Read("an injected I/O error".into()));
+        }
+        Ok(disk.columns[column as usize].get(key).cloned())
+    }
+
+    fn scan(
+        &self,
+        column: Column,
+        range: Range<&[u8]>,
+        visit: &mut dyn FnMut(&[u8], &[u8]) -> ControlFlow<()>,
+    ) -> Result<(), StoreError> {
+        let _ = self.disk().range(column, range).try_for_each(|(key, value)| visit(key, value));
+        Ok(())
+    }
+
+    fn write(&self, batch: Batch) -> Result<(), StoreError> {
+        let mut disk = self.disk();
+        let mut replaced = Replaced::with_capacity(batch.len());
+        for (column, change) in batch {
+            let mut set = |disk: &mut Disk, key: Vec<u8>, value| {
+                replaced.push((column, key.clone(), disk.set(column, key, value)));
+            };
+            match change {
+                Change::Put(key, value) => set(&mut disk, key, Some(value)),
+                Change::Delete(key) => set(&mut disk, key, None),
+                Change::DeleteRange(range) => {
+                    let keys = disk.range(column, &range.start..&range.end).map(|(key, _)| key.clone());
+                    for key in keys.collect::<Vec<_>>() {
+                        set(&mut disk, key, None);
+                    }
+                }
+            }
+        }
+        disk.unsynced.push_back(replaced);
+        Ok(())
+    }
+
+    fn sync(&self) -> Result<(), StoreError> {
+        self.finish_sync(self.begin_sync());
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn put(store: &MemoryStore, key: &str, value: &'static str) {
+        store.write(vec![(Column::Data, Change::Put(key.into(), value.into()))]).unwrap();
+    }
+
+    fn get(store: &MemoryStore, key: &str) -> Option<Bytes> {
+        store.get(Column::Data, key.as_bytes()).unwrap()
+    }
+
+    #[test]
+    fn a_crash_keeps_what_was_synced_and_a_prefix_of_the_rest() {
+        let store = MemoryStore::new();
+        put(&store, "a", "synced");
+        store.sync().unwrap();
+        put(&store, "b", "kept");
+        put(&store, "b", "lost");
+        store.write(vec![(Column::Data, Change::DeleteRange("a".into().."z".into()))]).unwrap();
+        put(&store, "c", "lost");
+        store.crash(1);
+        assert_eq!(
+            ["a", "b", "c"].map(|key| get(&store, key)),
+            [Some("synced".into()), Some("kept".into()), None]
+        );
+    }
+
+    #[test]
+    fn a_sync_covers_only_what_was_written_before_it_began() {
+        let store = MemoryStore::new();
+        put(&store, "a", "before");
+        let point = store.begin_sync();
+        put(&store, "a", "during");
+        store.finish_sync(point);
+        store.crash(0);
+        assert_eq!(get(&store, "a"), Some("before".into()));
+    }
+
+    #[test]
+    fn a_sync_that_a_crash_interrupted_covers_nothing() {
+        let store = MemoryStore::new();
+        put(&store, "a", "lost");
+        let point = store.begin_sync();
+        store.crash(0);
+        put(&store, "a", "unsynced");
+        store.finish_sync(point);
+        assert_eq!(store.unsynced_batches(), 1);
+    }
+
+    #[test]
+    fn read_errors_end_when_they_are_used_up_or_the_block_is_written() {
+        let store = MemoryStore::new();
+        store.fail_data_reads(1);
+        assert_eq!(store.get(Column::Log, b"a"), Ok(None));
+        assert!(store.get(Column::Data, b"a").is_err());
+        assert_eq!(get(&store, "a"), None);
+        store.spoil_block(b"a");
+        assert!(store.get(Column::Data, b"a").is_err() && store.get(Column::Data, b"a").is_err());
+        put(&store, "a", "new");
+        assert_eq!(get(&store, "a"), Some("new".into()));
+    }
+}
