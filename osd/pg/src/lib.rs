@@ -12,3 +12,6 @@ pub use worker::Worker;
 
 mod message;
 mod worker;
+
+pub mod link;
+pub mod reserver;
