@@ -1,1 +1,21 @@
-//! Options, and the configuration file that sets them.
+//! Options, and the places that set them: flags, the environment, the file and the monitors.
+
+mod args;
+mod config;
+mod error;
+mod file;
+mod name;
+mod option;
+pub mod options;
+mod start;
+mod value;
+
+pub use args::{Args, parse_assignment};
+pub use config::{Config, DEFAULT_FILE};
+pub use error::Error;
+pub use file::{Entry, File, canonical_key, quote, read_text};
+pub use name::{Name, Role, Section};
+pub use option::{Kind, Opt, Spec};
+pub use options::{find, nearest, validate};
+pub use start::{check_cpu, init_logging, start_daemon};
+pub use value::{format_size, parse_bool, parse_duration, parse_size};

@@ -1,0 +1,46 @@
+//! What every daemon does first: check the processor, read its configuration and set up its log.
+
+use std::io::IsTerminal;
+
+use tracing_subscriber::EnvFilter;
+
+use crate::options::global::LOG_LEVEL;
+use crate::{Args, Config, Error, Role};
+
+pub fn start_daemon(args: &Args, role: Role) -> Result<Config, Error> {
+    check_cpu()?;
+    let config = args.load(role)?;
+    init_logging(&config.get(&LOG_LEVEL));
+    for warning in config.take_warnings() {
+        tracing::warn!("{warning}");
+    }
+    Ok(config)
+}
+
+/// Logs our own crates to standard error at this level. Does nothing if the process already has a logger.
+pub fn init_logging(level: &str) {
+    // openraft reports every missed heartbeat as an error, so a dead monitor would flood the others' logs.
+    let ours = || EnvFilter::new(format!("error,openraft=off,spirula={level}"));
+    let _ = tracing_subscriber::fmt()
+        .with_env_filter(EnvFilter::try_from_env("SPIRULA_LOG").unwrap_or_else(|_| ours()))
+        .with_ansi(std::io::stderr().is_terminal())
+        .with_writer(std::io::stderr)
+        // Its report of a failed write would panic when the log's disk is full.
+        .log_internal_errors(false)
+        .try_init();
+}
+
+/// The Reed-Solomon kernel and RocksDB are built for x86-64-v3, and would die of an illegal instruction on less.
+pub fn check_cpu() -> Result<(), Error> {
+    #[cfg(target_arch = "x86_64")]
+    for (feature, present) in [
+        ("AVX2", is_x86_feature_detected!("avx2")),
+        ("BMI2", is_x86_feature_detected!("bmi2")),
+        ("FMA", is_x86_feature_detected!("fma")),
+    ] {
+        if !present {
+            return Err(Error::OldProcessor(feature));
+        }
+    }
+    Ok(())
+}
