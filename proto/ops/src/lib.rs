@@ -1,5 +1,6 @@
 //! The vocabulary of clients and OSDs: ops, requests, replies, errors and statistics. No I/O.
 
+mod check;
 mod error;
 pub mod limits;
 mod op;

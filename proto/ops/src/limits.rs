@@ -22,6 +22,8 @@ pub const MAX_XATTR_BYTES: u64 = 4 << 20;
 pub const MAX_WRITE_OUTPUT: usize = 16 << 10;
 /// Snapshots in a snap context, and so clones of an object.
 pub const MAX_SNAPS: usize = 4096;
+/// The name of a class or of a method.
+pub const MAX_CLASS_NAME: usize = 255;
 pub const MAX_WATCHERS: usize = 1024;
 /// The payload of a notify or of its acknowledgement.
 pub const MAX_NOTIFY_PAYLOAD: usize = 1 << 20;

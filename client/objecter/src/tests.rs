@@ -1,0 +1,193 @@
+//! Scenarios of sending and resending, on a map of three OSDs and one PG.
+
+use std::sync::Arc;
+
+use spirula_ops::{Errno, ObjectRequest, Op, Reply, Request, SnapContext, Tid, ToClient};
+use spirula_osdmap::{ClientId, Epoch, Layout, ObjectId, Osd, OsdId, OsdMap, PgId, Pool, PoolId, Timestamp};
+
+use crate::{Effect, Limits, Objecter, Submission};
+
+const PG: PgId = PgId { pool: PoolId(1), seed: 0 };
+
+struct Scene {
+    map: OsdMap,
+    objecter: Objecter<()>,
+}
+
+impl Scene {
+    fn new(limits: Limits) -> Self {
+        let mut map = OsdMap { epoch: Epoch(1), ..OsdMap::default() };
+        for id in 0..3 {
+            map.osds.insert(OsdId(id), Arc::new(Osd { up: true, up_from: Epoch(1), ..Osd::default() }));
+        }
+        let pool = Pool::new(PG.pool, "data", Epoch(1), Layout::Replicated { size: 3 }, 1);
+        map.pools.insert(PG.pool, Arc::new(pool));
+        map.pg_temp = Arc::new([(PG, (0..3).map(|id| Some(OsdId(id))).collect())].into());
+        Self { objecter: Objecter::new(ClientId(7), Arc::new(map.clone()), limits), map }
+    }
+
+    /// Has requests 1 and 2 on their way to osd.0.
+    fn with_two_sent() -> Self {
+        let mut scene = Self::new(Limits::default());
+        scene.write(1);
+        scene.write(1);
+        assert_eq!(scene.effects(), [Effect::Ready(OsdId(0))]);
+        assert_eq!(scene.sent(0), [(1, false), (2, false)]);
+        scene
+    }
+
+    fn submit(&mut self, op: Op) {
+        let request = ObjectRequest {
+            object: ObjectId::new(b"", b"a").unwrap(),
+            at_snap: None,
+            snap_context: SnapContext::default(),
+            mtime: Timestamp(0),
+            steps: vec![op.into()],
+        };
+        self.objecter.submit(Submission::Object { pool: PG.pool, request }, ());
+    }
+
+    fn write(&mut self, length: usize) {
+        self.submit(Op::Append { data: vec![0; length].into() });
+    }
+
+    fn answer(&mut self, tid: u64) {
+        self.objecter.handle_message(ToClient::Reply { tid: Tid(tid), reply: Reply::default() });
+    }
+
+    fn change(&mut self, change: impl FnOnce(&mut OsdMap)) {
+        self.map.epoch = self.map.epoch.next();
+        change(&mut self.map);
+        self.objecter.handle_map(Arc::new(self.map.clone()));
+    }
+
+    fn set_up(&mut self, osd: u32, up: bool) {
+        self.change(|map| Arc::make_mut(map.osds.get_mut(&OsdId(osd)).unwrap()).up = up);
+    }
+
+    fn requests(&mut self, osd: u32) -> Vec<Request> {
+        std::iter::from_fn(|| self.objecter.next_request(OsdId(osd), Timestamp(5))).collect()
+    }
+
+    /// The number of each request, and whether it is a resend.
+    fn sent(&mut self, osd: u32) -> Vec<(u64, bool)> {
+        self.requests(osd).iter().map(|request| (request.id.tid.0, request.is_resend)).collect()
+    }
+
+    fn effects(&mut self) -> Vec<Effect<()>> {
+        std::iter::from_fn(|| self.objecter.next_effect()).collect()
+    }
+
+    fn completed(&mut self) -> Vec<(u64, Option<Errno>)> {
+        let outcome = |effect| match effect {
+            Effect::Complete { tid, reply, .. } => Some((tid.0, reply.error.map(|error| error.errno))),
+            _ => None,
+        };
+        self.effects().into_iter().filter_map(outcome).collect()
+    }
+}
+
+#[test]
+fn a_broken_stream_resends_older_requests_before_newer_ones() {
+    let mut scene = Scene::with_two_sent();
+    scene.write(1);
+    scene.objecter.stream_broke(OsdId(0));
+    assert_eq!(scene.sent(0), [(1, true), (2, true), (3, false)]);
+}
+
+#[test]
+fn a_new_primary_gets_what_is_unanswered_with_its_first_stamp() {
+    let mut scene = Scene::with_two_sent();
+    scene.answer(1);
+    scene.effects();
+    scene.set_up(0, false);
+    assert_eq!(scene.effects(), [Effect::Close(OsdId(0)), Effect::Ready(OsdId(1))]);
+    let [request] = scene.requests(1).try_into().unwrap();
+    assert_eq!((request.id.tid, request.lowest_unanswered), (Tid(2), Tid(2)));
+    assert_eq!((request.epoch, request.first_sent.epoch), (Epoch(2), Epoch(1)));
+}
+
+#[test]
+fn an_interval_that_came_and_went_resends_to_the_same_primary() {
+    let mut scene = Scene::with_two_sent();
+    scene.set_up(2, false);
+    scene.set_up(2, true);
+    assert_eq!(scene.sent(0), [(1, true), (2, true)]);
+}
+
+#[test]
+fn skipped_maps_resend_and_an_unrelated_map_does_not() {
+    let mut scene = Scene::with_two_sent();
+    scene.change(|_| {});
+    assert_eq!(scene.sent(0), []);
+    scene.change(|map| map.epoch = map.epoch.next());
+    assert_eq!(scene.sent(0), [(1, true), (2, true)]);
+}
+
+#[test]
+fn a_dropped_request_only_asks_for_the_map() {
+    let mut scene = Scene::with_two_sent();
+    scene.objecter.handle_message(ToClient::Dropped { tid: Tid(2), epoch: Epoch(4) });
+    assert_eq!(scene.effects(), [Effect::WantMap(Epoch(4))]);
+    assert_eq!(scene.sent(0), []);
+}
+
+#[test]
+fn the_first_answer_counts_whichever_attempt_it_is_for() {
+    let mut scene = Scene::with_two_sent();
+    scene.set_up(0, false);
+    scene.answer(1);
+    scene.answer(1);
+    assert_eq!(scene.completed(), [(1, None)]);
+    assert_eq!(scene.sent(1), [(2, true)]);
+}
+
+#[test]
+fn a_pg_with_no_primary_waits() {
+    let mut scene = Scene::with_two_sent();
+    (0..3).for_each(|osd| scene.set_up(osd, false));
+    scene.write(1);
+    assert!((0..3).all(|osd| !scene.objecter.has_requests_for(OsdId(osd))));
+    scene.set_up(2, true);
+    assert_eq!(scene.completed(), []);
+    assert_eq!(scene.sent(2), [(1, true), (2, true), (3, false)]);
+}
+
+#[test]
+fn a_deleted_pool_fails_sent_waiting_and_later_requests() {
+    let mut scene = Scene::new(Limits { requests: 1, bytes: 100 });
+    scene.write(1);
+    scene.write(1);
+    scene.change(|map| map.pools.clear());
+    scene.write(1);
+    assert_eq!(scene.completed(), [1, 2, 3].map(|tid| (tid, Some(Errno::ENOENT))));
+    assert_eq!(scene.sent(0), []);
+}
+
+#[test]
+fn a_full_window_keeps_the_order_and_lets_only_pings_pass() {
+    let mut scene = Scene::new(Limits { requests: 8, bytes: 100 });
+    [60, 500, 1].into_iter().for_each(|length| scene.write(length));
+    scene.submit(Op::WatchPing { cookie: 1 });
+    assert_eq!(scene.sent(0), [(1, false), (4, false)]);
+    scene.answer(1);
+    assert_eq!(scene.sent(0), [(2, false)]);
+    assert!(!scene.objecter.has_room());
+    scene.answer(2);
+    assert_eq!(scene.sent(0), [(3, false)]);
+    assert!(scene.objecter.has_room());
+}
+
+#[test]
+fn a_followed_pg_hears_of_new_streams_and_intervals() {
+    let mut scene = Scene::with_two_sent();
+    (1..=2).for_each(|tid| scene.answer(tid));
+    scene.effects();
+    scene.objecter.follow(PG);
+    scene.objecter.stream_broke(OsdId(0));
+    scene.set_up(2, false);
+    assert_eq!(scene.effects(), [Effect::Interrupted(PG), Effect::Interrupted(PG)]);
+    scene.objecter.unfollow(PG);
+    scene.set_up(2, true);
+    assert_eq!(scene.effects(), []);
+}
