@@ -1,1 +1,59 @@
-//! The spirula command.
+//! The `spirula` command: its grammar at the top level, and how it ends.
+
+#[macro_use]
+mod output;
+
+mod context;
+mod exit;
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{CommandFactory, Parser, Subcommand};
+
+use crate::context::Context;
+
+/// Runs and operates a Spirula storage cluster
+#[derive(Parser)]
+#[command(name = "spirula", version, arg_required_else_help = true)]
+struct Cli {
+    #[command(flatten)]
+    context: Context,
+    /// The same as `spirula status`
+    #[arg(short, long)]
+    status: bool,
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+/// Each tool is a module with a clap `Args` and an `async fn run(&Context, Args) -> Result<()>`.
+#[derive(Subcommand)]
+enum Command {
+    /// Prints the version of this program
+    Version,
+}
+
+async fn run(cli: Cli) -> Result<()> {
+    let context = &cli.context;
+    let Some(command) = cli.command else { return Ok(Cli::command().print_help()?) };
+    match command {
+        Command::Version => context.show(&serde_json::json!({"version": env!("CARGO_PKG_VERSION")}), |_| {
+            format!("spirula {}", env!("CARGO_PKG_VERSION"))
+        }),
+    }
+}
+
+pub fn main() -> ExitCode {
+    let cli = match Cli::try_parse() {
+        Ok(cli) => cli,
+        Err(usage) => return exit::for_usage(&usage),
+    };
+    spirula_config::init_logging("error");
+    let outcome = tokio::runtime::Runtime::new().map_err(Into::into).and_then(|runtime| {
+        let outcome = runtime.block_on(run(cli));
+        // A read of standard input cannot be cancelled, and must not keep a failed command alive.
+        runtime.shutdown_background();
+        outcome
+    });
+    outcome.map_or_else(|error| exit::for_error(&error), |()| ExitCode::SUCCESS)
+}

@@ -1,0 +1,65 @@
+//! The flags that every subcommand takes: which cluster, as whom, and in what format.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use serde_json::Value;
+use spirula_config::options::client::CLIENT_MOUNT_TIMEOUT;
+use spirula_config::{Config, Name, Role};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Format {
+    Plain,
+    Json,
+    JsonPretty,
+}
+
+#[derive(Clone, Debug, clap::Args)]
+#[command(next_help_heading = "Global options")]
+pub struct Context {
+    /// The configuration file [default: $SPIRULA_CONF, $CEPH_CONF, /etc/spirula/spirula.conf]
+    #[arg(short, long, global = true, value_name = "FILE")]
+    pub conf: Option<PathBuf>,
+    /// The client to act as [default: client.admin]
+    #[arg(short = 'n', long = "name", global = true, value_name = "client.ID")]
+    client_name: Option<Name>,
+    /// The monitors' addresses, in place of the file's
+    #[arg(short, long, global = true, value_name = "HOST:PORT,…")]
+    mon_host: Option<String>,
+    /// How long to try to reach the monitors
+    #[arg(long, global = true, value_name = "SECONDS")]
+    connect_timeout: Option<String>,
+    /// The form of the output
+    #[arg(short, long, global = true, value_enum, default_value_t = Format::Plain)]
+    pub format: Format,
+}
+
+impl Context {
+    /// Loads the configuration, and shows its warnings.
+    pub fn config(&self) -> Result<Config> {
+        let args = spirula_config::Args {
+            conf: self.conf.clone(),
+            name: self.client_name.clone(),
+            mon_host: self.mon_host.clone(),
+            ..Default::default()
+        };
+        let config = args.load(Role::Client)?;
+        if let Some(timeout) = &self.connect_timeout {
+            config.set(CLIENT_MOUNT_TIMEOUT.spec.name, timeout)?;
+        }
+        for warning in config.take_warnings() {
+            note!("Warning: {warning}");
+        }
+        Ok(config)
+    }
+
+    /// Prints the answer to a query: as JSON if that was asked for, else as `text` renders it.
+    pub fn show(&self, answer: &Value, text: impl FnOnce(&Value) -> String) -> Result<()> {
+        match self.format {
+            Format::Json => say!("{answer}")?,
+            Format::JsonPretty => say!("{answer:#}")?,
+            Format::Plain => text(answer).lines().try_for_each(|line| say!("{}", line.trim_end()))?,
+        }
+        Ok(())
+    }
+}
