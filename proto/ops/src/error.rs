@@ -22,6 +22,7 @@ impl Errno {
     pub const ERANGE: Self = Self(34);
     pub const ENAMETOOLONG: Self = Self(36);
     pub const ENODATA: Self = Self(61);
+    pub const EBADMSG: Self = Self(74);
     pub const EOVERFLOW: Self = Self(75);
     pub const EOPNOTSUPP: Self = Self(95);
     pub const ENOTCONN: Self = Self(107);

@@ -3,10 +3,12 @@
 mod check;
 mod error;
 pub mod limits;
+pub mod lock;
 mod op;
 mod output;
 mod request;
 mod stats;
+pub mod wire;
 
 pub use error::{Errno, Error};
 pub use op::{Comparison, Contents, Op, Operand, Step};
