@@ -3,8 +3,11 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
+use spirula_ops::wire::{Signature, Wire};
 use spirula_ops::{Error, Op, Output};
 use spirula_osdmap::{ClientId, Timestamp};
+
+use crate::Object;
 
 /// The OSD's side of a running method.
 pub trait Host {
@@ -22,7 +25,7 @@ pub enum Access {
     Write,
 }
 
-type Body = dyn Fn(&mut dyn Host, Bytes) -> Result<Bytes, Error> + Send + Sync;
+type Body = dyn Fn(&mut Object, Bytes) -> Result<Bytes, Error> + Send + Sync;
 
 pub struct Method {
     access: Access,
@@ -36,7 +39,9 @@ impl Method {
 
     /// Runs the method, held to its access and its limits. A panic passes through to the caller.
     pub fn call(&self, host: &mut dyn Host, input: Bytes) -> Result<Bytes, Error> {
-        (self.body)(host, input)
+        let mut object = Object::new(host, self.access);
+        let returned = (self.body)(&mut object, input);
+        object.into_meter().settle(returned)
     }
 }
 
@@ -48,5 +53,42 @@ pub struct Registry {
 impl Registry {
     pub fn find(&self, class: &str, method: &str) -> Option<&Method> {
         self.classes.get(class)?.get(method)
+    }
+
+    /// Adds a method that only reads. It is not run on an absent object: the caller gets `ENOENT`.
+    ///
+    /// # Panics
+    /// If the name is taken.
+    pub fn reader<In: Wire, Out: Wire>(
+        &mut self,
+        signature: Signature<In, Out>,
+        body: impl Fn(&mut Object, In) -> Result<Out, Error> + Send + Sync + 'static,
+    ) -> &mut Self {
+        self.add(signature, Access::Read, body)
+    }
+
+    /// Adds a method that may read and write. If it fails, none of its writes take effect.
+    ///
+    /// # Panics
+    /// If the name is taken.
+    pub fn writer<In: Wire, Out: Wire>(
+        &mut self,
+        signature: Signature<In, Out>,
+        body: impl Fn(&mut Object, In) -> Result<Out, Error> + Send + Sync + 'static,
+    ) -> &mut Self {
+        self.add(signature, Access::Write, body)
+    }
+
+    fn add<In: Wire, Out: Wire>(
+        &mut self,
+        Signature { class, method, .. }: Signature<In, Out>,
+        access: Access,
+        typed: impl Fn(&mut Object, In) -> Result<Out, Error> + Send + Sync + 'static,
+    ) -> &mut Self {
+        let body: Box<Body> = Box::new(move |object, input| Ok(typed(object, In::decode(input)?)?.encode()));
+        let earlier =
+            self.classes.entry(class.into()).or_default().insert(method.into(), Method { access, body });
+        assert!(earlier.is_none(), "the method {class}.{method} is registered twice");
+        self
     }
 }
