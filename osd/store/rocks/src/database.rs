@@ -1,0 +1,146 @@
+//! The open RocksDB, as the store and its reclaiming thread share it.
+
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::{fs, io};
+
+use parking_lot::Mutex;
+use rocksdb::{ColumnFamily, DB, FlushOptions};
+use spirula_store::{Column, StoreError};
+
+use crate::folder::Folder;
+use crate::tuning::{Tuning, family_name};
+use crate::watermark::Watermark;
+use crate::{Budget, DiskUsage, OpenError};
+
+/// The changes to a column since it was last compacted as a whole.
+#[derive(Default)]
+pub struct Churn {
+    pub puts: AtomicU64,
+    pub deletes: AtomicU64,
+    pub range_deletes: AtomicU64,
+}
+
+pub struct Database {
+    pub db: DB,
+    pub churn: [Churn; Column::ALL.len()],
+    pub bytes_written: AtomicU64,
+    pub watermark: Watermark,
+    /// The last sequence number that is durable. The lock keeps the watermark from moving backwards.
+    durable: Mutex<u64>,
+    /// The first failed write or sync. The kernel may have dropped its pages, so no later one can succeed.
+    failure: OnceLock<StoreError>,
+    tuning: Mutex<Tuning>,
+    capacity: Mutex<Option<u64>>,
+    /// Last, so that the folder stays locked until RocksDB has closed.
+    pub folder: Folder,
+}
+
+impl Database {
+    pub fn open(mut folder: Folder, budget: Budget) -> Result<Self, OpenError> {
+        let path = folder.path().to_owned();
+        let watermark = Watermark::open(&folder.watermark()).map_err(OpenError::io(&path))?;
+        let promised = watermark.read().map_err(OpenError::io(&path))?;
+        let tuning = Tuning::new(budget);
+        let open =
+            || DB::open_cf_descriptors(&tuning.database(&folder)?, folder.database(), tuning.families()?);
+        let db = open().map_err(OpenError::rocks(&path))?;
+
+        // Opening has flushed whatever it recovered, so all of that is durable.
+        let recovered = db.latest_sequence_number();
+        match promised {
+            Some(durable) if durable > recovered => {
+                return Err(OpenError::RolledBack { folder: path, recovered, durable });
+            }
+            None if folder.is_formatted() => tracing::warn!(
+                "{} is missing or damaged, so this start cannot check for lost writes",
+                folder.watermark().display()
+            ),
+            _ => {}
+        }
+        watermark.write(recovered).map_err(OpenError::io(&path))?;
+        if !folder.is_formatted() {
+            folder.mark_formatted()?;
+        }
+        Ok(Self {
+            db,
+            churn: Default::default(),
+            bytes_written: AtomicU64::new(0),
+            watermark,
+            durable: Mutex::new(recovered),
+            failure: OnceLock::new(),
+            tuning: Mutex::new(tuning),
+            capacity: Mutex::new(budget.capacity),
+            folder,
+        })
+    }
+
+    pub fn family(&self, column: Column) -> &ColumnFamily {
+        self.db.cf_handle(family_name(column)).expect("every column is opened with the database")
+    }
+
+    /// Runs a write or a sync, unless an earlier one has failed.
+    pub fn mutate<E: ToString>(&self, change: impl FnOnce(&DB) -> Result<(), E>) -> Result<(), StoreError> {
+        if let Some(failure) = self.failure.get() {
+            return Err(failure.clone());
+        }
+        change(&self.db)
+            .map_err(|error| self.failure.get_or_init(|| StoreError::Write(error.to_string())).clone())
+    }
+
+    pub fn sync(&self) -> Result<(), StoreError> {
+        let mut durable = self.durable.lock();
+        // A number is published only after its batch is in the log's buffer.
+        let written = self.db.latest_sequence_number();
+        self.mutate(|db| {
+            if written > *durable {
+                db.flush_wal(true).map_err(io::Error::other)?;
+                self.watermark.write(written)?;
+                *durable = written;
+            }
+            io::Result::Ok(())
+        })
+    }
+
+    /// Moves every memtable to disk, and starts a new write-ahead log.
+    pub fn flush(&self) -> Result<(), rocksdb::Error> {
+        let mut families = Vec::from(Column::ALL.map(|column| self.family(column)));
+        families.extend(self.db.cf_handle(rocksdb::DEFAULT_COLUMN_FAMILY_NAME));
+        self.db.flush_cfs_opt(&families, &FlushOptions::default())
+    }
+
+    pub fn property(&self, column: Column, name: &str) -> u64 {
+        self.db.property_int_value_cf(self.family(column), name).ok().flatten().unwrap_or(0)
+    }
+
+    pub fn set_budget(&self, budget: Budget) {
+        let mut tuning = self.tuning.lock();
+        let bytes = budget.cache_bytes(tuning.generation);
+        tuning.cache.set_capacity(bytes);
+        *self.capacity.lock() = budget.capacity;
+    }
+
+    pub fn count_written(&self, bytes: usize) {
+        self.bytes_written.fetch_add(bytes as u64, Relaxed);
+    }
+
+    /// Everything but the write-ahead logs. It asks RocksDB, since a large store has too many files to list.
+    pub fn table_bytes(&self) -> u64 {
+        let tables = Column::ALL.map(|column| self.property(column, "rocksdb.total-sst-files-size"));
+        tables.iter().sum::<u64>() + self.property(Column::Data, "rocksdb.total-blob-file-size")
+    }
+
+    pub fn wal_bytes(&self) -> io::Result<u64> {
+        // A log may be renamed or removed while they are listed.
+        let sizes =
+            fs::read_dir(self.folder.wal())?.filter_map(|entry| Some(entry.ok()?.metadata().ok()?.len()));
+        Ok(sizes.sum())
+    }
+
+    pub fn usage(&self) -> io::Result<DiskUsage> {
+        let disk = rustix::fs::statvfs(self.folder.path())?;
+        let taken = disk.f_blocks.saturating_sub(disk.f_bfree) * disk.f_frsize;
+        let used = self.table_bytes() + self.wal_bytes()?;
+        Ok(DiskUsage::new(used, taken, disk.f_bavail * disk.f_frsize, *self.capacity.lock()))
+    }
+}

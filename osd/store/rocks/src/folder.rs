@@ -1,0 +1,106 @@
+//! The layout of an OSD's data folder, its lock and its format version.
+
+use std::fs::{self, File, TryLockError};
+use std::io::{ErrorKind, Read, Write};
+use std::path::{Path, PathBuf};
+
+use crate::OpenError;
+
+const FORMAT: &str = "spirula-osd 1";
+const FORMAT_FILE: &str = "format";
+const FORMAT_DRAFT: &str = "format.new";
+const DATABASE: &str = "db";
+const WAL: &str = "wal";
+const WATERMARK: &str = "durable";
+/// What a folder may hold before it has a format: an interrupted first start, and what is put there for us.
+const EXPECTED: [&str; 6] = [FORMAT_DRAFT, DATABASE, WAL, WATERMARK, "keyring", "lost+found"];
+
+/// A data folder that this process has locked.
+pub struct Folder {
+    path: PathBuf,
+    locked: File,
+    is_formatted: bool,
+}
+
+impl Folder {
+    pub fn lock(path: &Path) -> Result<Self, OpenError> {
+        fs::create_dir_all(path).map_err(OpenError::io(path))?;
+        let locked = File::open(path).map_err(OpenError::io(path))?;
+        locked.try_lock().map_err(|error| match error {
+            TryLockError::WouldBlock => OpenError::InUse(path.into()),
+            TryLockError::Error(error) => OpenError::io(path)(error),
+        })?;
+        let is_formatted = match read_format(&path.join(FORMAT_FILE))? {
+            Some(found) if found == FORMAT => true,
+            Some(found) => {
+                return Err(OpenError::UnknownFormat { folder: path.into(), found, known: FORMAT });
+            }
+            None => refuse_foreign_files(path).map(|()| false)?,
+        };
+        Ok(Self { path: path.into(), locked, is_formatted })
+    }
+
+    /// Once it is, a missing database is damage and must not be replaced by an empty one.
+    pub fn is_formatted(&self) -> bool {
+        self.is_formatted
+    }
+
+    /// The last step of creating a store.
+    pub fn mark_formatted(&mut self) -> Result<(), OpenError> {
+        let draft = self.path.join(FORMAT_DRAFT);
+        let write = || {
+            let mut file = File::create(&draft)?;
+            writeln!(file, "{FORMAT}")?;
+            file.sync_all()?;
+            fs::rename(&draft, self.path.join(FORMAT_FILE))?;
+            self.locked.sync_all()?;
+            // The folder itself may be new.
+            File::open(self.path.join(".."))?.sync_all()
+        };
+        write().map_err(OpenError::io(&self.path))?;
+        self.is_formatted = true;
+        Ok(())
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub fn database(&self) -> PathBuf {
+        self.path.join(DATABASE)
+    }
+
+    pub fn wal(&self) -> PathBuf {
+        self.path.join(WAL)
+    }
+
+    pub fn watermark(&self) -> PathBuf {
+        self.path.join(WATERMARK)
+    }
+}
+
+impl Drop for Folder {
+    /// Closing is not enough while a forked child still shares the descriptor.
+    fn drop(&mut self) {
+        let _ = self.locked.unlock();
+    }
+}
+
+fn read_format(path: &Path) -> Result<Option<String>, OpenError> {
+    let mut text = Vec::new();
+    match File::open(path).and_then(|file| file.take(64).read_to_end(&mut text)) {
+        Ok(_) => Ok(Some(String::from_utf8_lossy(&text).trim().to_owned())),
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+        Err(error) => Err(OpenError::io(path)(error)),
+    }
+}
+
+fn refuse_foreign_files(folder: &Path) -> Result<(), OpenError> {
+    for entry in fs::read_dir(folder).map_err(OpenError::io(folder))? {
+        let found = entry.map_err(OpenError::io(folder))?.file_name().to_string_lossy().into_owned();
+        if !found.starts_with('.') && !EXPECTED.contains(&found.as_str()) {
+            return Err(OpenError::Foreign { folder: folder.into(), found });
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,230 @@
+//! The thread that gives back the space of deleted and overwritten data.
+//!
+//! RocksDB compacts only as new data arrives, so an OSD that deletes everything and goes idle would stay full.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, sync_channel};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use rocksdb::{BottommostLevelCompaction, CompactOptions};
+use spirula_store::{Column, StoreError};
+
+use crate::database::Database;
+use crate::tuning::RECYCLED_WALS;
+
+const MIB: u64 = 1 << 20;
+const PERIOD: Duration = Duration::from_secs(1);
+/// With fewer bytes than this in a period, RocksDB's own flushes are too far apart to rely on.
+const QUIET_BYTES: u64 = 64 << 10;
+const NEARLY_FULL: f64 = 0.75;
+/// After a sweep, rest this many times as long as it took, and at least [`MIN_REST`].
+const REST_FACTOR: u32 = 10;
+const MIN_REST: Duration = Duration::from_secs(3);
+/// A busy store is swept for deletes no more often than this.
+const BUSY_REST: Duration = Duration::from_secs(60);
+
+type Outcome = Result<(), rocksdb::Error>;
+
+enum Order {
+    Compact(SyncSender<Outcome>),
+    Stop,
+}
+
+pub struct Reclaimer {
+    database: Arc<Database>,
+    orders: SyncSender<Order>,
+    stopping: Arc<AtomicBool>,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl Reclaimer {
+    pub fn start(database: Arc<Database>) -> io::Result<Self> {
+        let (orders, inbox) = sync_channel(1);
+        let stopping = Arc::new(AtomicBool::new(false));
+        let sweeper = Sweeper::new(database.clone(), stopping.clone());
+        let thread = thread::Builder::new().name("reclaim".into()).spawn(move || sweeper.run(&inbox))?;
+        Ok(Self { database, orders, stopping, thread: Some(thread) })
+    }
+
+    pub fn compact(&self) -> Result<(), StoreError> {
+        let (done, outcome) = sync_channel(1);
+        let outcome = self.orders.send(Order::Compact(done)).ok().and_then(|()| outcome.recv().ok());
+        let outcome = outcome.ok_or_else(|| StoreError::Write("the store is closing".into()))?;
+        outcome.map_err(|error| StoreError::Write(error.into_string()))
+    }
+}
+
+impl Drop for Reclaimer {
+    fn drop(&mut self) {
+        self.stopping.store(true, Relaxed);
+        self.database.db.cancel_all_background_work(false);
+        let _ = self.orders.send(Order::Stop);
+        let _ = self.thread.take().map(JoinHandle::join);
+    }
+}
+
+struct Sweeper {
+    database: Arc<Database>,
+    stopping: Arc<AtomicBool>,
+    quiet_periods: u32,
+    swept_at: Instant,
+    rest: Duration,
+}
+
+impl Sweeper {
+    fn new(database: Arc<Database>, stopping: Arc<AtomicBool>) -> Self {
+        Self { database, stopping, quiet_periods: 0, swept_at: Instant::now(), rest: Duration::ZERO }
+    }
+
+    fn run(mut self, orders: &Receiver<Order>) {
+        self.recall_deletes();
+        loop {
+            match orders.recv_timeout(PERIOD) {
+                Ok(Order::Compact(done)) => drop(done.send(self.compact())),
+                Ok(Order::Stop) | Err(RecvTimeoutError::Disconnected) => return,
+                Err(RecvTimeoutError::Timeout) => match self.tend() {
+                    Err(error) if !self.stopping.load(Relaxed) => {
+                        tracing::warn!("cannot reclaim space: {error}");
+                        (self.swept_at, self.rest) = (Instant::now(), BUSY_REST);
+                    }
+                    _ => {}
+                },
+            }
+        }
+    }
+
+    /// Counts the deletes that an earlier run left uncompacted.
+    fn recall_deletes(&self) {
+        let database = &*self.database;
+        for column in Column::ALL {
+            let text =
+                database.db.property_value_cf(database.family(column), "rocksdb.aggregated-table-properties");
+            let text = text.ok().flatten().unwrap_or_default();
+            let count =
+                |name| text.split("; ").find_map(|field| field.strip_prefix(name)?.parse().ok()).unwrap_or(0);
+            let churn = &database.churn[column as usize];
+            churn.deletes.fetch_add(count("# deletions="), Relaxed);
+            churn.range_deletes.fetch_add(count("# range deletions="), Relaxed);
+        }
+    }
+
+    fn tend(&mut self) -> Outcome {
+        let written = self.database.bytes_written.swap(0, Relaxed);
+        self.quiet_periods = if written < QUIET_BYTES { self.quiet_periods.saturating_add(1) } else { 0 };
+        if written > 0
+            && let Err(error) = self.database.watermark.sync()
+        {
+            tracing::warn!("cannot sync {}: {error}", self.database.folder.watermark().display());
+        }
+        let is_tight = self.database.usage().is_ok_and(|usage| usage.fullness() > NEARLY_FULL);
+        let is_quiet = self.quiet_periods >= 2;
+        let is_eager = is_quiet || is_tight;
+
+        let rested = self.swept_at.elapsed();
+        let is_due = |column: &Column| match is_eager {
+            true => self.has_many_deletes(*column) || (is_quiet && self.has_many_puts(*column)),
+            false => rested > BUSY_REST && *column != Column::Log && self.has_many_deletes(*column),
+        };
+        let due: Vec<_> =
+            Column::ALL.into_iter().filter(|column| rested > self.rest && is_due(column)).collect();
+        if !due.is_empty() {
+            let started = Instant::now();
+            self.sweep(&due)?;
+            (self.swept_at, self.rest) = (Instant::now(), MIN_REST.max(started.elapsed() * REST_FACTOR));
+            if is_quiet && self.database.wal_bytes().unwrap_or(0) > self.database.table_bytes().max(MIB) {
+                self.shrink_wals()?;
+            }
+        }
+
+        // The more garbage is allowed, the less live data each pass moves.
+        let (total, garbage) = self.blob_bytes();
+        let allowed = if is_eager { (total / 10).max(MIB) } else { (total / 3).max(128 * MIB) };
+        if garbage > allowed {
+            self.rewrite_oldest_blobs()?;
+        }
+        Ok(())
+    }
+
+    fn keys(&self, column: Column) -> u64 {
+        self.database.property(column, "rocksdb.estimate-num-keys")
+    }
+
+    fn has_many_deletes(&self, column: Column) -> bool {
+        let churn = &self.database.churn[column as usize];
+        let deletes = churn.deletes.load(Relaxed);
+        churn.range_deletes.load(Relaxed) > 0 || (deletes > 0 && deletes >= self.keys(column) / 10)
+    }
+
+    /// Any put may have replaced a value, and only a compaction finds out.
+    fn has_many_puts(&self, column: Column) -> bool {
+        let puts = self.database.churn[column as usize].puts.load(Relaxed);
+        puts >= 256 && puts >= self.keys(column) / 2
+    }
+
+    fn sweep(&self, columns: &[Column]) -> Outcome {
+        for column in columns {
+            let churn = &self.database.churn[*column as usize];
+            for count in [&churn.puts, &churn.deletes, &churn.range_deletes] {
+                count.store(0, Relaxed);
+            }
+        }
+        self.database.flush()?;
+        columns.iter().for_each(|column| self.compact_column(*column));
+        Ok(())
+    }
+
+    /// A failure becomes RocksDB's background error, which fails the next write.
+    fn compact_column(&self, column: Column) {
+        let mut options = CompactOptions::default();
+        options.set_exclusive_manual_compaction(false);
+        options.set_bottommost_level_compaction(BottommostLevelCompaction::ForceOptimized);
+        let everything = None::<&[u8]>;
+        self.database.db.compact_range_cf_opt(self.database.family(column), everything, everything, &options);
+    }
+
+    /// The size of the blob files, and the garbage in them.
+    fn blob_bytes(&self) -> (u64, u64) {
+        let bytes = |name| self.database.property(Column::Data, name);
+        (bytes("rocksdb.live-blob-file-size"), bytes("rocksdb.live-blob-file-garbage-size"))
+    }
+
+    /// Copies what is live out of the oldest blob files, which frees them. The copies need room
+    /// before any is freed, so one pass takes only a part. Returns how many files that was.
+    fn rewrite_oldest_blobs(&self) -> Result<u64, rocksdb::Error> {
+        let Database { db, .. } = &*self.database;
+        let (total, _) = self.blob_bytes();
+        let room = self.database.usage().map_or(0, |usage| usage.available / 2);
+        let bytes = (total / 4).max(128 * MIB).min(room);
+        let files = self.database.property(Column::Data, "rocksdb.num-blob-files").max(1);
+        let chosen = (files.saturating_mul(bytes) / total.max(1)).clamp(1, files);
+        // RocksDB takes a fraction of the files, and rounds down.
+        let cutoff = ((chosen as f64 + 0.5) / files as f64).min(1.0).to_string();
+
+        let (data, switch) = (self.database.family(Column::Data), "enable_blob_garbage_collection");
+        db.set_options_cf(data, &[(switch, "true"), ("blob_garbage_collection_age_cutoff", &cutoff)])?;
+        self.compact_column(Column::Data);
+        db.set_options_cf(data, &[(switch, "false")])?;
+        Ok(chosen)
+    }
+
+    /// A recycled log keeps its size until it is closed with less in it, so go round them all once.
+    fn shrink_wals(&self) -> Outcome {
+        (0..=RECYCLED_WALS + 1).try_for_each(|_| {
+            self.database.db.put("shrink", [])?;
+            self.database.flush()
+        })
+    }
+
+    fn compact(&self) -> Outcome {
+        self.sweep(&Column::ALL)?;
+        // Clients may make new garbage meanwhile, so go over the present files only.
+        let mut files = self.database.property(Column::Data, "rocksdb.num-blob-files");
+        while files > 0 && self.blob_bytes().1 > 0 && !self.stopping.load(Relaxed) {
+            files = files.saturating_sub(self.rewrite_oldest_blobs()?);
+        }
+        self.shrink_wals()
+    }
+}

@@ -1,0 +1,160 @@
+//! Reads, writes and syncs.
+
+use std::ops::{ControlFlow, Range};
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use bytes::Bytes;
+use rocksdb::{ErrorKind, ReadOptions, WriteBatch, WriteOptions};
+use spirula_osdmap::OsdId;
+use spirula_store::{Batch, Change, Column, Store, StoreError};
+use uuid::Uuid;
+
+use crate::database::Database;
+use crate::folder::Folder;
+use crate::reclaim::Reclaimer;
+use crate::{Budget, DiskUsage, Identity, OpenError};
+
+pub struct RocksStore {
+    reclaimer: Reclaimer,
+    database: Arc<Database>,
+    /// Kept, since making them for each call costs an allocation.
+    read_options: ReadOptions,
+    write_options: WriteOptions,
+}
+
+impl RocksStore {
+    /// Opens the store in a folder, or creates one in an empty or absent folder.
+    pub fn open(folder: &Path, budget: Budget) -> Result<Self, OpenError> {
+        let database = Arc::new(Database::open(Folder::lock(folder)?, budget)?);
+        let reclaimer = Reclaimer::start(database.clone()).map_err(OpenError::io(folder))?;
+        Ok(Self {
+            reclaimer,
+            database,
+            read_options: ReadOptions::default(),
+            write_options: WriteOptions::new(),
+        })
+    }
+
+    /// Checks that the store is this OSD's. A new store durably becomes so.
+    pub fn claim(&self, fsid: Uuid, osd: OsdId) -> Result<Identity, OpenError> {
+        let Database { db, folder, .. } = &*self.database;
+        let folder = folder.path().to_owned();
+        let stored = db.get(Identity::KEY).map_err(OpenError::rocks(&folder))?;
+        match stored.as_deref().and_then(Identity::decode) {
+            Some(found) if found.fsid != fsid => {
+                Err(OpenError::OtherCluster { folder, found: found.fsid, wanted: fsid })
+            }
+            Some(found) if found.osd != osd => {
+                Err(OpenError::OtherOsd { folder, found: found.osd, wanted: osd })
+            }
+            Some(found) => Ok(found),
+            None if db.latest_sequence_number() > 0 => {
+                Err(OpenError::Damaged { folder, cause: "it holds data but no identity".into() })
+            }
+            None => {
+                let identity = Identity { fsid, osd, uuid: Uuid::new_v4() };
+                let stored = self.database.mutate(|db| db.put(Identity::KEY, identity.encode()));
+                match stored.and_then(|()| self.sync()) {
+                    Ok(()) => Ok(identity),
+                    Err(error) => Err(OpenError::Io { path: folder, cause: error.to_string() }),
+                }
+            }
+        }
+    }
+
+    pub fn usage(&self) -> Result<DiskUsage, StoreError> {
+        self.database.usage().map_err(|error| StoreError::Read(error.to_string()))
+    }
+
+    /// The cache and the capacity follow at once. Memtables keep their size until the next start.
+    pub fn set_budget(&self, budget: Budget) {
+        self.database.set_budget(budget);
+    }
+
+    /// Gives back all the space that deleted and overwritten data holds. It returns when that is done.
+    pub fn compact(&self) -> Result<(), StoreError> {
+        self.reclaimer.compact()
+    }
+}
+
+fn read_error(error: rocksdb::Error) -> StoreError {
+    match error.kind() {
+        ErrorKind::Corruption => StoreError::Damaged(error.into_string()),
+        _ => StoreError::Read(error.into_string()),
+    }
+}
+
+/// An upper bound, so that building a batch never moves it.
+fn encoded_len(batch: &Batch) -> usize {
+    const HEADER: usize = 16;
+    let len = |change: &Change| match change {
+        Change::Put(key, value) => key.len() + value.len(),
+        Change::Delete(key) => key.len(),
+        Change::DeleteRange(range) => range.start.len() + range.end.len(),
+    };
+    HEADER + batch.iter().map(|(_, change)| HEADER + len(change)).sum::<usize>()
+}
+
+impl Store for RocksStore {
+    fn get(&self, column: Column, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
+        let value = self.database.db.get_pinned_cf_opt(self.database.family(column), key, &self.read_options);
+        Ok(value.map_err(read_error)?.map(|value| Bytes::copy_from_slice(&value)))
+    }
+
+    fn scan(
+        &self,
+        column: Column,
+        range: Range<&[u8]>,
+        visit: &mut dyn FnMut(&[u8], &[u8]) -> ControlFlow<()>,
+    ) -> Result<(), StoreError> {
+        if range.is_empty() {
+            return Ok(());
+        }
+        let mut options = ReadOptions::default();
+        options.set_iterate_lower_bound(range.start);
+        options.set_iterate_upper_bound(range.end);
+        options.fill_cache(matches!(column, Column::Objects | Column::Tables));
+        let mut cursor = self.database.db.raw_iterator_cf_opt(self.database.family(column), options);
+        cursor.seek(range.start);
+        while cursor.item().is_some_and(|(key, value)| visit(key, value).is_continue()) {
+            cursor.next();
+        }
+        cursor.status().map_err(read_error)
+    }
+
+    fn write(&self, batch: Batch) -> Result<(), StoreError> {
+        let families = Column::ALL.map(|column| self.database.family(column));
+        let mut encoded = WriteBatch::with_capacity_bytes(encoded_len(&batch));
+        for (column, change) in &batch {
+            let (family, churn) = (families[*column as usize], &self.database.churn[*column as usize]);
+            let count = match change {
+                Change::Put(key, value) => {
+                    encoded.put_cf(family, key, value);
+                    &churn.puts
+                }
+                Change::Delete(key) => {
+                    encoded.delete_cf(family, key);
+                    &churn.deletes
+                }
+                // RocksDB refuses a backward range only after it has logged the batch.
+                Change::DeleteRange(range) if range.is_empty() => continue,
+                Change::DeleteRange(range) => {
+                    encoded.delete_range_cf(family, &range.start, &range.end);
+                    &churn.range_deletes
+                }
+            };
+            count.fetch_add(1, Relaxed);
+        }
+        if encoded.is_empty() {
+            return Ok(());
+        }
+        self.database.count_written(encoded.size_in_bytes());
+        self.database.mutate(|db| db.write_opt(encoded, &self.write_options))
+    }
+
+    fn sync(&self) -> Result<(), StoreError> {
+        self.database.sync()
+    }
+}

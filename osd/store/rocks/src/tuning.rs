@@ -1,0 +1,156 @@
+//! RocksDB's options, and the reasons for them.
+
+use rocksdb::{
+    BlockBasedIndexType, BlockBasedOptions, Cache, ColumnFamilyDescriptor, DBCompressionType, DBRecoveryMode,
+    LruCacheOptions, Options, WriteBufferManager,
+};
+use rustix::process::{Resource, getrlimit};
+use spirula_store::Column;
+
+use crate::folder::Folder;
+
+const MIB: u64 = 1 << 20;
+/// Write-ahead logs kept for reuse. Syncing an overwrite commits no file-system metadata, so it is faster.
+pub const RECYCLED_WALS: usize = 2;
+
+/// What the store may use, in bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Budget {
+    /// For the block cache and the memtables together.
+    pub memory: u64,
+    /// `None` is the whole file system.
+    pub capacity: Option<u64>,
+}
+
+impl Budget {
+    /// What is written between two flushes. It bounds a memtable and a write-ahead log, and so the time
+    /// that a restart takes. A small disk must not be filled by logs alone.
+    fn generation(self) -> u64 {
+        (self.memory / 4).min(self.capacity.map_or(u64::MAX, |capacity| capacity / 32)).clamp(MIB, 64 * MIB)
+    }
+
+    /// The cache must have room for indexes beside the two generations that are charged to it.
+    pub(crate) fn cache_bytes(self, generation: u64) -> usize {
+        self.memory.max(3 * generation) as usize
+    }
+}
+
+pub fn family_name(column: Column) -> &'static str {
+    match column {
+        Column::Objects => "objects",
+        Column::Data => "data",
+        Column::Tables => "tables",
+        Column::Log => "log",
+    }
+}
+
+pub struct Tuning {
+    pub cache: Cache,
+    pub generation: u64,
+}
+
+impl Tuning {
+    pub fn new(budget: Budget) -> Self {
+        let generation = budget.generation();
+        let mut cache = LruCacheOptions::default();
+        cache.set_capacity(budget.cache_bytes(generation));
+        cache.set_num_shard_bits(2);
+        Self { cache: Cache::new_lru_cache_opts(&cache), generation }
+    }
+
+    pub fn database(&self, folder: &Folder) -> Result<Options, rocksdb::Error> {
+        // Each log names the end of the one before, so that recovery stops at a hole instead of skipping it.
+        // After a background error the store stays failed, since a retried fsync proves nothing.
+        let mut options = Options::default()
+            .get_options_from_string("track_and_verify_wals=true;max_bgerror_resume_count=0")?;
+        options.create_if_missing(!folder.is_formatted());
+        options.create_missing_column_families(!folder.is_formatted());
+
+        options.set_wal_dir(folder.wal());
+        // Writes only fill a buffer. The thread that syncs makes the one system call for all of them.
+        options.set_manual_wal_flush(true);
+        options.set_recycle_log_file_num(RECYCLED_WALS);
+        // The only mode that keeps a prefix and allows recycling. The watermark checks where it stopped.
+        options.set_wal_recovery_mode(DBRecoveryMode::PointInTime);
+        options.set_max_total_wal_size(2 * self.generation);
+        // Flushing all columns at once frees a whole log each time, and keeps the recycled ones full-sized.
+        options.set_atomic_flush(true);
+        let memtables = 2 * self.generation as usize;
+        options.set_write_buffer_manager(&WriteBufferManager::new_write_buffer_manager_with_cache(
+            memtables,
+            false,
+            self.cache.clone(),
+        ));
+
+        options.set_max_background_jobs(3);
+        options.set_avoid_unnecessary_blocking_io(true);
+        options.set_enable_write_thread_adaptive_yield(false);
+        let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+        options.set_max_open_files((descriptors / 2).min(16_384) as i32);
+        options.set_max_file_opening_threads(2);
+        options.set_manifest_preallocation_size(64 << 10);
+        options.set_max_manifest_file_size(8 << 20);
+        options.set_max_log_file_size(1 << 20);
+        options.set_keep_log_file_num(3);
+        options.set_stats_dump_period_sec(0);
+        options.set_stats_persist_period_sec(0);
+        Ok(options)
+    }
+
+    pub fn families(&self) -> Result<Vec<ColumnFamilyDescriptor>, rocksdb::Error> {
+        let describe = |column| Ok(ColumnFamilyDescriptor::new(family_name(column), self.family(column)?));
+        Column::ALL.into_iter().map(describe).collect()
+    }
+
+    fn family(&self, column: Column) -> Result<Options, rocksdb::Error> {
+        // Deletes in a memtable slow every read that crosses them, and only a flush starts their removal.
+        let mut options = Options::default().get_options_from_string(match column {
+            Column::Tables => "memtable_max_range_deletions=256;memtable_op_scan_flush_trigger=2048",
+            _ => "memtable_max_range_deletions=256",
+        })?;
+        options.set_compression_type(DBCompressionType::None);
+        options.set_write_buffer_size(self.generation as usize);
+        options.set_max_write_buffer_number(2);
+        options.set_arena_block_size((self.generation / 32) as usize);
+        options.set_target_file_size_base(16 * MIB);
+        options.set_max_bytes_for_level_base(64 * MIB);
+        options.set_block_based_table_factory(&self.table(column));
+        if column != Column::Log {
+            options.add_compact_on_deletion_collector_factory(4096, 2048, 0.5);
+        }
+        match column {
+            Column::Objects => {
+                options.set_memtable_whole_key_filtering(true);
+                options.set_memtable_prefix_bloom_ratio(0.01);
+            }
+            Column::Data => {
+                // Compaction then moves keys alone. RocksDB's own garbage collection stays off, because it
+                // rewrites the oldest files whether or not they hold garbage: `reclaim` turns it on at need.
+                options.set_enable_blob_files(true);
+                options.set_min_blob_size(2048);
+                options.set_blob_file_size(2 * self.generation);
+                options.set_target_file_size_base(4 * MIB);
+                options.set_max_bytes_for_level_base(8 * MIB);
+            }
+            Column::Tables | Column::Log => {}
+        }
+        Ok(options)
+    }
+
+    fn table(&self, column: Column) -> BlockBasedOptions {
+        let mut table = BlockBasedOptions::default();
+        table.set_block_cache(&self.cache);
+        // Indexes and filters grow with the data, so they live in the cache too, in small pieces.
+        table.set_cache_index_and_filter_blocks(true);
+        table.set_index_type(BlockBasedIndexType::TwoLevelIndexSearch);
+        table.set_pin_top_level_index_and_filter(true);
+        table.set_pin_l0_filter_and_index_blocks_in_cache(true);
+        if column == Column::Log {
+            table.set_block_size(32 << 10);
+        } else {
+            table.set_bloom_filter(10.0, false);
+            table.set_partition_filters(true);
+        }
+        table
+    }
+}
