@@ -1,6 +1,8 @@
 //! The cluster's map: which OSDs and pools exist, and where each object lives. No I/O.
 
+mod encoding;
 mod ids;
+mod incremental;
 mod map;
 mod mapping;
 mod object;
@@ -8,11 +10,15 @@ mod osd;
 mod placement;
 mod pool;
 mod tree;
+mod words;
 
+pub use encoding::BadMap;
 pub use ids::{ClientId, Epoch, OsdId, PgId, PgShard, PoolId, Release, Shard, ShardId, SnapId, Timestamp};
+pub use incremental::Incremental;
 pub use map::{Flag, OsdMap};
-pub use mapping::{Mapping, Membership};
+pub use mapping::{Mapping, Membership, Placer};
 pub use object::{BadName, MAX_NAME, ObjectId};
 pub use osd::Osd;
 pub use pool::{Layout, Pool, PoolFlags, Snap, SnapMode, Snaps};
-pub use tree::{Bucket, Level, Tree, Weight};
+pub use tree::{Bucket, Domain, Level, Tree, Weight};
+pub use words::BadWord;

@@ -18,6 +18,10 @@ pub enum Flag {
     NoRecover,
 }
 
+impl Flag {
+    pub const ALL: [Self; 4] = [Self::NoOut, Self::NoDown, Self::NoBackfill, Self::NoRecover];
+}
+
 /// Successive maps share whatever did not change between them, since OSDs keep many.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct OsdMap {

@@ -1,8 +1,11 @@
 //! From a PG to its up set, acting set and primary, and what makes an interval.
 
+use std::cell::OnceCell;
+
 use serde::{Deserialize, Serialize};
 
-use crate::{Epoch, Layout, OsdId, OsdMap, PgId, PgShard, placement};
+use crate::placement::Candidates;
+use crate::{Epoch, Layout, Level, OsdId, OsdMap, PgId, PgShard};
 
 /// Erasure-coded sets have one position for each shard, and `None` is a hole. Replicated sets have no holes.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -36,28 +39,55 @@ impl Layout {
     }
 }
 
-impl OsdMap {
+/// Maps many PGs of one map, and walks its tree only once.
+pub struct Placer<'a> {
+    map: &'a OsdMap,
+    by_level: [OnceCell<Candidates>; Level::ALL.len()],
+}
+
+impl Placer<'_> {
+    /// The OSDs that placement chooses, whether up or down. `None` if the PG does not exist.
+    pub fn chosen(&self, pg: PgId) -> Option<Vec<Option<OsdId>>> {
+        let pool = self.map.pool(pg.pool).filter(|pool| pg.seed < pool.pg_num)?;
+        let level = pool.failure_domain;
+        let candidates = self.by_level[level as usize].get_or_init(|| Candidates::new(self.map, level));
+        Some(candidates.place(pg, pool.layout))
+    }
+
     /// `None` if the PG does not exist.
     pub fn mapping(&self, pg: PgId) -> Option<Mapping> {
-        let pool = self.pool(pg.pool).filter(|pool| pg.seed < pool.pg_num)?;
-        let layout = pool.layout;
+        let layout = self.map.pool(pg.pool)?.layout;
         let living = |set: &[Option<OsdId>]| -> Vec<Option<OsdId>> {
-            let positions = set.iter().map(|osd| osd.filter(|osd| self.is_up(*osd)));
+            let positions = set.iter().map(|osd| osd.filter(|osd| self.map.is_up(*osd)));
             positions.filter(|osd| layout.is_erasure() || osd.is_some()).take(layout.size()).collect()
         };
-        let up = living(&placement::place(self, pool, pg));
-        let temp =
-            self.pg_temp.get(&pg).map(|temp| living(temp)).filter(|temp| temp.iter().any(Option::is_some));
-        let acting = temp.unwrap_or_else(|| up.clone());
+        let up = living(&self.chosen(pg)?);
+        let temp = self.map.pg_temp.get(&pg).map(|temp| living(temp));
+        let acting = temp.filter(|temp| temp.iter().any(Option::is_some)).unwrap_or_else(|| up.clone());
         let capable = layout.members(&acting).find(|member| layout.is_primary_capable(member.shard));
         let primary = capable.or_else(|| layout.members(&acting).next());
         Some(Mapping { up, acting, primary })
     }
 
     pub fn membership(&self, pg: PgId) -> Option<Membership> {
-        let (pool, mapping) = (self.pool(pg.pool)?, self.mapping(pg)?);
+        let (pool, mapping) = (self.map.pool(pg.pool)?, self.mapping(pg)?);
         let osds = mapping.up.iter().chain(&mapping.acting).flatten();
-        let boots = osds.filter_map(|osd| Some(self.osd(*osd)?.up_from)).collect();
+        let boots = osds.filter_map(|osd| Some(self.map.osd(*osd)?.up_from)).collect();
         Some(Membership { mapping, layout: pool.layout, min_size: pool.min_size, boots })
+    }
+}
+
+impl OsdMap {
+    pub fn placer(&self) -> Placer<'_> {
+        Placer { map: self, by_level: Default::default() }
+    }
+
+    /// `None` if the PG does not exist. For many PGs, a [`Placer`] is faster.
+    pub fn mapping(&self, pg: PgId) -> Option<Mapping> {
+        self.placer().mapping(pg)
+    }
+
+    pub fn membership(&self, pg: PgId) -> Option<Membership> {
+        self.placer().membership(pg)
     }
 }

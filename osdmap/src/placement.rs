@@ -1,27 +1,166 @@
-//! Chooses a PG's OSDs by rendezvous hashing.
+//! Chooses a PG's OSDs by weighted rendezvous hashing, in integer arithmetic.
+//!
+//! Every OSD draws an exponentially distributed time for the PG, at a rate equal to its weight, and the
+//! earliest take the positions. The earliest of a bucket's OSDs is itself such a draw at the bucket's weight,
+//! so this picks as straw2 does on its way down the tree. But a change to one OSD leaves the draws of its
+//! neighbours alone, and so moves less data.
+//!
+//! Stored data depends on every constant here. The golden vectors in the tests pin them.
 
-use xxhash_rust::xxh3::xxh3_64;
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BinaryHeap};
 
-use crate::{Level, OsdId, OsdMap, PgId, Pool};
+use crate::{Layout, Level, OsdId, OsdMap, PgId, Weight};
 
-/// One OSD for each position, whether up or down, no two in the same failure domain.
-pub(crate) fn place(map: &OsdMap, pool: &Pool, pg: PgId) -> Vec<Option<OsdId>> {
-    let mut bids = Vec::new();
-    for (id, osd) in map.osds.iter().filter(|(_, osd)| osd.is_in()) {
-        for position in 0..pool.layout.size() {
-            let input = [pg.pool.0, pg.seed, id.0, position as u32].map(u32::to_le_bytes);
-            bids.push((xxh3_64(input.as_flattened()), position, *id, &osd.host));
+/// The OSDs that can hold data for pools of one failure-domain level.
+pub(crate) struct Candidates(Vec<Candidate>);
+
+struct Candidate {
+    osd: OsdId,
+    key: u64,
+    domain: usize,
+    /// 2^56 over the weight, so that a draw costs no division.
+    slowness: u64,
+    reweight: Weight,
+}
+
+impl Candidate {
+    fn hash(&self, pg_key: u64, draw: u64) -> u64 {
+        mix((pg_key ^ self.key).wrapping_add(draw.wrapping_mul(GOLDEN_RATIO)))
+    }
+
+    fn delay(&self, hash: u64) -> u64 {
+        ((u128::from(minus_log2((hash >> 32) as u32)) * u128::from(self.slowness)) >> 32) as u64
+    }
+
+    /// A reweighted OSD turns down that share of its PGs.
+    fn accepts(&self, pg_key: u64) -> bool {
+        self.reweight >= Weight::ONE || self.hash(pg_key, u64::MAX) >> 48 < u64::from(self.reweight.0)
+    }
+}
+
+impl Candidates {
+    pub(crate) fn new(map: &OsdMap, level: Level) -> Self {
+        let mut domains = BTreeMap::new();
+        let candidates = map.osds.iter().filter_map(|(id, osd)| {
+            let slowness = (1_u64 << 56).checked_div(osd.crush_weight.0.into())?;
+            let next = domains.len();
+            let domain = *domains.entry(map.failure_domain(*id, level)?).or_insert(next);
+            Some(Candidate { osd: *id, key: mix(id.0.into()), domain, slowness, reweight: osd.reweight })
+        });
+        Self(candidates.collect())
+    }
+
+    /// One OSD for each position, whether up or down, no two in the same failure domain.
+    pub(crate) fn place(&self, pg: PgId, layout: Layout) -> Vec<Option<OsdId>> {
+        let pg_key = mix(mix(u64::from(pg.pool.0) << 32 | u64::from(pg.seed)) ^ GOLDEN_RATIO);
+        let mut race = Race { pg_key, positional: layout.is_erasure(), seats: vec![None; layout.size()] };
+        if race.positional {
+            // Seat everyone as if all were in, so that marking an OSD out vacates its position and no other.
+            race.run(&self.0, |_| true);
+            for seat in &mut race.seats {
+                seat.take_if(|winner| !winner.accepts(pg_key));
+            }
+        }
+        race.run(&self.0, |candidate| candidate.accepts(pg_key));
+        // An overloaded OSD is better than a hole.
+        race.run(&self.0, |candidate| candidate.reweight > Weight::ZERO);
+        race.seats.iter().map(|seat| seat.map(|winner| winner.osd)).collect()
+    }
+}
+
+struct Race<'a> {
+    pg_key: u64,
+    /// Whether each draw is for one position, as shards need, or for any, as copies allow.
+    positional: bool,
+    seats: Vec<Option<&'a Candidate>>,
+}
+
+impl<'a> Race<'a> {
+    /// Fills vacant seats until none is left, or no eligible OSD in an unused domain is.
+    ///
+    /// An OSD that finds its position taken draws again, for the next one.
+    fn run(&mut self, candidates: &'a [Candidate], eligible: impl Fn(&Candidate) -> bool) {
+        let size = self.seats.len();
+        let mut vacant = self.seats.iter().filter(|seat| seat.is_none()).count();
+        if vacant == 0 {
+            return;
+        }
+        let runners = candidates.iter().enumerate().filter(|(_, candidate)| eligible(candidate));
+        let mut arrivals: BinaryHeap<_> = runners
+            .map(|(index, runner)| Reverse((runner.delay(runner.hash(self.pg_key, 0)), index as u32, 0_u32)))
+            .collect();
+        while vacant > 0
+            && let Some(Reverse((time, index, draw))) = arrivals.pop()
+        {
+            let runner = &candidates[index as usize];
+            if self.seats.iter().flatten().any(|winner| winner.domain == runner.domain) {
+                continue;
+            }
+            let position = if self.positional {
+                (runner.hash(self.pg_key, 0) as u32 as usize % size + draw as usize) % size
+            } else {
+                size - vacant
+            };
+            if self.seats[position].is_none() {
+                self.seats[position] = Some(runner);
+                vacant -= 1;
+            } else {
+                let delay = runner.delay(runner.hash(self.pg_key, u64::from(draw) + 1));
+                arrivals.push(Reverse((time.saturating_add(delay), index, draw + 1)));
+            }
         }
     }
-    bids.sort_unstable();
-    let mut chosen = vec![None; pool.layout.size()];
-    let mut hosts = Vec::new();
-    for (_, position, id, host) in bids {
-        let apart = pool.failure_domain == Level::Osd || !hosts.contains(&host);
-        if chosen[position].is_none() && !chosen.contains(&Some(id)) && apart {
-            chosen[position] = Some(id);
-            hosts.push(host);
+}
+
+const GOLDEN_RATIO: u64 = 0x9e37_79b9_7f4a_7c15;
+
+/// The finalizer of SplitMix64.
+fn mix(value: u64) -> u64 {
+    let value = (value ^ (value >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+    let value = (value ^ (value >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
+    value ^ (value >> 31)
+}
+
+/// log2(1 + i/256) with 32 bits of fraction. Each squaring of the argument yields one bit.
+static LOG2: [u64; 257] = {
+    let mut table = [1 << 32; 257];
+    let mut i = 0;
+    while i < 256 {
+        let (mut argument, mut log, mut bit) = ((256 + i as u128) << 54, 0, 0);
+        while bit < 32 {
+            argument = (argument * argument) >> 62;
+            let carry = argument >> 63;
+            log = log << 1 | carry as u64;
+            argument >>= carry;
+            bit += 1;
+        }
+        table[i] = log;
+        i += 1;
+    }
+    table
+};
+
+/// -log2(fraction / 2^32) with 32 bits of fraction, which makes a uniform number an exponential one.
+fn minus_log2(fraction: u32) -> u64 {
+    let fraction = fraction | 1;
+    let zeros = fraction.leading_zeros();
+    let mantissa = fraction << zeros;
+    let (step, within) = ((mantissa >> 23) as usize & 0xff, u64::from(mantissa & 0x7f_ffff));
+    let log = LOG2[step] + (((LOG2[step + 1] - LOG2[step]) * within) >> 23);
+    (u64::from(zeros + 1) << 32) - log
+}
+
+#[cfg(test)]
+mod tests {
+    use super::minus_log2;
+
+    #[test]
+    fn the_integer_logarithm_follows_the_real_one() {
+        for fraction in (1..=u32::MAX).step_by(65_534).chain([u32::MAX]) {
+            let real = -(f64::from(fraction) / 2_f64.powi(32)).log2();
+            let ours = minus_log2(fraction) as f64 / 2_f64.powi(32);
+            assert!((real - ours).abs() < 4e-6, "{fraction}: {ours} for {real}");
         }
     }
-    chosen
 }

@@ -1,0 +1,93 @@
+//! The difference between one epoch and the next.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use crate::{
+    BadMap, ClientId, Epoch, Flag, Osd, OsdId, OsdMap, PgId, Pool, PoolId, Release, Timestamp, Tree,
+};
+
+/// New values by key. `None` removes one.
+type Changes<K, V> = Vec<(K, Option<V>)>;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Incremental {
+    pub fsid: Uuid,
+    /// The epoch that it leads to.
+    pub epoch: Epoch,
+    flags: BTreeSet<Flag>,
+    required_release: Release,
+    osds: Changes<OsdId, Arc<Osd>>,
+    tree: Option<Arc<Tree>>,
+    pools: Changes<PoolId, Arc<Pool>>,
+    pg_temp: Changes<PgId, Vec<Option<OsdId>>>,
+    blocklist: Changes<ClientId, Timestamp>,
+}
+
+impl Incremental {
+    pub fn between(old: &OsdMap, new: &OsdMap) -> Self {
+        // Taken apart, so that a new field cannot be forgotten here.
+        let OsdMap { fsid, epoch, flags, required_release, osds, tree, pools, pg_temp, blocklist } = new;
+        Self {
+            fsid: *fsid,
+            epoch: *epoch,
+            flags: flags.clone(),
+            required_release: *required_release,
+            osds: changes(&old.osds, osds),
+            tree: (old.tree != *tree).then(|| tree.clone()),
+            pools: changes(&old.pools, pools),
+            pg_temp: changes(&old.pg_temp, pg_temp),
+            blocklist: changes(&old.blocklist, blocklist),
+        }
+    }
+}
+
+impl OsdMap {
+    /// The next map. It shares with this one whatever did not change.
+    pub fn apply(&self, incremental: &Incremental) -> Result<Self, BadMap> {
+        if incremental.fsid != self.fsid {
+            return Err(BadMap::OtherCluster { ours: self.fsid, theirs: incremental.fsid });
+        }
+        if self.epoch.0.checked_add(1) != Some(incremental.epoch.0) {
+            return Err(BadMap::NotNext { have: self.epoch, got: incremental.epoch });
+        }
+        let mut next = self.clone();
+        next.epoch = incremental.epoch;
+        next.flags.clone_from(&incremental.flags);
+        next.required_release = incremental.required_release;
+        patch(&mut next.osds, &incremental.osds);
+        patch(&mut next.pools, &incremental.pools);
+        if let Some(tree) = &incremental.tree {
+            next.tree = tree.clone();
+        }
+        if !incremental.pg_temp.is_empty() {
+            patch(Arc::make_mut(&mut next.pg_temp), &incremental.pg_temp);
+        }
+        if !incremental.blocklist.is_empty() {
+            patch(Arc::make_mut(&mut next.blocklist), &incremental.blocklist);
+        }
+        next.validate()?;
+        Ok(next)
+    }
+}
+
+fn changes<K: Ord + Copy, V: Eq + Clone>(old: &BTreeMap<K, V>, new: &BTreeMap<K, V>) -> Changes<K, V> {
+    if std::ptr::eq(old, new) {
+        return Vec::new();
+    }
+    let removed = old.keys().filter(|key| !new.contains_key(key)).map(|key| (*key, None));
+    let changed = new.iter().filter(|(key, value)| old.get(key) != Some(value));
+    removed.chain(changed.map(|(key, value)| (*key, Some(value.clone())))).collect()
+}
+
+fn patch<K: Ord + Copy, V: Clone>(map: &mut BTreeMap<K, V>, changes: &Changes<K, V>) {
+    for (key, value) in changes {
+        match value {
+            Some(value) => map.insert(*key, value.clone()),
+            None => map.remove(key),
+        };
+    }
+}
