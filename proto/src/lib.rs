@@ -1,1 +1,14 @@
 //! The gRPC protocol, and the set-up of its channels and streams.
+
+mod mon_client;
+pub mod net;
+pub mod packed;
+
+mod generated {
+    #![allow(clippy::large_enum_variant)]
+    include!(concat!(env!("OUT_DIR"), "/packages.rs"));
+}
+
+/// The generated types: package `spirula.mon` is `pb::mon`.
+pub use generated::spirula as pb;
+pub use mon_client::{MonClient, Start, Subscription, Update};

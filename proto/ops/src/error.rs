@@ -29,6 +29,7 @@ impl Errno {
     /// The client is fenced. Ceph gives this number to the same condition.
     pub const EBLOCKLISTED: Self = Self(108);
     pub const ETIMEDOUT: Self = Self(110);
+    pub const EINPROGRESS: Self = Self(115);
     pub const EDQUOT: Self = Self(122);
     pub const ECANCELED: Self = Self(125);
     /// A resent write may or may not have been applied: the record of its first answer is gone.

@@ -4,6 +4,7 @@ mod check;
 mod error;
 pub mod limits;
 pub mod lock;
+pub mod mon;
 mod op;
 mod output;
 mod request;

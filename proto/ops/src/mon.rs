@@ -1,0 +1,122 @@
+//! What daemons tell the monitors, and what the monitors publish besides the OSDMap.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use spirula_osdmap::{Epoch, OsdId, PgId, Release, Weight};
+use uuid::Uuid;
+
+/// One OSD from one boot until it is marked down. Messages from or about an earlier run are ignored.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Run {
+    pub osd: OsdId,
+    pub up_from: Epoch,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Boot {
+    pub osd: OsdId,
+    /// The cluster that the store was made for.
+    pub fsid: Uuid,
+    /// Chosen at random when the store was made.
+    pub uuid: Uuid,
+    /// The newest epoch that the store is known to have seen, or zero. Monitors that are behind it refuse.
+    pub seen: Epoch,
+    /// `HOST:PORT`.
+    pub address: String,
+    pub release: Release,
+    pub host: String,
+    /// Where a new host goes. One that exists stays where the operator put it.
+    pub rack: Option<String>,
+    pub zone: Option<String>,
+    /// Used at the store's first boot only.
+    pub crush_weight: Weight,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PgTemp {
+    pub pg: PgId,
+    /// Empty asks for the up set.
+    pub acting: Vec<Option<OsdId>>,
+    /// The sender's map.
+    pub epoch: Epoch,
+}
+
+/// Due every `osd_beacon_report_interval`, and at once when a map changes the blocklist.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Beacon {
+    /// The newest map that *every* worker of the OSD has taken in.
+    pub epoch: Epoch,
+    /// For each PG that it leads.
+    pub last_epoch_clean: Vec<(PgId, Epoch)>,
+    pub used_bytes: u64,
+    pub total_bytes: u64,
+}
+
+/// From an OSD that has booted.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum OsdReport {
+    /// Raise my `up_thru` to this epoch.
+    Alive(Epoch),
+    PgTemp(Vec<PgTemp>),
+    /// The target has been silent for the heartbeat grace, or its port refused a connection.
+    /// Repeat it every second or so: a new leader knows of no report, and old ones lapse.
+    Failure {
+        target: Run,
+        refused: bool,
+    },
+    CancelFailure {
+        target: Run,
+    },
+    /// Send it only *after* ceasing to serve: new primaries will not wait for this run's leases.
+    Stopping,
+    Beacon(Beacon),
+}
+
+/// Due every second. A new instance replaces the one of its name at once.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Mgr {
+    /// `x` for `mgr.x`.
+    pub name: String,
+    /// Chosen at random by each process.
+    pub instance: u64,
+    pub address: String,
+    /// URLs by name, such as `dashboard`.
+    pub services: BTreeMap<String, String>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct MgrMap {
+    pub epoch: u64,
+    pub active: Option<Mgr>,
+    pub standbys: Vec<Mgr>,
+}
+
+/// The addresses of the voting monitors, by name: `a` for `mon.a`.
+pub type MonMap = BTreeMap<String, String>;
+
+/// What `config set` has set: values by section (`global`, `osd`, `osd.3`) and option.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct CentralConfig {
+    pub sections: BTreeMap<String, BTreeMap<String, String>>,
+}
+
+impl CentralConfig {
+    /// The values for a name such as `osd.3`. The most specific section wins.
+    pub fn values_for(&self, name: &str) -> BTreeMap<String, String> {
+        let kind = name.split('.').next().unwrap_or(name);
+        let sections = ["global", kind, name].into_iter().filter_map(|section| self.sections.get(section));
+        sections.flatten().map(|(option, value)| (option.clone(), value.clone())).collect()
+    }
+}
+
+/// The answer to a request that succeeded.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Reply {
+    /// Null if there is nothing to show.
+    pub data: serde_json::Value,
+    /// A sentence for the operator. It may be empty.
+    pub message: String,
+    /// A map in which the request has taken effect.
+    pub epoch: Epoch,
+}

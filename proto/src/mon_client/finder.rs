@@ -1,0 +1,163 @@
+//! Finds the leading monitor, by asking all at once so that a frozen one delays nothing.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
+use parking_lot::Mutex;
+use spirula_ops::{Errno, Error};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tonic::Status;
+
+use super::SILENCE;
+use crate::net::{self, Channel, Net};
+use crate::pb::mon::monitor_client::MonitorClient;
+use crate::pb::mon::{Empty, Standing};
+
+pub(super) type Stub = MonitorClient<Channel>;
+
+const MAX_ADDRESSES: usize = 32;
+const LONGEST_PAUSE: Duration = Duration::from_millis(200);
+
+pub(super) struct Finder {
+    net: Net,
+    configured: Vec<String>,
+    known: Mutex<Known>,
+}
+
+#[derive(Default)]
+struct Known {
+    /// From the last leader's list, which outlives the configuration's when monitors are replaced.
+    learned: Vec<String>,
+    stubs: BTreeMap<String, Stub>,
+    leader: Option<String>,
+}
+
+/// What was last heard from an address.
+enum Heard {
+    Nothing(String),
+    Stranger(String),
+    NotLeading,
+}
+
+impl Finder {
+    pub(super) fn new(net: Net, configured: Vec<String>) -> Result<Self, Error> {
+        if !(1..=MAX_ADDRESSES).contains(&configured.len()) {
+            let message =
+                format!("set mon_host to the monitors' addresses, from 1 to {MAX_ADDRESSES} of them");
+            return Err(Error::new(Errno::EINVAL, message));
+        }
+        for address in &configured {
+            net::check_address(address)
+                .map_err(|bad| Error::new(Errno::EINVAL, format!("mon_host: {bad}")))?;
+        }
+        Ok(Self { net, configured, known: Mutex::default() })
+    }
+
+    pub(super) fn net(&self) -> &Net {
+        &self.net
+    }
+
+    pub(super) fn learn(&self, monitors: impl IntoIterator<Item = String>) {
+        let known = &mut *self.known.lock();
+        known.learned = monitors.into_iter().take(MAX_ADDRESSES).collect();
+        known.stubs.retain(|address, _| known.learned.contains(address) || self.configured.contains(address));
+    }
+
+    /// Drops the connection too: it may lead to where the monitor's name no longer points.
+    pub(super) fn distrust(&self, address: &str) {
+        let mut known = self.known.lock();
+        known.leader.take_if(|leader| leader == address);
+        known.stubs.remove(address);
+    }
+
+    pub(super) async fn leader(&self, began: Instant, patience: Duration) -> Result<(String, Stub), Error> {
+        let last = self.known.lock().leader.clone();
+        let address = match last {
+            Some(address) => address,
+            None => self.search(began, patience).await?,
+        };
+        let stub = self.stub(&address).map_err(|bad| Error::new(Errno::EINVAL, bad.message()))?;
+        Ok((address, stub))
+    }
+
+    fn stub(&self, address: &str) -> Result<Stub, Status> {
+        let mut known = self.known.lock();
+        if let Some(stub) = known.stubs.get(address) {
+            return Ok(stub.clone());
+        }
+        let channel = self.net.channel(address).map_err(|bad| Status::invalid_argument(bad.to_string()))?;
+        let stub = crate::sized!(MonitorClient::new(channel));
+        known.stubs.insert(address.to_owned(), stub.clone());
+        Ok(stub)
+    }
+
+    async fn probe(&self, address: String, pause: Duration) -> (String, Result<Standing, Status>) {
+        if !pause.is_zero() {
+            sleep(pause).await;
+        }
+        let asking = async { Ok(self.stub(&address)?.probe(Empty {}).await?.into_inner()) };
+        let standing = timeout(SILENCE, asking).await.unwrap_or_else(|_| {
+            self.distrust(&address);
+            Err(Status::unavailable("no answer"))
+        });
+        (address, standing)
+    }
+
+    async fn search(&self, began: Instant, patience: Duration) -> Result<String, Error> {
+        let mut heard = BTreeMap::new();
+        let mut probes = FuturesUnordered::new();
+        let mut named = [self.configured.clone(), self.known.lock().learned.clone()].concat();
+        // However late it is, those that are there get the time to answer once.
+        let soonest = Instant::now() + patience.min(SILENCE / 2);
+        loop {
+            for address in named.drain(..) {
+                if !heard.contains_key(&address) && heard.len() < 2 * MAX_ADDRESSES {
+                    heard.insert(address.clone(), Heard::Nothing("no answer".to_owned()));
+                    probes.push(self.probe(address, Duration::ZERO));
+                }
+            }
+            let electing = heard.values().any(|heard| matches!(heard, Heard::NotLeading));
+            let deadline = soonest.max(began + if electing { patience * 2 } else { patience });
+            let Ok(Some((address, standing))) = timeout_at(deadline, probes.next()).await else {
+                return Err(give_up(&heard, electing));
+            };
+            let news = match standing {
+                Ok(standing) if standing.leading => {
+                    self.learn(standing.monitors);
+                    self.known.lock().leader = Some(address.clone());
+                    return Ok(address);
+                }
+                Ok(standing) => {
+                    named = standing.monitors;
+                    Heard::NotLeading
+                }
+                Err(status) if net::is_stranger(&status) => Heard::Stranger(net::describe(&status)),
+                Err(status) => Heard::Nothing(net::describe(&status)),
+            };
+            if !matches!(news, Heard::Stranger(_)) {
+                let pause = (began.elapsed() / 4).clamp(LONGEST_PAUSE / 10, LONGEST_PAUSE);
+                probes.push(self.probe(address.clone(), pause));
+            }
+            heard.insert(address, news);
+        }
+    }
+}
+
+fn give_up(heard: &BTreeMap<String, Heard>, electing: bool) -> Error {
+    let line = |(address, heard): (&String, &Heard)| match heard {
+        Heard::Nothing(why) | Heard::Stranger(why) => format!("{address}: {why}"),
+        Heard::NotLeading => format!("{address}: running, but not leading"),
+    };
+    let details = heard.iter().map(line).collect::<Vec<_>>().join("; ");
+    if heard.values().all(|heard| matches!(heard, Heard::Stranger(_))) {
+        Error::new(Errno::EPERM, format!("cannot use the monitor at {details}"))
+    } else if electing {
+        let cure = "more than half of them must run and reach each other";
+        Error::new(Errno::ETIMEDOUT, format!("the monitors have no quorum ({details}); {cure}"))
+    } else {
+        let cure = "check that the cluster is running and that mon_host is right";
+        Error::new(Errno::ETIMEDOUT, format!("cannot reach any monitor ({details}); {cure}"))
+    }
+}

@@ -1,0 +1,175 @@
+//! Follows the maps: every epoch once and in order, across reconnects and elections.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use serde::de::DeserializeOwned;
+use spirula_ops::Error;
+use spirula_ops::mon::{CentralConfig, MgrMap, MonMap};
+use spirula_osdmap::{Epoch, Incremental, OsdMap};
+use tokio::sync::mpsc;
+use tokio::task::JoinHandle;
+use tokio::time::{sleep, timeout};
+use tracing::debug;
+
+use super::{MonClient, SILENCE, garbled};
+use crate::packed::unpack;
+use crate::pb::mon::{News, SubscribeRequest};
+
+/// Updates that wait for the subscriber. Beyond that, the monitor waits.
+const QUEUE: usize = 64;
+
+/// The first map that a subscription delivers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Start {
+    /// One no older than any change that was acknowledged before.
+    Current,
+    /// The oldest that the monitors keep.
+    Oldest,
+    At(Epoch),
+}
+
+/// Before the first map come `Config`, `Monitors`, `Mgrs` and `Oldest`. Each comes again when it changes.
+#[derive(Clone, Debug)]
+pub enum Update {
+    /// The epoch after the last, unless a `Gap` came between.
+    Map(Arc<OsdMap>),
+    /// The monitors no longer have the epoch that was due. The next map is their oldest.
+    Gap {
+        wanted: Epoch,
+        oldest: Epoch,
+    },
+    /// The monitors have dropped the maps before this one.
+    Oldest(Epoch),
+    Config(CentralConfig),
+    Monitors(MonMap),
+    Mgrs(MgrMap),
+}
+
+pub struct Subscription {
+    updates: mpsc::Receiver<Result<Update, Error>>,
+    task: JoinHandle<()>,
+}
+
+impl Subscription {
+    pub(super) fn new(client: MonClient, start: Start) -> Self {
+        let (sender, updates) = mpsc::channel(QUEUE);
+        let follower = Follower { client, start, sender, map: None, last: News::default() };
+        Self { updates, task: tokio::spawn(follower.run()) }
+    }
+
+    /// An error says that no monitor has served for a while. The subscription keeps trying, and a later call
+    /// goes on where it left off. Cancelling a call loses nothing.
+    pub async fn next(&mut self) -> Result<Update, Error> {
+        let ended =
+            || Err(Error::new(spirula_ops::Errno::ENOTCONN, "the subscription's runtime has shut down"));
+        self.updates.recv().await.unwrap_or_else(ended)
+    }
+}
+
+impl Drop for Subscription {
+    fn drop(&mut self) {
+        self.task.abort();
+    }
+}
+
+struct Follower {
+    client: MonClient,
+    start: Start,
+    sender: mpsc::Sender<Result<Update, Error>>,
+    map: Option<Arc<OsdMap>>,
+    /// What was last delivered besides maps, so that a reconnect does not repeat it.
+    last: News,
+}
+
+impl Follower {
+    async fn run(mut self) {
+        loop {
+            match self.follow_one_leader().await {
+                Ok(()) => sleep(SILENCE / 200).await,
+                Err(error) => {
+                    let _ = self.sender.send(Err(error)).await;
+                    sleep(SILENCE / 10).await;
+                }
+            }
+        }
+    }
+
+    /// `None` if any will do.
+    fn due(&self) -> Option<Epoch> {
+        match (&self.map, self.start) {
+            (Some(map), _) => Some(map.epoch.next()),
+            (None, Start::At(epoch)) => Some(epoch.max(Epoch(1))),
+            (None, Start::Current | Start::Oldest) => None,
+        }
+    }
+
+    async fn follow_one_leader(&mut self) -> Result<(), Error> {
+        let first = self.due().map_or(u32::from(self.start == Start::Oldest), |epoch| epoch.0);
+        let request = SubscribeRequest { first, has_previous: self.map.is_some() };
+        let subscribing = self.client.on_leader(|mut stub| async move { stub.subscribe(request).await });
+        let (address, mut stream) = subscribing.await?;
+        while let Ok(Ok(Some(news))) = timeout(SILENCE, stream.message()).await {
+            self.take(news).await?;
+        }
+        debug!("lost the subscription to the monitor at {address}");
+        self.client.finder.distrust(&address);
+        Ok(())
+    }
+
+    async fn take(&mut self, news: News) -> Result<(), Error> {
+        if let Some(config) = if_changed(&mut self.last.config, news.config)? {
+            self.deliver(Update::Config(config)).await;
+        }
+        if let Some(monitors) = if_changed::<MonMap>(&mut self.last.monitors, news.monitors)? {
+            self.client.finder.learn(monitors.values().cloned());
+            self.deliver(Update::Monitors(monitors)).await;
+        }
+        if let Some(mgrs) = if_changed(&mut self.last.mgrs, news.mgrs)? {
+            self.deliver(Update::Mgrs(mgrs)).await;
+        }
+        if news.oldest > self.last.oldest {
+            self.last.oldest = news.oldest;
+            self.deliver(Update::Oldest(Epoch(news.oldest))).await;
+        }
+        if let Some(bytes) = news.map {
+            let map = OsdMap::decode(&bytes).map_err(garbled)?;
+            match self.due() {
+                Some(wanted) if map.epoch < wanted => {
+                    return Err(garbled("a map older than the one asked for"));
+                }
+                Some(wanted) if map.epoch > wanted => {
+                    self.deliver(Update::Gap { wanted, oldest: map.epoch }).await
+                }
+                _ => {}
+            }
+            self.advance(map).await;
+        }
+        for bytes in news.incrementals {
+            let previous = self.map.as_ref().ok_or_else(|| garbled("an incremental before any map"))?;
+            let map = Incremental::decode(&bytes).and_then(|step| previous.apply(&step)).map_err(garbled)?;
+            self.advance(map).await;
+        }
+        Ok(())
+    }
+
+    async fn advance(&mut self, map: OsdMap) {
+        let map = self.map.insert(Arc::new(map)).clone();
+        self.deliver(Update::Map(map)).await;
+    }
+
+    async fn deliver(&self, update: Update) {
+        // It fails only when the subscription is dropped, which also ends this task.
+        let _ = self.sender.send(Ok(update)).await;
+    }
+}
+
+fn if_changed<T: DeserializeOwned>(
+    last: &mut Option<Bytes>,
+    sent: Option<Bytes>,
+) -> Result<Option<T>, Error> {
+    let Some(bytes) = sent.filter(|bytes| last.as_ref() != Some(bytes)) else { return Ok(None) };
+    let value = unpack(&bytes).map_err(|status| garbled(status.message()))?;
+    *last = Some(bytes);
+    Ok(Some(value))
+}
