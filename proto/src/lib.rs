@@ -1,5 +1,6 @@
 //! The gRPC protocol, and the set-up of its channels and streams.
 
+mod mgr_link;
 mod mon_client;
 pub mod net;
 pub mod packed;
@@ -11,4 +12,5 @@ mod generated {
 
 /// The generated types: package `spirula.mon` is `pb::mon`.
 pub use generated::spirula as pb;
+pub use mgr_link::MgrLink;
 pub use mon_client::{MonClient, Start, Subscription, Update};

@@ -4,6 +4,7 @@ mod check;
 mod error;
 pub mod limits;
 pub mod lock;
+pub mod mgr;
 pub mod mon;
 mod op;
 mod output;

@@ -102,6 +102,13 @@ pub struct CentralConfig {
 }
 
 impl CentralConfig {
+    /// Each section, option and value.
+    pub fn entries(&self) -> impl Iterator<Item = (&String, &String, &String)> {
+        self.sections
+            .iter()
+            .flat_map(|(who, values)| values.iter().map(move |(name, value)| (who, name, value)))
+    }
+
     /// The values for a name such as `osd.3`. The most specific section wins.
     pub fn values_for(&self, name: &str) -> BTreeMap<String, String> {
         let kind = name.split('.').next().unwrap_or(name);

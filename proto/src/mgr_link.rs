@@ -1,0 +1,73 @@
+//! An OSD's stream of statistics to whichever manager is active.
+
+use std::time::Duration;
+
+use futures::StreamExt;
+use spirula_ops::mgr::OsdStats;
+use spirula_ops::mon::{Mgr, MgrMap};
+use tokio::sync::watch;
+use tokio_stream::wrappers::WatchStream;
+use tonic::Status;
+use tracing::debug;
+
+use crate::net::{self, Net};
+use crate::packed::pack;
+use crate::pb::mgr::Statistics;
+use crate::pb::mgr::manager_client::ManagerClient;
+
+const RETRY: Duration = Duration::from_millis(250);
+
+/// Never blocks and never queues: a slow manager just misses some reports. It ends with its last clone.
+#[derive(Clone)]
+pub struct MgrLink {
+    active: watch::Sender<Option<Mgr>>,
+    latest: watch::Sender<Statistics>,
+}
+
+impl MgrLink {
+    /// It needs a tokio runtime.
+    pub fn start(net: Net) -> Self {
+        let (active, mut changes) = watch::channel(None);
+        let (latest, reports) = watch::channel(Statistics::default());
+        tokio::spawn(async move {
+            loop {
+                let mgr = changes.borrow_and_update().clone();
+                tokio::select! {
+                    changed = changes.changed() => if changed.is_err() { return },
+                    () = keep_reporting(&net, mgr, &reports) => {}
+                }
+            }
+        });
+        Self { active, latest }
+    }
+
+    /// Call it with each map of managers that the monitors send.
+    pub fn follow(&self, mgrs: &MgrMap) {
+        self.active.send_if_modified(|active| std::mem::replace(active, mgrs.active.clone()) != mgrs.active);
+    }
+
+    pub fn send(&self, stats: &OsdStats) {
+        self.latest.send_replace(Statistics { stats: pack(stats) });
+    }
+}
+
+async fn keep_reporting(net: &Net, mgr: Option<Mgr>, reports: &watch::Receiver<Statistics>) {
+    let Some(mgr) = mgr else { return std::future::pending().await };
+    loop {
+        if let Err(status) = report(net, &mgr.address, reports.clone()).await {
+            debug!("cannot report to mgr.{} at {}: {}", mgr.name, mgr.address, net::describe(&status));
+        }
+        tokio::time::sleep(RETRY).await;
+    }
+}
+
+async fn report(net: &Net, address: &str, mut reports: watch::Receiver<Statistics>) -> Result<(), Status> {
+    let channel = net.channel(address).map_err(|bad| Status::invalid_argument(bad.to_string()))?;
+    // The connection owns the stream, and would go on sending it to a deposed manager after we are cancelled.
+    let (_reporting, cancelled) = tokio::sync::oneshot::channel::<()>();
+    // The report from before the connection is left out: the manager would take it for fresh, however old.
+    reports.mark_unchanged();
+    let fresh = WatchStream::from_changes(reports).take_until(cancelled);
+    crate::sized!(ManagerClient::new(channel)).report(fresh).await?;
+    Ok(())
+}
