@@ -19,6 +19,7 @@ fn main() -> Result<(), Box<dyn Error>> {
         .build_transport(false)
         .bytes(".")
         .btree_map(".")
+        .extern_path(".spirula.client.RequestFrame", "crate::client::RequestFrame")
         .include_file("packages.rs")
         .compile_fds(descriptors)?;
     Ok(())
