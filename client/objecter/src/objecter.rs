@@ -92,7 +92,7 @@ impl<T> Objecter<T> {
     }
 
     /// The requests that have not completed, oldest first.
-    pub fn unanswered(&self) -> impl ExactSizeIterator<Item = Tid> + use<'_, T> {
+    pub fn unanswered(&self) -> impl DoubleEndedIterator<Item = Tid> + ExactSizeIterator + use<'_, T> {
         self.pending.keys().copied()
     }
 

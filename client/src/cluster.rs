@@ -1,0 +1,259 @@
+//! A connection to a cluster: its identity, its maps and its pools.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use serde_json::{Value, json};
+use spirula_config::options::client::{
+    CLIENT_MOUNT_TIMEOUT, OBJECTER_INFLIGHT_OP_BYTES, OBJECTER_INFLIGHT_OPS, RADOS_OSD_OP_TIMEOUT,
+};
+use spirula_config::options::global::{FSID, MON_HOST};
+use spirula_objecter::{Limits, Objecter};
+use spirula_ops::mon::{self, CentralConfig, MgrMap};
+use spirula_proto::net::Net;
+use spirula_proto::{MonClient, Start, Subscription, Update};
+use tokio::sync::watch;
+use tokio::task::AbortHandle;
+use tracing::debug;
+use uuid::Uuid;
+
+use crate::dispatch::{Dispatcher, shut_down};
+use crate::{ClientId, Config, Epoch, Errno, Error, OsdMap, Pool, PoolId, Result, Tid};
+
+/// How long a map that a monitor has committed may take to arrive.
+const MAP_PATIENCE: Duration = Duration::from_secs(60);
+
+/// Cheap to clone, and usable from any thread. The connection lasts until its last clone, [`Pool`] and
+/// [`Pending`](crate::Pending) are gone.
+#[derive(Clone)]
+pub struct Cluster(Arc<Connection>);
+
+struct Connection {
+    id: ClientId,
+    config: Config,
+    monitors: MonClient,
+    dispatcher: Arc<Dispatcher>,
+    maps: watch::Receiver<Arc<OsdMap>>,
+    mgrs: watch::Receiver<MgrMap>,
+    serial: AtomicU64,
+    tasks: Vec<AbortHandle>,
+}
+
+impl Connection {
+    fn close(&self) {
+        self.tasks.iter().for_each(AbortHandle::abort);
+        self.dispatcher.shut_down();
+    }
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        self.close();
+    }
+}
+
+impl Cluster {
+    /// Reaches the monitors within `client_mount_timeout`. The connection's tasks run on the current runtime.
+    pub async fn connect(config: &Config) -> Result<Self> {
+        let net = Net::new(configured_fsid(config)?);
+        let monitors = MonClient::new(net.clone(), config.get(&MON_HOST))?
+            .with_timeout(config.get(&CLIENT_MOUNT_TIMEOUT));
+        let (mgr_sender, mgrs) = watch::channel(MgrMap::default());
+        let mut follower = Follower {
+            updates: monitors.subscribe(Start::Current),
+            config: config.clone(),
+            mgrs: mgr_sender,
+        };
+        let map = follower.next_map().await?;
+
+        // A UUID has six fixed bits, and none of them at the same place in both halves.
+        let (high, low) = Uuid::new_v4().as_u64_pair();
+        let id = ClientId((high ^ low) >> 1);
+        let limits = Limits {
+            requests: config.get(&OBJECTER_INFLIGHT_OPS),
+            bytes: config.get(&OBJECTER_INFLIGHT_OP_BYTES),
+        };
+        let dispatcher = Dispatcher::new(id, net, Objecter::new(id, map.clone(), limits));
+        let (map_sender, maps) = watch::channel(map);
+        let mut tasks = vec![tokio::spawn(follower.run(dispatcher.clone(), map_sender)).abort_handle()];
+        let timeout = config.get(&RADOS_OSD_OP_TIMEOUT);
+        if !timeout.is_zero() {
+            tasks.push(tokio::spawn(dispatcher.clone().expire_after(timeout)).abort_handle());
+        }
+        let (config, serial) = (config.clone(), AtomicU64::new(id.0));
+        Ok(Self(Arc::new(Connection { id, config, monitors, dispatcher, maps, mgrs, serial, tasks })))
+    }
+
+    /// What locks, watches and the blocklist know this connection by.
+    pub fn id(&self) -> ClientId {
+        self.0.id
+    }
+
+    pub fn config(&self) -> &Config {
+        &self.0.config
+    }
+
+    /// Prefer [`Self::mon_command`] for changes, since it waits for their map.
+    pub fn monitors(&self) -> &MonClient {
+        &self.0.monitors
+    }
+
+    /// The newest map that has arrived. Later requests carry its epoch or a later one.
+    pub fn map(&self) -> Arc<OsdMap> {
+        self.0.maps.borrow().clone()
+    }
+
+    /// Follows the maps. A slow reader skips some.
+    pub fn maps(&self) -> watch::Receiver<Arc<OsdMap>> {
+        self.0.maps.clone()
+    }
+
+    /// Follows which mgr is active.
+    pub fn mgrs(&self) -> watch::Receiver<MgrMap> {
+        self.0.mgrs.clone()
+    }
+
+    /// A map with every change that was acknowledged, to anyone, before this call.
+    pub async fn latest_map(&self) -> Result<Arc<OsdMap>> {
+        self.wait_for_epoch(self.monitors().latest_epoch().await?).await
+    }
+
+    /// Waits for an epoch that the monitors have committed.
+    pub async fn wait_for_epoch(&self, epoch: Epoch) -> Result<Arc<OsdMap>> {
+        let mut maps = self.maps();
+        match tokio::time::timeout(MAP_PATIENCE, maps.wait_for(|map| map.epoch >= epoch)).await {
+            Ok(Ok(map)) => Ok(map.clone()),
+            Ok(Err(_)) => Err(shut_down()),
+            Err(_) => Err(Error::new(
+                Errno::ETIMEDOUT,
+                format!("the map of epoch {epoch} has not arrived; check that the monitors have a quorum"),
+            )),
+        }
+    }
+
+    /// Runs a monitor's command, and waits until this client's map shows its effect.
+    pub async fn mon_command(&self, command: &Value) -> Result<mon::Reply> {
+        let reply = self.monitors().command(command).await?;
+        self.wait_for_epoch(reply.epoch).await?;
+        Ok(reply)
+    }
+
+    /// `ENOENT` only if the latest map has no such pool.
+    pub async fn pool(&self, name: &str) -> Result<Pool> {
+        self.find_pool(|map| Some(map.pool_named(name)?.id), &format!("{name:?}")).await
+    }
+
+    pub async fn pool_by_id(&self, id: PoolId) -> Result<Pool> {
+        self.find_pool(|map| Some(map.pool(id)?.id), &format!("with id {id}")).await
+    }
+
+    async fn find_pool(&self, find: impl Fn(&OsdMap) -> Option<PoolId>, wanted: &str) -> Result<Pool> {
+        let id = match find(&self.map()) {
+            Some(id) => id,
+            None => find(&*self.latest_map().await?).ok_or_else(|| {
+                let cure = "`spirula osd pool ls` lists the pools, and `spirula osd pool create` makes one";
+                Error::new(Errno::ENOENT, format!("there is no pool {wanted}; {cure}"))
+            })?,
+        };
+        Ok(Pool::new(self.clone(), id))
+    }
+
+    /// Fences a client, for the monitors' default time unless one is given. Once this returns, that client
+    /// can write nowhere.
+    pub async fn blocklist_add(&self, client: ClientId, duration: Option<Duration>) -> Result<()> {
+        let mut command =
+            json!({"prefix": "osd blocklist", "blocklistop": "add", "addr": client.to_string()});
+        if let Some(duration) = duration {
+            command["expire"] = duration.as_secs_f64().into();
+        }
+        self.mon_command(&command).await.map(drop)
+    }
+
+    pub async fn blocklist_remove(&self, client: ClientId) -> Result<()> {
+        let command = json!({"prefix": "osd blocklist", "blocklistop": "rm", "addr": client.to_string()});
+        self.mon_command(&command).await.map(drop)
+    }
+
+    /// Waits until no request is held back by `objecter_inflight_ops` or `objecter_inflight_op_bytes`.
+    ///
+    /// Submitting never waits, so a producer that does not await its replies must await this between requests.
+    pub async fn room(&self) {
+        self.dispatcher().room().await;
+    }
+
+    /// [`Self::room`] for a thread outside the runtime. Never call it from a completion callback.
+    pub fn room_blocking(&self) {
+        if !self.dispatcher().has_room() {
+            futures::executor::block_on(self.room());
+        }
+    }
+
+    /// Completes a request with `ECANCELED`, unless it has completed. A write may still be applied.
+    pub fn cancel(&self, tid: Tid) {
+        let error =
+            Error::new(Errno::ECANCELED, "the request was cancelled, and may or may not have been applied");
+        self.dispatcher().update(|state| state.objecter.cancel(tid, error));
+    }
+
+    /// Ends the connection for every clone. Unanswered and later requests fail with `ENOTCONN`.
+    pub fn shutdown(&self) {
+        self.0.close();
+    }
+
+    pub(crate) fn dispatcher(&self) -> &Arc<Dispatcher> {
+        &self.0.dispatcher
+    }
+
+    /// Counts up from the client's random id, so the numbers of different clients differ too.
+    pub(crate) fn unique_number(&self) -> u64 {
+        self.0.serial.fetch_add(1, Ordering::Relaxed)
+    }
+}
+
+fn configured_fsid(config: &Config) -> Result<Option<Uuid>> {
+    let text = config.get(&FSID);
+    let bad = |_| Error::new(Errno::EINVAL, format!("fsid must be a UUID, and {text:?} is not"));
+    (!text.is_empty()).then(|| text.parse().map_err(bad)).transpose()
+}
+
+/// Takes in what the monitors publish.
+struct Follower {
+    updates: Subscription,
+    config: Config,
+    mgrs: watch::Sender<MgrMap>,
+}
+
+impl Follower {
+    async fn run(mut self, dispatcher: Arc<Dispatcher>, maps: watch::Sender<Arc<OsdMap>>) {
+        loop {
+            match self.next_map().await {
+                Ok(map) => {
+                    // Requests first: whoever sees a map may count on the next request carrying its epoch.
+                    dispatcher.update(|state| state.objecter.handle_map(map.clone()));
+                    maps.send_replace(map);
+                }
+                Err(error) if error.errno == Errno::ENOTCONN => return,
+                Err(error) => debug!("no maps for now: {error}"),
+            }
+        }
+    }
+
+    async fn next_map(&mut self) -> Result<Arc<OsdMap>> {
+        loop {
+            match self.updates.next().await? {
+                Update::Map(map) => return Ok(map),
+                Update::Config(central) => self.configure(&central),
+                Update::Mgrs(mgrs) => _ = self.mgrs.send_replace(mgrs),
+                Update::Gap { .. } | Update::Oldest(_) | Update::Monitors(_) => {}
+            }
+        }
+    }
+
+    fn configure(&self, central: &CentralConfig) {
+        let sections = central.sections.iter();
+        self.config.set_central(
+            sections.flat_map(|(who, values)| values.iter().map(move |(name, value)| (who, name, value))),
+        );
+    }
+}

@@ -1,0 +1,194 @@
+//! Drives the objecter: one lock around it, and its effects carried out by whichever thread caused them.
+//!
+//! No task stands between a caller and a stream. A submission wakes the stream, which pulls a batch; the task
+//! that reads replies completes them.
+
+use std::collections::{HashMap, VecDeque};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::task::Waker;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use parking_lot::Mutex;
+use spirula_objecter::{Effect, Objecter, Submission};
+use spirula_osdmap::OsdId;
+use spirula_proto::net::Net;
+use tokio::runtime::Handle;
+use tokio::sync::{Notify, oneshot};
+use tokio::time::Instant;
+
+use crate::stream::Streams;
+use crate::subscribers::Subscriber;
+use crate::{ClientId, Errno, Error, Reply, Tid, Timestamp};
+
+/// Who gets a reply.
+pub(crate) enum Waiter {
+    Future(oneshot::Sender<Reply>),
+    Callback(Box<dyn FnOnce(Reply) + Send>),
+    Nobody,
+}
+
+impl Waiter {
+    fn complete(self, reply: Reply) {
+        match self {
+            Self::Future(sender) => _ = sender.send(reply),
+            // The panic has been reported. It must not end the task that reads everyone else's replies.
+            Self::Callback(callback) => _ = catch_unwind(AssertUnwindSafe(|| callback(reply))),
+            Self::Nobody => {}
+        }
+    }
+}
+
+pub(crate) struct State {
+    pub objecter: Objecter<Waiter>,
+    pub streams: Streams,
+    /// Watches, by cookie.
+    pub subscribers: HashMap<u64, Subscriber>,
+    pub closed: bool,
+}
+
+pub(crate) struct Dispatcher {
+    pub client: ClientId,
+    pub net: Net,
+    pub runtime: Handle,
+    /// Take it directly only for what has no effects.
+    pub state: Mutex<State>,
+    room: Notify,
+}
+
+/// What must wait until the lock is released.
+#[derive(Default)]
+struct Afterwards {
+    wakers: Vec<Waker>,
+    completions: Vec<(Waiter, Reply)>,
+}
+
+impl Dispatcher {
+    pub fn new(client: ClientId, net: Net, objecter: Objecter<Waiter>) -> Arc<Self> {
+        let state =
+            State { objecter, streams: Streams::default(), subscribers: HashMap::new(), closed: false };
+        Arc::new(Self {
+            client,
+            net,
+            runtime: Handle::current(),
+            state: Mutex::new(state),
+            room: Notify::new(),
+        })
+    }
+
+    pub fn submit(self: &Arc<Self>, submission: Submission, waiter: Waiter) -> Tid {
+        self.update(|state| {
+            let tid = state.objecter.submit(submission, waiter);
+            if state.closed {
+                state.objecter.cancel(tid, shut_down());
+            }
+            tid
+        })
+    }
+
+    /// Changes the state, and carries out what follows from that.
+    pub fn update<R>(self: &Arc<Self>, change: impl FnOnce(&mut State) -> R) -> R {
+        let mut afterwards = Afterwards::default();
+        let mut state = self.state.lock();
+        let had_room = state.objecter.has_room();
+        let result = change(&mut state);
+        while let Some(effect) = state.objecter.next_effect() {
+            self.carry_out(effect, &mut state, &mut afterwards);
+        }
+        let made_room = !had_room && state.objecter.has_room();
+        drop(state);
+
+        afterwards.wakers.into_iter().for_each(Waker::wake);
+        if made_room {
+            self.room.notify_waiters();
+        }
+        afterwards.completions.into_iter().for_each(|(waiter, reply)| waiter.complete(reply));
+        result
+    }
+
+    fn carry_out(self: &Arc<Self>, effect: Effect<Waiter>, state: &mut State, afterwards: &mut Afterwards) {
+        match effect {
+            Effect::Complete { token, reply, .. } => afterwards.completions.push((token, reply)),
+            Effect::Ready(_) if state.closed => {}
+            Effect::Ready(osd) => {
+                afterwards.wakers.extend(state.streams.rouse(self, osd, state.objecter.map()))
+            }
+            Effect::Close(osd) => state.streams.close(osd),
+            // The monitors push every map as it is made.
+            Effect::WantMap(_) => {}
+            Effect::Interrupted(pg) => state.subscribers.values().for_each(|watch| watch.ping_if_in(pg)),
+            Effect::Notify(notification) => {
+                let watch = state.subscribers.get_mut(&notification.cookie);
+                if let Some(ack) = watch.and_then(|watch| watch.deliver(notification)) {
+                    state.objecter.submit(ack, Waiter::Nobody);
+                }
+            }
+            Effect::WatchLost { cookie } => state.end_watch(cookie, crate::subscribers::lost()),
+        }
+    }
+
+    pub fn has_room(&self) -> bool {
+        self.state.lock().objecter.has_room()
+    }
+
+    pub async fn room(&self) {
+        loop {
+            let made = self.room.notified();
+            if self.has_room() {
+                return;
+            }
+            made.await;
+        }
+    }
+
+    /// Fails requests that take too long. Numbers grow with time, so no request needs a timer of its own.
+    pub async fn expire_after(self: Arc<Self>, timeout: Duration) {
+        let message = format!(
+            "no answer within rados_osd_op_timeout ({timeout:?}), so a write may or may not have been applied; \
+             `spirula health detail` shows what is stuck"
+        );
+        let mut samples = VecDeque::new();
+        loop {
+            tokio::time::sleep((timeout / 16).clamp(Duration::from_millis(1), Duration::from_secs(1))).await;
+            self.update(|state| {
+                let now = Instant::now();
+                samples.extend(state.objecter.unanswered().next_back().map(|newest| (now, newest)));
+                while let Some((_, newest)) = samples.pop_front_if(|(at, _)| now - *at >= timeout) {
+                    state.fail_up_to(newest, &Error::new(Errno::ETIMEDOUT, &message));
+                }
+            });
+        }
+    }
+
+    pub fn shut_down(self: &Arc<Self>) {
+        self.update(|state| {
+            state.closed = true;
+            state.fail_up_to(Tid(u64::MAX), &shut_down());
+            let osds: Vec<OsdId> = state.streams.osds().collect();
+            osds.into_iter().for_each(|osd| state.streams.close(osd));
+            let cookies: Vec<u64> = state.subscribers.keys().copied().collect();
+            cookies.into_iter().for_each(|cookie| state.end_watch(cookie, shut_down()));
+        });
+    }
+}
+
+impl State {
+    pub fn end_watch(&mut self, cookie: u64, why: Error) {
+        if let Some(watch) = self.subscribers.remove(&cookie) {
+            self.objecter.unfollow(watch.end(why));
+        }
+    }
+
+    fn fail_up_to(&mut self, newest: Tid, error: &Error) {
+        let tids: Vec<Tid> = self.objecter.unanswered().take_while(|tid| *tid <= newest).collect();
+        tids.into_iter().for_each(|tid| self.objecter.cancel(tid, error.clone()));
+    }
+}
+
+pub(crate) fn shut_down() -> Error {
+    Error::new(Errno::ENOTCONN, "the connection to the cluster has been shut down")
+}
+
+pub(crate) fn wall_clock() -> Timestamp {
+    Timestamp(0).plus(SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default())
+}

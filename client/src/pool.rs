@@ -1,0 +1,115 @@
+//! A handle on a pool, and the general ways to submit a request through it.
+
+use std::sync::Arc;
+
+use spirula_objecter::Submission;
+
+use crate::dispatch::{Waiter, wall_clock};
+use crate::pending::succeeded;
+use crate::{
+    Bytes, Cluster, Errno, Error, ObjectId, ObjectRequest, Op, Pending, PoolId, Reply, Result, SnapContext,
+    SnapId, Step, Tid,
+};
+
+/// A pool, with the namespace, locator and snapshots that its requests use. Clones are independent.
+#[derive(Clone)]
+pub struct Pool {
+    cluster: Cluster,
+    id: PoolId,
+    /// Empty by default.
+    pub namespace: Bytes,
+    /// Unless it is empty, objects are placed by this and not by their names. It is part of their identity.
+    pub locator: Bytes,
+    /// The self-managed snapshots that writes must preserve.
+    pub snap_context: SnapContext,
+    /// Reads see this snapshot, and writes fail with `EROFS`.
+    pub read_snap: Option<SnapId>,
+}
+
+impl Pool {
+    pub(crate) fn new(cluster: Cluster, id: PoolId) -> Self {
+        let (namespace, locator, snap_context) = Default::default();
+        Self { cluster, id, namespace, locator, snap_context, read_snap: None }
+    }
+
+    pub fn cluster(&self) -> &Cluster {
+        &self.cluster
+    }
+
+    pub fn id(&self) -> PoolId {
+        self.id
+    }
+
+    /// The pool's name, layout, flags and snapshots in the current map. `ENOENT` once it has been deleted.
+    pub fn info(&self) -> Result<Arc<spirula_osdmap::Pool>> {
+        let deleted = || Error::new(Errno::ENOENT, format!("pool {} has been deleted", self.id));
+        self.cluster.map().pool(self.id).cloned().ok_or_else(deleted)
+    }
+
+    pub fn with_namespace(&self, namespace: impl Into<Bytes>) -> Self {
+        Self { namespace: namespace.into(), ..self.clone() }
+    }
+
+    pub fn with_locator(&self, locator: impl Into<Bytes>) -> Self {
+        Self { locator: locator.into(), ..self.clone() }
+    }
+
+    pub fn with_snap_context(&self, snap_context: SnapContext) -> Self {
+        Self { snap_context, ..self.clone() }
+    }
+
+    pub fn at_snap(&self, snap: impl Into<Option<SnapId>>) -> Self {
+        Self { read_snap: snap.into(), ..self.clone() }
+    }
+
+    /// Applies ops to an object, in order and all or nothing. The reply has an output for each.
+    pub fn operate(
+        &self,
+        name: impl AsRef<[u8]>,
+        steps: impl IntoIterator<Item = impl Into<Step>>,
+    ) -> Pending<Result<Reply>> {
+        self.start(self.request(name, steps), succeeded)
+    }
+
+    /// A request with this handle's settings and the present time, to adjust and then submit.
+    pub fn request(
+        &self,
+        name: impl AsRef<[u8]>,
+        steps: impl IntoIterator<Item = impl Into<Step>>,
+    ) -> Result<ObjectRequest> {
+        Ok(ObjectRequest {
+            object: ObjectId::with_locator(&self.namespace, &self.locator, name.as_ref())?,
+            at_snap: self.read_snap,
+            snap_context: self.snap_context.clone(),
+            mtime: wall_clock(),
+            steps: steps.into_iter().map(Into::into).collect(),
+        })
+    }
+
+    /// Like [`Self::operate`], but a failed reply keeps the outputs of the ops before the one that failed.
+    pub fn submit(&self, request: ObjectRequest) -> Pending<Reply> {
+        self.start(Ok(request), |reply| reply)
+    }
+
+    /// Submits from any thread, with no future and no task.
+    ///
+    /// The callback runs exactly once and may submit more. It must not block, for it runs on the task that
+    /// reads replies, or on this thread before the call returns if the request is refused.
+    pub fn submit_with(&self, request: ObjectRequest, callback: impl FnOnce(Reply) + Send + 'static) -> Tid {
+        let submission = Submission::Object { pool: self.id, request };
+        self.cluster.dispatcher().submit(submission, Waiter::Callback(Box::new(callback)))
+    }
+
+    pub(crate) fn start<T>(&self, request: Result<ObjectRequest>, interpret: fn(Reply) -> T) -> Pending<T> {
+        let submission = request.map(|request| Submission::Object { pool: self.id, request });
+        Pending::new(&self.cluster, submission, interpret)
+    }
+
+    pub(crate) fn ask<T>(&self, name: impl AsRef<[u8]>, op: Op, interpret: fn(Reply) -> T) -> Pending<T> {
+        self.start(self.request(name, [op]), interpret)
+    }
+
+    pub(crate) fn apply(&self, name: impl AsRef<[u8]>, op: Op) -> Pending<Result<()>> {
+        self.ask(name, op, |reply| succeeded(reply).map(drop))
+    }
+}
