@@ -21,6 +21,7 @@ impl Errno {
     pub const EROFS: Self = Self(30);
     pub const ERANGE: Self = Self(34);
     pub const ENAMETOOLONG: Self = Self(36);
+    pub const ENOTEMPTY: Self = Self(39);
     pub const ENODATA: Self = Self(61);
     pub const EBADMSG: Self = Self(74);
     pub const EOVERFLOW: Self = Self(75);

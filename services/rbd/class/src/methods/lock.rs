@@ -1,0 +1,56 @@
+//! The exclusive lock. It lives in the header so that each change of the header can check it.
+
+use std::time::Duration;
+
+use spirula_cls::{Errno, Error, Object, Registry, Wire};
+
+use crate::header::{self, Grant, Lock, Owner, Release};
+
+const LOCK: &str = "lock";
+/// How long a released lock waits for its heir.
+const INHERITANCE: Duration = Duration::from_secs(2);
+
+pub(super) fn register(registry: &mut Registry) {
+    registry
+        .writer(header::ACQUIRE, acquire)
+        .reader(header::GET_LOCK, |object, ()| load(object))
+        .writer(header::RELEASE, release);
+}
+
+fn load(object: &mut Object) -> Result<Lock, Error> {
+    Ok(object.omap_get_as(LOCK)?.unwrap_or_default())
+}
+
+pub(super) fn check(object: &mut Object, grant: Grant) -> Result<(), Error> {
+    let lock = load(object)?;
+    if lock.grant != grant || lock.holder.is_none_or(|holder| holder.client != object.client()) {
+        return Err(Error::new(Errno::EBUSY, "this client does not hold the image's lock"));
+    }
+    Ok(())
+}
+
+fn acquire(object: &mut Object, cookie: u64) -> Result<Lock, Error> {
+    let caller = Owner { client: object.client(), cookie };
+    let lock = load(object)?;
+    // Both ends are tested, since the next primary's clock may be far behind.
+    let is_recent = (lock.released..lock.released.plus(INHERITANCE)).contains(&object.now());
+    if lock.holder.is_some() || (is_recent && lock.heir.is_some_and(|heir| heir != caller)) {
+        return Ok(lock);
+    }
+    let grant = Grant { number: lock.grant.number.wrapping_add(1) };
+    let lock = Lock { holder: Some(caller), grant, heir: None, ..lock };
+    object.omap_set(LOCK, lock.encode())?;
+    Ok(lock)
+}
+
+fn release(object: &mut Object, Release { grant, heir, fenced_at }: Release) -> Result<(), Error> {
+    let lock = load(object)?;
+    if lock.grant != grant || lock.holder.is_none() {
+        return Ok(());
+    }
+    if fenced_at.is_none() {
+        check(object, grant)?;
+    }
+    let fenced_at = lock.fenced_at.max(fenced_at.unwrap_or(0));
+    object.omap_set(LOCK, Lock { holder: None, grant, heir, released: object.now(), fenced_at }.encode())
+}
