@@ -86,7 +86,7 @@ pub enum SnapMode {
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Snap {
-    /// Empty for a self-managed snapshot.
+    /// For a self-managed snapshot, whatever label its taker gave.
     pub name: String,
     pub taken: Timestamp,
 }

@@ -1,0 +1,148 @@
+//! Decides whether an OSD may boot, and marks it up.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use spirula_ops::Error;
+use spirula_ops::mon::Boot;
+use spirula_osdmap::{Level, Osd, Weight};
+use tracing::info;
+
+use crate::commands::{Done, check_name, ensure_bucket};
+use crate::draft::Draft;
+
+/// Ceph's tools take 2^31 - 1 for a hole.
+const MAX_ID: u32 = 1_000_000;
+const MAX_OSDS: usize = 10_000;
+const MAX_ADDRESS: usize = 300;
+
+/// `delay` is what is left of the OSD's wait for flapping.
+pub(crate) fn admit(draft: &mut Draft, boot: &Boot, delay: Duration) -> Result<Done, Error> {
+    let id = boot.osd;
+    check_cluster(draft, boot)?;
+    let is_new = check_store(draft, boot)?;
+    let mut next = draft.clone();
+    if is_new {
+        enrol(&mut next, boot)?;
+    }
+    // Each run gets an epoch in which it is down before the next is up, so that no PG can miss the restart.
+    if draft.map.osd(id) != draft.base.map().osd(id) {
+        refuse!(EINPROGRESS, "an earlier change to {id} is being committed");
+    }
+    if draft.map.is_up(id) {
+        draft.mark_down(id, "it is booting again");
+        refuse!(EINPROGRESS, "the last run of {id} is being marked down");
+    }
+    if !is_new && !delay.is_zero() {
+        refuse!(
+            EINPROGRESS,
+            "{id} keeps being reported down, so it boots in {delay:.0?}; check its network and disk"
+        );
+    }
+
+    *draft = next;
+    let epoch = draft.epoch();
+    let was_auto_out = draft.records_mut().auto_out.remove(&id).filter(|_| !is_new);
+    let osd = draft.osd_mut(id);
+    osd.address.clone_from(&boot.address);
+    (osd.up, osd.stopped, osd.up_from, osd.release) = (true, false, epoch, boot.release);
+    osd.reweight = was_auto_out.unwrap_or(osd.reweight);
+    info!("marking {id} up in epoch {epoch}, at {}", boot.address.escape_debug());
+    Ok(Done::default())
+}
+
+fn check_cluster(draft: &Draft, boot: &Boot) -> Result<(), Error> {
+    let (id, map) = (boot.osd, &draft.map);
+    if boot.fsid != map.fsid {
+        refuse!(
+            EPERM,
+            "the data folder of {id} belongs to another cluster, {}, and not to {}; check osd_data and mon_host",
+            boot.fsid,
+            map.fsid
+        );
+    }
+    if boot.seen > map.epoch {
+        refuse!(
+            EPERM,
+            "{id} has seen epoch {}, but the monitors are at {}, so they have lost their data; \
+             start them on their own data folders",
+            boot.seen,
+            map.epoch
+        );
+    }
+    if boot.release < map.required_release {
+        refuse!(
+            EPERM,
+            "{id} runs release {}, but pools here use features of release {}; upgrade it",
+            boot.release,
+            map.required_release
+        );
+    }
+    if id.0 > MAX_ID || map.osd(id).is_none() && map.osds.len() >= MAX_OSDS {
+        refuse!(ERANGE, "a cluster has at most {MAX_OSDS} OSDs, with ids up to {MAX_ID}");
+    }
+    if !(1..=MAX_ADDRESS).contains(&boot.address.len()) {
+        refuse!(EINVAL, "{id} announced no usable address; set public_addr to HOST:PORT");
+    }
+    Ok(())
+}
+
+/// Returns whether the store is new to the cluster.
+fn check_store(draft: &Draft, boot: &Boot) -> Result<bool, Error> {
+    let (id, number) = (boot.osd, boot.osd.0);
+    if draft.records.retired.contains(&boot.uuid) {
+        refuse!(
+            EPERM,
+            "this store of {id} was purged or replaced, and its data given up; \
+             empty its data folder to use the disk as a new OSD"
+        );
+    }
+    if let Some((owner, _)) =
+        draft.map.osds.iter().find(|(other, osd)| osd.uuid == boot.uuid && **other != id)
+    {
+        refuse!(EPERM, "the data folder of {id} is that of {owner}, or a copy of it; check osd_data");
+    }
+    match draft.map.osd(id) {
+        Some(osd) if osd.uuid == boot.uuid => Ok(false),
+        Some(osd) if osd.lost_at <= osd.up_from => refuse!(
+            EEXIST,
+            "{id} already exists with another store, so its data folder was emptied or is the wrong one; \
+             mount the right disk or, if the data is gone for good, run \
+             `spirula osd lost {number} --yes-i-really-mean-it` and start it again"
+        ),
+        _ => Ok(true),
+    }
+}
+
+fn enrol(draft: &mut Draft, boot: &Boot) -> Result<(), Error> {
+    check_name("host", &boot.host)?;
+    if !draft.map.tree.buckets.contains_key(&boot.host) {
+        let mut parent = None;
+        for (level, name) in [(Level::Zone, &boot.zone), (Level::Rack, &boot.rack)] {
+            if let Some(name) = name {
+                ensure_bucket(draft, name, level, parent)?;
+                parent = Some(name.as_str());
+            }
+        }
+        ensure_bucket(draft, &boot.host, Level::Host, parent)?;
+    }
+    // The name may be that of a rack.
+    ensure_bucket(draft, &boot.host, Level::Host, None)?;
+
+    let old = draft.map.osd(boot.osd).cloned();
+    draft.records_mut().retired.extend(old.as_ref().map(|old| old.uuid));
+    let Osd { down_at, lost_at, up_thru, .. } = old.unwrap_or_default();
+    let osd = Osd {
+        uuid: boot.uuid,
+        created_at: draft.epoch(),
+        host: boot.host.clone(),
+        crush_weight: boot.crush_weight,
+        reweight: Weight::ONE,
+        down_at,
+        lost_at,
+        up_thru,
+        ..Osd::default()
+    };
+    draft.map_mut().osds.insert(boot.osd, Arc::new(osd));
+    Ok(())
+}

@@ -1,0 +1,93 @@
+//! Commands that fence clients, and the expiry of their entries.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde_json::{Value, json};
+use spirula_ops::Error;
+use spirula_osdmap::{ClientId, OsdMap};
+
+use super::Command::{Change, Query};
+use super::args::number;
+use super::dump::utc;
+use super::{Args, Done, Table};
+use crate::draft::Draft;
+
+const DEFAULT_EXPIRY: f64 = 3600.0;
+const MAX_EXPIRY: f64 = 100.0 * 365.0 * 86_400.0;
+const MAX_ENTRIES: usize = 65_536;
+
+pub(super) const COMMANDS: Table = &[
+    ("osd blocklist", Change(add_or_remove)),
+    ("osd blocklist add", Change(add)),
+    ("osd blocklist rm", Change(remove)),
+    ("osd blocklist clear", Change(clear)),
+    ("osd blocklist ls", Query(|view, _| Ok(entries(view.state.map())))),
+];
+
+/// `client.N`, a bare number, or `ADDR/NONCE` where the nonce is the client's id.
+fn client(args: &Args) -> Result<ClientId, Error> {
+    let text = args.text("addr")?;
+    let digits =
+        text.rsplit_once('/').map(|(_, nonce)| nonce).or(text.strip_prefix("client.")).unwrap_or(&text);
+    match digits.parse() {
+        Ok(id @ 1..) => Ok(ClientId(id)),
+        _ => refuse!(
+            EINVAL,
+            "{text:?} names no client; write client.N or ADDR/N, as a whole address cannot be fenced"
+        ),
+    }
+}
+
+fn fenced(message: String) -> Result<Done, Error> {
+    Ok(Done { fences: true, ..Done::saying(message) })
+}
+
+fn add_or_remove(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
+    match args.text("blocklistop")?.as_ref() {
+        "add" => add(draft, args),
+        "rm" => remove(draft, args),
+        other => refuse!(EINVAL, "blocklistop is add or rm, not {other:?}"),
+    }
+}
+
+fn add(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
+    let client = client(args)?;
+    let seconds =
+        args.optional("expire")?.map(|text| number("expire", &text, 0.0..=MAX_EXPIRY)).transpose()?;
+    let seconds = seconds.filter(|seconds| *seconds > 0.0).unwrap_or(DEFAULT_EXPIRY);
+    let until = draft.wall.plus(Duration::from_secs_f64(seconds));
+    let blocklist = Arc::make_mut(&mut draft.map_mut().blocklist);
+    blocklist.insert(client, until);
+    if blocklist.len() > MAX_ENTRIES {
+        refuse!(ERANGE, "the blocklist holds at most {MAX_ENTRIES} clients; remove some");
+    }
+    fenced(format!("blocklisting {client} until {} ({seconds} sec)", utc(until)))
+}
+
+fn remove(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
+    let client = client(args)?;
+    match Arc::make_mut(&mut draft.map_mut().blocklist).remove(&client) {
+        Some(_) => fenced(format!("un-blocklisting {client}")),
+        None => Ok(Done::saying(format!("{client} is not blocklisted"))),
+    }
+}
+
+fn clear(draft: &mut Draft, _: &Args) -> Result<Done, Error> {
+    draft.map_mut().blocklist = Arc::default();
+    fenced("removed all blocklist entries".to_owned())
+}
+
+fn entries(map: &OsdMap) -> Value {
+    map.blocklist
+        .iter()
+        .map(|(client, until)| json!({"addr": client.to_string(), "until": utc(*until)}))
+        .collect()
+}
+
+pub(crate) fn expire(draft: &mut Draft) {
+    let now = draft.wall;
+    if draft.map.blocklist.values().any(|until| *until <= now) {
+        Arc::make_mut(&mut draft.map_mut().blocklist).retain(|_, until| *until > now);
+    }
+}

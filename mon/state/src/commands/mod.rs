@@ -1,0 +1,98 @@
+//! The operator's commands, in Ceph's JSON form and with its argument names.
+
+mod applications;
+mod args;
+mod blocklist;
+mod config;
+mod daemons;
+mod dump;
+mod keys;
+mod osds;
+mod pool_settings;
+mod pools;
+mod profiles;
+mod snaps;
+mod tree;
+
+use std::fmt::Display;
+
+use serde_json::Value;
+use spirula_ops::Error;
+
+pub use self::args::{Args, check_name};
+pub(crate) use self::blocklist::expire as expire_blocklist;
+pub use self::daemons::{Member, Quorum};
+pub(crate) use self::tree::ensure_bucket;
+use crate::State;
+use crate::draft::Draft;
+use crate::liveness::Liveness;
+
+/// What a query sees: only what is committed.
+pub(crate) struct View<'a> {
+    pub state: &'a State,
+    pub quorum: &'a Quorum,
+    pub osds: &'a Liveness,
+}
+
+#[derive(Default)]
+pub(crate) struct Done {
+    pub data: Value,
+    pub message: String,
+    /// The answer waits until every OSD obeys the change.
+    pub fences: bool,
+}
+
+impl Done {
+    pub fn saying(message: impl Into<String>) -> Self {
+        Self { message: message.into(), ..Self::default() }
+    }
+
+    pub fn showing(data: Value) -> Self {
+        Self { data, ..Self::default() }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Command {
+    Query(fn(&View, &Args) -> Result<Value, Error>),
+    /// It works on a copy, which is thrown away if it fails.
+    Change(fn(&mut Draft, &Args) -> Result<Done, Error>),
+}
+
+type Table = &'static [(&'static str, Command)];
+
+const TABLES: &[Table] = &[
+    applications::COMMANDS,
+    blocklist::COMMANDS,
+    config::COMMANDS,
+    daemons::COMMANDS,
+    dump::COMMANDS,
+    keys::COMMANDS,
+    osds::COMMANDS,
+    pool_settings::COMMANDS,
+    pools::COMMANDS,
+    profiles::COMMANDS,
+    snaps::COMMANDS,
+    tree::COMMANDS,
+];
+
+pub(crate) fn find(prefix: &str) -> Result<Command, Error> {
+    let all = || TABLES.iter().copied().flatten();
+    if let Some((_, command)) = all().find(|(name, _)| *name == prefix) {
+        return Ok(*command);
+    }
+    match spirula_config::nearest(prefix, all().map(|(name, _)| *name)) {
+        Some(nearest) => refuse!(EINVAL, "unknown command {prefix:?}; the nearest is `{nearest}`"),
+        None => refuse!(EINVAL, "unknown command {prefix:?}; see `spirula --help`"),
+    }
+}
+
+/// Names the first twenty, for a message.
+pub(crate) fn list(items: impl IntoIterator<Item = impl Display>) -> String {
+    let mut items = items.into_iter();
+    let named = items.by_ref().take(20).map(|item| item.to_string()).collect::<Vec<_>>().join(", ");
+    match items.count() {
+        0 => named,
+        more => format!("{named} and {more} more"),
+    }
+}

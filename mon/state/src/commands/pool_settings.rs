@@ -1,0 +1,115 @@
+//! `osd pool get` and `osd pool set`.
+
+use serde_json::{Map, Value, json};
+use spirula_ops::Error;
+use spirula_osdmap::{Layout, Pool};
+
+use super::Command::{Change, Query};
+use super::args::{boolean, number};
+use super::{Args, Done, Table, View, list, pools};
+use crate::draft::Draft;
+
+pub(super) const COMMANDS: Table = &[("osd pool get", Query(get)), ("osd pool set", Change(set))];
+
+fn settings(pool: &Pool) -> Vec<(&'static str, Value)> {
+    let mut settings = vec![
+        ("size", json!(pool.layout.size())),
+        ("min_size", json!(pool.min_size)),
+        ("pg_num", json!(pool.pg_num)),
+        ("pgp_num", json!(pool.pg_num)),
+        ("crush_failure_domain", json!(pool.failure_domain)),
+        ("recovery_priority", json!(pool.recovery_priority)),
+        ("supports_omap", json!(pool.flags.omap)),
+    ];
+    if pool.layout.is_erasure() {
+        settings.extend([
+            ("allow_ec_overwrites", json!(pool.flags.overwrites)),
+            ("allow_ec_optimizations", json!(pool.flags.optimizations)),
+            ("erasure_code_profile", json!(pool.profile)),
+        ]);
+    }
+    settings
+}
+
+fn unknown<T>(pool: &Pool, var: &str) -> Result<T, Error> {
+    let known = list(settings(pool).into_iter().map(|(name, _)| name));
+    refuse!(EINVAL, "pool '{}' has no setting {var:?}; it has {known}", pool.name)
+}
+
+fn get(view: &View, args: &Args) -> Result<Value, Error> {
+    let (pool, var) = (args.pool(view.state.map())?, args.text("var")?);
+    let mut chosen = settings(&pool);
+    chosen.retain(|(name, _)| var == "all" || var == *name);
+    if chosen.is_empty() {
+        return unknown(&pool, &var);
+    }
+    let fields = [("pool", json!(pool.name)), ("pool_id", json!(pool.id))].into_iter().chain(chosen);
+    Ok(fields.map(|(name, value)| (name.to_owned(), value)).collect::<Map<_, _>>().into())
+}
+
+fn set(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
+    let (var, value) = (args.text("var")?, args.text("val")?);
+    let mut pool = Pool::clone(&*args.pool(&draft.map)?);
+    let is_erasure = pool.layout.is_erasure();
+    match var.as_ref() {
+        "size" => resize(draft, &mut pool, number("size", &value, 1..=u8::MAX)?, args)?,
+        "min_size" => {
+            pool.min_size = number("min_size", &value, pool.layout.k() as u8..=pool.layout.size() as u8)?
+        }
+        "recovery_priority" => pool.recovery_priority = number("recovery_priority", &value, -10..=10)?,
+        "pg_num" | "pgp_num" if value == pool.pg_num.to_string() => {}
+        "pg_num" | "pgp_num" | "crush_failure_domain" | "erasure_code_profile" => {
+            refuse!(EOPNOTSUPP, "changing {var} is not supported; create a new pool and copy the objects")
+        }
+        "allow_ec_overwrites" if is_erasure => raise(&mut pool.flags.overwrites, &var, &value)?,
+        "allow_ec_optimizations" if is_erasure => raise(&mut pool.flags.optimizations, &var, &value)?,
+        "supports_omap" => {
+            raise(&mut pool.flags.omap, &var, &value)?;
+            if pool.flags.omap && is_erasure {
+                if !(pool.flags.overwrites && pool.flags.optimizations) {
+                    refuse!(
+                        EINVAL,
+                        "omap needs allow_ec_overwrites and allow_ec_optimizations; set those first"
+                    );
+                }
+                pools::require_omap_release(draft, "")?;
+            }
+        }
+        _ => return unknown(&pool, &var),
+    }
+    let (id, done) = (pool.id, Done::saying(format!("set pool {} {var} to {value}", pool.id)));
+    *draft.pool_mut(id) = pool;
+    Ok(done)
+}
+
+/// Objects may depend on a flag from the moment that it is on.
+fn raise(flag: &mut bool, name: &str, value: &str) -> Result<(), Error> {
+    let wanted = boolean(name, value)?;
+    if *flag && !wanted {
+        refuse!(EINVAL, "{name} cannot be turned off once it is on, because objects may depend on it");
+    }
+    *flag = wanted;
+    Ok(())
+}
+
+fn resize(draft: &Draft, pool: &mut Pool, size: u8, args: &Args) -> Result<(), Error> {
+    let old = pool.layout.size();
+    if usize::from(size) == old {
+        return Ok(());
+    }
+    if pool.layout.is_erasure() {
+        refuse!(
+            EOPNOTSUPP,
+            "the size of an erasure-coded pool is its k+m, and changing that is not supported"
+        );
+    }
+    if !Layout::COPIES.contains(&size) {
+        refuse!(EINVAL, "a pool keeps at most {} copies", Layout::COPIES.end());
+    }
+    if size == 1 {
+        args.confirm("yes_i_really_mean_it", "with one copy, the loss of any OSD loses data")?;
+    }
+    pool.layout = Layout::Replicated { size };
+    pool.min_size = pool.layout.default_min_size();
+    if usize::from(size) > old { pools::check_room(draft, pool) } else { Ok(()) }
+}

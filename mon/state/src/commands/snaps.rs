@@ -1,0 +1,90 @@
+//! Commands that take and remove snapshots, of a whole pool or self-managed.
+
+use serde_json::json;
+use spirula_ops::Error;
+use spirula_osdmap::{Pool, Snap, SnapId, SnapMode};
+
+use super::Command::Change;
+use super::args::{check_label, number};
+use super::{Args, Done, Table};
+use crate::draft::Draft;
+
+/// Every change to a pool sends the list of them to every subscriber.
+const MAX_SNAPS: usize = 10_000;
+const MAX_LABEL: usize = 255;
+
+pub(super) const COMMANDS: Table = &[
+    ("osd pool mksnap", Change(create_named)),
+    ("osd pool rmsnap", Change(remove_named)),
+    ("osd pool selfmanaged-snap create", Change(create_self_managed)),
+    ("osd pool selfmanaged-snap rm", Change(remove_self_managed)),
+];
+
+fn require_mode(pool: &Pool, mode: SnapMode) -> Result<(), Error> {
+    let kind = match pool.snaps.mode {
+        SnapMode::Pool if mode != SnapMode::Pool => "pool",
+        SnapMode::SelfManaged if mode != SnapMode::SelfManaged => "self-managed",
+        _ => return Ok(()),
+    };
+    refuse!(
+        EINVAL,
+        "pool '{}' uses {kind} snapshots, and the two kinds cannot be mixed; use another pool",
+        pool.name
+    )
+}
+
+fn find(pool: &Pool, name: &str) -> Option<SnapId> {
+    pool.snaps.live.iter().find(|(_, snap)| snap.name == name).map(|(id, _)| *id)
+}
+
+fn create(draft: &mut Draft, args: &Args, mode: SnapMode, name: &str) -> Result<Done, Error> {
+    let (pool, taken) = (args.pool(&draft.map)?, draft.wall);
+    require_mode(&pool, mode)?;
+    if pool.snaps.live.len() >= MAX_SNAPS {
+        refuse!(ERANGE, "a pool has at most {MAX_SNAPS} snapshots; remove one");
+    }
+    let id = SnapId(pool.snaps.seq.0 + 1);
+    let snaps = &mut draft.pool_mut(pool.id).snaps;
+    (snaps.mode, snaps.seq) = (mode, id);
+    snaps.live.insert(id, Snap { name: name.to_owned(), taken });
+    let label = if mode == SnapMode::Pool { name.to_owned() } else { id.to_string() };
+    Ok(Done {
+        message: format!("created pool {} snap {label}", pool.name),
+        ..Done::showing(json!({"snapid": id}))
+    })
+}
+
+/// A label need not be unique. It lets a program find an id that it took and then failed to record.
+fn create_self_managed(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
+    create(draft, args, SnapMode::SelfManaged, &args.long_text("label", MAX_LABEL)?.unwrap_or_default())
+}
+
+fn create_named(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
+    let (pool, name) = (args.pool(&draft.map)?, args.text("snap")?);
+    check_label("a snapshot", &name)?;
+    if find(&pool, &name).is_some() {
+        refuse!(EEXIST, "pool '{}' already has a snapshot '{name}'; choose another name", pool.name);
+    }
+    create(draft, args, SnapMode::Pool, &name)
+}
+
+fn remove_named(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
+    let (pool, name) = (args.pool(&draft.map)?, args.text("snap")?);
+    require_mode(&pool, SnapMode::Pool)?;
+    let Some(id) = find(&pool, &name) else {
+        refuse!(ENOENT, "pool '{}' has no snapshot {name:?}", pool.name)
+    };
+    draft.pool_mut(pool.id).snaps.live.remove(&id);
+    Ok(Done::saying(format!("removed pool {} snap {name}", pool.name)))
+}
+
+/// Removing one twice succeeds, so that a program can finish what a crash interrupted.
+fn remove_self_managed(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
+    let (pool, id) = (args.pool(&draft.map)?, SnapId(number("snapid", &args.text("snapid")?, 0..=u64::MAX)?));
+    require_mode(&pool, SnapMode::SelfManaged)?;
+    if id.0 == 0 || id > pool.snaps.seq {
+        refuse!(ENOENT, "pool '{}' never had a snapshot {id}", pool.name);
+    }
+    draft.pool_mut(pool.id).snaps.live.remove(&id);
+    Ok(Done::saying(format!("removed pool {} snap {id}", pool.name)))
+}

@@ -1,0 +1,93 @@
+//! The next state, while a round works it out. It copies only what it changes, so a clone is a cheap undo point.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use spirula_osdmap::{Epoch, Incremental, Osd, OsdId, OsdMap, Pool, PoolId, Timestamp};
+use tracing::info;
+
+use crate::state::{Receipt, Records};
+use crate::{Options, Proposal, State};
+
+#[derive(Clone)]
+pub(crate) struct Draft<'a> {
+    pub base: &'a State,
+    pub options: &'a Options,
+    pub wall: Timestamp,
+    /// It keeps the base's epoch until the draft is finished.
+    pub map: Arc<OsdMap>,
+    pub records: Arc<Records>,
+    pub keys: BTreeMap<String, Option<Arc<str>>>,
+    pub trim_to: Option<Epoch>,
+}
+
+impl<'a> Draft<'a> {
+    pub fn new(base: &'a State, options: &'a Options, wall: Timestamp) -> Self {
+        let (map, records) = (base.map().clone(), base.records.clone());
+        Self { base, options, wall, map, records, keys: BTreeMap::new(), trim_to: None }
+    }
+
+    /// The epoch in which its changes will show.
+    pub fn epoch(&self) -> Epoch {
+        self.base.map().epoch.next()
+    }
+
+    pub fn map_mut(&mut self) -> &mut OsdMap {
+        Arc::make_mut(&mut self.map)
+    }
+
+    pub fn records_mut(&mut self) -> &mut Records {
+        Arc::make_mut(&mut self.records)
+    }
+
+    /// The caller has checked that it exists.
+    pub fn osd_mut(&mut self, id: OsdId) -> &mut Osd {
+        Arc::make_mut(self.map_mut().osds.get_mut(&id).expect("the OSD was looked up before"))
+    }
+
+    /// The caller has checked that it exists.
+    pub fn pool_mut(&mut self, id: PoolId) -> &mut Pool {
+        Arc::make_mut(self.map_mut().pools.get_mut(&id).expect("the pool was looked up before"))
+    }
+
+    pub fn mark_down(&mut self, id: OsdId, why: &str) {
+        if self.map.is_up(id) {
+            let epoch = self.epoch();
+            info!("marking {id} down in epoch {epoch}: {why}");
+            let osd = self.osd_mut(id);
+            (osd.up, osd.down_at) = (false, epoch);
+        }
+    }
+
+    /// Returns the proposal, if anything changed, and the newest epoch once that is applied.
+    pub fn finish(mut self, mut receipts: Vec<Receipt>) -> (Option<Proposal>, Epoch) {
+        let old = self.base.map();
+        if !Arc::ptr_eq(&self.map, old) && self.map.may_remap(old) {
+            self.drop_useless_pg_temp();
+        }
+        let map = (self.map != *old).then(|| {
+            self.map_mut().epoch = old.epoch.next();
+            Incremental::between(old, &self.map)
+        });
+        let epoch = self.map.epoch;
+        let records = Some(self.records).filter(|records| *records != self.base.records);
+        let Self { keys, trim_to, .. } = self;
+        if map.is_none() && records.is_none() && trim_to.is_none() && keys.is_empty() && receipts.is_empty() {
+            return (None, epoch);
+        }
+        receipts.iter_mut().for_each(|receipt| receipt.reply.epoch = epoch);
+        let receipts = receipts.into_iter().map(Arc::new).collect();
+        (Some(Proposal { base: self.base.version(), map, trim_to, records, keys, receipts }), epoch)
+    }
+
+    fn drop_useless_pg_temp(&mut self) {
+        let placer = self.map.placer();
+        let useless = self.map.pg_temp.iter().filter(|(pg, acting)| {
+            let someone_is_up = acting.iter().flatten().any(|osd| self.map.is_up(*osd));
+            !someone_is_up || placer.mapping(**pg).is_none_or(|mapping| mapping.up == **acting)
+        });
+        for pg in useless.map(|(pg, _)| *pg).collect::<Vec<_>>() {
+            Arc::make_mut(&mut self.map_mut().pg_temp).remove(&pg);
+        }
+    }
+}

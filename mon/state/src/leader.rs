@@ -1,0 +1,257 @@
+//! The leading monitor's work: it folds all the requests that are waiting, and what is due, into one proposal.
+
+use std::time::Duration;
+
+use serde_json::Value;
+use spirula_ops::mon::{Boot, Mgr, OsdReport, Reply, Run};
+use spirula_ops::{Errno, Error};
+use spirula_osdmap::{Release, Timestamp};
+use uuid::Uuid;
+
+use crate::commands::{self, Args, Command, Done, Quorum, View};
+use crate::draft::Draft;
+use crate::liveness::Liveness;
+use crate::mgrs::MgrWatch;
+use crate::retention::Retention;
+use crate::state::Receipt;
+use crate::{Options, Proposal, State, boot, peering};
+
+/// A request that cannot finish is answered `EINPROGRESS` after this, so its client knows that we are alive.
+const HOLD: Duration = Duration::from_millis(500);
+/// Timers are looked at no more often than this.
+const TIMER_STEP: Duration = Duration::from_millis(100);
+/// After so long a gap between rounds, silence says more about this monitor than about other daemons.
+const STALL: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Now {
+    pub monotonic: Duration,
+    pub wall: Timestamp,
+}
+
+/// A request with an `id` is applied once, however often it comes. The others are harmless to repeat.
+#[derive(Clone, Debug)]
+pub enum Request {
+    LatestEpoch,
+    Command {
+        id: Uuid,
+        command: Value,
+    },
+    /// The reply's epoch is the new run's `up_from`.
+    Boot {
+        id: Uuid,
+        boot: Boot,
+    },
+    Osd {
+        from: Run,
+        report: OsdReport,
+    },
+    Mgr {
+        mgr: Mgr,
+        release: Release,
+        stopping: bool,
+    },
+}
+
+/// `EINPROGRESS` asks the client to send the same request again.
+pub type Answer = Result<Reply, Error>;
+
+pub struct Round<T> {
+    pub proposal: Option<Proposal>,
+    /// To be sent only once the proposal is applied or, with none, a quorum has confirmed that we still lead.
+    pub answers: Vec<(T, Answer)>,
+}
+
+/// It holds only what may be lost. Make a new one for each term, and after any proposal that failed.
+///
+/// `T` is whatever the driver needs to send an answer.
+pub struct Leader<T> {
+    pub options: Options,
+    /// What the driver knows of the other monitors, for the commands that show it.
+    pub quorum: Quorum,
+    waiting: Vec<Waiting<T>>,
+    watch: Watch,
+    last_round: Option<Duration>,
+    timers_due: Duration,
+}
+
+struct Waiting<T> {
+    ticket: T,
+    request: Request,
+    since: Option<Duration>,
+}
+
+/// What the leader has heard from daemons.
+#[derive(Default)]
+struct Watch {
+    osds: Liveness,
+    mgrs: MgrWatch,
+    retention: Retention,
+}
+
+/// Before the round ends, it is not known whether it makes an epoch.
+enum Outcome {
+    Settled(Reply),
+    Drafted(Done),
+}
+
+impl<T> Leader<T> {
+    /// The longest that a driver may leave between rounds.
+    pub const TICK: Duration = Duration::from_millis(250);
+
+    pub fn new(options: Options) -> Self {
+        let (quorum, watch) = Default::default();
+        Self { options, quorum, waiting: Vec::new(), watch, last_round: None, timers_due: Duration::ZERO }
+    }
+
+    pub fn submit(&mut self, ticket: T, request: Request) {
+        self.waiting.push(Waiting { ticket, request, since: None });
+    }
+
+    /// The requests that have no answer yet.
+    pub fn backlog(&self) -> usize {
+        self.waiting.len()
+    }
+
+    /// Call it after submitting, right after applying a proposal, and every [`Self::TICK`].
+    /// `state` must have every earlier proposal in it.
+    pub fn round(&mut self, state: &State, now: Now) -> Round<T> {
+        let mut draft = Draft::new(state, &self.options, now.wall);
+        let now = now.monotonic;
+        if self.last_round.replace(now).is_some_and(|last| now > last + STALL) {
+            self.watch.osds.excuse_silence(now);
+            self.watch.mgrs = MgrWatch::default();
+        }
+        self.watch.osds.observe(state.map(), now, &self.options);
+        if now >= self.timers_due {
+            self.timers_due = now + TIMER_STEP;
+            self.watch.osds.run_timers(&mut draft, now);
+            self.watch.mgrs.drop_silent(&mut draft, now);
+            self.watch.retention.trim(&mut draft, self.watch.osds.slowest_epoch());
+            commands::expire_blocklist(&mut draft);
+        }
+
+        let mut requests = std::mem::take(&mut self.waiting);
+        // Boots go last, so that nothing marks a run down in the very epoch that marks it up.
+        requests.sort_by_key(|waiting| matches!(waiting.request, Request::Boot { .. }));
+        let mut work =
+            Work { draft, receipts: Vec::new(), watch: &mut self.watch, quorum: &self.quorum, now };
+        let mut outcomes = Vec::new();
+        for mut waiting in requests {
+            let since = *waiting.since.get_or_insert(now);
+            match work.handle(&waiting.request) {
+                Err(error) if error.errno == Errno::EINPROGRESS && now < since + HOLD => {
+                    self.waiting.push(waiting)
+                }
+                outcome => outcomes.push((waiting.ticket, outcome)),
+            }
+        }
+
+        let (proposal, epoch) = work.draft.finish(work.receipts);
+        let reply = |outcome| match outcome {
+            Outcome::Settled(reply) => reply,
+            Outcome::Drafted(Done { data, message, .. }) => Reply { data, message, epoch },
+        };
+        Round {
+            proposal,
+            answers: outcomes.into_iter().map(|(ticket, it)| (ticket, it.map(reply))).collect(),
+        }
+    }
+}
+
+struct Work<'a> {
+    draft: Draft<'a>,
+    receipts: Vec<Receipt>,
+    watch: &'a mut Watch,
+    quorum: &'a Quorum,
+    now: Duration,
+}
+
+impl Work<'_> {
+    fn handle(&mut self, request: &Request) -> Result<Outcome, Error> {
+        match request {
+            Request::LatestEpoch => Ok(Outcome::Drafted(Done::default())),
+            Request::Command { id, command } => self.command(*id, &Args::new(command)?),
+            Request::Boot { id, boot } => self.once(*id, |work| {
+                boot::admit(&mut work.draft, boot, work.watch.osds.boot_delay(boot.osd, work.now))
+            }),
+            Request::Osd { from, report } => {
+                self.report(*from, report);
+                Ok(Outcome::Drafted(Done::default()))
+            }
+            Request::Mgr { mgr, release, stopping } => {
+                if *stopping {
+                    MgrWatch::remove(&mut self.draft, |other| {
+                        other.instance == mgr.instance && other.name == mgr.name
+                    });
+                } else {
+                    self.watch.mgrs.beacon(&mut self.draft, mgr, *release, self.now)?;
+                }
+                Ok(Outcome::Drafted(Done::showing(serde_json::json!(self.draft.records.mgrs))))
+            }
+        }
+    }
+
+    fn command(&mut self, id: Uuid, args: &Args) -> Result<Outcome, Error> {
+        match commands::find(args.prefix())? {
+            Command::Query(query) => {
+                let state = self.draft.base;
+                let data = query(&View { state, quorum: self.quorum, osds: &self.watch.osds }, args)?;
+                Ok(Outcome::Settled(Reply { data, message: String::new(), epoch: state.map().epoch }))
+            }
+            Command::Change(change) => self.once(id, |work| {
+                let mut attempt = work.draft.clone();
+                let done = change(&mut attempt, args)?;
+                work.draft = attempt;
+                tracing::info!("{}: {}", args.prefix(), done.message.escape_debug());
+                Ok(done)
+            }),
+        }
+    }
+
+    fn once(
+        &mut self,
+        id: Uuid,
+        apply: impl FnOnce(&mut Self) -> Result<Done, Error>,
+    ) -> Result<Outcome, Error> {
+        if let Some(receipt) = self.draft.base.receipt(id) {
+            if receipt.fences {
+                self.watch.osds.check_fence(self.draft.base.map(), receipt.reply.epoch, self.now)?;
+            }
+            return Ok(Outcome::Settled(receipt.reply.clone()));
+        }
+        if self.receipts.iter().all(|receipt| receipt.id != id) {
+            let done = apply(self)?;
+            let reply = Reply { data: done.data.clone(), message: done.message.clone(), ..Reply::default() };
+            self.receipts.push(Receipt { id, at: self.draft.wall, reply, fences: done.fences });
+            if !done.fences {
+                return Ok(Outcome::Drafted(done));
+            }
+        }
+        refuse!(EINPROGRESS, "the monitors are committing the change")
+    }
+
+    fn report(&mut self, from: Run, report: &OsdReport) {
+        let (draft, osds) = (&mut self.draft, &mut self.watch.osds);
+        if *report == OsdReport::Stopping {
+            return Liveness::stopping(draft, from);
+        }
+        if !osds.hear(draft, from, self.now) {
+            return;
+        }
+        match report {
+            OsdReport::Alive(epoch) => peering::raise_up_thru(draft, from.osd, *epoch),
+            OsdReport::PgTemp(wanted) => peering::set_pg_temp(draft, from, wanted),
+            OsdReport::Failure { target, refused: true } => {
+                Liveness::gone(draft, *target, "its port refuses connections")
+            }
+            OsdReport::Failure { target, refused: false } => osds.accuse(draft, from, *target, self.now),
+            OsdReport::CancelFailure { target } => osds.acquit(from, *target),
+            OsdReport::Beacon(beacon) => {
+                osds.beacon(from, beacon);
+                self.watch.retention.note(draft.base.map(), &beacon.last_epoch_clean);
+            }
+            OsdReport::Stopping => {}
+        }
+    }
+}

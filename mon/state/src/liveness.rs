@@ -1,0 +1,207 @@
+//! Which OSDs are alive: failure reports, beacons, flapping, the timer from down to out, and fences.
+//!
+//! None of this is stored. A new leader starts every clock afresh, so an election marks nobody down.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use spirula_ops::Error;
+use spirula_ops::mon::{Beacon, Run};
+use spirula_osdmap::{Epoch, Flag, OsdId, OsdMap, Weight};
+use tracing::info;
+
+use crate::Options;
+use crate::commands::list;
+use crate::draft::Draft;
+
+/// A failure report that is not repeated lapses, in case its cancel was lost.
+const REPORT_LIFETIME: Duration = Duration::from_secs(10);
+/// An OSD that was reported down this often, each time within the window of the last, is flapping.
+const FREE_FLAPS: u32 = 2;
+const FLAP_WINDOW: Duration = Duration::from_secs(300);
+
+#[derive(Default)]
+pub(crate) struct Liveness {
+    observed: Epoch,
+    up: BTreeMap<Run, Up>,
+    down_since: BTreeMap<OsdId, Duration>,
+    /// Until when a run that was marked down, but may be alive, can hold leases.
+    lease_ends: BTreeMap<OsdId, Duration>,
+    flaps: BTreeMap<OsdId, Flaps>,
+}
+
+#[derive(Default)]
+struct Up {
+    heard: Duration,
+    /// The newest map that it has taken in.
+    epoch: Epoch,
+    /// Bytes used and in all.
+    disk: Option<(u64, u64)>,
+    accusers: BTreeMap<Run, Duration>,
+}
+
+struct Flaps {
+    count: u32,
+    last: Duration,
+    boots_at: Duration,
+}
+
+fn is_running(map: &OsdMap, run: Run) -> bool {
+    map.osd(run.osd).is_some_and(|osd| osd.up && osd.up_from == run.up_from)
+}
+
+impl Liveness {
+    /// Catches up with the committed map.
+    pub fn observe(&mut self, map: &OsdMap, now: Duration, options: &Options) {
+        if std::mem::replace(&mut self.observed, map.epoch) == map.epoch {
+            return;
+        }
+        self.up.retain(|run, _| is_running(map, *run));
+        self.down_since.retain(|id, _| map.osd(*id).is_some_and(|osd| !osd.up));
+        self.flaps.retain(|id, _| map.osd(*id).is_some());
+        self.lease_ends.retain(|_, end| *end > now);
+        for (id, osd) in &map.osds {
+            if osd.up {
+                let run = Run { osd: *id, up_from: osd.up_from };
+                self.up.entry(run).or_insert_with(|| Up { heard: now, epoch: osd.up_from, ..Up::default() });
+            } else if !self.down_since.contains_key(id) {
+                self.down_since.insert(*id, now);
+                self.lease_ends.insert(*id, now + options.lease);
+            }
+            // A store that boots again has ended its last run. A new store says nothing about the old one.
+            if osd.stopped || osd.up && osd.created_at != osd.up_from {
+                self.lease_ends.remove(id);
+            }
+        }
+    }
+
+    pub fn excuse_silence(&mut self, now: Duration) {
+        self.up.values_mut().for_each(|up| up.heard = now);
+    }
+
+    /// Returns whether the sender is a run that is up. Others have no say.
+    pub fn hear(&mut self, draft: &Draft, from: Run, now: Duration) -> bool {
+        let up = self.up.get_mut(&from).filter(|_| is_running(&draft.map, from));
+        up.map(|up| up.heard = now).is_some()
+    }
+
+    pub fn beacon(&mut self, from: Run, beacon: &Beacon) {
+        if let Some(up) = self.up.get_mut(&from) {
+            up.epoch = up.epoch.max(beacon.epoch.min(self.observed));
+            up.disk = Some((beacon.used_bytes, beacon.total_bytes));
+        }
+    }
+
+    /// Bytes used and in all, as last reported.
+    pub fn disk(&self, run: Run) -> Option<(u64, u64)> {
+        self.up.get(&run)?.disk
+    }
+
+    /// The oldest map that an OSD which is up may still be at.
+    pub fn slowest_epoch(&self) -> Option<Epoch> {
+        self.up.values().map(|up| up.epoch).min()
+    }
+
+    pub fn stopping(draft: &mut Draft, run: Run) {
+        if is_running(&draft.map, run) && !draft.map.flag_covers(Flag::NoDown, run.osd) {
+            draft.osd_mut(run.osd).last_clean = (run.up_from, draft.base.map().epoch);
+        }
+        Self::gone(draft, run, "it is stopping");
+    }
+
+    /// The process is known to serve nothing. That is worth recording even if it is down already.
+    pub fn gone(draft: &mut Draft, run: Run, why: &str) {
+        let Some(osd) = draft.map.osd(run.osd).filter(|osd| osd.up_from == run.up_from) else { return };
+        if !(osd.stopped || osd.up && draft.map.flag_covers(Flag::NoDown, run.osd)) {
+            draft.mark_down(run.osd, why);
+            draft.osd_mut(run.osd).stopped = true;
+        }
+    }
+
+    pub fn accuse(&mut self, draft: &mut Draft, accuser: Run, target: Run, now: Duration) {
+        if let Some(up) = self.up.get_mut(&target).filter(|_| accuser != target) {
+            up.accusers.insert(accuser, now);
+            self.judge(draft, target, now);
+        }
+    }
+
+    pub fn acquit(&mut self, accuser: Run, target: Run) {
+        if let Some(up) = self.up.get_mut(&target) {
+            up.accusers.remove(&accuser);
+        }
+    }
+
+    /// One host with a bad network must not be able to take the others down.
+    fn judge(&mut self, draft: &mut Draft, target: Run, now: Duration) {
+        let (map, Some(up)) = (&draft.map, self.up.get_mut(&target)) else { return };
+        up.accusers.retain(|accuser, at| is_running(map, *accuser) && now < *at + REPORT_LIFETIME);
+        if up.accusers.is_empty() || !is_running(map, target) || map.flag_covers(Flag::NoDown, target.osd) {
+            return;
+        }
+        let host_of = |run: &Run| map.osd(run.osd).map(|osd| &osd.host);
+        let accusing: BTreeSet<_> = up.accusers.keys().filter_map(host_of).collect();
+        let mut others: BTreeSet<_> = map.osds.values().filter(|osd| osd.up).map(|osd| &osd.host).collect();
+        others.retain(|host| Some(*host) != host_of(&target));
+        if accusing.len() >= draft.options.min_down_reporters.min(others.len()) {
+            let why = format!("it does not answer {}", list(up.accusers.keys().map(|accuser| accuser.osd)));
+            draft.mark_down(target.osd, &why);
+            self.count_flap(target.osd, now, draft.options);
+        }
+    }
+
+    fn count_flap(&mut self, id: OsdId, now: Duration, options: &Options) {
+        let recent = self.flaps.get(&id).filter(|flaps| now < flaps.last + FLAP_WINDOW);
+        let count = recent.map_or(1, |flaps| flaps.count.saturating_add(1));
+        let seconds = if count > FREE_FLAPS { 1 << (count - FREE_FLAPS).min(16) } else { 0 };
+        let boots_at = now + Duration::from_secs(seconds).min(options.max_flap_delay);
+        self.flaps.insert(id, Flaps { count, last: now, boots_at });
+    }
+
+    pub fn boot_delay(&self, id: OsdId, now: Duration) -> Duration {
+        self.flaps.get(&id).map_or(Duration::ZERO, |flaps| flaps.boots_at.saturating_sub(now))
+    }
+
+    pub fn run_timers(&mut self, draft: &mut Draft, now: Duration) {
+        let accused = self.up.iter().filter(|(_, up)| !up.accusers.is_empty()).map(|(run, _)| *run);
+        for target in accused.collect::<Vec<_>>() {
+            self.judge(draft, target, now);
+        }
+        for (run, up) in &self.up {
+            if now > up.heard + draft.options.report_timeout && !draft.map.flag_covers(Flag::NoDown, run.osd)
+            {
+                draft.mark_down(run.osd, "it sends no beacons");
+            }
+        }
+        let interval = draft.options.down_out_interval;
+        for (id, since) in &self.down_since {
+            let is_due = !interval.is_zero() && now >= *since + interval;
+            if is_due
+                && draft.map.osd(*id).is_some_and(|osd| osd.is_in())
+                && !draft.map.flag_covers(Flag::NoOut, *id)
+            {
+                info!("marking {id} out in epoch {}: it has been down for {interval:?}", draft.epoch());
+                let reweight = std::mem::replace(&mut draft.osd_mut(*id).reweight, Weight::ZERO);
+                draft.records_mut().auto_out.insert(*id, reweight);
+            }
+        }
+    }
+
+    /// Succeeds once no OSD can serve from a map older than `epoch`.
+    pub fn check_fence(&self, map: &OsdMap, epoch: Epoch, now: Duration) -> Result<(), Error> {
+        // A primary that missed the epoch is stopped by its shards, once they know that it is down.
+        let maybe_alive = map.osds.values().filter(|osd| !osd.up && !osd.stopped);
+        let needed = maybe_alive.map(|osd| osd.down_at).fold(epoch, Epoch::max);
+        let behind = self.up.iter().filter(|(_, up)| up.epoch < needed).map(|(run, _)| run.osd);
+        let leased = self.lease_ends.iter().filter(|(_, end)| now < **end).map(|(id, _)| *id);
+        let awaited: BTreeSet<_> = behind.chain(leased).collect();
+        if !awaited.is_empty() {
+            refuse!(
+                EINPROGRESS,
+                "the blocklist changed in epoch {epoch}, but {} may not know it yet; \
+                 if they are dead, unset nodown or run `spirula osd down`, and try again",
+                list(awaited)
+            );
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,50 @@
+//! The limits and timings that a leader works with.
+
+use std::time::Duration;
+
+use spirula_config::options::mon;
+use spirula_config::{Config, Name, Role};
+
+/// The help of each is with the option that it is read from.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Options {
+    pub down_out_interval: Duration,
+    pub report_timeout: Duration,
+    pub min_down_reporters: usize,
+    pub max_flap_delay: Duration,
+    pub mgr_beacon_grace: Duration,
+    pub min_epochs: usize,
+    pub max_pg_per_osd: u64,
+    pub allow_pool_delete: bool,
+    pub default_size: u8,
+    pub default_pg_num: u32,
+    /// The PGs' read lease.
+    pub lease: Duration,
+    /// What a stripe unit must be a multiple of. The simulator lowers it.
+    pub stripe_alignment: u32,
+}
+
+impl From<&Config> for Options {
+    fn from(config: &Config) -> Self {
+        Self {
+            down_out_interval: config.get(&mon::MON_OSD_DOWN_OUT_INTERVAL),
+            report_timeout: config.get(&mon::MON_OSD_REPORT_TIMEOUT),
+            min_down_reporters: config.get(&mon::MON_OSD_MIN_DOWN_REPORTERS) as usize,
+            max_flap_delay: config.get(&mon::MON_OSD_MAX_FLAP_DELAY),
+            mgr_beacon_grace: config.get(&mon::MON_MGR_BEACON_GRACE),
+            min_epochs: config.get(&mon::MON_MIN_OSDMAP_EPOCHS) as usize,
+            max_pg_per_osd: config.get(&mon::MON_MAX_PG_PER_OSD),
+            allow_pool_delete: config.get(&mon::MON_ALLOW_POOL_DELETE),
+            default_size: config.get(&mon::OSD_POOL_DEFAULT_SIZE) as u8,
+            default_pg_num: config.get(&mon::OSD_POOL_DEFAULT_PG_NUM) as u32,
+            lease: Duration::from_secs(4),
+            stripe_alignment: 4096,
+        }
+    }
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self::from(&Config::new(Name::new(Role::Mon, "a")))
+    }
+}

@@ -1,0 +1,164 @@
+//! What the monitors agree on, and the proposals that change it.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use spirula_ops::mon::{CentralConfig, MgrMap, Reply};
+use spirula_osdmap::{
+    BadMap, Bucket, Epoch, Incremental, Layout, Level, OsdId, OsdMap, PoolId, Release, Timestamp, Tree,
+    Weight,
+};
+use uuid::Uuid;
+
+use crate::History;
+
+/// Clients retry for a minute or so. The least number guards against a wall clock that jumps.
+const RECEIPT_LIFETIME: Duration = Duration::from_secs(600);
+const MIN_RECEIPTS: usize = 256;
+const MAX_RECEIPTS: usize = 65_536;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct State {
+    /// Counts the proposals applied.
+    version: u64,
+    maps: History,
+    pub(crate) records: Arc<Records>,
+    pub(crate) keys: BTreeMap<String, Arc<str>>,
+    /// Oldest first.
+    receipts: VecDeque<Arc<Receipt>>,
+}
+
+/// The small, seldom changed things that only monitors need, or that have no epochs.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Records {
+    pub last_pool: PoolId,
+    pub last_bucket: i32,
+    pub profiles: BTreeMap<String, Profile>,
+    pub config: CentralConfig,
+    pub mgrs: MgrMap,
+    pub mgr_releases: BTreeMap<String, Release>,
+    /// OSDs that the timer marked out, and the reweight that each gets back when it boots.
+    pub auto_out: BTreeMap<OsdId, Weight>,
+    /// Stores that were purged or replaced. What they hold has been given up, so they never boot again.
+    pub retired: BTreeSet<Uuid>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Profile {
+    pub k: u8,
+    pub m: u8,
+    pub stripe_unit: u32,
+    pub failure_domain: Level,
+}
+
+impl Profile {
+    pub const DEFAULT: Self =
+        Self { k: 2, m: 2, stripe_unit: Layout::DEFAULT_STRIPE_UNIT, failure_domain: Level::Host };
+}
+
+/// The answer to a request that was applied, for when it comes again.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Receipt {
+    pub id: Uuid,
+    pub at: Timestamp,
+    pub reply: Reply,
+    /// The answer is held back until no OSD can serve from an older map.
+    pub fences: bool,
+}
+
+/// Everything that changed in one round. It makes at most one epoch.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Proposal {
+    /// The version of the state that it was worked out from.
+    pub(crate) base: u64,
+    pub(crate) map: Option<Incremental>,
+    pub(crate) trim_to: Option<Epoch>,
+    pub(crate) records: Option<Arc<Records>>,
+    pub(crate) keys: BTreeMap<String, Option<Arc<str>>>,
+    pub(crate) receipts: Vec<Arc<Receipt>>,
+}
+
+/// Why a proposal changed nothing.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Rejected {
+    #[error("another leader's proposal came first")]
+    Overtaken,
+    #[error(transparent)]
+    BadMap(#[from] BadMap),
+}
+
+impl State {
+    /// A new cluster, at epoch 1.
+    pub fn new(fsid: Uuid) -> Self {
+        let root = Bucket { id: -1, level: Level::Root, parent: None, flags: BTreeSet::new() };
+        let profiles = [("default".to_owned(), Profile::DEFAULT)].into();
+        let records = Records { last_bucket: root.id, profiles, ..Records::default() };
+        let tree = Tree { buckets: [(Tree::ROOT.to_owned(), root)].into() };
+        let map = OsdMap { fsid, epoch: Epoch(1), tree: Arc::new(tree), ..OsdMap::default() };
+        Self {
+            version: 0,
+            maps: History::new(Arc::new(map)),
+            records: Arc::new(records),
+            keys: BTreeMap::new(),
+            receipts: VecDeque::new(),
+        }
+    }
+
+    pub fn version(&self) -> u64 {
+        self.version
+    }
+
+    pub fn map(&self) -> &Arc<OsdMap> {
+        self.maps.newest()
+    }
+
+    pub fn maps(&self) -> &History {
+        &self.maps
+    }
+
+    pub fn config(&self) -> &CentralConfig {
+        &self.records.config
+    }
+
+    pub fn mgrs(&self) -> &MgrMap {
+        &self.records.mgrs
+    }
+
+    pub(crate) fn receipt(&self, id: Uuid) -> Option<&Receipt> {
+        self.receipts.iter().rev().find(|receipt| receipt.id == id).map(Arc::as_ref)
+    }
+
+    pub fn apply(&mut self, proposal: &Proposal) -> Result<(), Rejected> {
+        if proposal.base != self.version {
+            return Err(Rejected::Overtaken);
+        }
+        if let Some(incremental) = &proposal.map {
+            self.maps.push(incremental)?;
+        }
+        if let Some(epoch) = proposal.trim_to {
+            self.maps.drop_before(epoch);
+        }
+        if let Some(records) = &proposal.records {
+            self.records = records.clone();
+        }
+        for (key, value) in &proposal.keys {
+            match value {
+                Some(value) => self.keys.insert(key.clone(), value.clone()),
+                None => self.keys.remove(key),
+            };
+        }
+        for receipt in &proposal.receipts {
+            self.receipts.push_back(receipt.clone());
+            while self.receipts.len() > MAX_RECEIPTS
+                || self.receipts.len() > MIN_RECEIPTS
+                    && self.receipts[0].at.plus(RECEIPT_LIFETIME) < receipt.at
+            {
+                self.receipts.pop_front();
+            }
+        }
+        self.version += 1;
+        Ok(())
+    }
+}
