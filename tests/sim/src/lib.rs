@@ -1,1 +1,18 @@
-//! The deterministic simulator.
+//! Runs the real PG, monitor and client code on one thread, from one seed, in virtual time.
+//!
+//! [`random::run`] is a whole run under random faults. Scripted tests build a [`Sim`] from a [`Shape`].
+
+pub mod check;
+pub mod classes;
+pub mod cluster;
+mod model;
+mod operator;
+pub mod random;
+mod script;
+mod shape;
+mod sim;
+mod trace;
+
+pub use script::{Sent, object};
+pub use shape::Shape;
+pub use sim::Sim;

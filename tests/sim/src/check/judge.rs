@@ -1,0 +1,218 @@
+//! Decides whether the model, in a given state, could have given the answer that a client got.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use spirula_cls::Registry;
+use spirula_ops::{Errno, ObjectRequest, Op, Output, Reply, WatcherId};
+use spirula_osdmap::{ClientId, Epoch, OsdMap, PoolId, Snaps};
+
+use super::history::{Act, Call};
+use crate::model::{self, Caller, Execution, Object};
+
+/// No simulation lasts this long, so a watch with this timeout never expires. Any other may, at any moment.
+pub const LASTING_WATCH: Duration = Duration::from_secs(3600);
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct State {
+    pub object: Object,
+    version: u64,
+    /// A write whose answer was lost may have raised the version.
+    version_is_stale: bool,
+    /// Primaries never go back to an older map, so no later write ran under one older than this.
+    epoch: Epoch,
+}
+
+pub struct Judge<'a> {
+    pub pool: PoolId,
+    /// Every map, from epoch 1.
+    pub maps: &'a [Arc<OsdMap>],
+    pub classes: &'a Registry,
+    pub may_forget_replies: bool,
+}
+
+impl Judge<'_> {
+    /// Whether it has a place in its client's order of writes.
+    pub fn is_write(&self, call: &Call) -> bool {
+        matches!(&call.act, Act::Request { request, .. }
+            if request.check().is_ok() && model::writes(request, self.classes))
+    }
+
+    /// Whether it changed nothing, whatever state it met.
+    pub fn only_observes(&self, call: &Call) -> bool {
+        let refused = matches!(&call.act, Act::Request { reply, .. } if reply.error.is_some());
+        !self.is_write(call) || (refused && !self.is_in_doubt(call))
+    }
+
+    /// The states that the call can have left behind. There are none if its answer does not fit.
+    pub fn successors(&self, state: &State, call: &Call) -> Vec<State> {
+        let unchanged_if = |fits: bool| if fits { vec![state.clone()] } else { Vec::new() };
+        let (request, reply) = match &call.act {
+            Act::Listed { present } => return unchanged_if(*present == state.object.head.is_some()),
+            Act::Request { request, reply, .. } => (request, reply),
+        };
+        if let Err(error) = request.check() {
+            return unchanged_if(errno(reply) == Some(error.errno));
+        }
+        let in_doubt = self.is_in_doubt(call);
+        if errno(reply) == Some(Errno::EBLOCKLISTED) && !in_doubt {
+            return unchanged_if(self.is_fenced(call.id.client, *call.epochs.end()));
+        }
+        let observes = self.only_observes(call);
+        let mut found = unchanged_if(in_doubt);
+        for (epoch, snaps) in self.views(call, if observes { Epoch(0) } else { state.epoch }) {
+            for version in possible_versions(state, request) {
+                let caller = Caller { client: call.id.client, snaps, version, classes: self.classes };
+                let run = state.object.execute(request, caller);
+                if !in_doubt && !self.agrees(&run, request, reply) {
+                    continue;
+                }
+                if observes {
+                    return unchanged_if(reads_its_version(state, request, reply));
+                }
+                if run.error.is_none() {
+                    let version = (!in_doubt).then_some(reply.version);
+                    for next in outcomes(state, run, request, snaps, version) {
+                        if !found.iter().any(|known| known.object == next.object && !in_doubt) {
+                            found.push(State { epoch, ..next });
+                        }
+                    }
+                }
+            }
+        }
+        found
+    }
+
+    /// What the model would answer, for a report.
+    pub fn expectation(&self, state: &State, call: &Call) -> Reply {
+        let (Act::Request { request, .. }, Some((_, snaps))) = (&call.act, self.views(call, Epoch(0)).pop())
+        else {
+            return Reply::default();
+        };
+        let caller = Caller { client: call.id.client, snaps, version: state.version, classes: self.classes };
+        let run = state.object.execute(request, caller);
+        let error = run.error.map(|errno| spirula_ops::Error::new(errno, ""));
+        Reply { version: state.version, outputs: run.outputs, error }
+    }
+
+    /// Whether the answer leaves open if the write was applied.
+    fn is_in_doubt(&self, call: &Call) -> bool {
+        let Act::Request { reply, resent: true, .. } = &call.act else { return false };
+        self.is_write(call)
+            && match errno(reply) {
+                Some(Errno::OUTCOME_UNKNOWN) => self.may_forget_replies,
+                Some(Errno::EBLOCKLISTED) => self.is_fenced(call.id.client, *call.epochs.end()),
+                _ => false,
+            }
+    }
+
+    fn is_fenced(&self, client: ClientId, epoch: Epoch) -> bool {
+        self.maps[epoch.0 as usize - 1].blocklist.contains_key(&client)
+    }
+
+    /// Each set of snapshots under which the call may have run, with the first epoch that had it.
+    fn views(&self, call: &Call, not_before: Epoch) -> Vec<(Epoch, &Snaps)> {
+        let epochs = (call.epochs.start().0.max(not_before.0)..=call.epochs.end().0).map(Epoch);
+        let allowed = epochs.filter(|epoch| !self.is_fenced(call.id.client, *epoch));
+        let view = |epoch: Epoch| Some((epoch, &self.maps[epoch.0 as usize - 1].pool(self.pool)?.snaps));
+        let mut views: Vec<_> = allowed.filter_map(view).collect();
+        views.dedup_by_key(|(_, snaps)| (snaps.seq, snaps.live.len()));
+        views
+    }
+
+    fn agrees(&self, run: &Execution, request: &ObjectRequest, reply: &Reply) -> bool {
+        let may_be_gone = |id: &WatcherId| {
+            run.watchers.get(id) != Some(&LASTING_WATCH)
+                || self.is_fenced(id.client, Epoch(self.maps.len() as u32))
+        };
+        if let ([step], Some(Errno::ENOTCONN), None) = (&request.steps[..], errno(reply), run.error) {
+            let named = |id: &&WatcherId| step.op == Op::WatchPing { cookie: id.cookie };
+            return run.watchers.keys().filter(named).any(may_be_gone);
+        }
+        let same = |(expected, got): (&Output, &Output)| match (expected, got) {
+            (Output::Failed(expected), Output::Failed(got)) => expected.errno == got.errno,
+            (Output::Extents(expected), Output::Extents(got)) => is_sparse_form(got, &expected[0]),
+            (Output::Watchers(expected), Output::Watchers(got)) => {
+                got.iter().all(|watcher| expected.contains(watcher))
+                    && expected.iter().all(|watcher| got.contains(watcher) || may_be_gone(&watcher.id))
+            }
+            // A watcher that leaves while the notify waits for it is in neither list.
+            (Output::Watchers(expected), Output::Notified(got)) => {
+                let mut named = got.acks.iter().map(|(id, _)| id).chain(&got.missed);
+                named.all(|id| expected.iter().any(|watcher| watcher.id == *id))
+            }
+            _ => expected == got,
+        };
+        run.error == errno(reply)
+            && run.outputs.len() == reply.outputs.len()
+            && run.outputs.iter().zip(&reply.outputs).all(same)
+    }
+}
+
+fn errno(reply: &Reply) -> Option<Errno> {
+    reply.error.as_ref().map(|error| error.errno)
+}
+
+fn possible_versions(state: &State, request: &ObjectRequest) -> Vec<u64> {
+    match request.steps.first().map(|step| &step.op) {
+        Some(Op::AssertVersion { version }) if state.version_is_stale => {
+            vec![state.version, state.version.max(*version), state.version.max(version + 1)]
+        }
+        _ => vec![state.version],
+    }
+}
+
+fn reads_its_version(state: &State, request: &ObjectRequest, reply: &Reply) -> bool {
+    let waits =
+        matches!(request.steps[0].op, Op::Notify { .. } | Op::NotifyAck { .. } | Op::WatchPing { .. });
+    let has_none = reply.error.is_some() || request.at_snap.is_some() || state.object.head.is_none();
+    waits
+        || has_none
+        || reply.version == state.version
+        || (state.version_is_stale && reply.version > state.version)
+}
+
+/// The states after a write that succeeded, with this version in its answer if there was one.
+fn outcomes(
+    state: &State,
+    run: Execution,
+    request: &ObjectRequest,
+    snaps: &Snaps,
+    version: Option<u64>,
+) -> Vec<State> {
+    let mut objects = Vec::new();
+    let version = version.filter(|_| run.head.is_some());
+    let is_stale = version.is_none() && run.head.is_some();
+    // A write that leaves every byte as it was may or may not count as a change.
+    if run.head == state.object.head && version.is_none_or(|version| version >= state.version) {
+        objects.push(state.object.clone());
+    }
+    if version.is_none_or(|version| version > state.version) {
+        objects.push(state.object.changed_to(run.head.clone(), request, snaps));
+        if state.object.awaits_oblivion(snaps) {
+            objects.push(Object::default().changed_to(run.head, request, snaps));
+        }
+    }
+    let state = |object| State {
+        object: Object { watchers: run.watchers.clone(), ..object },
+        version: version.unwrap_or(state.version),
+        version_is_stale: is_stale,
+        epoch: state.epoch,
+    };
+    objects.into_iter().rev().map(state).collect()
+}
+
+/// Whether the extents are in order, none is all zeros, and with zeros between them they make up the bytes.
+fn is_sparse_form(extents: &[(u64, Bytes)], (start, bytes): &(u64, Bytes)) -> bool {
+    let mut rebuilt = Vec::with_capacity(bytes.len());
+    for (offset, data) in extents {
+        if *offset < start + rebuilt.len() as u64 || data.iter().all(|byte| *byte == 0) {
+            return false;
+        }
+        rebuilt.resize((offset - start) as usize, 0);
+        rebuilt.extend_from_slice(data);
+    }
+    rebuilt.resize(rebuilt.len().max(bytes.len()), 0);
+    rebuilt == *bytes
+}

@@ -1,0 +1,154 @@
+//! Searches for an order of one object's calls that explains every answer.
+//!
+//! The order must respect real time, and the order in which each client submitted its writes.
+
+use std::collections::BTreeMap;
+use std::fmt::Write;
+
+use super::history::{Act, Call};
+use super::judge::{Judge, State};
+use crate::model::Object;
+use crate::trace::Brief;
+
+/// Versions in the answers guide the search, so a history that has an order needs a small part of this.
+const MAX_POSITIONS: usize = 200_000;
+
+/// Which calls have taken effect, and the state that they left.
+#[derive(Clone, Default)]
+struct Position {
+    /// Every call before this index has, and also those in `ahead`.
+    first_open: usize,
+    ahead: Vec<usize>,
+    state: State,
+}
+
+impl Position {
+    fn close(&mut self, index: usize) {
+        self.ahead.insert(self.ahead.partition_point(|other| *other < index), index);
+        while self.ahead.first() == Some(&self.first_open) {
+            self.ahead.remove(0);
+            self.first_open += 1;
+        }
+    }
+
+    fn is_open(&self, index: usize) -> bool {
+        index >= self.first_open && self.ahead.binary_search(&index).is_err()
+    }
+
+    fn progress(&self) -> usize {
+        self.first_open + self.ahead.len()
+    }
+}
+
+struct Search<'a> {
+    judge: &'a Judge<'a>,
+    /// In the order that they began.
+    calls: Vec<&'a Call>,
+    /// For a write, the same client's write before it.
+    follows: Vec<Option<usize>>,
+    observes: Vec<bool>,
+}
+
+/// Returns the object's last state, or a report on the furthest that any order got.
+pub fn linearize(judge: &Judge, calls: &[Call]) -> Result<Object, String> {
+    let search = Search::new(judge, calls);
+    let mut stack = vec![Position::default()];
+    let mut seen: BTreeMap<(usize, Vec<usize>), Vec<State>> = BTreeMap::new();
+    let mut furthest = Position::default();
+    for _ in 0..MAX_POSITIONS {
+        let Some(mut position) = stack.pop() else { break };
+        search.take_observers(&mut position);
+        if position.first_open == calls.len() {
+            return Ok(position.state.object);
+        }
+        let states = seen.entry((position.first_open, position.ahead.clone())).or_default();
+        if states.contains(&position.state) {
+            continue;
+        }
+        states.push(position.state.clone());
+        stack.extend(search.moves(&position).into_iter().rev());
+        if position.progress() >= furthest.progress() {
+            furthest = position;
+        }
+    }
+    Err(search.report(&furthest))
+}
+
+impl<'a> Search<'a> {
+    fn new(judge: &'a Judge, calls: &'a [Call]) -> Self {
+        let mut calls: Vec<&Call> = calls.iter().collect();
+        calls.sort_by_key(|call| call.began);
+        let mut last_writes = BTreeMap::new();
+        let follows = calls
+            .iter()
+            .enumerate()
+            .map(|(index, call)| judge.is_write(call).then(|| last_writes.insert(call.id.client, index))?)
+            .collect();
+        let observes = calls.iter().map(|call| judge.only_observes(call)).collect();
+        Self { judge, calls, follows, observes }
+    }
+
+    /// The calls that no open call must precede.
+    fn ready(&self, position: &Position) -> Vec<usize> {
+        let mut ready = Vec::new();
+        let mut first_end = u64::MAX;
+        for index in (position.first_open..self.calls.len()).filter(|index| position.is_open(*index)) {
+            if self.calls[index].began > first_end {
+                break;
+            }
+            first_end = first_end.min(self.calls[index].ended);
+            if self.follows[index].is_none_or(|earlier| !position.is_open(earlier)) {
+                ready.push(index);
+            }
+        }
+        ready
+    }
+
+    /// A call that changes nothing and fits now can go now: no order gains by its waiting.
+    fn take_observers(&self, position: &mut Position) {
+        let mut misfits = Vec::new();
+        while let Some(index) =
+            self.ready(position).into_iter().find(|index| self.observes[*index] && !misfits.contains(index))
+        {
+            if self.judge.successors(&position.state, self.calls[index]).is_empty() {
+                misfits.push(index);
+            } else {
+                position.close(index);
+            }
+        }
+    }
+
+    /// The positions that one more write leads to, the likeliest first.
+    fn moves(&self, position: &Position) -> Vec<Position> {
+        let mut writes = self.ready(position);
+        writes.retain(|index| !self.observes[*index]);
+        writes.sort_by_key(|index| match &self.calls[*index].act {
+            Act::Request { reply, .. } => reply.version,
+            Act::Listed { .. } => 0,
+        });
+        let after = |index: usize| {
+            self.judge.successors(&position.state, self.calls[index]).into_iter().map(move |state| {
+                let mut next =
+                    Position { first_open: position.first_open, ahead: position.ahead.clone(), state };
+                next.close(index);
+                next
+            })
+        };
+        writes.into_iter().flat_map(after).collect()
+    }
+
+    fn report(&self, position: &Position) -> String {
+        let mut text = String::from("the last calls that fit:\n");
+        let closed =
+            (position.first_open.saturating_sub(8)..position.first_open).chain(position.ahead.clone());
+        for index in closed {
+            let _ = writeln!(text, "  {}", self.calls[index]);
+        }
+        let _ = writeln!(text, "they leave {}\nwhich fits none of:", Brief(&position.state.object));
+        for index in self.ready(position) {
+            let expected = self.judge.expectation(&position.state, self.calls[index]);
+            let _ = writeln!(text, "  {}\n    the model says {}", self.calls[index], Brief(&expected));
+        }
+        text
+    }
+}

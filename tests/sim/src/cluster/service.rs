@@ -1,0 +1,315 @@
+//! One run of an OSD: its workers, and what the daemon does with their effects.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use spirula_ops::mon::{Beacon, OsdReport, PgTemp};
+use spirula_ops::{Error, PgStats};
+use spirula_osdmap::{ClientId, Epoch, OsdId, PgId};
+use spirula_pg::link::{Frame, Link, LinkLimits, Run, Standing};
+use spirula_pg::reserver::Reservers;
+use spirula_pg::{Command, Effect, Event, Options, PeerMessage, Setup, Share, SlotNews, Ticket, Worker};
+use spirula_store::SyncPoint;
+
+use super::agenda::Delay;
+use super::network::{Message, Node, Packet, Stream};
+use super::osd::{Alarm, Machine};
+use super::world::World;
+
+const TICKS_PER_BEACON: u64 = 10;
+
+pub struct Service {
+    pub run: Run,
+    pub workers: Vec<Worker>,
+    pub reservers: Reservers,
+    oldest: Epoch,
+    epoch: Epoch,
+    links: BTreeMap<Run, Link<Message>>,
+    /// From runs that this OSD's map does not show yet.
+    early_frames: Vec<(Run, Frame<Message>)>,
+    streams: BTreeMap<ClientId, Stream>,
+    slot_news: VecDeque<SlotNews>,
+    /// For each worker, the ticket that waits for the next sync, and those that the running one covers.
+    wanted: BTreeMap<usize, Ticket>,
+    syncing: Option<(SyncPoint, BTreeMap<usize, Ticket>)>,
+    will_collect: bool,
+    ticks: u64,
+}
+
+impl Service {
+    pub fn start(world: &mut World, machine: &Machine, run: Run, epochs: RangeInclusive<Epoch>) -> Self {
+        let (oldest, epoch) = epochs.into_inner();
+        let settings = &machine.settings;
+        let start = |index| {
+            let setup = Setup {
+                osd: machine.id,
+                share: Share { index, workers: settings.workers },
+                store: machine.store.clone(),
+                classes: crate::classes::registry(),
+                options: settings.options.clone(),
+            };
+            let maps = world.maps[oldest.0 as usize - 1..epoch.0 as usize].to_vec();
+            Worker::start(setup, maps, machine.now(world))
+                .unwrap_or_else(|error| panic!("{} cannot start: {error}", machine.id))
+        };
+        let mut service = Self {
+            run,
+            workers: (0..settings.workers).map(start).collect(),
+            reservers: Reservers::new(settings.max_backfills),
+            oldest,
+            epoch,
+            links: BTreeMap::new(),
+            early_frames: Vec::new(),
+            streams: BTreeMap::new(),
+            slot_news: VecDeque::new(),
+            wanted: BTreeMap::new(),
+            syncing: None,
+            will_collect: false,
+            ticks: 0,
+        };
+        service.tell_all(world, machine, || Event::BackfillFull(settings.backfill_full));
+        machine.set_alarm(world, Delay::between(Duration::ZERO, Options::TICK), Alarm::Tick);
+        service
+    }
+
+    pub fn end(self, world: &mut World) -> Run {
+        for (name, count) in self.workers.iter().flat_map(Worker::counters) {
+            *world.counters.entry(name).or_default() += count;
+        }
+        for (client, stream) in self.streams {
+            world.send(Node::Osd(self.run.osd), Node::Client(client), Packet::Hangup(stream));
+        }
+        world.slots.forget(self.run.osd);
+        self.run
+    }
+
+    pub fn epoch(&self) -> Epoch {
+        self.epoch
+    }
+
+    pub fn stats(&self) -> impl Iterator<Item = PgStats> {
+        self.workers.iter().flat_map(Worker::stats)
+    }
+
+    pub fn worker_of(&self, pg: PgId) -> &Worker {
+        &self.workers[self.index_of(pg)]
+    }
+
+    pub fn command(
+        &mut self,
+        world: &mut World,
+        machine: &Machine,
+        pg: PgId,
+        command: Command,
+    ) -> Result<String, Error> {
+        self.collect_soon(world, machine);
+        let index = self.index_of(pg);
+        self.workers[index].command(machine.now(world), pg, command)
+    }
+
+    /// The connection to an OSD broke, and a new one is open.
+    pub fn reconnect(&mut self, world: &mut World, machine: &Machine, peer: OsdId) {
+        self.links.iter_mut().filter(|(run, _)| run.osd == peer).for_each(|(_, link)| link.reconnected());
+        self.collect_soon(world, machine);
+    }
+
+    /// Stops at a map that shows this run down.
+    pub fn follow_maps(
+        &mut self,
+        world: &mut World,
+        machine: &Machine,
+        kept: RangeInclusive<Epoch>,
+    ) -> Standing {
+        while self.epoch < *kept.end() {
+            self.epoch = self.epoch.next();
+            let map = world.map(self.epoch).clone();
+            self.tell_all(world, machine, || Event::Map(map.clone()));
+            if self.run.standing(&map) == Standing::Over {
+                return Standing::Over;
+            }
+            self.links.retain(|peer, _| peer.standing(&map) != Standing::Over);
+        }
+        if self.oldest < *kept.start() {
+            self.oldest = *kept.start();
+            self.tell_all(world, machine, || Event::MapsTrimmed(*kept.start()));
+        }
+        for (from, frame) in std::mem::take(&mut self.early_frames) {
+            self.receive_frame(world, machine, from, frame);
+        }
+        Standing::Up
+    }
+
+    pub fn receive(&mut self, world: &mut World, machine: &Machine, from: Node, packet: Packet) {
+        match (from, packet) {
+            (_, Packet::Frame { from, to, frame }) if to == self.run => {
+                self.receive_frame(world, machine, from, frame);
+            }
+            (Node::Client(client), Packet::Request { stream, opens, request }) => {
+                if opens && self.streams.insert(client, stream).is_some() {
+                    self.tell_all(world, machine, || Event::ClientLeft(client));
+                }
+                if self.streams.get(&client) == Some(&stream) {
+                    self.tell(world, machine, self.index_of(request.pg), Event::Request(*request));
+                }
+            }
+            (Node::Client(client), Packet::Hangup(stream)) if self.streams.get(&client) == Some(&stream) => {
+                self.streams.remove(&client);
+                self.tell_all(world, machine, || Event::ClientLeft(client));
+            }
+            // It is for an earlier run or stream.
+            _ => {}
+        }
+    }
+
+    pub fn wake(&mut self, world: &mut World, machine: &Machine, alarm: Alarm) {
+        match alarm {
+            Alarm::Tick => {
+                machine.set_alarm(world, Delay::exactly(Options::TICK), Alarm::Tick);
+                self.ticks += 1;
+                if self.ticks.is_multiple_of(TICKS_PER_BEACON) {
+                    self.links.values_mut().for_each(Link::tick);
+                    let last_epoch_clean =
+                        self.stats().map(|stats| (stats.pg, stats.last_epoch_clean)).collect();
+                    let beacon = Beacon { epoch: self.epoch, last_epoch_clean, ..Beacon::default() };
+                    self.report(world, OsdReport::Beacon(beacon));
+                }
+                self.tell_all(world, machine, || Event::Tick);
+            }
+            Alarm::Collect => self.collect(world, machine),
+            Alarm::Synced => {
+                let (point, tickets) = self.syncing.take().expect("the alarm was set with the sync");
+                machine.store.finish_sync(point);
+                for (index, ticket) in tickets {
+                    self.tell(world, machine, index, Event::Synced(ticket));
+                }
+                self.begin_sync(world, machine);
+            }
+            Alarm::SlotNews => {
+                let news = self.slot_news.pop_front().expect("an alarm was set for each");
+                let (SlotNews::Granted(slot) | SlotNews::Preempted(slot)) = news;
+                self.tell(world, machine, self.index_of(slot.pg), Event::Slot(news));
+            }
+            Alarm::Reconfigure => {
+                let settings = &machine.settings;
+                self.tell_all(world, machine, || Event::Options(settings.options.clone()));
+                self.tell_all(world, machine, || Event::BackfillFull(settings.backfill_full));
+                let news = self.reservers.set_max_backfills(settings.max_backfills);
+                self.spread(world, machine, news);
+            }
+            Alarm::Boot => unreachable!("it has booted"),
+        }
+    }
+
+    fn receive_frame(&mut self, world: &mut World, machine: &Machine, from: Run, frame: Frame<Message>) {
+        match from.standing(world.map(self.epoch)) {
+            Standing::NotYet => self.early_frames.push((from, frame)),
+            Standing::Over => {}
+            Standing::Up => {
+                let messages = self.link(from).receive(frame).expect("a pipe loses only its end");
+                for Message(message) in messages {
+                    let index = self.index_of(message.pg());
+                    self.tell(world, machine, index, Event::Peer { from: from.osd, message });
+                }
+            }
+        }
+    }
+
+    fn collect(&mut self, world: &mut World, machine: &Machine) {
+        self.will_collect = false;
+        for index in 0..self.workers.len() {
+            for effect in self.workers[index].effects() {
+                self.carry_out(world, machine, index, effect);
+            }
+        }
+        self.begin_sync(world, machine);
+        for (&to, link) in &mut self.links {
+            while let Some(frame) = link.next_frame() {
+                world.send(
+                    Node::Osd(machine.id),
+                    Node::Osd(to.osd),
+                    Packet::Frame { from: self.run, to, frame },
+                );
+            }
+        }
+    }
+
+    fn carry_out(&mut self, world: &mut World, machine: &Machine, worker: usize, effect: Effect) {
+        match effect {
+            Effect::Peer { to, up_from, mut message } => {
+                assert_ne!(to, machine.id, "a worker sent a message to its own OSD");
+                *world.traffic.entry(message.kind()).or_default() += 1;
+                if world.encodes {
+                    let (header, payloads) = message.encode();
+                    message =
+                        PeerMessage::decode(&header, payloads).expect("a message decodes as it was encoded");
+                }
+                let to = Run { osd: to, up_from };
+                if to.standing(world.map(self.epoch)) != Standing::Over {
+                    self.link(to).send(Message(message));
+                }
+            }
+            Effect::Client { to, message } => {
+                if let Some(&stream) = self.streams.get(&to) {
+                    world.send(Node::Osd(machine.id), Node::Client(to), Packet::Answer { stream, message });
+                }
+            }
+            Effect::Sync(ticket) => drop(self.wanted.insert(worker, ticket)),
+            Effect::Alive(epoch) => self.report(world, OsdReport::Alive(epoch)),
+            Effect::PgTemp { pg, acting, epoch } => {
+                self.report(world, OsdReport::PgTemp(vec![PgTemp { pg, acting, epoch }]));
+            }
+            Effect::Slot(request) => {
+                tracing::debug!("{request:?}");
+                world.slots.request(machine.id, request);
+                let news = self.reservers.request(request);
+                self.spread(world, machine, news);
+            }
+        }
+    }
+
+    fn spread(&mut self, world: &mut World, machine: &Machine, news: Vec<SlotNews>) {
+        world.slots.news(machine.id, &news, self.reservers.dump().local_reservations.max_allowed);
+        for news in news {
+            self.slot_news.push_back(news);
+            machine.set_alarm(world, world.timing.handoff, Alarm::SlotNews);
+        }
+    }
+
+    fn begin_sync(&mut self, world: &mut World, machine: &Machine) {
+        if self.syncing.is_none() && !self.wanted.is_empty() {
+            self.syncing = Some((machine.store.begin_sync(), std::mem::take(&mut self.wanted)));
+            let time = world.timing.fsync.draw(&mut world.rng) + machine.disk_lag;
+            machine.set_alarm(world, Delay::exactly(time), Alarm::Synced);
+        }
+    }
+
+    fn tell(&mut self, world: &mut World, machine: &Machine, worker: usize, event: Event) {
+        if let Err(error) = self.workers[worker].handle(machine.now(world), event) {
+            panic!("{} stopped on an error: {error}", machine.id);
+        }
+        self.collect_soon(world, machine);
+    }
+
+    fn tell_all(&mut self, world: &mut World, machine: &Machine, event: impl Fn() -> Event) {
+        (0..self.workers.len()).for_each(|worker| self.tell(world, machine, worker, event()));
+    }
+
+    fn collect_soon(&mut self, world: &mut World, machine: &Machine) {
+        if !std::mem::replace(&mut self.will_collect, true) {
+            machine.set_alarm(world, world.timing.handoff, Alarm::Collect);
+        }
+    }
+
+    fn report(&self, world: &mut World, report: OsdReport) {
+        world.send(Node::Osd(self.run.osd), Node::Monitor, Packet::Report { run: self.run, report });
+    }
+
+    fn link(&mut self, peer: Run) -> &mut Link<Message> {
+        self.links.entry(peer).or_insert_with(|| Link::new(LinkLimits::default()))
+    }
+
+    fn index_of(&self, pg: PgId) -> usize {
+        Share::worker_of(pg, self.workers.len())
+    }
+}

@@ -1,0 +1,62 @@
+//! A whole run from one seed: random work under random faults, and then every check.
+
+mod mix;
+mod nemesis;
+mod ops;
+mod plan;
+mod workload;
+
+use std::time::Duration;
+
+use fastrand::Rng;
+pub use nemesis::FAULTS;
+use nemesis::Nemesis;
+use plan::Plan;
+use workload::Workload;
+
+use crate::cluster::Counters;
+use crate::{Sim, check};
+
+/// Equal for two runs of one seed.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Summary {
+    pub counters: Counters,
+    pub traffic: Counters,
+    pub virtual_time: Duration,
+}
+
+/// # Panics
+/// If a check fails, or the code under test does.
+pub fn run(seed: u64) -> Summary {
+    let mut rng = Rng::with_seed(seed);
+    let plan = Plan::draw(&mut rng);
+    tracing::info!("seed {seed}: {plan:?}");
+    let mut sim = Sim::boot(plan.shape.clone());
+    sim.may_forget_replies = plan.may_forget_replies;
+    if rng.u8(..3) == 0 {
+        sim.set_pool("min_size", plan.shape.layout.k());
+    }
+    let mut workload = Workload::new(rng.fork(), &mut sim, plan.unit.into());
+    let mut nemesis = Nemesis::new(rng.fork(), &sim, plan.unit);
+
+    // Most turns are closer together than a write takes, so that faults strike with writes in flight.
+    let write_time = 2 * plan.shape.timing.hop.most + plan.shape.timing.fsync.most;
+    for _ in 0..plan.turns {
+        let is_stalled = !(0..3).any(|_| workload.take_turn(&mut sim));
+        let pause = match rng.u8(..50) {
+            _ if is_stalled => Duration::from_millis(200),
+            0 => Duration::from_secs(1),
+            1..8 => Duration::from_millis(50),
+            _ => write_time,
+        };
+        nemesis.run_for(&mut sim, workload.clients(), pause.mul_f64(rng.f64()));
+        if rng.f64() < plan.fault_chance {
+            nemesis.strike(&mut sim, workload.clients());
+        }
+    }
+    nemesis.relent(&mut sim);
+    sim.run_until("every OSD is back", |sim| sim.services().count() == sim.osd_ids().len());
+    check::verify(&mut sim);
+    check::delete_everything(&mut sim);
+    Summary { counters: sim.counters(), virtual_time: sim.world.now(), traffic: sim.world.traffic }
+}

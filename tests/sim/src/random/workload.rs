@@ -1,0 +1,244 @@
+//! Clients that pipeline random requests over a few objects, take snapshots, and get fenced.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use fastrand::Rng;
+use spirula_objecter::{Limits, Submission};
+use spirula_ops::{ObjectRequest, Op, SnapContext, Step};
+use spirula_osdmap::{ClientId, ObjectId, SnapId, SnapMode, Timestamp};
+
+use super::mix::Mix;
+use super::ops::OpSource;
+use crate::Sim;
+use crate::check::LASTING_WATCH;
+use crate::cluster::plain_request;
+
+const NAMESPACES: [&str; 2] = ["", "other"];
+/// Each snapshot that races with a write can double the states that the checker must consider.
+const MAX_SNAPSHOTS: u64 = 10;
+
+#[derive(Clone, Copy, Debug)]
+enum Errand {
+    Write,
+    Read,
+    List,
+    ListSnaps,
+    Snapshot,
+    RemoveSnapshot,
+    Watch,
+    Notify,
+    Fence,
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Ingredient {
+    Data,
+    Omap,
+    Xattr,
+    Lifecycle,
+    Call,
+    Rollback,
+    Guard,
+    Read,
+}
+
+pub struct Workload {
+    ops: OpSource,
+    errands: Mix<Errand>,
+    ingredients: Mix<Ingredient>,
+    objects: Vec<ObjectId>,
+    clients: Vec<ClientId>,
+    /// A deposed primary holds writes for ever, so only a client without any keeps reading from it.
+    reader: Option<ClientId>,
+    /// How many requests a client may have unanswered.
+    depth: usize,
+    /// They keep trying to write.
+    fenced: Vec<ClientId>,
+    snap_mode: SnapMode,
+    /// The snap context after each change of the pool's snapshots.
+    contexts: Vec<SnapContext>,
+    watches: Vec<(ClientId, ObjectId, u64)>,
+    serial: u64,
+}
+
+impl Workload {
+    pub fn new(mut rng: Rng, sim: &mut Sim, unit: u64) -> Self {
+        let errands = [
+            (Errand::Write, 120),
+            (Errand::Read, 60),
+            (Errand::List, 6),
+            (Errand::ListSnaps, 3),
+            (Errand::Snapshot, 6),
+            (Errand::RemoveSnapshot, 3),
+            (Errand::Watch, 6),
+            (Errand::Notify, 4),
+            (Errand::Fence, 1),
+        ];
+        let ingredients = [
+            (Ingredient::Data, 12),
+            (Ingredient::Omap, 8),
+            (Ingredient::Xattr, 2),
+            (Ingredient::Lifecycle, 3),
+            (Ingredient::Call, 3),
+            (Ingredient::Rollback, 1),
+            (Ingredient::Guard, 1),
+            (Ingredient::Read, 2),
+        ];
+        let object = |index: usize| {
+            let namespace = NAMESPACES[usize::from(index % 5 == 4)];
+            ObjectId::new(namespace.as_bytes(), format!("o{index}").as_bytes()).expect("the name is valid")
+        };
+        let limits =
+            if rng.u8(..8) == 0 { Limits { requests: 2, ..Limits::default() } } else { Limits::default() };
+        let clients: Vec<ClientId> = (0..rng.u8(2..=4)).map(|_| sim.connect(limits)).collect();
+        Self {
+            ops: OpSource::new(rng.fork(), sim.pool().layout.k() as u64, unit),
+            errands: Mix::skewed(&mut rng, &errands),
+            ingredients: Mix::skewed(&mut rng, &ingredients),
+            objects: (0..[1, 2, 4, 6, 10, 24][rng.usize(..6)]).map(object).collect(),
+            reader: clients.first().copied().filter(|_| rng.bool()),
+            clients,
+            fenced: Vec::new(),
+            depth: rng.usize(2..=6),
+            snap_mode: if rng.bool() { SnapMode::Pool } else { SnapMode::SelfManaged },
+            contexts: vec![SnapContext::default()],
+            watches: Vec::new(),
+            serial: 0,
+        }
+    }
+
+    pub fn clients(&self) -> &[ClientId] {
+        &self.clients
+    }
+
+    /// Has one client do one thing, or a few to one object. Returns false if that client is waiting.
+    pub fn take_turn(&mut self, sim: &mut Sim) -> bool {
+        let is_fenced = !self.fenced.is_empty() && self.ops.rng.u8(..8) == 0;
+        let client = self.ops.pick(if is_fenced { &self.fenced } else { &self.clients });
+        let object = self.ops.pick(&self.objects);
+        let room = self.depth.saturating_sub(sim.client(client).unanswered().len());
+        sim.client(client).replies.clear();
+        let burst = if self.ops.rng.u8(..4) == 0 { room } else { room.min(1) };
+        for _ in 0..burst {
+            self.run_errand(sim, client, &object);
+        }
+        room > 0
+    }
+
+    fn run_errand(&mut self, sim: &mut Sim, client: ClientId, object: &ObjectId) {
+        self.serial += 1;
+        let mut request = plain_request(object, []);
+        request.mtime = Timestamp(self.serial);
+        request.snap_context = self.snap_context();
+        let only_reads = Some(client) == self.reader;
+        match if only_reads { Errand::Read } else { self.errands.draw(&mut self.ops.rng) } {
+            Errand::Write => self.fill_write(sim, &mut request),
+            Errand::Read => self.fill_read(&mut request),
+            Errand::ListSnaps => request.steps.push(Op::ListSnaps.into()),
+            Errand::List => return self.list(sim, client),
+            Errand::Snapshot => return self.snapshot(sim),
+            Errand::RemoveSnapshot => return self.remove_snapshot(sim),
+            Errand::Fence => return self.fence(sim, client),
+            Errand::Watch => self.fill_watch(client, &mut request),
+            Errand::Notify => {
+                let timeout = Duration::from_millis(self.ops.pick(&[50, 500, 2000]));
+                request.steps.push(Op::Notify { id: self.serial, payload: "news".into(), timeout }.into());
+            }
+        }
+        sim.send(client, request);
+    }
+
+    fn fill_write(&mut self, sim: &Sim, request: &mut ObjectRequest) {
+        if self.ops.rng.u8(..20) == 0 {
+            let version = sim.world.history.last_version(sim.pool().id, &request.object);
+            request.steps.push(Op::AssertVersion { version }.into());
+        }
+        for _ in 0..self.ops.pick(&[1, 1, 1, 2, 2, 3, 5]) {
+            let op = match self.ingredients.draw(&mut self.ops.rng) {
+                Ingredient::Data => self.ops.data_write(),
+                Ingredient::Omap => self.ops.omap_write(),
+                Ingredient::Xattr => self.ops.xattr_write(),
+                Ingredient::Lifecycle => self.ops.lifecycle(),
+                Ingredient::Call => self.ops.call(),
+                Ingredient::Rollback => self.snap().map_or(Op::Stat, |snap| Op::Rollback { snap }),
+                Ingredient::Guard => self.ops.guard(),
+                Ingredient::Read => self.ops.read(true),
+            };
+            request.steps.push(Step { op, may_fail: self.ops.rng.u8(..6) == 0 });
+        }
+    }
+
+    fn fill_read(&mut self, request: &mut ObjectRequest) {
+        request.at_snap = self.snap().filter(|_| self.ops.rng.u8(..3) == 0);
+        for _ in 0..self.ops.rng.u8(1..4) {
+            let op = if self.ops.rng.u8(..12) == 0 { self.ops.guard() } else { self.ops.read(false) };
+            request.steps.push(Step { op, may_fail: self.ops.rng.u8(..6) == 0 });
+        }
+    }
+
+    fn fill_watch(&mut self, client: ClientId, request: &mut ObjectRequest) {
+        let own = self.watches.iter().position(|(watcher, ..)| *watcher == client);
+        let op = match (self.ops.rng.u8(..6), own) {
+            (0, _) => Op::ListWatchers,
+            (1, Some(index)) => {
+                request.object = self.watches[index].1.clone();
+                Op::WatchPing { cookie: self.watches[index].2 }
+            }
+            (2..4, Some(index)) => {
+                let (_, object, cookie) = self.watches.remove(index);
+                request.object = object;
+                Op::Unwatch { cookie }
+            }
+            _ if self.watches.len() >= 4 => Op::ListWatchers,
+            _ => {
+                self.watches.push((client, request.object.clone(), self.serial));
+                let timeout = self.ops.pick(&[LASTING_WATCH, LASTING_WATCH, Duration::from_secs(1)]);
+                Op::Watch { cookie: self.serial, timeout }
+            }
+        };
+        request.steps.push(op.into());
+    }
+
+    fn list(&mut self, sim: &mut Sim, client: ClientId) {
+        let start = self.ops.pick(&self.objects);
+        let pg = sim.pool().pg_of(&start);
+        let namespace = self.ops.rng.bool().then(|| Bytes::from(self.ops.pick(&NAMESPACES)));
+        let after = Some(start).filter(|_| self.ops.rng.bool());
+        sim.submit(client, Submission::List { pg, namespace, after, limit: self.ops.pick(&[1, 2, 100]) });
+    }
+
+    fn snapshot(&mut self, sim: &mut Sim) {
+        if sim.pool().snaps.seq.0 < MAX_SNAPSHOTS {
+            sim.take_snapshot(self.snap_mode);
+            self.contexts.push(sim.snap_context());
+        }
+    }
+
+    fn remove_snapshot(&mut self, sim: &mut Sim) {
+        if let Some(snap) = self.ops.rng.choice(sim.snap_context().snaps) {
+            sim.remove_snapshot(snap);
+            self.contexts.push(sim.snap_context());
+        }
+    }
+
+    fn fence(&mut self, sim: &mut Sim, client: ClientId) {
+        let Some(place) = self.clients.iter().position(|other| *other == client) else { return };
+        sim.fence(client);
+        self.clients[place] = sim.connect(Limits::default());
+        self.watches.retain(|(watcher, ..)| *watcher != client);
+        self.fenced.push(client);
+    }
+
+    /// Mostly the newest, but a client can be behind.
+    fn snap_context(&mut self) -> SnapContext {
+        let behind = if self.ops.rng.u8(..10) == 0 { self.ops.rng.usize(..self.contexts.len()) } else { 0 };
+        self.contexts[self.contexts.len() - 1 - behind].clone()
+    }
+
+    /// Mostly a live one.
+    fn snap(&mut self) -> Option<SnapId> {
+        let context = self.snap_context();
+        self.ops.rng.choice(context.snaps)
+    }
+}
