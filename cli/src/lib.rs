@@ -3,13 +3,17 @@
 #[macro_use]
 mod output;
 
+mod admin;
+mod cluster;
 mod context;
 mod exit;
+mod text;
 
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::{CommandFactory, Parser, Subcommand};
+use clap::{Parser, Subcommand};
+use spirula_ops::{Errno, Error};
 
 use crate::context::Context;
 
@@ -29,14 +33,22 @@ struct Cli {
 /// Each tool is a module with a clap `Args` and an `async fn run(&Context, Args) -> Result<()>`.
 #[derive(Subcommand)]
 enum Command {
+    /// Runs a cluster of processes on this machine
+    Cluster(cluster::Args),
+    #[command(flatten)]
+    Admin(admin::Order),
     /// Prints the version of this program
     Version,
 }
 
 async fn run(cli: Cli) -> Result<()> {
     let context = &cli.context;
-    let Some(command) = cli.command else { return Ok(Cli::command().print_help()?) };
-    match command {
+    let command = cli.command.or_else(|| cli.status.then(|| Command::Admin(admin::Order::status())));
+    match command
+        .ok_or_else(|| Error::new(Errno::EINVAL, "no command was given; `spirula --help` lists them"))?
+    {
+        Command::Cluster(args) => cluster::run(context, args).await,
+        Command::Admin(order) => admin::run(context, order).await,
         Command::Version => context.show(&serde_json::json!({"version": env!("CARGO_PKG_VERSION")}), |_| {
             format!("spirula {}", env!("CARGO_PKG_VERSION"))
         }),

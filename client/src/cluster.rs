@@ -6,12 +6,10 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 use spirula_config::options::client::{
-    CLIENT_MOUNT_TIMEOUT, OBJECTER_INFLIGHT_OP_BYTES, OBJECTER_INFLIGHT_OPS, RADOS_OSD_OP_TIMEOUT,
+    OBJECTER_INFLIGHT_OP_BYTES, OBJECTER_INFLIGHT_OPS, RADOS_OSD_OP_TIMEOUT,
 };
-use spirula_config::options::global::{FSID, MON_HOST};
 use spirula_objecter::{Limits, Objecter};
 use spirula_ops::mon::{self, CentralConfig, MgrMap};
-use spirula_proto::net::Net;
 use spirula_proto::{MonClient, Start, Subscription, Update};
 use tokio::sync::watch;
 use tokio::task::AbortHandle;
@@ -19,7 +17,7 @@ use tracing::debug;
 use uuid::Uuid;
 
 use crate::dispatch::{Dispatcher, shut_down};
-use crate::{ClientId, Config, Epoch, Errno, Error, OsdMap, Pool, PoolId, Result, Tid};
+use crate::{Admin, ClientId, Config, Epoch, Errno, Error, OsdMap, Pool, PoolId, Result, Tid};
 
 /// How long a map that a monitor has committed may take to arrive.
 const MAP_PATIENCE: Duration = Duration::from_secs(60);
@@ -56,9 +54,8 @@ impl Drop for Connection {
 impl Cluster {
     /// Reaches the monitors within `client_mount_timeout`. The connection's tasks run on the current runtime.
     pub async fn connect(config: &Config) -> Result<Self> {
-        let net = Net::new(configured_fsid(config)?);
-        let monitors = MonClient::new(net.clone(), config.get(&MON_HOST))?
-            .with_timeout(config.get(&CLIENT_MOUNT_TIMEOUT));
+        let monitors = Admin::from_config(config)?.monitors().clone();
+        let net = monitors.net().clone();
         let (mgr_sender, mgrs) = watch::channel(MgrMap::default());
         let mut follower = Follower {
             updates: monitors.subscribe(Start::Current),
@@ -209,12 +206,6 @@ impl Cluster {
     pub(crate) fn unique_number(&self) -> u64 {
         self.0.serial.fetch_add(1, Ordering::Relaxed)
     }
-}
-
-fn configured_fsid(config: &Config) -> Result<Option<Uuid>> {
-    let text = config.get(&FSID);
-    let bad = |_| Error::new(Errno::EINVAL, format!("fsid must be a UUID, and {text:?} is not"));
-    (!text.is_empty()).then(|| text.parse().map_err(bad)).transpose()
 }
 
 /// Takes in what the monitors publish.

@@ -18,6 +18,7 @@
 //! writes to one object apply in the order submitted. So to pipeline, call first and await later. Requests
 //! outlast failures of OSDs and monitors, and are applied once.
 
+mod admin;
 mod cluster;
 mod copy;
 mod dispatch;
@@ -31,6 +32,7 @@ mod stream;
 mod subscribers;
 mod watch;
 
+pub use admin::Admin;
 pub use bytes::Bytes;
 pub use cluster::Cluster;
 pub use listing::{Cursor, Namespaces, ObjectPage};

@@ -1,0 +1,271 @@
+//! Operators' commands, in Ceph's `mon_command` form, each taken to whoever can answer it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde_json::{Value, json};
+use spirula_config::Config;
+use spirula_config::options::{client, global};
+use spirula_ops::mon::{MgrMap, MonMap, Reply};
+use spirula_ops::{Errno, Error};
+use spirula_osdmap::{Epoch, OsdId, OsdMap, PgId};
+use spirula_proto::net::{self, Channel, Net};
+use spirula_proto::pb::mgr::manager_client::ManagerClient;
+use spirula_proto::pb::osd::admin_client::AdminClient;
+use spirula_proto::{MonClient, Start, Update, pb, sized};
+use spirula_view::{ClusterView, Monitors};
+use tokio::time::{Instant, sleep, timeout};
+use tonic::Status;
+
+use crate::Cluster;
+
+/// Longer than the cluster takes to notice a frozen daemon and put another in its place.
+const FAILOVER: Duration = Duration::from_secs(12);
+/// A daemon that takes longer over a query is taken for frozen.
+const SILENCE: Duration = Duration::from_secs(4);
+const RETRY: Duration = Duration::from_millis(100);
+
+/// It needs only the monitors, so it works while no PG does. Cheap to clone.
+#[derive(Clone)]
+pub struct Admin {
+    monitors: MonClient,
+}
+
+/// What the monitors publish, at one moment.
+struct Maps {
+    osds: Arc<OsdMap>,
+    monitors: MonMap,
+    mgrs: MgrMap,
+}
+
+#[derive(Clone, Copy)]
+enum Addressee {
+    Osd(OsdId),
+    PrimaryOf(PgId),
+}
+
+impl Cluster {
+    /// Runs any command, as [`Admin::command`] does, and waits until this client's map shows its effect.
+    pub async fn command(&self, command: &Value) -> Result<Reply, Error> {
+        let reply = Admin::new(self.monitors().clone()).command(command).await?;
+        self.wait_for_epoch(reply.epoch).await?;
+        Ok(reply)
+    }
+}
+
+impl Admin {
+    pub fn new(monitors: MonClient) -> Self {
+        Self { monitors }
+    }
+
+    /// Connects on first use.
+    pub fn from_config(config: &Config) -> Result<Self, Error> {
+        let addresses = config.get(&global::MON_HOST);
+        if addresses.is_empty() {
+            return Err(invalid(match config.file() {
+                Some(file) => {
+                    format!("{} names no monitor; set mon_host in its [global] section", file.display())
+                }
+                None => "no cluster is configured; name its file with -c FILE or $SPIRULA_CONF, \
+                         which `eval \"$(scripts/cluster env)\"` sets for a local one"
+                    .to_owned(),
+            }));
+        }
+        let fsid = config.get(&global::FSID);
+        let parsed = (!fsid.is_empty()).then(|| fsid.parse()).transpose();
+        let net = Net::new(
+            parsed.map_err(|_| invalid(format!("fsid {fsid:?} is not a UUID; correct or remove it")))?,
+        );
+        Ok(Self::new(MonClient::new(net, addresses)?.with_timeout(config.get(&client::CLIENT_MOUNT_TIMEOUT))))
+    }
+
+    pub fn monitors(&self) -> &MonClient {
+        &self.monitors
+    }
+
+    /// Runs a command such as `{"prefix": "osd pool get", "pool": "data", "var": "size"}`.
+    /// `{"prefix": "tell", "target": "osd.3", "args": ["status"]}` goes to one OSD.
+    pub async fn command(&self, command: &Value) -> Result<Reply, Error> {
+        let prefix = command["prefix"]
+            .as_str()
+            .ok_or_else(|| invalid("a command is a JSON object with a \"prefix\""))?;
+        match prefix {
+            "tell" => self.tell(command).await,
+            "pg query"
+            | "pg mark_unfound_lost"
+            | "pg force-recovery"
+            | "pg force-backfill"
+            | "pg cancel-force-recovery"
+            | "pg cancel-force-backfill" => self.ask_primaries(command).await,
+            "pg scrub" | "pg deep-scrub" | "pg repair" => Err(Error::new(
+                Errno::EOPNOTSUPP,
+                format!("`{prefix}` is not supported: this release has no scrub"),
+            )),
+            _ if spirula_view::QUERIES.contains(&prefix) => self.ask_manager(prefix, command).await,
+            _ => self.monitors.command(command).await,
+        }
+    }
+
+    pub async fn osd_command(&self, osd: OsdId, command: &Value) -> Result<Reply, Error> {
+        self.ask_osd(Addressee::Osd(osd), command).await
+    }
+
+    async fn maps(&self) -> Result<Maps, Error> {
+        let (mut monitors, mut mgrs) = Default::default();
+        let mut subscription = self.monitors.subscribe(Start::Current);
+        loop {
+            match subscription.next().await? {
+                Update::Monitors(latest) => monitors = latest,
+                Update::Mgrs(latest) => mgrs = latest,
+                Update::Map(osds) => return Ok(Maps { osds, monitors, mgrs }),
+                _ => {}
+            }
+        }
+    }
+
+    async fn ask_manager(&self, prefix: &str, command: &Value) -> Result<Reply, Error> {
+        let began = Instant::now();
+        loop {
+            let maps = self.maps().await?;
+            let trouble = match &maps.mgrs.active {
+                None => "no manager is active".to_owned(),
+                Some(mgr) => match self.call_manager(&mgr.address, command).await {
+                    Ok(answer) => {
+                        return reply(answer.errno, answer.message, &answer.json, Epoch(answer.epoch));
+                    }
+                    Err(status) => format!("mgr.{} does not answer ({})", mgr.name, net::describe(&status)),
+                },
+            };
+            if matches!(prefix, "status" | "health") {
+                return self.answer_without_manager(maps, command).await;
+            }
+            if maps.mgrs.standbys.is_empty() || began.elapsed() > FAILOVER {
+                let message = format!(
+                    "{trouble}, and `{prefix}` needs one; start it with `spirula cluster start mgr.x`"
+                );
+                return Err(Error::new(Errno::EAGAIN, message));
+            }
+            sleep(RETRY).await;
+        }
+    }
+
+    async fn call_manager(&self, address: &str, command: &Value) -> Result<pb::mgr::Answer, Status> {
+        let mut manager = sized!(ManagerClient::new(self.channel(address)?));
+        let answer =
+            timeout(SILENCE, manager.command(pb::mgr::CommandRequest { json: command.to_string() })).await;
+        Ok(answer.map_err(|_| Status::deadline_exceeded("timed out"))??.into_inner())
+    }
+
+    async fn answer_without_manager(&self, maps: Maps, command: &Value) -> Result<Reply, Error> {
+        let quorum = self.monitors.command(&json!({"prefix": "quorum_status"})).await?;
+        let (monitors, epoch) = (Monitors::new(maps.monitors, &quorum.data), maps.osds.epoch);
+        let view = ClusterView::without_statistics(maps.osds, monitors, MgrMap { active: None, ..maps.mgrs });
+        Ok(Reply { data: view.answer(command)?, message: String::new(), epoch })
+    }
+
+    async fn tell(&self, command: &Value) -> Result<Reply, Error> {
+        let target = command["target"].as_str().unwrap_or_default();
+        let words: Vec<_> =
+            command["args"].as_array().into_iter().flatten().filter_map(Value::as_str).collect();
+        let inner = json!({"prefix": words.join(" ")});
+        if target != "osd.*" {
+            let id = target.strip_prefix("osd.").and_then(|id| id.parse().ok());
+            let id = id.ok_or_else(|| {
+                invalid(format!("cannot tell {target:?}; name osd.N, or osd.* for all that are up"))
+            })?;
+            return self.osd_command(OsdId(id), &inner).await;
+        }
+        let map = self.monitors.latest_map().await?;
+        let mut all = Reply { data: json!({}), message: String::new(), epoch: map.epoch };
+        for id in map.osds.keys().filter(|id| map.is_up(**id)) {
+            let one = self.osd_command(*id, &inner).await?;
+            all.data[id.to_string()] = if one.data.is_null() { one.message.into() } else { one.data };
+        }
+        Ok(all)
+    }
+
+    async fn ask_primaries(&self, command: &Value) -> Result<Reply, Error> {
+        let given = command["pgid"].as_array().map_or(std::slice::from_ref(&command["pgid"]), Vec::as_slice);
+        let pgs = given.iter().map(pg_id).collect::<Result<Vec<_>, _>>()?;
+        let map = self.monitors.latest_map().await?;
+        // All are checked before any is ordered about, so that a typing error changes nothing.
+        if let Some(absent) = pgs.iter().find(|pg| map.mapping(**pg).is_none()) {
+            return Err(no_such_pg(*absent));
+        }
+        let mut all = Reply::default();
+        for pg in pgs {
+            let mut for_one = command.clone();
+            for_one["pgid"] = pg.to_string().into();
+            let one = self.ask_osd(Addressee::PrimaryOf(pg), &for_one).await?;
+            all = Reply { message: format!("{}\n{}", all.message, one.message).trim().to_owned(), ..one };
+        }
+        Ok(all)
+    }
+
+    async fn ask_osd(&self, addressee: Addressee, command: &Value) -> Result<Reply, Error> {
+        let began = Instant::now();
+        loop {
+            let map = self.monitors.latest_map().await?;
+            let (osd, address) = locate(&map, addressee)?;
+            let request =
+                pb::osd::CommandRequest { osd: osd.0, epoch: map.epoch.0, json: command.to_string() };
+            let call = async { sized!(AdminClient::new(self.channel(address)?)).command(request).await };
+            // Only the connection's own keep-alive limits a compaction.
+            let patience = if command["prefix"] == "compact" { Duration::MAX } else { FAILOVER };
+            let trouble =
+                match timeout(patience, call).await.map(|answer| answer.map(tonic::Response::into_inner)) {
+                    Ok(Ok(answer)) if Errno(answer.errno) == Errno::EAGAIN => answer.message,
+                    Ok(Ok(answer)) => return reply(answer.errno, answer.message, &answer.json, map.epoch),
+                    Ok(Err(status)) => net::describe(&status),
+                    Err(_) => "timed out".to_owned(),
+                };
+            if began.elapsed() > FAILOVER {
+                let message = format!("{osd} at {address} does not answer ({trouble}); see its log");
+                return Err(Error::new(Errno::ETIMEDOUT, message));
+            }
+            sleep(RETRY).await;
+        }
+    }
+
+    fn channel(&self, address: &str) -> Result<Channel, Status> {
+        self.monitors.net().channel(address).map_err(|bad| Status::invalid_argument(bad.to_string()))
+    }
+}
+
+fn locate(map: &OsdMap, addressee: Addressee) -> Result<(OsdId, &str), Error> {
+    let id = match addressee {
+        Addressee::Osd(id) => id,
+        Addressee::PrimaryOf(pg) => {
+            let none_up =
+                || format!("no OSD of pg {pg} is up; start those that `spirula osd tree` shows as down");
+            let primary = map.mapping(pg).ok_or_else(|| no_such_pg(pg))?.primary;
+            primary.ok_or_else(|| Error::new(Errno::EAGAIN, none_up()))?.osd
+        }
+    };
+    match map.osd(id) {
+        Some(osd) if osd.up => Ok((id, &osd.address)),
+        Some(_) => Err(Error::new(Errno::ENOTCONN, format!("{id} is down; start it first"))),
+        None => Err(Error::new(Errno::ENOENT, format!("there is no {id}; `spirula osd ls` lists the OSDs"))),
+    }
+}
+
+fn reply(errno: i32, message: String, json: &str, epoch: Epoch) -> Result<Reply, Error> {
+    if errno != 0 {
+        return Err(Error::new(Errno(errno), message));
+    }
+    let garbled = |cause| Error::new(Errno::EIO, format!("the daemon's answer makes no sense: {cause}"));
+    Ok(Reply { data: serde_json::from_str(json).map_err(garbled)?, message, epoch })
+}
+
+fn pg_id(given: &Value) -> Result<PgId, Error> {
+    let parsed = given.as_str().and_then(|text| text.parse().ok());
+    parsed.ok_or_else(|| invalid(format!("{given} is not a PG's id; write it as POOL.SEED, such as 1.2f")))
+}
+
+fn no_such_pg(pg: PgId) -> Error {
+    Error::new(Errno::ENOENT, format!("there is no pg {pg}; `spirula pg ls` lists them"))
+}
+
+fn invalid(message: impl Into<String>) -> Error {
+    Error::new(Errno::EINVAL, message)
+}

@@ -1,0 +1,156 @@
+//! The manager's state, and the tasks that keep it current.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use serde_json::json;
+use spirula_config::Config;
+use spirula_config::options::mgr::{MGR_STATS_STALE_AFTER, MON_OSD_NEARFULL_RATIO};
+use spirula_ops::mgr::OsdStats;
+use spirula_ops::mon::{Mgr, MgrMap, MonMap, Run};
+use spirula_ops::{Errno, Error};
+use spirula_osdmap::Epoch;
+use spirula_proto::{MonClient, Start, Update};
+use spirula_view::{ClusterView, Ledger, Monitors, Traffic};
+use tokio::sync::watch;
+use tokio::time::{sleep, timeout};
+use tracing::{info, warn};
+
+const BEACON_PERIOD: Duration = Duration::from_secs(1);
+const SAMPLE_PERIOD: Duration = Duration::from_secs(1);
+/// How long a query waits for the monitors' latest map to arrive.
+const CATCH_UP: Duration = Duration::from_secs(3);
+
+pub struct Manager {
+    config: Config,
+    monitors: MonClient,
+    identity: Mgr,
+    started: Instant,
+    known: Mutex<Known>,
+    /// Of the ledger's map.
+    epoch: watch::Sender<Epoch>,
+}
+
+#[derive(Default)]
+struct Known {
+    ledger: Ledger,
+    monitors: MonMap,
+    mgrs: MgrMap,
+}
+
+/// Why a manager has no view to give.
+pub enum Unavailable {
+    Standby,
+    NoQuorum(Error),
+}
+
+impl Manager {
+    pub fn new(config: Config, monitors: MonClient, identity: Mgr) -> Self {
+        let epoch = watch::Sender::new(Epoch(0));
+        Self { config, monitors, identity, started: Instant::now(), known: Mutex::default(), epoch }
+    }
+
+    /// It shows every change that the monitors acknowledged before the call.
+    pub async fn view(&self) -> Result<ClusterView, Unavailable> {
+        let quorum = self
+            .monitors
+            .command(&json!({"prefix": "quorum_status"}))
+            .await
+            .map_err(Unavailable::NoQuorum)?;
+        let mut epochs = self.epoch.subscribe();
+        if timeout(CATCH_UP, epochs.wait_for(|epoch| *epoch >= quorum.epoch.max(Epoch(1)))).await.is_err() {
+            return Err(Unavailable::NoQuorum(Error::new(Errno::ETIMEDOUT, "the monitors send no maps")));
+        }
+        let known = self.known.lock();
+        if !self.is_active(&known.mgrs) {
+            return Err(Unavailable::Standby);
+        }
+        Ok(ClusterView {
+            monitors: Monitors::new(known.monitors.clone(), &quorum.data),
+            mgrs: known.mgrs.clone(),
+            nearfull_ratio: self.config.get(&MON_OSD_NEARFULL_RATIO),
+            ..known.ledger.view(self.started.elapsed(), self.config.get(&MGR_STATS_STALE_AFTER))
+        })
+    }
+
+    pub fn active_elsewhere(&self) -> Option<Mgr> {
+        self.known.lock().mgrs.active.clone().filter(|active| active.name != self.identity.name)
+    }
+
+    pub fn with_traffic<T>(&self, read: impl FnOnce(&Traffic) -> T) -> T {
+        read(self.known.lock().ledger.traffic())
+    }
+
+    pub fn take_report(&self, stats: OsdStats) {
+        self.known.lock().ledger.take_report(self.started.elapsed(), stats);
+    }
+
+    pub fn forget(&self, run: Run) {
+        self.known.lock().ledger.forget(run);
+    }
+
+    /// Ends only when the monitors refuse this manager.
+    pub async fn send_beacons(self: Arc<Self>) -> Result<(), Error> {
+        loop {
+            match self.monitors.mgr_beacon(&self.identity).await {
+                Ok(mgrs) => self.take_mgrs(mgrs),
+                Err(silence) if silence.errno == Errno::ETIMEDOUT => warn!("{silence}"),
+                Err(refusal) => return Err(refusal),
+            }
+            sleep(BEACON_PERIOD).await;
+        }
+    }
+
+    pub async fn follow_monitors(self: Arc<Self>) {
+        let mut subscription = self.monitors.subscribe(Start::Current);
+        loop {
+            match subscription.next().await {
+                Ok(Update::Map(map)) => {
+                    let epoch = map.epoch;
+                    self.known.lock().ledger.take_map(map);
+                    self.epoch.send_replace(epoch);
+                }
+                Ok(Update::Monitors(monitors)) => self.known.lock().monitors = monitors,
+                Ok(Update::Mgrs(mgrs)) => self.take_mgrs(mgrs),
+                Ok(Update::Config(central)) => drop(self.config.set_central(central.entries())),
+                // The beacon reports monitors that do not answer.
+                Ok(Update::Gap { .. } | Update::Oldest(_)) | Err(_) => {}
+            }
+        }
+    }
+
+    pub async fn take_samples(self: Arc<Self>) {
+        loop {
+            sleep(SAMPLE_PERIOD).await;
+            self.known.lock().ledger.sample(self.started.elapsed(), self.config.get(&MGR_STATS_STALE_AFTER));
+        }
+    }
+
+    fn take_mgrs(&self, mgrs: MgrMap) {
+        let mut known = self.known.lock();
+        // Beacons and the subscription both bring this map, in no order.
+        if mgrs.epoch < known.mgrs.epoch {
+            return;
+        }
+        match (self.is_active(&known.mgrs), self.is_active(&mgrs)) {
+            (false, true) => info!("this manager is now the active one"),
+            (true, false) => info!("this manager now stands by"),
+            _ => {}
+        }
+        known.mgrs = mgrs;
+    }
+
+    fn is_active(&self, mgrs: &MgrMap) -> bool {
+        mgrs.active.as_ref().is_some_and(|active| active.instance == self.identity.instance)
+    }
+}
+
+impl std::fmt::Display for Unavailable {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Standby => f.write_str("this manager stands by"),
+            Self::NoQuorum(cause) => cause.fmt(f),
+        }
+    }
+}

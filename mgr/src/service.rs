@@ -1,0 +1,63 @@
+//! The manager's gRPC service: reports from OSDs, and operators' queries.
+
+use std::sync::Arc;
+
+use spirula_ops::mgr::OsdStats;
+use spirula_ops::mon::Run;
+use spirula_proto::packed::unpack;
+use spirula_proto::pb::mgr::manager_server::{self, ManagerServer};
+use spirula_proto::pb::mgr::{Answer, Closed, CommandRequest, Statistics};
+use tonic::service::Routes;
+use tonic::{Request, Response, Status, Streaming};
+
+use crate::manager::Manager;
+
+/// Room for a report on tens of thousands of PGs.
+const MAX_MESSAGE: usize = 16 << 20;
+const MAX_COMMAND: usize = 64 << 10;
+
+pub fn routes(manager: Arc<Manager>) -> Routes {
+    Routes::new(ManagerServer::new(Service(manager)).max_decoding_message_size(MAX_MESSAGE))
+}
+
+struct Service(Arc<Manager>);
+
+/// Forgets an OSD's last report however its stream ends, even if the handler is cancelled.
+struct Reporter<'a> {
+    manager: &'a Manager,
+    run: Option<Run>,
+}
+
+impl Drop for Reporter<'_> {
+    fn drop(&mut self) {
+        if let Some(run) = self.run {
+            self.manager.forget(run);
+        }
+    }
+}
+
+#[tonic::async_trait]
+impl manager_server::Manager for Service {
+    async fn report(&self, request: Request<Streaming<Statistics>>) -> Result<Response<Closed>, Status> {
+        let (mut stream, mut reporter) = (request.into_inner(), Reporter { manager: &self.0, run: None });
+        while let Some(message) = stream.message().await? {
+            let stats: OsdStats = unpack(&message.stats)?;
+            reporter.run = Some(stats.run);
+            self.0.take_report(stats);
+        }
+        Ok(Response::new(Closed {}))
+    }
+
+    async fn command(&self, request: Request<CommandRequest>) -> Result<Response<Answer>, Status> {
+        let json = request.into_inner().json;
+        if json.len() > MAX_COMMAND {
+            return Err(Status::invalid_argument(format!("a command is at most {MAX_COMMAND} bytes")));
+        }
+        let command = serde_json::from_str(&json).map_err(|bad| Status::invalid_argument(bad.to_string()))?;
+        let view = self.0.view().await.map_err(|why| Status::unavailable(why.to_string()))?;
+        Ok(Response::new(match view.answer(&command) {
+            Ok(data) => Answer { json: data.to_string(), epoch: view.map.epoch.0, ..Answer::default() },
+            Err(error) => Answer { errno: error.errno.0, message: error.message, ..Answer::default() },
+        }))
+    }
+}

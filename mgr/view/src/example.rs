@@ -1,0 +1,89 @@
+//! A small healthy cluster for tests to spoil: six OSDs on six hosts, and a 4+2 pool of eight PGs.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use spirula_ops::mgr::{Latency, OsdStats};
+use spirula_ops::mon::{Mgr, Run};
+use spirula_ops::{PgState, PgStats, Usage};
+use spirula_osdmap::{Bucket, Epoch, Layout, Level, Osd, OsdId, OsdMap, Pool, PoolId, Tree, Weight};
+
+use crate::{ClusterView, Ledger};
+
+pub const STALE: Duration = Duration::from_secs(5);
+
+pub fn map() -> Arc<OsdMap> {
+    let mut map = OsdMap { epoch: Epoch(2), ..OsdMap::default() };
+    let mut add_bucket = |name: &str, id, level, parent: Option<&str>| {
+        let bucket = Bucket { id, level, parent: parent.map(str::to_owned), flags: [].into() };
+        Arc::make_mut(&mut map.tree).buckets.insert(name.to_owned(), bucket);
+    };
+    add_bucket(Tree::ROOT, -1, Level::Root, None);
+    for id in 0..6 {
+        let host = format!("host{id}");
+        add_bucket(&host, -2 - id as i32, Level::Host, Some(Tree::ROOT));
+        let weighted = Osd { crush_weight: Weight::ONE, reweight: Weight::ONE, ..Osd::default() };
+        map.osds.insert(OsdId(id), Arc::new(Osd { up: true, up_from: Epoch(1), host, ..weighted }));
+    }
+    let layout = Layout::Erasure { k: 4, m: 2, stripe_unit: 4096 };
+    map.pools.insert(PoolId(1), Arc::new(Pool::new(PoolId(1), "data", Epoch(2), layout, 8)));
+    Arc::new(map)
+}
+
+pub fn change(map: &OsdMap, edit: impl FnOnce(&mut OsdMap)) -> Arc<OsdMap> {
+    let mut next = OsdMap { epoch: map.epoch.next(), ..map.clone() };
+    edit(&mut next);
+    Arc::new(next)
+}
+
+pub fn osd(map: &mut OsdMap, id: u32) -> &mut Osd {
+    Arc::make_mut(map.osds.get_mut(&OsdId(id)).unwrap())
+}
+
+pub fn set_up(map: &mut OsdMap, id: u32, up: bool) {
+    let epoch = map.epoch;
+    let osd = osd(map, id);
+    osd.up = up;
+    *if up { &mut osd.up_from } else { &mut osd.down_at } = epoch;
+}
+
+pub fn clean_report(map: &OsdMap, id: u32) -> OsdStats {
+    let osd = OsdId(id);
+    let pgs = map.pools.values().flat_map(|pool| pool.pgs()).map(|pg| PgStats {
+        pg,
+        epoch: map.epoch,
+        interval_start: map.epoch,
+        state: [PgState::Active, PgState::Clean].into(),
+        mapping: map.mapping(pg).unwrap(),
+        usage: Some(Usage { objects: 10, clones: 0, bytes: 4000 }),
+        ..PgStats::default()
+    });
+    OsdStats {
+        run: Run { osd, up_from: map.osds[&osd].up_from },
+        epoch: map.epoch,
+        version: "1.0".to_owned(),
+        total_bytes: 1 << 20,
+        used_bytes: 1 << 18,
+        available_bytes: 3 << 18,
+        backfill_full: false,
+        pgs: pgs.filter(|stats| stats.mapping.primary.unwrap().osd == osd).collect(),
+        shards: Vec::new(),
+        slow_requests: 0,
+        read_latency: Latency::default(),
+        write_latency: Latency::default(),
+        reservations: serde_json::Value::Null,
+    }
+}
+
+pub fn clean_ledger(map: Arc<OsdMap>) -> Ledger {
+    let mut ledger = Ledger::default();
+    ledger.take_map(map.clone());
+    (0..6).for_each(|id| ledger.take_report(Duration::ZERO, clean_report(&map, id)));
+    ledger
+}
+
+pub fn view() -> ClusterView {
+    let mut view = ClusterView { nearfull_ratio: 0.85, ..clean_ledger(map()).view(Duration::ZERO, STALE) };
+    view.mgrs.active = Some(Mgr::default());
+    view
+}

@@ -1,0 +1,93 @@
+//! Each fault raises its own checks and no other, and the manual has a page on each.
+
+use std::sync::Arc;
+
+use spirula_ops::mgr::OsdStats;
+use spirula_ops::{PgState, PgStats};
+use spirula_osdmap::{Flag, OsdId, OsdMap, Weight};
+
+use super::{Severity, checks, severity};
+use crate::ClusterView;
+use crate::example::{change, osd, set_up, view};
+
+#[track_caller]
+fn raises(expected: &[&str], spoil: impl FnOnce(&mut ClusterView)) -> Severity {
+    let mut view = view();
+    spoil(&mut view);
+    let checks = checks(&view);
+    assert_eq!(checks.iter().map(|check| check.name).collect::<Vec<_>>(), expected);
+    for check in &checks {
+        assert!(check.cure.contains("`spirula "), "{} names no command", check.name);
+        assert!(
+            include_str!("../../../../docs/health.md").contains(check.name),
+            "{} is not in the manual",
+            check.name
+        );
+    }
+    severity(&checks)
+}
+
+fn in_map(edit: impl FnOnce(&mut OsdMap)) -> impl FnOnce(&mut ClusterView) {
+    |view| view.map = change(&view.map, edit)
+}
+
+fn in_pg(edit: impl FnOnce(&mut PgStats)) -> impl FnOnce(&mut ClusterView) {
+    |view| edit(view.pgs.values_mut().next().unwrap().stats.as_mut().unwrap())
+}
+
+fn in_osd(edit: impl FnOnce(&mut OsdStats)) -> impl FnOnce(&mut ClusterView) {
+    |view| edit(Arc::make_mut(view.osds.get_mut(&OsdId(0)).unwrap()))
+}
+
+#[test]
+fn a_healthy_cluster_raises_nothing() {
+    assert_eq!(raises(&[], |_| {}), Severity::Ok);
+}
+
+#[test]
+fn daemons_that_are_down_are_reported() {
+    raises(&["MON_DOWN"], |view| view.monitors.addresses = [("b".to_owned(), "b:1".to_owned())].into());
+    raises(&["MGR_DOWN"], |view| view.mgrs.active = None);
+    raises(&["OSD_DOWN", "OSD_HOST_DOWN"], in_map(|map| set_up(map, 0, false)));
+}
+
+#[test]
+fn an_osd_that_is_down_and_out_is_missed_only_by_a_pool_that_needs_its_host() {
+    let retire = |map: &mut OsdMap| {
+        set_up(map, 0, false);
+        osd(map, 0).reweight = Weight::ZERO;
+    };
+    raises(&["TOO_FEW_OSDS"], in_map(retire));
+}
+
+#[test]
+fn flags_left_set_are_reported() {
+    raises(&["OSDMAP_FLAGS"], in_map(|map| map.flags = [Flag::NoOut].into()));
+    raises(&["OSD_FLAGS"], in_map(|map| osd(map, 1).flags = [Flag::NoDown].into()));
+}
+
+#[test]
+fn what_osds_say_of_themselves_is_reported() {
+    raises(&["OSD_NEARFULL"], in_osd(|osd| osd.used_bytes = osd.total_bytes / 100 * 86));
+    raises(&["OSD_BACKFILLFULL"], in_osd(|osd| osd.backfill_full = true));
+    raises(&["SLOW_OPS"], in_osd(|osd| osd.slow_requests = 1));
+    raises(&["DAEMON_OLD_VERSION"], in_osd(|osd| osd.version = "0.9".to_owned()));
+}
+
+#[test]
+fn troubled_pgs_are_reported() {
+    raises(&["PG_AVAILABILITY"], |view| view.pgs.values_mut().next().unwrap().stats = None);
+    raises(&["PG_AVAILABILITY"], in_pg(|pg| pg.state = [PgState::Down].into()));
+    raises(&["PG_DEGRADED"], in_pg(|pg| pg.state.extend([PgState::Undersized])));
+    raises(&["PG_BACKFILL_FULL"], in_pg(|pg| pg.state.extend([PgState::BackfillToofull])));
+    raises(&["LARGE_OMAP_OBJECTS"], in_pg(|pg| pg.large_omap_objects = 2));
+}
+
+#[test]
+fn objects_that_cannot_be_rebuilt_are_an_error() {
+    let lose = |pg: &mut PgStats| {
+        pg.unfound = 1;
+        pg.state.insert(PgState::RecoveryUnfound);
+    };
+    assert_eq!(raises(&["OBJECT_UNFOUND", "PG_DAMAGED"], in_pg(lose)), Severity::Err);
+}

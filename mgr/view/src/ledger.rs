@@ -1,0 +1,214 @@
+//! Keeps the OSDs' reports, and decides which of them can still be believed.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use spirula_ops::mgr::OsdStats;
+use spirula_ops::mon::Run;
+use spirula_ops::{IoTotals, PgStats, Usage};
+use spirula_osdmap::{Epoch, Membership, OsdId, OsdMap, PgId};
+
+use crate::{ClusterView, Pg, Traffic};
+
+/// Every `now` is monotonic, from any fixed origin.
+#[derive(Default)]
+pub struct Ledger {
+    map: Arc<OsdMap>,
+    /// Work in an interval that began before this epoch may be from before our time.
+    first_epoch: Epoch,
+    pgs: BTreeMap<PgId, Tracked>,
+    reports: BTreeMap<OsdId, Report>,
+    traffic: Traffic,
+}
+
+struct Report {
+    received: Duration,
+    stats: Arc<OsdStats>,
+}
+
+struct Tracked {
+    membership: Membership,
+    /// The first map that we saw of this interval. A primary with an older one speaks of an earlier interval.
+    since: Epoch,
+    usage: Usage,
+    /// The interval and the totals that `traffic` has already taken in.
+    counted: Option<(Epoch, IoTotals)>,
+}
+
+impl Ledger {
+    pub fn map(&self) -> &Arc<OsdMap> {
+        &self.map
+    }
+
+    pub fn traffic(&self) -> &Traffic {
+        &self.traffic
+    }
+
+    pub fn take_map(&mut self, map: Arc<OsdMap>) {
+        // Across a gap, an interval may have come and gone unseen.
+        let gap = map.epoch != self.map.epoch.next();
+        if gap || map.may_remap(&self.map) {
+            let (mut old, placer) = (std::mem::take(&mut self.pgs), map.placer());
+            for pg in map.pools.values().flat_map(|pool| pool.pgs()) {
+                let Some(membership) = placer.membership(pg) else { continue };
+                let tracked = match old.remove(&pg) {
+                    Some(same) if !gap && same.membership == membership => same,
+                    Some(earlier) => Tracked { membership, since: map.epoch, ..earlier },
+                    None => Tracked { membership, since: map.epoch, usage: Usage::default(), counted: None },
+                };
+                self.pgs.insert(pg, tracked);
+            }
+        }
+        if self.first_epoch == Epoch(0) {
+            self.first_epoch = map.epoch;
+        }
+        self.reports.retain(|osd, _| map.osd(*osd).is_some());
+        self.traffic.keep_pools(&map);
+        self.map = map;
+    }
+
+    pub fn take_report(&mut self, now: Duration, stats: OsdStats) {
+        // A report may be ahead of our map, so it is kept unless the map shows a later run.
+        if self.map.osd(stats.run.osd).is_none_or(|osd| osd.up_from > stats.run.up_from) {
+            return;
+        }
+        for report in &stats.pgs {
+            let Some(tracked) = self.pgs.get_mut(&report.pg) else { continue };
+            let before = match tracked.counted {
+                Some((interval, _)) if interval > report.interval_start => continue,
+                Some((interval, totals)) if interval == report.interval_start => totals,
+                None if report.interval_start <= self.first_epoch => report.io,
+                _ => IoTotals::default(),
+            };
+            self.traffic.count(report.pg.pool, &before, &report.io);
+            tracked.counted = Some((report.interval_start, report.io));
+            tracked.usage = report.usage.unwrap_or(tracked.usage);
+        }
+        self.reports.insert(stats.run.osd, Report { received: now, stats: Arc::new(stats) });
+    }
+
+    /// An OSD's stream has ended. It may be dead, though no map says so yet.
+    pub fn forget(&mut self, run: Run) {
+        self.reports.retain(|_, report| report.stats.run != run);
+    }
+
+    /// Due every second.
+    pub fn sample(&mut self, now: Duration, stale_after: Duration) {
+        let believed = self.fresh(now, stale_after).flat_map(|osd| self.believed(osd));
+        let backlog = crate::view::total(believed.map(|pg| pg.degraded.saturating_add(pg.misplaced)));
+        self.traffic.sample(now, backlog);
+    }
+
+    /// The caller fills in what only the monitors and the configuration know.
+    pub fn view(&self, now: Duration, stale_after: Duration) -> ClusterView {
+        let unknown = |tracked: &Tracked| Pg {
+            mapping: tracked.membership.mapping.clone(),
+            stats: None,
+            usage: tracked.usage,
+        };
+        let mut pgs: BTreeMap<_, _> = self.pgs.iter().map(|(id, tracked)| (*id, unknown(tracked))).collect();
+        for stats in self.fresh(now, stale_after).flat_map(|osd| self.believed(osd)) {
+            pgs.entry(stats.pg).and_modify(|pg| pg.stats = Some(stats.clone()));
+        }
+        ClusterView {
+            map: self.map.clone(),
+            pgs,
+            osds: self.fresh(now, stale_after).map(|osd| (osd.run.osd, osd.clone())).collect(),
+            rates: self.traffic.rates(),
+            time_left: self.traffic.time_left(),
+            ..ClusterView::default()
+        }
+    }
+
+    fn fresh(&self, now: Duration, stale_after: Duration) -> impl Iterator<Item = &Arc<OsdStats>> {
+        let is_up = |run: Run| self.map.osd(run.osd).is_some_and(|osd| osd.up && osd.up_from == run.up_from);
+        let is_fresh = move |report: &&Report| {
+            now.saturating_sub(report.received) <= stale_after && is_up(report.stats.run)
+        };
+        self.reports.values().filter(is_fresh).map(|report| &report.stats)
+    }
+
+    fn believed<'a>(&'a self, osd: &'a OsdStats) -> impl Iterator<Item = &'a PgStats> {
+        osd.pgs.iter().filter(|stats| {
+            self.pgs.get(&stats.pg).is_some_and(|tracked| {
+                let mapping = &tracked.membership.mapping;
+                stats.epoch >= tracked.since
+                    && stats.mapping == *mapping
+                    && mapping.primary.is_some_and(|primary| primary.osd == osd.run.osd)
+                    && !stats.state.is_empty()
+            })
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use spirula_ops::PgState;
+
+    use super::*;
+    use crate::example::{STALE, change, clean_ledger, clean_report, map, set_up};
+
+    const NOW: Duration = Duration::ZERO;
+
+    fn count(ledger: &Ledger, now: Duration, state: PgState) -> usize {
+        ledger.view(now, STALE).pgs.values().filter(|pg| pg.is(state)).count()
+    }
+
+    #[test]
+    fn silent_primaries_leave_their_pgs_unknown_but_not_empty() {
+        let ledger = clean_ledger(map());
+        assert_eq!(count(&ledger, STALE, PgState::Clean), 8);
+        assert_eq!(count(&ledger, STALE * 2, PgState::Unknown), 8);
+        assert!(ledger.view(STALE * 2, STALE).pgs.values().all(|pg| pg.usage.objects == 10));
+    }
+
+    #[test]
+    fn a_report_from_before_a_member_left_and_returned_is_not_believed() {
+        let first = map();
+        let mut ledger = clean_ledger(first.clone());
+        let down = change(&first, |map| set_up(map, 0, false));
+        let back = change(&down, |map| set_up(map, 0, true));
+        ledger.take_map(down);
+        assert_eq!(count(&ledger, NOW, PgState::Unknown), 8);
+
+        ledger.take_map(back.clone());
+        (0..6).for_each(|osd| ledger.take_report(NOW, clean_report(&first, osd)));
+        assert_eq!(count(&ledger, NOW, PgState::Unknown), 8);
+
+        (0..6).for_each(|osd| ledger.take_report(NOW, clean_report(&back, osd)));
+        assert_eq!(count(&ledger, NOW, PgState::Clean), 8);
+    }
+
+    #[test]
+    fn a_map_that_moves_nothing_leaves_reports_standing() {
+        let mut ledger = clean_ledger(map());
+        ledger.take_map(change(&map(), |_| {}));
+        assert_eq!(count(&ledger, NOW, PgState::Clean), 8);
+    }
+
+    #[test]
+    fn a_closed_stream_makes_its_pgs_unknown_at_once() {
+        let mut ledger = clean_ledger(map());
+        let report =
+            (0..6).map(|osd| clean_report(&map(), osd)).find(|report| !report.pgs.is_empty()).unwrap();
+        ledger.forget(report.run);
+        assert_eq!(count(&ledger, NOW, PgState::Unknown), report.pgs.len());
+    }
+
+    #[test]
+    fn work_done_before_the_manager_started_is_no_traffic() {
+        let mut ledger = Ledger::default();
+        ledger.take_map(map());
+        for (second, writes) in [(0, 1_000_000), (2, 1_000_010)] {
+            for osd in 0..6 {
+                let mut report = clean_report(&map(), osd);
+                report.pgs.iter_mut().for_each(|pg| pg.io.writes = writes);
+                ledger.take_report(Duration::from_secs(second), report);
+            }
+            ledger.sample(Duration::from_secs(second), STALE);
+        }
+        assert_eq!(ledger.traffic().rates().write_op_per_sec, 8 * 10 / 2);
+        assert_eq!(ledger.traffic().pools().values().map(|pool| pool.writes).sum::<u64>(), 80);
+    }
+}

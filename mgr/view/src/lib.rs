@@ -1,0 +1,21 @@
+//! What is known about the cluster at one moment, and the answers that follow from it. No I/O.
+//!
+//! The manager feeds a [`Ledger`] and takes a [`ClusterView`] from it. A client that finds no manager
+//! makes a view from the maps alone, in which every PG is unknown.
+
+mod answers;
+mod capacity;
+#[cfg(test)]
+mod example;
+pub mod health;
+mod ledger;
+mod pgs;
+mod traffic;
+mod view;
+
+pub use answers::QUERIES;
+pub use capacity::Space;
+pub use ledger::Ledger;
+pub use pgs::state_name;
+pub use traffic::{Rates, Traffic};
+pub use view::{ClusterView, Monitors, Pg};

@@ -1,0 +1,111 @@
+//! The cluster at one moment, as plain data.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde_json::Value;
+use spirula_ops::mgr::OsdStats;
+use spirula_ops::mon::{MgrMap, MonMap};
+use spirula_ops::{PgState, PgStats, Usage};
+use spirula_osdmap::{Mapping, OsdId, OsdMap, PgId, PoolId};
+
+use crate::Rates;
+
+#[derive(Clone, Debug, Default)]
+pub struct ClusterView {
+    pub map: Arc<OsdMap>,
+    pub monitors: Monitors,
+    pub mgrs: MgrMap,
+    /// Every PG of the map.
+    pub pgs: BTreeMap<PgId, Pg>,
+    /// The last report of each OSD that is up, if it is recent.
+    pub osds: BTreeMap<OsdId, Arc<OsdStats>>,
+    pub rates: Rates,
+    /// Until recovery ends at its present pace. `None` while it makes no progress.
+    pub time_left: Option<Duration>,
+    pub nearfull_ratio: f64,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Monitors {
+    pub addresses: MonMap,
+    pub quorum: Vec<String>,
+    pub leader: String,
+}
+
+impl Monitors {
+    pub fn new(addresses: MonMap, quorum_status: &Value) -> Self {
+        let text = |name: &Value| name.as_str().map(str::to_owned);
+        Self {
+            addresses,
+            quorum: quorum_status["quorum_names"].as_array().into_iter().flatten().filter_map(text).collect(),
+            leader: text(&quorum_status["quorum_leader_name"]).unwrap_or_default(),
+        }
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Pg {
+    /// From the map.
+    pub mapping: Mapping,
+    /// Only ever a recent report from the present primary about the present interval.
+    pub stats: Option<PgStats>,
+    /// The last that any primary reported, so that `df` does not drop to zero while a PG peers.
+    pub usage: Usage,
+}
+
+impl Pg {
+    pub fn state(&self) -> BTreeSet<PgState> {
+        self.stats.as_ref().map_or_else(|| [PgState::Unknown].into(), |stats| stats.state.clone())
+    }
+
+    pub fn is(&self, state: PgState) -> bool {
+        self.stats.as_ref().map_or(state == PgState::Unknown, |stats| stats.state.contains(&state))
+    }
+}
+
+impl ClusterView {
+    /// What the monitors alone can tell.
+    pub fn without_statistics(map: Arc<OsdMap>, monitors: Monitors, mgrs: MgrMap) -> Self {
+        let placer = map.placer();
+        let unknown = |pg| Some((pg, Pg { mapping: placer.mapping(pg)?, ..Pg::default() }));
+        let pgs = map.pools.values().flat_map(|pool| pool.pgs()).filter_map(unknown).collect();
+        Self { pgs, map: map.clone(), monitors, mgrs, ..Self::default() }
+    }
+
+    pub fn pgs_of(&self, pool: PoolId) -> impl Iterator<Item = (&PgId, &Pg)> {
+        self.pgs.range(PgId { pool, seed: 0 }..=PgId { pool, seed: u32::MAX })
+    }
+
+    /// Adds up a figure over the PGs that are known.
+    pub fn sum(&self, figure: impl Fn(&PgStats) -> u64) -> u64 {
+        total(self.pgs.values().filter_map(|pg| pg.stats.as_ref()).map(figure))
+    }
+
+    /// How many shards of objects there should be.
+    pub fn object_shards(&self) -> u64 {
+        total(self.map.pools.values().map(|pool| {
+            let usage = self.usage_of(pool.id);
+            usage.objects.saturating_add(usage.clones).saturating_mul(pool.layout.size() as u64)
+        }))
+    }
+
+    pub fn usage_of(&self, pool: PoolId) -> Usage {
+        let sum = |figure: fn(&Usage) -> u64| total(self.pgs_of(pool).map(|(_, pg)| figure(&pg.usage)));
+        Usage {
+            objects: sum(|usage| usage.objects),
+            clones: sum(|usage| usage.clones),
+            bytes: sum(|usage| usage.bytes),
+        }
+    }
+}
+
+/// A sum that no report can overflow.
+pub(crate) fn total(figures: impl IntoIterator<Item = u64>) -> u64 {
+    figures.into_iter().fold(0, u64::saturating_add)
+}
+
+pub(crate) fn ratio(part: u64, whole: u64) -> f64 {
+    if whole == 0 { 0.0 } else { part as f64 / whole as f64 }
+}
