@@ -9,6 +9,7 @@ pub mod mon;
 mod op;
 mod output;
 mod request;
+mod run;
 mod stats;
 pub mod wire;
 
@@ -18,4 +19,5 @@ pub use output::{CloneInfo, NotifyResult, OmapPage, Output, Stat, Watcher, Watch
 pub use request::{
     FirstSent, Notification, ObjectRequest, Reply, Request, RequestId, SnapContext, Target, Tid, ToClient,
 };
+pub use run::{Run, Standing};
 pub use stats::{IoTotals, PgQuery, PgState, PgStats, Usage};

@@ -6,12 +6,7 @@ use serde::{Deserialize, Serialize};
 use spirula_osdmap::{Epoch, OsdId, PgId, Release, Weight};
 use uuid::Uuid;
 
-/// One OSD from one boot until it is marked down. Messages from or about an earlier run are ignored.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Run {
-    pub osd: OsdId,
-    pub up_from: Epoch,
-}
+pub use crate::Run;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Boot {

@@ -113,11 +113,12 @@ impl Database {
         self.db.property_int_value_cf(self.family(column), name).ok().flatten().unwrap_or(0)
     }
 
-    pub fn set_budget(&self, budget: Budget) {
-        let mut tuning = self.tuning.lock();
-        let bytes = budget.cache_bytes(tuning.generation);
-        tuning.cache.set_capacity(bytes);
+    pub fn set_budget(&self, budget: Budget) -> Result<(), rocksdb::Error> {
         *self.capacity.lock() = budget.capacity;
+        let Some(bytes) = self.tuning.lock().resize(budget) else { return Ok(()) };
+        let bytes = bytes.to_string();
+        let resize = |column| self.db.set_options_cf(self.family(column), &[("write_buffer_size", &bytes)]);
+        Column::ALL.into_iter().try_for_each(resize)
     }
 
     pub fn count_written(&self, bytes: usize) {

@@ -9,6 +9,7 @@ use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, sync_channel};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use rocksdb::{BottommostLevelCompaction, CompactOptions};
 use spirula_store::{Column, StoreError};
 
@@ -37,7 +38,7 @@ pub struct Reclaimer {
     database: Arc<Database>,
     orders: SyncSender<Order>,
     stopping: Arc<AtomicBool>,
-    thread: Option<JoinHandle<()>>,
+    thread: Mutex<Option<JoinHandle<()>>>,
 }
 
 impl Reclaimer {
@@ -46,7 +47,7 @@ impl Reclaimer {
         let stopping = Arc::new(AtomicBool::new(false));
         let sweeper = Sweeper::new(database.clone(), stopping.clone());
         let thread = thread::Builder::new().name("reclaim".into()).spawn(move || sweeper.run(&inbox))?;
-        Ok(Self { database, orders, stopping, thread: Some(thread) })
+        Ok(Self { database, orders, stopping, thread: Mutex::new(Some(thread)) })
     }
 
     pub fn compact(&self) -> Result<(), StoreError> {
@@ -55,14 +56,18 @@ impl Reclaimer {
         let outcome = outcome.ok_or_else(|| StoreError::Write("the store is closing".into()))?;
         outcome.map_err(|error| StoreError::Write(error.into_string()))
     }
+
+    pub fn stop(&self) {
+        self.stopping.store(true, Relaxed);
+        self.database.db.cancel_all_background_work(true);
+        let _ = self.orders.send(Order::Stop);
+        let _ = self.thread.lock().take().map(JoinHandle::join);
+    }
 }
 
 impl Drop for Reclaimer {
     fn drop(&mut self) {
-        self.stopping.store(true, Relaxed);
-        self.database.db.cancel_all_background_work(false);
-        let _ = self.orders.send(Order::Stop);
-        let _ = self.thread.take().map(JoinHandle::join);
+        self.stop();
     }
 }
 

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use rocksdb::{ErrorKind, ReadOptions, WriteBatch, WriteOptions};
-use spirula_osdmap::OsdId;
+use spirula_osdmap::{Epoch, OsdId};
 use spirula_store::{Batch, Change, Column, Store, StoreError};
 use uuid::Uuid;
 
@@ -15,6 +15,8 @@ use crate::database::Database;
 use crate::folder::Folder;
 use crate::reclaim::Reclaimer;
 use crate::{Budget, DiskUsage, Identity, OpenError};
+
+const SEEN_EPOCH: &[u8] = b"seen_epoch";
 
 pub struct RocksStore {
     reclaimer: Reclaimer,
@@ -68,9 +70,24 @@ impl RocksStore {
         self.database.usage().map_err(|error| StoreError::Read(error.to_string()))
     }
 
-    /// The cache and the capacity follow at once. Memtables keep their size until the next start.
-    pub fn set_budget(&self, budget: Budget) {
-        self.database.set_budget(budget);
+    pub fn set_budget(&self, budget: Budget) -> Result<(), StoreError> {
+        self.database.set_budget(budget).map_err(|error| StoreError::Write(error.into_string()))
+    }
+
+    /// The newest map that was noted. By it the monitors find out that they are older than this store.
+    pub fn seen_epoch(&self) -> Result<Epoch, StoreError> {
+        let bytes = self.database.db.get(SEEN_EPOCH).map_err(read_error)?;
+        Ok(Epoch(bytes.and_then(|bytes| bytes.try_into().ok()).map_or(0, u32::from_be_bytes)))
+    }
+
+    /// Like any write, it is durable after the next sync.
+    pub fn note_epoch(&self, epoch: Epoch) -> Result<(), StoreError> {
+        self.database.mutate(|db| db.put(SEEN_EPOCH, epoch.0.to_be_bytes()))
+    }
+
+    /// Ends all background work, so that the process can exit while others still hold the store.
+    pub fn halt(&self) {
+        self.reclaimer.stop();
     }
 
     /// Gives back all the space that deleted and overwritten data holds. It returns when that is done.

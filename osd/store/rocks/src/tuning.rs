@@ -30,8 +30,8 @@ impl Budget {
     }
 
     /// The cache must have room for indexes beside the two generations that are charged to it.
-    pub(crate) fn cache_bytes(self, generation: u64) -> usize {
-        self.memory.max(3 * generation) as usize
+    fn cache_bytes(self) -> usize {
+        self.memory.max(3 * self.generation()) as usize
     }
 }
 
@@ -45,17 +45,32 @@ pub fn family_name(column: Column) -> &'static str {
 }
 
 pub struct Tuning {
-    pub cache: Cache,
-    pub generation: u64,
+    cache: Cache,
+    memtables: WriteBufferManager,
+    generation: u64,
 }
 
 impl Tuning {
     pub fn new(budget: Budget) -> Self {
         let generation = budget.generation();
         let mut cache = LruCacheOptions::default();
-        cache.set_capacity(budget.cache_bytes(generation));
+        cache.set_capacity(budget.cache_bytes());
         cache.set_num_shard_bits(2);
-        Self { cache: Cache::new_lru_cache_opts(&cache), generation }
+        let cache = Cache::new_lru_cache_opts(&cache);
+        let memtables = WriteBufferManager::new_write_buffer_manager_with_cache(
+            2 * generation as usize,
+            false,
+            cache.clone(),
+        );
+        Self { cache, memtables, generation }
+    }
+
+    /// Returns the size that each column's memtable should now have, if that changed.
+    pub fn resize(&mut self, budget: Budget) -> Option<u64> {
+        let before = std::mem::replace(&mut self.generation, budget.generation());
+        self.cache.set_capacity(budget.cache_bytes());
+        self.memtables.set_buffer_size(2 * self.generation as usize);
+        (before != self.generation).then_some(self.generation)
     }
 
     pub fn database(&self, folder: &Folder) -> Result<Options, rocksdb::Error> {
@@ -72,15 +87,10 @@ impl Tuning {
         options.set_recycle_log_file_num(RECYCLED_WALS);
         // The only mode that keeps a prefix and allows recycling. The watermark checks where it stopped.
         options.set_wal_recovery_mode(DBRecoveryMode::PointInTime);
-        options.set_max_total_wal_size(2 * self.generation);
-        // Flushing all columns at once frees a whole log each time, and keeps the recycled ones full-sized.
+        // Flushing all columns at once frees a whole log each time. So the memtables bound the logs,
+        // and the recycled ones stay full-sized.
         options.set_atomic_flush(true);
-        let memtables = 2 * self.generation as usize;
-        options.set_write_buffer_manager(&WriteBufferManager::new_write_buffer_manager_with_cache(
-            memtables,
-            false,
-            self.cache.clone(),
-        ));
+        options.set_write_buffer_manager(&self.memtables);
 
         options.set_max_background_jobs(3);
         options.set_avoid_unnecessary_blocking_io(true);
@@ -128,7 +138,7 @@ impl Tuning {
                 // rewrites the oldest files whether or not they hold garbage: `reclaim` turns it on at need.
                 options.set_enable_blob_files(true);
                 options.set_min_blob_size(2048);
-                options.set_blob_file_size(2 * self.generation);
+                options.set_blob_file_size(128 * MIB);
                 options.set_target_file_size_base(4 * MIB);
                 options.set_max_bytes_for_level_base(8 * MIB);
             }

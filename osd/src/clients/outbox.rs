@@ -1,0 +1,143 @@
+//! The messages that wait for a client to read them.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::task::{Poll, Waker};
+use std::time::Duration;
+
+use futures::Stream;
+use parking_lot::Mutex;
+use spirula_ops::ToClient;
+use spirula_proto::client::ReplyFrame;
+use tonic::Status;
+
+use super::throttle::Charge;
+use crate::clock;
+
+/// Notifications are charged to no request, so they have a limit of their own.
+const MAX_UNCHARGED_BYTES: usize = 64 << 20;
+
+#[derive(Default)]
+pub struct Outbox(Mutex<State>);
+
+#[derive(Default)]
+struct State {
+    queue: VecDeque<(ToClient, Option<Charge>)>,
+    uncharged_bytes: usize,
+    /// When the connection last took a frame, or the queue stopped being empty.
+    moved_at: Duration,
+    closed: Option<Status>,
+    waker: Option<Waker>,
+}
+
+pub fn weigh(message: &ToClient) -> usize {
+    let payload = match message {
+        ToClient::Reply { reply, .. } => reply.outputs.iter().map(|output| output.payload_len()).sum(),
+        ToClient::Notify(notification) => notification.payload.len(),
+        ToClient::Dropped { .. } | ToClient::WatchLost { .. } => 0,
+    };
+    size_of::<ToClient>() + payload
+}
+
+impl Outbox {
+    pub fn push(&self, message: ToClient, charge: Option<Charge>, now: Duration) {
+        let mut state = self.0.lock();
+        if state.closed.is_some() {
+            return;
+        }
+        if state.queue.is_empty() {
+            state.moved_at = now;
+        }
+        if charge.is_none() {
+            state.uncharged_bytes += weigh(&message);
+        }
+        state.queue.push_back((message, charge));
+        if state.uncharged_bytes > MAX_UNCHARGED_BYTES {
+            state.close(Status::unavailable("the client reads its notifications too slowly"));
+        }
+        state.wake();
+    }
+
+    /// Frees what waits at once, since a stuck connection may never ask again. The client will resend.
+    pub fn close(&self, why: Status) {
+        self.0.lock().close(why);
+    }
+
+    /// Whether the client has left messages unread for this long, or for too many bytes.
+    pub fn is_deaf(&self, now: Duration, timeout: Duration) -> bool {
+        let state = self.0.lock();
+        state.closed.is_some() || (!state.queue.is_empty() && now.saturating_sub(state.moved_at) > timeout)
+    }
+
+    /// The connection asks for a frame only when it has room for one.
+    pub fn frames(self: Arc<Self>) -> impl Stream<Item = Result<ReplyFrame, Status>> {
+        futures::stream::poll_fn(move |context| {
+            let mut state = self.0.lock();
+            if let Some(why) = &state.closed {
+                return Poll::Ready(Some(Err(why.clone())));
+            }
+            let Some(first) = state.pop() else {
+                state.waker = Some(context.waker().clone());
+                return Poll::Pending;
+            };
+            let frame = ReplyFrame::gather(first, || state.pop());
+            if !state.queue.is_empty() {
+                state.moved_at = clock::monotonic();
+            }
+            Poll::Ready(Some(Ok(frame)))
+        })
+    }
+}
+
+impl State {
+    fn pop(&mut self) -> Option<ToClient> {
+        let (message, charge) = self.queue.pop_front()?;
+        if charge.is_none() {
+            self.uncharged_bytes -= weigh(&message);
+        }
+        Some(message)
+    }
+
+    fn close(&mut self, why: Status) {
+        self.closed.get_or_insert(why);
+        self.queue = VecDeque::new();
+        self.wake();
+    }
+
+    fn wake(&mut self) {
+        if let Some(waker) = self.waker.take() {
+            waker.wake();
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures::{FutureExt, StreamExt};
+    use spirula_ops::Notification;
+    use spirula_osdmap::ClientId;
+
+    use super::*;
+
+    const SECOND: Duration = Duration::from_secs(1);
+
+    #[test]
+    fn a_client_is_deaf_only_while_it_leaves_something_unread() {
+        let outbox = Arc::new(Outbox::default());
+        let mut frames = outbox.clone().frames().boxed();
+        (0..3).for_each(|cookie| outbox.push(ToClient::WatchLost { cookie }, None, 100 * SECOND));
+        assert!(!outbox.is_deaf(110 * SECOND, 30 * SECOND));
+        assert!(outbox.is_deaf(140 * SECOND, 30 * SECOND));
+        let frame = frames.next().now_or_never().flatten().unwrap().unwrap();
+        assert_eq!(frame.into_messages().count(), 3);
+        assert!(!outbox.is_deaf(140 * SECOND, 30 * SECOND));
+    }
+
+    #[test]
+    fn unread_notifications_end_the_stream_at_their_limit() {
+        let outbox = Arc::new(Outbox::default());
+        let note = Notification { cookie: 1, id: 1, notifier: ClientId(1), payload: vec![0; 1 << 20].into() };
+        (0..64).for_each(|_| outbox.push(ToClient::Notify(note.clone()), None, SECOND));
+        assert!(outbox.frames().boxed().next().now_or_never().flatten().unwrap().is_err());
+    }
+}

@@ -1,0 +1,45 @@
+//! Accepts a client's stream, and hands it to the router.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::StreamExt;
+use futures::stream::BoxStream;
+use spirula_osdmap::{ClientId, Epoch};
+use spirula_proto::client::objects_server::Objects;
+use spirula_proto::client::{ReplyFrame, RequestFrame};
+use tokio::sync::oneshot;
+use tonic::{Request, Response, Status, Streaming};
+
+use super::sessions::{Arrival, ClientInput};
+use crate::router::Input;
+use crate::serving::Osd;
+
+const HELLO_TIMEOUT: Duration = Duration::from_secs(10);
+
+pub struct ClientService(pub Arc<Osd>);
+
+#[tonic::async_trait]
+impl Objects for ClientService {
+    type SessionStream = BoxStream<'static, Result<ReplyFrame, Status>>;
+
+    async fn session(
+        &self,
+        request: Request<Streaming<RequestFrame>>,
+    ) -> Result<Response<Self::SessionStream>, Status> {
+        let mut frames = request.into_inner();
+        let mute = || Status::invalid_argument("a session must begin with a hello");
+        let first = tokio::time::timeout(HELLO_TIMEOUT, frames.message()).await.map_err(|_| mute())??;
+        let mut first = first.ok_or_else(mute)?;
+        let hello = first.hello.take().ok_or_else(mute)?;
+        self.0.confirm(hello.osd)?;
+        let serving = self.0.serving_at(Epoch(0)).await?;
+
+        let (answer, outbox) = oneshot::channel();
+        let arrival =
+            Arrival { client: ClientId(hello.client), attempt: hello.attempt, first, frames, answer };
+        serving.send(Input::Client(ClientInput::Arrived(Box::new(arrival))));
+        let outbox = outbox.await.map_err(|_| Status::unavailable("the OSD has stopped serving"))??;
+        Ok(Response::new(outbox.frames().boxed()))
+    }
+}

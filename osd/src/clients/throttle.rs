@@ -1,0 +1,206 @@
+//! Bounds the memory that clients can tie up.
+//!
+//! A request is charged for what it carries and for what it may return, from before a worker sees it until
+//! its reply has been written. A client that cannot be charged is not read, so TCP slows it down.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use spirula_ops::{Op, Request, Target};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
+
+/// The least that a request costs, which makes the limits on bytes limit the number of requests too.
+const REQUEST_COST: u64 = 8 << 10;
+/// What each client may have in flight even when others have taken all that is shared.
+const RESERVE: u32 = 64 << 10;
+/// The guess at a reply of unknown size, until the client has had some.
+const FIRST_GUESS: u64 = 1 << 20;
+/// The least guess for a read to the end of an object.
+const WHOLE_OBJECT_GUESS: u64 = 1 << 20;
+
+/// Bytes that are lent in the order asked. Whoever asks for more than there is gets all of it.
+#[derive(Clone)]
+struct Pool {
+    size: u32,
+    free: Arc<Semaphore>,
+}
+
+impl Pool {
+    fn new(size: u32) -> Self {
+        Self { size, free: Arc::new(Semaphore::new(size as usize)) }
+    }
+
+    async fn lend(&self, bytes: u64) -> OwnedSemaphorePermit {
+        let bytes = bytes.min(self.size.into()) as u32;
+        self.free.clone().acquire_many_owned(bytes).await.expect("the semaphore is never closed")
+    }
+}
+
+/// Dropping it gives the bytes back.
+pub struct Charge {
+    _own: OwnedSemaphorePermit,
+    _shared: OwnedSemaphorePermit,
+}
+
+pub struct Throttle {
+    shared: Pool,
+    is_holding_back: watch::Sender<bool>,
+}
+
+impl Throttle {
+    pub fn new(bytes: u32) -> Self {
+        Self { shared: Pool::new(bytes), is_holding_back: watch::Sender::new(false) }
+    }
+
+    /// While it holds back, no request is admitted.
+    pub fn hold_back(&self, hold: bool) {
+        self.is_holding_back.send_if_modified(|is_holding| std::mem::replace(is_holding, hold) != hold);
+    }
+
+    pub fn account(&self) -> Account {
+        Account {
+            own: Pool::new(self.shared.size / 2),
+            shared: self.shared.clone(),
+            reserve: Pool::new(RESERVE),
+            is_holding_back: self.is_holding_back.subscribe(),
+            reply_guess: AtomicU64::new(FIRST_GUESS),
+        }
+    }
+}
+
+/// One stream's limits.
+pub struct Account {
+    own: Pool,
+    shared: Pool,
+    reserve: Pool,
+    is_holding_back: watch::Receiver<bool>,
+    /// The largest of the client's recent replies, fading.
+    reply_guess: AtomicU64,
+}
+
+impl Account {
+    /// Waits until the client may have this request in flight. `None` is one that is only refused.
+    pub async fn charge(&self, request: Option<&Request>) -> Charge {
+        if *self.is_holding_back.borrow() {
+            let _ = self.is_holding_back.clone().wait_for(|is_holding| !is_holding).await;
+        }
+        let cost = REQUEST_COST + request.map_or(0, |request| self.estimate(request));
+        let own = self.own.lend(cost).await;
+        let shared = tokio::select! {
+            biased;
+            lent = self.shared.lend(cost) => lent,
+            lent = self.reserve.lend(cost), if cost <= RESERVE.into() => lent,
+        };
+        Charge { _own: own, _shared: shared }
+    }
+
+    pub fn note_reply(&self, bytes: usize) {
+        let faded = self.reply_guess.load(Relaxed) / 8 * 7;
+        self.reply_guess.store(faded.max(bytes as u64), Relaxed);
+    }
+
+    fn estimate(&self, request: &Request) -> u64 {
+        let guess = self.reply_guess.load(Relaxed);
+        let Target::Object(object) = &request.target else { return guess };
+        let (mut known, mut guessed) = (0u64, 0);
+        for step in &object.steps {
+            known = known.saturating_add(step.op.payload_len() as u64);
+            match step.op {
+                Op::Read { length: 0, .. } | Op::SparseRead { length: 0, .. } => {
+                    guessed = guess.max(WHOLE_OBJECT_GUESS);
+                }
+                Op::Read { length, .. } | Op::SparseRead { length, .. } | Op::WriteSame { length, .. } => {
+                    known = known.saturating_add(length);
+                }
+                Op::OmapGetKeys { .. }
+                | Op::OmapGetValues { .. }
+                | Op::OmapGetByKeys { .. }
+                | Op::OmapGetHeader
+                | Op::GetXattr { .. }
+                | Op::GetXattrs
+                | Op::Call { .. } => guessed = guessed.max(guess),
+                _ => {}
+            }
+        }
+        known.saturating_add(guessed).min(u32::MAX.into())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures::FutureExt;
+    use spirula_ops::{ObjectRequest, RequestId, Tid};
+    use spirula_osdmap::{ClientId, ObjectId};
+
+    use super::*;
+
+    const MIB: u64 = 1 << 20;
+
+    fn request(op: Op) -> Request {
+        let object = ObjectRequest {
+            object: ObjectId::new(b"", b"a").unwrap(),
+            at_snap: None,
+            snap_context: Default::default(),
+            mtime: Default::default(),
+            steps: vec![op.into()],
+        };
+        Request {
+            id: RequestId { client: ClientId(1), tid: Tid(1) },
+            lowest_unanswered: Tid(1),
+            epoch: Default::default(),
+            first_sent: Default::default(),
+            is_resend: false,
+            pg: Default::default(),
+            target: Target::Object(object),
+        }
+    }
+
+    fn read(length: u64) -> Request {
+        request(Op::Read { offset: 0, length })
+    }
+
+    /// As many as are admitted without waiting.
+    fn flood(account: &Account, request: &Request) -> Vec<Charge> {
+        std::iter::from_fn(|| account.charge(Some(request)).now_or_never()).collect()
+    }
+
+    #[test]
+    fn a_flood_is_held_to_half_and_two_leave_others_a_reserve() {
+        let throttle = Throttle::new(8 << 20);
+        let [first, second, modest] = [(); 3].map(|()| throttle.account());
+        let big = read(MIB - REQUEST_COST);
+        let floods = [flood(&first, &big), flood(&second, &big)];
+        assert_eq!(floods.each_ref().map(Vec::len), [4, 4]);
+        assert_eq!(flood(&modest, &big).len(), 0);
+        assert_eq!(flood(&modest, &request(Op::Stat)).len(), 8);
+        drop(floods);
+        assert_eq!(flood(&modest, &big).len(), 4);
+    }
+
+    #[test]
+    fn a_request_larger_than_the_limit_goes_alone() {
+        assert_eq!(flood(&Throttle::new(8 << 20).account(), &read(u64::MAX)).len(), 1);
+    }
+
+    #[test]
+    fn replies_of_unknown_size_are_charged_like_recent_ones() {
+        let account = Throttle::new(8 << 20).account();
+        let list = request(Op::OmapGetHeader);
+        assert_eq!(flood(&account, &list).len(), 3);
+        (0..100).for_each(|_| account.note_reply(8 << 10));
+        assert_eq!(flood(&account, &list).len(), 256);
+        account.note_reply(8 << 20);
+        assert_eq!(flood(&account, &list).len(), 1);
+    }
+
+    #[test]
+    fn nothing_is_admitted_while_peers_are_behind() {
+        let throttle = Throttle::new(8 << 20);
+        let account = throttle.account();
+        throttle.hold_back(true);
+        let mut waiting = Box::pin(account.charge(None));
+        assert!((&mut waiting).now_or_never().is_none());
+        throttle.hold_back(false);
+        assert!(waiting.now_or_never().is_some());
+    }
+}

@@ -1,0 +1,125 @@
+//! The process: its arguments, its ports, its signals and its exit.
+
+use std::io::Write;
+use std::net::SocketAddr;
+use std::process::ExitCode;
+use std::sync::Arc;
+use std::time::Duration;
+
+use clap::Parser;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use spirula_cls::Registry;
+use spirula_config::options::global::{FSID, MON_HOST, PUBLIC_ADDR};
+use spirula_config::options::osd::{OSD_DATA, OSD_HEARTBEAT_PORT};
+use spirula_config::{Args, Config, Role};
+use spirula_osdmap::OsdId;
+use spirula_proto::MonClient;
+use spirula_proto::net::{self, Net};
+use spirula_proto::pb::osd::heartbeats_server::HeartbeatsServer;
+use spirula_rocks::RocksStore;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::watch;
+use tonic::service::Routes;
+
+use crate::data_thread::DataThread;
+use crate::error::Fatal;
+use crate::heartbeat::HeartbeatService;
+use crate::lifecycle::Lifecycle;
+use crate::serving::Osd;
+use crate::settings::Settings;
+
+/// A stuck disk must not keep a process that was told to stop, or that has failed.
+const EXIT_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// Stores and serves the data of one disk. It stays in the foreground, and SIGTERM stops it cleanly.
+#[derive(Parser)]
+#[command(name = "spirula-osd", version)]
+struct Cli {
+    #[command(flatten)]
+    config: Args,
+}
+
+/// Runs an OSD that offers these classes, as the command line and the configuration say, until it is stopped.
+pub fn main(classes: Registry) -> ExitCode {
+    let cli = Cli::parse();
+    let start = || {
+        let config = spirula_config::start_daemon(&cli.config, Role::Osd)?;
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let outcome = runtime.block_on(run(config, classes));
+        runtime.shutdown_background();
+        outcome
+    };
+    match start() {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(fatal) => {
+            // `eprintln!` would panic when the log's disk is full.
+            let _ = writeln!(std::io::stderr(), "spirula-osd: {fatal}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+async fn run(config: Config, classes: Registry) -> Result<(), Fatal> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let name = &config.name().id;
+    let id =
+        name.parse().ok().filter(|id| *id < i32::MAX as u32).ok_or_else(|| Fatal::BadId(name.clone()))?;
+    let fsid = Some(config.get(&FSID)).filter(|text| !text.is_empty());
+    let net = Net::new(fsid.map(|text| text.parse().map_err(|_| Fatal::BadFsid(text))).transpose()?);
+    let monitors = MonClient::new(net.clone(), config.get(&MON_HOST))?;
+    allow_many_files();
+    let settings = Settings::read(&config);
+    let store = Arc::new(RocksStore::open(&config.get(&OSD_DATA), settings.budget)?);
+
+    let listener = net::listen(&config.get(&PUBLIC_ADDR)).await?;
+    let address = listener.local_addr()?;
+    if address.ip().is_unspecified() {
+        return Err(Fatal::VagueAddress(address));
+    }
+    let heartbeat_address = SocketAddr::new(address.ip(), config.get(&OSD_HEARTBEAT_PORT) as u16);
+    let heartbeat_listener = net::listen(&heartbeat_address.to_string()).await?;
+
+    let osd = Arc::new(Osd {
+        id: OsdId(id),
+        net,
+        store,
+        classes: Arc::new(classes),
+        settings: watch::Sender::new(Arc::new(settings)),
+        serving: watch::Sender::new(None),
+    });
+    let data_thread =
+        DataThread::spawn(osd.clone(), listener.into_std()?, heartbeat_listener.local_addr()?.port())?;
+    let heartbeats = Routes::new(HeartbeatsServer::new(HeartbeatService(osd.clone())));
+    let mut lifecycle = Lifecycle::new(osd.clone(), config, address.to_string(), data_thread, monitors);
+    let mut outcome = tokio::select! {
+        failed = lifecycle.run() => failed,
+        failed = osd.net.serve(heartbeat_listener, heartbeats) => failed.map_err(Fatal::from),
+        _ = terminate.recv() => Ok(()),
+        _ = interrupt.recv() => Ok(()),
+    };
+    abort_if_exit_hangs();
+    if outcome.is_ok() {
+        tracing::info!("{} is stopping", osd.id);
+        outcome = lifecycle.shut_down().await;
+    }
+    // This ends the data thread and closes the port, so after a failure peers find out at once.
+    drop(lifecycle);
+    osd.store.halt();
+    outcome
+}
+
+/// Each table file and each connection takes a descriptor, and the usual soft limit is 1,024.
+fn allow_many_files() {
+    let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
+    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
+        tracing::debug!("cannot raise the limit on open files: {error}");
+    }
+}
+
+fn abort_if_exit_hangs() {
+    let _ = std::thread::Builder::new().name("exit".into()).spawn(|| {
+        std::thread::sleep(EXIT_TIMEOUT);
+        tracing::error!("still not stopped after {EXIT_TIMEOUT:?}, so aborting; check the disk");
+        std::process::abort();
+    });
+}

@@ -1,0 +1,8 @@
+//! Finding out that a peer has died or hangs. All of it runs on the main thread, away from the data.
+
+mod answer;
+mod patrol;
+mod vigil;
+
+pub use answer::HeartbeatService;
+pub use patrol::patrol;

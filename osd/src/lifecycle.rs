@@ -1,0 +1,331 @@
+//! From boot to boot: follows the maps, starts a run once one shows it up, and ends it when one shows it down.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use spirula_config::Config;
+use spirula_config::options::{global, osd};
+use spirula_ops::Errno;
+use spirula_ops::mon::{Boot, OsdReport};
+use spirula_osdmap::{Epoch, OsdMap, Weight};
+use spirula_pg::link::{Run, Standing};
+use spirula_proto::{MgrLink, MonClient, Start, Subscription, Update};
+use spirula_rocks::RocksStore;
+use spirula_store::{Store, StoreError};
+use tokio::sync::{mpsc, oneshot, watch};
+use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
+use tracing::{info, warn};
+
+use crate::board::Board;
+use crate::damping::Damping;
+use crate::data_thread::{DataThread, Outcome};
+use crate::error::Fatal;
+use crate::reports::{Disk, Reporter};
+use crate::router::{Input, Interruption};
+use crate::serving::{Osd, Serving};
+use crate::settings::Settings;
+use crate::{clock, heartbeat};
+
+/// If no monitor hears that we stop, peers will find the port closed.
+const FAREWELL_TIMEOUT: Duration = Duration::from_secs(1);
+const BOOT_RETRY: Duration = Duration::from_millis(200);
+
+enum State {
+    /// The first map tells which cluster this is.
+    Unconnected,
+    Booting(BoxFuture<'static, Result<Run, spirula_ops::Error>>),
+    /// The monitors have marked it up, in a map that has not arrived.
+    Booted(Run),
+    Up(Active),
+    /// Its workers are gone.
+    Down,
+}
+
+struct Active {
+    serving: Arc<Serving>,
+    ended: oneshot::Receiver<Outcome>,
+    /// Heartbeats and reports.
+    tasks: JoinSet<()>,
+    fenced_at: watch::Sender<Epoch>,
+}
+
+enum Progress {
+    Booted(Run),
+    Ended(Outcome),
+}
+
+impl State {
+    async fn progress(&mut self) -> Result<Progress, Fatal> {
+        match self {
+            Self::Booting(boot) => Ok(Progress::Booted(boot.await?)),
+            Self::Up(Active { ended, tasks, .. }) => tokio::select! {
+                outcome = ended => outcome.map(Progress::Ended).map_err(|_| Fatal::Panicked("the data thread")),
+                Some(_) = tasks.join_next() => Err(Fatal::Panicked("a reporting task")),
+            },
+            Self::Unconnected | Self::Booted(_) | Self::Down => std::future::pending().await,
+        }
+    }
+}
+
+pub struct Lifecycle {
+    osd: Arc<Osd>,
+    config: Config,
+    address: String,
+    data_thread: DataThread,
+    monitors: MonClient,
+    manager: MgrLink,
+    updates: Subscription,
+    /// From the monitors' oldest on, with no gap.
+    maps: VecDeque<Arc<OsdMap>>,
+    newest: watch::Sender<Epoch>,
+    damping: Damping,
+    state: State,
+}
+
+impl Lifecycle {
+    pub fn new(
+        osd: Arc<Osd>,
+        config: Config,
+        address: String,
+        data_thread: DataThread,
+        monitors: MonClient,
+    ) -> Self {
+        Self {
+            manager: MgrLink::start(osd.net.clone()),
+            updates: monitors.subscribe(Start::Oldest),
+            maps: VecDeque::new(),
+            newest: watch::Sender::default(),
+            damping: Damping::default(),
+            state: State::Unconnected,
+            osd,
+            config,
+            address,
+            data_thread,
+            monitors,
+        }
+    }
+
+    /// Returns only with what stops the OSD. It may be cancelled at any point, for [`Self::shut_down`].
+    pub async fn run(&mut self) -> Result<(), Fatal> {
+        loop {
+            tokio::select! {
+                update = self.updates.next() => match update {
+                    Ok(update) => self.take(update).await?,
+                    Err(error) if error.errno != Errno::ETIMEDOUT && matches!(self.state, State::Unconnected) => {
+                        return Err(error.into());
+                    }
+                    Err(error) => warn!("{error}"),
+                },
+                progress = self.state.progress() => match progress? {
+                    Progress::Booted(run) => self.state = State::Booted(run),
+                    Progress::Ended(outcome) => {
+                        self.note_end(outcome)?;
+                        self.boot_again("a link to a peer is beyond repair").await?;
+                    }
+                },
+            }
+            self.start_if_up().await?;
+        }
+    }
+
+    /// Stops serving, tells the monitors, and syncs.
+    pub async fn shut_down(&mut self) -> Result<(), Fatal> {
+        let run = match &self.state {
+            State::Booted(run) => Some(*run),
+            State::Up(active) => Some(active.serving.run),
+            State::Unconnected | State::Booting(_) | State::Down => None,
+        };
+        self.stop_serving().await?;
+        if let Some(run) = run {
+            let _ = timeout(FAREWELL_TIMEOUT, self.monitors.report(run, &OsdReport::Stopping)).await;
+        }
+        self.on_disk(|store| store.sync()).await
+    }
+
+    async fn take(&mut self, update: Update) -> Result<(), Fatal> {
+        match update {
+            Update::Map(map) => self.take_map(map).await?,
+            Update::Gap { wanted, oldest } => {
+                if matches!(self.state, State::Up(_)) {
+                    self.boot_again(&format!("the monitors dropped epochs {wanted} to {oldest} unseen"))
+                        .await?;
+                }
+                self.maps.clear();
+            }
+            Update::Oldest(oldest) => {
+                let oldest = oldest.min(*self.newest.borrow());
+                self.maps.retain(|map| map.epoch >= oldest);
+                self.tell_router(Input::MapsTrimmed(oldest));
+            }
+            Update::Config(central) => {
+                self.config.set_central(central.entries());
+                self.config.take_warnings().iter().for_each(|warning| warn!("{warning}"));
+                let settings = Arc::new(Settings::read(&self.config));
+                let old = self.osd.settings.send_replace(settings.clone());
+                if settings != old {
+                    self.tell_router(Input::SettingsChanged);
+                }
+                if settings.budget != old.budget {
+                    self.on_disk(move |store| store.set_budget(settings.budget)).await?;
+                }
+            }
+            Update::Mgrs(mgrs) => self.manager.follow(&mgrs),
+            Update::Monitors(_) => {}
+        }
+        Ok(())
+    }
+
+    fn tell_router(&self, input: Input) {
+        if let State::Up(active) = &self.state {
+            active.serving.send(input);
+        }
+    }
+
+    async fn take_map(&mut self, map: Arc<OsdMap>) -> Result<(), Fatal> {
+        self.maps.push_back(map.clone());
+        self.newest.send_replace(map.epoch);
+        match &self.state {
+            State::Unconnected => self.boot(Duration::ZERO)?,
+            State::Up(Active { serving, fenced_at, .. }) if serving.run.standing(&map) == Standing::Up => {
+                serving.send(Input::Map(map.clone()));
+                if serving.map.send_replace(map.clone()).blocklist != map.blocklist {
+                    fenced_at.send_replace(map.epoch);
+                }
+            }
+            State::Up(_) => self.boot_again(&format!("epoch {} marked it down", map.epoch)).await?,
+            State::Booting(_) | State::Booted(_) | State::Down => {}
+        }
+        Ok(())
+    }
+
+    /// A boot tells new primaries that the earlier run serves nothing, so that must be true first.
+    async fn boot_again(&mut self, why: &str) -> Result<(), Fatal> {
+        self.stop_serving().await?;
+        self.on_disk(|store| store.sync()).await?;
+        if self.maps.back().is_some_and(|map| map.osd(self.osd.id).is_none()) {
+            return Err(Fatal::Removed);
+        }
+        let delay = self.damping.fall(clock::monotonic());
+        warn!("{} is alive, but {why}; booting again in {delay:?}", self.osd.id);
+        self.boot(delay)
+    }
+
+    fn boot(&mut self, delay: Duration) -> Result<(), Fatal> {
+        let Osd { id, store, .. } = &*self.osd;
+        let identity = store.claim(self.maps.back().expect("a map comes before any boot").fsid, *id)?;
+        let named = |option| Some(self.config.get::<String>(option)).filter(|name| !name.is_empty());
+        let boot = Boot {
+            osd: *id,
+            fsid: identity.fsid,
+            uuid: identity.uuid,
+            seen: store.seen_epoch()?,
+            address: self.address.clone(),
+            release: self.osd.settings().release,
+            host: named(&global::HOST).unwrap_or_else(machine_name),
+            rack: named(&osd::OSD_RACK),
+            zone: named(&osd::OSD_ZONE),
+            crush_weight: Weight::of_capacity(store.usage()?.total),
+        };
+        let booting = ask_to_boot(self.monitors.clone(), boot, self.newest.subscribe());
+        self.state = State::Booting(sleep(delay).then(|()| booting).boxed());
+        Ok(())
+    }
+
+    async fn start_if_up(&mut self) -> Result<(), Fatal> {
+        let (&State::Booted(run), Some(map)) = (&self.state, self.maps.back()) else { return Ok(()) };
+        match run.standing(map) {
+            Standing::NotYet => Ok(()),
+            Standing::Up => self.start(run, map.clone()),
+            Standing::Over => self.boot_again("it was marked down as it booted").await,
+        }
+    }
+
+    fn start(&mut self, run: Run, map: Arc<OsdMap>) -> Result<(), Fatal> {
+        info!("{} is up at {} since epoch {}", run.osd, self.address, run.up_from);
+        let (inbox, inputs) = mpsc::unbounded_channel();
+        let fenced_at = watch::Sender::new(map.epoch);
+        let board = Board::new(self.osd.settings().workers);
+        let serving = Arc::new(Serving { run, inbox, map: watch::Sender::new(map), board });
+        let reporter = Reporter {
+            osd: self.osd.clone(),
+            serving: serving.clone(),
+            monitors: self.monitors.clone(),
+            manager: self.manager.clone(),
+            disk: watch::Sender::new(Disk::measure(&self.osd)?),
+        };
+        let mut tasks = JoinSet::new();
+        tasks.spawn(heartbeat::patrol(self.osd.clone(), serving.clone(), self.monitors.clone()));
+        tasks.spawn(reporter.clone().wishes());
+        tasks.spawn(reporter.clone().disk());
+        tasks.spawn(reporter.clone().beacons(fenced_at.subscribe()));
+        tasks.spawn(reporter.statistics());
+        let ended = self.data_thread.start(serving.clone(), self.maps.iter().cloned().collect(), inputs);
+        self.osd.serving.send_replace(Some(serving.clone()));
+        self.state = State::Up(Active { serving, ended, tasks, fenced_at });
+        Ok(())
+    }
+
+    /// Returns once no worker is left, however long a stuck one takes.
+    async fn stop_serving(&mut self) -> Result<(), Fatal> {
+        let State::Up(active) = &mut self.state else { return Ok(()) };
+        self.osd.serving.send_replace(None);
+        active.tasks.abort_all();
+        active.serving.send(Input::Stop);
+        let outcome = (&mut active.ended).await.map_err(|_| Fatal::Panicked("the data thread"))?;
+        self.note_end(outcome)
+    }
+
+    fn note_end(&mut self, outcome: Outcome) -> Result<(), Fatal> {
+        self.osd.serving.send_replace(None);
+        self.state = State::Down;
+        match outcome {
+            Err(Interruption::Fatal(fatal)) => return Err(fatal),
+            Err(Interruption::Link(broken)) => warn!("{broken}"),
+            Ok(()) => {}
+        }
+        Ok(())
+    }
+
+    /// Off this thread, which must go on answering heartbeats and signals.
+    async fn on_disk(
+        &mut self,
+        work: impl FnOnce(&RocksStore) -> Result<(), StoreError> + Send + 'static,
+    ) -> Result<(), Fatal> {
+        let store = self.osd.store.clone();
+        Ok(tokio::task::spawn_blocking(move || work(&store))
+            .await
+            .map_err(|_| Fatal::Panicked("the store"))??)
+    }
+}
+
+/// Catches up with the maps first, since PGs wait for an OSD from the moment that it is up.
+async fn ask_to_boot(
+    monitors: MonClient,
+    boot: Boot,
+    mut newest: watch::Receiver<Epoch>,
+) -> Result<Run, spirula_ops::Error> {
+    loop {
+        let attempt = async {
+            let latest = monitors.latest_epoch().await?;
+            let _ = newest.wait_for(|epoch| *epoch >= latest).await;
+            monitors.boot(&boot).await
+        };
+        match attempt.await {
+            Err(error) if matches!(error.errno, Errno::ETIMEDOUT | Errno::EAGAIN) => {
+                warn!("cannot boot yet: {error}");
+                sleep(BOOT_RETRY).await;
+            }
+            outcome => return outcome,
+        }
+    }
+}
+
+/// Without its domain, as Ceph names hosts.
+fn machine_name() -> String {
+    let name = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
+    name.trim().split('.').next().filter(|name| !name.is_empty()).unwrap_or("localhost").to_owned()
+}

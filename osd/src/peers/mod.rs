@@ -1,0 +1,23 @@
+//! The streams between OSDs: one for each pair, under a link that survives it.
+
+mod connect;
+mod links;
+mod service;
+mod wire;
+
+pub use links::{BrokenLink, Links, PeerInput};
+pub use service::PeerService;
+use spirula_osdmap::{Epoch, OsdId};
+use spirula_pg::link::Run;
+use spirula_proto::pb::osd as pb;
+
+/// Above the backlog at which a link overflows, so no message is ever too large to deliver.
+pub const MAX_PEER_FRAME: usize = 1 << 30;
+
+pub fn run_to_wire(run: Run) -> pb::Run {
+    pb::Run { osd: run.osd.0, up_from: run.up_from.0 }
+}
+
+pub fn run_from_wire(run: pb::Run) -> Run {
+    Run { osd: OsdId(run.osd), up_from: Epoch(run.up_from) }
+}

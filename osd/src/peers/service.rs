@@ -1,0 +1,73 @@
+//! Answers other OSDs' calls on the address in the map.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::StreamExt;
+use futures::stream::BoxStream;
+use spirula_pg::link::Run;
+use spirula_proto::pb::osd::peers_server::Peers;
+use spirula_proto::pb::osd::{Empty, Greeting, HeartbeatPort, PeerFrame};
+use tokio::sync::oneshot;
+use tonic::{Request, Response, Status, Streaming};
+
+use super::{PeerInput, run_from_wire};
+use crate::router::Input;
+use crate::serving::{Osd, Serving};
+
+const GREETING_TIMEOUT: Duration = Duration::from_secs(10);
+
+pub struct PeerService {
+    pub osd: Arc<Osd>,
+    pub heartbeat_port: u16,
+}
+
+impl PeerService {
+    /// Waits for a map that knows both runs. The caller tries again after any error, so nothing is lost.
+    async fn meet(&self, greeting: Option<Greeting>) -> Result<(Arc<Serving>, Run), Status> {
+        let Some(Greeting { from: Some(from), to: Some(to) }) = greeting else {
+            return Err(Status::invalid_argument("a greeting must come first, and name both runs"));
+        };
+        self.osd.confirm(to.osd)?;
+        let (from, to) = (run_from_wire(from), run_from_wire(to));
+        let serving = self.osd.serving_at(from.up_from.max(to.up_from)).await?;
+        if serving.run == to { Ok((serving, from)) } else { Err(run_is_over()) }
+    }
+}
+
+fn run_is_over() -> Status {
+    Status::aborted("one of the two OSDs has been marked down since")
+}
+
+#[tonic::async_trait]
+impl Peers for PeerService {
+    type ExchangeStream = BoxStream<'static, Result<PeerFrame, Status>>;
+
+    async fn exchange(
+        &self,
+        request: Request<Streaming<PeerFrame>>,
+    ) -> Result<Response<Self::ExchangeStream>, Status> {
+        let mut frames = Box::new(request.into_inner());
+        let first = tokio::time::timeout(GREETING_TIMEOUT, frames.message()).await.unwrap_or(Ok(None))?;
+        let (serving, from) = self.meet(first.and_then(|frame| frame.greeting)).await?;
+        if from.osd >= self.osd.id {
+            return Err(Status::invalid_argument("the OSD with the lower id opens the stream"));
+        }
+        let (answer, outgoing) = oneshot::channel();
+        serving.send(Input::Peer(PeerInput::Opened { from, frames, answer }));
+        Ok(Response::new(outgoing.await.map_err(|_| run_is_over())?.map(Ok).boxed()))
+    }
+
+    async fn knock(&self, request: Request<Greeting>) -> Result<Response<Empty>, Status> {
+        let (serving, from) = self.meet(Some(request.into_inner())).await?;
+        if from.osd <= self.osd.id {
+            return Err(Status::invalid_argument("the OSD with the higher id knocks"));
+        }
+        serving.send(Input::Peer(PeerInput::Knocked(from)));
+        Ok(Response::new(Empty {}))
+    }
+
+    async fn find_heartbeats(&self, _: Request<Empty>) -> Result<Response<HeartbeatPort>, Status> {
+        Ok(Response::new(HeartbeatPort { port: self.heartbeat_port.into() }))
+    }
+}
