@@ -1,1 +1,17 @@
-//! The monitor: Raft, and the maps that it keeps.
+//! The monitor: Raft, storage and gRPC around the state machine of `spirula-mon-state`.
+
+mod daemon;
+mod database;
+mod enrolment;
+mod error;
+mod feed;
+mod leading;
+mod log;
+mod machine;
+mod members;
+mod peers;
+mod raft;
+mod service;
+
+pub use daemon::{main, run};
+pub use error::MonError;

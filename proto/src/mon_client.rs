@@ -10,7 +10,7 @@ use bytes::Bytes;
 use serde_json::{Value, json};
 use spirula_ops::mon::{Boot, Mgr, MgrMap, OsdReport, Reply, Run};
 use spirula_ops::{Errno, Error};
-use spirula_osdmap::{Epoch, OsdMap, PoolId, SnapId};
+use spirula_osdmap::{Epoch, OsdMap, PoolId, Release, SnapId};
 use tokio::time::{Instant, sleep, timeout};
 use tonic::{Code, Response, Status};
 use uuid::Uuid;
@@ -103,7 +103,7 @@ impl MonClient {
     }
 
     async fn report_mgr(&self, mgr: &Mgr, stopping: bool) -> Result<MgrMap, Error> {
-        let request = pb::MgrReportRequest { mgr: pack(mgr), stopping };
+        let request = pb::MgrReportRequest { mgr: pack(mgr), stopping, release: Release::CURRENT.0.into() };
         let reply =
             self.send(request, |mut stub, request| async move { stub.report_mgr(request).await }).await?;
         serde_json::from_value(reply.data).map_err(garbled)

@@ -1,0 +1,113 @@
+//! Starts a monitor's parts, and stops them together.
+
+use std::process::ExitCode;
+use std::sync::Arc;
+
+use clap::Parser;
+use spirula_config::options::{global, mon};
+use spirula_config::{Config, Role};
+use spirula_proto::net::{self, Net};
+use spirula_proto::pb::mon::monitor_server::MonitorServer;
+use spirula_proto::pb::mon::raft_server::RaftServer;
+use spirula_proto::sized;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::{mpsc, watch};
+use tonic::service::Routes;
+use tracing::info;
+
+use crate::MonError;
+use crate::database::Database;
+use crate::enrolment::{Enrolment, Roster};
+use crate::leading::{self, Leading};
+use crate::log::Log;
+use crate::machine::Machine;
+use crate::members::Members;
+use crate::peers::{Peers, Receiver};
+use crate::raft::{self, Node, Raft};
+use crate::service::{MAX_REQUEST, Service};
+
+/// Runs one of a Spirula cluster's monitors, which agree on its maps, in the foreground.
+#[derive(Parser)]
+#[command(name = "spirula-mon", version)]
+struct Cli {
+    #[command(flatten)]
+    config: spirula_config::Args,
+}
+
+pub fn main() -> ExitCode {
+    match run_until_signalled(&Cli::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("spirula-mon: {error}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run_until_signalled(cli: &Cli) -> Result<(), MonError> {
+    let config = spirula_config::start_daemon(&cli.config, Role::Mon)?;
+    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build();
+    runtime.map_err(MonError::Process)?.block_on(async {
+        let mut terminate = signal(SignalKind::terminate()).map_err(MonError::Process)?;
+        let mut interrupt = signal(SignalKind::interrupt()).map_err(MonError::Process)?;
+        let signalled = async {
+            tokio::select! {
+                _ = terminate.recv() => {}
+                _ = interrupt.recv() => {}
+            }
+        };
+        run(config, signalled).await
+    })
+}
+
+/// Serves until `stop` completes, or the monitor cannot go on.
+pub async fn run(config: Config, stop: impl Future<Output = ()>) -> Result<(), MonError> {
+    let fsid = config.get(&global::FSID);
+    let fsid = fsid.parse().map_err(|_| MonError::BadFsid(fsid))?;
+    let roster = Roster::read(&config)?;
+    let me = own_node(&config, &roster)?;
+    let (database, identity) = Database::open(&config.get(&mon::MON_DATA), fsid, &me.name)?;
+    let listener = net::listen(&me.address).await?;
+    info!("mon.{} of cluster {fsid} listens on {}", me.name, me.address);
+
+    let (net, store) = (Net::new(Some(fsid)), identity.store);
+    let machine = Machine::load(database.clone(), fsid)?;
+    let (applied, log) = (machine.applied(), Log::new(database.clone(), machine.covered().await));
+    let (peers, settings) = (Peers::new(net.clone()), Arc::new(raft::settings(&config)));
+    let raft = Raft::new(store, settings, peers.clone(), log, machine).await.map_err(MonError::database)?;
+    let members =
+        Members { raft: raft.clone(), net: net.clone(), peers, store, me, changing: Arc::default() };
+
+    let (submit, requests) = mpsc::channel(leading::QUEUE);
+    let serving = watch::Sender::new(false);
+    let service = Service::new(members.clone(), applied.clone(), serving.subscribe(), submit);
+    let routes = Routes::new(MonitorServer::new(service).max_decoding_message_size(MAX_REQUEST))
+        .add_service(sized!(RaftServer::new(Receiver { raft: raft.clone(), store })));
+    let enrolment = Enrolment { members: members.clone(), roster, database, applied: applied.clone() };
+    let leading = Leading { raft: raft.clone(), config, members, applied, requests, serving };
+
+    let outcome = tokio::select! {
+        () = stop => Ok(()),
+        served = net.serve(listener, routes) => served.map_err(MonError::from),
+        Err(error) = enrolment.run() => Err(error),
+        () = leading.run() => Err(MonError::database("Raft has stopped")),
+    };
+    // If Raft has failed, that is the cause of whatever else did.
+    let health = raft.metrics().borrow().running_state.clone().map_err(MonError::database);
+    raft.shutdown().await.map_err(MonError::database)?;
+    info!("stopped");
+    health.and(outcome)
+}
+
+fn own_node(config: &Config, roster: &Roster) -> Result<Node, MonError> {
+    let (name, mut address) = (config.name().id.clone(), config.get(&global::PUBLIC_ADDR));
+    if address.ends_with(":0")
+        && let Some(listed) = roster.address_of(&name)
+    {
+        address.clone_from(listed);
+    }
+    if address.ends_with(":0") || address.starts_with("0.0.0.0:") || address.starts_with("[::]:") {
+        return Err(MonError::NoAddress(address));
+    }
+    Ok(Node { name, address })
+}

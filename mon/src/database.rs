@@ -1,0 +1,162 @@
+//! A monitor's data folder: one RocksDB, which says whose it is and in what format.
+
+use std::fs::{self, File, TryLockError};
+use std::path::Path;
+use std::sync::Arc;
+
+use rocksdb::{DB, DBRecoveryMode, Options, WriteBatch, WriteOptions};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use spirula_proto::packed::{pack, unpack};
+use uuid::Uuid;
+
+use crate::MonError;
+use crate::raft::StoreId;
+
+const FORMAT: &[u8] = b"1";
+const FORMAT_KEY: &[u8] = b"format";
+const IDENTITY_KEY: &[u8] = b"identity";
+const LOCK_FILE: &str = "mon.lock";
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Identity {
+    pub fsid: Uuid,
+    pub name: String,
+    pub store: StoreId,
+}
+
+/// Clones share the database.
+#[derive(Clone)]
+pub(crate) struct Database(Arc<Open>);
+
+struct Open {
+    db: DB,
+    /// Dropped after the database.
+    _lock: File,
+}
+
+impl Database {
+    /// Sets up a folder that is empty or absent.
+    pub fn open(path: &Path, fsid: Uuid, name: &str) -> Result<(Self, Identity), MonError> {
+        let _lock = lock(path)?;
+        let mut options = Options::default();
+        options.create_if_missing(true);
+        options.set_write_buffer_size(4 << 20);
+        options.set_keep_log_file_num(2);
+        options.set_max_file_opening_threads(1);
+        // The default would drop all that follows a damaged record, and with it votes and entries that we promised.
+        options.set_wal_recovery_mode(DBRecoveryMode::TolerateCorruptedTailRecords);
+        let db = DB::open(&options, path.join("db")).map_err(MonError::database)?;
+        let database = Self(Arc::new(Open { db, _lock }));
+
+        let path = path.to_owned();
+        match database.raw().get(FORMAT_KEY).map_err(MonError::database)? {
+            None => database.format(&path, fsid, name)?,
+            Some(found) if found == FORMAT => {}
+            Some(found) => {
+                return Err(MonError::UnknownFormat { path, found: String::from_utf8_lossy(&found).into() });
+            }
+        }
+        match database.get::<Identity>(IDENTITY_KEY)? {
+            None => Err(MonError::database("it does not say whose it is")),
+            Some(found) if found.fsid != fsid => {
+                Err(MonError::OtherCluster { path, theirs: found.fsid, ours: fsid })
+            }
+            Some(found) if found.name != name => Err(MonError::OtherMonitor { path, owner: found.name }),
+            Some(found) => Ok((database, found)),
+        }
+    }
+
+    fn format(&self, path: &Path, fsid: Uuid, name: &str) -> Result<(), MonError> {
+        let (high, low) = Uuid::new_v4().as_u64_pair();
+        let mut batch = WriteBatch::default();
+        batch.put(FORMAT_KEY, FORMAT);
+        batch.put(IDENTITY_KEY, pack(&Identity { fsid, name: name.to_owned(), store: high ^ low }));
+        self.commit_here(batch)?;
+        // RocksDB syncs its own folder, but not the ones that lead to it.
+        for folder in path.ancestors().take(2).filter(|folder| !folder.as_os_str().is_empty()) {
+            let synced = File::open(folder).and_then(|folder| folder.sync_all());
+            synced.map_err(|cause| MonError::Folder { path: path.to_owned(), cause })?;
+        }
+        Ok(())
+    }
+
+    pub fn raw(&self) -> &DB {
+        &self.0.db
+    }
+
+    pub fn get<T: DeserializeOwned>(&self, key: &[u8]) -> Result<Option<T>, MonError> {
+        self.raw().get_pinned(key).map_err(MonError::database)?.map(|bytes| decode(&bytes)).transpose()
+    }
+
+    /// Returns once it is durable.
+    pub async fn put(&self, key: &[u8], value: &impl Serialize) -> Result<(), MonError> {
+        let mut batch = WriteBatch::default();
+        batch.put(key, pack(value));
+        self.commit(batch).await
+    }
+
+    /// Returns once it is durable.
+    pub async fn commit(&self, batch: WriteBatch) -> Result<(), MonError> {
+        let database = self.clone();
+        tokio::task::spawn_blocking(move || database.commit_here(batch)).await.map_err(MonError::database)?
+    }
+
+    fn commit_here(&self, batch: WriteBatch) -> Result<(), MonError> {
+        let mut options = WriteOptions::new();
+        options.set_sync(true);
+        self.raw().write_opt(batch, &options).map_err(MonError::database)
+    }
+}
+
+pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, MonError> {
+    unpack(bytes).map_err(|status| MonError::database(status.message()))
+}
+
+fn lock(path: &Path) -> Result<File, MonError> {
+    let failed = |cause| MonError::Folder { path: path.to_owned(), cause };
+    fs::create_dir_all(path).map_err(failed)?;
+    let mut entries = fs::read_dir(path).map_err(failed)?.flatten();
+    if !path.join(LOCK_FILE).exists() && entries.any(|entry| entry.file_name() != "lost+found") {
+        return Err(MonError::NotOurFolder(path.to_owned()));
+    }
+    let file = File::create(path.join(LOCK_FILE)).map_err(failed)?;
+    match file.try_lock() {
+        Ok(()) => Ok(file),
+        Err(TryLockError::WouldBlock) => Err(MonError::FolderInUse(path.to_owned())),
+        Err(TryLockError::Error(cause)) => Err(failed(cause)),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn refusal(path: &Path, fsid: u128, name: &str) -> MonError {
+        Database::open(path, Uuid::from_u128(fsid), name).err().expect("the folder was accepted")
+    }
+
+    #[test]
+    fn a_folder_opens_only_for_its_own_monitor_and_only_once() {
+        let folder = tempfile::tempdir().unwrap();
+        let (database, identity) = Database::open(folder.path(), Uuid::from_u128(1), "a").unwrap();
+        assert!(matches!(refusal(folder.path(), 1, "a"), MonError::FolderInUse(_)));
+        drop(database);
+        assert!(matches!(refusal(folder.path(), 2, "a"), MonError::OtherCluster { .. }));
+        assert!(matches!(refusal(folder.path(), 1, "b"), MonError::OtherMonitor { .. }));
+
+        let (database, again) = Database::open(folder.path(), Uuid::from_u128(1), "a").unwrap();
+        assert_eq!(again, identity);
+        database.raw().put(FORMAT_KEY, "2").unwrap();
+        drop(database);
+        assert!(matches!(refusal(folder.path(), 1, "a"), MonError::UnknownFormat { .. }));
+    }
+
+    #[test]
+    fn a_folder_with_other_files_is_left_alone() {
+        let folder = tempfile::tempdir().unwrap();
+        fs::write(folder.path().join("thesis.tex"), "").unwrap();
+        assert!(matches!(refusal(folder.path(), 1, "a"), MonError::NotOurFolder(_)));
+        assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 1);
+    }
+}

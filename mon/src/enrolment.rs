@@ -1,0 +1,136 @@
+//! How a monitor with an empty store becomes a member: it founds the cluster, or joins the one that it finds.
+
+use std::collections::BTreeMap;
+use std::convert::Infallible;
+use std::time::{Duration, Instant};
+
+use futures::future::join_all;
+use serde_json::json;
+use spirula_config::Config;
+use spirula_config::options::{global, mon};
+use spirula_ops::Errno;
+use spirula_proto::MonClient;
+use spirula_proto::pb::mon::Standing;
+use tokio::sync::watch;
+use tokio::time::sleep;
+use tracing::warn;
+
+use crate::MonError;
+use crate::database::Database;
+use crate::machine::Applied;
+use crate::members::{Members, probe};
+use crate::raft::{Membership, Node, voters};
+
+const JOINED_KEY: &[u8] = b"joined";
+const COMPLAIN_EVERY: Duration = Duration::from_secs(5);
+
+/// The monitors that the configuration names.
+pub(crate) struct Roster {
+    addresses: Vec<String>,
+    founders: Vec<String>,
+}
+
+impl Roster {
+    pub fn read(config: &Config) -> Result<Self, MonError> {
+        let (addresses, founders) = (config.get(&global::MON_HOST), config.get(&mon::MON_INITIAL_MEMBERS));
+        if addresses.len() < founders.len().max(1) {
+            return Err(MonError::NoFounders);
+        }
+        addresses.iter().try_for_each(|address| spirula_proto::net::check_address(address))?;
+        Ok(Self { addresses, founders })
+    }
+
+    /// For a monitor with no `public_addr`.
+    pub fn address_of(&self, name: &str) -> Option<&String> {
+        match (self.founders.as_slice(), self.addresses.as_slice()) {
+            ([], [only]) => Some(only),
+            _ => self.addresses.get(self.founders.iter().position(|founder| founder == name)?),
+        }
+    }
+
+    /// With no `mon_initial_members`, all of `mon_host` found the cluster.
+    fn founder_count(&self) -> usize {
+        if self.founders.is_empty() { self.addresses.len() } else { self.founders.len() }
+    }
+}
+
+pub(crate) struct Enrolment {
+    pub members: Members,
+    pub roster: Roster,
+    pub database: Database,
+    pub applied: watch::Receiver<Applied>,
+}
+
+impl Enrolment {
+    /// Returns only if this monitor cannot be a member.
+    pub async fn run(self) -> Result<Infallible, MonError> {
+        let (store, mut applied) = (self.members.store, self.applied.clone());
+        let has_us = move |membership: &Membership| voters(membership).any(|(id, _)| id == store);
+        let is_gone = |applied: &Applied| !has_us(&applied.membership) && !has_us(&self.members.latest());
+        // Raft has loaded its members by the time that it answers.
+        self.members.raft.is_initialized().await.map_err(MonError::database)?;
+        let joined = self.database.get::<bool>(JOINED_KEY)?.is_some();
+        if joined && is_gone(&applied.borrow()) {
+            return Err(MonError::Removed);
+        }
+        let is_listed =
+            |membership: &Membership| voters(membership).any(|voter| voter == (store, &self.members.me));
+        if !joined || !is_listed(&self.members.latest()) {
+            tokio::select! {
+                () = async { drop(applied.wait_for(|applied| is_listed(&applied.membership)).await) } => {}
+                Err(error) = self.seek() => return Err(error),
+            }
+            self.database.put(JOINED_KEY, &true).await?;
+        }
+        applied.wait_for(is_gone).await.map(drop).map_err(MonError::database)?;
+        // The answer to the command that removed us is still on its way out.
+        sleep(Duration::from_secs(1)).await;
+        Err(MonError::Removed)
+    }
+
+    async fn seek(&self) -> Result<Infallible, MonError> {
+        let (began, mut complained) = (Instant::now(), Instant::now());
+        loop {
+            if let Err(obstacle) = self.try_once().await?
+                && complained.elapsed() > COMPLAIN_EVERY
+            {
+                warn!("not yet a member of a cluster: {obstacle}");
+                complained = Instant::now();
+            }
+            sleep((began.elapsed() / 4).clamp(Duration::from_millis(20), Duration::from_millis(500))).await;
+        }
+    }
+
+    /// The inner error is one that may pass.
+    async fn try_once(&self) -> Result<Result<(), String>, MonError> {
+        let Members { net, me, store, raft, .. } = &self.members;
+        let found = join_all(self.roster.addresses.iter().map(|address| probe(net, address))).await;
+        let is_ours = |found: &Standing| found.store == *store;
+        if !found.iter().flatten().any(|found| found.founded)
+            && let Some(stranger) =
+                found.iter().find_map(|found| found.as_ref().err().filter(|it| it.errno == Errno::EPERM))
+        {
+            return Err(MonError::CannotJoin(stranger.clone()));
+        }
+        if found.iter().flatten().any(|found| found.founded) {
+            let client = MonClient::new(net.clone(), &self.roster.addresses).map_err(MonError::CannotJoin)?;
+            let asked =
+                client.command(&json!({"prefix": "mon add", "name": me.name, "addr": me.address})).await;
+            return Ok(asked.map(drop).map_err(|error| error.message));
+        }
+
+        // Every founder must say that it is empty. One that is away may hold the cluster, and then we are a
+        // member that lost its store, about to found a second one.
+        let founders: Result<Vec<_>, _> = found.into_iter().take(self.roster.founder_count()).collect();
+        let founders = match founders {
+            Ok(founders) if founders.first().is_some_and(is_ours) => founders,
+            Ok(_) => return Ok(Err("the first monitor of mon_host has not founded it".to_owned())),
+            Err(error) => {
+                return Ok(Err(format!("all of mon_initial_members are needed to found it: {error}")));
+            }
+        };
+        let node = |found: Standing| (found.store, Node { name: found.name, address: found.address });
+        let nodes: BTreeMap<_, _> = founders.into_iter().map(node).collect();
+        Ok(raft.initialize(nodes).await.map_err(|error| error.to_string()))
+    }
+}

@@ -1,0 +1,106 @@
+//! What one subscriber is sent. It is worked out when the subscriber can take it, so a slow one costs no memory.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::Stream;
+use serde::Serialize;
+use spirula_ops::mon::{CentralConfig, MgrMap, MonMap};
+use spirula_osdmap::{Epoch, Incremental};
+use spirula_proto::packed::pack;
+use spirula_proto::pb::mon::{News, SubscribeRequest};
+use tokio::sync::{OwnedSemaphorePermit, watch};
+use tokio::time::{Instant, sleep_until};
+use tonic::Status;
+
+use crate::machine::Applied;
+use crate::raft::voters;
+
+const HEARTBEAT: Duration = Duration::from_millis(500);
+const MAPS_IN_A_MESSAGE: usize = 32;
+
+pub(crate) struct Feed {
+    applied: watch::Receiver<Applied>,
+    serving: watch::Receiver<bool>,
+    sent: Sent,
+    _seat: OwnedSemaphorePermit,
+}
+
+#[derive(Default)]
+struct Sent {
+    due: Epoch,
+    has_previous: bool,
+    oldest: Epoch,
+    config: Option<CentralConfig>,
+    monitors: Option<MonMap>,
+    mgrs: Option<MgrMap>,
+}
+
+impl Feed {
+    pub fn new(
+        request: SubscribeRequest,
+        applied: watch::Receiver<Applied>,
+        serving: watch::Receiver<bool>,
+        _seat: OwnedSemaphorePermit,
+    ) -> Result<Self, Status> {
+        let newest = applied.borrow().state.map().epoch;
+        let due = if request.first == 0 { newest } else { Epoch(request.first) };
+        if request.has_previous && due > newest.next() {
+            return Err(Status::out_of_range(format!(
+                "this program has seen epoch {}, but the monitors are at {newest}, so they have lost their data",
+                due.0 - 1
+            )));
+        }
+        let sent = Sent { due, has_previous: request.has_previous, ..Sent::default() };
+        Ok(Self { applied, serving, sent, _seat })
+    }
+
+    /// It ends when this monitor no longer leads a quorum.
+    pub fn into_stream(self) -> impl Stream<Item = Result<News, Status>> {
+        futures::stream::unfold(self, |mut feed| async move { Some((Ok(feed.next().await?), feed)) })
+    }
+
+    async fn next(&mut self) -> Option<News> {
+        let heartbeat = Instant::now() + HEARTBEAT;
+        while *self.serving.borrow_and_update() {
+            let quiet = News { oldest: self.sent.oldest.0, ..News::default() };
+            let news = self.sent.catch_up(&self.applied.borrow_and_update());
+            if news != quiet || Instant::now() >= heartbeat {
+                return Some(news);
+            }
+            tokio::select! {
+                changed = self.applied.changed() => changed.ok()?,
+                changed = self.serving.changed() => changed.ok()?,
+                () = sleep_until(heartbeat) => {}
+            }
+        }
+        None
+    }
+}
+
+impl Sent {
+    fn catch_up(&mut self, applied: &Applied) -> News {
+        let (state, maps) = (&applied.state, applied.state.maps());
+        let monitors = voters(&applied.membership).map(|(_, node)| (node.name.clone(), node.address.clone()));
+        self.oldest = maps.oldest().epoch;
+        let mut news = News {
+            oldest: self.oldest.0,
+            config: if_changed(&mut self.config, state.config()),
+            monitors: if_changed(&mut self.monitors, &monitors.collect()),
+            mgrs: if_changed(&mut self.mgrs, state.mgrs()),
+            ..News::default()
+        };
+        for map in maps.since(self.due).take(MAPS_IN_A_MESSAGE) {
+            match maps.get(Epoch(map.epoch.0 - 1)).filter(|_| self.has_previous) {
+                Some(previous) => news.incrementals.push(Incremental::between(previous, map).encode().into()),
+                None => news.map = Some(map.encode().into()),
+            }
+            (self.due, self.has_previous) = (map.epoch.next(), true);
+        }
+        news
+    }
+}
+
+fn if_changed<T: Clone + PartialEq + Serialize>(sent: &mut Option<T>, now: &T) -> Option<Bytes> {
+    (sent.as_ref() != Some(now)).then(|| pack(sent.insert(now.clone())))
+}

@@ -1,0 +1,165 @@
+//! Raft's state machine. It lives in memory, and a restart rebuilds it from the last snapshot and the log.
+
+use std::io::Cursor;
+use std::sync::Arc;
+
+use openraft::storage::RaftStateMachine;
+use openraft::{EntryPayload, LogIdOptionExt, RaftSnapshotBuilder, Snapshot};
+use rocksdb::WriteBatch;
+use spirula_mon_state::{Rejected, State};
+use spirula_proto::packed::pack;
+use tokio::sync::{Mutex, watch};
+use uuid::Uuid;
+
+use crate::MonError;
+use crate::database::{Database, decode};
+use crate::log::{unreadable, unwritable};
+use crate::raft::{Entry, LogId, Membership, Node, StorageError, StoreId, Types};
+
+const META_KEY: &[u8] = b"snapshot-meta";
+const DATA_KEY: &[u8] = b"snapshot-data";
+
+type Meta = openraft::SnapshotMeta<StoreId, Node>;
+type Data = Box<Cursor<Vec<u8>>>;
+
+/// All that the committed entries so far have led to.
+#[derive(Clone)]
+pub(crate) struct Applied {
+    pub last: Option<LogId>,
+    pub membership: Membership,
+    pub state: State,
+}
+
+impl Applied {
+    fn from_snapshot(meta: &Meta, data: &[u8]) -> Result<Self, MonError> {
+        Ok(Self { last: meta.last_log_id, membership: meta.last_membership.clone(), state: decode(data)? })
+    }
+
+    fn apply(&mut self, entry: Entry) -> bool {
+        self.last = Some(entry.log_id);
+        match entry.payload {
+            EntryPayload::Blank | EntryPayload::Normal(None) => {}
+            EntryPayload::Membership(membership) => self.membership = Membership::new(self.last, membership),
+            EntryPayload::Normal(Some(proposal)) => match self.state.apply(&proposal) {
+                Ok(()) => {}
+                Err(Rejected::Overtaken) => return false,
+                Err(Rejected::BadMap(cause)) => {
+                    tracing::error!("skipping entry {}, which is a bug to report: {cause}", entry.log_id);
+                    return false;
+                }
+            },
+        }
+        true
+    }
+}
+
+pub(crate) struct Machine {
+    applied: watch::Sender<Applied>,
+    shelf: Arc<Shelf>,
+}
+
+/// Holds the one snapshot that is kept.
+struct Shelf {
+    database: Database,
+    /// How many entries it stands for. Locked while it is read or replaced.
+    covered: Mutex<watch::Sender<u64>>,
+}
+
+impl Shelf {
+    /// One that was being built while a newer one arrived is not kept.
+    async fn store(&self, meta: &Meta, data: &[u8]) -> Result<(), StorageError> {
+        let covered = self.covered.lock().await;
+        if meta.last_log_id.next_index() >= *covered.borrow() {
+            let mut batch = WriteBatch::default();
+            batch.put(META_KEY, pack(meta));
+            batch.put(DATA_KEY, data);
+            self.database.commit(batch).await.map_err(unwritable)?;
+            covered.send_replace(meta.last_log_id.next_index());
+        }
+        Ok(())
+    }
+}
+
+fn read_snapshot(database: &Database) -> Result<Option<(Meta, Vec<u8>)>, MonError> {
+    Ok(database.get(META_KEY)?.zip(database.raw().get(DATA_KEY).map_err(MonError::database)?))
+}
+
+impl Machine {
+    pub fn load(database: Database, fsid: Uuid) -> Result<Self, MonError> {
+        let applied = match read_snapshot(&database)? {
+            Some((meta, data)) => Applied::from_snapshot(&meta, &data)?,
+            None => Applied { last: None, membership: Membership::default(), state: State::new(fsid) },
+        };
+        let covered = Mutex::new(watch::Sender::new(applied.last.next_index()));
+        Ok(Self { applied: watch::Sender::new(applied), shelf: Arc::new(Shelf { database, covered }) })
+    }
+
+    pub fn applied(&self) -> watch::Receiver<Applied> {
+        self.applied.subscribe()
+    }
+
+    /// How many entries the stored snapshot stands for.
+    pub async fn covered(&self) -> watch::Receiver<u64> {
+        self.shelf.covered.lock().await.subscribe()
+    }
+}
+
+impl RaftStateMachine<Types> for Machine {
+    type SnapshotBuilder = Builder;
+
+    async fn applied_state(&mut self) -> Result<(Option<LogId>, Membership), StorageError> {
+        let applied = self.applied.borrow();
+        Ok((applied.last, applied.membership.clone()))
+    }
+
+    async fn apply<I>(&mut self, entries: I) -> Result<Vec<bool>, StorageError>
+    where
+        I: IntoIterator<Item = Entry, IntoIter: Send> + Send,
+    {
+        let mut results = Vec::new();
+        self.applied
+            .send_modify(|applied| results.extend(entries.into_iter().map(|entry| applied.apply(entry))));
+        Ok(results)
+    }
+
+    async fn get_snapshot_builder(&mut self) -> Builder {
+        Builder { applied: Arc::new(self.applied.borrow().clone()), shelf: self.shelf.clone() }
+    }
+
+    async fn begin_receiving_snapshot(&mut self) -> Result<Data, StorageError> {
+        Ok(Data::default())
+    }
+
+    async fn install_snapshot(&mut self, meta: &Meta, data: Data) -> Result<(), StorageError> {
+        let applied = Applied::from_snapshot(meta, data.get_ref()).map_err(unreadable)?;
+        self.shelf.store(meta, data.get_ref()).await?;
+        self.applied.send_replace(applied);
+        Ok(())
+    }
+
+    async fn get_current_snapshot(&mut self) -> Result<Option<Snapshot<Types>>, StorageError> {
+        let _unchanging = self.shelf.covered.lock().await;
+        let stored = read_snapshot(&self.shelf.database).map_err(unreadable)?;
+        Ok(stored.map(|(meta, data)| Snapshot { meta, snapshot: Box::new(Cursor::new(data)) }))
+    }
+}
+
+pub(crate) struct Builder {
+    applied: Arc<Applied>,
+    shelf: Arc<Shelf>,
+}
+
+impl RaftSnapshotBuilder<Types> for Builder {
+    async fn build_snapshot(&mut self) -> Result<Snapshot<Types>, StorageError> {
+        let applied = self.applied.clone();
+        let packing = tokio::task::spawn_blocking(move || Vec::from(pack(&applied.state)));
+        let data = packing.await.map_err(MonError::database).map_err(unwritable)?;
+        let meta = Meta {
+            last_log_id: self.applied.last,
+            last_membership: self.applied.membership.clone(),
+            snapshot_id: Uuid::new_v4().to_string(),
+        };
+        self.shelf.store(&meta, &data).await?;
+        Ok(Snapshot { meta, snapshot: Box::new(Cursor::new(data)) })
+    }
+}

@@ -1,0 +1,221 @@
+//! Who the monitors are, and `mon add` and `mon rm`, which change Raft's members and not the state machine.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::FutureExt;
+use futures::future::{BoxFuture, Shared};
+use openraft::ChangeMembers;
+use parking_lot::Mutex;
+use serde_json::Value;
+use spirula_mon_state::{Answer, Args, Member, Quorum, check_name};
+use spirula_ops::mon::Reply;
+use spirula_ops::{Errno, Error};
+use spirula_osdmap::Release;
+use spirula_proto::net::{self, Net};
+use spirula_proto::pb::mon::monitor_client::MonitorClient;
+use spirula_proto::pb::mon::{Empty, Standing};
+use tokio::time::timeout;
+use uuid::Uuid;
+
+use crate::peers::Peers;
+use crate::raft::{self, Membership, Metrics, Node, Raft, StoreId, voters};
+
+const MAX_MONITORS: usize = 7;
+const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
+const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(45);
+
+pub(crate) enum Change {
+    Add(Node),
+    Remove(String),
+}
+
+impl Change {
+    /// `None` for any other command.
+    pub fn parse(command: &Value) -> Result<Option<Self>, Error> {
+        let args = Args::new(command)?;
+        let name = || {
+            let name = args.text("name")?;
+            check_name("monitor", &name).map(|()| name.strip_prefix("mon.").unwrap_or(&name).to_owned())
+        };
+        Ok(match args.prefix() {
+            "mon add" => Some(Self::Add(Node { name: name()?, address: args.text("addr")?.into_owned() })),
+            "mon rm" | "mon remove" => Some(Self::Remove(name()?)),
+            _ => None,
+        })
+    }
+}
+
+/// `None` if this monitor stopped leading.
+type Outcome = Shared<BoxFuture<'static, Option<Answer>>>;
+
+#[derive(Clone)]
+pub(crate) struct Members {
+    pub raft: Raft,
+    pub net: Net,
+    pub peers: Peers,
+    pub store: StoreId,
+    pub me: Node,
+    /// The last change and its request's id. Raft takes one at a time, and it outlives its client's call.
+    pub changing: Arc<Mutex<Option<(Uuid, Outcome)>>>,
+}
+
+fn saying(message: String) -> Option<Answer> {
+    Some(Ok(Reply { message, ..Reply::default() }))
+}
+
+fn refusing(errno: Errno, message: String) -> Option<Answer> {
+    Some(Err(Error::new(errno, message)))
+}
+
+pub(crate) async fn probe(net: &Net, address: &str) -> Result<Standing, Error> {
+    let channel = net.channel(address).map_err(|bad| Error::new(Errno::EINVAL, bad.to_string()))?;
+    let (errno, why) = match timeout(PROBE_TIMEOUT, MonitorClient::new(channel).probe(Empty {})).await {
+        Ok(Ok(standing)) => return Ok(standing.into_inner()),
+        Ok(Err(status)) if net::is_stranger(&status) => (Errno::EPERM, net::describe(&status)),
+        Ok(Err(status)) => (Errno::ENOTCONN, format!("{}; start it first", net::describe(&status))),
+        Err(_) => (Errno::ENOTCONN, "no answer; start it first".to_owned()),
+    };
+    Err(Error::new(errno, format!("cannot use the monitor at {address}: {why}")))
+}
+
+impl Members {
+    /// The members that Raft works with, which may not be committed yet.
+    pub fn latest(&self) -> Arc<Membership> {
+        self.raft.metrics().borrow().membership_config.clone()
+    }
+
+    /// The release of a monitor that is in the quorum.
+    fn heard(&self, id: StoreId) -> Option<Release> {
+        if id == self.store {
+            Some(Release::CURRENT)
+        } else {
+            self.peers.heard(id, raft::silence(&self.raft))
+        }
+    }
+
+    pub fn quorum(&self) -> Quorum {
+        let member = |(id, node): (_, &Node)| Member {
+            name: node.name.clone(),
+            address: node.address.clone(),
+            release: self.heard(id),
+        };
+        let mut members: Vec<_> = voters(&self.latest()).map(member).collect();
+        members.sort_by(|a, b| a.name.cmp(&b.name));
+        Quorum { term: self.raft.metrics().borrow().current_term, leader: self.me.name.clone(), members }
+    }
+
+    pub async fn change(&self, id: Uuid, change: Change) -> Option<Answer> {
+        let mut change = Some(change);
+        loop {
+            let (owner, outcome) = {
+                let mut changing = self.changing.lock();
+                changing.take_if(|(owner, outcome)| {
+                    outcome.peek().is_some_and(|end| *owner != id || end.is_none())
+                });
+                if changing.is_none() {
+                    let (members, change) = (self.clone(), change.take()?);
+                    let outcome = async move { members.apply(change).await }.boxed().shared();
+                    tokio::spawn(outcome.clone());
+                    *changing = Some((id, outcome));
+                }
+                changing.clone()?
+            };
+            let answer = outcome.await;
+            if owner == id {
+                return answer;
+            }
+        }
+    }
+
+    async fn apply(&self, change: Change) -> Option<Answer> {
+        self.raft.ensure_linearizable().await.ok()?;
+        let answer = match change {
+            Change::Add(node) => self.add(node).await,
+            Change::Remove(name) => self.remove(&name).await,
+        };
+        if let Some(Ok(reply)) = &answer {
+            tracing::info!("{}", reply.message);
+        }
+        answer
+    }
+
+    async fn add(&self, node: Node) -> Option<Answer> {
+        let Node { name, address } = &node;
+        let found = match probe(&self.net, address).await {
+            Ok(found) => found,
+            Err(error) => return Some(Err(error)),
+        };
+        let (id, latest) = (found.store, self.latest());
+        if (&found.name, &found.address) != (name, address) {
+            let message =
+                format!("that monitor calls itself mon.{} at {}; use those", found.name, found.address);
+            return refusing(Errno::EINVAL, message);
+        }
+        if let Some((_, old)) = voters(&latest).find(|(other, _)| *other == id) {
+            if *old != node {
+                self.raft
+                    .change_membership(ChangeMembers::SetNodes([(id, node.clone())].into()), false)
+                    .await
+                    .ok()?;
+            }
+            return saying(format!("mon.{name} is a member, at {address}"));
+        }
+        if found.leading {
+            return refusing(
+                Errno::EINVAL,
+                format!("mon.{name} leads a quorum of its own; empty its data folder"),
+            );
+        }
+        // One of the same name that has fallen silent has lost its store, and this one replaces it.
+        let (same, others): (Vec<_>, Vec<_>) = voters(&latest).partition(|(_, old)| old.name == *name);
+        if let Some((_, old)) = same.iter().find(|(old, _)| self.heard(*old).is_some()) {
+            return refusing(
+                Errno::EBUSY,
+                format!("mon.{name} is running at {}; choose another name", old.address),
+            );
+        }
+        if others.len() >= MAX_MONITORS {
+            return refusing(
+                Errno::ERANGE,
+                format!("a cluster has at most {MAX_MONITORS} monitors; remove one"),
+            );
+        }
+
+        // It votes only once it has the log, or commits would wait for it.
+        let added = self.raft.add_learner(id, node.clone(), false).await.ok()?.log_id;
+        let has_log = |now: &Metrics| {
+            now.replication.as_ref().is_none_or(|matched| matched.get(&id) >= Some(&Some(added)))
+        };
+        if timeout(CATCH_UP_TIMEOUT, self.raft.metrics().wait_for(has_log)).await.is_err() {
+            self.raft.change_membership(ChangeMembers::RemoveNodes([id].into()), false).await.ok()?;
+            return refusing(
+                Errno::EAGAIN,
+                format!("mon.{name} did not catch up with the others; see its log"),
+            );
+        }
+        let wanted: BTreeSet<_> = others.iter().map(|(id, _)| *id).chain([id]).collect();
+        self.raft.change_membership(wanted, false).await.ok()?;
+        saying(format!("added mon.{name} at {address}"))
+    }
+
+    async fn remove(&self, name: &str) -> Option<Answer> {
+        let latest = self.latest();
+        let rest: BTreeSet<_> =
+            voters(&latest).filter(|(_, node)| node.name != name).map(|(id, _)| id).collect();
+        if rest.len() == voters(&latest).count() {
+            return saying(format!("mon.{name} does not exist or has already been removed"));
+        }
+        if rest.is_empty() {
+            return refusing(Errno::EINVAL, format!("mon.{name} is the last monitor; add another first"));
+        }
+        if rest.iter().filter(|id| self.heard(**id).is_some()).count() * 2 <= rest.len() {
+            let message =
+                format!("without mon.{name} there would be no quorum; start or remove those that are down");
+            return refusing(Errno::EBUSY, message);
+        }
+        self.raft.change_membership(rest, false).await.ok()?;
+        saying(format!("removed mon.{name}; stop it if it still runs"))
+    }
+}

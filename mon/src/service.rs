@@ -1,0 +1,154 @@
+//! The service that clients and daemons call.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::StreamExt;
+use futures::stream::BoxStream;
+use serde_json::Value;
+use spirula_mon_state::{Answer, Request as Ask};
+use spirula_ops::mon::{Reply, Run};
+use spirula_ops::{Errno, Error};
+use spirula_osdmap::{Epoch, OsdId, Release};
+use spirula_proto::packed::unpack;
+use spirula_proto::pb::mon as pb;
+use tokio::sync::{Semaphore, mpsc, oneshot, watch};
+use tonic::{Request, Response, Status};
+use uuid::Uuid;
+
+use crate::feed::Feed;
+use crate::leading::Submission;
+use crate::machine::Applied;
+use crate::members::{Change, Members};
+use crate::raft::voters;
+
+/// Room for a `config-key cas` of the largest values, escaped.
+pub(crate) const MAX_REQUEST: usize = 8 << 20;
+const MAX_SUBSCRIBERS: usize = 50_000;
+/// Clients take two seconds of silence for a dead leader, so by this time they get some answer.
+const PATIENCE: Duration = Duration::from_secs(1);
+
+pub(crate) struct Service {
+    members: Members,
+    applied: watch::Receiver<Applied>,
+    serving: watch::Receiver<bool>,
+    requests: mpsc::Sender<Submission>,
+    seats: Arc<Semaphore>,
+}
+
+type Answered = Result<Response<pb::Answer>, Status>;
+
+fn not_leading() -> Status {
+    Status::unavailable("it does not lead a quorum")
+}
+
+fn request_id(bytes: &[u8]) -> Result<Uuid, Status> {
+    Uuid::from_slice(bytes).map_err(|_| Status::invalid_argument("a request's id is 16 bytes long"))
+}
+
+fn respond(answer: Answer) -> Response<pb::Answer> {
+    Response::new(match answer {
+        Ok(Reply { data, message, epoch }) => {
+            pb::Answer { errno: 0, message, json: data.to_string(), epoch: epoch.0 }
+        }
+        Err(Error { errno, message }) => pb::Answer { errno: errno.0, message, ..pb::Answer::default() },
+    })
+}
+
+impl Service {
+    pub fn new(
+        members: Members,
+        applied: watch::Receiver<Applied>,
+        serving: watch::Receiver<bool>,
+        requests: mpsc::Sender<Submission>,
+    ) -> Self {
+        Self { members, applied, serving, requests, seats: Arc::new(Semaphore::new(MAX_SUBSCRIBERS)) }
+    }
+
+    /// The work gives `None` if this monitor stopped leading before it was done.
+    async fn as_leader(&self, work: impl Future<Output = Option<Answer>>) -> Result<Answer, Status> {
+        if !*self.serving.borrow() {
+            return Err(not_leading());
+        }
+        let busy = |_| {
+            Some(Err(Error::new(Errno::EINPROGRESS, "the monitors are slow to commit; check their disks")))
+        };
+        tokio::time::timeout(PATIENCE, work).await.unwrap_or_else(busy).ok_or_else(not_leading)
+    }
+
+    async fn ask(&self, request: Ask) -> Result<Answer, Status> {
+        self.as_leader(async {
+            let (ticket, answer) = oneshot::channel();
+            self.requests.send((ticket, request)).await.ok()?;
+            answer.await.ok()
+        })
+        .await
+    }
+}
+
+#[tonic::async_trait]
+impl pb::monitor_server::Monitor for Service {
+    type SubscribeStream = BoxStream<'static, Result<pb::News, Status>>;
+
+    async fn probe(&self, _: Request<pb::Empty>) -> Result<Response<pb::Standing>, Status> {
+        let monitors: Vec<_> = voters(&self.members.latest()).map(|(_, node)| node.address.clone()).collect();
+        Ok(Response::new(pb::Standing {
+            name: self.members.me.name.clone(),
+            address: self.members.me.address.clone(),
+            store: self.members.store,
+            founded: !monitors.is_empty(),
+            leading: *self.serving.borrow(),
+            monitors,
+        }))
+    }
+
+    async fn subscribe(
+        &self,
+        request: Request<pb::SubscribeRequest>,
+    ) -> Result<Response<Self::SubscribeStream>, Status> {
+        let full = |_| {
+            Status::resource_exhausted(format!("it has {MAX_SUBSCRIBERS} subscribers, which is the limit"))
+        };
+        let seat = self.seats.clone().try_acquire_owned().map_err(full)?;
+        // So that the current map is really that.
+        self.ask(Ask::LatestEpoch).await?.map_err(|busy| Status::unavailable(busy.message))?;
+        let feed = Feed::new(request.into_inner(), self.applied.clone(), self.serving.clone(), seat)?;
+        Ok(Response::new(feed.into_stream().boxed()))
+    }
+
+    async fn latest_epoch(&self, _: Request<pb::Empty>) -> Answered {
+        self.ask(Ask::LatestEpoch).await.map(respond)
+    }
+
+    async fn command(&self, request: Request<pb::CommandRequest>) -> Answered {
+        let id = request_id(&request.get_ref().id)?;
+        let command: Value = serde_json::from_str(&request.get_ref().json)
+            .map_err(|cause| Status::invalid_argument(format!("the command is not JSON: {cause}")))?;
+        let answer = match Change::parse(&command) {
+            Ok(None) => self.ask(Ask::Command { id, command }).await?,
+            Ok(Some(change)) => {
+                let outcome = self.as_leader(self.members.change(id, change)).await?;
+                outcome.map(|reply| Reply { epoch: self.applied.borrow().state.map().epoch, ..reply })
+            }
+            Err(refusal) => Err(refusal),
+        };
+        Ok(respond(answer))
+    }
+
+    async fn boot_osd(&self, request: Request<pb::BootRequest>) -> Answered {
+        let pb::BootRequest { id, boot } = request.into_inner();
+        self.ask(Ask::Boot { id: request_id(&id)?, boot: unpack(&boot)? }).await.map(respond)
+    }
+
+    async fn report_osd(&self, request: Request<pb::OsdReportRequest>) -> Answered {
+        let pb::OsdReportRequest { osd, up_from, report } = request.into_inner();
+        let from = Run { osd: OsdId(osd), up_from: Epoch(up_from) };
+        self.ask(Ask::Osd { from, report: unpack(&report)? }).await.map(respond)
+    }
+
+    async fn report_mgr(&self, request: Request<pb::MgrReportRequest>) -> Answered {
+        let pb::MgrReportRequest { mgr, stopping, release } = request.into_inner();
+        let release = Release(release.try_into().unwrap_or(u16::MAX));
+        self.ask(Ask::Mgr { mgr: unpack(&mgr)?, release, stopping }).await.map(respond)
+    }
+}
