@@ -53,6 +53,10 @@ impl Context {
         Ok(config)
     }
 
+    pub async fn connect(&self) -> Result<spirula_client::Cluster> {
+        Ok(spirula_client::Cluster::connect(&self.config()?).await?)
+    }
+
     /// Prints the answer to a query: as JSON if that was asked for, else as `text` renders it.
     pub fn show(&self, answer: &Value, text: impl FnOnce(&Value) -> String) -> Result<()> {
         match self.format {

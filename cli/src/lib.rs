@@ -7,6 +7,7 @@ mod admin;
 mod cluster;
 mod context;
 mod exit;
+mod rados;
 mod text;
 
 use std::process::ExitCode;
@@ -37,6 +38,8 @@ enum Command {
     Cluster(cluster::Args),
     #[command(flatten)]
     Admin(admin::Order),
+    /// Works on objects
+    Rados(Box<rados::Args>),
     /// Prints the version of this program
     Version,
 }
@@ -49,6 +52,7 @@ async fn run(cli: Cli) -> Result<()> {
     {
         Command::Cluster(args) => cluster::run(context, args).await,
         Command::Admin(order) => admin::run(context, order).await,
+        Command::Rados(args) => rados::run(context, *args).await,
         Command::Version => context.show(&serde_json::json!({"version": env!("CARGO_PKG_VERSION")}), |_| {
             format!("spirula {}", env!("CARGO_PKG_VERSION"))
         }),

@@ -43,7 +43,7 @@ pub use spirula_ops::{
     CloneInfo, Comparison, Contents, Errno, Error, Notification, NotifyResult, ObjectRequest, OmapPage, Op,
     Operand, Output, Reply, SnapContext, Stat, Step, Tid, Watcher, WatcherId, limits, lock, wire,
 };
-pub use spirula_osdmap::{ClientId, Epoch, ObjectId, OsdMap, PoolId, SnapId, Timestamp};
+pub use spirula_osdmap::{ClientId, Epoch, Layout, ObjectId, OsdMap, PoolId, Snap, SnapId, Timestamp};
 pub use watch::Watch;
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;

@@ -1,5 +1,6 @@
 //! The cluster's map: which OSDs and pools exist, and where each object lives. No I/O.
 
+mod calendar;
 mod encoding;
 mod ids;
 mod incremental;
