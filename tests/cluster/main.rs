@@ -1,0 +1,6 @@
+//! Every test that runs real daemons, a module for each subject. They share one binary, and so one cluster.
+
+#[macro_use]
+mod fixture;
+
+mod behaviour;
