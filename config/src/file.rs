@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
-use crate::{Error, Section, Spec, find};
+use crate::{Error, Kind, Section, Spec, find};
 
 const MAX_FILE: u64 = 1 << 20;
 
@@ -94,7 +94,7 @@ impl Parser {
                 return Ok(());
             }
         };
-        let value = spec.canonical(&unquote(value.trim())?).map_err(|error| error.to_string())?;
+        let value = spec.canonical(&unquote(value.trim(), spec.kind)?).map_err(|error| error.to_string())?;
         let at = *self.seen.entry((section.clone(), spec.name)).or_insert(self.file.entries.len());
         if let Some(earlier) = self.file.entries.get(at).filter(|earlier| earlier.value != value) {
             return Err(format!(
@@ -129,7 +129,7 @@ fn is_blank(text: &str) -> bool {
 }
 
 /// Takes a value out of its quotes, and drops the comment after it.
-fn unquote(text: &str) -> Result<String, String> {
+fn unquote(text: &str, kind: Kind) -> Result<String, String> {
     let closing = match text.chars().next() {
         Some(quote @ ('"' | '\'')) => Some(quote),
         Some('“') => Some('”'),
@@ -146,7 +146,8 @@ fn unquote(text: &str) -> Result<String, String> {
             _ if Some(next) == closing && is_blank(chars.as_str()) => return Ok(value),
             _ if Some(next) == closing => return Err("text follows the closing quote".to_owned()),
             '#' | ';' if closing.is_none() => {
-                let glued = value.ends_with(|c: char| !c.is_whitespace())
+                let glued = matches!(kind, Kind::Text | Kind::List | Kind::Path)
+                    && value.ends_with(|c: char| !c.is_whitespace())
                     && chars.as_str().starts_with(|c: char| c.is_ascii_alphanumeric());
                 if glued {
                     return Err(format!(
