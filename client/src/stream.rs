@@ -135,3 +135,6 @@ fn poll_frame(state: &mut State, attempt: Attempt, context: &Context<'_>) -> Pol
         Some(RequestFrame::gather(first, next))
     })
 }
+
+#[cfg(test)]
+mod tests;
