@@ -220,7 +220,7 @@ impl Admin {
                     Err(_) => "timed out".to_owned(),
                 };
             if began.elapsed() > FAILOVER {
-                let message = format!("{osd} at {address} does not answer ({trouble}); see its log");
+                let message = format!("{osd} at {address} did not carry that out ({trouble}); see its log");
                 return Err(Error::new(Errno::ETIMEDOUT, message));
             }
             sleep(RETRY).await;
@@ -259,7 +259,8 @@ fn reply(errno: i32, message: String, json: &str, epoch: Epoch) -> Result<Reply,
 
 fn pg_id(given: &Value) -> Result<PgId, Error> {
     let parsed = given.as_str().and_then(|text| text.parse().ok());
-    parsed.ok_or_else(|| invalid(format!("{given} is not a PG's id; write it as POOL.SEED, such as 1.2f")))
+    parsed
+        .ok_or_else(|| invalid(format!("name a PG as POOL.SEED, as in `pg 1.2f query`; {given} is not one")))
 }
 
 fn no_such_pg(pg: PgId) -> Error {

@@ -56,7 +56,8 @@ fn graft(parent: Command, tokens: &[&'static str], entry: &Entry) -> Command {
         }
         None => Command::new(token),
     };
-    parent.subcommand(graft(child, rest, entry))
+    // `config help` is a command of ours.
+    parent.subcommand(graft(child.disable_help_subcommand(true), rest, entry))
 }
 
 impl Subcommand for Order {
