@@ -16,7 +16,6 @@ mod clock;
 mod committer;
 mod crew;
 mod daemon;
-mod damping;
 mod data_thread;
 mod error;
 mod heartbeat;

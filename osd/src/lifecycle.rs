@@ -21,17 +21,18 @@ use tokio::time::{sleep, timeout};
 use tracing::{info, warn};
 
 use crate::board::Board;
-use crate::damping::Damping;
 use crate::data_thread::{DataThread, Outcome};
 use crate::error::Fatal;
+use crate::heartbeat;
 use crate::reports::{Disk, Reporter};
 use crate::router::{Input, Interruption};
 use crate::serving::{Osd, Serving};
 use crate::settings::Settings;
-use crate::{clock, heartbeat};
 
 /// If no monitor hears that we stop, peers will find the port closed.
 const FAREWELL_TIMEOUT: Duration = Duration::from_secs(1);
+/// The cause may well recur, and the monitors damp only the boots that follow a report.
+const BROKEN_LINK_PAUSE: Duration = Duration::from_secs(5);
 const BOOT_RETRY: Duration = Duration::from_millis(200);
 
 enum State {
@@ -82,7 +83,6 @@ pub struct Lifecycle {
     /// From the monitors' oldest on, with no gap.
     maps: VecDeque<Arc<OsdMap>>,
     newest: watch::Sender<Epoch>,
-    damping: Damping,
     state: State,
 }
 
@@ -99,7 +99,6 @@ impl Lifecycle {
             updates: monitors.subscribe(Start::Oldest),
             maps: VecDeque::new(),
             newest: watch::Sender::default(),
-            damping: Damping::default(),
             state: State::Unconnected,
             osd,
             config,
@@ -124,6 +123,7 @@ impl Lifecycle {
                     Progress::Booted(run) => self.state = State::Booted(run),
                     Progress::Ended(outcome) => {
                         self.note_end(outcome)?;
+                        sleep(BROKEN_LINK_PAUSE).await;
                         self.boot_again("a link to a peer is beyond repair").await?;
                     }
                 },
@@ -189,7 +189,7 @@ impl Lifecycle {
         self.maps.push_back(map.clone());
         self.newest.send_replace(map.epoch);
         match &self.state {
-            State::Unconnected => self.boot(Duration::ZERO)?,
+            State::Unconnected => self.boot()?,
             State::Up(Active { serving, fenced_at, .. }) if serving.run.standing(&map) == Standing::Up => {
                 serving.send(Input::Map(map.clone()));
                 if serving.map.send_replace(map.clone()).blocklist != map.blocklist {
@@ -209,12 +209,12 @@ impl Lifecycle {
         if self.maps.back().is_some_and(|map| map.osd(self.osd.id).is_none()) {
             return Err(Fatal::Removed);
         }
-        let delay = self.damping.fall(clock::monotonic());
-        warn!("{} is alive, but {why}; booting again in {delay:?}", self.osd.id);
-        self.boot(delay)
+        warn!("{} is alive, but {why}; booting again", self.osd.id);
+        self.boot()
     }
 
-    fn boot(&mut self, delay: Duration) -> Result<(), Fatal> {
+    /// The monitors make an OSD that flaps wait for its answer.
+    fn boot(&mut self) -> Result<(), Fatal> {
         let Osd { id, store, .. } = &*self.osd;
         let identity = store.claim(self.maps.back().expect("a map comes before any boot").fsid, *id)?;
         let named = |option| Some(self.config.get::<String>(option)).filter(|name| !name.is_empty());
@@ -231,7 +231,7 @@ impl Lifecycle {
             crush_weight: Weight::of_capacity(store.usage()?.total),
         };
         let booting = ask_to_boot(self.monitors.clone(), boot, self.newest.subscribe());
-        self.state = State::Booting(sleep(delay).then(|()| booting).boxed());
+        self.state = State::Booting(booting.boxed());
         Ok(())
     }
 
