@@ -76,8 +76,10 @@ impl Tuning {
     pub fn database(&self, folder: &Folder) -> Result<Options, rocksdb::Error> {
         // Each log names the end of the one before, so that recovery stops at a hole instead of skipping it.
         // After a background error the store stays failed, since a retried fsync proves nothing.
-        let mut options = Options::default()
-            .get_options_from_string("track_and_verify_wals=true;max_bgerror_resume_count=0")?;
+        // Preallocated room would count against the disk but show in no file's size.
+        let mut options = Options::default().get_options_from_string(
+            "track_and_verify_wals=true;max_bgerror_resume_count=0;allow_fallocate=false",
+        )?;
         options.create_if_missing(!folder.is_formatted());
         options.create_missing_column_families(!folder.is_formatted());
 
