@@ -1,7 +1,29 @@
 //! Placement groups as a state machine. It opens no socket and reads no clock: events go in, effects come out.
+//!
+//! A [`Worker`] owns PGs. Each has a `shard` for every copy that this OSD stores, and on one OSD a `primary`,
+//! which goes through `peering` and then is `active`. Requests and rebuilds run in `exec`.
 
+mod active;
+mod change;
+mod code;
+mod context;
 mod driver;
+mod env;
+mod exec;
+pub mod inspect;
+pub mod link;
+mod log;
+mod message;
+mod meta;
 mod options;
+mod overlay;
+mod peering;
+mod pg;
+mod primary;
+pub mod reserver;
+mod shard;
+mod version;
+mod worker;
 
 pub use driver::{
     Attempt, Command, Direction, Effect, Event, Now, Setup, Share, Slot, SlotNews, SlotRequest, Ticket,
@@ -9,9 +31,3 @@ pub use driver::{
 pub use message::PeerMessage;
 pub use options::Options;
 pub use worker::Worker;
-
-mod message;
-mod worker;
-
-pub mod link;
-pub mod reserver;

@@ -1,12 +1,313 @@
 //! What the shards of a PG say to each other.
 
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use spirula_osdmap::PgId;
+use spirula_ops::OmapPage;
+use spirula_osdmap::{Epoch, ObjectId, PgId, Shard};
+
+use crate::change::{Edit, ShardChange};
+use crate::driver::Attempt;
+use crate::log::{Entry, Log, Remembered, Tail};
+use crate::meta::{Meta, Standing, Table};
+use crate::overlay::PageQuery;
+use crate::shard::{Fill, State};
+use crate::version::{Generation, Version};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct PeerMessage {
-    pg: PgId,
+    pub(crate) pg: PgId,
+    /// The sender's map. The receiver waits for it, and drops the message if a later interval has begun.
+    pub(crate) epoch: Epoch,
+    pub(crate) from: Shard,
+    pub(crate) to: Shard,
+    pub(crate) body: Body,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Body {
+    Order(Order),
+    Report(Report),
+}
+
+impl From<Order> for Body {
+    fn from(order: Order) -> Self {
+        Self::Order(order)
+    }
+}
+
+impl From<Report> for Body {
+    fn from(report: Report) -> Self {
+        Self::Report(report)
+    }
+}
+
+/// From the primary.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Order {
+    Query,
+    GetLog,
+    Activate(Box<Activation>),
+    /// Every member has activated, so the PG's `last_epoch_started` moves.
+    Start(Progress),
+    Write(Box<Write>),
+    Commit(Progress),
+    /// `asked_at` is on the primary's clock.
+    Lease {
+        asked_at: Duration,
+        duration: Duration,
+    },
+    Call {
+        id: CallId,
+        call: Call,
+    },
+    Scan {
+        after: Option<ObjectId>,
+        limit: usize,
+    },
+    /// Moves the backfill cursor, and names the objects behind it that differ.
+    Advance {
+        fill: Fill,
+        missing: Vec<(ObjectId, Standing)>,
+    },
+    Reserve {
+        attempt: Attempt,
+        priority: u8,
+        backfill: bool,
+    },
+    Release,
+    /// The PG is clean without this stray.
+    Remove,
+}
+
+/// To the primary.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Report {
+    Info(Info),
+    Log(LogCopy),
+    /// Each missing object comes with the stamp of the copy that the shard has instead.
+    Activated {
+        missing: Vec<(ObjectId, Version)>,
+        fill: Fill,
+    },
+    Started,
+    /// The entry is durable. `missed` is its object, if the shard could not apply the change.
+    Written {
+        version: Version,
+        missed: Option<ObjectId>,
+    },
+    Leased {
+        until: Duration,
+    },
+    Return {
+        id: CallId,
+        returned: Returned,
+    },
+    Scanned {
+        objects: Vec<(ObjectId, Version)>,
+        more: bool,
+    },
+    Backfilled,
+    Reservation {
+        attempt: Attempt,
+        verdict: Verdict,
+    },
+}
+
+/// A shard's durable state at the start of an interval.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Info {
+    pub exists: bool,
+    pub state: State,
+    pub tail: Version,
+    /// The last entry that it rolled forward, and then each that it could still undo.
+    pub chain: Vec<Version>,
+    /// How much longer the leases that it has granted can last.
+    pub lease: Duration,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct LogCopy {
+    tail: Tail,
+    remembered: Remembered,
+    entries: Vec<Entry>,
+}
+
+impl LogCopy {
+    pub fn of(log: &Log) -> Self {
+        Self {
+            tail: log.tail.clone(),
+            remembered: log.remembered.clone(),
+            entries: log.after(Version::ZERO).cloned().collect(),
+        }
+    }
+
+    pub fn into_log(self) -> Log {
+        let mut log = Log::new(self.tail, self.remembered);
+        self.entries.into_iter().for_each(|entry| log.push(entry));
+        log
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Activation {
+    pub history: History,
+    /// The entries that touch the shard and that it lacks.
+    pub entries: Vec<Entry>,
+    pub head: Version,
+    pub committed_to: Version,
+    pub pg_started: Epoch,
+    pub start: Start,
+    /// Whether more than k shards are acting.
+    pub spare: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum History {
+    /// The shard's log agrees with the PG's up to here, and the rest is to be undone.
+    Shared { base: Version },
+    /// The logs have nothing in common, so the shard is backfilled.
+    Replaced { tail: Tail, remembered: Remembered },
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) enum Start {
+    Serving {
+        acting: bool,
+    },
+    /// Too few shards act to take writes. The shard now has the history of the interval `started`.
+    Peered {
+        started: Epoch,
+    },
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Progress {
+    pub committed_to: Version,
+    pub trim_to: Version,
+    /// This interval, once the PG is clean in it.
+    pub clean: Epoch,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Write {
+    pub entry: Entry,
+    /// The last entry that touched this shard.
+    pub previous: Version,
+    /// Absent if the entry changes nothing, or the shard lacks the object.
+    pub change: Option<ShardChange>,
+    pub progress: Progress,
+}
+
+/// A job, and which of the calls that it waits for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct CallId {
+    pub job: u64,
+    pub index: usize,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Call {
+    Read(Read),
+    Push(Push),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Read {
+    pub object: ObjectId,
+    pub stamp: Version,
+    pub part: Part,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Part {
+    Record,
+    Data { generation: Generation, ranges: Vec<Range<u64>> },
+    Page { table: Table, query: PageQuery },
+    Values { table: Table, keys: Vec<Bytes> },
+}
+
+/// One step of giving a shard its copy of an object.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Push {
+    pub object: ObjectId,
+    /// On the first step: the old copy goes, and the object is missing until the last.
+    pub begin: Option<Standing>,
+    /// Whole blocks.
+    pub data: Vec<(Generation, u64, Bytes)>,
+    pub tables: Vec<(Table, Vec<(Bytes, Bytes)>)>,
+    pub end: PushEnd,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum PushEnd {
+    More,
+    /// What the shard has now is right, be it a copy or none.
+    Keep,
+    Record(Arc<Meta>),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Returned {
+    Record(Arc<Meta>),
+    Data(Vec<Bytes>),
+    Page(OmapPage),
+    Pushed,
+    /// The shard's copy has another stamp.
+    Stale,
+    /// Its disk failed the read.
+    Failed,
+    /// Its OSD went down.
+    Gone,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Verdict {
+    Granted,
+    Preempted,
+    TooFull,
+}
+
+impl Order {
+    pub fn kind(&self) -> &'static str {
+        match self {
+            Self::Query => "query",
+            Self::GetLog => "get_log",
+            Self::Activate(_) => "activate",
+            Self::Start(_) => "start",
+            Self::Write(_) => "write",
+            Self::Commit(_) => "commit",
+            Self::Lease { .. } => "lease",
+            Self::Call { call: Call::Read(_), .. } => "read",
+            Self::Call { call: Call::Push(_), .. } => "push",
+            Self::Scan { .. } => "scan",
+            Self::Advance { .. } => "advance",
+            Self::Reserve { .. } => "reserve",
+            Self::Release => "release",
+            Self::Remove => "remove",
+        }
+    }
+}
+
+impl Report {
+    fn kind(&self) -> &'static str {
+        match self {
+            Self::Info(_) => "info",
+            Self::Log(_) => "log",
+            Self::Activated { .. } => "activated",
+            Self::Started => "started",
+            Self::Written { .. } => "written",
+            Self::Leased { .. } => "leased",
+            Self::Return { returned: Returned::Pushed, .. } => "pushed",
+            Self::Return { .. } => "read_done",
+            Self::Scanned { .. } => "scanned",
+            Self::Backfilled => "backfilled",
+            Self::Reservation { .. } => "reservation",
+        }
+    }
 }
 
 impl PeerMessage {
@@ -16,15 +317,43 @@ impl PeerMessage {
 
     /// A name for counting, such as `write`, `written`, `read` or `read_done`.
     pub fn kind(&self) -> &'static str {
-        "none"
+        match &self.body {
+            Body::Order(order) => order.kind(),
+            Body::Report(report) => report.kind(),
+        }
+    }
+
+    fn payloads(&mut self) -> Vec<&mut Bytes> {
+        match &mut self.body {
+            Body::Order(Order::Write(write)) => write
+                .change
+                .iter_mut()
+                .flat_map(|change| &mut change.edits)
+                .filter_map(Edit::bytes_mut)
+                .collect(),
+            Body::Order(Order::Call { call: Call::Push(push), .. }) => {
+                push.data.iter_mut().map(|(_, _, bytes)| bytes).collect()
+            }
+            Body::Report(Report::Return { returned: Returned::Data(parts), .. }) => {
+                parts.iter_mut().collect()
+            }
+            _ => Vec::new(),
+        }
     }
 
     /// A header, and the bulk data that it refers to, which is not copied.
-    pub fn encode(self) -> (Bytes, Vec<Bytes>) {
-        (postcard::to_stdvec(&self).expect("encoding to memory cannot fail").into(), Vec::new())
+    pub fn encode(mut self) -> (Bytes, Vec<Bytes>) {
+        let payloads = self.payloads().into_iter().map(std::mem::take).collect();
+        (crate::shard::encode(&self), payloads)
     }
 
-    pub fn decode(header: &[u8], _payloads: Vec<Bytes>) -> Result<Self, postcard::Error> {
-        postcard::from_bytes(header)
+    pub fn decode(header: &[u8], payloads: Vec<Bytes>) -> Result<Self, postcard::Error> {
+        let mut message: Self = postcard::from_bytes(header)?;
+        let places = message.payloads();
+        if places.len() != payloads.len() {
+            return Err(postcard::Error::DeserializeBadEncoding);
+        }
+        places.into_iter().zip(payloads).for_each(|(place, payload)| *place = payload);
+        Ok(message)
     }
 }

@@ -1,61 +1,221 @@
 //! The PGs of one thread of an OSD.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-use spirula_ops::{Errno, Error, PgQuery, PgStats};
-use spirula_osdmap::{Epoch, OsdMap, PgId, ShardId};
+use spirula_ops::{Errno, Error, PgQuery, PgStats, Request, Target};
+use spirula_osdmap::{Epoch, OsdId, OsdMap, PgId, Shard, ShardId};
 use spirula_store::StoreError;
 
-use crate::{Command, Effect, Event, Now, Setup};
+use crate::env::Env;
+use crate::peering::MapHistory;
+use crate::pg::Pg;
+use crate::primary::Primary;
+use crate::{Command, Effect, Event, Now, PeerMessage, Setup, Share, SlotNews, shard};
 
 /// Not `Send`, because it owns coroutines. Any error from it is fatal to the OSD.
 pub struct Worker {
-    maps: Vec<Arc<OsdMap>>,
-    counters: BTreeMap<&'static str, u64>,
+    env: Env,
+    share: Share,
+    /// The epoch in which this run of the OSD booted, until a map shows it down.
+    run: Option<Epoch>,
+    pgs: BTreeMap<PgId, Pg>,
+    /// Requests and messages from maps that have not come yet. Their senders' limits on bytes in flight bound it.
+    early: VecDeque<Event>,
 }
 
 impl Worker {
     /// `maps` runs without a gap from the monitors' oldest map to one in which this run of the OSD is up.
     /// Once a map shows that run down, the worker stops serving: drop it *before* booting again.
-    pub fn start(_setup: Setup, maps: Vec<Arc<OsdMap>>, _now: Now) -> Result<Self, StoreError> {
-        Ok(Self { maps, counters: BTreeMap::new() })
+    pub fn start(setup: Setup, maps: Vec<Arc<OsdMap>>, now: Now) -> Result<Self, StoreError> {
+        let mut maps = maps.into_iter();
+        let mut history = MapHistory::new(maps.next().expect("a worker starts with a map"));
+        for map in maps {
+            history.push(map);
+        }
+        let (share, env) = (setup.share, Env::new(setup, history, now));
+        let mut worker =
+            Self { run: env.run_of(env.osd), env, share, pgs: BTreeMap::new(), early: VecDeque::new() };
+
+        let mut stored: BTreeMap<PgId, Vec<Shard>> = BTreeMap::new();
+        for id in shard::list(&*worker.env.store)?.into_iter().filter(|id| share.owns(id.pg)) {
+            match worker.env.map().pool(id.pg.pool) {
+                Some(_) => stored.entry(id.pg).or_default().push(id.shard),
+                None => shard::destroy_orphan(&*worker.env.store, id)?,
+            }
+        }
+        for (id, shards) in stored {
+            worker.pgs.extend(Pg::open(&mut worker.env, id, &shards)?.map(|pg| (id, pg)));
+        }
+        worker.open_led_pgs()?;
+        worker.drain_loopback()?;
+        Ok(worker)
     }
 
-    pub fn handle(&mut self, _now: Now, _event: Event) -> Result<(), StoreError> {
-        Ok(())
+    pub fn handle(&mut self, now: Now, event: Event) -> Result<(), StoreError> {
+        self.env.now = now;
+        self.dispatch(event)?;
+        self.drain_loopback()
     }
 
     /// Takes what the events so far have led to. Call it once after a batch of events: they then share one sync.
     pub fn effects(&mut self) -> Vec<Effect> {
-        Vec::new()
+        self.env.take_effects()
     }
 
-    /// Returns a sentence on what was done.
-    pub fn command(&mut self, _now: Now, _pg: PgId, _command: Command) -> Result<String, Error> {
-        Err(Error::new(Errno::EOPNOTSUPP, "not supported"))
+    /// Returns a sentence on what was done. It takes effect by the next tick.
+    pub fn command(&mut self, now: Now, pg: PgId, command: Command) -> Result<String, Error> {
+        self.env.now = now;
+        let outcome = self
+            .pgs
+            .get_mut(&pg)
+            .and_then(|pg| pg.with_primary(&mut self.env, |primary, cx| primary.command(cx, command)));
+        outcome.unwrap_or_else(|| {
+            Err(Error::new(
+                Errno::EAGAIN,
+                format!("{} is not the primary of pg {pg}; try again", self.env.osd),
+            ))
+        })
     }
 
     pub fn epoch(&self) -> Epoch {
-        self.maps.last().map_or(Epoch(0), |map| map.epoch)
+        self.env.map().epoch
     }
 
     /// One for each PG that this OSD is the primary of.
     pub fn stats(&self) -> Vec<PgStats> {
-        Vec::new()
+        self.pgs.values().filter_map(|pg| pg.stats(&self.env)).collect()
     }
 
-    pub fn query(&self, _pg: PgId) -> Option<PgQuery> {
-        None
+    pub fn query(&self, pg: PgId) -> Option<PgQuery> {
+        self.pgs.get(&pg)?.query(&self.env)
     }
 
     /// Every shard that it stores, strays included.
     pub fn shards(&self) -> Vec<ShardId> {
-        Vec::new()
+        self.pgs.values().flat_map(Pg::shards).collect()
     }
 
     /// How often each rare path has run.
     pub fn counters(&self) -> &BTreeMap<&'static str, u64> {
-        &self.counters
+        &self.env.counters
+    }
+
+    fn drain_loopback(&mut self) -> Result<(), StoreError> {
+        while let Some(message) = self.env.loopback.pop_front() {
+            self.receive(self.env.osd, message)?;
+        }
+        Ok(())
+    }
+
+    fn dispatch(&mut self, event: Event) -> Result<(), StoreError> {
+        let (epoch, env) = (self.epoch(), &mut self.env);
+        match event {
+            Event::Request(Request { epoch: sent, .. })
+            | Event::Peer { message: PeerMessage { epoch: sent, .. }, .. }
+                if sent > epoch =>
+            {
+                self.early.push_back(event);
+            }
+            Event::Request(request) => self.request(request)?,
+            Event::Peer { from, message } => self.receive(from, message)?,
+            Event::Map(map) => self.new_map(map)?,
+            Event::MapsTrimmed(oldest) => env.maps.trim(oldest),
+            Event::ClientLeft(client) => self.early.retain(|event| match event {
+                Event::Request(request) if request.id.client == client => {
+                    env.drop_request(request.id);
+                    false
+                }
+                _ => true,
+            }),
+            Event::Synced(ticket) => env.synced(ticket),
+            Event::Tick => self
+                .pgs
+                .values_mut()
+                .filter_map(|pg| pg.with_primary(env, Primary::tick))
+                .collect::<Result<(), _>>()?,
+            Event::Slot(news @ (SlotNews::Granted(slot) | SlotNews::Preempted(slot))) => {
+                self.pgs.get_mut(&slot.pg).map_or(Ok(()), |pg| pg.hear_of_slot(env, news))?;
+            }
+            Event::Options(options) => env.options = options,
+            Event::BackfillFull(full) => {
+                env.backfill_full = full;
+                self.pgs.values_mut().for_each(|pg| pg.refuse_backfill_if_full(env));
+            }
+        }
+        Ok(())
+    }
+
+    fn request(&mut self, request: Request) -> Result<(), StoreError> {
+        self.env.last_request = Some(self.env.now.monotonic);
+        let (id, pg) = (request.id, request.pg);
+        let checked = match (self.env.map().pool(pg.pool), &request.target) {
+            (None, _) => Err(Error::new(Errno::ENOENT, format!("pool {} does not exist", pg.pool))),
+            (Some(pool), Target::Object(target)) if pool.pg_of(&target.object) != pg => {
+                Err(Error::new(Errno::EINVAL, format!("object {} is not in pg {pg}", target.object)))
+            }
+            (Some(pool), _) if pg.seed >= pool.pg_num => {
+                Err(Error::new(Errno::EINVAL, format!("pg {pg} does not exist")))
+            }
+            _ => request.check(),
+        };
+        match (checked, self.pgs.get_mut(&pg)) {
+            (Err(error), _) => self.env.reply(id, error.into()),
+            (Ok(()), Some(pg)) => pg.request(&mut self.env, request)?,
+            (Ok(()), None) => self.env.drop_request(id),
+        }
+        Ok(())
+    }
+
+    fn receive(&mut self, from: OsdId, message: PeerMessage) -> Result<(), StoreError> {
+        let id = message.pg;
+        let from_present_run = self.env.run_of(from).is_some_and(|run| run <= message.epoch);
+        if self.run.is_none() || !from_present_run || !self.share.owns(id) {
+            return Ok(());
+        }
+        if !self.pgs.contains_key(&id) {
+            self.pgs.extend(Pg::open(&mut self.env, id, &[])?.map(|pg| (id, pg)));
+        }
+        self.pgs.get_mut(&id).map_or(Ok(()), |pg| pg.receive(&mut self.env, from, message))
+    }
+
+    fn new_map(&mut self, map: Arc<OsdMap>) -> Result<(), StoreError> {
+        let (remaps, env) = (self.env.maps.push(map.clone()), &mut self.env);
+        self.run.take_if(|run| env.run_of(env.osd) != Some(*run));
+        for (id, mut pg) in std::mem::take(&mut self.pgs) {
+            match map.pool(id.pool) {
+                _ if self.run.is_none() => pg.end_interval(env),
+                None => pg.destroy(env)?,
+                Some(pool) => {
+                    pg.pool = pool.clone();
+                    if remaps && map.membership(id).as_ref() != Some(&pg.interval.members) {
+                        pg.next_interval(env)?;
+                    } else {
+                        pg.with_primary(env, Primary::new_map).transpose()?;
+                    }
+                    self.pgs.extend((!pg.is_empty()).then_some((id, pg)));
+                }
+            }
+        }
+        if remaps && self.run.is_some() {
+            self.open_led_pgs()?;
+        }
+        std::mem::take(&mut self.early).into_iter().try_for_each(|event| self.dispatch(event))
+    }
+
+    /// Other PGs are opened when their primary first speaks.
+    fn open_led_pgs(&mut self) -> Result<(), StoreError> {
+        let map = self.env.map().clone();
+        for id in map.pools.values().flat_map(|pool| pool.pgs()) {
+            let leads = || {
+                map.mapping(id)
+                    .and_then(|mapping| mapping.primary)
+                    .is_some_and(|primary| primary.osd == self.env.osd)
+            };
+            if self.share.owns(id) && !self.pgs.contains_key(&id) && leads() {
+                self.pgs.extend(Pg::open(&mut self.env, id, &[])?.map(|pg| (id, pg)));
+            }
+        }
+        Ok(())
     }
 }

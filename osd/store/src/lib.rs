@@ -4,4 +4,4 @@ mod memory;
 mod store;
 
 pub use memory::{MemoryStore, SyncPoint};
-pub use store::{Batch, Change, Column, Store, StoreError};
+pub use store::{Batch, Change, Column, Store, StoreError, Visitor};

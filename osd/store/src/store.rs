@@ -41,16 +41,14 @@ pub enum Change {
 /// Changes that apply in order, all or none.
 pub type Batch = Vec<(Column, Change)>;
 
+/// Takes a key and its value.
+pub type Visitor<'a> = dyn FnMut(&[u8], &[u8]) -> ControlFlow<()> + 'a;
+
 pub trait Store: Send + Sync {
     fn get(&self, column: Column, key: &[u8]) -> Result<Option<Bytes>, StoreError>;
 
     /// Visits the keys of a range in order. The visitor must not call the store.
-    fn scan(
-        &self,
-        column: Column,
-        range: Range<&[u8]>,
-        visit: &mut dyn FnMut(&[u8], &[u8]) -> ControlFlow<()>,
-    ) -> Result<(), StoreError>;
+    fn scan(&self, column: Column, range: Range<&[u8]>, visit: &mut Visitor) -> Result<(), StoreError>;
 
     /// Reads see the batch at once, but it is durable only after the next [`Self::sync`].
     /// A crash keeps a prefix of the batches written since the last one.

@@ -131,7 +131,7 @@ pub enum Op {
         operand: Operand,
     },
 
-    /// Returns [`Omap`](crate::Output::Omap) with empty values. An empty `after` starts at the first key.
+    /// Returns [`Omap`](crate::Output::Omap) with empty values. `after` is exclusive, also when it is empty.
     OmapGetKeys {
         after: Bytes,
         limit: u32,

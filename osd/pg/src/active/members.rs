@@ -1,0 +1,166 @@
+//! What the primary knows about the shards of its PG, and how it brings them into the interval.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use spirula_osdmap::{Epoch, ObjectId, OsdId, PgShard};
+use spirula_store::StoreError;
+
+use crate::context::Context;
+use crate::exec::Source;
+use crate::message::{Activation, History, Info, Order, Start};
+use crate::peering::{Plan, choose_acting, common_base};
+use crate::shard::Fill;
+use crate::version::Version;
+
+/// An acting shard or a backfill target.
+pub(crate) struct Member {
+    pub acting: bool,
+    /// As of the last order sent to it.
+    pub fill: Fill,
+    /// With the stamp of the copy that it has instead, or zero.
+    pub missing: BTreeMap<ObjectId, Version>,
+}
+
+impl Member {
+    pub fn has(&self, object: &ObjectId) -> bool {
+        self.fill.covers(object) && !self.missing.contains_key(object)
+    }
+}
+
+/// A shard outside the interval. It may have objects that no member has.
+struct Stray {
+    run: Epoch,
+    info: Info,
+}
+
+pub(crate) struct Members {
+    me: PgShard,
+    pub all: BTreeMap<PgShard, Member>,
+    strays: BTreeMap<PgShard, Stray>,
+}
+
+impl Members {
+    /// Sends each member the history that it lacks.
+    pub fn activate(cx: &mut Context, plan: &Plan) -> Result<Self, StoreError> {
+        let acting: BTreeSet<PgShard> = cx.interval.acting().collect();
+        let mut members = Self { me: cx.me(), all: BTreeMap::new(), strays: BTreeMap::new() };
+        let everyone: BTreeSet<PgShard> = cx.interval.everyone().collect();
+        for (at, info) in &plan.infos {
+            if !everyone.contains(at) {
+                members.hear_of_stray(cx, *at, info.clone());
+                continue;
+            }
+            let (log, capable) = (&plan.log, cx.pool.layout.is_primary_capable(at.shard));
+            let (after, history) = match common_base(log, *at, info) {
+                Some(base) => (base, History::Shared { base }),
+                None if capable => (
+                    Version::ZERO,
+                    History::Replaced { tail: log.tail.clone(), remembered: log.remembered.clone() },
+                ),
+                None => {
+                    let version = log.tail.touched.get(&at.shard).copied().unwrap_or_default();
+                    let tail = crate::log::Tail { version, ..Default::default() };
+                    (Version::ZERO, History::Replaced { tail, remembered: Default::default() })
+                }
+            };
+            let entries = log.after(after).filter(|entry| entry.touched.contains(at.shard));
+            let activation = Activation {
+                history,
+                entries: entries.map(|entry| entry.for_shard(capable)).collect(),
+                head: log.head(),
+                committed_to: plan.committed_to,
+                pg_started: plan.pg_started,
+                start: match cx.interval.reaches_min_size() {
+                    true => Start::Serving { acting: acting.contains(at) },
+                    false => Start::Peered { started: plan.started },
+                },
+                spare: acting.len() > cx.pool.layout.k(),
+            };
+            members.all.insert(
+                *at,
+                Member { acting: acting.contains(at), fill: Fill::UpTo(None), missing: BTreeMap::new() },
+            );
+            cx.send(*at, Order::Activate(Box::new(activation)))?;
+        }
+        Ok(members)
+    }
+
+    pub fn hear_of_stray(&mut self, cx: &Context, at: PgShard, info: Info) {
+        if let Some(run) = cx.env.run_of(at.osd).filter(|_| info.exists && !self.all.contains_key(&at)) {
+            self.strays.insert(at, Stray { run, info });
+        }
+    }
+
+    /// Forgets the strays whose OSDs went down or restarted, and returns them.
+    pub fn drop_gone_strays(&mut self, cx: &Context) -> Vec<PgShard> {
+        self.strays
+            .extract_if(.., |at, stray| cx.env.run_of(at.osd) != Some(stray.run))
+            .map(|(at, _)| at)
+            .collect()
+    }
+
+    pub fn take_strays(&mut self) -> Vec<PgShard> {
+        std::mem::take(&mut self.strays).into_keys().collect()
+    }
+
+    pub fn is_reachable(&self, at: PgShard) -> bool {
+        self.all.contains_key(&at) || self.strays.contains_key(&at)
+    }
+
+    pub fn acting(&self) -> impl Iterator<Item = (PgShard, &Member)> + Clone {
+        self.all.iter().filter(|(_, member)| member.acting).map(|(at, member)| (*at, member))
+    }
+
+    pub fn targets(&self) -> impl Iterator<Item = (PgShard, &Member)> + Clone {
+        self.all.iter().filter(|(_, member)| !member.acting).map(|(at, member)| (*at, member))
+    }
+
+    /// A read needs the object on the primary. A write needs it on every acting shard, to be as safe as it seems.
+    pub fn blocks(&self, object: &ObjectId, writes: bool) -> bool {
+        self.acting().any(|(at, member)| (writes || at == self.me) && member.missing.contains_key(object))
+    }
+
+    /// The members that miss an object, with the stamp that each has instead.
+    pub fn lacking(&self, object: &ObjectId) -> Vec<(PgShard, Version)> {
+        self.all.iter().filter_map(|(at, member)| Some((*at, *member.missing.get(object)?))).collect()
+    }
+
+    pub fn mark_missing(&mut self, at: PgShard, object: &ObjectId) {
+        if let Some(member) = self.all.get_mut(&at).filter(|member| member.fill.covers(object)) {
+            member.missing.insert(object.clone(), Version::ZERO);
+        }
+    }
+
+    /// Everywhere that a copy may be, best first.
+    pub fn sources(&self, object: &ObjectId) -> Vec<Source> {
+        let source =
+            |(at, member): (PgShard, &Member)| Source { at, stale: member.missing.get(object).copied() };
+        let mut sources: Vec<Source> = self.acting().chain(self.targets()).map(source).collect();
+        sources.sort_by_key(|source| source.at != self.me);
+        sources.extend(self.strays.keys().map(|at| Source { at: *at, stale: None }));
+        sources
+    }
+
+    /// A better acting set than the present one: with `backfilled` targets, or with a stray in a hole.
+    pub fn better_acting(&self, cx: &Context, backfilled: &BTreeSet<PgShard>) -> Option<Vec<Option<OsdId>>> {
+        if backfilled.is_empty() && self.strays.is_empty() {
+            return None;
+        }
+        let fits = |(at, stray): &(&PgShard, &Stray)| {
+            stray.info.is_complete() && common_base(&cx.own.stored.log, **at, &stray.info).is_some()
+        };
+        let strays = self.strays.iter().filter(fits).map(|(at, _)| *at);
+        let usable =
+            self.acting().map(|(at, _)| at).chain(backfilled.iter().copied()).chain(strays).collect();
+        let mapping = &cx.interval.members.mapping;
+        Some(choose_acting(cx.pool.layout, mapping, &usable)).filter(|want| *want != mapping.acting)
+    }
+
+    pub fn describe(&self) -> Vec<(PgShard, String)> {
+        let members = self.all.iter().map(|(at, member)| {
+            let role = if member.acting { "is acting" } else { "is a backfill target" };
+            (*at, format!("{role}, and misses {} objects that it knows of", member.missing.len()))
+        });
+        members.chain(self.strays.keys().map(|at| (*at, "is a stray".to_owned()))).collect()
+    }
+}

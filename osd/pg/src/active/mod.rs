@@ -1,0 +1,267 @@
+//! A primary whose members agree on the log: it serves clients, and brings every shard up to date.
+
+mod answers;
+mod backfill;
+mod jobs;
+mod lease;
+mod listing;
+mod members;
+mod pipeline;
+mod queues;
+mod recovery;
+mod reservation;
+mod scheduler;
+mod service;
+mod status;
+mod trimmer;
+mod unfound;
+mod watches;
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use spirula_ops::{Errno, Error, Request, RequestId};
+use spirula_osdmap::{Epoch, OsdId, OsdMap, PgShard};
+use spirula_store::StoreError;
+
+pub(crate) use members::Members;
+
+use self::queues::Work;
+use self::recovery::Recovery;
+use self::reservation::Purpose;
+use self::scheduler::Scheduler;
+use self::service::Service;
+use self::trimmer::Trimmer;
+use crate::context::Context;
+use crate::driver::{Attempt, Command};
+use crate::message::{Order, Report, Verdict};
+use crate::peering::{Interval, may_return, names};
+use crate::shard::Fill;
+
+pub(crate) struct Active {
+    scheduler: Scheduler,
+    recovery: Recovery,
+    trimmer: Trimmer,
+    past: Vec<Interval>,
+    /// The acting set that was asked of the monitor.
+    wanted: Option<Vec<Option<OsdId>>>,
+    last_clean: Epoch,
+}
+
+impl Active {
+    pub fn start(cx: &mut Context, members: Members, past: Vec<Interval>) -> Result<Self, StoreError> {
+        let service = if cx.interval.reaches_min_size() { Some(Service::start(cx, &members)?) } else { None };
+        cx.env.add("peered_below_min_size", service.is_none().into());
+        let mut recovery = Recovery::default();
+        recovery.backfill.done =
+            members.targets().filter(|(_, member)| member.fill == Fill::Complete).map(|(at, _)| at).collect();
+        let scheduler = Scheduler::new(cx, members, service);
+        Ok(Self {
+            scheduler,
+            recovery,
+            trimmer: Trimmer::default(),
+            past,
+            wanted: None,
+            last_clean: Epoch(0),
+        })
+    }
+
+    pub fn is_serving(&self) -> bool {
+        self.scheduler.service.is_some()
+    }
+
+    pub fn request(
+        &mut self,
+        cx: &mut Context,
+        request: Request,
+        arrived: Duration,
+    ) -> Result<(), StoreError> {
+        self.scheduler.request(cx, request, arrived)?;
+        self.run(cx)
+    }
+
+    pub fn hear(&mut self, cx: &mut Context, from: PgShard, report: Report) -> Result<(), StoreError> {
+        let Scheduler { members, service, .. } = &mut self.scheduler;
+        match (report, service) {
+            (Report::Written { version, missed }, Some(service)) => {
+                missed.inspect(|object| members.mark_missing(from, object));
+                service.pipeline.written(from, version);
+                return self.run(cx);
+            }
+            (Report::Leased { until }, Some(service)) => {
+                service.lease.granted(from, until);
+                return self.run(cx);
+            }
+            (Report::Return { id, returned }, _) => {
+                let rebuilding = !self.scheduler.rebuilding.is_empty();
+                self.scheduler.returned(cx, from, id, returned)?;
+                if !rebuilding || !self.scheduler.rebuilding.is_empty() {
+                    return self.run(cx);
+                }
+            }
+            (Report::Started, Some(service)) => drop(service.unstarted.remove(&from)),
+            (Report::Info(info), _) => {
+                cx.env.count("late_stray");
+                members.hear_of_stray(cx, from, info);
+                self.scheduler.retry_unfound();
+            }
+            (Report::Scanned { objects, more }, _) => {
+                self.recovery.backfill.scanned(cx, members, from, objects, more)?
+            }
+            (Report::Backfilled, _) if members.targets().any(|(at, _)| at == from) => {
+                cx.env.count("backfilled");
+                self.recovery.backfill.done.insert(from);
+            }
+            (Report::Reservation { attempt, verdict }, _) => {
+                self.recovery.reservation.hear(cx, Some(from), attempt, verdict)
+            }
+            _ => {}
+        }
+        self.tend(cx)
+    }
+
+    pub fn hear_of_local_slot(
+        &mut self,
+        cx: &mut Context,
+        attempt: Attempt,
+        verdict: Verdict,
+    ) -> Result<(), StoreError> {
+        self.recovery.reservation.hear(cx, None, attempt, verdict);
+        self.tend(cx)
+    }
+
+    pub fn new_map(&mut self, cx: &mut Context) -> Result<(), StoreError> {
+        for gone in self.scheduler.members.drop_gone_strays(cx) {
+            self.scheduler.fail_calls_to(cx, gone)?;
+        }
+        self.tend(cx)
+    }
+
+    pub fn tick(&mut self, cx: &mut Context) -> Result<(), StoreError> {
+        if self.scheduler.unfound.is_due(cx.env.now.monotonic) {
+            self.scheduler.retry_unfound();
+        }
+        if let Some(service) = &mut self.scheduler.service {
+            service.lease.renew(cx)?;
+            service.pipeline.tick(cx, service.clean)?;
+            service.watches.finish_notifies(cx.env);
+            for (object, watcher) in service.watches.expired(cx.env) {
+                if !self
+                    .scheduler
+                    .has_queued(&object, |work| matches!(work, Work::Expire(queued) if *queued == watcher))
+                {
+                    self.scheduler.enqueue(object, Work::Expire(watcher));
+                }
+            }
+        }
+        // The monitor may have missed the request.
+        self.wanted = None;
+        self.tend(cx)
+    }
+
+    /// The fast path, which is all that a client's I/O needs.
+    fn run(&mut self, cx: &mut Context) -> Result<(), StoreError> {
+        self.scheduler.run(cx)
+    }
+
+    /// Moves background work on.
+    pub fn tend(&mut self, cx: &mut Context) -> Result<(), StoreError> {
+        self.run(cx)?;
+        self.recovery.step(cx, &mut self.scheduler);
+        self.trimmer.step(cx, &mut self.scheduler)?;
+        self.run(cx)?;
+
+        let members = &self.scheduler.members;
+        let backfilled = if self.recovery.needs_backfill(members) {
+            &BTreeSet::new()
+        } else {
+            &self.recovery.backfill.done
+        };
+        let wanted = members.better_acting(cx, backfilled);
+        if let Some(acting) = wanted.as_ref().filter(|_| wanted != self.wanted) {
+            cx.ask_for_acting(acting);
+        }
+        self.wanted = wanted;
+
+        let clean = self.is_clean(cx.interval);
+        if let Some(service) = &mut self.scheduler.service {
+            service.clean = clean;
+        }
+        if clean {
+            self.last_clean = cx.env.map().epoch;
+            self.past.clear();
+            for stray in self.scheduler.members.take_strays() {
+                cx.send_later(stray, Order::Remove);
+            }
+        }
+        Ok(())
+    }
+
+    fn is_clean(&self, interval: &Interval) -> bool {
+        let (Scheduler { members, service, unfound, .. }, mapping) =
+            (&self.scheduler, &interval.members.mapping);
+        service.as_ref().is_some_and(|service| service.unstarted.is_empty())
+            && mapping.acting == mapping.up
+            && members.all.len() == interval.members.layout.size()
+            && members.all.values().all(|member| member.missing.is_empty())
+            && unfound.len() == 0
+    }
+
+    /// The OSDs that are down and may have what no member has.
+    fn might_have_unfound(&self, map: &OsdMap) -> BTreeSet<OsdId> {
+        let down = |past: &Interval| {
+            past.everyone().map(|at| at.osd).filter(|osd| may_return(map, *osd, past)).collect::<Vec<_>>()
+        };
+        self.past.iter().flat_map(down).collect()
+    }
+
+    pub fn command(&mut self, cx: &mut Context, command: Command) -> Result<String, Error> {
+        let pg = cx.id().pg;
+        let (forced, on, needed, work) = match command {
+            Command::DeleteUnfound => return self.delete_unfound(cx),
+            Command::ForceRecovery(on) => {
+                let needed = self.recovery.purpose(&self.scheduler) == Some(Purpose::Recovery);
+                (&mut self.recovery.forced_recovery, on, needed, "recovery")
+            }
+            Command::ForceBackfill(on) => {
+                let needed = self.recovery.needs_backfill(&self.scheduler.members);
+                (&mut self.recovery.forced_backfill, on, needed, "backfill")
+            }
+        };
+        *forced = on && needed;
+        Ok(match (on, needed) {
+            (true, true) => format!("pg {pg} now has the highest {work} priority"),
+            (true, false) => format!("pg {pg} needs no {work}"),
+            (false, _) => format!("pg {pg} has its usual {work} priority"),
+        })
+    }
+
+    fn delete_unfound(&mut self, cx: &mut Context) -> Result<String, Error> {
+        let (pg, hopes) = (cx.id().pg, self.might_have_unfound(cx.env.map()));
+        if self.scheduler.unfound.len() == 0 {
+            return Ok(format!("pg {pg} has no unfound objects"));
+        }
+        if !hopes.is_empty() {
+            let message = format!(
+                "{} may still have the unfound objects of pg {pg}; start them, or mark them with `spirula osd lost`",
+                names(hopes)
+            );
+            return Err(Error::new(Errno::EINVAL, message));
+        }
+        if !self.is_serving() {
+            return Err(Error::new(
+                Errno::EAGAIN,
+                format!("pg {pg} is below min_size, so it can log no delete; bring more OSDs up"),
+            ));
+        }
+        Ok(format!("pg {pg} is deleting {} unfound objects", self.scheduler.give_up_unfound()))
+    }
+
+    /// Ends the interval, and returns the requests that their clients will resend.
+    pub fn stop(mut self, cx: &mut Context) -> Vec<RequestId> {
+        self.recovery.reservation.abandon(cx);
+        cx.env.add("job_unwound", self.scheduler.suspended_jobs() as u64);
+        let notifies = self.scheduler.service.iter().flat_map(|service| service.watches.requests());
+        self.scheduler.requests().map(|(id, _)| id).chain(notifies).collect()
+    }
+}

@@ -1,0 +1,134 @@
+//! Entries on their way to being durable on every shard that they touch.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use spirula_osdmap::{Epoch, ObjectId, PgShard};
+use spirula_store::StoreError;
+
+use super::members::Members;
+use crate::change::ShardChange;
+use crate::context::Context;
+use crate::log::Entry;
+use crate::message::{Order, Progress, Write};
+use crate::version::{ShardSet, Version};
+
+struct Cursor {
+    sent: Version,
+    durable: Version,
+    /// What it was last told.
+    progress: Progress,
+}
+
+pub(crate) struct Pipeline {
+    in_flight: VecDeque<(Version, ObjectId, ShardSet)>,
+    cursors: BTreeMap<PgShard, Cursor>,
+    committed_to: Version,
+    /// Whether a write went out since the last tick, and so took the news of commits along.
+    busy: bool,
+}
+
+impl Pipeline {
+    /// Every member has stored the log, so all of it is committed.
+    pub fn start(cx: &mut Context, members: &Members) -> Result<Self, StoreError> {
+        let log = &cx.own.stored.log;
+        let progress = Progress { committed_to: log.head(), ..Progress::default() };
+        let cursor = |at: &PgShard| {
+            let last = log.chain(at.shard).next().unwrap_or_default();
+            (*at, Cursor { sent: last, durable: last, progress })
+        };
+        let cursors = members.all.keys().map(cursor).collect();
+        for at in members.all.keys() {
+            cx.send(*at, Order::Start(progress))?;
+        }
+        Ok(Self { in_flight: VecDeque::new(), cursors, committed_to: progress.committed_to, busy: false })
+    }
+
+    pub fn committed_to(&self) -> Version {
+        self.committed_to
+    }
+
+    pub fn len(&self) -> usize {
+        self.in_flight.len()
+    }
+
+    /// The entry that must commit before anything about an object is shown.
+    pub fn last_on(&self, object: &ObjectId) -> Version {
+        self.in_flight
+            .iter()
+            .rev()
+            .find(|(_, held, _)| held == object)
+            .map_or(Version::ZERO, |(version, ..)| *version)
+    }
+
+    fn progress(&self, cx: &Context, clean: bool) -> Progress {
+        let options = &cx.env.options;
+        let keep = if clean { options.min_log_entries } else { options.max_log_entries };
+        let trim_to = cx.own.stored.log.trim_point(keep).min(self.committed_to);
+        Progress {
+            committed_to: self.committed_to,
+            trim_to,
+            clean: if clean { cx.interval.first } else { Epoch(0) },
+        }
+    }
+
+    /// A member that lacks the object gets the entry bare, and goes on lacking it.
+    pub fn submit(
+        &mut self,
+        cx: &mut Context,
+        members: &mut Members,
+        clean: bool,
+        entry: Entry,
+        change_for: impl Fn(PgShard) -> Option<ShardChange>,
+    ) -> Result<(), StoreError> {
+        let (progress, me) = (self.progress(cx, clean), cx.me());
+        self.busy = true;
+        for (at, cursor) in self.cursors.iter_mut().filter(|(at, _)| entry.touched.contains(at.shard)) {
+            let change = members.all[at].has(&entry.object).then(|| change_for(*at)).flatten();
+            if change.is_none() && entry.changes_object() {
+                members.mark_missing(*at, &entry.object);
+            }
+            let entry = entry.for_shard(cx.pool.layout.is_primary_capable(at.shard));
+            let previous = std::mem::replace(&mut cursor.sent, entry.version);
+            cursor.progress = progress;
+            cx.send(*at, Order::Write(Box::new(Write { entry, previous, change, progress })))?;
+        }
+        if cx.own.stored.missing.contains_key(&entry.object) {
+            members.mark_missing(me, &entry.object);
+        }
+        self.in_flight.push_back((entry.version, entry.object, entry.touched));
+        Ok(())
+    }
+
+    pub fn written(&mut self, from: PgShard, version: Version) {
+        if let Some(cursor) = self.cursors.get_mut(&from) {
+            cursor.durable = cursor.durable.max(version.min(cursor.sent));
+        }
+        while let Some((version, ..)) = self.in_flight.pop_front_if(|(version, _, touched)| {
+            self.cursors.iter().all(|(at, cursor)| !touched.contains(at.shard) || cursor.durable >= *version)
+        }) {
+            self.committed_to = version;
+        }
+    }
+
+    /// Tells members of the commits that no later write has told them of.
+    pub fn tick(&mut self, cx: &mut Context, clean: bool) -> Result<(), StoreError> {
+        let (progress, busy) = (self.progress(cx, clean), std::mem::take(&mut self.busy));
+        for (at, cursor) in &mut self.cursors {
+            let capable = cx.pool.layout.is_primary_capable(at.shard);
+            let behind = cursor.progress.committed_to < cursor.sent.min(progress.committed_to);
+            let news = progress.clean > cursor.progress.clean
+                || capable && progress.trim_to > cursor.progress.trim_to;
+            // Every write goes to the primary-capable shards.
+            if (behind || news) && !(busy && capable) {
+                cursor.progress = progress;
+                cx.send(*at, Order::Commit(progress))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The members that the oldest entry waits for.
+    pub fn waiting_for(&self) -> impl Iterator<Item = PgShard> {
+        self.cursors.iter().filter(|(_, cursor)| cursor.durable < cursor.sent).map(|(at, _)| *at)
+    }
+}

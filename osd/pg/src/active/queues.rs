@@ -1,0 +1,101 @@
+//! Each object's line of work. Plain reads run together, and all else runs alone, in the order that it came.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use spirula_ops::{Request, RequestId, WatcherId};
+use spirula_osdmap::{ObjectId, PgShard};
+
+/// A request on one object.
+pub(crate) struct Asked {
+    pub request: Request,
+    pub arrived: Duration,
+    pub writes: bool,
+    /// Class methods run alone, even those that only read.
+    pub alone: bool,
+}
+
+pub(crate) enum Work {
+    Request(Asked),
+    /// Gives the object to each member that misses it.
+    Rebuild,
+    /// Rewrites the data of a member whose disk failed to read it.
+    Mend(PgShard),
+    /// Drops the clones that no snapshot needs.
+    Trim,
+    Expire(WatcherId),
+    /// Deletes an unfound object.
+    GiveUp,
+}
+
+impl Work {
+    pub fn runs_alone(&self) -> bool {
+        !matches!(self, Self::Request(Asked { alone: false, .. }))
+    }
+
+    pub fn writes(&self) -> bool {
+        matches!(
+            self,
+            Self::Request(Asked { writes: true, .. }) | Self::Trim | Self::Expire(_) | Self::GiveUp
+        )
+    }
+
+    pub fn request(&self) -> Option<(RequestId, Duration)> {
+        match self {
+            Self::Request(asked) => Some((asked.request.id, asked.arrived)),
+            _ => None,
+        }
+    }
+}
+
+#[derive(Default)]
+struct Queue {
+    waiting: VecDeque<Work>,
+    running: usize,
+    alone: bool,
+}
+
+#[derive(Default)]
+pub(crate) struct Queues(BTreeMap<ObjectId, Queue>);
+
+impl Queues {
+    pub fn push_back(&mut self, object: &ObjectId, work: Work) {
+        self.0.entry(object.clone()).or_default().waiting.push_back(work);
+    }
+
+    pub fn push_front(&mut self, object: &ObjectId, work: Work) {
+        self.0.entry(object.clone()).or_default().waiting.push_front(work);
+    }
+
+    pub fn has(&self, object: &ObjectId, wanted: impl Fn(&Work) -> bool) -> bool {
+        self.0.get(object).is_some_and(|queue| queue.waiting.iter().any(wanted))
+    }
+
+    /// The next work on an object, if nothing that is running keeps it from starting.
+    pub fn peek(&self, object: &ObjectId) -> Option<&Work> {
+        let queue = self.0.get(object)?;
+        queue.waiting.front().filter(|work| queue.running == 0 || !queue.alone && !work.runs_alone())
+    }
+
+    /// Takes the work that [`Self::peek`] showed. It runs until [`Self::finish`].
+    pub fn start(&mut self, object: &ObjectId) -> Option<Work> {
+        let queue = self.0.get_mut(object)?;
+        let work = queue.waiting.pop_front()?;
+        queue.running += 1;
+        queue.alone = work.runs_alone();
+        Some(work)
+    }
+
+    pub fn finish(&mut self, object: &ObjectId) {
+        if let Some(queue) = self.0.get_mut(object) {
+            queue.running -= 1;
+            if queue.running == 0 && queue.waiting.is_empty() {
+                self.0.remove(object);
+            }
+        }
+    }
+
+    pub fn requests(&self) -> impl Iterator<Item = (RequestId, Duration)> {
+        self.0.values().flat_map(|queue| &queue.waiting).filter_map(Work::request)
+    }
+}

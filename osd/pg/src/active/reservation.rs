@@ -1,0 +1,213 @@
+//! The slots that a PG must hold before it recovers or backfills in the background.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use spirula_osdmap::{Flag, OsdId, OsdMap, PgShard};
+
+use crate::context::Context;
+use crate::driver::{Attempt, Direction, Slot, SlotRequest};
+use crate::message::{Order, Verdict};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Purpose {
+    Recovery,
+    Backfill,
+}
+
+impl Purpose {
+    pub fn blocking_flag(self, map: &OsdMap) -> Option<Flag> {
+        let flags: &[Flag] =
+            if self == Self::Backfill { &[Flag::NoRecover, Flag::NoBackfill] } else { &[Flag::NoRecover] };
+        flags.iter().copied().find(|flag| map.flags.contains(flag))
+    }
+}
+
+/// What decides a PG's place in the reservers' queues.
+pub(crate) struct Urgency {
+    pub purpose: Purpose,
+    pub forced: bool,
+    pub acting: usize,
+    pub size: usize,
+    pub min_size: usize,
+    pub degraded: bool,
+    pub pool_priority: i8,
+}
+
+impl Urgency {
+    /// The pool's own priority moves a PG within its class, and never into another.
+    pub fn priority(&self) -> u8 {
+        let (base, max, shortfall) = match self.purpose {
+            Purpose::Recovery if self.forced => return 255,
+            Purpose::Backfill if self.forced => return 254,
+            _ if self.acting < self.min_size => (220, 253, self.min_size - self.acting),
+            Purpose::Recovery => (180, 219, 0),
+            Purpose::Backfill if self.degraded || self.acting < self.size => {
+                (140, 179, self.size.saturating_sub(self.acting))
+            }
+            Purpose::Backfill => (100, 139, 0),
+        };
+        (base + shortfall + (self.pool_priority.clamp(-10, 10) + 10) as usize).min(max) as u8
+    }
+}
+
+/// Slots are taken one at a time, the local one first and then the remote ones by OSD id. With one order
+/// for all PGs, none can wait for another in a circle.
+struct Bid {
+    purpose: Purpose,
+    attempt: Attempt,
+    priority: u8,
+    remotes: Vec<PgShard>,
+    /// The local slot counts as the first.
+    granted: usize,
+}
+
+impl Bid {
+    fn local(&self, cx: &Context) -> Slot {
+        Slot { direction: Direction::Local, pg: cx.id().pg, attempt: self.attempt }
+    }
+
+    fn ask(&self, cx: &mut Context, step: usize) {
+        let (attempt, priority, backfill) = (self.attempt, self.priority, self.purpose == Purpose::Backfill);
+        match step.checked_sub(1).map(|remote| self.remotes.get(remote)) {
+            None => cx.env.reserve(SlotRequest::Want { slot: self.local(cx), priority }),
+            Some(Some(at)) => cx.send_later(*at, Order::Reserve { attempt, priority, backfill }),
+            Some(None) => {}
+        }
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Reservation {
+    bid: Option<Bid>,
+    attempts: u64,
+    /// A target was too full, and is not asked again before this.
+    retry_at: Option<Duration>,
+}
+
+impl Reservation {
+    /// Works towards holding the slots for a purpose, and says whether they are held.
+    pub fn want(
+        &mut self,
+        cx: &mut Context,
+        urgency: &Urgency,
+        pushes_to: impl Iterator<Item = PgShard>,
+    ) -> bool {
+        let (purpose, priority) = (urgency.purpose, urgency.priority());
+        if self.bid.as_ref().is_some_and(|bid| bid.purpose != purpose) {
+            self.release(cx);
+        }
+        match &mut self.bid {
+            Some(bid) if bid.priority != priority => {
+                bid.priority = priority;
+                (0..=bid.granted).for_each(|step| bid.ask(cx, step));
+            }
+            Some(_) => {}
+            None if purpose == Purpose::Backfill
+                && self.retry_at.is_some_and(|at| cx.env.now.monotonic < at) => {}
+            None => {
+                self.attempts += 1;
+                let attempt = Attempt { interval: cx.interval.first, serial: self.attempts };
+                let by_osd: BTreeMap<OsdId, PgShard> = pushes_to.map(|at| (at.osd, at)).collect();
+                let bid =
+                    Bid { purpose, attempt, priority, remotes: by_osd.into_values().collect(), granted: 0 };
+                bid.ask(cx, 0);
+                self.bid = Some(bid);
+            }
+        }
+        self.holds().is_some()
+    }
+
+    pub fn holds(&self) -> Option<Purpose> {
+        self.bid.as_ref().filter(|bid| bid.granted > bid.remotes.len()).map(|bid| bid.purpose)
+    }
+
+    pub fn is_too_full(&self) -> bool {
+        self.retry_at.is_some()
+    }
+
+    /// The OSD whose slot it is waiting for.
+    pub fn waiting_for(&self, own: OsdId) -> Option<OsdId> {
+        let bid = self.bid.as_ref()?;
+        bid.granted.checked_sub(1).map_or(Some(own), |remote| bid.remotes.get(remote).map(|at| at.osd))
+    }
+
+    /// `from` is absent for the local slot.
+    pub fn hear(&mut self, cx: &mut Context, from: Option<PgShard>, attempt: Attempt, verdict: Verdict) {
+        let Some(bid) = self.bid.as_mut().filter(|bid| bid.attempt == attempt) else {
+            return cx.env.count("late_grant");
+        };
+        match verdict {
+            Verdict::Granted
+                if from == bid.granted.checked_sub(1).and_then(|remote| bid.remotes.get(remote).copied()) =>
+            {
+                bid.granted += 1;
+                bid.ask(cx, bid.granted);
+                if self.holds() == Some(Purpose::Backfill) {
+                    self.retry_at = None;
+                }
+            }
+            Verdict::Granted => {}
+            Verdict::Preempted => {
+                cx.env.count("preempted");
+                self.release(cx);
+            }
+            Verdict::TooFull => {
+                cx.env.count("backfill_toofull");
+                self.release(cx);
+                self.retry_at = Some(cx.env.now.monotonic + cx.env.options.backfill_retry);
+            }
+        }
+    }
+
+    pub fn release(&mut self, cx: &mut Context) {
+        if let Some(bid) = &self.bid {
+            bid.remotes.iter().take(bid.granted).for_each(|at| cx.send_later(*at, Order::Release));
+        }
+        self.abandon(cx);
+    }
+
+    /// When the interval ends, the other OSDs free their slots by themselves.
+    pub fn abandon(&mut self, cx: &mut Context) {
+        if let Some(bid) = self.bid.take() {
+            cx.env.reserve(SlotRequest::Release(bid.local(cx)));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Purpose::{Backfill, Recovery};
+    use super::*;
+
+    fn priority(purpose: Purpose, acting: usize, degraded: bool, pool_priority: i8) -> u8 {
+        Urgency { purpose, forced: false, acting, size: 11, min_size: 9, degraded, pool_priority }.priority()
+    }
+
+    #[test]
+    fn each_kind_of_work_has_its_own_band() {
+        assert_eq!(priority(Backfill, 11, false, -10), 100);
+        assert_eq!(priority(Backfill, 11, false, 10), 120);
+        assert_eq!(priority(Backfill, 11, true, 0), 150);
+        assert_eq!(priority(Backfill, 9, true, 0), 152);
+        assert_eq!(priority(Recovery, 9, true, 0), 190);
+        assert_eq!(priority(Recovery, 8, true, 0), 231);
+        assert_eq!(priority(Backfill, 8, true, -10), 221);
+    }
+
+    #[test]
+    fn no_pool_priority_reaches_the_forced_ones() {
+        let urgency = |purpose, forced| Urgency {
+            purpose,
+            forced,
+            acting: 1,
+            size: 20,
+            min_size: 20,
+            degraded: true,
+            pool_priority: 10,
+        };
+        assert_eq!(urgency(Recovery, false).priority(), 253);
+        assert_eq!(urgency(Backfill, true).priority(), 254);
+        assert_eq!(urgency(Recovery, true).priority(), 255);
+    }
+}

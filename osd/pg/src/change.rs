@@ -1,0 +1,62 @@
+//! What a write does to one shard.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::meta::{Meta, Table};
+use crate::overlay::Overlay;
+use crate::version::Generation;
+
+/// Offsets count within the shard.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Edit {
+    Put(u64, Bytes),
+    /// A parity delta.
+    Xor(u64, Bytes),
+    Zero(Range<u64>),
+}
+
+impl Edit {
+    pub fn range(&self) -> Range<u64> {
+        match self {
+            Self::Put(offset, bytes) | Self::Xor(offset, bytes) => {
+                *offset..offset.saturating_add(bytes.len() as u64)
+            }
+            Self::Zero(range) => range.clone(),
+        }
+    }
+
+    pub fn bytes_mut(&mut self) -> Option<&mut Bytes> {
+        match self {
+            Self::Put(_, bytes) | Self::Xor(_, bytes) => Some(bytes),
+            Self::Zero(_) => None,
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct TableChange {
+    pub table: Table,
+    /// The table as it was. If this is another generation, that one is copied first.
+    pub source: Generation,
+    pub updates: Overlay,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct ShardChange {
+    /// The shard's record from now on.
+    pub meta: Option<Arc<Meta>>,
+    /// The generation that the head's data starts from. If the head has another, this one is copied first.
+    pub source: Generation,
+    pub edits: Vec<Edit>,
+    pub tables: Vec<TableChange>,
+}
+
+impl ShardChange {
+    pub fn is_within_limits(&self) -> bool {
+        self.edits.iter().all(|edit| edit.range().end <= spirula_ops::limits::MAX_OBJECT_SIZE)
+    }
+}

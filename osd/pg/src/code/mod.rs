@@ -1,0 +1,111 @@
+//! How an object's bytes become shards, and back.
+
+mod encode;
+mod extents;
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use reed_solomon_erasure::galois_8::{self, ReedSolomon};
+use spirula_osdmap::{Layout, Shard};
+
+pub(crate) use encode::{Base, encode};
+pub(crate) use extents::{Extents, Piece};
+
+/// Bytes of one shard.
+pub(crate) type ShardRange = (Shard, Range<u64>);
+
+/// Data shards come first. A replicated pool has only shard 0, which is the object.
+pub(crate) fn shards(layout: Layout) -> impl Iterator<Item = Shard> {
+    (0..if layout.is_erasure() { layout.size() as u8 } else { 1 }).map(Shard)
+}
+
+/// How many of the object's first `size` bytes fall on a shard. Parity is as long as shard 0.
+pub(crate) fn shard_len(layout: Layout, size: u64, shard: Shard) -> u64 {
+    let Layout::Erasure { k, stripe_unit, .. } = layout else { return size };
+    let (unit, column) = (u64::from(stripe_unit), if shard.0 < k { u64::from(shard.0) } else { 0 });
+    let width = unit * u64::from(k);
+    size / width * unit + (size % width).saturating_sub(column * unit).min(unit)
+}
+
+/// The part of each data shard that holds a range of the object.
+pub(crate) fn shard_ranges(layout: Layout, range: Range<u64>) -> impl Iterator<Item = ShardRange> {
+    let part =
+        move |shard| (shard, shard_len(layout, range.start, shard)..shard_len(layout, range.end, shard));
+    shards(layout).take(layout.k()).map(part).filter(|(_, part)| !part.is_empty())
+}
+
+/// A range of the object, cut where it moves to another shard.
+pub(crate) fn chunks(layout: Layout, range: Range<u64>) -> impl Iterator<Item = ShardRange> {
+    let unit = match layout {
+        Layout::Replicated { .. } => u64::MAX,
+        Layout::Erasure { stripe_unit, .. } => stripe_unit.into(),
+    };
+    let (k, mut at) = (layout.k() as u64, range.start);
+    std::iter::from_fn(move || {
+        let (chunk, within) = (at / unit, at % unit);
+        let len = (unit - within).min(range.end.saturating_sub(at));
+        let start = chunk / k * unit + within;
+        at += len;
+        (len > 0).then_some((Shard((chunk % k) as u8), start..start + len))
+    })
+}
+
+pub(crate) fn is_zero(bytes: &[u8]) -> bool {
+    const ZEROS: [u8; 4096] = [0; 4096];
+    bytes.chunks(ZEROS.len()).all(|chunk| chunk == &ZEROS[..chunk.len()])
+}
+
+/// Reed-Solomon over GF(256). It works on each byte offset of the shards by itself.
+pub(crate) struct Codec {
+    pub layout: Layout,
+    code: Option<ReedSolomon>,
+    /// The factor of each data shard in each parity shard.
+    factors: Vec<Vec<u8>>,
+}
+
+impl Codec {
+    pub fn new(layout: Layout) -> Self {
+        let k = layout.k();
+        let code = layout
+            .is_erasure()
+            .then(|| ReedSolomon::new(k, layout.size() - k).expect("maps hold valid layouts"));
+        let mut factors = Vec::new();
+        if let Some(code) = &code {
+            // The parity of the identity matrix is the matrix of factors.
+            let mut rows: Vec<Vec<u8>> =
+                (0..layout.size()).map(|row| (0..k).map(|at| u8::from(at == row)).collect()).collect();
+            code.encode(&mut rows).expect("the rows are equally long");
+            factors = rows.split_off(k);
+        }
+        Self { layout, code, factors }
+    }
+
+    /// What these data shards contribute to each parity shard. All are `len` long.
+    fn parity(&self, len: usize, data: &[(Shard, &[u8])]) -> impl Iterator<Item = Bytes> {
+        self.factors.iter().map(move |factors| {
+            let mut parity = vec![0; len];
+            for (shard, bytes) in data {
+                galois_8::mul_slice_xor(factors[usize::from(shard.0)], bytes, &mut parity);
+            }
+            parity.into()
+        })
+    }
+
+    /// Rebuilds a range of one shard from the same range of k others.
+    pub fn decode(&self, wanted: Shard, known: &[(Shard, Bytes)]) -> Option<Bytes> {
+        let code = self.code.as_ref()?;
+        let mut shards: Vec<Option<Vec<u8>>> = vec![None; self.layout.size()];
+        for (shard, bytes) in known {
+            *shards.get_mut(usize::from(shard.0))? = Some(bytes.to_vec());
+        }
+        let wanted = usize::from(wanted.0);
+        if wanted < self.layout.k() {
+            code.reconstruct_data(&mut shards)
+        } else {
+            code.reconstruct(&mut shards)
+        }
+        .ok()?;
+        shards.get_mut(wanted)?.take().map(Bytes::from)
+    }
+}

@@ -1,0 +1,48 @@
+//! What a primary works with: its own shard, its interval, and the worker's surroundings.
+
+use std::sync::Arc;
+
+use spirula_osdmap::{OsdId, PgShard, Pool, ShardId};
+use spirula_store::StoreError;
+
+use crate::driver::Effect;
+use crate::env::Env;
+use crate::message::Order;
+use crate::peering::Interval;
+use crate::shard::Replica;
+
+pub(crate) struct Context<'a> {
+    pub env: &'a mut Env,
+    pub own: &'a mut Replica,
+    pub pool: &'a Arc<Pool>,
+    pub interval: &'a Interval,
+}
+
+impl Context<'_> {
+    pub fn id(&self) -> ShardId {
+        self.own.stored.id()
+    }
+
+    pub fn me(&self) -> PgShard {
+        PgShard { osd: self.env.osd, shard: self.id().shard }
+    }
+
+    /// The primary's own shard obeys at once, so that the next request sees what this one wrote.
+    pub fn send(&mut self, to: PgShard, order: Order) -> Result<(), StoreError> {
+        if to == self.me() {
+            return self.own.obey(self.env, order);
+        }
+        self.send_later(to, order);
+        Ok(())
+    }
+
+    /// Even the primary's own shard gets this only after the present event.
+    pub fn send_later(&mut self, to: PgShard, order: Order) {
+        self.env.send(self.id(), to, order.into());
+    }
+
+    pub fn ask_for_acting(&mut self, want: &[Option<OsdId>]) {
+        let acting = if want == self.interval.members.mapping.up { Vec::new() } else { want.to_vec() };
+        self.env.effects.push(Effect::PgTemp { pg: self.id().pg, acting, epoch: self.env.map().epoch });
+    }
+}

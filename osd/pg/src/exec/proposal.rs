@@ -1,0 +1,160 @@
+//! Turns a finished draft into a new record, and into the change for each shard that it touches.
+
+use std::sync::Arc;
+
+use spirula_ops::Watcher;
+use spirula_osdmap::{Layout, Shard, SnapId, SnapMode};
+
+use super::draft::Draft;
+use super::{Invocation, Shards, Unavailable};
+use crate::change::{Edit, ShardChange, TableChange};
+use crate::code::{self, Base, shard_len};
+use crate::meta::{CloneBody, Meta, TableKind};
+use crate::version::{Generation, ShardSet, Version};
+
+/// A write that has no version yet.
+pub(crate) struct Proposal {
+    meta: Meta,
+    /// Whether clients see a new version of the object.
+    pub modifies: bool,
+    source: Generation,
+    /// By shard.
+    edits: Vec<Vec<Edit>>,
+    tables: Vec<TableChange>,
+}
+
+/// The snapshots taken since the object last changed, oldest first, and the newest id that the writer knows.
+fn snaps_since(call: &Invocation, seq: SnapId) -> (Vec<SnapId>, SnapId) {
+    let (pool, given) = (&call.pool.snaps, &call.request.snap_context);
+    match pool.mode {
+        SnapMode::Pool => {
+            (pool.live.range(seq..).map(|(id, _)| *id).filter(|id| *id > seq).collect(), pool.seq)
+        }
+        _ => (
+            given.snaps.iter().rev().copied().filter(|id| *id > seq && !pool.is_removed(*id)).collect(),
+            given.seq,
+        ),
+    }
+}
+
+pub(super) fn of_request(
+    shards: &mut Shards,
+    call: &Invocation,
+    before: &Meta,
+    draft: Option<Draft>,
+    watchers: Vec<Watcher>,
+) -> Result<Proposal, Unavailable> {
+    let mut meta = Meta { head: None, watchers, ..before.clone() };
+    let (snaps, seq) = snaps_since(call, meta.snap_seq);
+    meta.snap_seq = meta.snap_seq.max(seq);
+    if let Some(body) = before.head.filter(|_| !snaps.is_empty()) {
+        meta.clones.push(CloneBody { id: seq, snaps, body });
+    }
+    let mut proposal = Proposal { modifies: true, ..Proposal::of_record(meta) };
+    let Some(draft) = draft else { return Ok(proposal) };
+    let (mut head, clones) = (draft.body, &proposal.meta.clones);
+
+    proposal.source = head.data;
+    if !draft.extents.is_empty() {
+        let (layout, codec) = (shards.layout(), shards.scene.codec.clone());
+        let len = |shard| {
+            if shards.stamp(shard) == Version::ZERO { 0 } else { shard_len(layout, draft.stored_size, shard) }
+        };
+        let base = Base {
+            lens: code::shards(layout).take(layout.k()).map(len).collect(),
+            allow_delta: !draft.truncated,
+        };
+        proposal.edits =
+            code::encode(&codec, &base, &draft.extents, |wanted| shards.data(head.data, wanted))?;
+        let frozen =
+            head.data == Generation::EMPTY || clones.iter().any(|clone| clone.body.data == head.data);
+        if frozen && proposal.edits.iter().any(|edits| !edits.is_empty()) {
+            head.data = Generation::NEW;
+        }
+    }
+    for (kind, updates) in
+        TableKind::ALL.into_iter().zip(draft.updates).filter(|(_, updates)| !updates.is_empty())
+    {
+        let old = head.table(kind);
+        if old.generation == Generation::EMPTY || clones.iter().any(|clone| clone.body.table(kind) == old) {
+            head.tables[kind as usize] = Generation::NEW;
+        }
+        proposal.tables.push(TableChange { table: head.table(kind), source: old.generation, updates });
+    }
+    proposal.meta.head = Some(head);
+    Ok(proposal)
+}
+
+impl Proposal {
+    /// A change to the record alone, such as its watchers or the clones that it keeps.
+    pub fn of_record(meta: Meta) -> Self {
+        let source = meta.head.map_or(Generation::EMPTY, |head| head.data);
+        Self { meta, modifies: false, source, edits: Vec::new(), tables: Vec::new() }
+    }
+
+    pub fn seal(mut self, layout: Layout, version: Version, before: Option<&Meta>) -> Sealed {
+        let name = |generation: &mut Generation| {
+            if *generation == Generation::NEW {
+                *generation = Generation(version);
+            }
+        };
+        self.meta.version = version;
+        if let Some(head) = &mut self.meta.head {
+            head.tables.iter_mut().chain([&mut head.data]).for_each(name);
+            head.user_version = if self.modifies { version.counter } else { head.user_version };
+        }
+        self.tables.iter_mut().for_each(|change| name(&mut change.table.generation));
+
+        let shape = |meta: &Meta| -> Vec<_> {
+            let clones = meta.clones.iter().map(|clone| (Some(clone.id), clone.body.data));
+            clones.chain(meta.head.map(|head| (None, head.data))).collect()
+        };
+        let reshaped =
+            !self.meta.stamps.is_empty() && before.is_some_and(|before| shape(before) != shape(&self.meta));
+        let touches = |shard: &Shard| {
+            layout.is_primary_capable(*shard)
+                || self.edits.get(usize::from(shard.0)).is_some_and(|edits| !edits.is_empty())
+                || reshaped && self.meta.stamps.contains_key(shard)
+        };
+        let touched: ShardSet = code::shards(layout).filter(touches).collect();
+        for shard in touched.iter().filter(|shard| !layout.is_primary_capable(*shard)) {
+            let holds = self
+                .meta
+                .bodies()
+                .any(|body| body.data != Generation::EMPTY && shard_len(layout, body.size, shard) > 0);
+            match holds {
+                true => self.meta.stamps.insert(shard, version),
+                false => self.meta.stamps.remove(&shard),
+            };
+        }
+        let exists = self.meta.bodies().next().is_some();
+        let meta = exists.then(|| Arc::new(self.meta));
+        Sealed { layout, meta, touched, source: self.source, edits: self.edits, tables: self.tables }
+    }
+}
+
+pub(crate) struct Sealed {
+    layout: Layout,
+    pub meta: Option<Arc<Meta>>,
+    pub touched: ShardSet,
+    source: Generation,
+    edits: Vec<Vec<Edit>>,
+    tables: Vec<TableChange>,
+}
+
+impl Sealed {
+    pub fn change_for(&self, shard: Shard) -> ShardChange {
+        let meta = self.meta.clone().filter(|meta| meta.stamp(self.layout, shard) != Version::ZERO);
+        ShardChange {
+            edits: self
+                .edits
+                .get(usize::from(shard.0))
+                .filter(|_| meta.is_some())
+                .cloned()
+                .unwrap_or_default(),
+            meta,
+            source: self.source,
+            tables: if self.layout.is_primary_capable(shard) { self.tables.clone() } else { Vec::new() },
+        }
+    }
+}

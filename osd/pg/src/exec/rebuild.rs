@@ -1,0 +1,180 @@
+//! Gives shards their copy of an object, in bounded pushes. Recovery, backfill and repair all end up here.
+
+use spirula_osdmap::PgShard;
+
+use super::{Shards, Unavailable};
+use crate::code::{ShardRange, is_zero, shard_len};
+use crate::message::{Call, Push, PushEnd, Returned};
+use crate::meta::{Meta, Standing};
+use crate::overlay::{PageQuery, successor};
+use crate::shard::BLOCK;
+use crate::version::Version;
+
+#[derive(Clone, Copy)]
+pub(crate) struct PushLimits {
+    pub bytes: usize,
+    pub keys: usize,
+}
+
+/// The next push to each target.
+struct Outgoing {
+    pushes: Vec<(PgShard, Push)>,
+    limits: PushLimits,
+    bytes: usize,
+    keys: usize,
+    total_bytes: u64,
+}
+
+impl Outgoing {
+    fn new(
+        shards: &Shards,
+        targets: impl Iterator<Item = PgShard>,
+        begin: Option<Standing>,
+        limits: PushLimits,
+    ) -> Self {
+        let push = Push {
+            object: shards.scene.object.clone(),
+            begin,
+            data: Vec::new(),
+            tables: Vec::new(),
+            end: PushEnd::More,
+        };
+        Self {
+            pushes: targets.map(|target| (target, push.clone())).collect(),
+            limits,
+            bytes: 0,
+            keys: 0,
+            total_bytes: 0,
+        }
+    }
+
+    /// Returns once the pushes are durable.
+    fn send(&mut self, shards: &Shards) -> Result<(), Unavailable> {
+        let take = |(target, push): &mut (PgShard, Push)| {
+            let next = Push {
+                object: push.object.clone(),
+                begin: None,
+                data: Vec::new(),
+                tables: Vec::new(),
+                end: PushEnd::More,
+            };
+            (*target, Call::Push(std::mem::replace(push, next)))
+        };
+        let answers = shards.call(self.pushes.iter_mut().map(take).collect());
+        self.total_bytes += self.bytes as u64;
+        (self.bytes, self.keys) = (0, 0);
+        if answers.iter().all(|answer| matches!(answer, Returned::Pushed)) {
+            Ok(())
+        } else {
+            Err(Unavailable)
+        }
+    }
+
+    fn make_room(&mut self, shards: &Shards) -> Result<(), Unavailable> {
+        if self.bytes >= self.limits.bytes || self.keys >= self.limits.keys {
+            self.send(shards)
+        } else {
+            Ok(())
+        }
+    }
+
+    fn add_data(&mut self, shards: &mut Shards, meta: &Meta, keep_zeros: bool) -> Result<(), Unavailable> {
+        let (layout, window) = (shards.layout(), (self.limits.bytes as u64).max(1).next_multiple_of(BLOCK));
+        for (generation, size) in meta.data_generations() {
+            for offset in (0..).step_by(window as usize) {
+                let part = |target: PgShard| {
+                    (target.shard, offset..shard_len(layout, size, target.shard).min(offset + window))
+                };
+                let parts = self.pushes.iter().map(|(target, _)| part(*target)).enumerate();
+                let (places, wanted): (Vec<usize>, Vec<ShardRange>) =
+                    parts.filter(|(_, (_, range))| !range.is_empty()).unzip();
+                if wanted.is_empty() {
+                    break;
+                }
+                self.make_room(shards)?;
+                for (place, bytes) in places.into_iter().zip(shards.data(generation, &wanted)?) {
+                    if keep_zeros || !is_zero(&bytes) {
+                        self.bytes += bytes.len();
+                        self.pushes[place].1.data.push((generation, offset, bytes));
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn add_tables(&mut self, shards: &mut Shards, meta: &Meta) -> Result<(), Unavailable> {
+        let layout = shards.layout();
+        let keeps_tables = |target: &PgShard| layout.is_primary_capable(target.shard);
+        if !self.pushes.iter().any(|(target, _)| keeps_tables(target)) {
+            return Ok(());
+        }
+        for table in meta.tables() {
+            let mut query = PageQuery {
+                max_entries: self.limits.keys.max(1),
+                max_bytes: self.limits.bytes.max(1),
+                ..PageQuery::everything()
+            };
+            loop {
+                self.make_room(shards)?;
+                let page = shards.page(table, &query)?;
+                self.keys += page.entries.len();
+                self.bytes += page.entries.iter().map(|(key, value)| key.len() + value.len()).sum::<usize>();
+                for (_, push) in self.pushes.iter_mut().filter(|(target, _)| keeps_tables(target)) {
+                    push.tables.push((table, page.entries.clone()));
+                }
+                match page.entries.last() {
+                    Some((last, _)) if page.more => query.from = successor(last),
+                    _ => break,
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Each target comes with the stamp of the copy that it has. Returns the bytes pushed.
+pub(crate) fn rebuild(
+    shards: &mut Shards,
+    need: Standing,
+    targets: &[(PgShard, Version)],
+    limits: PushLimits,
+) -> Result<u64, Unavailable> {
+    if shards.scene.meta.is_none() && need.version != Version::ZERO {
+        shards.scene.meta = Some(shards.record(need.version)?);
+    }
+    let (mut stale, mut empty, mut right) = (Vec::new(), Vec::new(), Vec::new());
+    for (target, has) in targets.iter().copied() {
+        match shards.stamp(target.shard) {
+            Version::ZERO => empty.push(target),
+            stamp if stamp == has => right.push(target),
+            _ => stale.push(target),
+        }
+    }
+    let mut outgoing = Outgoing::new(shards, stale.into_iter(), Some(need), limits);
+    if let Some(meta) = shards.scene.meta.clone() {
+        outgoing.add_data(shards, &meta, false)?;
+        outgoing.add_tables(shards, &meta)?;
+        outgoing.pushes.iter_mut().for_each(|(_, push)| push.end = PushEnd::Record(meta.clone()));
+    }
+    for (targets, begin) in [(empty, Some(need)), (right, None)] {
+        let pushes = Outgoing::new(shards, targets.into_iter(), begin, limits).pushes;
+        outgoing
+            .pushes
+            .extend(pushes.into_iter().map(|(target, push)| (target, Push { end: PushEnd::Keep, ..push })));
+    }
+    outgoing.send(shards)?;
+    Ok(outgoing.total_bytes)
+}
+
+/// Writes a shard's data again, in place, after its disk failed to read it. The copy stays valid throughout.
+pub(crate) fn mend(shards: &mut Shards, target: PgShard, limits: PushLimits) -> Result<u64, Unavailable> {
+    let Some(meta) = shards.scene.meta.clone().filter(|_| shards.stamp(target.shard) != Version::ZERO) else {
+        return Ok(0);
+    };
+    shards.give_up_on(target);
+    let mut outgoing = Outgoing::new(shards, [target].into_iter(), None, limits);
+    outgoing.add_data(shards, &meta, true)?;
+    outgoing.send(shards)?;
+    Ok(outgoing.total_bytes)
+}

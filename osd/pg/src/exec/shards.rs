@@ -1,0 +1,240 @@
+//! A job's view of its object's shards. Reads go to any copy with the right stamp, or decode around the rest.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use corosensei::Yielder;
+use spirula_ops::OmapPage;
+use spirula_osdmap::{Layout, ObjectId, PgShard, Shard};
+
+use super::Calls;
+use crate::code::{self, Codec, ShardRange};
+use crate::message::{Call, Part, Read, Returned};
+use crate::meta::{Meta, Table};
+use crate::overlay::PageQuery;
+use crate::version::{Generation, Version};
+
+/// Too few shards of the object can be read.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Unavailable;
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Source {
+    pub at: PgShard,
+    /// The stamp of its copy, if it misses the object.
+    pub stale: Option<Version>,
+}
+
+pub(crate) struct Scene {
+    pub object: ObjectId,
+    pub codec: Rc<Codec>,
+    pub meta: Option<Arc<Meta>>,
+    /// Best first.
+    pub sources: Vec<Source>,
+}
+
+pub(crate) struct Shards<'a> {
+    yielder: &'a Yielder<Vec<Returned>, Calls>,
+    pub scene: Scene,
+}
+
+/// Sorts ranges, and joins those that touch.
+fn joined(mut ranges: Vec<Range<u64>>) -> Vec<Range<u64>> {
+    ranges.sort_unstable_by_key(|range| range.start);
+    ranges.dedup_by(|next, last| {
+        let touches = next.start <= last.end;
+        if touches {
+            last.end = last.end.max(next.end);
+        }
+        touches
+    });
+    ranges
+}
+
+/// What was read of one shard: ranges in order, and their bytes.
+struct Fetched(Vec<Range<u64>>, Vec<Bytes>);
+
+impl Fetched {
+    fn slice(&self, range: &Range<u64>) -> Bytes {
+        let at = self.0.partition_point(|held| held.end <= range.start);
+        let start = self.0[at].start;
+        self.1[at].slice((range.start - start) as usize..(range.end - start) as usize)
+    }
+}
+
+impl<'a> Shards<'a> {
+    pub(super) fn new(yielder: &'a Yielder<Vec<Returned>, Calls>, scene: Scene) -> Self {
+        Self { yielder, scene }
+    }
+
+    pub fn layout(&self) -> Layout {
+        self.scene.codec.layout
+    }
+
+    pub fn call(&self, calls: Calls) -> Vec<Returned> {
+        if calls.is_empty() { Vec::new() } else { self.yielder.suspend(calls) }
+    }
+
+    pub fn stamp(&self, shard: Shard) -> Version {
+        self.scene.meta.as_ref().map_or(Version::ZERO, |meta| meta.stamp(self.layout(), shard))
+    }
+
+    fn source(&self, stamp: Version, holds: impl Fn(Shard) -> bool) -> Option<PgShard> {
+        let fits = |source: &&Source| holds(source.at.shard) && source.stale.is_none_or(|has| has == stamp);
+        self.scene.sources.iter().find(fits).map(|source| source.at)
+    }
+
+    fn read_call(&self, stamp: Version, part: Part) -> Call {
+        Call::Read(Read { object: self.scene.object.clone(), stamp, part })
+    }
+
+    pub fn give_up_on(&mut self, at: PgShard) {
+        self.scene.sources.retain(|source| source.at != at);
+    }
+
+    /// Asks primary-capable shards in turn, until one gives what `accept` takes.
+    fn read_capable<T>(
+        &mut self,
+        stamp: Version,
+        part: Part,
+        accept: impl Fn(Returned) -> Option<T>,
+    ) -> Result<T, Unavailable> {
+        let layout = self.layout();
+        loop {
+            let at = self.source(stamp, |shard| layout.is_primary_capable(shard)).ok_or(Unavailable)?;
+            match self.call(vec![(at, self.read_call(stamp, part.clone()))]).pop().and_then(&accept) {
+                Some(answer) => return Ok(answer),
+                None => self.give_up_on(at),
+            }
+        }
+    }
+
+    pub fn record(&mut self, version: Version) -> Result<Arc<Meta>, Unavailable> {
+        self.read_capable(version, Part::Record, |returned| match returned {
+            Returned::Record(meta) if meta.version == version => Some(meta),
+            _ => None,
+        })
+    }
+
+    fn read_table(&mut self, table: Table, part: Part) -> Result<OmapPage, Unavailable> {
+        if table.generation == Generation::EMPTY {
+            return Ok(OmapPage::default());
+        }
+        self.read_capable(self.stamp(Shard(0)), part, |returned| match returned {
+            Returned::Page(page) => Some(page),
+            _ => None,
+        })
+    }
+
+    pub fn page(&mut self, table: Table, query: &PageQuery) -> Result<OmapPage, Unavailable> {
+        self.read_table(table, Part::Page { table, query: query.clone() })
+    }
+
+    /// `more` is set if the values are too large to return.
+    pub fn values(&mut self, table: Table, keys: Vec<Bytes>) -> Result<OmapPage, Unavailable> {
+        self.read_table(table, Part::Values { table, keys })
+    }
+
+    /// A shard that holds nothing of the object is zeros, and needs no source.
+    fn is_readable(&self, shard: Shard) -> bool {
+        let stamp = self.stamp(shard);
+        stamp == Version::ZERO || self.source(stamp, |held| held == shard).is_some()
+    }
+
+    /// The bytes of each range, none of which is empty.
+    pub fn data(&mut self, generation: Generation, wanted: &[ShardRange]) -> Result<Vec<Bytes>, Unavailable> {
+        loop {
+            let (direct, lost): (Vec<&ShardRange>, Vec<_>) =
+                wanted.iter().partition(|(shard, _)| self.is_readable(*shard));
+            let mut plan: BTreeMap<Shard, Vec<Range<u64>>> = BTreeMap::new();
+            for (shard, range) in direct {
+                plan.entry(*shard).or_default().push(range.clone());
+            }
+            let mut helpers = Vec::new();
+            if !lost.is_empty() {
+                helpers = code::shards(self.layout()).filter(|shard| self.is_readable(*shard)).collect();
+                let nearest = self.scene.sources.first().map(|source| source.at.shard);
+                helpers.sort_by_key(|shard| {
+                    (self.stamp(*shard) != Version::ZERO, !plan.contains_key(shard), Some(*shard) != nearest)
+                });
+                helpers = helpers.get(..self.layout().k()).ok_or(Unavailable)?.to_vec();
+                for helper in &helpers {
+                    plan.entry(*helper).or_default().extend(lost.iter().map(|(_, range)| range.clone()));
+                }
+            }
+            let Some(fetched) = self.fetch(generation, plan) else { continue };
+            let bytes = |(shard, range): &ShardRange| match fetched.get(shard) {
+                Some(fetched) => Some(fetched.slice(range)),
+                None => {
+                    let known: Vec<_> =
+                        helpers.iter().map(|helper| (*helper, fetched[helper].slice(range))).collect();
+                    self.scene.codec.decode(*shard, &known)
+                }
+            };
+            return wanted.iter().map(bytes).collect::<Option<_>>().ok_or(Unavailable);
+        }
+    }
+
+    /// `None` if a source failed. That one is not tried again.
+    fn fetch(
+        &mut self,
+        generation: Generation,
+        plan: BTreeMap<Shard, Vec<Range<u64>>>,
+    ) -> Option<BTreeMap<Shard, Fetched>> {
+        let (mut fetched, mut calls, mut asked) = (BTreeMap::new(), Vec::new(), Vec::new());
+        for (shard, ranges) in plan {
+            let (stamp, ranges) = (self.stamp(shard), joined(ranges));
+            match self.source(stamp, |held| held == shard).filter(|_| stamp != Version::ZERO) {
+                Some(at) => {
+                    calls
+                        .push((at, self.read_call(stamp, Part::Data { generation, ranges: ranges.clone() })));
+                    asked.push((at, ranges));
+                }
+                None => {
+                    let zeros = ranges
+                        .iter()
+                        .map(|range| vec![0; (range.end - range.start) as usize].into())
+                        .collect();
+                    fetched.insert(shard, Fetched(ranges, zeros));
+                }
+            }
+        }
+        let mut whole = true;
+        for ((at, ranges), returned) in asked.into_iter().zip(self.call(calls)) {
+            match returned {
+                Returned::Data(parts)
+                    if parts
+                        .iter()
+                        .map(|part| part.len() as u64)
+                        .eq(ranges.iter().map(|r| r.end - r.start)) =>
+                {
+                    fetched.insert(at.shard, Fetched(ranges, parts));
+                }
+                _ => {
+                    self.give_up_on(at);
+                    whole = false;
+                }
+            }
+        }
+        whole.then_some(fetched)
+    }
+
+    /// A range of the object itself, which is not empty.
+    pub fn object_bytes(&mut self, generation: Generation, range: Range<u64>) -> Result<Bytes, Unavailable> {
+        let wanted: Vec<ShardRange> = code::shard_ranges(self.layout(), range.clone()).collect();
+        let mut parts = self.data(generation, &wanted)?;
+        if parts.len() == 1 {
+            return Ok(parts.remove(0));
+        }
+        let mut bytes = Vec::with_capacity((range.end - range.start) as usize);
+        for (shard, chunk) in code::chunks(self.layout(), range) {
+            let at = wanted.partition_point(|(held, _)| *held < shard);
+            let start = wanted[at].1.start;
+            bytes.extend_from_slice(&parts[at][(chunk.start - start) as usize..(chunk.end - start) as usize]);
+        }
+        Ok(bytes.into())
+    }
+}

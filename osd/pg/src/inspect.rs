@@ -1,0 +1,114 @@
+//! Reads a whole shard out of a store, so that tests can check it.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use spirula_osdmap::{Layout, ObjectId, Pool, Shard, ShardId, SnapId};
+use spirula_store::{Column, Store, StoreError};
+
+use crate::code::shard_len;
+use crate::meta::{Body, TableKind};
+use crate::overlay::PageQuery;
+use crate::shard::{Section, StoredShard, object_in};
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct ShardImage {
+    /// Each object's clones, oldest first, and then its head.
+    pub objects: BTreeMap<ObjectId, Vec<BodyImage>>,
+    /// Keys that no object accounts for. Until every entry has rolled forward, some are expected.
+    pub orphans: Vec<String>,
+    pub log_entries: usize,
+    pub remembered_replies: usize,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct BodyImage {
+    pub clone: Option<SnapId>,
+    /// On a shard that is not primary-capable, this is as of the last write that touched it.
+    pub size: u64,
+    /// This shard's bytes, padded with zeros to whole stripes of `size`.
+    pub data: Vec<u8>,
+    pub xattrs: BTreeMap<Bytes, Bytes>,
+    pub omap: BTreeMap<Bytes, Bytes>,
+    pub omap_header: Bytes,
+}
+
+pub fn shard(store: Arc<dyn Store>, pool: &Pool, id: ShardId) -> Result<ShardImage, StoreError> {
+    let shard = StoredShard::load(store, pool, id)?;
+    let mut image = ShardImage {
+        log_entries: shard.log.len(),
+        remembered_replies: shard.log.remembered.len(),
+        ..ShardImage::default()
+    };
+    let (disk, mut owned, mut cloned) = (&shard.disk, Vec::new(), Vec::new());
+    for (object, meta) in disk.records_after(None, usize::MAX)? {
+        for (generation, size) in meta.data_generations() {
+            owned.push((Column::Data, disk.blocks(&*disk.store, &object, generation, size).keys()));
+        }
+        if disk.is_primary_capable() {
+            owned.extend(
+                meta.tables()
+                    .into_iter()
+                    .map(|table| (Column::Tables, crate::shard::under(&disk.keys.table(&object, table)))),
+            );
+            cloned.extend((!meta.clones.is_empty()).then(|| object.clone()));
+        }
+        let bodies = meta
+            .clones
+            .iter()
+            .map(|clone| (Some(clone.id), clone.body))
+            .chain(meta.head.map(|head| (None, head)));
+        let bodies =
+            bodies.map(|(clone, body)| body_image(&shard, &object, clone, body)).collect::<Result<_, _>>()?;
+        image.objects.insert(object, bodies);
+    }
+    for column in [Column::Data, Column::Tables] {
+        disk.scan(column, &disk.keys.objects_after(None), |key, _| {
+            if !owned
+                .iter()
+                .any(|(held, range)| *held == column && range.start[..] <= *key && *key < range.end[..])
+            {
+                image.orphans.push(format!("{column:?} {}", key.escape_ascii()));
+            }
+            Ok(true)
+        })?;
+    }
+    let index = disk.section::<()>(Section::Cloned, &[], usize::MAX)?;
+    let index = index.iter().map(|(key, ())| object_in(key)).collect::<Result<Vec<_>, _>>()?;
+    if index != cloned {
+        image.orphans.push(format!("the index of clones lists {index:?}, and {cloned:?} have clones"));
+    }
+    Ok(image)
+}
+
+fn body_image(
+    shard: &StoredShard,
+    object: &ObjectId,
+    clone: Option<SnapId>,
+    body: Body,
+) -> Result<BodyImage, StoreError> {
+    let disk = &shard.disk;
+    let len = match disk.layout {
+        Layout::Replicated { .. } => body.size,
+        layout @ Layout::Erasure { stripe_unit, .. } => {
+            shard_len(layout, body.size, Shard(0)).next_multiple_of(stripe_unit.into())
+        }
+    };
+    let table = |kind| -> Result<BTreeMap<Bytes, Bytes>, StoreError> {
+        Ok(shard
+            .journal
+            .page(disk, object, body.table(kind), &PageQuery::everything())?
+            .entries
+            .into_iter()
+            .collect())
+    };
+    Ok(BodyImage {
+        clone,
+        size: body.size,
+        data: disk.blocks(&*disk.store, object, body.data, body.size).read(0..len)?.into(),
+        xattrs: table(TableKind::Xattrs)?,
+        omap: table(TableKind::Omap)?,
+        omap_header: table(TableKind::Header)?.into_values().next().unwrap_or_default(),
+    })
+}

@@ -1,0 +1,175 @@
+//! A PG's recent history, as one shard holds it.
+
+mod remembered;
+
+use std::collections::{BTreeMap, VecDeque};
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use spirula_ops::{FirstSent, Request, RequestId, Tid, Usage};
+use spirula_osdmap::{ObjectId, Shard};
+
+pub(crate) use remembered::{ClientReplies, Recall, Remembered};
+
+use crate::meta::Standing;
+use crate::version::{ShardSet, Version};
+
+/// A log is trimmed to this many bytes, however few entries that leaves.
+const MAX_BYTES: usize = 16 << 20;
+
+/// The request behind an entry, and the answer that a resend of it gets.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Receipt {
+    pub id: RequestId,
+    pub lowest_unanswered: Tid,
+    pub first_sent: FirstSent,
+    /// An encoded `Reply`.
+    pub reply: Bytes,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Entry {
+    pub version: Version,
+    pub object: ObjectId,
+    /// The shards whose logs have it, down ones included.
+    pub touched: ShardSet,
+    pub before: Standing,
+    pub after: Standing,
+    pub receipt: Option<Receipt>,
+}
+
+impl Entry {
+    /// A write that failed is logged too, for its answer alone.
+    pub fn changes_object(&self) -> bool {
+        self.before != self.after
+    }
+
+    /// Only a shard that can become the primary has to answer resends.
+    pub fn for_shard(&self, primary_capable: bool) -> Self {
+        Self {
+            receipt: self.receipt.clone().filter(|_| primary_capable),
+            object: self.object.clone(),
+            ..*self
+        }
+    }
+
+    fn bytes(&self) -> usize {
+        128 + self.object.as_bytes().len() + self.receipt.as_ref().map_or(0, |receipt| receipt.reply.len())
+    }
+}
+
+/// What is left of the entries that were trimmed.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Tail {
+    pub version: Version,
+    /// The last trimmed entry that touched each shard. A shard that has it lacks nothing up to the tail.
+    pub touched: BTreeMap<Shard, Version>,
+    pub usage: Usage,
+    /// The latest of the requests whose answers were dropped while their clients might still resend them.
+    pub forgotten: FirstSent,
+}
+
+/// A primary-capable shard has every entry. Another has only those that touch it and are not yet committed.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Log {
+    pub tail: Tail,
+    pub remembered: Remembered,
+    entries: VecDeque<Entry>,
+    usage: Usage,
+    bytes: usize,
+}
+
+fn shifted(usage: Usage, less: Standing, more: Standing) -> Usage {
+    let shift = |field: fn(Usage) -> u64| {
+        field(usage).saturating_add(field(more.usage)).saturating_sub(field(less.usage))
+    };
+    Usage { objects: shift(|u| u.objects), clones: shift(|u| u.clones), bytes: shift(|u| u.bytes) }
+}
+
+impl Log {
+    pub fn new(tail: Tail, remembered: Remembered) -> Self {
+        Self { usage: tail.usage, tail, remembered, entries: VecDeque::new(), bytes: 0 }
+    }
+
+    pub fn head(&self) -> Version {
+        self.entries.back().map_or(self.tail.version, |entry| entry.version)
+    }
+
+    pub fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    pub fn usage(&self) -> Usage {
+        self.usage
+    }
+
+    pub fn after(&self, version: Version) -> impl DoubleEndedIterator<Item = &Entry> {
+        self.entries.range(self.count_up_to(version)..)
+    }
+
+    /// The last entry at or before a version, or the tail.
+    pub fn last_up_to(&self, version: Version) -> Version {
+        self.count_up_to(version).checked_sub(1).map_or(self.tail.version, |at| self.entries[at].version)
+    }
+
+    fn count_up_to(&self, version: Version) -> usize {
+        self.entries.partition_point(|entry| entry.version <= version)
+    }
+
+    /// The versions that a shard with this history has, newest first, down to the one that the tail recalls.
+    pub fn chain(&self, shard: Shard) -> impl Iterator<Item = Version> {
+        let entries = self.entries.iter().rev().filter(move |entry| entry.touched.contains(shard));
+        entries.map(|entry| entry.version).chain([self.tail.touched.get(&shard).copied().unwrap_or_default()])
+    }
+
+    pub fn push(&mut self, entry: Entry) {
+        self.usage = shifted(self.usage, entry.before, entry.after);
+        self.bytes += entry.bytes();
+        self.entries.push_back(entry);
+    }
+
+    /// Takes off the newest entry, if it is after `version`.
+    pub fn pop_after(&mut self, version: Version) -> Option<Entry> {
+        let entry = self.entries.pop_back_if(|entry| entry.version > version)?;
+        self.usage = shifted(self.usage, entry.after, entry.before);
+        self.bytes -= entry.bytes();
+        Some(entry)
+    }
+
+    /// Folds the oldest entry into the tail, if it is at or before `version`. Its receipt is the caller's to keep.
+    pub fn trim_one(&mut self, version: Version) -> Option<Entry> {
+        let entry = self.entries.pop_front_if(|entry| entry.version <= version)?;
+        self.tail.version = entry.version;
+        self.tail.touched.extend(entry.touched.iter().map(|shard| (shard, entry.version)));
+        self.tail.usage = shifted(self.tail.usage, entry.before, entry.after);
+        self.bytes -= entry.bytes();
+        Some(entry)
+    }
+
+    /// Where to trim to keep `keep` entries. It moves in strides, so that trimming is done in batches.
+    pub fn trim_point(&self, keep: usize) -> Version {
+        let excess = match self.len() {
+            len if self.bytes > MAX_BYTES => len.saturating_sub(keep).max(len.div_ceil(8)),
+            len if len > keep + keep / 8 => len - keep,
+            _ => return self.tail.version,
+        };
+        self.entries[excess - 1].version
+    }
+
+    /// What became of the earlier attempts of a resent write.
+    pub fn recall(&self, request: &Request) -> Recall {
+        let mut answered = false;
+        for entry in self.entries.iter().rev() {
+            match &entry.receipt {
+                Some(receipt) if receipt.id == request.id => {
+                    return Recall::Applied(entry.version, receipt.reply.clone());
+                }
+                Some(receipt) if receipt.id.client == request.id.client => {
+                    answered |= request.id.tid < receipt.lowest_unanswered;
+                }
+                _ => {}
+            }
+        }
+        if answered { Recall::Unknown } else { self.remembered.recall(request, self.tail.forgotten) }
+    }
+}

@@ -1,0 +1,109 @@
+//! The answers to writes that have left the log, for as long as their clients may resend them.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use spirula_ops::{FirstSent, Request, Tid};
+use spirula_osdmap::ClientId;
+
+use super::Receipt;
+use crate::Options;
+use crate::version::Version;
+
+/// The answers kept for one client, and for all of them.
+const MAX_CLIENT_BYTES: usize = 1 << 20;
+const MAX_BYTES: usize = 16 << 20;
+
+#[derive(Debug, PartialEq)]
+pub(crate) enum Recall {
+    Never,
+    /// With its encoded reply, which may be given once the version is committed.
+    Applied(Version, Bytes),
+    /// It must not run, because it may have run before.
+    Unknown,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct ClientReplies {
+    lowest_unanswered: Tid,
+    last_write: Version,
+    /// The latest of all its writes, also of those no longer listed.
+    latest: FirstSent,
+    replies: BTreeMap<Tid, (FirstSent, Bytes)>,
+}
+
+impl ClientReplies {
+    fn bytes(&self) -> usize {
+        self.replies.values().map(|(_, reply)| 32 + reply.len()).sum()
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Remembered {
+    pub clients: BTreeMap<ClientId, ClientReplies>,
+}
+
+fn raise(mark: &mut FirstSent, to: FirstSent) {
+    *mark = FirstSent { epoch: mark.epoch.max(to.epoch), at: mark.at.max(to.at) };
+}
+
+impl Remembered {
+    pub fn len(&self) -> usize {
+        self.clients.values().map(|client| client.replies.len()).sum()
+    }
+
+    /// Takes in the receipts of trimmed entries, and returns the clients whose rows changed or went.
+    pub fn absorb(
+        &mut self,
+        receipts: Vec<(Version, Receipt)>,
+        options: &Options,
+        forgotten: &mut FirstSent,
+    ) -> BTreeSet<ClientId> {
+        let mut changed = BTreeSet::new();
+        for (version, receipt) in receipts {
+            let client = self.clients.entry(receipt.id.client).or_default();
+            client.last_write = version;
+            raise(&mut client.latest, receipt.first_sent);
+            client.lowest_unanswered = client.lowest_unanswered.max(receipt.lowest_unanswered);
+            client.replies.insert(receipt.id.tid, (receipt.first_sent, receipt.reply));
+            changed.insert(receipt.id.client);
+        }
+        if changed.is_empty() {
+            return changed;
+        }
+        for id in &changed {
+            let client = self.clients.entry(*id).or_default();
+            client.replies = client.replies.split_off(&client.lowest_unanswered);
+            let mut bytes = client.bytes();
+            while client.replies.len() > options.max_remembered_replies || bytes > MAX_CLIENT_BYTES {
+                let Some((_, (sent, reply))) = client.replies.pop_first() else { break };
+                bytes -= 32 + reply.len();
+                raise(forgotten, sent);
+            }
+        }
+        let mut bytes: usize = self.clients.values().map(ClientReplies::bytes).sum();
+        while self.clients.len() > options.max_remembered_clients || bytes > MAX_BYTES {
+            let idlest = self.clients.iter().min_by_key(|(_, client)| client.last_write).map(|(id, _)| *id);
+            let Some((id, client)) = idlest.and_then(|id| self.clients.remove_entry(&id)) else { break };
+            bytes -= client.bytes();
+            raise(forgotten, client.latest);
+            changed.insert(id);
+        }
+        changed
+    }
+
+    pub fn recall(&self, request: &Request, forgotten: FirstSent) -> Recall {
+        if let Some(client) = self.clients.get(&request.id.client) {
+            if let Some((_, reply)) = client.replies.get(&request.id.tid) {
+                return Recall::Applied(Version::ZERO, reply.clone());
+            }
+            // The client had its answer, and this copy was already on its way.
+            if request.id.tid < client.lowest_unanswered {
+                return Recall::Unknown;
+            }
+        }
+        let sent = request.first_sent;
+        if sent.epoch <= forgotten.epoch && sent.at <= forgotten.at { Recall::Unknown } else { Recall::Never }
+    }
+}

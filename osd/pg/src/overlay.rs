@@ -1,0 +1,138 @@
+//! Updates to a table that are not stored yet, and reads that see through them.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use spirula_ops::OmapPage;
+
+/// The ranges go first, and then the entries apply.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Overlay {
+    pub removed: Vec<Range<Bytes>>,
+    pub entries: BTreeMap<Bytes, Option<Bytes>>,
+}
+
+impl Overlay {
+    pub fn is_empty(&self) -> bool {
+        self.removed.is_empty() && self.entries.is_empty()
+    }
+
+    pub fn remove_range(&mut self, range: Range<Bytes>) {
+        if range.start < range.end {
+            self.entries.retain(|key, _| !range.contains(key));
+            self.removed.push(range);
+        }
+    }
+
+    /// `None` if the overlay has nothing to say about the key.
+    pub fn get(&self, key: &[u8]) -> Option<Option<&Bytes>> {
+        let removed = || self.removed.iter().any(|range| range.start <= key && range.end > key);
+        self.entries.get(key).map(Option::as_ref).or_else(|| removed().then_some(None))
+    }
+}
+
+/// Asks for the first keys from `from` on.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct PageQuery {
+    pub from: Bytes,
+    pub prefix: Bytes,
+    pub max_entries: usize,
+    /// The page ends once it holds this much.
+    pub max_bytes: usize,
+    pub with_values: bool,
+}
+
+impl PageQuery {
+    pub fn everything() -> Self {
+        Self {
+            from: Bytes::new(),
+            prefix: Bytes::new(),
+            max_entries: usize::MAX,
+            max_bytes: usize::MAX,
+            with_values: true,
+        }
+    }
+
+    /// The least key that can match.
+    pub fn start(&self) -> &Bytes {
+        (&self.from).max(&self.prefix)
+    }
+}
+
+/// The least key after this one.
+pub(crate) fn successor(key: &[u8]) -> Bytes {
+    [key, &[0]].concat().into()
+}
+
+/// Fills a page from entries that are offered in order.
+pub(crate) struct PageBuilder<'a> {
+    query: &'a PageQuery,
+    bytes: usize,
+    pub page: OmapPage,
+}
+
+impl<'a> PageBuilder<'a> {
+    pub fn new(query: &'a PageQuery) -> Self {
+        Self { query, bytes: 0, page: OmapPage::default() }
+    }
+
+    /// False once the page is full, which the entry then proves is not the last.
+    pub fn offer(&mut self, entry: impl FnOnce(bool) -> (Bytes, Bytes)) -> bool {
+        self.page.more =
+            self.page.entries.len() >= self.query.max_entries || self.bytes >= self.query.max_bytes;
+        if !self.page.more {
+            let (key, value) = entry(self.query.with_values);
+            self.bytes += key.len() + value.len();
+            self.page.entries.push((key, value));
+        }
+        !self.page.more
+    }
+}
+
+/// Overlays, newest first.
+pub(crate) struct Layers<'a>(pub Vec<&'a Overlay>);
+
+impl Layers<'_> {
+    pub fn get(&self, key: &[u8]) -> Option<Option<&Bytes>> {
+        self.0.iter().find_map(|layer| layer.get(key))
+    }
+
+    /// A page of the table as it will be. `below` reads pages of it as it is.
+    pub fn page<E>(
+        &self,
+        query: &PageQuery,
+        mut below: impl FnMut(&PageQuery) -> Result<OmapPage, E>,
+    ) -> Result<OmapPage, E> {
+        if self.0.iter().all(|layer| layer.is_empty()) {
+            return below(query);
+        }
+        let wanted = query.max_entries.saturating_add(1);
+        let mut step = PageQuery { max_entries: wanted, ..query.clone() };
+        let mut builder = PageBuilder::new(query);
+        loop {
+            let stored = below(&step)?;
+            let next = stored.entries.last().filter(|_| stored.more).map(|(key, _)| successor(key));
+            let mut merged: BTreeMap<_, _> =
+                stored.entries.into_iter().filter(|(key, _)| self.get(key).is_none()).collect();
+            for layer in &self.0 {
+                let keys = layer.entries.range(step.start().clone()..).map(|(key, _)| key);
+                let keys = keys.take_while(|key| {
+                    key.starts_with(&query.prefix) && next.as_ref().is_none_or(|next| *key < next)
+                });
+                merged
+                    .extend(keys.filter_map(|key| Some((key.clone(), self.get(key)??.clone()))).take(wanted));
+            }
+            let mut entries = merged.into_iter();
+            let room = entries
+                .all(|(key, value)| builder.offer(|values| (key, if values { value } else { Bytes::new() })));
+            match next {
+                Some(next) if room => {
+                    step = PageQuery { from: next, max_entries: step.max_entries.saturating_mul(2), ..step }
+                }
+                _ => return Ok(builder.page),
+            }
+        }
+    }
+}

@@ -1,0 +1,202 @@
+//! A primary's life within one interval: peering, activating, and then active.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::time::Duration;
+
+use spirula_ops::{Errno, Error, PgQuery, PgState, PgStats, Request};
+use spirula_osdmap::{PgShard, Pool};
+use spirula_store::StoreError;
+
+use crate::active::{Active, Members};
+use crate::context::Context;
+use crate::driver::{Attempt, Command};
+use crate::env::Env;
+use crate::message::{Report, Verdict};
+use crate::peering::{Interval, Peering, names};
+use crate::shard::StoredShard;
+
+/// Members are storing the log, and with it their own `last_epoch_started`.
+struct Activating {
+    members: Members,
+    waiting_for: BTreeSet<PgShard>,
+    past: Vec<Interval>,
+}
+
+enum Phase {
+    Peering(Box<Peering>),
+    Activating(Activating),
+    Active(Box<Active>),
+    Stopped,
+}
+
+pub(crate) struct Primary {
+    phase: Phase,
+    /// Requests that wait for the PG to serve, with when each came.
+    held: VecDeque<(Request, Duration)>,
+}
+
+impl Primary {
+    pub fn start(cx: &mut Context) -> Result<Self, StoreError> {
+        let mut primary = Self { phase: Phase::Peering(Box::new(Peering::new(cx))), held: VecDeque::new() };
+        primary.peer(cx, false)?;
+        Ok(primary)
+    }
+
+    fn peer(&mut self, cx: &mut Context, repeat: bool) -> Result<(), StoreError> {
+        if let Phase::Peering(peering) = &mut self.phase
+            && let Some(plan) = peering.step(cx, repeat)
+        {
+            tracing::debug!(pg = %cx.id().pg, head = ?plan.log.head(), acting = ?cx.interval.members.mapping.acting, "activating");
+            let members = Members::activate(cx, &plan)?;
+            self.phase = Phase::Activating(Activating {
+                waiting_for: members.all.keys().copied().collect(),
+                members,
+                past: plan.past,
+            });
+        }
+        Ok(())
+    }
+
+    fn activate(&mut self, cx: &mut Context) -> Result<(), StoreError> {
+        let Phase::Activating(Activating { members, past, .. }) =
+            std::mem::replace(&mut self.phase, Phase::Stopped)
+        else {
+            return Ok(());
+        };
+        let mut active = Active::start(cx, members, past)?;
+        while let Some((request, arrived)) = self.held.pop_front_if(|_| active.is_serving()) {
+            active.request(cx, request, arrived)?;
+        }
+        active.tend(cx)?;
+        self.phase = Phase::Active(Box::new(active));
+        Ok(())
+    }
+
+    pub fn request(&mut self, cx: &mut Context, request: Request) -> Result<(), StoreError> {
+        match &mut self.phase {
+            Phase::Active(active) if active.is_serving() => {
+                return active.request(cx, request, cx.env.now.monotonic);
+            }
+            _ => self.held.push_back((request, cx.env.now.monotonic)),
+        }
+        Ok(())
+    }
+
+    pub fn hear(&mut self, cx: &mut Context, from: PgShard, report: Report) -> Result<(), StoreError> {
+        match (&mut self.phase, report) {
+            (Phase::Active(active), report) => return active.hear(cx, from, report),
+            (Phase::Peering(peering), Report::Info(info)) => peering.hear_info(cx, from, info),
+            (Phase::Peering(peering), Report::Log(log)) => peering.hear_log(from, log.into_log()),
+            (Phase::Activating(activating), Report::Info(info)) => {
+                activating.members.hear_of_stray(cx, from, info)
+            }
+            (Phase::Activating(activating), Report::Activated { missing, fill }) => {
+                if let Some(member) =
+                    activating.members.all.get_mut(&from).filter(|_| activating.waiting_for.remove(&from))
+                {
+                    (member.missing, member.fill) = (missing.into_iter().collect(), fill);
+                }
+                if activating.waiting_for.is_empty() {
+                    return self.activate(cx);
+                }
+            }
+            _ => {}
+        }
+        self.peer(cx, false)
+    }
+
+    pub fn new_map(&mut self, cx: &mut Context) -> Result<(), StoreError> {
+        match &mut self.phase {
+            Phase::Active(active) => return active.new_map(cx),
+            Phase::Activating(activating) => drop(activating.members.drop_gone_strays(cx)),
+            _ => {}
+        }
+        self.peer(cx, false)
+    }
+
+    pub fn tick(&mut self, cx: &mut Context) -> Result<(), StoreError> {
+        match &mut self.phase {
+            Phase::Active(active) => active.tick(cx),
+            _ => self.peer(cx, true),
+        }
+    }
+
+    pub fn hear_of_local_slot(
+        &mut self,
+        cx: &mut Context,
+        attempt: Attempt,
+        verdict: Verdict,
+    ) -> Result<(), StoreError> {
+        match &mut self.phase {
+            Phase::Active(active) => active.hear_of_local_slot(cx, attempt, verdict),
+            _ => Ok(()),
+        }
+    }
+
+    /// It takes effect by the next tick.
+    pub fn command(&mut self, cx: &mut Context, command: Command) -> Result<String, Error> {
+        match &mut self.phase {
+            Phase::Active(active) => active.command(cx, command),
+            _ => Err(Error::new(
+                Errno::EAGAIN,
+                format!("pg {0} has not peered; `spirula pg {0} query` says why", cx.id().pg),
+            )),
+        }
+    }
+
+    pub fn stop(self, cx: &mut Context) {
+        let running = if let Phase::Active(active) = self.phase { active.stop(cx) } else { Vec::new() };
+        for id in running.into_iter().chain(self.held.iter().map(|(request, _)| request.id)) {
+            cx.env.drop_request(id);
+        }
+    }
+
+    pub fn stats(&self, env: &Env, own: &StoredShard, pool: &Pool, interval: &Interval) -> PgStats {
+        let mapping = &interval.members.mapping;
+        let mut stats = PgStats {
+            pg: own.id().pg,
+            epoch: env.map().epoch,
+            interval_start: interval.first,
+            mapping: mapping.clone(),
+            last_epoch_started: own.state.pg_started,
+            log_entries: own.log.len() as u64,
+            oldest_request: self
+                .held
+                .front()
+                .map(|(_, arrived)| env.now.monotonic.saturating_sub(*arrived))
+                .unwrap_or_default(),
+            ..PgStats::default()
+        };
+        stats.state.extend((mapping.acting != mapping.up).then_some(PgState::Remapped));
+        match &self.phase {
+            Phase::Peering(peering) => {
+                stats.state.extend(peering.states());
+                stats.blocked_by = peering.blocked_by();
+            }
+            Phase::Activating(activating) => {
+                stats.state.insert(PgState::Activating);
+                stats.blocked_by = activating.waiting_for.iter().map(|at| at.osd).collect();
+            }
+            Phase::Active(active) => active.fill_stats(env, own, pool, interval, &mut stats),
+            Phase::Stopped => {}
+        }
+        stats
+    }
+
+    pub fn query(&self, env: &Env, pool: &Pool, stats: PgStats) -> PgQuery {
+        let mut query = PgQuery { stats, ..PgQuery::default() };
+        match &self.phase {
+            Phase::Peering(peering) => {
+                (query.explanation, query.peers) = (peering.explain(env.map()), peering.peers())
+            }
+            Phase::Active(active) => active.fill_query(env, pool, &mut query),
+            _ => {
+                query.explanation = format!(
+                    "It is waiting for {} to store the log.",
+                    names(query.stats.blocked_by.iter().copied())
+                )
+            }
+        }
+        query
+    }
+}

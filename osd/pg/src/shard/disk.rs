@@ -1,0 +1,257 @@
+//! A shard's part of the store: its records, data and tables, and the batch that is being put together.
+
+use std::collections::BTreeMap;
+use std::ops::{ControlFlow, Range};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use spirula_ops::OmapPage;
+use spirula_ops::limits::MAX_OBJECT_SIZE;
+use spirula_osdmap::{Layout, ObjectId, Pool, ShardId};
+use spirula_store::{Batch, Change, Column, Store, StoreError};
+
+use super::blocks::Blocks;
+use super::keys::{Keys, OBJECT_AT, Section, under};
+use crate::change::TableChange;
+use crate::code::shard_len;
+use crate::meta::{Meta, Table};
+use crate::overlay::{PageBuilder, PageQuery};
+use crate::version::{Generation, Version};
+
+const CACHED_RECORDS: usize = 256;
+/// A range with more keys than this gets a range delete, which slows the reads that follow it.
+const MAX_POINT_DELETES: usize = 1024;
+
+pub(crate) fn encode(value: &impl Serialize) -> Bytes {
+    postcard::to_extend(value, Vec::with_capacity(256)).expect("encoding to memory cannot fail").into()
+}
+
+pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, StoreError> {
+    let name = std::any::type_name::<T>();
+    postcard::from_bytes(bytes)
+        .map_err(|error| StoreError::Damaged(format!("a stored {name} is unreadable: {error}")))
+}
+
+pub(crate) fn object_in(key: &[u8]) -> Result<ObjectId, StoreError> {
+    ObjectId::from_bytes(key).map_err(|error| StoreError::Damaged(format!("a key is unreadable: {error}")))
+}
+
+/// Reads do not see the batch until it is flushed, except those of records.
+pub(crate) struct Disk {
+    pub layout: Layout,
+    pub keys: Keys,
+    pub store: Arc<dyn Store>,
+    pub batch: Batch,
+    records: BTreeMap<ObjectId, Option<Arc<Meta>>>,
+}
+
+impl Disk {
+    pub fn new(store: Arc<dyn Store>, pool: &Pool, id: ShardId) -> Self {
+        let keys = Keys { id, span: pool.span_of(id.pg) };
+        Self { layout: pool.layout, keys, store, batch: Batch::new(), records: BTreeMap::new() }
+    }
+
+    pub fn is_primary_capable(&self) -> bool {
+        self.layout.is_primary_capable(self.keys.id.shard)
+    }
+
+    pub fn flush(&mut self) -> Result<(), StoreError> {
+        if self.records.len() > CACHED_RECORDS {
+            self.records.clear();
+        }
+        if self.batch.is_empty() { Ok(()) } else { self.store.write(std::mem::take(&mut self.batch)) }
+    }
+
+    /// Visits keys for as long as the visitor returns true.
+    pub fn scan(
+        &self,
+        column: Column,
+        range: &Range<Vec<u8>>,
+        mut visit: impl FnMut(&[u8], &[u8]) -> Result<bool, StoreError>,
+    ) -> Result<(), StoreError> {
+        let mut outcome = Ok(true);
+        if range.start < range.end {
+            self.store.scan(column, &range.start[..]..&range.end[..], &mut |key, value| {
+                outcome = visit(key, value);
+                if outcome == Ok(true) { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+            })?;
+        }
+        outcome.map(drop)
+    }
+
+    pub fn put(&mut self, section: Section, key: &[u8], value: &impl Serialize) {
+        self.batch.push((Column::Log, Change::Put(self.keys.in_section(section, key), encode(value))));
+    }
+
+    pub fn delete(&mut self, section: Section, key: &[u8]) {
+        self.batch.push((Column::Log, Change::Delete(self.keys.in_section(section, key))));
+    }
+
+    /// Up to `limit` of a section's keys and values, from `from` on.
+    pub fn section<T: DeserializeOwned>(
+        &self,
+        section: Section,
+        from: &[u8],
+        limit: usize,
+    ) -> Result<Vec<(Vec<u8>, T)>, StoreError> {
+        let all = under(&self.keys.in_section(section, &[]));
+        let mut rows = Vec::new();
+        self.scan(Column::Log, &(self.keys.in_section(section, from)..all.end), |key, value| {
+            rows.push((key[all.start.len()..].to_vec(), decode(value)?));
+            Ok(rows.len() < limit)
+        })?;
+        Ok(rows)
+    }
+
+    pub fn record(&mut self, object: &ObjectId) -> Result<Option<Arc<Meta>>, StoreError> {
+        if let Some(record) = self.records.get(object) {
+            return Ok(record.clone());
+        }
+        let stored = self.store.get(Column::Objects, &self.keys.object(object))?;
+        let record = stored.map(|bytes| decode(&bytes).map(Arc::new)).transpose()?;
+        if self.batch.is_empty() && self.records.len() > CACHED_RECORDS {
+            self.records.clear();
+        }
+        self.records.insert(object.clone(), record.clone());
+        Ok(record)
+    }
+
+    pub fn stamp_of(&self, record: Option<&Meta>) -> Version {
+        record.map_or(Version::ZERO, |meta| meta.stamp(self.layout, self.keys.id.shard))
+    }
+
+    pub fn set_record(&mut self, object: &ObjectId, had_clones: bool, record: Option<Arc<Meta>>) {
+        let key = self.keys.object(object);
+        self.batch.push((
+            Column::Objects,
+            match &record {
+                Some(meta) => Change::Put(key, encode(meta)),
+                None => Change::Delete(key),
+            },
+        ));
+        match (had_clones, record.as_ref().is_some_and(|meta| !meta.clones.is_empty())) {
+            _ if !self.is_primary_capable() => {}
+            (false, true) => self.put(Section::Cloned, object.as_bytes(), &()),
+            (true, false) => self.delete(Section::Cloned, object.as_bytes()),
+            _ => {}
+        }
+        self.records.insert(object.clone(), record);
+    }
+
+    pub fn records_after(
+        &self,
+        after: Option<&ObjectId>,
+        limit: usize,
+    ) -> Result<Vec<(ObjectId, Meta)>, StoreError> {
+        let mut records = Vec::new();
+        self.scan(Column::Objects, &self.keys.objects_after(after), |key, value| {
+            records.push((object_in(&key[OBJECT_AT..])?, decode(value)?));
+            Ok(records.len() < limit)
+        })?;
+        Ok(records)
+    }
+
+    /// A generation of data, of an object of at most `size` bytes.
+    pub fn blocks<'a>(
+        &self,
+        store: &'a dyn Store,
+        object: &ObjectId,
+        generation: Generation,
+        size: u64,
+    ) -> Blocks<'a> {
+        let len = shard_len(self.layout, size.min(MAX_OBJECT_SIZE), self.keys.id.shard);
+        Blocks { store, prefix: self.keys.data(object, generation), len }
+    }
+
+    pub fn value(&self, object: &ObjectId, table: Table, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
+        if table.generation == Generation::EMPTY {
+            return Ok(None);
+        }
+        let mut full = self.keys.table(object, table);
+        full.extend_from_slice(key);
+        self.store.get(Column::Tables, &full)
+    }
+
+    pub fn page(&self, object: &ObjectId, table: Table, query: &PageQuery) -> Result<OmapPage, StoreError> {
+        let mut builder = PageBuilder::new(query);
+        if table.generation != Generation::EMPTY {
+            let base = self.keys.table(object, table);
+            let range = [&base[..], query.start()].concat()..under(&[&base[..], &query.prefix].concat()).end;
+            self.scan(Column::Tables, &range, |key, value| {
+                Ok(builder.offer(|with_values| {
+                    let key = &key[base.len()..];
+                    let mut both = Bytes::from([key, if with_values { value } else { &[] }].concat());
+                    (both.split_to(key.len()), both)
+                }))
+            })?;
+        }
+        Ok(builder.page)
+    }
+
+    pub fn put_value(&mut self, table: &[u8], key: &[u8], value: Option<Bytes>) {
+        let key = [table, key].concat();
+        self.batch.push((
+            Column::Tables,
+            match value {
+                Some(value) => Change::Put(key, value),
+                None => Change::Delete(key),
+            },
+        ));
+    }
+
+    pub fn apply_table(&mut self, object: &ObjectId, change: TableChange) -> Result<(), StoreError> {
+        let base = self.keys.table(object, change.table);
+        if change.source == change.table.generation {
+            for range in &change.updates.removed {
+                self.clear(
+                    Column::Tables,
+                    [&base[..], &range.start].concat()..[&base[..], &range.end].concat(),
+                );
+            }
+        } else {
+            let source = Table { generation: change.source, ..change.table };
+            for (key, value) in self.page(object, source, &PageQuery::everything())?.entries {
+                if change.updates.get(&key).is_none() {
+                    self.put_value(&base, &key, Some(value));
+                }
+            }
+        }
+        for (key, value) in change.updates.entries {
+            self.put_value(&base, &key, value);
+        }
+        Ok(())
+    }
+
+    /// Deletes a range, also one that can no longer be read.
+    pub fn clear(&mut self, column: Column, range: Range<Vec<u8>>) {
+        let mut keys = Vec::new();
+        let scanned = self.scan(column, &range, |key, _| {
+            keys.push(key.to_vec());
+            Ok(keys.len() <= MAX_POINT_DELETES)
+        });
+        if scanned.is_ok() && keys.len() <= MAX_POINT_DELETES {
+            self.batch.extend(keys.into_iter().map(|key| (column, Change::Delete(key))));
+        } else {
+            self.batch.push((column, Change::DeleteRange(range)));
+        }
+    }
+
+    /// Deletes every trace of an object, whatever its record says.
+    pub fn wipe(&mut self, object: &ObjectId) {
+        self.set_record(object, true, None);
+        for column in [Column::Data, Column::Tables] {
+            self.clear(column, under(&self.keys.object(object)));
+        }
+    }
+}
+
+/// Deletes a whole shard in one batch, so that no crash leaves a part of it looking whole.
+pub(crate) fn destroy(store: &dyn Store, keys: &Keys) -> Result<(), StoreError> {
+    let objects = [Column::Objects, Column::Data, Column::Tables]
+        .map(|column| (column, Change::DeleteRange(keys.objects_after(None))));
+    let log = [Change::Delete(keys.state()), Change::DeleteRange(keys.sections())]
+        .map(|change| (Column::Log, change));
+    store.write(log.into_iter().chain(objects).collect())
+}

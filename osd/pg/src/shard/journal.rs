@@ -1,0 +1,202 @@
+//! The entries that a shard has applied but not yet rolled forward.
+//!
+//! Their updates to omap and xattrs are only here and in the log, so undoing them costs nothing. Reads lay
+//! them over the stored tables.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use spirula_ops::OmapPage;
+use spirula_osdmap::ObjectId;
+use spirula_store::{Column, StoreError};
+
+use super::disk::{Disk, decode};
+use super::keys::{Section, under};
+use crate::change::{Edit, ShardChange, TableChange};
+use crate::meta::{Meta, Table};
+use crate::overlay::{Layers, PageQuery};
+use crate::version::{Generation, Version};
+
+/// On disk it is followed by the edits that restore overwritten bytes.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Pending {
+    object: ObjectId,
+    before: Option<Arc<Meta>>,
+    after: Option<Arc<Meta>>,
+    tables: Vec<TableChange>,
+}
+
+fn generations(record: &Option<Arc<Meta>>) -> BTreeMap<Generation, u64> {
+    record.as_deref().map(Meta::data_generations).unwrap_or_default()
+}
+
+fn has_clones(record: &Option<Arc<Meta>>) -> bool {
+    record.as_ref().is_some_and(|meta| !meta.clones.is_empty())
+}
+
+fn head_data(record: &Option<Arc<Meta>>) -> Generation {
+    record.as_ref().and_then(|meta| meta.head).map_or(Generation::EMPTY, |head| head.data)
+}
+
+impl Pending {
+    fn dropped_tables(&self) -> Vec<Table> {
+        let tables = |record: &Option<Arc<Meta>>| record.as_deref().map(Meta::tables).unwrap_or_default();
+        tables(&self.before).difference(&tables(&self.after)).copied().collect()
+    }
+}
+
+/// Destroys the data that `from` points to and `to` does not.
+fn drop_data(disk: &mut Disk, object: &ObjectId, from: &Option<Arc<Meta>>, to: &Option<Arc<Meta>>) {
+    let (store, kept) = (disk.store.clone(), generations(to));
+    for (generation, size) in
+        generations(from).into_iter().filter(|(generation, _)| !kept.contains_key(generation))
+    {
+        disk.blocks(&*store, object, generation, size).destroy(&mut disk.batch);
+    }
+}
+
+/// An entry of the log that is not here is *bare*: the shard knows of it, and does not have its data.
+#[derive(Default)]
+pub(crate) struct Journal {
+    /// By the entry's counter.
+    pending: BTreeMap<u64, Pending>,
+}
+
+impl Journal {
+    pub fn load(disk: &Disk) -> Result<Self, StoreError> {
+        let rows = disk.section::<(u64, Pending)>(Section::Pending, &[], usize::MAX)?;
+        Ok(Self { pending: rows.into_iter().map(|(_, row)| row).collect() })
+    }
+
+    /// Adds a change to the batch, with all it takes to undo it. On an error it has added nothing.
+    pub fn apply(
+        &mut self,
+        disk: &mut Disk,
+        version: Version,
+        object: &ObjectId,
+        change: ShardChange,
+    ) -> Result<(), StoreError> {
+        let before = disk.record(object)?;
+        let target = head_data(&change.meta);
+        let mut undo = Vec::new();
+        if target != Generation::EMPTY && (target != change.source || !change.edits.is_empty()) {
+            let (store, held) = (disk.store.clone(), generations(&before));
+            let size_of = |generation| held.get(&generation).copied().unwrap_or(0);
+            let source = disk.blocks(&*store, object, change.source, size_of(change.source));
+            let mut edited = source.edit(&change.edits, held.contains_key(&target).then_some(&mut undo))?;
+            if target != change.source {
+                source.fill_in(&mut edited)?;
+            }
+            disk.blocks(&*store, object, target, size_of(target)).save(edited, &mut disk.batch);
+        }
+        disk.set_record(object, has_clones(&before), change.meta.clone());
+        let pending = Pending { object: object.clone(), before, after: change.meta, tables: change.tables };
+        disk.put(Section::Pending, &version.counter.to_be_bytes(), &(version.counter, &pending, undo));
+        self.pending.insert(version.counter, pending);
+        Ok(())
+    }
+
+    /// Takes back the newest entry. False if it is bare, and an error if its old bytes cannot be restored.
+    pub fn undo(&mut self, disk: &mut Disk, version: Version) -> Result<bool, StoreError> {
+        let Some(Pending { object, before, after, .. }) = self.pending.get(&version.counter) else {
+            return Ok(false);
+        };
+        let (store, key) = (disk.store.clone(), version.counter.to_be_bytes());
+        let stored = store.get(Column::Log, &disk.keys.in_section(Section::Pending, &key))?;
+        let (_, _, undo): (u64, Pending, Vec<Edit>) = decode(&stored.unwrap_or_default())?;
+        let target = head_data(after);
+        let size =
+            [before, after].iter().filter_map(|record| generations(record).get(&target).copied()).max();
+        let blocks = disk.blocks(&*store, object, target, size.unwrap_or(0));
+        blocks.save(blocks.edit(&undo, None)?, &mut disk.batch);
+        drop_data(disk, object, after, before);
+        disk.set_record(object, has_clones(after), before.clone());
+        disk.delete(Section::Pending, &key);
+        self.pending.remove(&version.counter);
+        Ok(true)
+    }
+
+    /// Whether rolling an entry forward reads tables, and so needs earlier entries flushed.
+    pub fn reads_tables(&self, version: Version) -> bool {
+        let scans = |change: &TableChange| match change.source {
+            Generation::EMPTY => false,
+            source => source != change.table.generation || !change.updates.removed.is_empty(),
+        };
+        let pending = self.pending.get(&version.counter);
+        pending
+            .is_some_and(|pending| pending.tables.iter().any(scans) || !pending.dropped_tables().is_empty())
+    }
+
+    /// Makes the oldest entry final: its table updates are stored, and what it set aside is destroyed.
+    pub fn roll_forward(&mut self, disk: &mut Disk, version: Version) -> Result<(), StoreError> {
+        let Some(pending) = self.pending.remove(&version.counter) else { return Ok(()) };
+        let dropped = if disk.is_primary_capable() { pending.dropped_tables() } else { Vec::new() };
+        for change in pending.tables {
+            disk.apply_table(&pending.object, change)?;
+        }
+        for table in dropped {
+            disk.clear(Column::Tables, under(&disk.keys.table(&pending.object, table)));
+        }
+        drop_data(disk, &pending.object, &pending.before, &pending.after);
+        disk.delete(Section::Pending, &version.counter.to_be_bytes());
+        Ok(())
+    }
+
+    /// Makes an object's entries bare, because the copy that they apply to is going.
+    pub fn forget(&mut self, disk: &mut Disk, object: &ObjectId) {
+        for (counter, _) in self.pending.extract_if(.., |_, pending| pending.object == *object) {
+            disk.delete(Section::Pending, &counter.to_be_bytes());
+        }
+    }
+
+    /// The updates that a table has not stored yet, and the stored table that they go on.
+    fn layers(&self, object: &ObjectId, mut table: Table) -> (Layers<'_>, Table) {
+        let mut layers = Vec::new();
+        for pending in self.pending.values().rev().filter(|pending| pending.object == *object) {
+            if let Some(change) = pending.tables.iter().find(|change| change.table == table) {
+                layers.push(&change.updates);
+                table.generation = change.source;
+            }
+        }
+        (Layers(layers), table)
+    }
+
+    pub fn page(
+        &self,
+        disk: &Disk,
+        object: &ObjectId,
+        table: Table,
+        query: &PageQuery,
+    ) -> Result<OmapPage, StoreError> {
+        let (layers, stored) = self.layers(object, table);
+        layers.page(query, |query| disk.page(object, stored, query))
+    }
+
+    /// Those of the keys that exist. It stops early once it has more than `max_bytes`.
+    pub fn values(
+        &self,
+        disk: &Disk,
+        object: &ObjectId,
+        table: Table,
+        keys: Vec<Bytes>,
+        max_bytes: usize,
+    ) -> Result<OmapPage, StoreError> {
+        let (layers, stored) = self.layers(object, table);
+        let (mut page, mut bytes) = (OmapPage::default(), 0);
+        for key in keys {
+            let value = match layers.get(&key) {
+                Some(value) => value.cloned(),
+                None => disk.value(object, stored, &key)?,
+            };
+            bytes += value.as_ref().map_or(0, Bytes::len);
+            if bytes > max_bytes {
+                page.more = true;
+                break;
+            }
+            page.entries.extend(value.map(|value| (key, value)));
+        }
+        Ok(page)
+    }
+}

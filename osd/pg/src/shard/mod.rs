@@ -1,0 +1,235 @@
+//! One shard of a PG on this OSD: its log, its missing set, and the rules for changing them.
+
+mod blocks;
+mod disk;
+mod journal;
+mod keys;
+mod replica;
+mod serve;
+mod state;
+
+use std::collections::BTreeMap;
+use std::ops::ControlFlow;
+use std::sync::Arc;
+
+use spirula_osdmap::{ClientId, ObjectId, Pool, ShardId};
+use spirula_store::{Change, Column, Store, StoreError};
+
+pub(crate) use blocks::BLOCK;
+pub(crate) use disk::{encode, object_in};
+pub(crate) use keys::{Section, under};
+pub(crate) use replica::Replica;
+pub(crate) use state::{Fill, State};
+
+use self::disk::{Disk, decode};
+use self::journal::Journal;
+use self::keys::{Keys, STATES};
+use crate::Options;
+use crate::change::ShardChange;
+use crate::log::{ClientReplies, Entry, Log, Remembered, Tail};
+use crate::meta::Standing;
+use crate::version::Version;
+
+/// Every shard in a store.
+pub(crate) fn list(store: &dyn Store) -> Result<Vec<ShardId>, StoreError> {
+    let (range, mut ids) = (under(STATES), Vec::new());
+    store.scan(Column::Log, &range.start[..]..&range.end[..], &mut |key, _| {
+        ids.extend(Keys::parse_state(key));
+        ControlFlow::Continue(())
+    })?;
+    Ok(ids)
+}
+
+/// Deletes a shard of a pool that is gone. The PG's range of hashes went with the pool, so all are deleted.
+pub(crate) fn destroy_orphan(store: &dyn Store, id: ShardId) -> Result<(), StoreError> {
+    disk::destroy(store, &Keys { id, span: 0..=u32::MAX })
+}
+
+/// Methods add to the disk's batch, and [`Self::save`] writes it.
+pub(crate) struct StoredShard {
+    pub disk: Disk,
+    pub journal: Journal,
+    /// False until it is first saved.
+    pub exists: bool,
+    pub state: State,
+    pub log: Log,
+    /// Objects that the log has and the shard does not, with what each should be.
+    pub missing: BTreeMap<ObjectId, Standing>,
+}
+
+impl StoredShard {
+    pub fn absent(store: Arc<dyn Store>, pool: &Pool, id: ShardId) -> Self {
+        let disk = Disk::new(store, pool, id);
+        Self {
+            disk,
+            journal: Journal::default(),
+            exists: false,
+            state: State::default(),
+            log: Log::default(),
+            missing: BTreeMap::new(),
+        }
+    }
+
+    pub fn load(store: Arc<dyn Store>, pool: &Pool, id: ShardId) -> Result<Self, StoreError> {
+        let mut shard = Self::absent(store, pool, id);
+        let Some(stored) = shard.disk.store.get(Column::Log, &shard.disk.keys.state())? else {
+            return Ok(shard);
+        };
+        let (state, tail): (State, Tail) = decode(&stored)?;
+        let clients =
+            shard.disk.section::<(ClientId, ClientReplies)>(Section::Remembered, &[], usize::MAX)?;
+        let mut log =
+            Log::new(tail, Remembered { clients: clients.into_iter().map(|(_, row)| row).collect() });
+        for (_, entry) in shard.disk.section(Section::Entries, &[], usize::MAX)? {
+            log.push(entry);
+        }
+        for (key, need) in shard.disk.section(Section::Missing, &[], usize::MAX)? {
+            shard.missing.insert(object_in(&key)?, need);
+        }
+        Ok(Self { journal: Journal::load(&shard.disk)?, exists: true, state, log, ..shard })
+    }
+
+    pub fn id(&self) -> ShardId {
+        self.disk.keys.id
+    }
+
+    pub fn save(&mut self) -> Result<(), StoreError> {
+        self.exists = true;
+        let state = Change::Put(self.disk.keys.state(), encode(&(&self.state, &self.log.tail)));
+        self.disk.batch.push((Column::Log, state));
+        self.disk.flush()
+    }
+
+    pub fn destroy(&self) -> Result<(), StoreError> {
+        if self.exists { disk::destroy(&*self.disk.store, &self.disk.keys) } else { Ok(()) }
+    }
+
+    /// The newest entry that can no longer be undone.
+    pub fn settled(&self) -> Version {
+        self.log.last_up_to(self.state.committed_to)
+    }
+
+    /// What an object should be, by the log. Only a whole primary-capable shard can tell.
+    pub fn standing(&mut self, object: &ObjectId) -> Result<Standing, StoreError> {
+        match self.missing.get(object) {
+            Some(need) => Ok(*need),
+            None => Ok(self.disk.record(object)?.map(|meta| meta.standing()).unwrap_or_default()),
+        }
+    }
+
+    /// An object beyond the backfill cursor is not missing: the scan will get to it.
+    pub fn mark_missing(&mut self, object: &ObjectId, need: Standing) {
+        if self.state.fill.covers(object) {
+            self.disk.put(Section::Missing, object.as_bytes(), &need);
+            self.missing.insert(object.clone(), need);
+        }
+    }
+
+    pub fn mark_found(&mut self, object: &ObjectId) {
+        if self.missing.remove(object).is_some() {
+            self.disk.delete(Section::Missing, object.as_bytes());
+        }
+    }
+
+    /// Throws away this shard's copy of an object.
+    pub fn discard(&mut self, object: &ObjectId, need: Standing) {
+        self.journal.forget(&mut self.disk, object);
+        self.disk.wipe(object);
+        self.mark_missing(object, need);
+    }
+
+    /// Appends an entry, with its change if the shard has the object. An error leaves everything as it was.
+    pub fn append(&mut self, entry: &Entry, change: Option<ShardChange>) -> Result<(), StoreError> {
+        let has_object = self.state.fill.covers(&entry.object) && !self.missing.contains_key(&entry.object);
+        match change {
+            Some(change) if has_object => {
+                self.journal.apply(&mut self.disk, entry.version, &entry.object, change)?
+            }
+            _ if entry.changes_object() => self.mark_missing(&entry.object, entry.after),
+            _ => {}
+        }
+        self.disk.put(Section::Entries, &entry.version.counter.to_be_bytes(), entry);
+        self.log.push(entry.clone());
+        Ok(())
+    }
+
+    /// Undoes every entry after `base`, newest first, and returns how many were undone and how many of those
+    /// left their object missing. Each is a batch of its own: they were never acknowledged, so a crash
+    /// between two is harmless.
+    pub fn undo_after(&mut self, base: Version) -> Result<(u64, u64), StoreError> {
+        let (base, mut undone, mut bare) = (base.max(self.settled()), 0, 0);
+        while let Some(entry) = self.log.pop_after(base) {
+            let restored = self.journal.undo(&mut self.disk, entry.version).unwrap_or_else(|error| {
+                tracing::warn!(shard = %self.id(), object = %entry.object, %error, "cannot undo a write, so the object will be rebuilt");
+                self.discard(&entry.object, entry.before);
+                false
+            });
+            if entry.changes_object() && (!restored || self.missing.contains_key(&entry.object)) {
+                self.mark_missing(&entry.object, entry.before);
+                bare += 1;
+            }
+            self.disk.delete(Section::Entries, &entry.version.counter.to_be_bytes());
+            self.disk.flush()?;
+            undone += 1;
+        }
+        Ok((undone, bare))
+    }
+
+    pub fn roll_forward(&mut self, to: Version) -> Result<(), StoreError> {
+        let entries = self.log.after(self.state.committed_to).map(|entry| entry.version);
+        for version in entries.take_while(|version| *version <= to).collect::<Vec<_>>() {
+            if self.disk.is_primary_capable()
+                && self.journal.reads_tables(version)
+                && self.disk.batch.iter().any(|(column, _)| *column == Column::Tables)
+            {
+                self.save()?;
+            }
+            self.journal.roll_forward(&mut self.disk, version)?;
+            self.state.committed_to = version;
+        }
+        self.state.committed_to = self.state.committed_to.max(to);
+        Ok(())
+    }
+
+    /// A shard that can never be the primary has no use for committed entries, and drops them all.
+    pub fn trim(&mut self, to: Version, options: &Options) {
+        let committed = self.state.committed_to;
+        let to = if self.disk.is_primary_capable() { to.min(committed) } else { committed };
+        let mut receipts = Vec::new();
+        while let Some(entry) = self.log.trim_one(to) {
+            self.disk.delete(Section::Entries, &entry.version.counter.to_be_bytes());
+            receipts.extend(entry.receipt.map(|receipt| (entry.version, receipt)));
+        }
+        for client in self.log.remembered.absorb(receipts, options, &mut self.log.tail.forgotten) {
+            self.save_remembered(client);
+        }
+    }
+
+    fn save_remembered(&mut self, client: ClientId) {
+        match self.log.remembered.clients.get(&client) {
+            Some(replies) => self.disk.put(Section::Remembered, &client.0.to_be_bytes(), &(client, replies)),
+            None => self.disk.delete(Section::Remembered, &client.0.to_be_bytes()),
+        }
+    }
+
+    /// Drops the shard's history for another, to be backfilled. Its objects stay, as many may still be right.
+    pub fn restart_from(&mut self, tail: Tail, remembered: Remembered) -> Result<(), StoreError> {
+        self.undo_after(Version::ZERO)?;
+        for object in std::mem::take(&mut self.missing).into_keys() {
+            // A copy with no record is a push that was cut short. No scan would find it.
+            if self.disk.record(&object)?.is_none() {
+                self.disk.wipe(&object);
+            }
+        }
+        for section in [Section::Entries, Section::Missing, Section::Remembered] {
+            self.disk.clear(Column::Log, under(&self.disk.keys.in_section(section, &[])));
+        }
+        self.state.fill = Fill::UpTo(None);
+        self.state.committed_to = tail.version;
+        self.log = Log::new(tail, remembered);
+        for client in self.log.remembered.clients.keys().copied().collect::<Vec<_>>() {
+            self.save_remembered(client);
+        }
+        Ok(())
+    }
+}

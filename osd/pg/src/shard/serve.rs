@@ -1,0 +1,108 @@
+//! A shard's answers to reads, and what it does with the objects that recovery pushes to it.
+
+use bytes::Bytes;
+use spirula_ops::limits::{MAX_OBJECT_SIZE, MAX_REQUEST_DATA};
+use spirula_osdmap::ObjectId;
+use spirula_store::StoreError;
+
+use super::StoredShard;
+use crate::message::{Part, Push, PushEnd, Read, Returned};
+use crate::version::Version;
+
+impl StoredShard {
+    /// Only a copy with the expected stamp is read, so a decode never mixes versions.
+    pub fn read(&mut self, Read { object, stamp, part }: Read) -> Result<Returned, StoreError> {
+        let record = self.disk.record(&object)?;
+        let Some(meta) = record.filter(|meta| self.disk.stamp_of(Some(meta)) == stamp) else {
+            return Ok(Returned::Stale);
+        };
+        Ok(match part {
+            Part::Record => Returned::Record(meta),
+            Part::Data { generation, ranges } => {
+                let total = ranges
+                    .iter()
+                    .fold(0, |total: u64, range| total.saturating_add(range.end.saturating_sub(range.start)));
+                if total > MAX_REQUEST_DATA || ranges.iter().any(|range| range.end > MAX_OBJECT_SIZE) {
+                    return Ok(Returned::Failed);
+                }
+                let size = meta.bodies().filter(|body| body.data == generation).map(|body| body.size).max();
+                let blocks = self.disk.blocks(&*self.disk.store, &object, generation, size.unwrap_or(0));
+                Returned::Data(
+                    ranges.into_iter().map(|range| blocks.read(range)).collect::<Result<Vec<Bytes>, _>>()?,
+                )
+            }
+            Part::Page { table, query } => {
+                Returned::Page(self.journal.page(&self.disk, &object, table, &query)?)
+            }
+            Part::Values { table, keys } => Returned::Page(self.journal.values(
+                &self.disk,
+                &object,
+                table,
+                keys,
+                MAX_REQUEST_DATA as usize,
+            )?),
+        })
+    }
+
+    /// The last version to keep, if a primary's wish for this stamp shows that later entries were undone.
+    pub fn divergence(&self, object: &ObjectId, stamp: Version) -> Option<Version> {
+        let mut kept = self.settled();
+        for entry in self.log.after(kept) {
+            if entry.object == *object && entry.changes_object() && entry.version > stamp {
+                return Some(kept);
+            }
+            kept = entry.version;
+        }
+        None
+    }
+
+    pub fn accept(&mut self, push: Push) -> Result<(), StoreError> {
+        let (object, store) = (&push.object, self.disk.store.clone());
+        if let Some(need) = push.begin {
+            self.discard(object, need);
+        }
+        // Only a copy that is being mended can have blocks where the new bytes are zeros.
+        let size = if self.missing.contains_key(object) { 0 } else { MAX_OBJECT_SIZE };
+        for (generation, offset, bytes) in &push.data {
+            self.disk.blocks(&*store, object, *generation, size).overwrite(
+                *offset,
+                bytes,
+                &mut self.disk.batch,
+            );
+        }
+        for (table, entries) in push.tables {
+            let table = self.disk.keys.table(object, table);
+            for (key, value) in entries {
+                self.disk.put_value(&table, &key, Some(value));
+            }
+        }
+        match push.end {
+            PushEnd::More => {}
+            PushEnd::Keep => self.mark_found(object),
+            PushEnd::Record(meta) => {
+                self.disk.set_record(object, false, Some(meta));
+                self.mark_found(object);
+            }
+        }
+        self.disk.flush()
+    }
+
+    /// Each missing object, with the stamp of the copy that the shard has instead.
+    pub fn missing_stamps(&mut self) -> Result<Vec<(ObjectId, Version)>, StoreError> {
+        let mut stamps = Vec::new();
+        for object in self.missing.keys() {
+            let record = self.disk.record(object)?;
+            stamps.push((object.clone(), self.disk.stamp_of(record.as_deref())));
+        }
+        Ok(stamps)
+    }
+
+    pub fn stamps_after(
+        &self,
+        after: Option<&ObjectId>,
+        limit: usize,
+    ) -> Result<Vec<(ObjectId, Version)>, StoreError> {
+        let records = self.disk.records_after(after, limit)?;
+        Ok(records.into_iter().map(|(object, meta)| (object, self.disk.stamp_of(Some(&meta)))).collect())
+    }
+}

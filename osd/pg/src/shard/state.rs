@@ -1,0 +1,41 @@
+//! What a shard durably knows about its own place in the PG's history.
+
+use serde::{Deserialize, Serialize};
+use spirula_osdmap::{Epoch, ObjectId};
+
+use crate::version::Version;
+
+/// How far backfill has come.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Fill {
+    /// Objects up to this one are right or in the missing set. Nothing is known about later ones.
+    UpTo(Option<ObjectId>),
+    /// The cursor has reached the end, and the last objects are being copied.
+    Scanned,
+    #[default]
+    Complete,
+}
+
+impl Fill {
+    pub fn covers(&self, object: &ObjectId) -> bool {
+        match self {
+            Self::UpTo(cursor) => Some(object) <= cursor.as_ref(),
+            Self::Scanned | Self::Complete => true,
+        }
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct State {
+    /// The shard's own `last_epoch_started`: its log is the history that this interval began with, or extends it.
+    pub started: Epoch,
+    /// The PG's `last_epoch_started`: every acting shard of this interval had stored its own.
+    pub pg_started: Epoch,
+    /// The last interval that it joined as an acting shard, to serve clients.
+    pub served_in: Epoch,
+    /// The last interval in which the PG was clean.
+    pub clean: Epoch,
+    /// Entries up to here have been rolled forward.
+    pub committed_to: Version,
+    pub fill: Fill,
+}

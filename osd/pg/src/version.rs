@@ -1,0 +1,61 @@
+//! Positions in a PG's history, and the names that are made from them.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+use spirula_osdmap::{Epoch, Shard};
+
+/// An epoch has one primary, and that primary never repeats a counter. So a version names one write for
+/// all time, also one that was undone.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Version {
+    pub epoch: Epoch,
+    pub counter: u64,
+}
+
+impl Version {
+    pub const ZERO: Self = Self { epoch: Epoch(0), counter: 0 };
+
+    pub fn next(self, epoch: Epoch) -> Self {
+        Self { epoch, counter: self.counter + 1 }
+    }
+}
+
+impl fmt::Debug for Version {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}'{}", self.epoch, self.counter)
+    }
+}
+
+/// One life of an object's data or of one of its tables, named after the write that began it.
+///
+/// Deleting, replacing or cloning an object only changes which generations its record points to. One that
+/// nothing points to any more is destroyed when that change rolls forward, so undoing it costs nothing.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Generation(pub Version);
+
+impl Generation {
+    /// Holds nothing, and is never stored.
+    pub const EMPTY: Self = Self(Version::ZERO);
+    /// Stands for the generation of a write that has no version yet.
+    pub const NEW: Self = Self(Version { epoch: Epoch(u32::MAX), counter: u64::MAX });
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct ShardSet(u32);
+
+impl ShardSet {
+    pub fn contains(self, shard: Shard) -> bool {
+        self.0.checked_shr(shard.0.into()).is_some_and(|bits| bits & 1 == 1)
+    }
+
+    pub fn iter(self) -> impl Iterator<Item = Shard> {
+        (0..(u32::BITS - self.0.leading_zeros()) as u8).map(Shard).filter(move |shard| self.contains(*shard))
+    }
+}
+
+impl FromIterator<Shard> for ShardSet {
+    fn from_iter<I: IntoIterator<Item = Shard>>(shards: I) -> Self {
+        Self(shards.into_iter().fold(0, |bits, shard| bits | 1 << shard.0))
+    }
+}
