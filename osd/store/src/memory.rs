@@ -6,7 +6,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use bytes::Bytes;
 
-use crate::{Batch, Change, Column, Store, StoreError};
+use crate::{Batch, Change, Column, Store, StoreError, Visitor};
 
 /// What had been written when a sync began.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -129,7 +129,7 @@ impl Store for MemoryStore {
         &self,
         column: Column,
         range: Range<&[u8]>,
-        visit: &mut dyn FnMut(&[u8], &[u8]) -> ControlFlow<()>,
+        visit: &mut Visitor,
     ) -> Result<(), StoreError> {
         let _ = self.disk().range(column, range).try_for_each(|(key, value)| visit(key, value));
         Ok(())

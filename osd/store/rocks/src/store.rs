@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use bytes::Bytes;
 use rocksdb::{ErrorKind, ReadOptions, WriteBatch, WriteOptions};
 use spirula_osdmap::{Epoch, OsdId};
-use spirula_store::{Batch, Change, Column, Store, StoreError};
+use spirula_store::{Batch, Change, Column, Store, StoreError, Visitor};
 use uuid::Uuid;
 
 use crate::database::Database;
@@ -124,7 +124,7 @@ impl Store for RocksStore {
         &self,
         column: Column,
         range: Range<&[u8]>,
-        visit: &mut dyn FnMut(&[u8], &[u8]) -> ControlFlow<()>,
+        visit: &mut Visitor,
     ) -> Result<(), StoreError> {
         if range.is_empty() {
             return Ok(());
