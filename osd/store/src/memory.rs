@@ -125,12 +125,7 @@ impl Store for MemoryStore {
         Ok(disk.columns[column as usize].get(key).cloned())
     }
 
-    fn scan(
-        &self,
-        column: Column,
-        range: Range<&[u8]>,
-        visit: &mut Visitor,
-    ) -> Result<(), StoreError> {
+    fn scan(&self, column: Column, range: Range<&[u8]>, visit: &mut Visitor) -> Result<(), StoreError> {
         let _ = self.disk().range(column, range).try_for_each(|(key, value)| visit(key, value));
         Ok(())
     }

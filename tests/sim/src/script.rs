@@ -116,7 +116,7 @@ impl Sim {
         self.run_until("the OSD boots", |sim| sim.service(osd).is_some())
     }
 
-    /// Ends every partition and pause, and starts every OSD that is not declared lost.
+    /// Ends every partition and pause, and starts every OSD that is not declared lost. Returns once they serve.
     pub fn heal(&mut self) -> &mut Self {
         self.world.unblock_all();
         for id in self.osd_ids() {
@@ -128,7 +128,9 @@ impl Sim {
                 }
             });
         }
-        self
+        self.run_until("they serve", |sim| {
+            sim.osd_ids().into_iter().all(|id| sim.is_off(id) || sim.service(id).is_some())
+        })
     }
 
     /// The end of every story: the cluster heals, and every answer and every disk must agree with the model.

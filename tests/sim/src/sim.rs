@@ -151,6 +151,11 @@ impl Sim {
         self
     }
 
+    pub fn restart_monitor(&mut self) -> &mut Self {
+        self.monitor.restart();
+        self
+    }
+
     pub fn fence(&mut self, client: ClientId) -> &mut Self {
         self.monitor.fence(&mut self.world, client);
         self
@@ -214,6 +219,10 @@ impl Sim {
 
     pub fn store(&self, osd: OsdId) -> &Arc<MemoryStore> {
         &self.osds[osd.0 as usize].machine.store
+    }
+
+    pub fn is_off(&self, osd: OsdId) -> bool {
+        self.osds[osd.0 as usize].is_off()
     }
 
     pub fn service(&self, osd: OsdId) -> Option<&Service> {

@@ -4,10 +4,11 @@ use std::fmt::{self, Debug, Display, Formatter};
 
 use spirula_ops::{ObjectRequest, Reply};
 use spirula_osdmap::{OsdId, OsdMap};
+use spirula_pg::PeerMessage;
 
 use crate::model::{Body, Object};
 
-const MAX_ITEM: usize = 240;
+const MAX_ITEM: usize = 500;
 
 pub struct Brief<'a, T>(pub &'a T);
 
@@ -88,5 +89,11 @@ impl Display for Brief<'_, OsdMap> {
             write!(f, "; {pg} up {} acting {}", set(&mapping.up), set(&mapping.acting))?;
         }
         Ok(())
+    }
+}
+
+impl Display for Brief<'_, PeerMessage> {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        write!(f, "{}{}", self.0.kind(), clipped(self.0).trim_start_matches("PeerMessage"))
     }
 }

@@ -24,6 +24,12 @@ pub struct State {
     epoch: Epoch,
 }
 
+impl State {
+    fn may_be_at(&self, version: u64) -> bool {
+        version == self.version || (self.version_is_stale && version > self.version)
+    }
+}
+
 pub struct Judge<'a> {
     pub pool: PoolId,
     /// Every map, from epoch 1.
@@ -74,7 +80,9 @@ impl Judge<'_> {
                 if run.error.is_none() {
                     let version = (!in_doubt).then_some(reply.version);
                     for next in outcomes(state, run, request, snaps, version) {
-                        if !found.iter().any(|known| known.object == next.object && !in_doubt) {
+                        if !found.iter().any(|known| {
+                            known.object == next.object && known.version_is_stale == next.version_is_stale
+                        }) {
                             found.push(State { epoch, ..next });
                         }
                     }
@@ -167,10 +175,7 @@ fn reads_its_version(state: &State, request: &ObjectRequest, reply: &Reply) -> b
     let waits =
         matches!(request.steps[0].op, Op::Notify { .. } | Op::NotifyAck { .. } | Op::WatchPing { .. });
     let has_none = reply.error.is_some() || request.at_snap.is_some() || state.object.head.is_none();
-    waits
-        || has_none
-        || reply.version == state.version
-        || (state.version_is_stale && reply.version > state.version)
+    waits || has_none || state.may_be_at(reply.version)
 }
 
 /// The states after a write that succeeded, with this version in its answer if there was one.
@@ -181,26 +186,23 @@ fn outcomes(
     snaps: &Snaps,
     version: Option<u64>,
 ) -> Vec<State> {
-    let mut objects = Vec::new();
+    let with_watchers = |object| Object { watchers: run.watchers.clone(), ..object };
+    if !run.modifies {
+        let fits = run.head.is_none() || version.is_none_or(|version| state.may_be_at(version));
+        return Vec::from_iter(fits.then(|| State { object: with_watchers(state.object.clone()), ..*state }));
+    }
     let version = version.filter(|_| run.head.is_some());
-    let is_stale = version.is_none() && run.head.is_some();
-    // A write that leaves every byte as it was may or may not count as a change.
-    if run.head == state.object.head && version.is_none_or(|version| version >= state.version) {
-        objects.push(state.object.clone());
+    if version.is_some_and(|version| version <= state.version) {
+        return Vec::new();
     }
-    if version.is_none_or(|version| version > state.version) {
-        objects.push(state.object.changed_to(run.head.clone(), request, snaps));
-        if state.object.awaits_oblivion(snaps) {
-            objects.push(Object::default().changed_to(run.head, request, snaps));
-        }
-    }
-    let state = |object| State {
-        object: Object { watchers: run.watchers.clone(), ..object },
+    let forgotten = state.object.awaits_oblivion(snaps).then(Object::default);
+    let changed = |object: &Object| State {
+        object: with_watchers(object.changed_to(run.head.clone(), request, snaps)),
         version: version.unwrap_or(state.version),
-        version_is_stale: is_stale,
+        version_is_stale: version.is_none(),
         epoch: state.epoch,
     };
-    objects.into_iter().rev().map(state).collect()
+    forgotten.iter().chain([&state.object]).map(changed).collect()
 }
 
 /// Whether the extents are in order, none is all zeros, and with zeros between them they make up the bytes.

@@ -1,5 +1,6 @@
 //! What must hold in every run. A broken rule panics, with the rule's name first in the message.
 
+mod disks;
 mod history;
 mod judge;
 mod linearize;
@@ -7,7 +8,7 @@ mod rest;
 mod slots;
 mod verdict;
 
-pub use history::{Exchange, History};
+pub use history::{Call, Exchange, History};
 pub use judge::LASTING_WATCH;
 pub use rest::unrest;
 pub use slots::SlotWatch;

@@ -6,9 +6,11 @@ use std::time::Duration;
 use bytes::Bytes;
 use spirula_objecter::{Limits, Submission};
 use spirula_ops::{ObjectRequest, Op, Output, WatcherId};
-use spirula_osdmap::{ClientId, ObjectId, Pool};
+use spirula_osdmap::{ClientId, ObjectId, PgShard, Pool, ShardId};
+use spirula_pg::inspect;
 use spirula_store::Column;
 
+use super::disks;
 use super::judge::{Judge, LASTING_WATCH};
 use super::linearize::linearize;
 use crate::Sim;
@@ -30,6 +32,7 @@ pub fn verify(sim: &mut Sim) {
             notify_watchers(sim, auditor, pool, id, object);
         }
         sim.run_for(ROLL_FORWARD).settle();
+        compare_disks(sim, pool, &objects);
     }
 }
 
@@ -102,4 +105,24 @@ fn notify_watchers(sim: &mut Sim, auditor: ClientId, pool: &Pool, id: &ObjectId,
     let all_answered = matches!(&reply.outputs[..], [Output::Notified(result)]
         if watchers.iter().all(|watcher| result.acks.iter().any(|(id, _)| id == watcher)));
     assert!(all_answered, "watches: {watchers:?} watch {id}, but a notify returned {reply:?}");
+}
+
+fn compare_disks(sim: &Sim, pool: &Pool, objects: &BTreeMap<ObjectId, Object>) {
+    for pg in pool.pgs() {
+        let stats = sim.stats(pg).expect("the PG is clean");
+        let expected = disks::expected(pool, objects.iter().filter(|(id, _)| pool.pg_of(id) == pg));
+        let image = |member: PgShard| {
+            let image =
+                inspect::shard(sim.store(member.osd).clone(), pool, ShardId { pg, shard: member.shard });
+            (
+                member,
+                image.unwrap_or_else(|error| panic!("shard data: cannot inspect {pg} on {member}: {error}")),
+            )
+        };
+        let images: Vec<_> = pool.layout.members(&stats.mapping.acting).map(image).collect();
+        assert_eq!(images.len(), pool.layout.size(), "clean: {pg} is clean on {:?}", stats.mapping);
+        disks::compare(pool.layout, &expected, &images);
+        assert_eq!(stats.usage, Some(disks::usage(&expected)), "usage: {pg} counts wrongly");
+        assert_eq!((stats.degraded, stats.misplaced, stats.unfound), (0, 0, 0), "clean: {pg} has work left");
+    }
 }

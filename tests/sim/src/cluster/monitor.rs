@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde_json::{Value, json};
 use spirula_mon_state::{Answer, Leader, Now, Options, Request, State};
 use spirula_ops::Errno;
-use spirula_ops::mon::{self, OsdReport};
+use spirula_ops::mon::OsdReport;
 use spirula_osdmap::{ClientId, Epoch, OsdId};
 use spirula_pg::link::Run;
 use uuid::Uuid;
@@ -29,10 +29,6 @@ pub struct Monitor {
     inbox: Vec<(Ticket, Request)>,
     subscribers: Vec<Node>,
     oldest: Epoch,
-}
-
-fn named(run: Run) -> mon::Run {
-    mon::Run { osd: run.osd, up_from: run.up_from }
 }
 
 impl Monitor {
@@ -68,10 +64,10 @@ impl Monitor {
             }
             // It leads to no proposal, and so waits for none.
             Packet::Report { run, report: report @ OsdReport::Beacon(_) } => {
-                self.leader.submit(Ticket::Nobody, Request::Osd { from: named(run), report });
+                self.leader.submit(Ticket::Nobody, Request::Osd { from: run, report });
             }
             Packet::Report { run, report } => {
-                self.queue(world, Ticket::Nobody, Request::Osd { from: named(run), report });
+                self.queue(world, Ticket::Nobody, Request::Osd { from: run, report });
             }
             other => unreachable!("the monitor got {other}"),
         }
@@ -81,8 +77,8 @@ impl Monitor {
     pub fn mark_down(&mut self, world: &mut World, target: Run, refused: bool) {
         let map = self.state.map().clone();
         for reporter in map.osds.keys().filter_map(|osd| Run::current(&map, *osd)) {
-            let report = OsdReport::Failure { target: named(target), refused };
-            self.queue(world, Ticket::Nobody, Request::Osd { from: named(reporter), report });
+            let report = OsdReport::Failure { target, refused };
+            self.queue(world, Ticket::Nobody, Request::Osd { from: reporter, report });
         }
     }
 
@@ -97,6 +93,15 @@ impl Monitor {
     pub fn fence(&mut self, world: &mut World, client: ClientId) {
         self.submit_fence(client);
         self.run(world);
+    }
+
+    /// Forgets all that a leader holds in memory, reports that were waiting included.
+    pub fn restart(&mut self) {
+        self.inbox.retain(|(ticket, _)| !matches!(ticket, Ticket::Nobody));
+        // The real senders of what the leader holds would time out and ask again.
+        if self.leader.backlog() == 0 {
+            self.leader = Leader::new(self.leader.options.clone());
+        }
     }
 
     pub fn commit(&mut self, world: &mut World) {

@@ -83,10 +83,9 @@ impl fmt::Display for Packet {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Frame { frame, .. } if frame.messages.is_empty() => write!(f, "ack"),
-            Self::Frame { frame, .. } => frame
-                .messages
-                .iter()
-                .try_for_each(|Message(message)| write!(f, "{} {}; ", message.pg(), message.kind())),
+            Self::Frame { frame, .. } => {
+                frame.messages.iter().try_for_each(|Message(message)| write!(f, "\n    {}", Brief(message)))
+            }
             Self::Request { request, .. } => {
                 let resent = if request.is_resend { " again" } else { "" };
                 write!(f, "request {}{resent} for {} in {}: ", request.id.tid.0, request.pg, request.epoch)?;

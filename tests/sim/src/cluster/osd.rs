@@ -16,11 +16,12 @@ use super::network::{Node, Packet};
 use super::service::Service;
 use super::world::{Happening, World};
 
-/// How long a refused connection or boot holds up the next try.
+/// How long a refused connection, a refused boot or a fatal error holds up the next try.
 const RETRY: Duration = Duration::from_millis(200);
 
 #[derive(Debug)]
 pub enum Alarm {
+    Start,
     Boot,
     Tick,
     Collect,
@@ -181,6 +182,7 @@ impl Osd {
             (Input::Packet(client, Packet::Request { stream, opens: true, .. }), Stage::Off) => {
                 world.send_slowly(Node::Osd(self.machine.id), client, Packet::Hangup(stream), RETRY);
             }
+            (Input::Alarm { alarm: Alarm::Start, .. }, _) => self.start(world),
             (_, Stage::Off) => {}
             (Input::Packet(_, Packet::Maps { oldest, epoch }), _) => {
                 (self.oldest, self.epoch) = (self.oldest.max(oldest), self.epoch.max(epoch));
@@ -202,6 +204,11 @@ impl Osd {
             (Input::Alarm { alarm, .. }, Stage::Serving(service)) => {
                 service.wake(world, &self.machine, alarm)
             }
+        }
+        if self.service().is_some_and(|service| service.has_failed) {
+            world.count("sim.died_of_read_error");
+            self.crash(world, 1.0);
+            self.machine.set_alarm(world, Delay::exactly(RETRY), Alarm::Start);
         }
     }
 

@@ -10,7 +10,7 @@ use spirula_osdmap::{ClientId, Epoch, OsdId, PgId};
 use spirula_pg::link::{Frame, Link, LinkLimits, Run, Standing};
 use spirula_pg::reserver::Reservers;
 use spirula_pg::{Command, Effect, Event, Options, PeerMessage, Setup, Share, SlotNews, Ticket, Worker};
-use spirula_store::SyncPoint;
+use spirula_store::{StoreError, SyncPoint};
 
 use super::agenda::Delay;
 use super::network::{Message, Node, Packet, Stream};
@@ -23,6 +23,8 @@ pub struct Service {
     pub run: Run,
     pub workers: Vec<Worker>,
     pub reservers: Reservers,
+    /// A worker met a read error that it could not work around, so the process must end.
+    pub has_failed: bool,
     oldest: Epoch,
     epoch: Epoch,
     links: BTreeMap<Run, Link<Message>>,
@@ -57,6 +59,7 @@ impl Service {
             run,
             workers: (0..settings.workers).map(start).collect(),
             reservers: Reservers::new(settings.max_backfills),
+            has_failed: false,
             oldest,
             epoch,
             links: BTreeMap::new(),
@@ -180,6 +183,8 @@ impl Service {
             Alarm::Synced => {
                 let (point, tickets) = self.syncing.take().expect("the alarm was set with the sync");
                 machine.store.finish_sync(point);
+                world.steps += 1;
+                *world.traffic.entry("fsync").or_default() += 1;
                 for (index, ticket) in tickets {
                     self.tell(world, machine, index, Event::Synced(ticket));
                 }
@@ -197,7 +202,7 @@ impl Service {
                 let news = self.reservers.set_max_backfills(settings.max_backfills);
                 self.spread(world, machine, news);
             }
-            Alarm::Boot => unreachable!("it has booted"),
+            Alarm::Boot | Alarm::Start => unreachable!("it has booted"),
         }
     }
 
@@ -285,8 +290,13 @@ impl Service {
     }
 
     fn tell(&mut self, world: &mut World, machine: &Machine, worker: usize, event: Event) {
-        if let Err(error) = self.workers[worker].handle(machine.now(world), event) {
-            panic!("{} stopped on an error: {error}", machine.id);
+        if self.has_failed {
+            return;
+        }
+        match self.workers[worker].handle(machine.now(world), event) {
+            Ok(()) => {}
+            Err(StoreError::Read(_)) => self.has_failed = true,
+            Err(error) => panic!("{} stopped on an error: {error}", machine.id),
         }
         self.collect_soon(world, machine);
     }

@@ -67,7 +67,9 @@ pub struct World {
     pub fences: BTreeMap<ClientId, Epoch>,
     pub history: History,
     pub slots: SlotWatch,
-    /// Messages between OSDs, by kind.
+    /// How many packets have arrived and fsyncs have ended.
+    pub steps: u64,
+    /// Messages between OSDs by kind, and fsyncs.
     pub traffic: Counters,
     /// Faults, and the rare paths of workers that have ended.
     pub counters: Counters,
@@ -86,6 +88,7 @@ impl World {
             fences: BTreeMap::new(),
             history: History::default(),
             slots: SlotWatch::default(),
+            steps: 0,
             traffic: Counters::new(),
             counters: Counters::new(),
             encodes,
@@ -131,7 +134,9 @@ impl World {
     }
 
     pub fn take(&mut self, from: Node, to: Node) -> Option<Packet> {
-        self.pipes.get_mut(&(from, to))?.take(self.agenda.now())
+        let packet = self.pipes.get_mut(&(from, to))?.take(self.agenda.now())?;
+        self.steps += 1;
+        Some(packet)
     }
 
     pub fn block(&mut self, from: Node, to: Node) {

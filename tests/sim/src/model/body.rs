@@ -19,22 +19,14 @@ pub struct Body {
 /// `None` is an absent object.
 pub type Head = Option<Rc<Body>>;
 
-/// Applies an op that concerns neither snapshots, watchers nor classes.
-pub fn apply(head: &mut Head, op: &Op) -> Result<Output, Errno> {
-    if op.writes() { write(head, op).map(|()| Output::Done) } else { read(head.as_deref(), op) }
-}
-
-fn write(head: &mut Head, op: &Op) -> Result<(), Errno> {
+/// Applies an op that changes data, xattrs or omap. Returns false if it had nothing to apply to.
+pub fn write(head: &mut Head, op: &Op) -> Result<bool, Errno> {
+    let size = head.as_ref().map_or(0, |body| body.data.len() as u64);
     match op {
         Op::Create { exclusive: true } if head.is_some() => return Err(Errno::EEXIST),
-        Op::WriteSame { length, data, .. } if !length.is_multiple_of(data.len() as u64) => {
-            return Err(Errno::EINVAL);
-        }
-        Op::Write { offset, data } if offset + data.len() as u64 > limits::MAX_OBJECT_SIZE => {
-            return Err(Errno::EFBIG);
-        }
-        Op::Zero { .. } | Op::Truncate { .. } if head.is_none() => return Ok(()),
-        Op::Remove => return head.take().map(drop).ok_or(Errno::ENOENT),
+        Op::Zero { offset, length } if *length == 0 || *offset >= size => return Ok(false),
+        Op::Truncate { .. } if head.is_none() => return Ok(false),
+        Op::Remove => return head.take().map(|_| true).ok_or(Errno::ENOENT),
         Op::RemoveXattr { .. } | Op::OmapRemoveKeys { .. } | Op::OmapRemoveRange { .. } | Op::OmapClear
             if head.is_none() =>
         {
@@ -43,10 +35,10 @@ fn write(head: &mut Head, op: &Op) -> Result<(), Errno> {
         _ => {}
     }
     Rc::make_mut(head.get_or_insert_default()).change(op);
-    Ok(())
+    Ok(true)
 }
 
-fn read(body: Option<&Body>, op: &Op) -> Result<Output, Errno> {
+pub fn read(body: Option<&Body>, op: &Op) -> Result<Output, Errno> {
     if let Op::CmpExt { offset, data } = op {
         let stored = body.map_or(&[][..], |body| body.bytes(*offset, 0));
         let padded = stored.iter().chain(std::iter::repeat(&0));
@@ -148,7 +140,7 @@ impl Body {
     }
 
     fn page(&self, after: &[u8], prefix: &[u8], limit: u32) -> OmapPage {
-        let wanted = |key: &Bytes| (after.is_empty() || key[..] > *after) && key.starts_with(prefix);
+        let wanted = |key: &Bytes| key[..] > *after && key.starts_with(prefix);
         let mut found = self.omap.iter().filter(|(key, _)| wanted(key));
         let taken = found.by_ref().take((limit as usize).min(limits::MAX_PAGE_ENTRIES));
         let entries = taken.map(|(key, value)| (key.clone(), value.clone())).collect();

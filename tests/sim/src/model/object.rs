@@ -43,6 +43,8 @@ pub struct Caller<'a> {
 pub struct Execution {
     pub outputs: Vec<Output>,
     pub error: Option<Errno>,
+    /// Whether it makes a new version. A write can, though it leaves every byte as it was.
+    pub modifies: bool,
     pub head: Head,
     pub watchers: BTreeMap<WatcherId, Duration>,
 }
@@ -60,13 +62,24 @@ pub fn writes(request: &ObjectRequest, classes: &Registry) -> bool {
 impl Object {
     pub fn execute(&self, request: &ObjectRequest, caller: Caller) -> Execution {
         let head = request.at_snap.map_or_else(|| self.head.clone(), |snap| self.at(snap, caller.snaps));
-        let mut draft =
-            Draft { before: self, caller, mtime: request.mtime, head, watchers: self.watchers.clone() };
+        let mut draft = Draft {
+            before: self,
+            caller,
+            mtime: request.mtime,
+            head,
+            watchers: self.watchers.clone(),
+            modified: false,
+        };
         let mut outputs = Vec::new();
         let mut error = None;
         for step in &request.steps {
             let checkpoint = step.may_fail.then(|| draft.clone());
-            match (draft.run(&step.op), checkpoint) {
+            // A method that panics ends the whole request, with no outputs.
+            let Ok(outcome) = catch_unwind(AssertUnwindSafe(|| draft.run(&step.op))) else {
+                (outputs, error) = (Vec::new(), Some(Errno::EIO));
+                break;
+            };
+            match (outcome, checkpoint) {
                 (Ok(output), _) => outputs.push(output),
                 (Err(errno), Some(checkpoint)) => {
                     draft = checkpoint;
@@ -78,11 +91,12 @@ impl Object {
                 }
             }
         }
-        Execution { outputs, error, head: draft.head, watchers: draft.watchers }
+        let modifies = draft.modified && (self.head.is_some() || draft.head.is_some());
+        Execution { outputs, error, modifies, head: draft.head, watchers: draft.watchers }
     }
 
     /// Takes a new head, having cloned the old one if a snapshot needs it.
-    pub fn changed_to(&self, mut head: Head, request: &ObjectRequest, snaps: &Snaps) -> Self {
+    pub fn changed_to(&self, head: Head, request: &ObjectRequest, snaps: &Snaps) -> Self {
         let context = match snaps.mode {
             SnapMode::Pool => {
                 SnapContext { seq: snaps.seq, snaps: snaps.live.keys().rev().copied().collect() }
@@ -95,9 +109,7 @@ impl Object {
         if let Some(old) = self.head.clone().filter(|_| !needy.is_empty()) {
             clones.push(Preserved { id: context.seq, snaps: needy, body: old });
         }
-        if let Some(body) = &mut head {
-            Rc::make_mut(body).mtime = request.mtime;
-        }
+
         // With neither head nor clones, nothing is left to remember a snapshot by.
         let seq = if head.is_none() && clones.is_empty() { SnapId(0) } else { self.seq.max(context.seq) };
         Self { head, clones, seq, watchers: self.watchers.clone() }
@@ -131,14 +143,16 @@ struct Draft<'a> {
     mtime: Timestamp,
     head: Head,
     watchers: BTreeMap<WatcherId, Duration>,
+    modified: bool,
 }
 
 impl Draft<'_> {
     fn run(&mut self, op: &Op) -> Result<Output, Errno> {
         let output = match op {
+            Op::Rollback { snap } if self.caller.snaps.is_removed(*snap) => return Err(Errno::ENOENT),
             Op::Rollback { snap } => {
                 self.head = self.before.at(*snap, self.caller.snaps);
-                Output::Done
+                self.touch()
             }
             Op::ListSnaps => self.list_snaps()?,
             Op::Call { class, method, input } => {
@@ -146,8 +160,7 @@ impl Draft<'_> {
                 if method.access() == Access::Read && self.head.is_none() {
                     return Err(Errno::ENOENT);
                 }
-                let returned = catch_unwind(AssertUnwindSafe(|| method.call(self, input.clone())));
-                Output::Data(returned.map_err(|_| Errno::EIO)?.map_err(|error| error.errno)?)
+                Output::Data(method.call(self, input.clone()).map_err(|error| error.errno)?)
             }
             Op::AssertVersion { .. }
             | Op::Watch { .. }
@@ -155,8 +168,10 @@ impl Draft<'_> {
             | Op::WatchPing { .. }
             | Op::ListWatchers
             | Op::Notify { .. }
-            | Op::NotifyAck { .. } => self.run_on_existing(op)?,
-            _ => body::apply(&mut self.head, op)?,
+            | Op::NotifyAck { .. } => self.run_on_record(op)?,
+            _ if !op.writes() => body::read(self.head.as_deref(), op)?,
+            _ if body::write(&mut self.head, op)? => self.touch(),
+            _ => Output::Done,
         };
         if self.head.is_none() {
             self.watchers.clear();
@@ -164,8 +179,17 @@ impl Draft<'_> {
         Ok(output)
     }
 
-    fn run_on_existing(&mut self, op: &Op) -> Result<Output, Errno> {
-        self.head.as_ref().ok_or(Errno::ENOENT)?;
+    fn touch(&mut self) -> Output {
+        self.modified = true;
+        self.head.iter_mut().for_each(|body| Rc::make_mut(body).mtime = self.mtime);
+        Output::Done
+    }
+
+    fn run_on_record(&mut self, op: &Op) -> Result<Output, Errno> {
+        // An absent object has no watchers, which is all that these two need to know.
+        if self.head.is_none() && !matches!(op, Op::Unwatch { .. } | Op::WatchPing { .. }) {
+            return Err(Errno::ENOENT);
+        }
         let own = |cookie: &u64| WatcherId { client: self.caller.client, cookie: *cookie };
         match op {
             Op::AssertVersion { version } if self.caller.version > *version => return Err(Errno::ERANGE),

@@ -50,6 +50,7 @@ faults! {
     Full "backfill_full" 2,
     Force "force" 2,
     Options "options" 2,
+    Election "election" 2,
 }
 
 #[derive(Debug)]
@@ -77,13 +78,23 @@ pub struct Nemesis {
     unit: u32,
     /// Dead, and waiting for a new disk.
     wiped: BTreeSet<OsdId>,
+    /// Their reads fail.
+    failing: BTreeSet<OsdId>,
     max_osds: usize,
 }
 
 impl Nemesis {
     pub fn new(mut rng: Rng, sim: &Sim, unit: u32) -> Self {
         let (faults, max_osds) = (Mix::skewed(&mut rng, USUAL), sim.osd_ids().len() + MAX_ADDED_OSDS);
-        Self { rng, faults, sequels: Agenda::default(), unit, wiped: BTreeSet::new(), max_osds }
+        Self {
+            rng,
+            faults,
+            sequels: Agenda::default(),
+            unit,
+            wiped: BTreeSet::new(),
+            failing: BTreeSet::new(),
+            max_osds,
+        }
     }
 
     /// Lets time pass, in which earlier faults go on or end.
@@ -192,6 +203,7 @@ impl Nemesis {
                 });
                 self.later(sim, Sequel::MakeRoom(osd));
             }
+            Fault::Election => drop(sim.restart_monitor()),
             Fault::Force => {
                 let kind = if self.rng.bool() { Command::ForceRecovery } else { Command::ForceBackfill };
                 sim.instruct(pg, kind(self.rng.u8(..4) > 0));
@@ -221,6 +233,7 @@ impl Nemesis {
             Sequel::MendDisk(osd) => sim.with_osd(osd, |osd, _| {
                 osd.machine.disk_lag = Duration::ZERO;
                 osd.machine.store.heal();
+                self.failing.remove(&osd.machine.id);
             }),
             Sequel::NewDisk(osd) => {
                 sim.order(json!({"prefix": "osd down", "ids": [osd.to_string()]})).mark_lost(osd);
@@ -274,15 +287,20 @@ impl Nemesis {
         }
     }
 
-    fn wipe(&mut self, sim: &mut Sim, osd: OsdId) {
-        let survives = |pg| {
+    /// Whether every PG would keep k whole shards if this disk lost its data, as the other bad ones may.
+    fn can_spare(&self, sim: &Sim, osd: OsdId) -> bool {
+        let is_sound =
+            |other: OsdId| other != osd && !self.wiped.contains(&other) && !self.failing.contains(&other);
+        sim.pool().pgs().all(|pg| {
             let stats = sim.stats(pg).filter(|stats| stats.state.contains(&PgState::Active));
-            let mut whole = stats.map(|stats| stats.whole).unwrap_or_default();
-            whole.retain(|member| member.osd != osd && !self.wiped.contains(&member.osd));
-            whole.len() >= sim.pool().layout.k()
-        };
+            let whole = stats.iter().flat_map(|stats| &stats.whole).filter(|member| is_sound(member.osd));
+            whole.count() >= sim.pool().layout.k()
+        })
+    }
+
+    fn wipe(&mut self, sim: &mut Sim, osd: OsdId) {
         // The old store of one that is booting could still come up after it was declared lost.
-        if sim.service(osd).is_some() && sim.pool().pgs().all(survives) {
+        if sim.service(osd).is_some() && self.can_spare(sim, osd) {
             sim.world.count("sim.disk_wiped");
             self.wiped.insert(osd);
             self.crash(sim, osd);
@@ -291,6 +309,10 @@ impl Nemesis {
     }
 
     fn fail_reads(&mut self, sim: &mut Sim, osd: OsdId) {
+        if !self.can_spare(sim, osd) {
+            return;
+        }
+        self.failing.insert(osd);
         let store = sim.store(osd);
         if self.rng.bool() {
             store.fail_data_reads(self.rng.usize(1..6));
