@@ -97,7 +97,7 @@ async fn run(config: Config, classes: Registry) -> Result<(), Fatal> {
         _ = terminate.recv() => Ok(()),
         _ = interrupt.recv() => Ok(()),
     };
-    abort_if_exit_hangs();
+    abort_if_exit_hangs(outcome.as_ref().map_or_else(Fatal::to_string, |()| "it was told to stop".into()));
     if outcome.is_ok() {
         tracing::info!("{} is stopping", osd.id);
         outcome = lifecycle.shut_down().await;
@@ -116,10 +116,12 @@ fn allow_many_files() {
     }
 }
 
-fn abort_if_exit_hangs() {
-    let _ = std::thread::Builder::new().name("exit".into()).spawn(|| {
+fn abort_if_exit_hangs(why: String) {
+    let _ = std::thread::Builder::new().name("exit".into()).spawn(move || {
         std::thread::sleep(EXIT_TIMEOUT);
-        tracing::error!("still not stopped after {EXIT_TIMEOUT:?}, so aborting; check the disk");
+        tracing::error!(
+            "aborting, since the disk has held up the exit for {EXIT_TIMEOUT:?}; it began because {why}"
+        );
         std::process::abort();
     });
 }

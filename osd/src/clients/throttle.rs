@@ -18,7 +18,7 @@ const FIRST_GUESS: u64 = 1 << 20;
 /// The least guess for a read to the end of an object.
 const WHOLE_OBJECT_GUESS: u64 = 1 << 20;
 
-/// Bytes that are lent in the order asked. Whoever asks for more than there is gets all of it.
+/// Bytes that are lent in the order asked.
 #[derive(Clone)]
 struct Pool {
     size: u32,
@@ -30,8 +30,7 @@ impl Pool {
         Self { size, free: Arc::new(Semaphore::new(size as usize)) }
     }
 
-    async fn lend(&self, bytes: u64) -> OwnedSemaphorePermit {
-        let bytes = bytes.min(self.size.into()) as u32;
+    async fn lend(&self, bytes: u32) -> OwnedSemaphorePermit {
         self.free.clone().acquire_many_owned(bytes).await.expect("the semaphore is never closed")
     }
 }
@@ -85,11 +84,14 @@ impl Account {
             let _ = self.is_holding_back.clone().wait_for(|is_holding| !is_holding).await;
         }
         let cost = REQUEST_COST + request.map_or(0, |request| self.estimate(request));
+        // If a huge request needed a whole pool, it would wait for the slowest request in flight, such as a
+        // notify or one to a PG that is down, and all that came later would wait behind it.
+        let cost = cost.min((self.own.size / 4 * 3).into()) as u32;
         let own = self.own.lend(cost).await;
         let shared = tokio::select! {
             biased;
             lent = self.shared.lend(cost) => lent,
-            lent = self.reserve.lend(cost), if cost <= RESERVE.into() => lent,
+            lent = self.reserve.lend(cost), if cost <= RESERVE => lent,
         };
         Charge { _own: own, _shared: shared }
     }
@@ -178,8 +180,10 @@ mod tests {
     }
 
     #[test]
-    fn a_request_larger_than_the_limit_goes_alone() {
-        assert_eq!(flood(&Throttle::new(8 << 20).account(), &read(u64::MAX)).len(), 1);
+    fn requests_larger_than_the_limit_go_one_at_a_time_and_wait_for_no_small_one() {
+        let account = Throttle::new(8 << 20).account();
+        let _slow = account.charge(None).now_or_never().unwrap();
+        assert_eq!(flood(&account, &read(u64::MAX)).len(), 1);
     }
 
     #[test]
