@@ -8,6 +8,7 @@ mod cluster;
 mod context;
 mod exit;
 mod rados;
+mod rbd;
 mod text;
 
 use std::process::ExitCode;
@@ -40,6 +41,8 @@ enum Command {
     Admin(admin::Order),
     /// Works on objects
     Rados(Box<rados::Args>),
+    /// Works on block images, and serves them over NBD
+    Rbd(Box<rbd::Args>),
     /// Prints the version of this program
     Version,
 }
@@ -53,6 +56,7 @@ async fn run(cli: Cli) -> Result<()> {
         Command::Cluster(args) => cluster::run(context, args).await,
         Command::Admin(order) => admin::run(context, order).await,
         Command::Rados(args) => rados::run(context, *args).await,
+        Command::Rbd(args) => rbd::run(context, *args).await,
         Command::Version => context.show(&serde_json::json!({"version": env!("CARGO_PKG_VERSION")}), |_| {
             format!("spirula {}", env!("CARGO_PKG_VERSION"))
         }),
@@ -64,7 +68,8 @@ pub fn main() -> ExitCode {
         Ok(cli) => cli,
         Err(usage) => return exit::for_usage(&usage),
     };
-    spirula_config::init_logging("error");
+    // `rbd` warns when it fences another client, and its server has no other log.
+    spirula_config::init_logging(if matches!(cli.command, Some(Command::Rbd(_))) { "warn" } else { "error" });
     let outcome = tokio::runtime::Runtime::new().map_err(Into::into).and_then(|runtime| {
         let outcome = runtime.block_on(run(cli));
         // A read of standard input cannot be cancelled, and must not keep a failed command alive.

@@ -1,4 +1,4 @@
-//! The OSD daemon, with the built-in classes.
+//! The OSD daemon, with the built-in classes and that of block images.
 
 use std::process::ExitCode;
 
@@ -6,5 +6,7 @@ use std::process::ExitCode;
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
-    spirula_osd::main(spirula_cls::Registry::builtin())
+    let mut registry = spirula_cls::Registry::builtin();
+    spirula_rbd_class::register(&mut registry);
+    spirula_osd::main(registry)
 }

@@ -4,4 +4,5 @@
 mod fixture;
 
 mod behaviour;
+mod block;
 mod failures;

@@ -62,7 +62,7 @@ fn percent(ratio: &Value) -> String {
 }
 
 /// Columns of figures are set to the right, and others to the left.
-fn table<const N: usize>(header: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {
+pub fn table<const N: usize>(header: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {
     let rows: Vec<_> = std::iter::once(header.map(str::to_owned)).chain(rows).collect();
     let is_figure = |cell: &str| cell.split(' ').next().is_some_and(|first| first.parse::<f64>().is_ok());
     let columns: [_; N] = std::array::from_fn(|column| {

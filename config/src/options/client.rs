@@ -15,4 +15,6 @@ options! {
     OSD_CLIENT_WATCH_TIMEOUT: Duration = seconds("osd_client_watch_timeout", "30", 0.1, 3600.0);
     /// How long a notify waits for its watchers, unless it sets its own time.
     CLIENT_NOTIFY_TIMEOUT: Duration = seconds("client_notify_timeout", "10", 0.001, 3600.0);
+    /// How long the holder of an image's lock may stay silent before a client that wants the lock fences it.
+    RBD_LOCK_TIMEOUT: Duration = seconds("rbd_lock_timeout", "10", 1.0, 3600.0);
 }

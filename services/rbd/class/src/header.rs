@@ -200,4 +200,14 @@ impl Header {
         }
         self.check_free_name(name)
     }
+
+    pub fn check_no_snapshots(&self) -> Result<(), Error> {
+        if !self.snapshots.is_empty() {
+            return Err(Error::new(
+                Errno::ENOTEMPTY,
+                "the image has snapshots; remove them with `rbd snap purge`",
+            ));
+        }
+        Ok(())
+    }
 }

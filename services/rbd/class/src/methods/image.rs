@@ -88,14 +88,9 @@ fn begin_rollback(object: &mut Object, (grant, snap): (Grant, SnapId)) -> Result
 
 fn begin_remove(object: &mut Object, grant: Grant) -> Result<(), Error> {
     lock::check(object, grant)?;
-    let Header { meta, snapshots } = load_header(object)?;
-    if !snapshots.is_empty() {
-        return Err(Error::new(
-            Errno::ENOTEMPTY,
-            "the image has snapshots; remove them with `rbd snap purge`",
-        ));
-    }
-    save(object, Meta { task: Task::Remove, ..meta })
+    let header = load_header(object)?;
+    header.check_no_snapshots()?;
+    save(object, Meta { task: Task::Remove, ..header.meta })
 }
 
 fn finish_task(object: &mut Object, grant: Grant) -> Result<(), Error> {

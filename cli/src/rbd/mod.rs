@@ -1,0 +1,72 @@
+//! `spirula rbd`: block images, with the arguments that Ceph's `rbd` takes.
+
+mod images;
+mod queries;
+mod session;
+mod snapshots;
+mod spec;
+
+use anyhow::Result;
+use spirula_rbd::nbd::{self, Listener};
+use tokio::signal::unix::{SignalKind, signal};
+
+use self::session::Session;
+use self::spec::Parts;
+use crate::context::Context;
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    parts: Parts,
+    /// Shows no progress bar
+    #[arg(long, global = true)]
+    no_progress: bool,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    #[command(flatten)]
+    Images(images::Command),
+    #[command(flatten)]
+    Queries(queries::Command),
+    /// Snapshots of an image
+    #[command(subcommand)]
+    Snap(snapshots::Command),
+    /// Serves a pool's images over NBD until SIGTERM; an export is named IMAGE or IMAGE@SNAP
+    Serve {
+        #[arg(id = "served", value_name = "POOL")]
+        pool: Option<String>,
+        /// HOST:PORT or unix:PATH
+        #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:10809")]
+        listen: String,
+        /// Allows an address other than loopback. NBD has no login: all who reach it can change every image
+        #[arg(long)]
+        allow_remote: bool,
+    },
+}
+
+pub async fn run(context: &Context, args: Args) -> Result<()> {
+    let session = &Session::new(context, args.parts, !args.no_progress);
+    match args.command {
+        Command::Images(command) => images::run(session, command).await,
+        Command::Queries(command) => queries::run(session, command).await,
+        Command::Snap(command) => snapshots::run(session, command).await,
+        Command::Serve { pool, listen, allow_remote } => {
+            let (mut terminate, mut interrupt) =
+                (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+            let listener = Listener::bind(&listen, allow_remote).await?;
+            let pool = session.parts.pool(pool.as_deref());
+            let images = spirula_rbd::Images::new(session.pool(pool).await?);
+            note!("Serving the images of pool {pool:?} on {listener}");
+            let stop = async {
+                tokio::select! {
+                    _ = terminate.recv() => {}
+                    _ = interrupt.recv() => {}
+                }
+            };
+            Ok(nbd::serve(images, listener, stop).await?)
+        }
+    }
+}

@@ -1,0 +1,148 @@
+//! An open image or snapshot, and how its reads, writes and changes take turns.
+
+use std::sync::Arc;
+
+use spirula_client::{Errno, Error, Result, SnapId};
+use spirula_rbd_class::header::Task;
+use tokio::sync::{Mutex, RwLockReadGuard, RwLockWriteGuard};
+
+use crate::batch::Progress;
+use crate::header_object::HeaderObject;
+use crate::lock::{Keeper, Lock, Tenure};
+use crate::view::{STALE, View};
+
+const COPY_UP_STRIPES: usize = 16;
+/// Each retry follows a change that another client made.
+const MAX_RETRIES: usize = 32;
+
+/// It takes the exclusive lock at its first write, and gives it up when asked or closed. Nothing is cached:
+/// a write that has returned is durable.
+///
+/// Let each write finish. After one is cancelled or times out, the next writer has to blocklist this client.
+pub struct Image {
+    pub(crate) lock: Arc<Lock>,
+    pub(crate) progress: Progress,
+    /// One copy-up of an object at a time, and a bound on the memory of all of them.
+    pub(crate) copy_ups: [Mutex<()>; COPY_UP_STRIPES],
+    snap: Option<SnapId>,
+    /// Replaced only under the gate, so a holder of the lock never gets one from before its tenure.
+    view: parking_lot::RwLock<Arc<View>>,
+    acquiring: Mutex<()>,
+    /// A snapshot needs none.
+    keeper: Option<Keeper>,
+}
+
+/// Keeps the lock with this handle, beside other reads and writes.
+pub(crate) type Permit<'a> = RwLockReadGuard<'a, Tenure>;
+pub(crate) type Alone<'a> = RwLockWriteGuard<'a, Option<Tenure>>;
+
+impl Image {
+    pub(crate) async fn open(header: HeaderObject, snap: Option<SnapId>, progress: Progress) -> Result<Self> {
+        let lock = Lock::new(header);
+        let keeper = if snap.is_none() { Some(lock.keep().await?) } else { None };
+        let view = Arc::new(View::load(&lock.header, snap).await?).into();
+        let (copy_ups, acquiring) = Default::default();
+        Ok(Self { lock, progress, copy_ups, snap, view, acquiring, keeper })
+    }
+
+    /// Releases the lock. Dropping does that too, but in the background: a program that exits first leaves
+    /// a lock that has to be broken.
+    pub async fn close(self) {
+        if let Some(keeper) = self.keeper {
+            keeper.close().await;
+        }
+    }
+
+    /// As of the last time that this handle read the header.
+    pub fn size(&self) -> u64 {
+        self.view().size()
+    }
+
+    pub(crate) fn view(&self) -> Arc<View> {
+        self.view.read().clone()
+    }
+
+    /// The caller holds the gate.
+    pub(crate) async fn reload(&self) -> Result<Arc<View>> {
+        let view = Arc::new(View::load(&self.lock.header, self.snap).await?);
+        *self.view.write() = view.clone();
+        Ok(view)
+    }
+
+    /// Runs something that depends on the view, again for as long as it finds the view stale.
+    /// The caller holds the gate.
+    pub(crate) async fn with_view<T, F: Future<Output = Result<T>>>(
+        &self,
+        job: impl Fn(Arc<View>) -> F,
+    ) -> Result<T> {
+        let mut outcome = job(self.view()).await;
+        for _ in 0..MAX_RETRIES {
+            if !outcome.as_ref().is_err_and(|error| error.errno == STALE) {
+                break;
+            }
+            // Boxed here and below, so that the future of every small request need not have room for it.
+            outcome = job(Box::pin(self.reload()).await?).await;
+        }
+        outcome
+    }
+
+    /// Runs a read that ends at `end`. It needs no lock, and is told whether it has one.
+    pub(crate) async fn reading<T, F: Future<Output = Result<T>>>(
+        &self,
+        end: u64,
+        job: impl Fn(Arc<View>, bool) -> F,
+    ) -> Result<T> {
+        let gate = self.enter(end).await?;
+        let is_locked = gate.is_some();
+        self.with_view(|view| job(view, is_locked)).await
+    }
+
+    async fn enter(&self, end: u64) -> Result<RwLockReadGuard<'_, Option<Tenure>>> {
+        self.lock.check_exists()?;
+        loop {
+            let gate = self.lock.gate.read().await;
+            if gate.is_none() && end > self.size() {
+                // Another client may have grown it.
+                Box::pin(self.reload()).await?;
+            }
+            if gate.is_some() || self.snap.is_some() || self.view().header.meta.task != Task::Rollback {
+                return Ok(gate);
+            }
+            // Half a rollback is not a state that the image ever had. Taking the lock finishes it.
+            drop(gate);
+            drop(self.permit().await?);
+        }
+    }
+
+    pub(crate) async fn permit(&self) -> Result<Permit<'_>> {
+        match RwLockReadGuard::try_map(self.lock.gate.read().await, Option::as_ref).ok() {
+            Some(permit) => Ok(permit),
+            None => Box::pin(self.first_permit()).await,
+        }
+    }
+
+    async fn first_permit(&self) -> Result<Permit<'_>> {
+        // If all waiting writes queued to hold the gate alone, each would wait for the one before to finish.
+        let _turn = self.acquiring.lock().await;
+        if let Ok(permit) = RwLockReadGuard::try_map(self.lock.gate.read().await, Option::as_ref) {
+            return Ok(permit);
+        }
+        let (mut gate, tenure) = self.alone().await?;
+        *gate = Some(tenure);
+        Ok(RwLockWriteGuard::downgrade_map(gate, |tenure| tenure.as_ref().expect("it was just set")))
+    }
+
+    /// Holds the lock and the gate, with a fresh view and no task unfinished.
+    ///
+    /// The tenure is not in the gate. So however a change of the header ends, the next write starts afresh.
+    pub(crate) async fn alone(&self) -> Result<(Alone<'_>, Tenure)> {
+        if self.snap.is_some() {
+            return Err(Error::new(Errno::EROFS, "a snapshot is read-only; clone it to write"));
+        }
+        let mut gate = self.lock.gate.write().await;
+        *gate = None;
+        let tenure = self.lock.acquire().await?;
+        self.catch_up(tenure.grant).await?;
+        Ok((gate, tenure))
+    }
+}

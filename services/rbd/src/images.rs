@@ -1,0 +1,176 @@
+//! A pool's directory of images: listing, finding, describing and renaming.
+
+use std::sync::Arc;
+
+use futures::{StreamExt, TryStreamExt, stream};
+use spirula_client::wire::{Signature, Wire};
+use spirula_client::{Errno, Error, Pool, Result, SnapId};
+use spirula_rbd_class::check_name;
+use spirula_rbd_class::directory::{self, Entry, Stage};
+use spirula_rbd_class::header::{Header, Task};
+
+use crate::Image;
+use crate::batch::{LIGHT, Progress, except};
+use crate::header_object::{HeaderObject, invoke, removed};
+use crate::view::live_snapshot;
+
+/// The images of one pool.
+#[derive(Clone)]
+pub struct Images {
+    pub(crate) pool: Pool,
+    pub(crate) progress: Progress,
+}
+
+/// What a name stood for when it was looked up.
+#[derive(Clone, Debug)]
+pub struct Target {
+    pub id: String,
+    pub snap: Option<SnapId>,
+    pub size: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct ImageName {
+    pub pool: String,
+    pub image: String,
+    pub id: String,
+}
+
+#[derive(Clone, Debug)]
+pub struct Info {
+    pub name: String,
+    pub id: String,
+    pub header: Header,
+    /// The parent image, and its snapshot.
+    pub parent: Option<(ImageName, String)>,
+    /// Only if it is not the image's own pool.
+    pub data_pool: Option<String>,
+}
+
+impl ImageName {
+    pub(crate) async fn of(object: &HeaderObject) -> Result<Self> {
+        let entry = invoke(&object.pool, directory::OBJECT, directory::FIND_ID, object.id.clone()).await?;
+        Ok(Self { pool: object.pool.info()?.name.clone(), image: entry.name, id: entry.id })
+    }
+}
+
+impl Images {
+    pub fn new(pool: Pool) -> Self {
+        Self { pool, progress: Arc::new(|_, _| ()) }
+    }
+
+    /// Long commands report the bytes that they have covered and, where it is known, their total.
+    pub fn with_progress(self, progress: impl Fn(u64, Option<u64>) + Send + Sync + 'static) -> Self {
+        Self { progress: Arc::new(progress), ..self }
+    }
+
+    pub(crate) async fn call<In: Wire, Out: Wire>(
+        &self,
+        method: Signature<In, Out>,
+        input: In,
+    ) -> Result<Out> {
+        invoke(&self.pool, directory::OBJECT, method, input).await
+    }
+
+    async fn entries(&self) -> Result<Vec<Entry>> {
+        let mut entries: Vec<Entry> = Vec::new();
+        loop {
+            let after = entries.last().map(|entry| entry.name.clone()).unwrap_or_default();
+            let (page, more) =
+                except(Errno::ENOENT, self.call(directory::LIST, after).await)?.unwrap_or_default();
+            entries.extend(page);
+            if !more {
+                return Ok(entries);
+            }
+        }
+    }
+
+    /// Every name that is taken, also by what a killed command left.
+    pub async fn list(&self) -> Result<Vec<String>> {
+        Ok(self.entries().await?.into_iter().map(|entry| entry.name).collect())
+    }
+
+    /// Every image that can be opened.
+    pub async fn list_long(&self) -> Result<Vec<Info>> {
+        let describe = |entry| async move { except(Errno::ENOENT, self.describe(entry).await) };
+        let all: Vec<_> =
+            stream::iter(self.entries().await?).map(describe).buffered(LIGHT).try_collect().await?;
+        Ok(all.into_iter().flatten().collect())
+    }
+
+    pub(crate) async fn entry(&self, name: &str) -> Result<Entry> {
+        check_name(name)?;
+        match except(Errno::ENOENT, self.call(directory::FIND_NAME, name.into()).await)? {
+            Some(entry) => Ok(entry),
+            None => {
+                let pool = &self.pool.info()?.name;
+                Err(Error::new(
+                    Errno::ENOENT,
+                    format!("there is no image {name:?} in pool {pool:?}; see `rbd ls`"),
+                ))
+            }
+        }
+    }
+
+    async fn usable(&self, entry: &Entry) -> Result<(HeaderObject, Header)> {
+        if entry.stage != Stage::Ready {
+            let cure = "if the command that was making it has died, run it again or run `rbd rm`";
+            return Err(Error::new(
+                Errno::ENOENT,
+                format!("the image {:?} is unfinished; {cure}", entry.name),
+            ));
+        }
+        let object = HeaderObject::new(&self.pool, &entry.id);
+        let header = object.load().await?;
+        if header.meta.task == Task::Remove { Err(removed()) } else { Ok((object, header)) }
+    }
+
+    pub(crate) async fn header_of(&self, name: &str) -> Result<(HeaderObject, Header)> {
+        self.usable(&self.entry(name).await?).await
+    }
+
+    pub async fn find(&self, name: &str, snapshot: Option<&str>) -> Result<Target> {
+        let (object, header) = self.header_of(name).await?;
+        let snapshot = snapshot.map(|name| live_snapshot(&header, header.snapshot(name)?.id)).transpose()?;
+        let size = snapshot.map_or(header.meta.size, |snapshot| snapshot.size);
+        Ok(Target { id: object.id, snap: snapshot.map(|snapshot| snapshot.id), size })
+    }
+
+    pub async fn open(&self, name: &str, snapshot: Option<&str>) -> Result<Image> {
+        self.open_target(&self.find(name, snapshot).await?).await
+    }
+
+    pub async fn open_target(&self, target: &Target) -> Result<Image> {
+        Image::open(HeaderObject::new(&self.pool, &target.id), target.snap, self.progress.clone()).await
+    }
+
+    pub async fn info(&self, name: &str) -> Result<Info> {
+        self.describe(self.entry(name).await?).await
+    }
+
+    async fn describe(&self, entry: Entry) -> Result<Info> {
+        let (_, header) = self.usable(&entry).await?;
+        let cluster = self.pool.cluster();
+        let naming_parent = async {
+            let Some(parent) = &header.meta.parent else { return Ok(None) };
+            let object = HeaderObject::locate(cluster, parent.pool, &parent.id).await?;
+            let snapshot = live_snapshot(&object.load().await?, parent.snap)?.name.clone();
+            Ok(Some((ImageName::of(&object).await?, snapshot)))
+        };
+        let parent = except(Errno::ENOENT, naming_parent.await)?.flatten();
+        let id = header.meta.data_pool;
+        let data_pool = match except(Errno::ENOENT, cluster.pool_by_id(id).await)? {
+            _ if id == self.pool.id() => None,
+            Some(pool) => Some(pool.info()?.name.clone()),
+            None => Some(format!("(deleted pool {id})")),
+        };
+        Ok(Info { name: entry.name, id: entry.id, header, parent, data_pool })
+    }
+
+    /// Open handles and clones are not disturbed, since they know the image by its id.
+    pub async fn rename(&self, old: &str, new: &str) -> Result<()> {
+        check_name(new)?;
+        self.header_of(old).await?;
+        self.call(directory::RENAME, (old.into(), new.into())).await
+    }
+}

@@ -1,0 +1,296 @@
+//! The exclusive lock, as one handle on an image takes it, keeps it and hands it over.
+//!
+//! Whoever wants the lock notifies the header's watchers. The holder answers at once, finishes its requests
+//! in flight and releases. A holder that stays silent is blocklisted, and only then is its lock broken.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use spirula_client::wire::Wire;
+use spirula_client::{Epoch, Errno, Error, Op, Pool, Result, Watch};
+use spirula_config::options::client::RBD_LOCK_TIMEOUT;
+use spirula_ops::{wire_enum, wire_struct};
+use spirula_rbd_class::header::{self, Grant, Owner, Release};
+use tokio::sync::{Notify, RwLock, watch};
+use tokio::task::JoinHandle;
+use tokio::time::{Instant, sleep, sleep_until, timeout};
+use tokio_util::sync::{CancellationToken, DropGuard};
+
+use crate::batch::except;
+use crate::header_object::{HeaderObject, removed};
+use crate::objects::ObjectSet;
+
+/// Two busy writers would otherwise spend all their time handing over.
+const LEAST_TENURE: Duration = Duration::from_millis(200);
+/// How often a waiter looks at the lock when no notice comes.
+const POLL: Duration = Duration::from_millis(250);
+/// A frozen process can resume much later, with writes still in its buffers.
+const FENCED_FOR: Duration = Duration::from_secs(365 * 86_400);
+
+wire_enum! {
+    enum Topic: u8 {
+        /// Asks who has the image open.
+        Probe = 0,
+        Request = 1,
+        Released = 2,
+    }
+}
+
+wire_struct! {
+    /// Each watcher answers with its cookie.
+    #[derive(Copy)]
+    struct Notice {
+        topic: Topic,
+        from: Owner,
+        grant: Grant,
+    }
+}
+
+/// What a holder knows. It stays true only while the lock is held.
+pub(crate) struct Tenure {
+    pub grant: Grant,
+    since: Instant,
+    /// Objects that are known to be in the object map.
+    pub marked: Mutex<ObjectSet>,
+    /// Objects that need no copy-up.
+    pub settled: Mutex<ObjectSet>,
+}
+
+pub(crate) struct Lock {
+    pub header: HeaderObject,
+    me: Owner,
+    /// Each read and write holds this shared. Taking the lock, giving it up and changing the header hold it alone.
+    /// `None` means that the next write must ask the header, which may still name this handle.
+    pub gate: RwLock<Option<Tenure>>,
+    released: Notify,
+    /// A write of unknown outcome may yet land. This handle then never releases, so the next writer fences it.
+    in_doubt: AtomicBool,
+    is_removed: AtomicBool,
+}
+
+/// The task that answers other clients. When this is dropped, it releases the lock and ends.
+pub(crate) struct Keeper {
+    stop: DropGuard,
+    task: JoinHandle<()>,
+}
+
+impl Keeper {
+    pub async fn close(self) {
+        drop(self.stop);
+        if let Err(error) = self.task.await {
+            tracing::warn!("the task that keeps an image's lock failed: {error}");
+        }
+    }
+}
+
+/// Sets a flag when it is dropped.
+struct Raise<'a>(&'a AtomicBool);
+
+impl Drop for Raise<'_> {
+    fn drop(&mut self) {
+        self.0.store(true, Ordering::Relaxed);
+    }
+}
+
+impl Lock {
+    pub fn new(header: HeaderObject) -> Arc<Self> {
+        static COOKIES: AtomicU64 = AtomicU64::new(0);
+        let me = Owner { client: header.cluster().id(), cookie: COOKIES.fetch_add(1, Ordering::Relaxed) };
+        let (gate, released, in_doubt, is_removed) = Default::default();
+        Arc::new(Self { header, me, gate, released, in_doubt, is_removed })
+    }
+
+    /// Watches the header. This must come before the lock is taken, or others would think its holder dead.
+    pub async fn keep(self: &Arc<Self>) -> Result<Keeper> {
+        let mut watch = except(Errno::ENOENT, self.watch().await)?.ok_or_else(removed)?;
+        let (lock, stop) = (self.clone(), CancellationToken::new());
+        let stopping = stop.clone();
+        let task = tokio::spawn(async move {
+            let (requests, wanted) = watch::channel(None);
+            let mut listening = Box::pin(async {
+                lock.listen(&mut watch, &requests).await;
+                std::future::pending::<()>().await;
+            });
+            tokio::select! {
+                () = &mut listening => {}
+                () = lock.hand_over(wanted, &stopping) => {}
+            }
+            drop(listening);
+            // If this fails, the watch times out.
+            let _ = watch.unwatch().await;
+        });
+        Ok(Keeper { stop: stop.drop_guard(), task })
+    }
+
+    pub fn check_exists(&self) -> Result<()> {
+        if self.is_removed.load(Ordering::Relaxed) { Err(removed()) } else { Ok(()) }
+    }
+
+    /// Changes a data object. Every such request goes through here, so that none is lost track of.
+    pub async fn change(&self, pool: &Pool, object: u64, ops: impl IntoIterator<Item = Op>) -> Result<()> {
+        let doubt = Raise(&self.in_doubt);
+        let outcome = pool.operate(self.header.data_name(object), ops).await;
+        if !outcome.as_ref().is_err_and(|error| matches!(error.errno, Errno::ETIMEDOUT | Errno::ECANCELED)) {
+            std::mem::forget(doubt);
+        }
+        outcome.map(drop)
+    }
+
+    /// Waits until the header names this handle. The caller holds the gate alone.
+    pub async fn acquire(&self) -> Result<Tenure> {
+        loop {
+            let lock = except(Errno::ENOENT, self.header.call(header::ACQUIRE, self.me.cookie).await)?;
+            let lock = lock.ok_or_else(removed)?;
+            match lock.holder {
+                Some(holder) if holder == self.me => {
+                    self.header.cluster().wait_for_epoch(Epoch(lock.fenced_at)).await?;
+                    let (marked, settled) = Default::default();
+                    return Ok(Tenure { grant: lock.grant, since: Instant::now(), marked, settled });
+                }
+                Some(holder) => tokio::select! {
+                    changed = self.until_changed(lock) => changed?,
+                    silent = self.ask_until_silent(holder, lock.grant) => {
+                        silent?;
+                        self.fence(holder, lock).await?;
+                    }
+                },
+                None => sleep(POLL / 10).await,
+            }
+        }
+    }
+
+    /// Whether another handle that still answers has the image open.
+    pub async fn is_open_elsewhere(&self) -> Result<bool> {
+        Ok(self.notify(Topic::Probe, Grant::default()).await?.iter().any(|owner| *owner != self.me))
+    }
+
+    fn patience(&self) -> Duration {
+        self.header.cluster().config().get(&RBD_LOCK_TIMEOUT)
+    }
+
+    async fn watch(&self) -> Result<Watch> {
+        self.header.pool.watch(&self.header.name, None).await
+    }
+
+    /// Sends at once. The future gives those who answered.
+    fn notify(&self, topic: Topic, grant: Grant) -> impl Future<Output = Result<Vec<Owner>>> + use<> {
+        let notice = Notice { topic, from: self.me, grant }.encode();
+        let pending = self.header.pool.notify(&self.header.name, notice, Some(self.patience() / 2));
+        async move {
+            let acks = pending.await?.acks.into_iter();
+            Ok(acks
+                .filter_map(|(id, ack)| Some(Owner { client: id.client, cookie: u64::decode(ack).ok()? }))
+                .collect())
+        }
+    }
+
+    async fn until_changed(&self, lock: header::Lock) -> Result<()> {
+        loop {
+            let _ = timeout(POLL, self.released.notified()).await;
+            if self.header.call(header::GET_LOCK, ()).await? != lock {
+                return Ok(());
+            }
+        }
+    }
+
+    async fn ask_until_silent(&self, holder: Owner, grant: Grant) -> Result<()> {
+        let mut silence = Duration::ZERO;
+        while silence < self.patience() {
+            let asked = Instant::now();
+            let has_answered = self.notify(Topic::Request, grant).await?.contains(&holder);
+            sleep_until(asked + 2 * POLL).await;
+            // Time in which the cluster, or this process, stood still says nothing about the holder.
+            let waited = asked.elapsed().min(self.patience() / 2);
+            silence = if has_answered { Duration::ZERO } else { silence + waited };
+        }
+        Ok(())
+    }
+
+    async fn fence(&self, holder: Owner, lock: header::Lock) -> Result<()> {
+        if self.header.call(header::GET_LOCK, ()).await? != lock {
+            return Ok(());
+        }
+        if holder.client == self.me.client {
+            let message =
+                "another handle of this connection has the image's lock and does not answer; reconnect";
+            return Err(Error::new(Errno::EBUSY, message));
+        }
+        tracing::warn!(
+            "blocklisting {}, which holds the lock of {} and is silent",
+            holder.client,
+            self.header.name
+        );
+        let cluster = self.header.cluster();
+        cluster.blocklist_add(holder.client, Some(FENCED_FOR)).await?;
+        let release =
+            Release { grant: lock.grant, heir: Some(self.me), fenced_at: Some(cluster.map().epoch.0) };
+        self.header.call(header::RELEASE, release).await
+    }
+
+    /// Never waits for the gate, so that a busy holder is not taken for a dead one.
+    async fn listen(&self, watch: &mut Watch, requests: &watch::Sender<Option<Notice>>) {
+        loop {
+            let Ok(notification) = watch.next().await else {
+                match self.watch().await {
+                    Ok(renewed) => *watch = renewed,
+                    Err(error) if error.errno == Errno::ENOENT => {
+                        return self.is_removed.store(true, Ordering::Relaxed);
+                    }
+                    Err(error) if error.errno == Errno::EBLOCKLISTED => return,
+                    Err(_) => sleep(POLL).await,
+                }
+                continue;
+            };
+            match Notice::decode(notification.payload.clone()) {
+                Ok(Notice { topic: Topic::Request, .. }) if self.in_doubt.load(Ordering::Relaxed) => continue,
+                Ok(notice @ Notice { topic: Topic::Request, from, .. }) if from != self.me => {
+                    requests.send_replace(Some(notice));
+                }
+                Ok(Notice { topic: Topic::Released, .. }) => self.released.notify_one(),
+                _ => {}
+            }
+            drop(watch.ack(&notification, self.me.cookie.encode()));
+        }
+    }
+
+    async fn hand_over(&self, mut wanted: watch::Receiver<Option<Notice>>, stop: &CancellationToken) {
+        loop {
+            let is_last = stop.run_until_cancelled(wanted.changed()).await.is_none();
+            let request = if is_last { None } else { *wanted.borrow_and_update() };
+            match self.release(request).await {
+                Err(error) if error.errno != Errno::ENOENT => {
+                    tracing::warn!("cannot release the lock of {}: {error}", self.header.name);
+                }
+                _ => {}
+            }
+            if is_last {
+                return;
+            }
+        }
+    }
+
+    /// With a request, it releases only the grant that was asked for.
+    async fn release(&self, request: Option<Notice>) -> Result<()> {
+        let lock = self.header.call(header::GET_LOCK, ()).await?;
+        if lock.holder != Some(self.me) || request.is_some_and(|request| request.grant != lock.grant) {
+            return Ok(());
+        }
+        let since = self.gate.read().await.as_ref().map(|tenure| tenure.since);
+        if let (Some(since), Some(_)) = (since, request) {
+            sleep_until(since + LEAST_TENURE).await;
+        }
+        let mut gate = self.gate.write().await;
+        if self.in_doubt.load(Ordering::Relaxed) {
+            return Ok(());
+        }
+        *gate = None;
+        let release =
+            Release { grant: lock.grant, heir: request.map(|request| request.from), fenced_at: None };
+        self.header.call(header::RELEASE, release).await?;
+        // Waiters also poll, so nothing depends on this arriving.
+        drop(self.notify(Topic::Released, lock.grant));
+        Ok(())
+    }
+}

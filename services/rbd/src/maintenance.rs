@@ -1,0 +1,100 @@
+//! Changes to a whole image: resize, rollback and flatten.
+//!
+//! Shrinking and rolling back change the header first and leave a task in it. Whoever holds the lock finishes
+//! that task before anything else, so a killed command is completed by the next writer.
+
+use spirula_client::{Errno, Error, Op, Result};
+use spirula_rbd_class::header::{self, Child, Grant, MAX_SIZE, Meta, OBJECT_SIZE, Task, check_size};
+
+use crate::Image;
+use crate::batch::{HEAVY, LIGHT, except, sweep};
+use crate::header_object::HeaderObject;
+use crate::objects::objects_in;
+
+impl Image {
+    /// What is added reads as zeros, also in a clone. Shrinking fails with `EINVAL` unless it is allowed.
+    pub async fn resize(&self, size: u64, allow_shrink: bool) -> Result<()> {
+        check_size(size)?;
+        let (_gate, tenure) = self.alone().await?;
+        let view = self.view();
+        if size < view.size() && !allow_shrink {
+            let message =
+                format!("the image has {} bytes, and shrinking drops data; pass --allow-shrink", view.size());
+            return Err(Error::new(Errno::EINVAL, message));
+        }
+        if view.header.snapshots.iter().any(|snapshot| snapshot.overlap > size) {
+            let cut =
+                self.with_view(|view| async move { view.candidates(1, &(size..MAX_SIZE)).await }).await?;
+            sweep(HEAVY, cut, &self.progress, |object| self.copy_up(&tenure, object)).await?;
+        }
+        self.lock.header.call(header::SET_SIZE, (tenure.grant, size)).await?;
+        self.catch_up(tenure.grant).await
+    }
+
+    /// Gives the image the size and the contents of one of its snapshots.
+    pub async fn rollback(&self, snapshot: &str) -> Result<()> {
+        self.lock.header.load().await?.snapshot(snapshot)?;
+        let (_gate, tenure) = self.alone().await?;
+        let snap = self.view().header.snapshot(snapshot)?.id;
+        self.lock.header.call(header::BEGIN_ROLLBACK, (tenure.grant, snap)).await?;
+        self.catch_up(tenure.grant).await
+    }
+
+    /// Copies in all that a clone and its snapshots share with the parent. Other writers take turns with it.
+    pub async fn flatten(&self) -> Result<()> {
+        let Some(parent) = self.lock.header.load().await?.meta.parent else {
+            return Err(Error::new(Errno::EINVAL, "the image has no parent, so it is already flat"));
+        };
+        let permit = self.permit().await?;
+        let inherited =
+            self.with_view(|view| async move { view.candidates(1, &(0..MAX_SIZE)).await }).await?;
+        drop(permit);
+        let copy = |object| async move { self.copy_up(&*self.permit().await?, object).await };
+        sweep(HEAVY, inherited, &self.progress, copy).await?;
+
+        let (_gate, tenure) = self.alone().await?;
+        self.lock.header.call(header::DETACH, tenure.grant).await?;
+        self.reload().await?;
+        self.lock.header.leave(&parent).await
+    }
+
+    /// Loads the header and finishes its task, if it has one. The caller holds the lock and the gate.
+    pub(crate) async fn catch_up(&self, grant: Grant) -> Result<()> {
+        let view = self.reload().await?;
+        let Meta { task, size, rollback_to, .. } = view.header.meta;
+        if task == Task::None {
+            return Ok(());
+        }
+        let kept = if task == Task::Trim { size } else { 0 };
+        let op = |object: u64| match kept.saturating_sub(object * OBJECT_SIZE) {
+            _ if task == Task::Rollback => Op::Rollback { snap: rollback_to },
+            0 => Op::Remove,
+            // Unlike a truncation, this never grows the object.
+            offset => Op::Zero { offset, length: OBJECT_SIZE - offset },
+        };
+        let objects = self.lock.header.marked(objects_in(&(kept..MAX_SIZE))).await?;
+        let data = &view.top().data;
+        let apply = |object| async move {
+            except(Errno::ENOENT, self.lock.change(data, object, [op(object)]).await).map(drop)
+        };
+        sweep(if task == Task::Trim { LIGHT } else { HEAVY }, objects, &self.progress, apply).await?;
+        self.lock.header.call(header::FINISH_TASK, grant).await?;
+        self.reload().await.map(drop)
+    }
+}
+
+impl HeaderObject {
+    /// How a parent records this image.
+    pub fn as_child(&self, parent: &header::Parent) -> Child {
+        Child { snap: parent.snap, pool: self.pool.id(), id: self.id.clone() }
+    }
+
+    /// Takes this image off its parent's list of children, if the parent is still there.
+    pub async fn leave(&self, parent: &header::Parent) -> Result<()> {
+        let leaving = async {
+            let header = Self::locate(self.cluster(), parent.pool, &parent.id).await?;
+            header.call(header::CHILD_REMOVE, self.as_child(parent)).await
+        };
+        except(Errno::ENOENT, leaving.await).map(drop)
+    }
+}

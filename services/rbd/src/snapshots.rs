@@ -1,0 +1,111 @@
+//! Taking and removing snapshots, and finding their clones.
+
+use serde_json::json;
+use spirula_client::{Errno, Result, SnapId};
+use spirula_rbd_class::header::{self, Header, Standing};
+
+use crate::batch::except;
+use crate::header_object::HeaderObject;
+use crate::view::unexpected;
+use crate::{Image, ImageName, Images};
+
+impl Image {
+    /// It holds every write that was acknowledged before the call, by any client.
+    pub async fn create_snapshot(&self, name: &str) -> Result<()> {
+        let object = &self.lock.header;
+        object.load().await?.check_room_for_snapshot(name)?;
+        let (_gate, tenure) = self.alone().await?;
+        let header = &self.view().header;
+        header.check_room_for_snapshot(name)?;
+        object.free_unrecorded_snaps(header).await?;
+        let command = json!({
+            "prefix": "osd pool selfmanaged-snap create",
+            "pool_id": header.meta.data_pool,
+            "label": object.name,
+        });
+        let id =
+            object.cluster().mon_command(&command).await?.data["snapid"].as_u64().ok_or_else(unexpected)?;
+        object.call(header::SNAP_ADD, (tenure.grant, SnapId(id), name.into())).await
+    }
+}
+
+impl Images {
+    /// `EBUSY` if it has clones or is protected. The OSDs free its space in the background.
+    pub async fn remove_snapshot(&self, image: &str, name: &str) -> Result<()> {
+        let (object, header) = self.header_of(image).await?;
+        let snap = header.snapshot(name)?.id;
+        object.live_children(snap).await?;
+        // From here no clone can be made of it, and the record says what is left to do.
+        object.call(header::SNAP_SET_STANDING, (snap, Standing::Removing)).await?;
+        let freeing = async {
+            self.pool.cluster().pool_by_id(header.meta.data_pool).await?.remove_self_managed_snap(snap).await
+        };
+        except(Errno::ENOENT, freeing.await)?;
+        except(Errno::ENOENT, object.call(header::SNAP_FORGET, snap).await).map(drop)
+    }
+
+    /// A protected snapshot cannot be removed. Cloning does not need it.
+    pub async fn protect_snapshot(&self, image: &str, name: &str, is_protected: bool) -> Result<()> {
+        let (object, header) = self.header_of(image).await?;
+        let snap = header.snapshot(name)?.id;
+        if !is_protected {
+            object.live_children(snap).await?;
+        }
+        let standing = if is_protected { Standing::Protected } else { Standing::Plain };
+        object.call(header::SNAP_SET_STANDING, (snap, standing)).await
+    }
+
+    pub async fn rename_snapshot(&self, image: &str, old: &str, new: &str) -> Result<()> {
+        let (object, header) = self.header_of(image).await?;
+        object.call(header::SNAP_RENAME, (header.snapshot(old)?.id, new.into())).await
+    }
+
+    /// The clones of one snapshot, or of all.
+    pub async fn children(&self, image: &str, snapshot: Option<&str>) -> Result<Vec<ImageName>> {
+        let (object, header) = self.header_of(image).await?;
+        let snapshots = match snapshot {
+            Some(name) => std::slice::from_ref(header.snapshot(name)?),
+            None => &header.snapshots,
+        };
+        let mut names = Vec::new();
+        for snapshot in snapshots {
+            for child in object.live_children(snapshot.id).await? {
+                names.extend(except(Errno::ENOENT, ImageName::of(&child).await)?);
+            }
+        }
+        names.sort();
+        Ok(names)
+    }
+}
+
+impl HeaderObject {
+    /// Also drops the records that a killed flatten or a deleted pool left. A clone's header names its parent
+    /// before the parent records it, and never again after, so such a record cannot become true.
+    async fn live_children(&self, snap: SnapId) -> Result<Vec<Self>> {
+        let mut live = Vec::new();
+        for child in self.call(header::CHILDREN, snap).await? {
+            let loading = async {
+                let object = Self::locate(self.cluster(), child.pool, &child.id).await?;
+                object.load().await.map(|header| (object, header))
+            };
+            match except(Errno::ENOENT, loading.await)? {
+                Some((object, header)) if header.meta.parent.is_some() => live.push(object),
+                _ => self.call(header::CHILD_REMOVE, child).await?,
+            }
+        }
+        Ok(live)
+    }
+
+    /// Frees the ids that a killed `snap create` got from the monitors and never recorded. They carry the
+    /// header's name. The caller holds the lock, and has read the header under it.
+    pub async fn free_unrecorded_snaps(&self, header: &Header) -> Result<()> {
+        self.cluster().latest_map().await?;
+        let pool = self.cluster().pool_by_id(header.meta.data_pool).await?;
+        for (id, snap) in &pool.info()?.snaps.live {
+            if snap.name == self.name && header.snapshots.iter().all(|recorded| recorded.id != *id) {
+                except(Errno::ENOENT, pool.remove_self_managed_snap(*id).await)?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,181 @@
+//! What an image or a snapshot shows: its own objects and, where one is absent, its ancestors'.
+
+use std::ops::Range;
+
+use spirula_client::{Errno, Error, Op, Output, Pool, Result, SnapContext, SnapId};
+use spirula_rbd_class::header::{self, Header, Snapshot, Standing, Task};
+
+use crate::batch::except;
+use crate::header_object::{HeaderObject, removed};
+use crate::objects::{ObjectSet, Piece, objects_in};
+
+/// A read of an unwritten block asks every ancestor in turn.
+pub(crate) const MAX_ANCESTORS: usize = 16;
+/// The view is out of date: load it again and retry.
+pub(crate) const STALE: Errno = Errno(116);
+
+pub(crate) struct Layer {
+    pub header: HeaderObject,
+    /// The data pool: at the snapshot, or else with the image's snap context.
+    pub data: Pool,
+    /// Nothing of this layer shows at or past this offset.
+    pub limit: u64,
+}
+
+pub(crate) struct View {
+    pub header: Header,
+    /// The image or snapshot itself, then its parent, and so on.
+    pub layers: Vec<Layer>,
+}
+
+fn stale() -> Error {
+    Error::new(STALE, "the image or its parent keeps changing, or the parent is gone")
+}
+
+/// Once an image is flattened, nothing keeps its former parent from going.
+fn stale_if_gone(error: Error) -> Error {
+    if matches!(error.errno, Errno::ENOENT | Errno::ECANCELED) { stale() } else { error }
+}
+
+pub(crate) fn live_snapshot(header: &Header, id: SnapId) -> Result<&Snapshot> {
+    let found =
+        header.snapshots.iter().find(|snapshot| snapshot.id == id && snapshot.standing != Standing::Removing);
+    found.ok_or_else(|| {
+        Error::new(Errno::ENOENT, "the snapshot is removed, or partly so; `rbd snap rm` finishes that")
+    })
+}
+
+impl Layer {
+    /// Also returns the header, and the overlap with the parent.
+    async fn load(object: HeaderObject, snap: Option<SnapId>, limit: u64) -> Result<(Self, Header, u64)> {
+        let header = object.load().await?;
+        if header.meta.task == Task::Remove {
+            return Err(removed());
+        }
+        let mut data = object.cluster().pool_by_id(header.meta.data_pool).await?.at_snap(snap);
+        let (size, overlap) = match snap {
+            Some(id) => live_snapshot(&header, id).map(|snapshot| (snapshot.size, snapshot.overlap))?,
+            None => {
+                let snaps = header.snapshots.iter().rev().map(|snapshot| snapshot.id).collect();
+                data.snap_context = SnapContext { seq: header.meta.snap_seq, snaps };
+                (header.meta.size, header.meta.overlap)
+            }
+        };
+        Ok((Self { header: object, data, limit: limit.min(size) }, header, limit.min(overlap)))
+    }
+}
+
+impl View {
+    pub async fn load(object: &HeaderObject, snap: Option<SnapId>) -> Result<Self> {
+        for _ in 0..MAX_ANCESTORS {
+            if let Some(view) = except(STALE, Self::try_load(object, snap).await)? {
+                return Ok(view);
+            }
+        }
+        Err(stale())
+    }
+
+    async fn try_load(object: &HeaderObject, snap: Option<SnapId>) -> Result<Self> {
+        let (top, header, mut overlap) = Layer::load(object.clone(), snap, u64::MAX).await?;
+        let (mut layers, mut next) = (vec![top], header.meta.parent.clone());
+        while let Some(parent) = next {
+            if layers.len() > MAX_ANCESTORS {
+                return Err(Error::new(
+                    Errno::EIO,
+                    format!("the image has more than {MAX_ANCESTORS} ancestors"),
+                ));
+            }
+            let found = HeaderObject::locate(object.cluster(), parent.pool, &parent.id).await;
+            let (layer, header, below) =
+                Layer::load(found.map_err(stale_if_gone)?, Some(parent.snap), overlap)
+                    .await
+                    .map_err(stale_if_gone)?;
+            layers.push(layer);
+            (next, overlap) = (header.meta.parent, below);
+        }
+        Ok(Self { header, layers })
+    }
+
+    pub fn top(&self) -> &Layer {
+        &self.layers[0]
+    }
+
+    pub fn size(&self) -> u64 {
+        self.top().limit
+    }
+
+    /// Whether the parent would show through if this object were absent.
+    pub fn inherits(&self, object: u64) -> bool {
+        self.layers.get(1).is_some_and(|parent| Piece::whole(object).below(parent.limit).is_some())
+    }
+
+    pub fn range(&self, offset: u64, length: u64) -> Result<Range<u64>> {
+        match offset.checked_add(length) {
+            Some(end) if end <= self.size() => Ok(offset..end),
+            _ => Err(Error::new(
+                Errno::EINVAL,
+                format!("the range reaches past the image's {} bytes", self.size()),
+            )),
+        }
+    }
+
+    /// The objects that may give a range some data, from layer `first` down.
+    pub async fn candidates(&self, first: usize, range: &Range<u64>) -> Result<ObjectSet> {
+        let mut set = ObjectSet::default();
+        // From the top down: if a flatten overtakes this, the parent is either still whole or gone.
+        for layer in &self.layers[first..] {
+            let objects = objects_in(&(range.start..range.end.min(layer.limit)));
+            set.merge(&layer.header.marked(objects).await.map_err(stale_if_gone)?);
+        }
+        Ok(set)
+    }
+
+    /// Applies a reading op to the first layer, from `first` down, that has the piece's object. Returns its
+    /// output, and as much of the piece as that layer shows.
+    pub async fn look_up(
+        &self,
+        first: usize,
+        piece: Piece,
+        is_locked: bool,
+        op: fn(Piece) -> Op,
+    ) -> Result<Option<(Output, Piece)>> {
+        let (mut depth, mut found) = (first, None);
+        while let Some(layer) = self.layers.get(depth)
+            && let Some(piece) = piece.below(layer.limit)
+        {
+            let reply = layer.data.operate(layer.header.data_name(piece.object), [op(piece)]).await;
+            if let Some(mut reply) = except(Errno::ENOENT, reply)? {
+                found = Some((reply.outputs.pop().ok_or_else(unexpected)?, piece));
+                break;
+            }
+            depth += 1;
+        }
+        self.confirm(first..depth, is_locked).await?;
+        Ok(found)
+    }
+
+    /// An object also looks absent when its snapshot or its pool has been removed, and what an absent object
+    /// of a clone means depends on the header. So an absence counts only if these layers still stand after it.
+    pub async fn confirm(&self, depths: Range<usize>, is_locked: bool) -> Result<()> {
+        for depth in depths {
+            let Layer { header, data, .. } = &self.layers[depth];
+            data.info()?;
+            let meta = &self.header.meta;
+            let checked = match data.read_snap {
+                // Under the lock nobody else changes the image, and its parent cannot go.
+                _ if is_locked && depth <= 1 => Ok(()),
+                Some(snap) => header.call(header::ASSERT_SNAP, snap).await,
+                None if meta.parent.is_some() => {
+                    header.call(header::ASSERT_GENERATION, meta.generation).await
+                }
+                None => Ok(()),
+            };
+            checked.map_err(stale_if_gone)?;
+        }
+        Ok(())
+    }
+}
+
+pub(crate) fn unexpected() -> Error {
+    Error::new(Errno::EIO, "the OSD's reply does not match the request")
+}
