@@ -220,7 +220,7 @@ mod tests {
         assert_eq!(carry(&mut b, &mut a), [2]);
         assert_eq!((a.backlog_bytes(), b.backlog_bytes()), (0, 10));
         a.tick();
-        assert_eq!(carry(&mut a, &mut b), []);
+        assert_eq!(carry(&mut a, &mut b), [0u32; 0]);
         b.tick();
         assert!(a.is_idle() && b.is_idle(), "an ack is not acknowledged");
     }

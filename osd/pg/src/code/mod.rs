@@ -2,6 +2,8 @@
 
 mod encode;
 mod extents;
+#[cfg(test)]
+mod tests;
 
 use std::ops::Range;
 

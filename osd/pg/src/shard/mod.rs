@@ -7,6 +7,8 @@ mod keys;
 mod replica;
 mod serve;
 mod state;
+#[cfg(test)]
+mod tests;
 
 use std::collections::BTreeMap;
 use std::ops::ControlFlow;

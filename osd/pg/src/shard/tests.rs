@@ -1,0 +1,278 @@
+//! The journal against a plain map: what is read, what is undone, and what is left on disk.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use proptest::prelude::*;
+use spirula_osdmap::{Epoch, Layout, ObjectId, PgId, Pool, PoolId, Shard, ShardId, SnapId};
+use spirula_store::MemoryStore;
+
+use super::StoredShard;
+use crate::change::{ShardChange, TableChange};
+use crate::inspect;
+use crate::log::Entry;
+use crate::meta::{Body, CloneBody, Meta, TableKind};
+use crate::overlay::{Overlay, PageQuery, successor};
+use crate::version::{Generation, Version};
+
+type Omap = BTreeMap<Bytes, Bytes>;
+
+#[derive(Clone, Debug)]
+enum Update {
+    Set(u8, u8),
+    Remove(u8),
+    RemoveRange(u8, u8),
+}
+
+fn key(number: u8) -> Bytes {
+    vec![b'a' + number / 4, number % 4].into()
+}
+
+struct Bench {
+    store: Arc<MemoryStore>,
+    pool: Pool,
+    shard: StoredShard,
+    object: ObjectId,
+    epoch: Epoch,
+}
+
+const ID: ShardId = ShardId { pg: PgId { pool: PoolId(1), seed: 0 }, shard: Shard(0) };
+
+impl Bench {
+    fn new() -> Self {
+        let store = Arc::new(MemoryStore::default());
+        let pool =
+            Pool::new(PoolId(1), "data", Epoch(1), Layout::Erasure { k: 2, m: 1, stripe_unit: 4096 }, 1);
+        let shard = StoredShard::absent(store.clone(), &pool, ID);
+        Self { store, pool, shard, object: ObjectId::new(b"", b"a").unwrap(), epoch: Epoch(1) }
+    }
+
+    fn meta(&mut self) -> Meta {
+        self.shard.disk.record(&self.object).unwrap().map(|meta| (*meta).clone()).unwrap_or_default()
+    }
+
+    fn log(&mut self, change: impl FnOnce(&mut Meta, Version) -> Vec<TableChange>) {
+        let (version, mut meta) = (self.shard.log.head().next(self.epoch), self.meta());
+        let before = meta.standing();
+        let tables = change(&mut meta, version);
+        meta.version = version;
+        let meta = (meta.bodies().count() > 0).then(|| Arc::new(meta));
+        let after = meta.as_deref().map(Meta::standing).unwrap_or_default();
+        let touched = [ID.shard].into_iter().collect();
+        let entry = Entry { version, object: self.object.clone(), touched, before, after, receipt: None };
+        self.shard.append(&entry, Some(ShardChange { meta, tables, ..ShardChange::default() })).unwrap();
+        self.shard.save().unwrap();
+    }
+
+    fn update(&mut self, steps: &[Update]) {
+        let mut updates = Overlay::default();
+        for step in steps {
+            match *step {
+                Update::Set(at, value) => drop(updates.entries.insert(key(at), Some(vec![value].into()))),
+                Update::Remove(at) => drop(updates.entries.insert(key(at), None)),
+                Update::RemoveRange(start, end) => updates.remove_range(key(start)..key(end)),
+            }
+        }
+        self.log(|meta, version| {
+            let head = meta.head.get_or_insert_default();
+            let old = head.table(TableKind::Omap);
+            if old.generation == Generation::EMPTY
+                || meta.clones.iter().any(|clone| clone.body.table(old.kind) == old)
+            {
+                head.tables[old.kind as usize] = Generation(version);
+            }
+            vec![TableChange { table: head.table(old.kind), source: old.generation, updates }]
+        });
+    }
+
+    fn delete(&mut self) {
+        self.log(|meta, _| {
+            meta.head = None;
+            Vec::new()
+        });
+    }
+
+    /// Replaces the one clone with the head as it is now.
+    fn snapshot(&mut self) {
+        self.log(|meta, _| {
+            meta.clones =
+                Vec::from_iter(meta.head.map(|body| CloneBody { id: SnapId(1), snaps: Vec::new(), body }));
+            Vec::new()
+        });
+    }
+
+    fn unsettled(&self) -> Vec<Version> {
+        self.shard.log.after(self.shard.settled()).map(|entry| entry.version).collect()
+    }
+
+    fn commit(&mut self, entries: usize) {
+        if let Some(to) = self.unsettled().into_iter().take(entries).next_back() {
+            self.shard.roll_forward(to).unwrap();
+            self.shard.save().unwrap();
+        }
+    }
+
+    fn undo_last(&mut self) {
+        let base = self.unsettled().into_iter().nth_back(1).unwrap_or_default();
+        self.shard.undo_after(base).unwrap();
+        self.epoch = self.epoch.next();
+    }
+
+    fn restart(&mut self) {
+        self.shard = StoredShard::load(self.store.clone(), &self.pool, ID).unwrap();
+    }
+
+    fn read(&self, body: Option<Body>, prefix: &[u8], page_size: usize) -> Omap {
+        let table = body.unwrap_or_default().table(TableKind::Omap);
+        let mut query =
+            PageQuery { max_entries: page_size, prefix: prefix.to_vec().into(), ..PageQuery::everything() };
+        let mut all = Omap::new();
+        loop {
+            let page = self.shard.journal.page(&self.shard.disk, &self.object, table, &query).unwrap();
+            assert!(page.entries.is_sorted() && page.entries.len() <= page_size);
+            assert!(!page.entries.is_empty() || all.is_empty(), "a page promised more, and there was none");
+            all.extend(page.entries.iter().cloned());
+            match page.entries.last() {
+                Some((last, _)) if page.more => query.from = successor(last),
+                _ => return all,
+            }
+        }
+    }
+
+    fn head(&mut self) -> Omap {
+        let head = self.meta().head;
+        self.read(head, b"", 1024)
+    }
+
+    fn orphans(&self) -> Vec<String> {
+        inspect::shard(self.store.clone(), &self.pool, ID).unwrap().orphans
+    }
+}
+
+fn omap(entries: &[(u8, u8)]) -> Omap {
+    entries.iter().map(|(at, value)| (key(*at), vec![*value].into())).collect()
+}
+
+#[test]
+fn an_update_is_read_from_the_journal_and_stored_only_at_roll_forward() {
+    let mut bench = Bench::new();
+    bench.update(&[Update::Set(1, 7)]);
+    let table = bench.meta().head.unwrap().table(TableKind::Omap);
+    assert_eq!(bench.head(), omap(&[(1, 7)]));
+    assert_eq!(bench.shard.disk.value(&bench.object, table, &key(1)), Ok(None));
+    bench.commit(1);
+    assert_eq!(bench.shard.disk.value(&bench.object, table, &key(1)), Ok(Some(vec![7].into())));
+}
+
+#[test]
+fn updates_before_and_after_a_delete_go_to_their_own_generations() {
+    let mut bench = Bench::new();
+    bench.update(&[Update::Set(1, 1)]);
+    bench.delete();
+    bench.update(&[Update::Set(2, 2)]);
+    for _ in 0..3 {
+        assert_eq!(bench.head(), omap(&[(2, 2)]));
+        bench.commit(1);
+    }
+    assert_eq!(bench.head(), omap(&[(2, 2)]));
+    assert_eq!(bench.orphans(), [""; 0]);
+}
+
+#[test]
+fn undoing_a_delete_brings_back_updates_that_rolled_forward_behind_it() {
+    let mut bench = Bench::new();
+    bench.update(&[Update::Set(1, 1)]);
+    bench.delete();
+    bench.commit(1);
+    bench.undo_last();
+    assert_eq!(bench.head(), omap(&[(1, 1)]));
+}
+
+#[test]
+fn a_clone_has_the_updates_that_were_only_in_the_journal() {
+    let mut bench = Bench::new();
+    bench.update(&[Update::Set(1, 1)]);
+    bench.snapshot();
+    bench.update(&[Update::Set(1, 2)]);
+    bench.commit(3);
+    let clone = bench.meta().clones[0].body;
+    assert_eq!(bench.read(Some(clone), b"", 10), omap(&[(1, 1)]));
+    assert_eq!(bench.head(), omap(&[(1, 2)]));
+}
+
+#[derive(Clone, Debug)]
+enum Action {
+    Update(Vec<Update>),
+    Delete,
+    Snapshot,
+    Commit(usize),
+    Undo,
+    Restart,
+}
+
+fn action() -> impl Strategy<Value = Action> {
+    let update = prop_oneof![
+        5 => (0..16u8, any::<u8>()).prop_map(|(at, value)| Update::Set(at, value)),
+        2 => (0..16u8).prop_map(Update::Remove),
+        1 => (0..16u8, 0..17u8).prop_map(|(start, end)| Update::RemoveRange(start, end)),
+    ];
+    prop_oneof![
+        10 => prop::collection::vec(update, 1..8).prop_map(Action::Update),
+        1 => Just(Action::Delete),
+        1 => Just(Action::Snapshot),
+        3 => (1..5usize).prop_map(Action::Commit),
+        2 => Just(Action::Undo),
+        1 => Just(Action::Restart),
+    ]
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { failure_persistence: None, ..ProptestConfig::with_cases(128) })]
+
+    #[test]
+    fn the_journal_reads_like_a_plain_map(actions in prop::collection::vec(action(), 1..40), page_size in 1..5usize) {
+        let mut bench = Bench::new();
+        // The head and the clone, after each entry.
+        let mut history = vec![(Omap::new(), Omap::new())];
+        for action in actions {
+            let (mut head, clone) = history.last().unwrap().clone();
+            match action {
+                Action::Update(steps) => {
+                    bench.update(&steps);
+                    for step in steps {
+                        match step {
+                            Update::Set(at, value) => head.extend(omap(&[(at, value)])),
+                            Update::Remove(at) => head.retain(|held, _| *held != key(at)),
+                            Update::RemoveRange(start, end) => head.retain(|held, _| !(key(start)..key(end)).contains(held)),
+                        }
+                    }
+                    history.push((head, clone));
+                }
+                Action::Delete => {
+                    bench.delete();
+                    history.push((Omap::new(), clone));
+                }
+                Action::Snapshot => {
+                    bench.snapshot();
+                    history.push((head.clone(), head));
+                }
+                Action::Commit(entries) => bench.commit(entries),
+                Action::Undo if bench.unsettled().is_empty() => {}
+                Action::Undo => {
+                    bench.undo_last();
+                    history.pop();
+                }
+                Action::Restart => bench.restart(),
+            }
+            let ((head, clone), meta) = (history.last().unwrap(), bench.meta());
+            prop_assert_eq!(&bench.read(meta.head, b"", page_size), head);
+            prop_assert_eq!(&bench.read(meta.clones.first().map(|clone| clone.body), b"", page_size), clone);
+            let with_prefix: Omap = head.clone().into_iter().filter(|(key, _)| key.starts_with(b"b")).collect();
+            prop_assert_eq!(bench.read(meta.head, b"b", page_size), with_prefix);
+        }
+        bench.commit(usize::MAX);
+        prop_assert_eq!(&bench.head(), &history.last().unwrap().0);
+        prop_assert_eq!(bench.orphans(), [""; 0]);
+    }
+}
