@@ -110,7 +110,7 @@ fn set_xattr(draft: &mut Draft, shards: &mut Shards, name: Bytes, value: Option<
     let total = draft.body.xattr_bytes.saturating_sub(old) + weight(value.as_ref());
     if total > MAX_XATTR_BYTES {
         return refuse(
-            Errno::E2BIG,
+            Errno::EFBIG,
             format!("the object's xattrs would pass {MAX_XATTR_BYTES} bytes; keep large values in omap"),
         );
     }
