@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::limits::{MAX_KEYS, MAX_REQUEST_DATA};
 use crate::omap::{FULL_PAGE, next_after};
 use crate::pending::{last_output, unexpected};
-use crate::{Bytes, Contents, Errno, Error, OmapPage, Op, Output, Pool, Reply, Result, Step};
+use crate::{Bytes, Contents, Errno, Error, Op, Output, Pool, Reply, Result, Step};
 
 /// An object no larger, with one page of omap, takes one request, which no writer can disturb.
 const FIRST_READ: u64 = 4 << 20;
@@ -46,20 +46,23 @@ impl Pool {
     /// `None` if the object changed midway.
     async fn try_read_contents(&self, name: &[u8]) -> Result<Option<(Contents, u64)>> {
         let always = [Op::Stat, Op::Read { offset: 0, length: FIRST_READ }, Op::GetXattrs].map(Step::from);
+        // As in Ceph, no page holds the empty key, since it follows no other.
+        let empty_key = Op::OmapGetByKeys { keys: vec![Bytes::new()] };
         // The OSD says whether the pool has omap. Our map may be from before it was turned on.
-        let if_omap = [Op::OmapGetHeader, omap_after(Bytes::new())].map(|op| Step { op, may_fail: true });
+        let if_omap =
+            [Op::OmapGetHeader, empty_key, omap_after(Bytes::new())].map(|op| Step { op, may_fail: true });
         let Reply { version, outputs, .. } = self.operate(name, always.into_iter().chain(if_omap)).await?;
-        let Ok([Output::Stat(stat), Output::Data(mut data), Output::Xattrs(xattrs), header, page]) =
-            <[Output; 5]>::try_from(outputs)
+        let Ok([Output::Stat(stat), Output::Data(mut data), Output::Xattrs(xattrs), of_omap @ ..]) =
+            <[Output; 6]>::try_from(outputs)
         else {
             return Err(unexpected());
         };
-        let (omap_header, mut page) = match (header, page) {
-            (Output::Data(header), Output::Omap(page)) => (header, page),
-            (Output::Failed(error), _) if error.errno == Errno::EOPNOTSUPP => {
-                (Bytes::new(), OmapPage::default())
+        let (omap_header, mut omap, mut page) = match of_omap {
+            [Output::Data(header), Output::Omap(first), Output::Omap(page)] => (header, first.entries, page),
+            [Output::Failed(error), ..] if error.errno == Errno::EOPNOTSUPP => Default::default(),
+            [Output::Failed(error), _, _] | [_, Output::Failed(error), _] | [_, _, Output::Failed(error)] => {
+                return Err(error);
             }
-            (Output::Failed(error), _) | (_, Output::Failed(error)) => return Err(error),
             _ => return Err(unexpected()),
         };
 
@@ -71,7 +74,6 @@ impl Pool {
             }
         }
         let mut room = MAX_REQUEST_DATA.saturating_sub(stat.size);
-        let mut omap = Vec::new();
         loop {
             let after = next_after(&page)?;
             let bytes = page.entries.iter().map(|(key, value)| (key.len() + value.len()) as u64).sum();

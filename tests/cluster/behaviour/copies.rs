@@ -25,7 +25,8 @@ async fn a_copy_replaces_everything_even_updates_in_flight(pool: Pool) {
 }
 
 async fn a_copy_crosses_pools(pool: Pool) {
-    let source = sample(3, 100_000, 10);
+    let mut source = sample(3, 100_000, 10);
+    source.omap.insert(0, ("".into(), "under the empty key".into()));
     store(&pool, "a", &source).await;
     for layout in [Layout::Replicated, Layout::Erasure(4, 2)] {
         let other = shared_pool(layout).await;
