@@ -6,3 +6,5 @@ mod fixture;
 mod behaviour;
 mod block;
 mod failures;
+mod launcher;
+mod operator;

@@ -55,7 +55,7 @@ function drawFigures({ status }) {
   const recovery = left < 120 ? `${left} s` : `${Math.round(left / 60)} min`;
   show(
     "figures",
-    figure("Raw capacity", `${size(pgmap.bytes_used)} used`, bar(pgmap.bytes_used / (pgmap.bytes_total || 1), `of ${size(pgmap.bytes_total)}`)),
+    figure("Raw capacity", `${size(pgmap.bytes_used)} used`, bar((pgmap.bytes_total - pgmap.bytes_avail) / (pgmap.bytes_total || 1), `${size(pgmap.bytes_avail)} free`)),
     figure("Data", size(pgmap.data_bytes), `${pgmap.num_objects.toLocaleString()} objects`),
     figure("OSDs", `${osdmap.num_up_osds} of ${osdmap.num_osds} up`, `${osdmap.num_in_osds} in`),
     figure(
@@ -134,7 +134,7 @@ function drawTree({ buckets, osds }) {
 function osdCells(osd) {
   const [up, within] = [osd.status === "up", osd.reweight > 0];
   const tone = !within ? "unknown" : up ? "good" : "bad";
-  const space = osd.kb ? bar(osd.utilization / 100, `${size(osd.kb_used * 1024)} of ${size(osd.kb * 1024)}`) : quiet("no report");
+  const space = osd.kb ? bar(osd.utilization / 100, `${size(osd.kb_used * 1024)} used, ${size(osd.kb_avail * 1024)} free`) : quiet("no report");
   return [osd.name, key(tone, `${osd.status}, ${within ? "in" : "out"}`), osd.pgs, space];
 }
 

@@ -28,8 +28,9 @@ impl Space {
         }
     }
 
+    /// Whatever else is on an OSD's file system fills it too.
     pub fn fullness(self) -> f64 {
-        ratio(self.used, self.total)
+        ratio(self.total.saturating_sub(self.available), self.total)
     }
 }
 

@@ -68,7 +68,7 @@ fn flags_left_set_are_reported() {
 
 #[test]
 fn what_osds_say_of_themselves_is_reported() {
-    raises(&["OSD_NEARFULL"], in_osd(|osd| osd.used_bytes = osd.total_bytes / 100 * 86));
+    raises(&["OSD_NEARFULL"], in_osd(|osd| osd.available_bytes = osd.total_bytes / 100 * 14));
     raises(&["OSD_BACKFILLFULL"], in_osd(|osd| osd.backfill_full = true));
     raises(&["SLOW_OPS"], in_osd(|osd| osd.slow_requests = 1));
     raises(&["DAEMON_OLD_VERSION"], in_osd(|osd| osd.version = "0.9".to_owned()));
