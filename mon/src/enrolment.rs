@@ -106,17 +106,15 @@ impl Enrolment {
         let Members { net, me, store, raft, .. } = &self.members;
         let found = join_all(self.roster.addresses.iter().map(|address| probe(net, address))).await;
         let is_ours = |found: &Standing| found.store == *store;
-        if !found.iter().flatten().any(|found| found.founded)
-            && let Some(stranger) =
-                found.iter().find_map(|found| found.as_ref().err().filter(|it| it.errno == Errno::EPERM))
-        {
-            return Err(MonError::CannotJoin(stranger.clone()));
-        }
         if found.iter().flatten().any(|found| found.founded) {
             let client = MonClient::new(net.clone(), &self.roster.addresses).map_err(MonError::CannotJoin)?;
             let asked =
                 client.command(&json!({"prefix": "mon add", "name": me.name, "addr": me.address})).await;
             return Ok(asked.map(drop).map_err(|error| error.message));
+        }
+        let mut failures = found.iter().filter_map(|found| found.as_ref().err());
+        if let Some(stranger) = failures.find(|error| error.errno == Errno::EPERM) {
+            return Err(MonError::CannotJoin(stranger.clone()));
         }
 
         // Every founder must say that it is empty. One that is away may hold the cluster, and then we are a

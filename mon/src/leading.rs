@@ -82,6 +82,7 @@ impl Leading {
                 if central.as_ref() != Some(state.config()) {
                     self.config.set_central(central.insert(state.config().clone()).entries());
                     leader.options = Options::from(&self.config);
+                    leader.options.allow_for(state.config());
                 }
                 (leader.round(state, Now { monotonic: began.elapsed(), wall: wall_clock() }), state.version())
             };

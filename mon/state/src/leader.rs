@@ -132,8 +132,13 @@ impl<T> Leader<T> {
         }
 
         let mut requests = std::mem::take(&mut self.waiting);
-        // Boots go last, so that nothing marks a run down in the very epoch that marks it up.
-        requests.sort_by_key(|waiting| matches!(waiting.request, Request::Boot { .. }));
+        requests.sort_by_key(|waiting| match waiting.request {
+            // A fence may be waiting for these.
+            Request::Osd { .. } => 0,
+            // So that nothing marks a run down in the very epoch that marks it up.
+            Request::Boot { .. } => 2,
+            _ => 1,
+        });
         let mut work =
             Work { draft, receipts: Vec::new(), watch: &mut self.watch, quorum: &self.quorum, now };
         let mut outcomes = Vec::new();

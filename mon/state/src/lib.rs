@@ -24,7 +24,7 @@ mod retention;
 mod solo;
 mod state;
 
-pub use commands::{Args, Member, Quorum, check_name};
+pub use commands::{Args, Member, Quorum, check_name, command_names};
 pub use history::History;
 pub use leader::{Answer, Leader, Now, Request, Round};
 pub use options::Options;

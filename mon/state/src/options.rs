@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
-use spirula_config::options::mon;
-use spirula_config::{Config, Name, Role};
+use spirula_config::options::{mon, osd};
+use spirula_config::{Config, Name, Role, Section};
+use spirula_ops::mon::CentralConfig;
 
 /// The help of each is with the option that it is read from.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -24,11 +25,36 @@ pub struct Options {
     pub stripe_alignment: u32,
 }
 
+fn lease(config: &Config) -> Duration {
+    config.get(&osd::OSD_HEARTBEAT_GRACE).mul_f64(config.get(&osd::OSD_READ_LEASE_RATIO))
+}
+
+fn missed_beacons(config: &Config) -> Duration {
+    config.get(&osd::OSD_BEACON_REPORT_INTERVAL) * 3
+}
+
+impl Options {
+    /// Stretches the timings that follow from the OSDs' own, where `config set` gave some OSDs longer ones.
+    pub fn allow_for(&mut self, central: &CentralConfig) {
+        for section in central.sections.keys() {
+            let name = match Section::parse(section) {
+                Ok(Section::Role(Role::Osd)) => Name::new(Role::Osd, u32::MAX),
+                Ok(Section::Name(name)) if name.role == Role::Osd => name,
+                _ => continue,
+            };
+            let config = Config::new(name);
+            config.set_central(central.entries());
+            self.lease = self.lease.max(lease(&config));
+            self.report_timeout = self.report_timeout.max(missed_beacons(&config));
+        }
+    }
+}
+
 impl From<&Config> for Options {
     fn from(config: &Config) -> Self {
         Self {
             down_out_interval: config.get(&mon::MON_OSD_DOWN_OUT_INTERVAL),
-            report_timeout: config.get(&mon::MON_OSD_REPORT_TIMEOUT),
+            report_timeout: config.get(&mon::MON_OSD_REPORT_TIMEOUT).max(missed_beacons(config)),
             min_down_reporters: config.get(&mon::MON_OSD_MIN_DOWN_REPORTERS) as usize,
             max_flap_delay: config.get(&mon::MON_OSD_MAX_FLAP_DELAY),
             mgr_beacon_grace: config.get(&mon::MON_MGR_BEACON_GRACE),
@@ -37,7 +63,7 @@ impl From<&Config> for Options {
             allow_pool_delete: config.get(&mon::MON_ALLOW_POOL_DELETE),
             default_size: config.get(&mon::OSD_POOL_DEFAULT_SIZE) as u8,
             default_pg_num: config.get(&mon::OSD_POOL_DEFAULT_PG_NUM) as u32,
-            lease: Duration::from_secs(4),
+            lease: lease(config),
             stripe_alignment: 4096,
         }
     }

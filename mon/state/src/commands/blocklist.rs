@@ -9,7 +9,6 @@ use spirula_osdmap::{ClientId, OsdMap};
 
 use super::Command::{Change, Query};
 use super::args::number;
-use super::dump::utc;
 use super::{Args, Done, Table};
 use crate::draft::Draft;
 
@@ -62,7 +61,7 @@ fn add(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
     if blocklist.len() > MAX_ENTRIES {
         refuse!(ERANGE, "the blocklist holds at most {MAX_ENTRIES} clients; remove some");
     }
-    fenced(format!("blocklisting {client} until {} ({seconds} sec)", utc(until)))
+    fenced(format!("blocklisting {client} until {} ({seconds} sec)", until.to_iso()))
 }
 
 fn remove(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
@@ -81,7 +80,7 @@ fn clear(draft: &mut Draft, _: &Args) -> Result<Done, Error> {
 fn entries(map: &OsdMap) -> Value {
     map.blocklist
         .iter()
-        .map(|(client, until)| json!({"addr": client.to_string(), "until": utc(*until)}))
+        .map(|(client, until)| json!({"addr": client.to_string(), "until": until.to_iso()}))
         .collect()
 }
 

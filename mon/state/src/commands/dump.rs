@@ -5,9 +5,7 @@ use std::collections::BTreeMap;
 use serde_json::{Value, json};
 use spirula_ops::mon::Run;
 use spirula_ops::{Errno, Error};
-use spirula_osdmap::{
-    Epoch, Layout, Level, ObjectId, Osd, OsdId, OsdMap, PgId, Pool, SnapMode, Timestamp, Tree,
-};
+use spirula_osdmap::{Epoch, Layout, Level, ObjectId, Osd, OsdId, OsdMap, PgId, Pool, SnapMode, Tree};
 
 use super::Command::Query;
 use super::args::{invalid, number};
@@ -50,7 +48,7 @@ fn dump(view: &View, args: &Args) -> Result<Value, Error> {
     let flagged = map.tree.buckets.iter().filter(|(_, bucket)| !bucket.flags.is_empty());
     let osds = map.osds.iter().map(|(id, osd)| describe_osd(*id, osd, records.auto_out.contains_key(id)));
     let pg_temp = map.pg_temp.iter().map(|(pg, osds)| json!({"pgid": pg.to_string(), "osds": set(osds)}));
-    let blocklist = map.blocklist.iter().map(|(client, until)| (client.to_string(), utc(*until)));
+    let blocklist = map.blocklist.iter().map(|(client, until)| (client.to_string(), until.to_iso()));
     let profiles =
         records.profiles.iter().map(|(name, profile)| (name.clone(), profiles::describe(*profile)));
     Ok(json!({
@@ -110,7 +108,8 @@ fn describe_pool(pool: &Pool) -> Value {
         ("selfmanaged_snaps", pool.snaps.mode == SnapMode::SelfManaged),
     ]);
     let named = pool.snaps.live.iter().filter(|_| pool.snaps.mode == SnapMode::Pool);
-    let snaps = named.map(|(id, snap)| json!({"snapid": id, "stamp": utc(snap.taken), "name": snap.name}));
+    let snaps =
+        named.map(|(id, snap)| json!({"snapid": id, "stamp": snap.taken.to_iso(), "name": snap.name}));
     json!({
         "pool": pool.id,
         "pool_id": pool.id,
@@ -254,21 +253,4 @@ fn map_object(view: &View, args: &Args) -> Result<Value, Error> {
     mapping["objname"] = json!(name);
     mapping["raw_pgid"] = json!(PgId { pool: pool.id, seed: object.hash() }.to_string());
     Ok(mapping)
-}
-
-/// As in `2024-02-29T12:00:00.000000+0000`.
-pub(super) fn utc(time: Timestamp) -> String {
-    let (seconds, micros) = (time.0 / 1_000_000_000, time.0 % 1_000_000_000 / 1000);
-    let (mut year, mut month, mut day) = (1970_u64, 1, seconds / 86_400);
-    loop {
-        let leap = year.is_multiple_of(4) && (!year.is_multiple_of(100) || year.is_multiple_of(400));
-        let length = [31, 28 + u64::from(leap), 31, 30, 31, 30, 31, 31, 30, 31, 30, 31][month - 1];
-        if day < length {
-            break;
-        }
-        day -= length;
-        (year, month) = if month == 12 { (year + 1, 1) } else { (year, month + 1) };
-    }
-    let (hour, minute, second) = (seconds / 3600 % 24, seconds / 60 % 60, seconds % 60);
-    format!("{year}-{month:02}-{:02}T{hour:02}:{minute:02}:{second:02}.{micros:06}+0000", day + 1)
 }

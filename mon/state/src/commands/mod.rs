@@ -76,12 +76,15 @@ const TABLES: &[Table] = &[
     tree::COMMANDS,
 ];
 
+pub fn command_names() -> impl Iterator<Item = &'static str> {
+    TABLES.iter().copied().flatten().map(|(name, _)| *name)
+}
+
 pub(crate) fn find(prefix: &str) -> Result<Command, Error> {
-    let all = || TABLES.iter().copied().flatten();
-    if let Some((_, command)) = all().find(|(name, _)| *name == prefix) {
+    if let Some((_, command)) = TABLES.iter().copied().flatten().find(|(name, _)| *name == prefix) {
         return Ok(*command);
     }
-    match spirula_config::nearest(prefix, all().map(|(name, _)| *name)) {
+    match spirula_config::nearest(prefix, command_names()) {
         Some(nearest) => refuse!(EINVAL, "unknown command {prefix:?}; the nearest is `{nearest}`"),
         None => refuse!(EINVAL, "unknown command {prefix:?}; see `spirula --help`"),
     }
