@@ -1,6 +1,6 @@
 //! What an object should hold, and random changes to it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 
 use fastrand::Rng;
 use spirula_client::{Bytes, Errno, Op, Output, Pending, Reply};
@@ -9,13 +9,16 @@ use crate::fixture::noise;
 
 /// An object that has grown past this is replaced or cut before it grows more.
 const MAX_SIZE: usize = 400_000;
+const HISTORY: usize = 12;
 
-#[derive(Clone, Default, PartialEq, Eq)]
+#[derive(Clone, Default)]
 pub struct Contents {
     data: Vec<u8>,
     xattrs: BTreeMap<Bytes, Bytes>,
     omap: BTreeMap<Bytes, Bytes>,
     header: Bytes,
+    /// The latest changes to the data, for the message of a failure.
+    history: VecDeque<String>,
 }
 
 /// `None` while the object does not exist.
@@ -30,8 +33,12 @@ impl Model {
             return vec![Op::Remove];
         }
         let contents = self.0.get_or_insert_default();
-        let changes = (0..random.usize(1..4)).map(|_| contents.change(random));
-        std::iter::once(Op::Create { exclusive: false }).chain(changes).collect()
+        let changes = Vec::from_iter((0..random.usize(1..4)).map(|_| contents.change(random)));
+        contents.history.push_back(Vec::from_iter(changes.iter().filter_map(outline)).join(" + "));
+        if contents.history.len() > HISTORY {
+            contents.history.pop_front();
+        }
+        [vec![Op::Create { exclusive: false }], changes].concat()
     }
 
     /// A request that reads everything.
@@ -52,12 +59,22 @@ impl Model {
         else {
             panic!("{name}: the outputs do not match the ops");
         };
-        assert_eq!(data.len(), expected.data.len(), "the size of {name}");
+        assert_eq!(data.len(), expected.data.len(), "the size of {name}, after {:?}", expected.history);
         let wrong = data.iter().zip(&expected.data).position(|(read, written)| read != written);
-        assert_eq!(wrong, None, "the first wrong byte of {name}");
+        assert_eq!(wrong, None, "the first wrong byte of {name}, after {:?}", expected.history);
         assert_eq!(*xattrs, Vec::from_iter(expected.xattrs), "the xattrs of {name}");
         assert_eq!(omap.entries, Vec::from_iter(expected.omap), "the omap of {name}");
         assert_eq!(*header, expected.header, "the omap header of {name}");
+    }
+}
+
+fn outline(op: &Op) -> Option<String> {
+    match op {
+        Op::WriteFull { data } => Some(format!("write_full {}", data.len())),
+        Op::Write { offset, data } => Some(format!("write {} at {offset}", data.len())),
+        Op::Append { data } => Some(format!("append {}", data.len())),
+        Op::Truncate { size } => Some(format!("truncate {size}")),
+        _ => None,
     }
 }
 
