@@ -118,10 +118,16 @@ impl Proposal {
         };
         let touched: ShardSet = code::shards(layout).filter(touches).collect();
         for shard in touched.iter().filter(|shard| !layout.is_primary_capable(*shard)) {
-            let holds = self
-                .meta
-                .bodies()
-                .any(|body| body.data != Generation::EMPTY && shard_len(layout, body.size, shard) > 0);
+            // A shard keeps a generation even once a truncate has emptied its part. Rolling forward destroys
+            // what a shard let go of, and would take with it the blocks of any later write in that generation.
+            let held = |generation| {
+                before.is_some_and(|before| {
+                    before.stamps.contains_key(&shard) && before.bodies().any(|body| body.data == generation)
+                })
+            };
+            let holds = self.meta.bodies().any(|body| {
+                body.data != Generation::EMPTY && (shard_len(layout, body.size, shard) > 0 || held(body.data))
+            });
             match holds {
                 true => self.meta.stamps.insert(shard, version),
                 false => self.meta.stamps.remove(&shard),
