@@ -20,6 +20,7 @@ const DEFAULT_RUN: &str = "benchmark_last_metadata";
 /// Each object is a window on the same random bytes, at one of this many offsets. So objects differ, and
 /// making one costs nothing.
 const WINDOWS: u64 = 65_521;
+const INTERRUPTED: &str = "interrupted; `spirula rados cleanup` removes what was written";
 const REMOVALS_IN_FLIGHT: usize = 64;
 
 #[derive(clap::Subcommand)]
@@ -123,7 +124,12 @@ impl Bench {
         };
         runs[newest].objects = self.measure(context, self.block_size, u64::MAX, write).await?;
         if !self.no_cleanup {
-            remove(pool, &runs.split_off(newest)).await?;
+            let ours = runs.split_off(newest);
+            // Once `measure` has handled SIGINT, the signal no longer ends the process by itself.
+            tokio::select! {
+                removed = remove(pool, &ours) => removed.map(drop)?,
+                _ = tokio::signal::ctrl_c() => anyhow::bail!(INTERRUPTED),
+            }
         }
         save(pool, &self.run_name, &runs).await
     }
@@ -190,7 +196,7 @@ impl Bench {
                 },
                 _ = ticks.tick() => show(&meter.line())?,
                 _ = interrupt.recv() => {
-                    anyhow::ensure!(!interrupted, "interrupted; `spirula rados cleanup` removes what was written");
+                    anyhow::ensure!(!interrupted, INTERRUPTED);
                     (interrupted, limit) = (true, started);
                 }
             }
