@@ -215,7 +215,7 @@ pub fn run_on_shared(test: impl Future<Output = ()>) {
     }
     let _logs = Logs;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
-    runtime.block_on(within("the test", test));
+    runtime.block_on(async { tokio::time::timeout(4 * PATIENCE, test).await }).expect("the test hangs");
 }
 
 /// A name that no other test has.
