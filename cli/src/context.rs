@@ -25,10 +25,10 @@ pub struct Context {
     client_name: Option<Name>,
     /// The monitors' addresses, in place of the file's
     #[arg(short, long, global = true, value_name = "HOST:PORT,…")]
-    mon_host: Option<String>,
+    pub mon_host: Option<String>,
     /// How long to try to reach the monitors
     #[arg(long, global = true, value_name = "SECONDS")]
-    connect_timeout: Option<String>,
+    pub connect_timeout: Option<String>,
     /// The form of the output
     #[arg(short, long, global = true, value_enum, default_value_t = Format::Plain)]
     pub format: Format,

@@ -10,6 +10,7 @@ mod exit;
 mod rados;
 mod rbd;
 mod text;
+mod with_librados;
 
 use std::process::ExitCode;
 
@@ -43,6 +44,8 @@ enum Command {
     Rados(Box<rados::Args>),
     /// Works on block images, and serves them over NBD
     Rbd(Box<rbd::Args>),
+    /// Runs a program that uses Ceph's librados against this cluster
+    WithLibrados(with_librados::Args),
     /// Prints the version of this program
     Version,
 }
@@ -57,6 +60,7 @@ async fn run(cli: Cli) -> Result<()> {
         Command::Admin(order) => admin::run(context, order).await,
         Command::Rados(args) => rados::run(context, *args).await,
         Command::Rbd(args) => rbd::run(context, *args).await,
+        Command::WithLibrados(args) => with_librados::run(context, args),
         Command::Version => context.show(&serde_json::json!({"version": env!("CARGO_PKG_VERSION")}), |_| {
             format!("spirula {}", env!("CARGO_PKG_VERSION"))
         }),

@@ -1,0 +1,81 @@
+//! `spirula with-librados`: runs a program that was written for Ceph's librados against this cluster.
+
+use std::env;
+use std::ffi::{OsStr, OsString};
+use std::io::ErrorKind;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context as _, Result, bail};
+use spirula_ops::{Errno, Error};
+
+use crate::context::Context;
+
+const LIBRARY: &str = "libspirula_rados.so";
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The program and its arguments
+    #[arg(required = true, trailing_var_arg = true, value_name = "COMMAND")]
+    command: Vec<OsString>,
+}
+
+/// Returns only if the program could not be started.
+pub fn run(context: &Context, args: Args) -> Result<()> {
+    let (program, arguments) = args.command.split_first().context("name the program to run")?;
+    let mut command = Command::new(program);
+    command.args(arguments);
+    preload(&mut command, &find_library()?)?;
+    if let Some(file) = context.config()?.file() {
+        // The library prefers the first, and programs look at the second themselves.
+        command.env("SPIRULA_CONF", &file).env("CEPH_CONF", &file);
+    }
+    command.envs(context.mon_host.as_ref().map(|hosts| ("SPIRULA_MON_HOST", hosts)));
+    command.envs(context.connect_timeout.as_ref().map(|seconds| ("SPIRULA_CLIENT_MOUNT_TIMEOUT", seconds)));
+
+    let cause = command.exec();
+    let cure = if cause.kind() == ErrorKind::NotFound { "; check its name and $PATH" } else { "" };
+    let errno = cause.raw_os_error().map_or(Errno::EINVAL, Errno);
+    Err(Error::new(errno, format!("cannot run {}: {cause}{cure}", program.display())).into())
+}
+
+fn find_library() -> Result<PathBuf> {
+    let program = env::current_exe().context("cannot tell where this program is")?;
+    let folder = program.parent().unwrap_or(Path::new("/"));
+    let lib = folder.parent().unwrap_or(folder).join("lib");
+    [folder, &lib].iter().map(|folder| folder.join(LIBRARY)).find(|path| path.is_file()).ok_or_else(|| {
+        let message = format!(
+            "{LIBRARY} is in neither {} nor {}; run `cargo build --release -p spirula-rados` in Spirula's \
+             sources, and copy it there from target/release",
+            folder.display(),
+            lib.display()
+        );
+        Error::new(Errno::ENOENT, message).into()
+    })
+}
+
+fn preload(command: &mut Command, library: &Path) -> Result<()> {
+    let has = |byte| library.as_os_str().as_encoded_bytes().contains(&byte);
+    // The loader would skip the library with only a warning, and the program would talk to Ceph.
+    if has(b':') || has(b'$') || (has(b' ') && has(b';')) {
+        bail!("the dynamic loader cannot take the path {}; move it to a plainer one", library.display());
+    }
+    // A space separates the entries of LD_PRELOAD, but not those of the search path.
+    match library.parent().filter(|_| has(b' ')) {
+        Some(folder) => {
+            prepend(command, "LD_LIBRARY_PATH", folder.as_os_str());
+            prepend(command, "LD_PRELOAD", OsStr::new(LIBRARY));
+        }
+        None => prepend(command, "LD_PRELOAD", library.as_os_str()),
+    }
+    Ok(())
+}
+
+fn prepend(command: &mut Command, variable: &str, entry: &OsStr) {
+    let mut list = entry.to_owned();
+    if let Some(rest) = env::var_os(variable).filter(|rest| !rest.is_empty()) {
+        list.extend([OsStr::new(":"), &rest]);
+    }
+    command.env(variable, list);
+}

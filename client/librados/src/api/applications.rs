@@ -1,0 +1,75 @@
+//! A pool's application tags and their metadata.
+
+use std::collections::BTreeMap;
+use std::ffi::c_int;
+
+use serde_json::{Value, json};
+use spirula_client::{Errno, Error, Result};
+
+use super::strings::fill_all;
+use crate::guard::status;
+use crate::ioctx::Io;
+use crate::pointers::{Room, Size, Text};
+
+fn change(io: Io, verb: &str, application: Text, mut command: Value) -> Result<()> {
+    let context = io.open()?;
+    command["prefix"] = format!("osd pool application {verb}").into();
+    command["pool_id"] = context.pool().id().0.into();
+    command["app"] = application.str()?.into();
+    context.session.ask(&command).map(drop)
+}
+
+fn metadata(io: Io, application: Text) -> Result<BTreeMap<String, String>> {
+    let (pool, name) = (io.open()?.pool().info()?, application.str()?);
+    let absent = || Error::new(Errno::ENOENT, format!("application {name:?} is not enabled"));
+    pool.applications.get(name).cloned().ok_or_else(absent)
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn rados_application_enable(io: Io, application: Text, force: c_int) -> c_int {
+    status(|| change(io, "enable", application, json!({"yes_i_really_mean_it": force != 0})))
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn rados_application_list(io: Io, names: Room, size: Size) -> c_int {
+    status(|| fill_all(names, size, io.open()?.pool().info()?.applications.keys()))
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn rados_application_metadata_get(
+    io: Io,
+    application: Text,
+    key: Text,
+    value: Room,
+    size: Size,
+) -> c_int {
+    status(|| {
+        let found = metadata(io, application)?.remove(key.str()?);
+        fill_all(value, size, [found.ok_or_else(|| Error::new(Errno::ENOENT, "there is no such key"))?])
+    })
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn rados_application_metadata_set(io: Io, application: Text, key: Text, value: Text) -> c_int {
+    status(|| change(io, "set", application, json!({"key": key.str()?, "value": value.str()?})))
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn rados_application_metadata_remove(io: Io, application: Text, key: Text) -> c_int {
+    status(|| change(io, "rm", application, json!({"key": key.str()?})))
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn rados_application_metadata_list(
+    io: Io,
+    application: Text,
+    keys: Room,
+    keys_size: Size,
+    values: Room,
+    values_size: Size,
+) -> c_int {
+    status(|| {
+        let metadata = metadata(io, application)?;
+        fill_all(keys, keys_size, metadata.keys()).and(fill_all(values, values_size, metadata.values()))
+    })
+}

@@ -1,0 +1,18 @@
+//! The exported functions, by subject. `librados.h` documents each; comments here give only what differs.
+
+mod applications;
+mod commands;
+mod completions;
+mod connection;
+mod contexts;
+mod listing;
+mod locks;
+mod notify;
+mod objects;
+mod objects_aio;
+mod pools;
+mod read_ops;
+mod snapshots;
+mod strings;
+mod unsupported;
+mod write_ops;

@@ -1,0 +1,116 @@
+//! The actions of one request, and `rados_read_op_t` and `rados_write_op_t`, which collect them.
+
+use std::ffi::c_int;
+
+use parking_lot::Mutex;
+use spirula_client::{Error, Op, Reply, Result, Step, Timestamp};
+
+use crate::action::{Action, Destination, unexpected};
+use crate::guard::{self, unsupported};
+use crate::pointers::{Handle, Out};
+
+const OP_FLAG_EXCL: c_int = 1;
+const OP_FLAG_FAILOK: c_int = 2;
+const OPERATION_ORDERSNAP: c_int = 512;
+
+#[derive(Default)]
+pub struct Batch {
+    pub steps: Vec<Step>,
+    /// Now, unless given.
+    pub mtime: Option<Timestamp>,
+    pub delivery: Delivery,
+}
+
+#[derive(Default)]
+pub struct Delivery {
+    destinations: Vec<Destination>,
+    /// A simple call returns its op's count, and a compound one 0.
+    simple: bool,
+}
+
+impl<A: Into<Action>> From<A> for Batch {
+    fn from(action: A) -> Self {
+        let Action { step, destination } = action.into();
+        Self {
+            steps: vec![step],
+            mtime: None,
+            delivery: Delivery { destinations: vec![destination], simple: true },
+        }
+    }
+}
+
+impl Batch {
+    pub fn may_write(&self) -> bool {
+        self.steps.iter().any(|step| step.op.writes() || matches!(step.op, Op::Call { .. }))
+    }
+}
+
+impl Delivery {
+    /// The op that failed, and those that it kept from running, report the request's error.
+    pub fn deliver(self, Reply { outputs, error, .. }: Reply) -> Result<usize> {
+        let (mut outputs, mut last) = (outputs.into_iter(), Ok(0));
+        for destination in self.destinations {
+            last =
+                destination.deliver(outputs.next().ok_or_else(|| error.clone().unwrap_or_else(unexpected)));
+        }
+        match error {
+            Some(error) => Err(error),
+            None if self.simple => last,
+            None => Ok(0),
+        }
+    }
+}
+
+/// A request being put together.
+#[derive(Default)]
+pub struct Compound(Mutex<Draft>);
+
+#[derive(Default)]
+struct Draft {
+    batch: Batch,
+    /// Adding an op cannot report an error, so the first one fails the whole request.
+    refused: Option<Error>,
+}
+
+impl Handle<Compound> {
+    pub fn add<A: Into<Action>>(self, action: impl FnOnce() -> Result<A>) {
+        self.add_reporting(Out::NOWHERE, action);
+    }
+
+    pub fn add_reporting<A: Into<Action>>(self, result: Out<c_int>, action: impl FnOnce() -> Result<A>) {
+        let Ok(compound) = self.get() else { return };
+        let action = guard::catch(|| Ok(action()?.into().reporting_to(result)));
+        let mut draft = compound.0.lock();
+        match action {
+            Ok(Action { step, destination }) => {
+                draft.batch.steps.push(step);
+                draft.batch.delivery.destinations.push(destination);
+            }
+            Err(error) => {
+                result.set(-error.errno.0);
+                draft.refused.get_or_insert(error);
+            }
+        }
+    }
+
+    /// Applies to the last op. The other flags are advice about caching.
+    pub fn set_flags(self, flags: c_int) {
+        let Ok(compound) = self.get() else { return };
+        if let Some(step) = compound.0.lock().batch.steps.last_mut() {
+            step.may_fail = flags & OP_FLAG_FAILOK != 0;
+            if let Op::Create { exclusive } = &mut step.op {
+                *exclusive |= flags & OP_FLAG_EXCL != 0;
+            }
+        }
+    }
+
+    /// Leaves it empty, to be used again.
+    pub fn take(self, mtime: Option<Timestamp>, flags: c_int) -> Result<Batch> {
+        let Draft { batch, refused } = std::mem::take(&mut *self.get()?.0.lock());
+        // The other flags are about tiers and replicas, or ask for what always holds. This one is a guard.
+        if flags & OPERATION_ORDERSNAP != 0 {
+            return Err(unsupported("LIBRADOS_OPERATION_ORDERSNAP"));
+        }
+        refused.map_or(Ok(Batch { mtime, ..batch }), Err)
+    }
+}
