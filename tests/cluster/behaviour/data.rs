@@ -70,6 +70,7 @@ on_every_layout! {
     a_removed_object_leaves_nothing_to_its_successor,
     a_zero_of_no_length_changes_nothing,
     truncations_and_writes_mix_in_one_request,
+    a_write_right_after_a_truncate_that_emptied_its_shard_is_kept,
     a_sparse_read_skips_holes,
     cmpext_names_the_first_difference,
     versions_grow_and_can_be_asserted,
@@ -174,6 +175,15 @@ async fn truncations_and_writes_mix_in_one_request(pool: Pool) {
     pool.operate("a", ops).await.unwrap();
     let expected = [&old[..100], &[0; 39_900], b"kept", &[0; 39_996]].concat();
     assert!(pool.read_all("a").await.unwrap() == expected);
+}
+
+async fn a_write_right_after_a_truncate_that_emptied_its_shard_is_kept(pool: Pool) {
+    let data = noise(3, STRIPE);
+    pool.write_full("a", data.clone()).await.unwrap();
+    try_join_all([pool.truncate("a", 100), pool.append("a", data.slice(100..))]).await.unwrap();
+    // Shards roll forward when a later write tells them what is committed.
+    pool.append("a", data.clone()).await.unwrap();
+    assert!(pool.read_all("a").await.unwrap() == data.repeat(2));
 }
 
 async fn a_sparse_read_skips_holes(pool: Pool) {
