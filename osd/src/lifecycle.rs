@@ -261,6 +261,7 @@ impl Lifecycle {
         tasks.spawn(heartbeat::patrol(self.osd.clone(), serving.clone(), self.monitors.clone()));
         tasks.spawn(reporter.clone().wishes());
         tasks.spawn(reporter.clone().disk());
+        tasks.spawn(reporter.clone().hangs());
         tasks.spawn(reporter.clone().beacons(fenced_at.subscribe()));
         tasks.spawn(reporter.statistics());
         let ended = self.data_thread.start(serving.clone(), self.maps.iter().cloned().collect(), inputs);

@@ -16,7 +16,8 @@ use crate::board::{RouterPost, Wishes};
 use crate::router::Input;
 use crate::serving::{Osd, Serving};
 
-const DISK_PERIOD: Duration = Duration::from_millis(500);
+const DISK_PERIOD: Duration = Duration::from_secs(1);
+const HANG_PERIOD: Duration = Duration::from_secs(2);
 /// Between two reports of news, so that a storm of peering does not become a storm of reports.
 const MIN_STATS_PAUSE: Duration = Duration::from_millis(20);
 
@@ -66,7 +67,7 @@ impl Reporter {
     }
 
     pub async fn disk(self) {
-        let (mut was_full, mut was_hung) = (false, None);
+        let mut was_full = false;
         loop {
             let disk = *self.disk.borrow();
             if std::mem::replace(&mut was_full, disk.is_backfill_full) != disk.is_backfill_full {
@@ -79,12 +80,24 @@ impl Reporter {
                 Ok(disk) => drop(self.disk.send_replace(disk)),
                 Err(error) => warn!("cannot measure the disk: {error}"),
             }
-            let hung = self.hung();
-            match (std::mem::replace(&mut was_hung, hung), hung) {
-                (None, Some(part)) => error!("{part} is stuck, so heartbeats go unanswered; check the disk"),
-                (Some(part), None) => info!("{part} is no longer stuck"),
-                _ => {}
+        }
+    }
+
+    /// Says in the log why heartbeats go unanswered.
+    pub async fn hangs(self) {
+        loop {
+            sleep(HANG_PERIOD).await;
+            if self.hung().is_none() {
+                continue;
             }
+            // Every thread looks stuck for a moment after the whole process was frozen.
+            sleep(HANG_PERIOD).await;
+            let Some(part) = self.hung() else { continue };
+            error!("{part} is stuck, so heartbeats go unanswered; check the disk");
+            while self.hung().is_some() {
+                sleep(HANG_PERIOD).await;
+            }
+            info!("{part} is no longer stuck");
         }
     }
 

@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
+use futures::future::join_all;
 use spirula_client::Pool;
 use tokio::task::JoinSet;
 
@@ -136,9 +137,7 @@ pub struct Written(Vec<Actor>);
 impl Written {
     pub async fn verify(&self) {
         for actor in &self.0 {
-            for index in 0..OBJECTS_PER_ACTOR {
-                within("reading back", actor.check(index)).await;
-            }
+            within("reading back", join_all((0..OBJECTS_PER_ACTOR).map(|index| actor.check(index)))).await;
         }
     }
 }

@@ -83,3 +83,18 @@ async fn an_osd_that_slept_through_maps_that_are_gone_starts_afresh() {
     load.advance().await;
     load.finish().await;
 }
+
+#[tokio::test]
+async fn an_osd_that_may_not_boot_says_why_and_exits() {
+    let cluster = TestCluster::start(&["--osds", "3"]).await;
+    let start = ["cluster", "start", "osd.0", "--dir", cluster.dir().to_str().unwrap()];
+    cluster.launcher(&["stop", "osd.0"]).await;
+    cluster.run(&["config", "set", "osd.0", "osd_debug_release", "0"]).await;
+    let (_, refusal) = cluster.refused(&start).await;
+    assert!(refusal.contains("runs release 0"), "{refusal}");
+
+    cluster.run(&["config", "rm", "osd.0", "osd_debug_release"]).await;
+    std::fs::write(cluster.dir().join("osd.0/format"), "spirula-osd 99\n").unwrap();
+    let (_, refusal) = cluster.refused(&start).await;
+    assert!(refusal.contains("Run the release that wrote it"), "{refusal}");
+}

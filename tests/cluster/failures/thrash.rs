@@ -139,7 +139,7 @@ async fn no_answer_is_wrong_whatever_happens_to_the_daemons() {
     let mut thrasher = Thrasher { cluster: &cluster, random: Rng::with_seed(seed), faults: BTreeSet::new() };
     let began = Instant::now();
     while began.elapsed() < length {
-        for _ in 0..15 {
+        for _ in (0..15).take_while(|_| began.elapsed() < length) {
             thrasher.step().await;
             // Short pauses land the next fault in the middle of peering, and long ones let the grace run out.
             let longest = if thrasher.random.u8(..4) == 0 { 5000 } else { 600 };
