@@ -23,6 +23,9 @@ pub struct Context {
     /// The client to act as [default: client.admin]
     #[arg(short = 'n', long = "name", global = true, value_name = "client.ID")]
     client_name: Option<Name>,
+    /// The same, without `client.`
+    #[arg(long = "id", global = true, value_name = "ID", conflicts_with = "client_name")]
+    client_id: Option<String>,
     /// The monitors' addresses, in place of the file's
     #[arg(short, long, global = true, value_name = "HOST:PORT,…")]
     pub mon_host: Option<String>,
@@ -40,6 +43,7 @@ impl Context {
         let args = spirula_config::Args {
             conf: self.conf.clone(),
             name: self.client_name.clone(),
+            id: self.client_id.clone(),
             mon_host: self.mon_host.clone(),
             ..Default::default()
         };

@@ -3,6 +3,7 @@
 use std::fs;
 use std::net::TcpListener;
 
+use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use crate::fixture::{TestCluster, eventually};
@@ -35,6 +36,7 @@ async fn up_brings_back_a_cluster_that_was_killed_or_stopped() {
     assert!(cluster.attempt(&["rados", "-p", "data", "put", "kept", "-"], b"safe").await.status.success());
 
     let before = pids(&cluster).await;
+    cluster.signal("mgr.x", Signal::STOP);
     cluster.launcher(&["up"]).await;
     assert_eq!(pids(&cluster).await, before, "a running daemon was restarted");
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use spirula_ops::mgr::OsdStats;
 use spirula_ops::mon::Run;
-use spirula_ops::{IoTotals, PgStats, Usage};
+use spirula_ops::{IoTotals, PgState, PgStats, Usage};
 use spirula_osdmap::{Epoch, Membership, OsdId, OsdMap, PgId};
 
 use crate::{ClusterView, Pg, Traffic};
@@ -95,8 +95,12 @@ impl Ledger {
 
     /// Due every second.
     pub fn sample(&mut self, now: Duration, stale_after: Duration) {
+        // A PG that is degraded with nowhere to rebuild is no part of the work that is left.
+        let at_work =
+            [PgState::RecoveryWait, PgState::Recovering, PgState::BackfillWait, PgState::Backfilling];
         let believed = self.fresh(now, stale_after).flat_map(|osd| self.believed(osd));
-        let backlog = crate::view::total(believed.map(|pg| pg.degraded.saturating_add(pg.misplaced)));
+        let mending = believed.filter(|pg| at_work.iter().any(|state| pg.state.contains(state)));
+        let backlog = crate::view::total(mending.map(|pg| pg.degraded.saturating_add(pg.misplaced)));
         self.traffic.sample(now, backlog);
     }
 
@@ -144,8 +148,6 @@ impl Ledger {
 
 #[cfg(test)]
 mod tests {
-    use spirula_ops::PgState;
-
     use super::*;
     use crate::example::{STALE, change, clean_ledger, clean_report, map, set_up};
 
@@ -194,6 +196,26 @@ mod tests {
             (0..6).map(|osd| clean_report(&map(), osd)).find(|report| !report.pgs.is_empty()).unwrap();
         ledger.forget(report.run);
         assert_eq!(count(&ledger, NOW, PgState::Unknown), report.pgs.len());
+    }
+
+    #[test]
+    fn the_time_left_counts_only_pgs_that_can_recover() {
+        let time_left = |state| {
+            let mut ledger = clean_ledger(map());
+            for (second, degraded) in [(0, 30), (1, 20)] {
+                for osd in 0..6 {
+                    let mut report = clean_report(&map(), osd);
+                    for pg in &mut report.pgs {
+                        (pg.state, pg.degraded, pg.io.recovered_objects) = ([state].into(), degraded, second);
+                    }
+                    ledger.take_report(Duration::from_secs(second), report);
+                }
+                ledger.sample(Duration::from_secs(second), STALE);
+            }
+            ledger.traffic().time_left()
+        };
+        assert_eq!(time_left(PgState::Recovering), Some(Duration::from_secs(2)));
+        assert_eq!(time_left(PgState::Undersized), None);
     }
 
     #[test]

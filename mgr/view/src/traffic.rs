@@ -34,7 +34,7 @@ pub struct Traffic {
 struct Sample {
     at: Duration,
     totals: IoTotals,
-    /// Shards that are degraded or misplaced.
+    /// Shards that recovery has yet to rebuild or move.
     backlog: u64,
 }
 

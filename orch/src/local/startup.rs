@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use rustix::process::Signal;
 use serde_json::{Value, json};
 use spirula_client::Admin;
 use spirula_config::{Name, Role};
@@ -44,7 +45,7 @@ impl<'a> Startup<'a> {
         Ok(Self { cluster, admin: cluster.admin()?, monitors, wanted: Vec::new(), launches: Vec::new() })
     }
 
-    /// Starts those that are not running.
+    /// Starts those that are not running, and thaws any that are frozen.
     pub async fn launch(&mut self, names: &[Name]) -> Result<(), Error> {
         let (folder, began) = (&self.cluster.folder, Instant::now());
         for name in names {
@@ -52,7 +53,7 @@ impl<'a> Startup<'a> {
                 self.cluster.still_waiting(began, &format!("the killed {name} to exit"))?;
                 sleep(POLL).await;
             }
-            if Process::find(folder, name).is_none() {
+            if self.cluster.send(std::slice::from_ref(name), Signal::CONT)?.is_empty() {
                 self.launches.push(Launch::start(&self.cluster.binaries, folder, name)?);
             }
             self.wanted.push(name.clone());
