@@ -119,6 +119,17 @@ async fn bad_input_names_its_cause_and_changes_nothing() {
 }
 
 #[tokio::test]
+async fn a_flag_beats_the_environment_which_beats_the_file() {
+    let cluster = TestCluster::shared().await;
+    let monitors = cluster.config().get_text("mon_host").unwrap();
+    let run = async |arguments: &[&str]| {
+        cluster.command(arguments).env("SPIRULA_MON_HOST", "no-port").output().await.unwrap()
+    };
+    assert!(String::from_utf8_lossy(&run(&["fsid"]).await.stderr).contains("\"no-port\" is not an address"));
+    assert!(run(&["fsid", "-m", &monitors]).await.status.success());
+}
+
+#[tokio::test]
 async fn a_closed_pipe_is_no_panic() {
     let (cluster, (reader, writer)) = (TestCluster::shared().await, std::io::pipe().unwrap());
     drop(reader);
