@@ -95,7 +95,7 @@ fn run_seeds(arguments: &Arguments, taken: &AtomicU64, tally: &Mutex<Tally>) {
 
 fn report_coverage(counters: &Counters) -> bool {
     counters.iter().for_each(|(name, count)| println!("{count:>10}  {name}"));
-    let never: Vec<_> = random::FAULTS.iter().filter(|name| !counters.contains_key(*name)).collect();
+    let never = random::never_ran(counters);
     if !never.is_empty() {
         println!("these never ran: {never:?}");
     }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use spirula_cls::Registry;
 use spirula_ops::{Errno, ObjectRequest, Op, Output, Reply, WatcherId};
-use spirula_osdmap::{ClientId, Epoch, OsdMap, PoolId, Snaps};
+use spirula_osdmap::{ClientId, Epoch, OsdMap, PoolId, SnapMode, Snaps};
 
 use super::history::{Act, Call};
 use crate::model::{self, Caller, Execution, Object};
@@ -90,6 +90,21 @@ impl Judge<'_> {
             }
         }
         found
+    }
+
+    /// Whether the clones that the state already has contradict a later read. A clone never changes.
+    pub fn can_never_fit(&self, state: &State, call: &Call) -> bool {
+        let Act::Request { request, reply, .. } = &call.act else { return false };
+        // With other snapshots, a client that is behind can bring back a head for one that had none.
+        let [(_, Snaps { mode: SnapMode::Pool, .. })] = self.views(call, Epoch(0))[..] else { return false };
+        match (request.at_snap, &reply.outputs[..]) {
+            (Some(snap), _) => snap <= state.object.seq && self.successors(state, call).is_empty(),
+            (None, [Output::Clones(listed)]) => match &self.expectation(state, call).outputs[..] {
+                [Output::Clones(made)] => !made.iter().all(|it| it.id.is_none() || listed.contains(it)),
+                _ => false,
+            },
+            _ => false,
+        }
     }
 
     /// What the model would answer, for a report.

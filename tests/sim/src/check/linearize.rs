@@ -11,7 +11,7 @@ use crate::model::Object;
 use crate::trace::Brief;
 
 /// Versions in the answers guide the search, so a history that has an order needs a small part of this.
-const MAX_POSITIONS: usize = 200_000;
+const MAX_POSITIONS: usize = 20_000;
 
 /// Which calls have taken effect, and the state that they left.
 #[derive(Clone, Default)]
@@ -47,6 +47,8 @@ struct Search<'a> {
     /// For a write, the same client's write before it.
     follows: Vec<Option<usize>>,
     observes: Vec<bool>,
+    /// The calls that began after the last write had ended.
+    epilogue: Vec<&'a Call>,
 }
 
 /// Returns the object's last state, or a report on the furthest that any order got.
@@ -85,7 +87,9 @@ impl<'a> Search<'a> {
             .map(|(index, call)| judge.is_write(call).then(|| last_writes.insert(call.id.client, index))?)
             .collect();
         let observes = calls.iter().map(|call| judge.only_observes(call)).collect();
-        Self { judge, calls, follows, observes }
+        let last_write = calls.iter().filter(|call| judge.is_write(call)).map(|call| call.ended).max();
+        let epilogue = calls.iter().copied().filter(|call| Some(call.began) > last_write).collect();
+        Self { judge, calls, follows, observes, epilogue }
     }
 
     /// The calls that no open call must precede.
@@ -118,23 +122,37 @@ impl<'a> Search<'a> {
         }
     }
 
-    /// The positions that one more write leads to, the likeliest first.
+    /// The positions that one more write leads to.
     fn moves(&self, position: &Position) -> Vec<Position> {
+        let version = |index: &usize| match &self.calls[*index].act {
+            Act::Request { reply, .. } if reply.error.is_none() => reply.version,
+            _ => 0,
+        };
         let mut writes = self.ready(position);
         writes.retain(|index| !self.observes[*index]);
-        writes.sort_by_key(|index| match &self.calls[*index].act {
-            Act::Request { reply, .. } => reply.version,
-            Act::Listed { .. } => 0,
-        });
-        let after = |index: usize| {
-            self.judge.successors(&position.state, self.calls[index]).into_iter().map(move |state| {
-                let mut next =
-                    Position { first_open: position.first_open, ahead: position.ahead.clone(), state };
-                next.close(index);
-                next
-            })
-        };
-        writes.into_iter().flat_map(after).collect()
+        // Versions only grow, so of the writes that were told one, the lowest must be next.
+        let lowest = writes.iter().map(version).filter(|version| *version > 0).min();
+        writes.retain(|index| version(index) == 0 || Some(version(index)) == lowest);
+
+        let Position { first_open, ahead, state } = position;
+        let mut moves = Vec::new();
+        for index in writes {
+            for next in self.judge.successors(state, self.calls[index]) {
+                if next.object.seq == state.object.seq || !self.is_doomed(&next) {
+                    let mut position =
+                        Position { first_open: *first_open, ahead: ahead.clone(), state: next };
+                    position.close(index);
+                    moves.push(position);
+                }
+            }
+        }
+        moves
+    }
+
+    /// Which of several writes was the first to see a pool snapshot is a guess. A wrong one would show only
+    /// at the end, after every later guess had been multiplied by it.
+    fn is_doomed(&self, state: &State) -> bool {
+        self.epilogue.iter().any(|call| self.judge.can_never_fit(state, call))
     }
 
     fn report(&self, position: &Position) -> String {
@@ -145,9 +163,14 @@ impl<'a> Search<'a> {
             let _ = writeln!(text, "  {}", self.calls[index]);
         }
         let _ = writeln!(text, "they leave {}\nwhich fits none of:", Brief(&position.state.object));
-        for index in self.ready(position) {
-            let expected = self.judge.expectation(&position.state, self.calls[index]);
-            let _ = writeln!(text, "  {}\n    the model says {}", self.calls[index], Brief(&expected));
+        for call in self.ready(position).into_iter().map(|index| self.calls[index]) {
+            let expected = self.judge.expectation(&position.state, call);
+            let _ = writeln!(text, "  {call}\n    the model says {}", Brief(&expected));
+            for next in self.judge.successors(&position.state, call) {
+                for later in self.epilogue.iter().filter(|later| self.judge.can_never_fit(&next, later)) {
+                    let _ = writeln!(text, "    and the clone that this makes does not fit {later}");
+                }
+            }
         }
         text
     }

@@ -244,6 +244,9 @@ impl Service {
             Effect::Peer { to, up_from, mut message } => {
                 assert_ne!(to, machine.id, "a worker sent a message to its own OSD");
                 *world.traffic.entry(message.kind()).or_default() += 1;
+                if message.kind() == "scan" {
+                    world.slots.backfills(machine.id, message.pg(), to);
+                }
                 if world.encodes {
                     let (header, payloads) = message.encode();
                     message =

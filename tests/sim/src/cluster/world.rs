@@ -69,6 +69,7 @@ pub struct World {
     pub slots: SlotWatch,
     /// How many packets have arrived and fsyncs have ended.
     pub steps: u64,
+    pub max_steps: u64,
     /// Messages between OSDs by kind, and fsyncs.
     pub traffic: Counters,
     /// Faults, and the rare paths of workers that have ended.
@@ -89,6 +90,7 @@ impl World {
             history: History::default(),
             slots: SlotWatch::default(),
             steps: 0,
+            max_steps: u64::MAX,
             traffic: Counters::new(),
             counters: Counters::new(),
             encodes,
@@ -136,6 +138,7 @@ impl World {
     pub fn take(&mut self, from: Node, to: Node) -> Option<Packet> {
         let packet = self.pipes.get_mut(&(from, to))?.take(self.agenda.now())?;
         self.steps += 1;
+        assert!(self.steps < self.max_steps, "progress: the nodes never stop talking");
         Some(packet)
     }
 

@@ -1,5 +1,6 @@
 //! A whole run from one seed: random work under random faults, and then every check.
 
+mod coverage;
 mod mix;
 mod nemesis;
 mod ops;
@@ -8,14 +9,17 @@ mod workload;
 
 use std::time::Duration;
 
+pub use coverage::never_ran;
 use fastrand::Rng;
-pub use nemesis::FAULTS;
 use nemesis::Nemesis;
 use plan::Plan;
 use workload::Workload;
 
 use crate::cluster::Counters;
 use crate::{Sim, check};
+
+/// Many times what any seed needs.
+const MAX_STEPS: u64 = 1_000_000;
 
 /// Equal for two runs of one seed.
 #[derive(Debug, PartialEq, Eq)]
@@ -32,6 +36,7 @@ pub fn run(seed: u64) -> Summary {
     let plan = Plan::draw(&mut rng);
     tracing::info!("seed {seed}: {plan:?}");
     let mut sim = Sim::boot(plan.shape.clone());
+    sim.world.max_steps = MAX_STEPS;
     sim.may_forget_replies = plan.may_forget_replies;
     if rng.u8(..3) == 0 {
         sim.set_pool("min_size", plan.shape.layout.k());

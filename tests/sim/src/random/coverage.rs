@@ -1,0 +1,55 @@
+//! The rare paths that a set of seeds must reach, so that a passing run means something.
+
+use super::nemesis::FAULTS;
+use crate::cluster::Counters;
+
+/// The PG's counters. It has two more, for data that an operator gives up, which only scripted tests do.
+const PG_PATHS: &[&str] = &[
+    "backfill_from_scratch",
+    "backfill_removed_extra",
+    "backfill_skipped_equal",
+    "backfill_toofull",
+    "backfilled",
+    "clone_trimmed",
+    "down",
+    "duplicate_in_log",
+    "duplicate_remembered",
+    "entry_adopted",
+    "get_log",
+    "incomplete",
+    "job_unwound",
+    "late_grant",
+    "late_stray",
+    "mend",
+    "method_panicked",
+    "outcome_unknown",
+    "peered_below_min_size",
+    "pg_temp",
+    "preempted",
+    "read_error",
+    "rebuilt",
+    "request_waited_for_recovery",
+    "stray_removed",
+    "stray_rewound",
+    "throttled",
+    "undo",
+    "undo_left_missing",
+    "unfound",
+    "wait_lease",
+    "wait_up_thru",
+    "watch_expired",
+    "write_hit_read_error",
+];
+
+const OTHER_PATHS: &[&str] = &[
+    "sim.booted_again",
+    "sim.died_of_read_error",
+    "sim.disk_wiped",
+    "sim.maps_trimmed",
+    "sim.request_resent",
+    "sim.watch_lost",
+];
+
+pub fn never_ran(counters: &Counters) -> Vec<&'static str> {
+    [FAULTS, PG_PATHS, OTHER_PATHS].concat().into_iter().filter(|name| !counters.contains_key(name)).collect()
+}
