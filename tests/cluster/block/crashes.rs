@@ -3,16 +3,16 @@
 use std::io::{Seek, Write};
 use std::task::Poll;
 
+use futures::StreamExt;
 use futures::future::{join_all, poll_fn};
-use spirula_client::{Cluster, Errno, Pool, Result};
+use futures::stream::FuturesUnordered;
+use spirula_client::{ClientId, Cluster, Errno, Pool, Result};
 use spirula_rbd::{Image, Images};
 
 use super::{MIB, assert_nothing_is_left};
-use crate::fixture::{Layout, TestCluster, own_pool, run_on_shared, unique};
+use crate::fixture::{Layout, TestCluster, own_pool, run_on_shared};
 
 const SECOND: u64 = 4 * MIB;
-/// Trials mostly wait for a lock's holder to stay silent, so many run at once.
-const AT_ONCE: usize = 16;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Command {
@@ -118,38 +118,49 @@ impl Command {
     }
 }
 
-/// Kills the command after so many of its waits have ended. Returns whether it finished before that.
-async fn trial(pool: &Pool, command: Command, mut waits: usize) -> bool {
-    let (images, name) = (Images::new(pool.clone()), unique(&format!("{command:?}-{waits}")));
-    command.prepare(&images, &name).await.unwrap();
-
-    let victim = TestCluster::shared().await.connect().await;
-    let doomed = Images::new(victim.pool_by_id(pool.id()).await.unwrap());
-    let mut running = Box::pin(command.run(&doomed, &name));
-    let outcome = poll_fn(|context| match running.as_mut().poll(context) {
-        Poll::Pending if waits == 0 => Poll::Ready(None),
-        polled => {
-            waits = waits.saturating_sub(1);
-            polled.map(Some)
-        }
-    })
-    .await;
-    victim.shutdown();
-    drop(running);
-
-    let has_finished = outcome.transpose().unwrap().is_some();
-    if !has_finished {
-        // A request that was on its way could otherwise land after the last check.
-        pool.cluster().blocklist_add(victim.id(), None).await.unwrap();
-        if let Err(error) = command.run(&images, &name).await {
-            assert_eq!(Some(error.errno), command.already_done(), "{name}: {error}");
-        }
-    }
-    command.check(&images, &name).await;
-    has_finished
+/// What a killed command left.
+struct Wreck {
+    command: Command,
+    name: String,
+    victim: ClientId,
 }
 
-fn kill_at_every_step(command: Command) {
+/// Runs the command on one image after another, and kills it one wait later each time, until it finishes.
+async fn wrecks(pool: &Pool, command: Command) -> Vec<Wreck> {
+    let (images, mut wrecks) = (Images::new(pool.clone()), Vec::new());
+    loop {
+        let name = format!("{command:?}-{}", wrecks.len());
+        command.prepare(&images, &name).await.unwrap();
+        let victim = TestCluster::shared().await.connect().await;
+        let doomed = Images::new(victim.pool_by_id(pool.id()).await.unwrap());
+        let (mut running, mut polls) = (Box::pin(command.run(&doomed, &name)), 0..wrecks.len());
+        let outcome = poll_fn(|context| match running.as_mut().poll(context) {
+            Poll::Pending if polls.next().is_none() => Poll::Ready(None),
+            polled => polled.map(Some),
+        })
+        .await;
+        victim.shutdown();
+        drop(running);
+        if outcome.transpose().unwrap().is_some() {
+            command.check(&images, &name).await;
+            assert!(wrecks.len() > 3, "{command:?} has more steps than that");
+            return wrecks;
+        }
+        wrecks.push(Wreck { command, name, victim: victim.id() });
+    }
+}
+
+async fn recover(pool: &Pool, Wreck { command, name, victim }: Wreck) {
+    let images = Images::new(pool.clone());
+    // A request that was on its way could otherwise land after the last check.
+    pool.cluster().blocklist_add(victim, None).await.unwrap();
+    if let Err(error) = command.run(&images, &name).await {
+        assert_eq!(Some(error.errno), command.already_done(), "{name}: {error}");
+    }
+    command.check(&images, &name).await;
+}
+
+fn kill_at_every_step(commands: [Command; 4]) {
     run_on_shared(async {
         let config = TestCluster::shared().await.config();
         config.set("rbd_lock_timeout", "1").unwrap();
@@ -164,30 +175,26 @@ fn kill_at_every_step(command: Command) {
         };
         change(&images, "base", fill).await.unwrap();
 
-        for first in (0..).step_by(AT_ONCE) {
-            // Each has a waker of its own, or one's reply would count as a step of all.
-            let trials: futures::stream::FuturesUnordered<_> =
-                (first..first + AT_ONCE).map(|waits| trial(pool, command, waits)).collect();
-            if futures::StreamExt::collect::<Vec<_>>(trials).await.contains(&true) {
-                break;
-            }
-        }
+        // Unlike `join_all`, this gives each a waker of its own, so one's reply is not a step of all.
+        let killing: FuturesUnordered<_> =
+            commands.into_iter().map(|command| wrecks(pool, command)).collect();
+        // Recovering is mostly waiting for a silent holder, so all do it at once.
+        join_all(killing.concat().await.into_iter().map(|wreck| recover(pool, wreck))).await;
         images.remove_snapshot("base", "s").await.unwrap();
         images.remove("base").await.unwrap();
         assert_nothing_is_left(pool).await;
     });
 }
 
-macro_rules! killed {
-    ($($test:ident: $command:ident),+) => {$(
-        #[test]
-        fn $test() {
-            kill_at_every_step(Command::$command);
-        }
-    )+};
+#[test]
+fn a_killed_import_clone_flatten_or_removal_can_be_run_again() {
+    kill_at_every_step([Command::Import, Command::Clone, Command::Flatten, Command::Remove]);
 }
-killed!(import: Import, clone: Clone, snap_create: Snapshot, snap_rm: RemoveSnapshot);
-killed!(shrink: Shrink, rollback: Rollback, flatten: Flatten, rm: Remove);
+
+#[test]
+fn a_killed_shrink_or_snapshot_command_can_be_run_again() {
+    kill_at_every_step([Command::Shrink, Command::Snapshot, Command::RemoveSnapshot, Command::Rollback]);
+}
 
 #[test]
 fn of_racing_creations_exactly_one_wins() {
