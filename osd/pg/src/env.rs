@@ -12,6 +12,7 @@ use spirula_store::Store;
 use crate::Options;
 use crate::driver::{Effect, Now, Setup, SlotRequest, Ticket};
 use crate::exec::Stacks;
+use crate::gauge::Gauge;
 use crate::message::{Body, PeerMessage};
 use crate::peering::MapHistory;
 
@@ -26,6 +27,7 @@ pub(crate) struct Env {
     /// When a client last sent a request. Background work yields while that is recent.
     pub last_request: Option<Duration>,
     pub stacks: Stacks,
+    pub reading: Gauge,
     pub counters: BTreeMap<&'static str, u64>,
     pub effects: Vec<Effect>,
     /// Messages between shards on this OSD.
@@ -47,6 +49,7 @@ impl Env {
             backfill_full: false,
             last_request: None,
             stacks: Stacks::default(),
+            reading: Gauge::default(),
             counters: BTreeMap::new(),
             effects: Vec::new(),
             loopback: VecDeque::new(),

@@ -10,6 +10,7 @@ mod context;
 mod driver;
 mod env;
 mod exec;
+mod gauge;
 pub mod inspect;
 pub mod link;
 mod log;

@@ -169,8 +169,8 @@ pub(crate) struct Activation {
 pub(crate) enum History {
     /// The shard's log agrees with the PG's up to here, and the rest is to be undone.
     Shared { base: Version },
-    /// The logs have nothing in common, so the shard is backfilled.
-    Replaced { tail: Tail, remembered: Remembered },
+    /// The logs have no entry in common, so the shard is backfilled. Its own up to `valid` were committed.
+    Replaced { valid: Version, tail: Tail, remembered: Remembered },
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]

@@ -38,6 +38,18 @@ pub(crate) struct Body {
     /// Indexed by [`TableKind`].
     pub tables: [Generation; 3],
     pub xattr_bytes: u64,
+    pub omap_tally: Tally,
+}
+
+/// Enough about an omap's size to tell whether it is large. Updates never read old values, so they cannot
+/// keep an exact count; the keys are counted again when enough has changed to matter.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Tally {
+    /// Counting stops just past the threshold.
+    pub counted: u64,
+    pub is_large: bool,
+    /// Since the count: keys set if it was small, and keys removed if it was large.
+    pub changes: u64,
 }
 
 impl Body {
@@ -80,6 +92,7 @@ pub(crate) struct Meta {
 pub(crate) struct Standing {
     pub version: Version,
     pub usage: Usage,
+    pub large_omap: bool,
 }
 
 impl Meta {
@@ -124,6 +137,10 @@ impl Meta {
             clones: self.clones.len() as u64,
             bytes: self.bodies().fold(0, |bytes, body| bytes.saturating_add(body.size)),
         };
-        Standing { version: self.version, usage }
+        Standing {
+            version: self.version,
+            usage,
+            large_omap: self.head.is_some_and(|head| head.omap_tally.is_large),
+        }
     }
 }

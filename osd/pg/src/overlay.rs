@@ -1,7 +1,7 @@
 //! Updates to a table that are not stored yet, and reads that see through them.
 
 use std::collections::BTreeMap;
-use std::ops::Range;
+use std::ops::{Bound, Range};
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -10,7 +10,8 @@ use spirula_ops::OmapPage;
 /// The ranges go first, and then the entries apply.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Overlay {
-    pub removed: Vec<Range<Bytes>>,
+    /// From start to end. No two touch.
+    pub removed: BTreeMap<Bytes, Bytes>,
     pub entries: BTreeMap<Bytes, Option<Bytes>>,
 }
 
@@ -19,16 +20,32 @@ impl Overlay {
         self.removed.is_empty() && self.entries.is_empty()
     }
 
-    pub fn remove_range(&mut self, range: Range<Bytes>) {
-        if range.start < range.end {
-            self.entries.retain(|key, _| !range.contains(key));
-            self.removed.push(range);
+    pub fn len(&self) -> usize {
+        self.removed.len() + self.entries.len()
+    }
+
+    pub fn remove_range(&mut self, Range { mut start, mut end }: Range<Bytes>) {
+        if start >= end {
+            return;
         }
+        self.entries.extract_if(start.clone()..end.clone(), |_, _| true).for_each(drop);
+        if let Some((earlier, _)) = self.range_at(&start).filter(|(_, until)| **until >= start) {
+            start = earlier.clone();
+        }
+        for (_, until) in self.removed.extract_if(start.clone()..=end.clone(), |_, _| true) {
+            end = end.max(until);
+        }
+        self.removed.insert(start, end);
+    }
+
+    /// The last range that starts at or before a key.
+    fn range_at(&self, key: &[u8]) -> Option<(&Bytes, &Bytes)> {
+        self.removed.range::<[u8], _>((Bound::Unbounded, Bound::Included(key))).next_back()
     }
 
     /// `None` if the overlay has nothing to say about the key.
     pub fn get(&self, key: &[u8]) -> Option<Option<&Bytes>> {
-        let removed = || self.removed.iter().any(|range| range.start <= key && range.end > key);
+        let removed = || self.range_at(key).is_some_and(|(_, end)| *end > key);
         self.entries.get(key).map(Option::as_ref).or_else(|| removed().then_some(None))
     }
 }

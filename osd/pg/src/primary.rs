@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
 
 use spirula_ops::{Errno, Error, PgQuery, PgState, PgStats, Request};
-use spirula_osdmap::{PgShard, Pool};
+use spirula_osdmap::{ClientId, PgShard, Pool};
 use spirula_store::StoreError;
 
 use crate::active::{Active, Members};
@@ -80,6 +80,19 @@ impl Primary {
             _ => self.held.push_back((request, cx.env.now.monotonic)),
         }
         Ok(())
+    }
+
+    /// The client sends them all again on its next stream, so those that only wait need not be kept.
+    pub fn client_left(&mut self, cx: &mut Context, client: ClientId) {
+        self.held.retain(|(request, _)| {
+            if request.id.client == client {
+                cx.env.drop_request(request.id);
+            }
+            request.id.client != client
+        });
+        if let Phase::Active(active) = &mut self.phase {
+            active.client_left(cx, client);
+        }
     }
 
     pub fn hear(&mut self, cx: &mut Context, from: PgShard, report: Report) -> Result<(), StoreError> {

@@ -5,7 +5,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 use spirula_osdmap::{Epoch, Shard};
 
-/// An epoch has one primary, and that primary never repeats a counter. So a version names one write for
+/// The epoch is the first of an interval, whose one primary never repeats a counter. So a version names one write for
 /// all time, also one that was undone.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Version {

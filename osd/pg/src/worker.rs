@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use spirula_ops::{Errno, Error, PgQuery, PgStats, Request, Target};
-use spirula_osdmap::{Epoch, OsdId, OsdMap, PgId, Shard, ShardId};
+use spirula_osdmap::{ClientId, Epoch, OsdId, OsdMap, PgId, Shard, ShardId};
 use spirula_store::StoreError;
 
 use crate::env::Env;
@@ -121,13 +121,7 @@ impl Worker {
             Event::Peer { from, message } => self.receive(from, message)?,
             Event::Map(map) => self.new_map(map)?,
             Event::MapsTrimmed(oldest) => env.maps.trim(oldest),
-            Event::ClientLeft(client) => self.early.retain(|event| match event {
-                Event::Request(request) if request.id.client == client => {
-                    env.drop_request(request.id);
-                    false
-                }
-                _ => true,
-            }),
+            Event::ClientLeft(client) => self.client_left(client),
             Event::Synced(ticket) => env.synced(ticket),
             Event::Tick => self
                 .pgs
@@ -144,6 +138,19 @@ impl Worker {
             }
         }
         Ok(())
+    }
+
+    fn client_left(&mut self, client: ClientId) {
+        for pg in self.pgs.values_mut() {
+            pg.with_primary(&mut self.env, |primary, cx| primary.client_left(cx, client));
+        }
+        self.early.retain(|event| match event {
+            Event::Request(request) if request.id.client == client => {
+                self.env.drop_request(request.id);
+                false
+            }
+            _ => true,
+        });
     }
 
     fn request(&mut self, request: Request) -> Result<(), StoreError> {

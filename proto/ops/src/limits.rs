@@ -5,6 +5,8 @@ pub use spirula_osdmap::MAX_NAME;
 pub const MAX_OBJECT_SIZE: u64 = 128 << 20;
 /// The bytes that one request may carry or write, and also the bytes that its reply may return.
 pub const MAX_REQUEST_DATA: u64 = 128 << 20;
+/// The bytes that a request may read and write in all, with those of its class methods.
+pub const MAX_REQUEST_WORK: u64 = 512 << 20;
 pub const MAX_OPS: usize = 1024;
 /// Entries in one page of omap or of an object listing.
 pub const MAX_PAGE_ENTRIES: usize = 1024;

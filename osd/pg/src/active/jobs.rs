@@ -11,6 +11,7 @@ use super::members::Members;
 use super::queues::Work;
 use crate::context::Context;
 use crate::exec::{Job, Served, Step, Unavailable};
+use crate::gauge::Held;
 use crate::message::{Call, CallId, Order, Returned};
 
 pub(crate) enum Outcome {
@@ -32,6 +33,13 @@ pub(crate) struct Task {
     /// Shards that turned out not to have the object, and shards whose disks failed to read it.
     pub stale: Vec<PgShard>,
     pub damaged: Vec<PgShard>,
+    _reading: Held,
+}
+
+impl Task {
+    pub fn new(object: ObjectId, work: Work, reading: Held) -> Self {
+        Self { object, work, stale: Vec::new(), damaged: Vec::new(), _reading: reading }
+    }
 }
 
 struct Suspended {
@@ -54,15 +62,7 @@ impl Jobs {
         self.suspended.len()
     }
 
-    pub fn start(
-        &mut self,
-        cx: &mut Context,
-        members: &Members,
-        object: ObjectId,
-        work: Work,
-        job: Job<Outcome>,
-    ) -> Finished {
-        let task = Task { object, work, stale: Vec::new(), damaged: Vec::new() };
+    pub fn start(&mut self, cx: &mut Context, members: &Members, task: Task, job: Job<Outcome>) -> Finished {
         self.run(cx, members, Suspended { job, task, calls: Vec::new() })
     }
 

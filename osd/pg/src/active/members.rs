@@ -7,6 +7,7 @@ use spirula_store::StoreError;
 
 use crate::context::Context;
 use crate::exec::Source;
+use crate::log::{Log, Remembered, Tail};
 use crate::message::{Activation, History, Info, Order, Start};
 use crate::peering::{Plan, choose_acting, common_base};
 use crate::shard::Fill;
@@ -39,6 +40,16 @@ pub(crate) struct Members {
     strays: BTreeMap<PgShard, Stray>,
 }
 
+fn replaced_history(log: &Log, at: PgShard, capable: bool, info: &Info) -> History {
+    // It may have the last copy of a write whose commit it never heard of.
+    let valid = info.chain.iter().copied().rfind(|version| log.tail.includes(*version)).unwrap_or_default();
+    if capable {
+        return History::Replaced { valid, tail: log.tail.clone(), remembered: log.remembered.clone() };
+    }
+    let version = log.tail.touched.get(&at.shard).copied().unwrap_or_default();
+    History::Replaced { valid, tail: Tail { version, ..Tail::default() }, remembered: Remembered::default() }
+}
+
 impl Members {
     /// Sends each member the history that it lacks.
     pub fn activate(cx: &mut Context, plan: &Plan) -> Result<Self, StoreError> {
@@ -53,15 +64,7 @@ impl Members {
             let (log, capable) = (&plan.log, cx.pool.layout.is_primary_capable(at.shard));
             let (after, history) = match common_base(log, *at, info) {
                 Some(base) => (base, History::Shared { base }),
-                None if capable => (
-                    Version::ZERO,
-                    History::Replaced { tail: log.tail.clone(), remembered: log.remembered.clone() },
-                ),
-                None => {
-                    let version = log.tail.touched.get(&at.shard).copied().unwrap_or_default();
-                    let tail = crate::log::Tail { version, ..Default::default() };
-                    (Version::ZERO, History::Replaced { tail, remembered: Default::default() })
-                }
+                None => (Version::ZERO, replaced_history(log, *at, capable, info)),
             };
             let entries = log.after(after).filter(|entry| entry.touched.contains(at.shard));
             let activation = Activation {

@@ -21,7 +21,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use spirula_ops::{Errno, Error, Request, RequestId};
-use spirula_osdmap::{Epoch, OsdId, OsdMap, PgShard};
+use spirula_osdmap::{ClientId, Epoch, OsdId, OsdMap, PgShard};
 use spirula_store::StoreError;
 
 pub(crate) use members::Members;
@@ -80,6 +80,10 @@ impl Active {
         self.run(cx)
     }
 
+    pub fn client_left(&mut self, cx: &mut Context, client: ClientId) {
+        self.scheduler.client_left(cx, client);
+    }
+
     pub fn hear(&mut self, cx: &mut Context, from: PgShard, report: Report) -> Result<(), StoreError> {
         let Scheduler { members, service, .. } = &mut self.scheduler;
         match (report, service) {
@@ -103,7 +107,7 @@ impl Active {
             (Report::Info(info), _) => {
                 cx.env.count("late_stray");
                 members.hear_of_stray(cx, from, info);
-                self.scheduler.retry_unfound();
+                self.scheduler.forget_unfound();
             }
             (Report::Scanned { objects, more }, _) => {
                 self.recovery.backfill.scanned(cx, members, from, objects, more)?
@@ -192,6 +196,7 @@ impl Active {
             self.past.clear();
             for stray in self.scheduler.members.take_strays() {
                 cx.send_later(stray, Order::Remove);
+                self.scheduler.fail_calls_to(cx, stray)?;
             }
         }
         Ok(())

@@ -3,8 +3,10 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use spirula_ops::{Request, RequestId, WatcherId};
-use spirula_osdmap::{ObjectId, PgShard};
+use spirula_ops::{Op, Request, RequestId, Step, Target, WatcherId};
+use spirula_osdmap::{ClientId, ObjectId, PgShard};
+
+use crate::meta::Meta;
 
 /// A request on one object.
 pub(crate) struct Asked {
@@ -40,6 +42,21 @@ impl Work {
         )
     }
 
+    /// The daemon cannot tell how much a read to the end of an object brings in. The record does.
+    pub fn bytes_to_read(&self, meta: Option<&Meta>) -> u64 {
+        let Self::Request(Asked { request: Request { target: Target::Object(target), .. }, .. }) = self
+        else {
+            return 0;
+        };
+        let size = meta.and_then(|meta| meta.bodies().map(|body| body.size).max()).unwrap_or(0);
+        let bytes = |step: &Step| match step.op {
+            Op::Read { length: 0, .. } | Op::SparseRead { length: 0, .. } => size,
+            Op::Read { length, .. } | Op::SparseRead { length, .. } => length.min(size),
+            _ => 0,
+        };
+        target.steps.iter().map(bytes).max().unwrap_or(0)
+    }
+
     pub fn request(&self) -> Option<(RequestId, Duration)> {
         match self {
             Self::Request(asked) => Some((asked.request.id, asked.arrived)),
@@ -65,6 +82,27 @@ impl Queues {
 
     pub fn push_front(&mut self, object: &ObjectId, work: Work) {
         self.0.entry(object.clone()).or_default().waiting.push_front(work);
+    }
+
+    /// Puts back a request that has to run again. It stays behind the work that may let it succeed.
+    pub fn requeue(&mut self, object: &ObjectId, work: Work) {
+        let waiting = &mut self.0.entry(object.clone()).or_default().waiting;
+        let ahead = waiting.iter().take_while(|work| matches!(work, Work::Rebuild | Work::GiveUp)).count();
+        waiting.insert(ahead, work);
+    }
+
+    /// Takes out a client's requests that have not started.
+    pub fn purge(&mut self, client: ClientId) -> Vec<RequestId> {
+        let mut purged = Vec::new();
+        self.0.retain(|_, queue| {
+            queue.waiting.retain(|work| {
+                let id = work.request().map(|(id, _)| id).filter(|id| id.client == client);
+                purged.extend(id);
+                id.is_none()
+            });
+            queue.running > 0 || !queue.waiting.is_empty()
+        });
+        purged
     }
 
     pub fn has(&self, object: &ObjectId, wanted: impl Fn(&Work) -> bool) -> bool {

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use spirula_cls::Access;
 use spirula_ops::{Errno, Error, Op, Reply, Request, RequestId, Target};
-use spirula_osdmap::{ObjectId, PgShard};
+use spirula_osdmap::{ClientId, ObjectId, PgShard};
 use spirula_store::StoreError;
 
 use super::jobs::{Jobs, Outcome, Task};
@@ -112,6 +112,11 @@ impl Scheduler {
         }
     }
 
+    /// With a new source, nothing is known to be unfound any more.
+    pub fn forget_unfound(&mut self) {
+        self.ready.extend(std::mem::take(&mut self.unfound).iter().cloned());
+    }
+
     pub fn returned(
         &mut self,
         cx: &mut Context,
@@ -123,13 +128,18 @@ impl Scheduler {
         finished.map_or(Ok(()), |(task, outcome)| self.finish(cx, task, outcome))
     }
 
+    pub fn client_left(&mut self, cx: &mut Context, client: ClientId) {
+        self.queues.purge(client).into_iter().for_each(|id| cx.env.drop_request(id));
+    }
+
     pub fn fail_calls_to(&mut self, cx: &mut Context, gone: PgShard) -> Result<(), StoreError> {
         self.jobs.calls_to(gone).into_iter().try_for_each(|id| self.returned(cx, gone, id, Returned::Gone))
     }
 
     fn has_room(&self, cx: &Context) -> bool {
-        self.jobs.len() + self.service.as_ref().map_or(0, |service| service.pipeline.len())
-            < cx.env.options.max_writes_in_flight
+        !cx.env.reading.is_full()
+            && self.jobs.len() + self.service.as_ref().map_or(0, |service| service.pipeline.len())
+                < cx.env.options.max_writes_in_flight
     }
 
     /// Runs all that can run, and gives the answers that are due.
@@ -190,15 +200,19 @@ impl Scheduler {
             sources: self.members.sources(object),
             meta,
         };
+        let reading = cx.env.reading.add(work.bytes_to_read(scene.meta.as_deref()));
         let limits = PushLimits { bytes: cx.env.options.push_bytes, keys: cx.env.options.push_keys };
         let job = match (&work, &mut self.service, &scene.meta) {
-            (Work::Rebuild, ..) => {
+            (Work::GiveUp, ..) if !self.unfound.contains(object) => None,
+            // An object is given up only after one more try, with every source that there is now.
+            (Work::Rebuild | Work::GiveUp, ..) => {
                 let (need, targets) = (cx.own.stored.standing(object)?, self.members.lacking(object));
+                let only_unreadable = targets.is_empty() && matches!(work, Work::GiveUp);
                 Some(Job::new(&mut cx.env.stacks, scene, move |shards| {
                     let to = targets.iter().map(|(at, _)| *at).collect();
-                    exec::rebuild(shards, need, &targets, limits)
-                        .map(|bytes| Outcome::Pushed { to, bytes })
-                        .into()
+                    let readable = if only_unreadable { exec::read_through(shards, limits) } else { Ok(()) };
+                    let pushed = readable.and_then(|()| exec::rebuild(shards, need, &targets, limits));
+                    pushed.map(|bytes| Outcome::Pushed { to, bytes }).into()
                 }))
             }
             (&Work::Mend(target), ..) if self.members.all[&target].has(object) => {
@@ -223,23 +237,20 @@ impl Scheduler {
             (Work::Expire(watcher), Some(service), Some(meta)) => {
                 service.expire(cx, &mut self.members, object, meta, *watcher).map(|()| None)?
             }
-            (Work::GiveUp, Some(service), _) if self.unfound.remove(object) => {
-                service.give_up(cx, &mut self.members, object).map(|()| None)?
-            }
             _ => None,
         };
         let Some(job) = job else {
             self.queues.finish(object);
             return Ok(());
         };
-        let finished = self.jobs.start(cx, &self.members, object.clone(), work, job)?;
+        let finished = self.jobs.start(cx, &self.members, Task::new(object.clone(), work, reading), job)?;
         finished.map_or(Ok(()), |(task, outcome)| self.finish(cx, task, outcome))
     }
 
     fn finish(
         &mut self,
         cx: &mut Context,
-        Task { object, work, stale, damaged }: Task,
+        Task { object, work, stale, damaged, .. }: Task,
         outcome: Outcome,
     ) -> Result<(), StoreError> {
         // A target beyond its cursor is tried only as a last hope, so its lacking the object is no news.
@@ -277,11 +288,16 @@ impl Scheduler {
                     self.trim_if_needed(cx, &object)?;
                 }
             }
+            (Work::GiveUp, Outcome::Unavailable) => {
+                if let Some(service) = self.service.as_mut().filter(|_| self.unfound.remove(&object)) {
+                    service.give_up(cx, &mut self.members, &object)?;
+                }
+            }
             (work, _) => {
                 cx.env.count("unfound");
                 self.unfound.insert(object.clone());
                 if work.request().is_some() {
-                    self.queues.push_front(&object, work);
+                    self.queues.requeue(&object, work);
                 }
             }
         }
@@ -345,5 +361,6 @@ fn invocation(cx: &Context, asked: &Asked) -> Option<Invocation> {
         pool: cx.pool.clone(),
         classes: cx.env.classes.clone(),
         now: cx.env.now.wall,
+        large_omap_keys: cx.env.options.large_omap_keys,
     })
 }

@@ -143,7 +143,7 @@ impl Service {
         if writes {
             self.io.writes += 1;
             self.io.write_bytes += payload_len(&request);
-            let version = cx.own.stored.log.head().next(cx.env.map().epoch);
+            let version = cx.own.stored.log.head().next(cx.interval.first);
             reply.version = if proposal.as_ref().is_some_and(|proposal| proposal.modifies) {
                 version.counter
             } else {
@@ -186,7 +186,7 @@ impl Service {
         proposal: Option<Proposal>,
         receipt: Option<Receipt>,
     ) -> Result<(), StoreError> {
-        let (layout, version) = (cx.pool.layout, cx.own.stored.log.head().next(cx.env.map().epoch));
+        let (layout, version) = (cx.pool.layout, cx.own.stored.log.head().next(cx.interval.first));
         let record = cx.own.stored.disk.record(object)?;
         let standing = |meta: Option<&Meta>| meta.map(Meta::standing).unwrap_or_default();
         let sealed = proposal.map(|proposal| proposal.seal(layout, version, record.as_deref()));
@@ -266,7 +266,7 @@ impl Service {
             return Ok(());
         }
         cx.env.count("lost_delete");
-        let version = cx.own.stored.log.head().next(cx.env.map().epoch);
+        let version = cx.own.stored.log.head().next(cx.interval.first);
         let touched: ShardSet = code::shards(cx.pool.layout).collect();
         let entry = Entry {
             version,

@@ -6,6 +6,7 @@ use spirula_osdmap::{Flag, OsdMap, Pool};
 use super::Active;
 use super::reservation::Purpose;
 use crate::env::Env;
+use crate::log::Totals;
 use crate::peering::{Interval, names};
 use crate::shard::{Fill, StoredShard};
 
@@ -20,9 +21,9 @@ impl Active {
         interval: &Interval,
         stats: &mut PgStats,
     ) {
-        let (members, usage) = (&self.scheduler.members, own.log.usage());
+        let (members, Totals { usage, large_omaps }) = (&self.scheduler.members, own.log.totals());
         let holes = (pool.layout.size() - members.acting().count()) as u64;
-        stats.usage = Some(usage);
+        (stats.usage, stats.large_omap_objects) = (Some(usage), large_omaps);
         stats.last_epoch_clean = self.last_clean;
         stats.unfound = self.scheduler.unfound.len() as u64;
         stats.whole =

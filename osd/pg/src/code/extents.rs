@@ -36,6 +36,10 @@ impl Extents {
         self.0.is_empty()
     }
 
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = (u64, &Piece)> {
         self.0.iter().map(|(offset, piece)| (*offset, piece))
     }

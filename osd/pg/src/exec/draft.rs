@@ -7,9 +7,12 @@ use spirula_ops::OmapPage;
 
 use super::{Shards, Unavailable};
 use crate::code::{Extents, Piece};
-use crate::meta::{Body, TableKind};
-use crate::overlay::{Layers, Overlay, PageQuery};
+use crate::meta::{Body, TableKind, Tally};
+use crate::overlay::{Layers, Overlay, PageQuery, successor};
 use crate::version::Generation;
+
+/// A guess at what a range removal takes out.
+const KEYS_IN_A_RANGE: usize = 16_384;
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Draft {
@@ -100,6 +103,34 @@ impl Draft {
     pub fn clear(&mut self, kind: TableKind) {
         self.body.tables[kind as usize] = Generation::EMPTY;
         self.updates[kind as usize] = Overlay::default();
+        if kind == TableKind::Omap {
+            self.body.omap_tally = Tally::default();
+        }
+    }
+
+    /// Counts the omap's keys again, if the updates since the last count may have taken it across the threshold.
+    pub fn tally_omap(&mut self, shards: &mut Shards, threshold: u64) -> Result<(), Unavailable> {
+        let (updates, tally) = (&self.updates[TableKind::Omap as usize], &mut self.body.omap_tally);
+        let changes = updates.entries.values().filter(|value| value.is_none() == tally.is_large).count();
+        tally.changes +=
+            (changes + if tally.is_large { updates.removed.len() * KEYS_IN_A_RANGE } else { 0 }) as u64;
+        // The slack keeps an omap that hovers at the threshold from being counted on every write.
+        if tally.changes <= tally.counted / 16
+            || !tally.is_large && tally.counted + tally.changes <= threshold
+        {
+            return Ok(());
+        }
+        let mut query =
+            PageQuery { max_entries: KEYS_IN_A_RANGE, with_values: false, ..PageQuery::everything() };
+        let mut counted = 0;
+        while counted <= threshold {
+            let page = self.page(shards, TableKind::Omap, &query)?;
+            counted += page.entries.len() as u64;
+            let Some((last, _)) = page.entries.last().filter(|_| page.more) else { break };
+            query.from = successor(last);
+        }
+        self.body.omap_tally = Tally { counted, is_large: counted > threshold, changes: 0 };
+        Ok(())
     }
 
     pub fn page(

@@ -14,7 +14,7 @@ use corosensei::{Coroutine, CoroutineResult};
 use spirula_osdmap::PgShard;
 
 pub(crate) use proposal::Proposal;
-pub(crate) use rebuild::{PushLimits, mend, rebuild};
+pub(crate) use rebuild::{PushLimits, mend, read_through, rebuild};
 pub(crate) use request::{Invocation, Served, WatchEvent, serve};
 pub(crate) use shards::{Scene, Shards, Source, Unavailable};
 

@@ -51,7 +51,8 @@ pub(super) fn of_request(
         meta.clones.push(CloneBody { id: seq, snaps, body });
     }
     let mut proposal = Proposal { modifies: true, ..Proposal::of_record(meta) };
-    let Some(draft) = draft else { return Ok(proposal) };
+    let Some(mut draft) = draft else { return Ok(proposal) };
+    draft.tally_omap(shards, call.large_omap_keys)?;
     let (mut head, clones) = (draft.body, &proposal.meta.clones);
 
     proposal.source = head.data;
@@ -90,6 +91,10 @@ impl Proposal {
     pub fn of_record(meta: Meta) -> Self {
         let source = meta.head.map_or(Generation::EMPTY, |head| head.data);
         Self { meta, modifies: false, source, edits: Vec::new(), tables: Vec::new() }
+    }
+
+    pub fn clones(&self) -> usize {
+        self.meta.clones.len()
     }
 
     pub fn seal(mut self, layout: Layout, version: Version, before: Option<&Meta>) -> Sealed {

@@ -16,6 +16,12 @@ pub(crate) struct PushLimits {
     pub keys: usize,
 }
 
+impl PushLimits {
+    fn window(self) -> u64 {
+        (self.bytes as u64).max(1).next_multiple_of(BLOCK)
+    }
+}
+
 /// The next push to each target.
 struct Outgoing {
     pushes: Vec<(PgShard, Push)>,
@@ -79,7 +85,7 @@ impl Outgoing {
     }
 
     fn add_data(&mut self, shards: &mut Shards, meta: &Meta, keep_zeros: bool) -> Result<(), Unavailable> {
-        let (layout, window) = (shards.layout(), (self.limits.bytes as u64).max(1).next_multiple_of(BLOCK));
+        let (layout, window) = (shards.layout(), self.limits.window());
         for (generation, size) in meta.data_generations() {
             for offset in (0..).step_by(window as usize) {
                 let part = |target: PgShard| {
@@ -165,6 +171,17 @@ pub(crate) fn rebuild(
     }
     outgoing.send(shards)?;
     Ok(outgoing.total_bytes)
+}
+
+/// Reads all of an object's data, to see whether that can be done.
+pub(crate) fn read_through(shards: &mut Shards, limits: PushLimits) -> Result<(), Unavailable> {
+    let window = limits.window() * shards.layout().k() as u64;
+    for (generation, size) in shards.scene.meta.as_deref().map(Meta::data_generations).unwrap_or_default() {
+        for offset in (0..size).step_by(window as usize) {
+            shards.object_bytes(generation, offset..size.min(offset + window))?;
+        }
+    }
+    Ok(())
 }
 
 /// Writes a shard's data again, in place, after its disk failed to read it. The copy stays valid throughout.

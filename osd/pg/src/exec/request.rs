@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use spirula_cls::{Access, Host, Registry};
-use spirula_ops::limits::{MAX_REQUEST_DATA, MAX_WATCHERS, MAX_WRITE_OUTPUT};
+use spirula_ops::limits::{MAX_REQUEST_DATA, MAX_REQUEST_WORK, MAX_SNAPS, MAX_WATCHERS, MAX_WRITE_OUTPUT};
 use spirula_ops::{CloneInfo, Errno, Error, ObjectRequest, Op, Output, Reply, Step, Watcher, WatcherId};
 use spirula_osdmap::{ClientId, OsdMap, Pool, SnapId, Timestamp};
 
@@ -14,6 +14,7 @@ use super::ops::{self, Stop, refuse};
 use super::proposal::{self, Proposal};
 use super::{Shards, Unavailable};
 use crate::meta::{Body, Meta};
+use crate::overlay::Overlay;
 
 pub(crate) struct Invocation {
     pub request: ObjectRequest,
@@ -23,6 +24,7 @@ pub(crate) struct Invocation {
     pub pool: Arc<Pool>,
     pub classes: Arc<Registry>,
     pub now: Timestamp,
+    pub large_omap_keys: u64,
 }
 
 #[derive(Clone, Debug)]
@@ -62,13 +64,18 @@ struct Run<'a, 'y> {
     effects: Effects,
     /// Set when a class method's read found too few shards. Whatever the method then returns is void.
     unavailable: bool,
+    /// Of [`MAX_REQUEST_WORK`].
+    spent: u64,
 }
+
+/// What looking at one pending key or extent counts as, in bytes.
+const WORK_OF_AN_ENTRY: u64 = 64;
 
 pub(crate) fn serve(shards: &mut Shards, mut call: Invocation) -> Result<Served, Unavailable> {
     let steps = std::mem::take(&mut call.request.steps);
     let meta = shards.scene.meta.clone().unwrap_or_default();
     let effects = Effects { watchers: meta.watchers.clone(), ..Effects::default() };
-    let mut run = Run { shards, call: &call, meta: &meta, effects, unavailable: false };
+    let mut run = Run { shards, call: &call, meta: &meta, effects, unavailable: false, spent: 0 };
     let body = call.request.at_snap.map_or(meta.head, |snap| run.body_at(snap));
     run.effects.draft = body.map(Draft::of);
     let mut reply = Reply { version: body.map_or(0, |body| body.user_version), ..Reply::default() };
@@ -88,6 +95,13 @@ pub(crate) fn serve(shards: &mut Shards, mut call: Invocation) -> Result<Served,
         false if watchers != meta.watchers => Some(Proposal::of_record(Meta { watchers, ..(*meta).clone() })),
         _ => None,
     };
+    if proposal.as_ref().is_some_and(|proposal| proposal.clones() > MAX_SNAPS) {
+        let error = Error::new(
+            Errno::E2BIG,
+            format!("the object already has {MAX_SNAPS} clones; remove some snapshots"),
+        );
+        return Ok(Reply::from(error).into());
+    }
     Ok(Served { reply, proposal, events })
 }
 
@@ -97,10 +111,12 @@ impl Run<'_, '_> {
     }
 
     fn step(&mut self, Step { op, may_fail }: Step, room: &mut u64) -> Result<Output, Stop> {
-        let saved = may_fail.then(|| self.effects.clone());
+        let changes = op.writes() || matches!(op, Op::Call { .. });
+        self.spend(if may_fail && changes { self.pending_entries() * WORK_OF_AN_ENTRY } else { 0 })?;
+        let saved = (may_fail && changes).then(|| self.effects.clone());
         let output = match (self.apply(op, if self.call.writes { MAX_REQUEST_DATA } else { *room }), saved) {
-            (Err(Stop::Refused(error)), Some(saved)) => {
-                self.effects = saved;
+            (Err(Stop::Refused(error)), saved) if may_fail => {
+                saved.into_iter().for_each(|saved| self.effects = saved);
                 Output::Failed(error)
             }
             (outcome, _) => outcome?,
@@ -116,6 +132,40 @@ impl Run<'_, '_> {
             None => return ops::too_much_to_return(),
         }
         Ok(output)
+    }
+
+    fn pending_entries(&self) -> u64 {
+        self.effects
+            .draft
+            .as_ref()
+            .map_or(0, |draft| draft.extents.len() + draft.updates.iter().map(Overlay::len).sum::<usize>())
+            as u64
+    }
+
+    /// A request holds its worker's thread, so what it may do in all is bounded, whatever it returns.
+    fn spend(&mut self, work: u64) -> Result<(), Stop> {
+        self.spent = self.spent.saturating_add(work);
+        if self.spent > MAX_REQUEST_WORK {
+            return refuse(
+                Errno::E2BIG,
+                format!("the request reads and writes more than {MAX_REQUEST_WORK} bytes in all; split it"),
+            );
+        }
+        Ok(())
+    }
+
+    fn work_of(&self, op: &Op) -> u64 {
+        let size = self.effects.draft.as_ref().map_or(0, |draft| draft.body.size);
+        match op {
+            Op::SparseRead { offset, length } => {
+                size.saturating_sub(*offset).min(if *length == 0 { size } else { *length })
+            }
+            Op::WriteSame { length, .. } => *length,
+            Op::OmapGetKeys { .. } | Op::OmapGetValues { .. } | Op::GetXattrs => {
+                self.pending_entries() * WORK_OF_AN_ENTRY / 8
+            }
+            op => op.payload_len() as u64,
+        }
     }
 
     fn absent<T>(&self) -> Result<T, Stop> {
@@ -141,6 +191,12 @@ impl Run<'_, '_> {
 
     fn apply(&mut self, op: Op, room: u64) -> Result<Output, Stop> {
         self.check_pool_allows(&op)?;
+        self.spend(WORK_OF_AN_ENTRY + self.work_of(&op))?;
+        let output = self.dispatch(op, room)?;
+        self.spend(output.payload_len() as u64).map(|()| output)
+    }
+
+    fn dispatch(&mut self, op: Op, room: u64) -> Result<Output, Stop> {
         let exists = self.effects.draft.is_some();
         match op {
             Op::Call { class, method, input } => self.call_method(&class, &method, input),

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, VecDeque};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use spirula_ops::{FirstSent, Request, RequestId, Tid, Usage};
-use spirula_osdmap::{ObjectId, Shard};
+use spirula_osdmap::{Epoch, ObjectId, Shard};
 
 pub(crate) use remembered::{ClientReplies, Recall, Remembered};
 
@@ -16,6 +16,7 @@ use crate::version::{ShardSet, Version};
 
 /// A log is trimmed to this many bytes, however few entries that leaves.
 const MAX_BYTES: usize = 16 << 20;
+const MAX_ERAS: usize = 16;
 
 /// The request behind an entry, and the answer that a resend of it gets.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -64,9 +65,21 @@ pub(crate) struct Tail {
     pub version: Version,
     /// The last trimmed entry that touched each shard. A shard that has it lacks nothing up to the tail.
     pub touched: BTreeMap<Shard, Version>,
-    pub usage: Usage,
+    /// The last trimmed counter of each of the last few intervals that had writes.
+    pub eras: BTreeMap<Epoch, u64>,
+    pub totals: Totals,
     /// The latest of the requests whose answers were dropped while their clients might still resend them.
     pub forgotten: FirstSent,
+}
+
+impl Tail {
+    /// Whether a version is among the trimmed ones. One too old to tell is taken to be, as nearly all are.
+    pub fn includes(&self, version: Version) -> bool {
+        match self.eras.get(&version.epoch) {
+            Some(last) => version.counter <= *last,
+            None => self.eras.len() == MAX_ERAS && self.eras.keys().all(|era| *era > version.epoch),
+        }
+    }
 }
 
 /// A primary-capable shard has every entry. Another has only those that touch it and are not yet committed.
@@ -75,20 +88,32 @@ pub(crate) struct Log {
     pub tail: Tail,
     pub remembered: Remembered,
     entries: VecDeque<Entry>,
-    usage: Usage,
+    totals: Totals,
     bytes: usize,
 }
 
-fn shifted(usage: Usage, less: Standing, more: Standing) -> Usage {
-    let shift = |field: fn(Usage) -> u64| {
-        field(usage).saturating_add(field(more.usage)).saturating_sub(field(less.usage))
-    };
-    Usage { objects: shift(|u| u.objects), clones: shift(|u| u.clones), bytes: shift(|u| u.bytes) }
+/// The sum of the standings of all objects.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Totals {
+    pub usage: Usage,
+    pub large_omaps: u64,
+}
+
+impl Totals {
+    fn shift(&mut self, less: Standing, more: Standing) {
+        let shift = |total: &mut u64, part: fn(Standing) -> u64| {
+            *total = total.saturating_add(part(more)).saturating_sub(part(less))
+        };
+        shift(&mut self.usage.objects, |standing| standing.usage.objects);
+        shift(&mut self.usage.clones, |standing| standing.usage.clones);
+        shift(&mut self.usage.bytes, |standing| standing.usage.bytes);
+        shift(&mut self.large_omaps, |standing| standing.large_omap.into());
+    }
 }
 
 impl Log {
     pub fn new(tail: Tail, remembered: Remembered) -> Self {
-        Self { usage: tail.usage, tail, remembered, entries: VecDeque::new(), bytes: 0 }
+        Self { totals: tail.totals, tail, remembered, entries: VecDeque::new(), bytes: 0 }
     }
 
     pub fn head(&self) -> Version {
@@ -99,8 +124,8 @@ impl Log {
         self.entries.len()
     }
 
-    pub fn usage(&self) -> Usage {
-        self.usage
+    pub fn totals(&self) -> Totals {
+        self.totals
     }
 
     pub fn after(&self, version: Version) -> impl DoubleEndedIterator<Item = &Entry> {
@@ -123,7 +148,7 @@ impl Log {
     }
 
     pub fn push(&mut self, entry: Entry) {
-        self.usage = shifted(self.usage, entry.before, entry.after);
+        self.totals.shift(entry.before, entry.after);
         self.bytes += entry.bytes();
         self.entries.push_back(entry);
     }
@@ -131,7 +156,7 @@ impl Log {
     /// Takes off the newest entry, if it is after `version`.
     pub fn pop_after(&mut self, version: Version) -> Option<Entry> {
         let entry = self.entries.pop_back_if(|entry| entry.version > version)?;
-        self.usage = shifted(self.usage, entry.after, entry.before);
+        self.totals.shift(entry.after, entry.before);
         self.bytes -= entry.bytes();
         Some(entry)
     }
@@ -140,8 +165,12 @@ impl Log {
     pub fn trim_one(&mut self, version: Version) -> Option<Entry> {
         let entry = self.entries.pop_front_if(|entry| entry.version <= version)?;
         self.tail.version = entry.version;
+        self.tail.eras.insert(entry.version.epoch, entry.version.counter);
+        if self.tail.eras.len() > MAX_ERAS {
+            self.tail.eras.pop_first();
+        }
         self.tail.touched.extend(entry.touched.iter().map(|shard| (shard, entry.version)));
-        self.tail.usage = shifted(self.tail.usage, entry.before, entry.after);
+        self.tail.totals.shift(entry.before, entry.after);
         self.bytes -= entry.bytes();
         Some(entry)
     }

@@ -208,8 +208,10 @@ impl Peering {
     /// A primary has stopped once it has answered in this interval, restarted, or been found dead.
     fn may_still_serve(&self, map: &OsdMap, past: &Interval) -> bool {
         past.members.mapping.primary.is_some_and(|primary| {
-            let gone = map.osd(primary.osd).is_some_and(|osd| osd.stopped || osd.up_from > past.first);
-            !gone && !self.infos.keys().any(|at| at.osd == primary.osd)
+            let answered = self.infos.keys().any(|at| at.osd == primary.osd);
+            // Another store that took its id says nothing about the process that had it.
+            let same = map.osd(primary.osd).filter(|osd| osd.created_at <= past.first);
+            !same.is_some_and(|osd| answered || osd.stopped || osd.up_from > past.first)
         })
     }
 

@@ -17,10 +17,12 @@ use super::keys::{Keys, OBJECT_AT, Section, under};
 use crate::change::TableChange;
 use crate::code::shard_len;
 use crate::meta::{Meta, Table};
-use crate::overlay::{PageBuilder, PageQuery};
+use crate::overlay::{PageBuilder, PageQuery, successor};
 use crate::version::{Generation, Version};
 
 const CACHED_RECORDS: usize = 256;
+const COPIED_KEYS: usize = 4096;
+const COPIED_BYTES: usize = 1 << 20;
 /// A range with more keys than this gets a range delete, which slows the reads that follow it.
 const MAX_POINT_DELETES: usize = 1024;
 
@@ -204,24 +206,38 @@ impl Disk {
     pub fn apply_table(&mut self, object: &ObjectId, change: TableChange) -> Result<(), StoreError> {
         let base = self.keys.table(object, change.table);
         if change.source == change.table.generation {
-            for range in &change.updates.removed {
-                self.clear(
-                    Column::Tables,
-                    [&base[..], &range.start].concat()..[&base[..], &range.end].concat(),
-                );
+            for (start, end) in &change.updates.removed {
+                self.clear(Column::Tables, [&base[..], start].concat()..[&base[..], end].concat());
             }
         } else {
-            let source = Table { generation: change.source, ..change.table };
-            for (key, value) in self.page(object, source, &PageQuery::everything())?.entries {
-                if change.updates.get(&key).is_none() {
-                    self.put_value(&base, &key, Some(value));
-                }
-            }
+            self.copy_table(object, &change)?;
         }
         for (key, value) in change.updates.entries {
             self.put_value(&base, &key, value);
         }
         Ok(())
+    }
+
+    /// Each page is a batch of its own. Nothing reads the copy until the entry has rolled forward, and after
+    /// a crash it is made again.
+    fn copy_table(&self, object: &ObjectId, change: &TableChange) -> Result<(), StoreError> {
+        let (base, source) =
+            (self.keys.table(object, change.table), Table { generation: change.source, ..change.table });
+        let mut query =
+            PageQuery { max_entries: COPIED_KEYS, max_bytes: COPIED_BYTES, ..PageQuery::everything() };
+        loop {
+            let OmapPage { entries, more } = self.page(object, source, &query)?;
+            let Some((last, _)) = entries.last() else { return Ok(()) };
+            query.from = successor(last);
+            let kept = entries.into_iter().filter(|(key, _)| change.updates.get(key).is_none());
+            self.store.write(
+                kept.map(|(key, value)| (Column::Tables, Change::Put([&base[..], &key].concat(), value)))
+                    .collect(),
+            )?;
+            if !more {
+                return Ok(());
+            }
+        }
     }
 
     /// Deletes a range, also one that can no longer be read.

@@ -215,8 +215,17 @@ impl StoredShard {
     }
 
     /// Drops the shard's history for another, to be backfilled. Its objects stay, as many may still be right.
-    pub fn restart_from(&mut self, tail: Tail, remembered: Remembered) -> Result<(), StoreError> {
-        self.undo_after(Version::ZERO)?;
+    pub fn restart_from(
+        &mut self,
+        valid: Version,
+        tail: Tail,
+        remembered: Remembered,
+    ) -> Result<(), StoreError> {
+        self.undo_after(valid)?;
+        self.roll_forward(valid)?;
+        if self.exists {
+            self.save()?;
+        }
         for object in std::mem::take(&mut self.missing).into_keys() {
             // A copy with no record is a push that was cut short. No scan would find it.
             if self.disk.record(&object)?.is_none() {

@@ -180,9 +180,9 @@ impl Replica {
                 env.add("undo", undone);
                 env.add("undo_left_missing", bare);
             }
-            History::Replaced { tail, remembered } => {
+            History::Replaced { valid, tail, remembered } => {
                 env.count("backfill_from_scratch");
-                self.stored.restart_from(tail, remembered)?;
+                self.stored.restart_from(valid, tail, remembered)?;
             }
         }
         // It can only be past the head if an operator gave up the OSDs that had those writes.

@@ -1,0 +1,30 @@
+//! Bounds the bytes that a worker's jobs are reading from other shards.
+
+use std::cell::Cell;
+use std::rc::Rc;
+
+/// No job starts while this much is on its way. It keeps the shards' answers well within what a link may queue.
+const MAX_BYTES: u64 = 128 << 20;
+
+#[derive(Default)]
+pub(crate) struct Gauge(Rc<Cell<u64>>);
+
+/// Counts until it is dropped, however its job ends.
+pub(crate) struct Held(Rc<Cell<u64>>, u64);
+
+impl Gauge {
+    pub fn is_full(&self) -> bool {
+        self.0.get() >= MAX_BYTES
+    }
+
+    pub fn add(&self, bytes: u64) -> Held {
+        self.0.update(|total| total + bytes);
+        Held(self.0.clone(), bytes)
+    }
+}
+
+impl Drop for Held {
+    fn drop(&mut self) {
+        self.0.update(|total| total - self.1);
+    }
+}
