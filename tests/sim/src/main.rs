@@ -10,6 +10,8 @@ use clap::Parser;
 use spirula_sim::cluster::Counters;
 use spirula_sim::random;
 
+const PROGRESS_STEP: u64 = 250;
+
 /// Runs a simulated cluster under random faults, once for each seed
 #[derive(Parser)]
 #[command(name = "scripts/sim")]
@@ -86,6 +88,9 @@ fn run_seeds(arguments: &Arguments, taken: &AtomicU64, tally: &Mutex<Tally>) {
                 eprintln!("seed {seed} failed\n");
                 tally.failed.push(seed);
             }
+        }
+        if (index + 1).is_multiple_of(PROGRESS_STEP) {
+            eprintln!("{} of {} seeds", index + 1, arguments.seeds);
         }
         if tally.failed.len() as u64 >= arguments.max_failures {
             return;

@@ -186,6 +186,9 @@ impl Client {
                 assert_eq!(*answer, echo(watcher.cookie, payload), "a notify got an answer that nobody gave");
             }
         }
+        let has_written = matches!(&token.submission, Submission::Object { request, .. }
+            if reply.error.is_none() && request.steps.iter().any(|step| step.op.writes()));
+        world.count(if has_written { "sim.writes_acknowledged" } else { "sim.other_answers" });
         if token.is_wanted {
             self.replies.insert(tid, reply.clone());
         }

@@ -6,11 +6,11 @@ use fastrand::Rng;
 pub struct Mix<T>(Vec<(T, u32)>);
 
 impl<T: Copy> Mix<T> {
-    /// The first choice always keeps some weight.
+    /// The first choice keeps at least its usual weight.
     pub fn skewed(rng: &mut Rng, usual: &[(T, u32)]) -> Self {
-        let mut skew = |&(choice, weight): &(T, u32)| (choice, weight * [0, 1, 1, 2, 5][rng.usize(..5)]);
-        let mut weights: Vec<_> = usual.iter().map(&mut skew).collect();
-        weights[0].1 = weights[0].1.max(1);
+        let skew = |&(choice, weight): &(T, u32)| (choice, weight * [0, 1, 1, 2, 4][rng.usize(..5)]);
+        let mut weights: Vec<_> = usual.iter().map(skew).collect();
+        weights[0].1 = weights[0].1.max(usual[0].1);
         Self(weights)
     }
 

@@ -47,7 +47,7 @@ pub fn run(seed: u64) -> Summary {
     // Most turns are closer together than a write takes, so that faults strike with writes in flight.
     let write_time = 2 * plan.shape.timing.hop.most + plan.shape.timing.fsync.most;
     for _ in 0..plan.turns {
-        let is_stalled = !(0..3).any(|_| workload.take_turn(&mut sim));
+        let is_stalled = !workload.take_turn(&mut sim);
         let pause = match rng.u8(..50) {
             _ if is_stalled => Duration::from_millis(200),
             0 => Duration::from_secs(1),

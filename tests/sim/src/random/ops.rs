@@ -16,17 +16,20 @@ pub struct OpSource {
     pub rng: Rng,
     unit: u64,
     stripe: u64,
+    /// Offsets stay below this. Within the first stripe, whole shards come and go as the size changes.
+    reach: u64,
     /// A comparison with it has a chance of holding.
     last_write: (u64, Bytes),
 }
 
 impl OpSource {
-    pub fn new(rng: Rng, k: u64, unit: u64) -> Self {
-        Self { rng, unit, stripe: k * unit, last_write: (0, Bytes::from_static(&[0])) }
+    pub fn new(mut rng: Rng, k: u64, unit: u64) -> Self {
+        let reach = k * unit * rng.u64(1..=3);
+        Self { rng, unit, stripe: k * unit, reach, last_write: (0, Bytes::from_static(&[0])) }
     }
 
     pub fn data_write(&mut self) -> Op {
-        match self.rng.u8(..16) {
+        match self.rng.u8(..17) {
             0..7 => {
                 self.last_write = (self.offset(), self.data());
                 Op::Write { offset: self.last_write.0, data: self.last_write.1.clone() }
@@ -151,7 +154,7 @@ impl OpSource {
     }
 
     fn offset(&mut self) -> u64 {
-        let anywhere = self.rng.u64(..3 * self.stripe);
+        let anywhere = self.rng.u64(..self.reach);
         match self.rng.u8(..8) {
             0 => 0,
             1 => anywhere / self.stripe * self.stripe,

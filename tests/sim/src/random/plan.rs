@@ -62,8 +62,8 @@ impl Plan {
             timing: timing(rng),
             encodes: rng.u8(..4) == 0,
         };
-        let turns = if is_large { 120 } else { one_of(rng, &[100, 200, 400]) };
-        Self { shape, unit, may_forget_replies, turns, fault_chance: one_of(rng, &[0.01, 0.03, 0.05, 0.1]) }
+        let turns = if is_large { 60 } else { one_of(rng, &[80, 150, 300]) };
+        Self { shape, unit, may_forget_replies, turns, fault_chance: one_of(rng, &[0.015, 0.04, 0.07, 0.12]) }
     }
 }
 

@@ -48,9 +48,10 @@ pub struct Workload {
     errands: Mix<Errand>,
     ingredients: Mix<Ingredient>,
     objects: Vec<ObjectId>,
+    /// The object of the last turn.
+    focus: ObjectId,
+    /// The first only reads. A deposed primary holds writes for ever, so no writer would keep reading from it.
     clients: Vec<ClientId>,
-    /// A deposed primary holds writes for ever, so only a client without any keeps reading from it.
-    reader: Option<ClientId>,
     /// How many requests a client may have unanswered.
     depth: usize,
     /// They keep trying to write.
@@ -65,9 +66,9 @@ pub struct Workload {
 impl Workload {
     pub fn new(mut rng: Rng, sim: &mut Sim, unit: u64) -> Self {
         let errands = [
-            (Errand::Write, 120),
-            (Errand::Read, 60),
-            (Errand::List, 6),
+            (Errand::Write, 200),
+            (Errand::Read, 30),
+            (Errand::List, 4),
             (Errand::ListSnaps, 3),
             (Errand::Snapshot, 6),
             (Errand::RemoveSnapshot, 3),
@@ -76,11 +77,11 @@ impl Workload {
             (Errand::Fence, 1),
         ];
         let ingredients = [
-            (Ingredient::Data, 12),
-            (Ingredient::Omap, 8),
+            (Ingredient::Data, 20),
+            (Ingredient::Omap, 7),
             (Ingredient::Xattr, 2),
-            (Ingredient::Lifecycle, 3),
-            (Ingredient::Call, 3),
+            (Ingredient::Lifecycle, 2),
+            (Ingredient::Call, 2),
             (Ingredient::Rollback, 1),
             (Ingredient::Guard, 1),
             (Ingredient::Read, 2),
@@ -91,13 +92,13 @@ impl Workload {
         };
         let limits =
             if rng.u8(..8) == 0 { Limits { requests: 2, ..Limits::default() } } else { Limits::default() };
-        let clients: Vec<ClientId> = (0..rng.u8(2..=4)).map(|_| sim.connect(limits)).collect();
+        let clients: Vec<ClientId> = (0..rng.u8(2..=5)).map(|_| sim.connect(limits)).collect();
         Self {
             ops: OpSource::new(rng.fork(), sim.pool().layout.k() as u64, unit),
             errands: Mix::skewed(&mut rng, &errands),
             ingredients: Mix::skewed(&mut rng, &ingredients),
             objects: (0..[1, 2, 4, 6, 10, 24][rng.usize(..6)]).map(object).collect(),
-            reader: clients.first().copied().filter(|_| rng.bool()),
+            focus: object(0),
             clients,
             fenced: Vec::new(),
             depth: rng.usize(2..=6),
@@ -112,18 +113,31 @@ impl Workload {
         &self.clients
     }
 
-    /// Has one client do one thing, or a few to one object. Returns false if that client is waiting.
+    /// Has a client do one thing, or a few to one object. Returns false if every writer is waiting.
     pub fn take_turn(&mut self, sim: &mut Sim) -> bool {
-        let is_fenced = !self.fenced.is_empty() && self.ops.rng.u8(..8) == 0;
-        let client = self.ops.pick(if is_fenced { &self.fenced } else { &self.clients });
-        let object = self.ops.pick(&self.objects);
-        let room = self.depth.saturating_sub(sim.client(client).unanswered().len());
-        sim.client(client).replies.clear();
-        let burst = if self.ops.rng.u8(..4) == 0 { room } else { room.min(1) };
-        for _ in 0..burst {
+        if self.ops.rng.bool() {
+            self.focus = self.ops.pick(&self.objects);
+        }
+        let mut room = |client: ClientId| {
+            sim.client(client).replies.clear();
+            Some((client, self.depth.checked_sub(sim.client(client).unanswered().len() + 1)? + 1))
+        };
+        let writers: Vec<_> = self.clients[1..].iter().copied().filter_map(&mut room).collect();
+        let onlookers: Vec<_> = self.fenced.iter().copied().filter_map(&mut room).collect();
+        let reader = room(self.clients[0]).filter(|_| self.ops.rng.bool());
+        let fenced = self.ops.rng.choice(onlookers).filter(|_| self.ops.rng.u8(..8) == 0);
+        let writer = self.ops.rng.choice(writers);
+
+        let object = self.focus.clone();
+        if let Some((client, room)) = writer {
+            for _ in 0..if self.ops.rng.u8(..4) == 0 { room } else { 1 } {
+                self.run_errand(sim, client, &object);
+            }
+        }
+        for (client, _) in reader.into_iter().chain(fenced) {
             self.run_errand(sim, client, &object);
         }
-        room > 0
+        writer.is_some()
     }
 
     fn run_errand(&mut self, sim: &mut Sim, client: ClientId, object: &ObjectId) {
@@ -131,7 +145,7 @@ impl Workload {
         let mut request = plain_request(object, []);
         request.mtime = Timestamp(self.serial);
         request.snap_context = self.snap_context();
-        let only_reads = Some(client) == self.reader;
+        let only_reads = client == self.clients[0];
         match if only_reads { Errand::Read } else { self.errands.draw(&mut self.ops.rng) } {
             Errand::Write => self.fill_write(sim, &mut request),
             Errand::Read => self.fill_read(&mut request),

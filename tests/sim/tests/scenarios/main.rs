@@ -1,0 +1,12 @@
+//! Stories told on the simulator: each sets up one situation and states the right result.
+
+mod budget;
+mod checks;
+mod classes;
+mod generations;
+mod operations;
+mod peering;
+mod reservations;
+mod stage;
+mod stuck;
+mod up_thru;
