@@ -84,7 +84,9 @@ impl<'a> Draft<'a> {
         let placer = self.map.placer();
         let useless = self.map.pg_temp.iter().filter(|(pg, acting)| {
             let someone_is_up = acting.iter().flatten().any(|osd| self.map.is_up(*osd));
-            !someone_is_up || placer.mapping(**pg).is_none_or(|mapping| mapping.up == **acting)
+            // After a pool shrinks, such a list can stand for the up set, and no primary would ask for its removal.
+            let is_too_long = self.map.pool(pg.pool).is_some_and(|pool| acting.len() > pool.layout.size());
+            !someone_is_up || is_too_long || placer.mapping(**pg).is_none_or(|mapping| mapping.up == **acting)
         });
         for pg in useless.map(|(pg, _)| *pg).collect::<Vec<_>>() {
             Arc::make_mut(&mut self.map_mut().pg_temp).remove(&pg);
