@@ -7,4 +7,5 @@ mod behaviour;
 mod block;
 mod failures;
 mod launcher;
+mod librados;
 mod operator;

@@ -93,7 +93,7 @@ extern "C" fn rados_pool_create(cluster: Handle<Rados>, name: Text) -> c_int {
 extern "C" fn rados_pool_create_with_all(cluster: Handle<Rados>, name: Text, auid: u64, rule: u8) -> c_int {
     match (auid, rule) {
         (NO_AUID, 0) => rados_pool_create(cluster, name),
-        _ => status(|| Err(unsupported("a pool with an owner or a CRUSH rule"))),
+        _ => status(|| cluster.session().and(Err(unsupported("a pool with an owner or a CRUSH rule")))),
     }
 }
 
