@@ -6,6 +6,7 @@
 
 use std::cell::OnceCell;
 use std::mem::{self, MaybeUninit};
+use std::panic::resume_unwind;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Once};
 use std::thread::{self, JoinHandle};
@@ -108,9 +109,15 @@ impl Engine {
         Ok(())
     }
 
-    pub fn wait<T>(&self, work: impl Future<Output = T>) -> T {
+    pub fn wait<T: Send>(&self, work: impl Future<Output = T> + Send) -> T {
         before_blocking();
-        self.runtime.block_on(work)
+        let wait = || self.runtime.block_on(work);
+        // Exit handlers and the destructors of statics run after their thread has lost what tokio keeps in it.
+        if runtime::Handle::try_current().is_err_and(|error| error.is_thread_local_destroyed()) {
+            return thread::scope(|scope| scope.spawn(wait).join())
+                .unwrap_or_else(|panic| resume_unwind(panic));
+        }
+        wait()
     }
 
     pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {

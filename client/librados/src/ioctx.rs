@@ -36,7 +36,7 @@ impl IoContext {
         self.pool.read().clone()
     }
 
-    pub fn wait<T>(&self, work: impl Future<Output = T>) -> T {
+    pub fn wait<T: Send>(&self, work: impl Future<Output = T> + Send) -> T {
         self.session.engine.wait(work)
     }
 }

@@ -12,6 +12,9 @@ use spirula_config::{Name, canonical_key};
 
 use crate::guard::{invalid, tell_user};
 
+/// Programs such as fio spell this out where they mean the usual file.
+const CEPH_DEFAULT_FILE: &str = "/etc/ceph/ceph.conf";
+
 /// How the names start of Ceph's options that programs often set, and that mean nothing here.
 const IGNORED: &[&str] = &[
     "admin_socket",
@@ -55,6 +58,11 @@ impl Settings {
             let listed = paths.split(|byte| *byte == b',').map(|part| path(part.trim_ascii()));
             [path(paths)].into_iter().chain(listed).find(|path| path.exists()).unwrap_or(path(paths))
         });
+        let named = ["SPIRULA_CONF", "CEPH_CONF"]
+            .into_iter()
+            .filter_map(std::env::var_os)
+            .any(|file| !file.is_empty());
+        let path = path.filter(|path| *path != Path::new(CEPH_DEFAULT_FILE) || (!named && path.exists()));
         self.config.read_file(path).map_err(translate).inspect_err(tell_user)?;
         self.config.take_warnings().iter().for_each(tell_user);
         if self.config.file().is_none() && self.config.get(&MON_HOST).is_empty() {

@@ -157,6 +157,19 @@ SCENARIO(a_program_may_exit_with_requests_in_flight) {
   exit(0);
 }
 
+static void clean_up(void) {
+  OK(rados_remove(io, "a"));
+  OK(rados_wait_for_latest_osdmap(cluster));
+  rados_ioctx_destroy(io);
+  rados_shutdown(cluster);
+}
+
+SCENARIO(an_exit_handler_may_use_the_connection) {
+  OK(rados_write_full(io, "a", DATA("data")));
+  OK(atexit(clean_up));
+  exit(0);
+}
+
 SCENARIO(a_shutdown_ends_requests_in_flight) {
   keep_busy();
   rados_shutdown(cluster);

@@ -55,6 +55,7 @@ scenarios! {
     a_notify_reports_who_answered_and_who_did_not,
     a_child_process_cannot_use_or_harm_the_connection,
     a_program_may_exit_with_requests_in_flight,
+    an_exit_handler_may_use_the_connection,
     a_shutdown_ends_requests_in_flight,
     options_come_from_calls_and_command_lines,
     commands_reach_whoever_answers_them,
@@ -82,7 +83,8 @@ fn every_function_is_exported_and_the_manual_lists_those_that_are_refused() {
 
 #[test]
 fn an_installed_command_finds_the_library_or_says_how_to_get_it() {
-    let prefix = tempfile::Builder::new().prefix("with space").tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+    let prefix =
+        tempfile::Builder::new().prefix("with space").tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
     let [bin, lib, conf] = ["bin", "lib", "spirula.conf"].map(|name| prefix.path().join(name));
     [&bin, &lib].iter().for_each(|folder| std::fs::create_dir(folder).unwrap());
     std::fs::write(&conf, "").unwrap();

@@ -130,10 +130,11 @@ extern "C" fn rados_ping_monitor(
 ) -> c_int {
     let output = Gift::new(output, len);
     status(|| {
-        Engine::start()?.wait(async {
-            let admin = Admin::from_config(cluster.get()?.settings.config())?;
+        let (config, name) = (cluster.get()?.settings.config(), name.str()?);
+        Engine::start()?.wait(async move {
+            let admin = Admin::from_config(config)?;
             let quorum = admin.command(&json!({"prefix": "quorum_status"})).await?.data;
-            let name = monitor(&quorum["monmap"], name.str()?)?;
+            let name = monitor(&quorum["monmap"], name)?;
             if !quorum["quorum_names"].as_array().is_some_and(|names| names.contains(&name)) {
                 return Err(Error::new(Errno::ETIMEDOUT, format!("monitor {name} is out of the quorum")));
             }

@@ -3,6 +3,7 @@
 mod applications;
 mod commands;
 mod completions;
+mod conditions;
 mod connection;
 mod contexts;
 mod listing;

@@ -27,56 +27,6 @@ extern "C" fn rados_release_read_op(op: ReadOp) {
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn rados_read_op_set_flags(op: ReadOp, flags: c_int) {
-    op.set_flags(flags);
-}
-
-#[unsafe(no_mangle)]
-extern "C" fn rados_read_op_assert_exists(op: ReadOp) {
-    op.add(|| Ok(Op::AssertExists));
-}
-
-#[unsafe(no_mangle)]
-extern "C" fn rados_read_op_assert_version(op: ReadOp, version: u64) {
-    op.add(|| Ok(Op::AssertVersion { version }));
-}
-
-#[unsafe(no_mangle)]
-extern "C" fn rados_read_op_cmpext(op: ReadOp, data: Data, len: Len, offset: u64, result: Out<c_int>) {
-    op.add_reporting(result, || Action::cmpext(data, len, offset));
-}
-
-#[unsafe(no_mangle)]
-extern "C" fn rados_read_op_cmpxattr(op: ReadOp, name: Text, operator: u8, value: Data, len: Len) {
-    op.add(|| Action::cmp_xattr(name, operator, value, len));
-}
-
-#[unsafe(no_mangle)]
-extern "C" fn rados_read_op_omap_cmp(
-    op: ReadOp,
-    key: Text,
-    operator: u8,
-    value: Data,
-    len: Len,
-    result: Out<c_int>,
-) {
-    op.add_reporting(result, || Action::omap_cmp(key.copy(), operator, value, len));
-}
-
-#[unsafe(no_mangle)]
-extern "C" fn rados_read_op_omap_cmp2(
-    op: ReadOp,
-    key: Data,
-    operator: u8,
-    value: Data,
-    key_len: Len,
-    len: Len,
-    result: Out<c_int>,
-) {
-    op.add_reporting(result, || Action::omap_cmp(key.copy(key_len)?, operator, value, len));
-}
-
-#[unsafe(no_mangle)]
 extern "C" fn rados_read_op_getxattrs(op: ReadOp, rows: NewRows, result: Out<c_int>) {
     op.add_reporting(result, || Action::listing(Ok(Op::GetXattrs), rows, Out::NOWHERE));
 }

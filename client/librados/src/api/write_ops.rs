@@ -26,56 +26,6 @@ extern "C" fn rados_release_write_op(op: WriteOp) {
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn rados_write_op_set_flags(op: WriteOp, flags: c_int) {
-    op.set_flags(flags);
-}
-
-#[unsafe(no_mangle)]
-extern "C" fn rados_write_op_assert_exists(op: WriteOp) {
-    op.add(|| Ok(Op::AssertExists));
-}
-
-#[unsafe(no_mangle)]
-extern "C" fn rados_write_op_assert_version(op: WriteOp, version: u64) {
-    op.add(|| Ok(Op::AssertVersion { version }));
-}
-
-#[unsafe(no_mangle)]
-extern "C" fn rados_write_op_cmpext(op: WriteOp, data: Data, len: Len, offset: u64, result: Out<c_int>) {
-    op.add_reporting(result, || Action::cmpext(data, len, offset));
-}
-
-#[unsafe(no_mangle)]
-extern "C" fn rados_write_op_cmpxattr(op: WriteOp, name: Text, operator: u8, value: Data, len: Len) {
-    op.add(|| Action::cmp_xattr(name, operator, value, len));
-}
-
-#[unsafe(no_mangle)]
-extern "C" fn rados_write_op_omap_cmp(
-    op: WriteOp,
-    key: Text,
-    operator: u8,
-    value: Data,
-    len: Len,
-    result: Out<c_int>,
-) {
-    op.add_reporting(result, || Action::omap_cmp(key.copy(), operator, value, len));
-}
-
-#[unsafe(no_mangle)]
-extern "C" fn rados_write_op_omap_cmp2(
-    op: WriteOp,
-    key: Data,
-    operator: u8,
-    value: Data,
-    key_len: Len,
-    len: Len,
-    result: Out<c_int>,
-) {
-    op.add_reporting(result, || Action::omap_cmp(key.copy(key_len)?, operator, value, len));
-}
-
-#[unsafe(no_mangle)]
 extern "C" fn rados_write_op_setxattr(op: WriteOp, name: Text, value: Data, len: Len) {
     op.add(|| Action::set_xattr(name, value, len));
 }
