@@ -103,7 +103,13 @@ impl Members {
         };
         let mut members: Vec<_> = voters(&self.latest()).map(member).collect();
         members.sort_by(|a, b| a.name.cmp(&b.name));
-        Quorum { term: self.raft.metrics().borrow().current_term, leader: self.me.name.clone(), members }
+        let epoch = self.latest().log_id().map_or(0, |entry| entry.index) + 1;
+        Quorum {
+            term: self.raft.metrics().borrow().current_term,
+            epoch,
+            leader: self.me.name.clone(),
+            members,
+        }
     }
 
     pub async fn change(&self, id: Uuid, change: Change) -> Option<Answer> {

@@ -16,10 +16,11 @@ pub enum Flag {
     NoDown,
     NoBackfill,
     NoRecover,
+    NoUp,
 }
 
 impl Flag {
-    pub const ALL: [Self; 4] = [Self::NoOut, Self::NoDown, Self::NoBackfill, Self::NoRecover];
+    pub const ALL: [Self; 5] = [Self::NoOut, Self::NoDown, Self::NoBackfill, Self::NoRecover, Self::NoUp];
 }
 
 /// Successive maps share whatever did not change between them, since OSDs keep many.

@@ -44,6 +44,7 @@ impl fmt::Display for Flag {
             Self::NoDown => "nodown",
             Self::NoBackfill => "nobackfill",
             Self::NoRecover => "norecover",
+            Self::NoUp => "noup",
         })
     }
 }
@@ -53,7 +54,7 @@ impl FromStr for Flag {
 
     fn from_str(word: &str) -> Result<Self, BadWord> {
         let flag = Self::ALL.into_iter().find(|flag| flag.to_string() == word);
-        or_bad(flag, word, "a flag; use noout, nodown, nobackfill or norecover")
+        or_bad(flag, word, "a flag; use noout, nodown, noup, nobackfill or norecover")
     }
 }
 

@@ -81,7 +81,7 @@ pub const COMMANDS: &[Entry] = &[
     change("osd reweight <id> <weight>", "Sets the fraction of its share that an OSD takes, from 0 to 1"),
     change("osd lost <id> --yes-i-really-mean-it", "Gives up the writes that only a dead OSD has, so that PGs stop waiting for it"),
     change("osd purge <id> --yes-i-really-mean-it --force", "Removes a stopped OSD from the map"),
-    change("osd set <key>", "Sets noout, nodown, nobackfill or norecover"),
+    change("osd set <key>", "Sets noout, nodown, noup, nobackfill or norecover"),
     change("osd unset <key>", "Clears such a flag"),
     change("osd set-group <flags> <who>...", "Sets comma-separated flags on OSDs or buckets"),
     change("osd unset-group <flags> <who>...", "Clears them"),

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use spirula_ops::Error;
 use spirula_ops::mon::Boot;
-use spirula_osdmap::{Level, Osd, Weight};
+use spirula_osdmap::{Flag, Level, Osd, Weight};
 use tracing::info;
 
 use crate::commands::{Done, check_name, ensure_bucket};
@@ -32,6 +32,9 @@ pub(crate) fn admit(draft: &mut Draft, boot: &Boot, delay: Duration) -> Result<D
     if draft.map.is_up(id) {
         draft.mark_down(id, "it is booting again");
         refuse!(EINPROGRESS, "the last run of {id} is being marked down");
+    }
+    if next.map.flag_covers(Flag::NoUp, id) {
+        refuse!(EINPROGRESS, "noup keeps {id} from booting; `spirula health detail` shows where it is set");
     }
     if !is_new && !delay.is_zero() {
         refuse!(

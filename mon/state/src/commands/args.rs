@@ -15,6 +15,8 @@ use spirula_osdmap::{OsdId, OsdMap, Pool, PoolId};
 const MAX_TEXT: usize = 4096;
 const MAX_PREFIX: usize = 80;
 const MAX_NAME: usize = 128;
+const MAX_LABEL: usize = 255;
+const MAX_POOL_NAME: usize = 1024;
 
 pub struct Args<'a> {
     prefix: &'a str,
@@ -154,10 +156,18 @@ pub fn check_name(what: &str, name: &str) -> Result<(), Error> {
     Ok(())
 }
 
-/// For the names of pools, snapshots and tags, which may be any printable text.
+/// For the names of snapshots and tags, which may be any printable text.
 pub(crate) fn check_label(what: &str, label: &str) -> Result<(), Error> {
-    if !(1..=255).contains(&label.len()) || label.chars().any(char::is_control) {
-        refuse!(EINVAL, "the name of {what} must have 1 to 255 bytes, and no control characters");
+    check_printable(what, label, MAX_LABEL)
+}
+
+pub(crate) fn check_pool_name(name: &str) -> Result<(), Error> {
+    check_printable("a pool", name, MAX_POOL_NAME)
+}
+
+fn check_printable(what: &str, label: &str, limit: usize) -> Result<(), Error> {
+    if !(1..=limit).contains(&label.len()) || label.chars().any(char::is_control) {
+        refuse!(EINVAL, "the name of {what} must have 1 to {limit} bytes, and no control characters");
     }
     Ok(())
 }

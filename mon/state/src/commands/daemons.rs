@@ -14,6 +14,8 @@ use crate::mgrs::MgrWatch;
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Quorum {
     pub term: u64,
+    /// Grows whenever the members change.
+    pub epoch: u64,
     pub leader: String,
     /// The voters, in the order of their names.
     pub members: Vec<Member>,
@@ -29,11 +31,11 @@ pub struct Member {
 
 pub(super) const COMMANDS: Table = &[
     ("fsid", Query(|view, _| Ok(json!({"fsid": view.state.map().fsid})))),
-    ("version", Query(|_, _| Ok(json!({"version": version(Release::CURRENT)})))),
+    ("version", Query(|_, _| Ok(json!({"version": version(Release::CURRENT), "release": Release::CURRENT})))),
     ("versions", Query(versions)),
     ("quorum_status", Query(quorum_status)),
     ("mon stat", Query(quorum_status)),
-    ("mon dump", Query(|view, _| Ok(monmap(view)))),
+    ("mon dump", Query(dump_monmap)),
     ("mgr dump", Query(mgrmap)),
     ("mgr stat", Query(mgrmap)),
     ("mgr services", Query(|view, args| Ok(mgrmap(view, args)?["services"].take()))),
@@ -59,7 +61,15 @@ fn versions(view: &View, _: &Args) -> Result<Value, Error> {
 
 fn monmap(view: &View) -> Value {
     let describe = |(rank, member): (usize, &Member)| json!({"rank": rank, "name": member.name, "addr": member.address, "public_addr": member.address});
-    json!({"fsid": view.state.map().fsid, "mons": Value::from_iter(view.quorum.members.iter().enumerate().map(describe))})
+    json!({"epoch": view.quorum.epoch, "fsid": view.state.map().fsid, "mons": Value::from_iter(view.quorum.members.iter().enumerate().map(describe))})
+}
+
+fn dump_monmap(view: &View, args: &Args) -> Result<Value, Error> {
+    let epoch = view.quorum.epoch;
+    if args.optional("epoch")?.is_some_and(|wanted| wanted != epoch.to_string()) {
+        refuse!(ENOENT, "only the present monitor map is kept, and its epoch is {epoch}");
+    }
+    Ok(monmap(view))
 }
 
 fn quorum_status(view: &View, _: &Args) -> Result<Value, Error> {

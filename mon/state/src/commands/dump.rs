@@ -56,7 +56,7 @@ fn dump(view: &View, args: &Args) -> Result<Value, Error> {
         "fsid": map.fsid,
         "flags": flags.join(","),
         "flags_set": flags,
-        "require_osd_release": map.required_release.to_string(),
+        "require_osd_release": format!("spirula-{}", map.required_release),
         "max_osd": map.osds.keys().next_back().map_or(0, |id| id.0 + 1),
         "pools": Value::from_iter(map.pools.values().map(|pool| describe_pool(pool))),
         "osds": Value::from_iter(osds),

@@ -130,7 +130,7 @@ fn group_flags(draft: &mut Draft, args: &Args, on: bool) -> Result<Done, Error> 
         return Err(args.lacks("who"));
     }
     for flag in flags.split(',').map(str::parse).collect::<Result<BTreeSet<Flag>, _>>().map_err(invalid)? {
-        if !matches!(flag, Flag::NoOut | Flag::NoDown) {
+        if !matches!(flag, Flag::NoOut | Flag::NoDown | Flag::NoUp) {
             refuse!(EINVAL, "{flag} applies to the whole cluster only; use `spirula osd set {flag}`");
         }
         for name in &who {

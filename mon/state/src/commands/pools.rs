@@ -7,7 +7,7 @@ use spirula_ops::Error;
 use spirula_osdmap::{Layout, Level, Pool, PoolFlags, PoolId, Release};
 
 use super::Command::Change;
-use super::args::{check_label, number, pool_named};
+use super::args::{check_pool_name, number, pool_named};
 use super::{Args, Done, Table, list, profiles};
 use crate::draft::Draft;
 use crate::state::Profile;
@@ -50,7 +50,7 @@ fn create(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
 
 fn design(draft: &Draft, args: &Args) -> Result<Pool, Error> {
     let name = args.text("pool")?;
-    check_label("a pool", &name)?;
+    check_pool_name(&name)?;
     let count = |name| args.optional(name)?.map(|text| number(name, &text, 1..=Pool::MAX_PGS)).transpose();
     let pg_num = count("pg_num")?.unwrap_or(draft.options.default_pg_num);
     if count("pgp_num")?.is_some_and(|pgp_num| pgp_num != pg_num) {
@@ -140,7 +140,7 @@ pub(super) fn require_omap_release(draft: &mut Draft, other_cure: &str) -> Resul
 
 fn rename(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
     let (pool, name) = (pool_named(&draft.map, &args.text("srcpool")?)?, args.text("destpool")?);
-    check_label("a pool", &name)?;
+    check_pool_name(&name)?;
     if draft.map.pool_named(&name).is_some() {
         refuse!(EEXIST, "pool '{name}' already exists; choose another name");
     }

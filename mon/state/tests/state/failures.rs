@@ -109,6 +109,18 @@ fn down_becomes_out_and_only_that_is_undone_by_a_boot() {
 }
 
 #[test]
+fn noup_keeps_an_osd_down_until_it_is_unset() {
+    let mut cluster = Cluster::new(3, 3);
+    cluster.command("osd set-group", json!({"flags": "noup", "who": ["host0"]}));
+    cluster.command("osd down", json!({"ids": ["0", "1"]}));
+    cluster.boot(boot_of(1, 1)).unwrap();
+    assert_refused(cluster.boot(boot_of(0, 0)), Errno::EINPROGRESS, "noup");
+    cluster.command("osd unset-group", json!({"flags": "noup", "who": ["host0"]}));
+    cluster.boot(boot_of(0, 0)).unwrap();
+    assert!(cluster.osd(0).up);
+}
+
+#[test]
 fn nodown_and_noout_hold_on_the_cluster_a_bucket_or_an_osd() {
     for who in [None, Some("default"), Some("host0"), Some("osd.0")] {
         let mut cluster = Cluster::new(3, 3);
