@@ -8,7 +8,7 @@ use std::sync::Arc;
 use libc::time_t;
 use spirula_client::{Bytes, Comparison, Errno, Error, Op, Operand, Output, Result, Step, Timestamp};
 
-use crate::guard::{code, invalid};
+use crate::guard::invalid;
 use crate::pointers::{Buffer, Data, Gift, Handle, Len, Out, Text};
 use crate::rows::Rows;
 
@@ -31,7 +31,7 @@ impl Destination {
             Output::Failed(error) => Err(error),
             output => self.sink.map_or(Ok(0), |sink| sink(output)),
         });
-        self.result.set(code(&outcome).min(0));
+        self.result.set(outcome.as_ref().map_or_else(|error| -error.errno.0, |_| 0));
         outcome
     }
 }
