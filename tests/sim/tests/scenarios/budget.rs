@@ -1,6 +1,7 @@
 //! What each kind of request costs on a healthy 4+2 pool.
 
 use spirula_ops::Op;
+use spirula_osdmap::Layout;
 use spirula_sim::cluster::Timing;
 use spirula_sim::{Shape, Sim};
 
@@ -23,6 +24,10 @@ struct Cost {
 fn cost(name: &str, op: Op) -> Cost {
     let mut sim = Sim::erasure(4, 2);
     fill(&mut sim, 1);
+    cost_in(sim, name, op)
+}
+
+fn cost_in(mut sim: Sim, name: &str, op: Op) -> Cost {
     sim.run_for(SECOND);
     sim.world.traffic.clear();
     let began = sim.world.now();
@@ -83,4 +88,15 @@ fn an_overwrite_within_one_chunk_reads_only_that_chunk() {
 fn a_full_stripe_write_reads_nothing() {
     assert_eq!(cost("new", write(0, 4 * UNIT)), write_of(6));
     assert_eq!(cost("o0", write(4 * UNIT, 4 * UNIT)), write_of(6));
+}
+
+#[test]
+fn a_small_overwrite_costs_no_more_for_a_wider_stripe_but_one_write_for_each_parity() {
+    let stripe_unit = Layout::DEFAULT_STRIPE_UNIT;
+    for (k, m, sub_writes) in [(4, 2, 4), (8, 2, 4), (8, 3, 5)] {
+        let mut sim = Shape::of(Layout::Erasure { k, m, stripe_unit }).start();
+        sim.write("a", &vec![1; usize::from(k) * stripe_unit as usize]).acknowledged();
+        let cost = cost_in(sim, "a", write(2 * u64::from(stripe_unit) + 4096, 4096));
+        assert_eq!(cost, Cost { round_trips: 3, shard_reads: 1, ..write_of(sub_writes) }, "at {k}+{m}");
+    }
 }

@@ -104,6 +104,23 @@ fn every_acknowledged_write_survives_the_death_of_every_daemon() {
     }
 }
 
+#[test]
+fn an_omap_is_reported_while_it_is_large() {
+    let mut sim = Shape::erasure(2, 1).options(|options| options.large_omap_keys = 2).start();
+    let mut large_after = |op| {
+        sim.request("a", [op]).acknowledged();
+        let count = |sim: &Sim| sim.stats(sim.pg()).unwrap().large_omap_objects;
+        let (on_one_primary, on_the_next) = (count(&sim), count(sim.crash_primary().until(PgState::Active)));
+        assert_eq!(on_one_primary, on_the_next);
+        sim.verify();
+        on_the_next
+    };
+    assert_eq!(["1", "2", "3"].map(|key| large_after(omap_set(key, "value"))), [0, 0, 1]);
+    assert_eq!(large_after(Op::OmapRemoveKeys { keys: vec!["1".into()] }), 0);
+    assert_eq!(large_after(omap_set("4", "value")), 1);
+    assert_eq!(large_after(Op::Remove), 0);
+}
+
 /// `SPIRULA_SIM_WRITES=2000000` runs it at full size.
 #[test]
 fn endless_writes_with_an_osd_down_leave_log_replies_and_memory_bounded() {

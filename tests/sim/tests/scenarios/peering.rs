@@ -5,7 +5,7 @@ use spirula_ops::{Errno, Op, PgState};
 use spirula_sim::cluster::{Node, plain_request};
 use spirula_sim::{Shape, Sim, object};
 
-use crate::stage::{SECOND, fill, pairs, pattern};
+use crate::stage::{SECOND, fill, pairs, pattern, with_short_log};
 
 #[test]
 fn a_write_that_reached_too_few_shards_is_undone() {
@@ -85,4 +85,18 @@ fn after_random_writes_every_choice_of_k_shards_reads_the_same_bytes() {
         assert_eq!(sim.read("o0"), bytes, "without shards {first} and {second}");
     }
     sim.verify();
+}
+
+#[test]
+fn the_last_copy_of_a_write_survives_on_a_shard_that_never_heard_of_its_commit() {
+    let mut sim = with_short_log(Shape::replicated(3)).start();
+    sim.write("a", b"old").acknowledged();
+    let [lost, uninformed, behind] = [0, 1, 2].map(|position| sim.holder(position));
+    sim.crash([behind]).write("a", b"new").acknowledged();
+    sim.crash([uninformed]).set_flag("norecover", true).restart(behind);
+    // The write leaves the log, so the shard that has it will be backfilled.
+    fill(&mut sim, 6);
+    sim.run_for(SECOND).crash([lost]).mark_lost(lost).mark_out(lost).restart(uninformed).run_for(SECOND);
+    sim.set_flag("norecover", false).add_osd();
+    assert_eq!(sim.verify().read("a"), b"new");
 }

@@ -146,3 +146,15 @@ fn a_full_target_refuses_and_the_primary_frees_its_slots_and_retries() {
     sim.verify();
     assert!(!sim.stats(sim.pg()).unwrap().mapping.acting.contains(&Some(leaving)));
 }
+
+#[test]
+fn a_pool_that_shrinks_during_backfill_keeps_no_pg_temp() {
+    for position in 0..2 {
+        let mut sim = filled(with_short_log(Shape::replicated(2).spare_osds(1)), 0);
+        let leaving = sim.holder(position);
+        sim.set_flag("nobackfill", true).mark_out(leaving).until(PgState::BackfillWait);
+        assert_eq!(sim.map().pg_temp[&sim.pg()].len(), 2);
+        assert!(sim.set_pool("size", 1).map().pg_temp.values().all(|acting| acting.len() == 1));
+        assert_filled(sim.set_flag("nobackfill", false).verify(), 6);
+    }
+}

@@ -104,3 +104,17 @@ fn an_unfound_object_can_be_given_up() {
     assert_eq!(sim.answer(read).error.map(|error| error.errno), Some(Errno::ENOENT));
     assert_filled(sim.verify(), 2);
 }
+
+#[test]
+fn an_unfound_object_is_not_given_up_once_its_shard_is_back() {
+    for steps in 0..20 {
+        let (mut sim, dead) = with_an_unfound_object();
+        sim.mark_lost(dead).mark_out(dead).run_for(10 * SECOND).restart(dead);
+        let step =
+            sim.run_until("the primary knows", |sim| sim.query(sim.pg()).is_some()).world.steps + steps;
+        sim.run_until("the step is taken", |sim| sim.world.steps == step);
+        // Refusing is as right as finding nothing to delete.
+        let _ = sim.instruct(sim.pg(), Command::DeleteUnfound).unwrap();
+        assert_eq!(sim.verify().read("a"), pattern(7));
+    }
+}
