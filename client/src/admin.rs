@@ -101,7 +101,9 @@ impl Admin {
                 Errno::EOPNOTSUPP,
                 format!("`{prefix}` is not supported: this release has no scrub"),
             )),
-            _ if spirula_view::QUERIES.contains(&prefix) => self.ask_manager(prefix, command).await,
+            _ if spirula_view::QUERIES.contains(&prefix) || spirula_view::REQUESTS.contains(&prefix) => {
+                self.ask_manager(prefix, command).await
+            }
             _ => self.monitors.command(command).await,
         }
     }
@@ -136,7 +138,7 @@ impl Admin {
                     Err(status) => format!("mgr.{} does not answer ({})", mgr.name, net::describe(&status)),
                 },
             };
-            if matches!(prefix, "status" | "health") {
+            if matches!(prefix, "status" | "health" | "osd ok-to-stop") {
                 return self.answer_without_manager(maps, command).await;
             }
             if maps.mgrs.standbys.is_empty() || began.elapsed() > FAILOVER {

@@ -11,6 +11,7 @@ use serde_json::{Value, json};
 use spirula_view::{ClusterView, health, state_name};
 use tokio::net::TcpListener;
 
+use crate::disruptions::Arbiter;
 use crate::manager::{Manager, Unavailable};
 use crate::metrics;
 
@@ -18,13 +19,17 @@ use crate::metrics;
 const POLICY: &str =
     "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:";
 
-pub async fn serve(listener: Option<TcpListener>, manager: Arc<Manager>) -> std::io::Result<()> {
+pub async fn serve(
+    listener: Option<TcpListener>,
+    manager: Arc<Manager>,
+    arbiter: Arc<Arbiter>,
+) -> std::io::Result<()> {
     let Some(listener) = listener else { return std::future::pending().await };
     let router = Router::new()
         .route("/", get(page))
         .route("/page.css", get(async || asset("text/css", include_str!("page/page.css"))))
         .route("/page.js", get(async || asset("text/javascript", include_str!("page/page.js"))))
-        .route("/state.json", get(state))
+        .route("/state.json", get(move |manager| state(manager, arbiter.clone())))
         .route("/metrics", get(scrape))
         // The base URL ends in a slash, and scripts often add one of their own.
         .route("//metrics", get(scrape));
@@ -62,11 +67,12 @@ async fn scrape(State(manager): State<Arc<Manager>>) -> Response {
     asset("text/plain; version=0.0.4", text)
 }
 
-async fn state(State(manager): State<Arc<Manager>>) -> Response {
+async fn state(State(manager): State<Arc<Manager>>, arbiter: Arc<Arbiter>) -> Response {
     match manager.view().await {
         Ok(view) => {
             let mut state = describe(&view);
             state["history"] = json!(manager.with_traffic(|traffic| traffic.history()));
+            state["budgets"] = arbiter.budgets(&view).await.unwrap_or_default();
             asset("application/json", state.to_string())
         }
         Err(why) => unavailable(&why),

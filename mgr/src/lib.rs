@@ -1,5 +1,6 @@
 //! The manager daemon: it gathers the OSDs' statistics, and serves what follows from them.
 
+mod disruptions;
 mod http;
 mod manager;
 mod metrics;
@@ -20,6 +21,7 @@ use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::info;
 
+use crate::disruptions::Arbiter;
 use crate::manager::Manager;
 
 /// How long a stopping manager tries to hand over to a standby.
@@ -53,15 +55,17 @@ async fn run(config: Config) -> Result<()> {
     }
     info!("{} listens on {address}", config.name());
     let identity = Mgr { name: config.name().id.clone(), instance: fastrand::u64(..), address, services };
-    let manager = Arc::new(Manager::new(config, monitors.clone(), identity.clone()));
+    let manager = Arc::new(Manager::new(config.clone(), monitors.clone(), identity.clone()));
+    let arbiter = Arc::new(Arbiter::new(manager.clone(), monitors.clone(), config));
 
     let mut beacons = tokio::spawn(manager.clone().send_beacons());
     tokio::select! {
-        failed = monitors.net().serve(rpc, service::routes(manager.clone())) => failed?,
-        failed = http::serve(web, manager.clone()) => failed?,
+        failed = monitors.net().serve(rpc, service::routes(manager.clone(), arbiter.clone())) => failed?,
+        failed = http::serve(web, manager.clone(), arbiter.clone()) => failed?,
         refused = &mut beacons => refused??,
         panicked = tokio::spawn(manager.clone().follow_monitors()) => panicked?,
         panicked = tokio::spawn(manager.clone().take_samples()) => panicked?,
+        panicked = tokio::spawn(arbiter.keep_observing()) => panicked?,
         _ = terminate.recv() => {}
         _ = interrupt.recv() => {}
     }
@@ -71,10 +75,9 @@ async fn run(config: Config) -> Result<()> {
     Ok(())
 }
 
-/// Returns the address to announce too: the host as it was configured, with the port that it got.
+/// Returns the address to announce too: as numbers, since a container's name means nothing outside it.
 async fn listen(address: &str) -> Result<(TcpListener, String)> {
     let listener = net::listen(address).await?;
-    let host = address.rsplit_once(':').map_or(address, |(host, _)| host);
-    let announced = format!("{host}:{}", listener.local_addr()?.port());
+    let announced = listener.local_addr()?.to_string();
     Ok((listener, announced))
 }

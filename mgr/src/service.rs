@@ -10,17 +10,18 @@ use spirula_proto::pb::mgr::{Answer, Closed, CommandRequest, Statistics};
 use tonic::service::Routes;
 use tonic::{Request, Response, Status, Streaming};
 
+use crate::disruptions::Arbiter;
 use crate::manager::Manager;
 
 /// Room for a report on tens of thousands of PGs.
 const MAX_MESSAGE: usize = 16 << 20;
 const MAX_COMMAND: usize = 64 << 10;
 
-pub fn routes(manager: Arc<Manager>) -> Routes {
-    Routes::new(ManagerServer::new(Service(manager)).max_decoding_message_size(MAX_MESSAGE))
+pub fn routes(manager: Arc<Manager>, arbiter: Arc<Arbiter>) -> Routes {
+    Routes::new(ManagerServer::new(Service(manager, arbiter)).max_decoding_message_size(MAX_MESSAGE))
 }
 
-struct Service(Arc<Manager>);
+struct Service(Arc<Manager>, Arc<Arbiter>);
 
 /// Forgets an OSD's last report however its stream ends, even if the handler is cancelled.
 struct Reporter<'a> {
@@ -53,10 +54,15 @@ impl manager_server::Manager for Service {
         if json.len() > MAX_COMMAND {
             return Err(Status::invalid_argument(format!("a command is at most {MAX_COMMAND} bytes")));
         }
-        let command = serde_json::from_str(&json).map_err(|bad| Status::invalid_argument(bad.to_string()))?;
-        let view = self.0.view().await.map_err(|why| Status::unavailable(why.to_string()))?;
-        Ok(Response::new(match view.answer(&command) {
-            Ok(data) => Answer { json: data.to_string(), epoch: view.map.epoch.0, ..Answer::default() },
+        let command: serde_json::Value =
+            serde_json::from_str(&json).map_err(|bad| Status::invalid_argument(bad.to_string()))?;
+        let answered = match spirula_view::REQUESTS.iter().any(|prefix| command["prefix"] == *prefix) {
+            true => self.1.answer(&command).await,
+            false => self.0.view().await.map(|view| (view.answer(&command), view.map.epoch)),
+        };
+        let (answer, epoch) = answered.map_err(|why| Status::unavailable(why.to_string()))?;
+        Ok(Response::new(match answer {
+            Ok(data) => Answer { json: data.to_string(), epoch: epoch.0, ..Answer::default() },
             Err(error) => Answer { errno: error.errno.0, message: error.message, ..Answer::default() },
         }))
     }

@@ -13,4 +13,6 @@ options! {
     MON_OSD_NEARFULL_RATIO: f64 = number("mon_osd_nearfull_ratio", "0.85", 0.0, 1.0);
     /// Whether the manager serves the status page and the metrics.
     MGR_HTTP: bool = switch("mgr_http", "true");
+    /// How long a drained failure domain keeps `noout`.
+    OSD_MAINTENANCE_TIMEOUT: Duration = seconds("osd_maintenance_timeout", "1800", 0.0, 31_536_000.0);
 }

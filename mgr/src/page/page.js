@@ -166,6 +166,17 @@ function drawReservations({ reservations }) {
   show("reservations", rows.length ? table(["OSD", "Sending", "Queued", "Receiving", "Queued"], rows) : quiet("No PG holds or waits for a slot."));
 }
 
+function drawBudgets({ budgets }) {
+  const row = ({ metadata, spec, status }) => [
+    metadata.name,
+    spec.maxUnavailable,
+    `${status.currentHealthy} of ${status.expectedPods}`,
+    key(status.disruptionsAllowed ? "good" : "warn", status.disruptionsAllowed),
+    metadata.annotations["spirula/reason"],
+  ];
+  show("budgets", budgets ? table(["Budget", "Max unavailable", "Up", "May stop", "Why"], budgets.items.map(row)) : quiet("Unknown."));
+}
+
 function announce(verdict, trouble) {
   const badge = document.getElementById("verdict");
   badge.textContent = verdict;
@@ -180,7 +191,7 @@ async function refresh() {
     const response = await fetch("state.json", { signal: AbortSignal.timeout(PATIENCE_MS) });
     if (!response.ok) throw new Error(await response.text());
     const state = await response.json();
-    for (const draw of [drawFigures, drawHealth, drawTraffic, drawTree, drawPgs, drawPools, drawReservations]) draw(state);
+    for (const draw of [drawFigures, drawHealth, drawTraffic, drawTree, drawPgs, drawPools, drawReservations, drawBudgets]) draw(state);
     show("identity", `${state.status.fsid}, epoch ${state.status.osdmap.epoch}`);
     announce(state.health.status, "");
   } catch (error) {

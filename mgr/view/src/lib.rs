@@ -5,17 +5,21 @@
 
 mod answers;
 mod capacity;
+mod disruption;
 #[cfg(test)]
 mod example;
 pub mod health;
 mod ledger;
 mod pgs;
+mod stopping;
 mod traffic;
 mod view;
 
 pub use answers::QUERIES;
 pub use capacity::Space;
+pub use disruption::{Disruptions, Moment, REQUESTS};
 pub use ledger::Ledger;
 pub use pgs::state_name;
+pub use stopping::{cannot_spare_a_shard, some_of};
 pub use traffic::{Rates, Traffic};
 pub use view::{ClusterView, Monitors, Pg};

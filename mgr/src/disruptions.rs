@@ -1,0 +1,95 @@
+//! Keeps the record of drains and grants in the monitors, and the map's `noout` flags in step with it.
+
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use serde_json::{Value, json};
+use spirula_config::Config;
+use spirula_config::options::mgr::OSD_MAINTENANCE_TIMEOUT;
+use spirula_ops::{Errno, Error};
+use spirula_osdmap::{Epoch, Timestamp};
+use spirula_proto::MonClient;
+use spirula_view::{ClusterView, Disruptions, Moment};
+use tokio::sync::Mutex;
+use tracing::{debug, info};
+
+use crate::manager::{Manager, Unavailable};
+
+const OBSERVE_EVERY: Duration = Duration::from_secs(1);
+
+pub struct Arbiter {
+    manager: Arc<Manager>,
+    monitors: MonClient,
+    config: Config,
+    /// Keeps this manager's changes of flags in order. The compare-and-swap guards against other managers.
+    turn: Mutex<()>,
+}
+
+impl Arbiter {
+    pub fn new(manager: Arc<Manager>, monitors: MonClient, config: Config) -> Self {
+        Self { manager, monitors, config, turn: Mutex::new(()) }
+    }
+
+    pub async fn keep_observing(self: Arc<Self>) {
+        loop {
+            tokio::time::sleep(OBSERVE_EVERY).await;
+            if self.manager.active_elsewhere().is_none()
+                && let Err(why) = self.decide(|_, _| ()).await
+            {
+                debug!("cannot update the disruption budgets: {why}");
+            }
+        }
+    }
+
+    pub async fn answer(&self, command: &Value) -> Result<(Result<Value, Error>, Epoch), Unavailable> {
+        self.decide(|record, moment| (record.answer(moment, command), moment.view.map.epoch)).await
+    }
+
+    /// For showing only, so it stores nothing.
+    pub async fn budgets(&self, view: &ClusterView) -> Result<Value, Error> {
+        let (_, mut record) = self.load().await?;
+        record.observe(self.moment(view));
+        Ok(record.budgets(view))
+    }
+
+    /// Returns only a decision that is durable.
+    async fn decide<T>(&self, decide: impl Fn(&mut Disruptions, Moment) -> T) -> Result<T, Unavailable> {
+        let _turn = self.turn.lock().await;
+        loop {
+            // In this order, the view shows the end of every run whose grant the record has dropped.
+            let (text, stored) = self.load().await.map_err(Unavailable::NoQuorum)?;
+            let view = self.manager.view().await?;
+            let (moment, mut record) = (self.moment(&view), stored.clone());
+            record.observe(moment);
+            let decision = decide(&mut record, moment);
+            if record != stored {
+                record.version = record.version.wrapping_add(1);
+                let new = json!(record).to_string();
+                let swap = self.monitors.swap_key(Disruptions::KEY, text.as_deref(), Some(&new));
+                if !swap.await.map_err(Unavailable::NoQuorum)? {
+                    continue;
+                }
+            }
+            for (bucket, on) in record.noout_changes(moment) {
+                let prefix = if on { "osd set-group" } else { "osd unset-group" };
+                let command = json!({"prefix": prefix, "flags": "noout", "who": [bucket]});
+                info!("{}", self.monitors.command(&command).await.map_err(Unavailable::NoQuorum)?.message);
+            }
+            return Ok(decision);
+        }
+    }
+
+    async fn load(&self) -> Result<(Option<String>, Disruptions), Error> {
+        let text = self.monitors.get_key(Disruptions::KEY).await?;
+        let record = text.as_deref().map(serde_json::from_str).transpose().map_err(|cause| {
+            let cure = format!("`spirula config-key rm {}` forgets every cordon", Disruptions::KEY);
+            Error::new(Errno::EIO, format!("the record of drains is unreadable ({cause}); {cure}"))
+        })?;
+        Ok((text, record.unwrap_or_default()))
+    }
+
+    fn moment<'a>(&self, view: &'a ClusterView) -> Moment<'a> {
+        let now = Timestamp(0).plus(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default());
+        Moment { view, now, maintenance_timeout: self.config.get(&OSD_MAINTENANCE_TIMEOUT) }
+    }
+}

@@ -1,0 +1,33 @@
+//! Times `osd ok-to-stop --max 150` on 1,000 OSDs and 32,000 PGs, from the manager's ledger to the answer's text.
+
+#[path = "../tests/maintenance/cluster.rs"]
+mod cluster;
+
+use std::time::{Duration, Instant};
+
+use serde_json::json;
+use spirula_osdmap::{Layout, Level};
+
+use crate::cluster::Cluster;
+
+fn main() {
+    // 200 OSDs to a zone. With shards in different zones the climb reaches `--max`, and otherwise ends at the host.
+    for (level, k, expected) in [(Level::Zone, 3, 150), (Level::Host, 4, 10)] {
+        let layout = Layout::Erasure { k, m: 2, stripe_unit: Layout::DEFAULT_STRIPE_UNIT };
+        let ledger = Cluster::new(&["a", "b", "c", "d", "e"], 20, 10)
+            .with_pool("data", layout, level, 32_000)
+            .ledger();
+        let time = |seed: u32| {
+            let (command, began) =
+                (json!({"prefix": "osd ok-to-stop", "ids": [seed], "max": 150}), Instant::now());
+            let answer = ledger.view(Duration::ZERO, Duration::MAX).answer(&command).unwrap();
+            std::hint::black_box(answer.to_string());
+            assert_eq!(answer["osds"].as_array().unwrap().len(), expected);
+            began.elapsed()
+        };
+        let mut times = Vec::from_iter((0..1000).step_by(111).map(time));
+        times.sort();
+        let (median, slowest) = (times[times.len() / 2], times[times.len() - 1]);
+        println!("{k}+2 over {level}s: {expected} OSDs may stop; median {median:.1?}, slowest {slowest:.1?}");
+    }
+}

@@ -1,0 +1,87 @@
+//! The record as Kubernetes PodDisruptionBudgets.
+
+use serde_json::{Value, json};
+use spirula_osdmap::{OsdId, OsdMap};
+
+use super::{Disrupted, Disruptions, FailureDomain, domains};
+use crate::ClusterView;
+use crate::stopping::some_of;
+
+/// The daemons that a budget covers.
+struct Pods {
+    labels: Value,
+    expected: usize,
+    healthy: usize,
+}
+
+fn budget(name: &str, max_unavailable: usize, pods: Pods, reason: &str) -> Value {
+    let desired = pods.expected.saturating_sub(max_unavailable);
+    json!({
+        "apiVersion": "policy/v1",
+        "kind": "PodDisruptionBudget",
+        "metadata": {"name": name, "annotations": {"spirula/reason": reason}},
+        "spec": {"maxUnavailable": max_unavailable, "selector": {"matchLabels": pods.labels}},
+        "status": {
+            "expectedPods": pods.expected,
+            "currentHealthy": pods.healthy,
+            "desiredHealthy": desired,
+            "disruptionsAllowed": pods.healthy.saturating_sub(desired),
+        },
+    })
+}
+
+impl FailureDomain {
+    pub(super) fn budget_name(&self) -> String {
+        format!("spirula-osd-{}-{}", self.level, self.name)
+    }
+}
+
+impl Disrupted {
+    pub(super) fn explain(&self, map: &OsdMap) -> String {
+        let domain = &self.domain;
+        match (self.drained_at, some_of(map.osds_under(&domain.name).filter(|osd| !map.is_up(*osd)))) {
+            (Some(_), _) => format!("{domain} is drained, and must be back and clean first"),
+            (None, down) if down.is_empty() => format!("PGs are not yet clean after an outage in {domain}"),
+            (None, down) => format!("{domain} has {down} down, and PGs are not clean"),
+        }
+    }
+}
+
+impl Disruptions {
+    /// A Kubernetes `List`.
+    pub fn budgets(&self, view: &ClusterView) -> Value {
+        let mut items = self.osd_budgets(&view.map);
+        let pods = |app: &str, expected, healthy| Pods { labels: json!({"app": app}), expected, healthy };
+        let monitors = pods("spirula-mon", view.monitors.addresses.len(), view.monitors.quorum.len());
+        let minority = monitors.expected.saturating_sub(1) / 2;
+        items.push(budget("spirula-mon", minority, monitors, "a majority must stay"));
+        let mgrs = view.mgrs.active.iter().chain(&view.mgrs.standbys).count();
+        items.push(budget("spirula-mgr", 1, pods("spirula-mgr", mgrs, mgrs), "clients need no manager"));
+        json!({"apiVersion": "v1", "kind": "List", "items": items})
+    }
+
+    fn osd_budgets(&self, map: &OsdMap) -> Vec<Value> {
+        let pods = |osds: &[OsdId]| Pods {
+            labels: json!({"app": "spirula-osd"}),
+            expected: osds.len(),
+            healthy: osds.iter().filter(|osd| map.is_up(**osd)).count(),
+        };
+        let Some(disrupted) = &self.disrupted else {
+            // With no domain disrupted, an OSD is down only if PGs are clean without it.
+            let all = pods(&Vec::from_iter(map.osds.keys().copied()));
+            let down = all.expected - all.healthy;
+            let reason = match down {
+                0 => "any one failure domain may be drained".to_owned(),
+                _ => format!("PGs are clean without the {down} down"),
+            };
+            return vec![budget("spirula-osd", 1 + down, all, &reason)];
+        };
+        let reason = disrupted.explain(map);
+        let blocking = |(domain, osds): (FailureDomain, Vec<OsdId>)| {
+            let mut pods = pods(&osds);
+            pods.labels[format!("topology-location-{}", domain.level)] = domain.name.as_str().into();
+            budget(&domain.budget_name(), 0, pods, &reason)
+        };
+        domains(map).into_iter().filter(|(domain, _)| *domain != disrupted.domain).map(blocking).collect()
+    }
+}
