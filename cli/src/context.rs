@@ -12,6 +12,7 @@ pub enum Format {
     Plain,
     Json,
     JsonPretty,
+    Yaml,
 }
 
 #[derive(Clone, Debug, clap::Args)]
@@ -66,6 +67,7 @@ impl Context {
         match self.format {
             Format::Json => say!("{answer}")?,
             Format::JsonPretty => say!("{answer:#}")?,
+            Format::Yaml => say!("{}", crate::yaml::render(answer))?,
             Format::Plain => text(answer).lines().try_for_each(|line| say!("{}", line.trim_end()))?,
         }
         Ok(())

@@ -7,10 +7,12 @@ mod admin;
 mod cluster;
 mod context;
 mod exit;
+mod orch;
 mod rados;
 mod rbd;
 mod text;
 mod with_librados;
+mod yaml;
 
 use std::process::ExitCode;
 
@@ -40,6 +42,11 @@ enum Command {
     Cluster(cluster::Args),
     #[command(flatten)]
     Admin(admin::Order),
+    /// Grows, updates and restarts the OSDs with no outage
+    Orch(orch::Args),
+    /// Takes hosts away for maintenance
+    #[command(subcommand)]
+    Node(orch::node::Command),
     /// Works on objects
     Rados(Box<rados::Args>),
     /// Works on block images, and serves them over NBD
@@ -58,6 +65,8 @@ async fn run(cli: Cli) -> Result<()> {
     {
         Command::Cluster(args) => cluster::run(context, args).await,
         Command::Admin(order) => admin::run(context, order).await,
+        Command::Orch(args) => orch::run(context, args).await,
+        Command::Node(command) => orch::node::run(context, command).await,
         Command::Rados(args) => rados::run(context, *args).await,
         Command::Rbd(args) => rbd::run(context, *args).await,
         Command::WithLibrados(args) => with_librados::run(context, args),

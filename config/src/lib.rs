@@ -1,5 +1,6 @@
 //! Options, and the places that set them: flags, the environment, the file and the monitors.
 
+mod address;
 mod args;
 mod config;
 mod error;

@@ -4,7 +4,7 @@ use std::io::IsTerminal;
 
 use tracing_subscriber::EnvFilter;
 
-use crate::options::global::LOG_LEVEL;
+use crate::options::global::{LOG_LEVEL, PUBLIC_ADDR};
 use crate::{Args, Config, Error, Role};
 
 pub fn start_daemon(args: &Args, role: Role) -> Result<Config, Error> {
@@ -14,6 +14,7 @@ pub fn start_daemon(args: &Args, role: Role) -> Result<Config, Error> {
     for warning in config.take_warnings() {
         tracing::warn!("{warning}");
     }
+    crate::address::stop_when_it_moves(config.get(&PUBLIC_ADDR));
     Ok(config)
 }
 

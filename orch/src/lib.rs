@@ -1,8 +1,20 @@
-//! Starts and stops a cluster's daemons.
+//! Starts, stops, updates and drains a cluster's daemons.
 
+mod docker;
+mod drain;
 mod error;
 mod local;
+mod orchestrator;
+mod platform;
+pub mod rollout;
+mod site;
+mod spec;
 
+pub use docker::{Docker, image_name};
 pub use error::Error;
-pub use local::{LocalCluster, Plan};
+pub use local::{LocalCluster, Plan, Processes};
+pub use orchestrator::{Event, Orchestrator};
+pub use platform::{Deployed, Platform};
 pub use rustix::process::Signal;
+pub use site::Site;
+pub use spec::{Host, Parallelism, Policy, Spec};

@@ -1,7 +1,7 @@
 //! Daemons that die, freeze, fill up and come back. Each test has a cluster of its own.
 
 mod detection;
-mod load;
+pub mod load;
 mod model;
 mod monitors;
 mod overload;
@@ -15,7 +15,7 @@ use spirula_osdmap::{Osd, OsdId};
 use crate::fixture::{TestCluster, eventually};
 
 /// So long that only a closed port or a farewell gets an OSD marked down, however slow the machine.
-const PATIENT: [&str; 4] = ["--set", "osd_heartbeat_grace=900", "--set", "mon_osd_report_timeout=900"];
+pub const PATIENT: [&str; 4] = ["--set", "osd_heartbeat_grace=900", "--set", "mon_osd_report_timeout=900"];
 
 async fn osd(client: &Cluster, id: u32) -> Osd {
     client.latest_map().await.unwrap().osd(OsdId(id)).unwrap().clone()

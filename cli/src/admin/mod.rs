@@ -18,12 +18,26 @@ impl Order {
     }
 }
 
-pub async fn run(context: &Context, Order { entry, json }: Order) -> Result<()> {
+pub async fn run(context: &Context, Order { entry, mut json }: Order) -> Result<()> {
     if let Some(answer) = about_options(&json)? {
         return context.show(&answer, entry.text);
     }
     let config = context.config()?;
-    let reply = Admin::from_config(&config)?.command(&json).await?;
+    let is_verdict = json["prefix"] == "osd ok-to-stop" || json["prefix"] == "osd safe-to-destroy";
+    if is_verdict {
+        json["explain"] = true.into();
+    }
+    let mut reply = Admin::from_config(&config)?.command(&json).await?;
+    if is_verdict
+        && let Some(refusal) = reply.data.as_object_mut().and_then(|report| report.remove("refusal"))
+    {
+        // A "no" shows its report too, and then fails.
+        context.show(
+            &reply.data,
+            if json["prefix"] == "osd ok-to-stop" { entry.text } else { |_: &Value| String::new() },
+        )?;
+        return Err(serde_json::from_value::<Error>(refusal)?.into());
+    }
     if !reply.message.is_empty() {
         note!("{}", reply.message);
     }

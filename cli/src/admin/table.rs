@@ -75,6 +75,8 @@ pub const COMMANDS: &[Entry] = &[
     query("osd find <id>", "Shows where an OSD is", text::json),
     query("osd map <pool> <object> [nspace]", "Shows an object's PG and OSDs", text::mapping),
     query("osd lspools", "Lists the pools with their ids", text::numbered_pools),
+    query("osd ok-to-stop <ids>... --max=", "Says whether every PG would go on serving without these OSDs; `--max` adds neighbours that can stop too", text::json),
+    query("osd safe-to-destroy <ids>...", "Says whether OSDs hold nothing that is needed", |_| "Safe to destroy: no PG needs anything that is stored there".to_owned()),
     change("osd down <ids>...", "Marks OSDs down; one that is alive boots again"),
     change("osd out <ids>...", "Moves all data off OSDs"),
     change("osd in <ids>...", "Lets OSDs hold data again"),

@@ -100,7 +100,7 @@ impl Sink {
             match context.format {
                 Format::Plain => plain(&mut self, &item)?,
                 Format::Json => write!(self.writer, "{separator}{}", json(&item))?,
-                Format::JsonPretty => write!(self.writer, "{separator}\n  {}", json(&item))?,
+                Format::JsonPretty | Format::Yaml => write!(self.writer, "{separator}\n  {}", json(&item))?,
             }
             separator = ",";
         }
@@ -108,7 +108,7 @@ impl Sink {
             Format::Plain => b"",
             _ if separator == "[" => b"[]\n",
             Format::Json => b"]\n",
-            Format::JsonPretty => b"\n]\n",
+            Format::JsonPretty | Format::Yaml => b"\n]\n",
         })
     }
 }

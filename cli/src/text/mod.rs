@@ -1,11 +1,13 @@
 //! The cluster's JSON answers as text for people. A field that is absent shows as empty, never as a failure.
 
+mod budgets;
 mod cluster;
 mod osds;
 mod pgs;
 
 use serde_json::Value;
 
+pub use self::budgets::budgets;
 pub use self::cluster::{df, health, monitors, quorum, settings, status};
 pub use self::osds::{
     blocklist, numbered_pools, osd_counts, osd_df, osd_dump, osd_tree, pool_settings, pools, profile,

@@ -101,6 +101,18 @@ impl Conf {
         Ok(name)
     }
 
+    /// Drops a daemon's sections and their settings. Comments stay.
+    pub fn remove(&mut self, name: &Name) -> Result<(), Error> {
+        let section = Section::Name(name.clone());
+        let headers = self.file.sections.iter().filter(|(_, other)| *other == section).map(|(line, _)| *line);
+        let entries =
+            self.file.entries.iter().filter(|entry| entry.section == section).map(|entry| entry.line);
+        let dropped = BTreeSet::from_iter(headers.chain(entries));
+        let kept = self.text.lines().zip(1..).filter(|(_, number)| !dropped.contains(number));
+        *self = Self::parse(self.path.clone(), kept.flat_map(|(line, _)| [line, "\n"]).collect())?;
+        Ok(())
+    }
+
     /// Returns its name and its address.
     pub fn add_mon(&mut self) -> Result<(Name, String), Error> {
         let name = self.add_lettered(Role::Mon, 'a'..='z')?;

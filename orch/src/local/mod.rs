@@ -3,6 +3,7 @@
 mod conf;
 mod folder;
 mod plan;
+mod platform;
 mod process;
 mod startup;
 
@@ -18,6 +19,7 @@ use spirula_config::{Config, Name, Role, Section};
 use self::conf::Conf;
 use self::folder::Folder;
 pub use self::plan::Plan;
+pub use self::platform::Processes;
 use self::process::Process;
 use self::startup::Startup;
 use crate::error::{At, Error};

@@ -68,6 +68,14 @@ impl Process {
     }
 }
 
+pub fn program(binaries: &Path, role: Role) -> Result<PathBuf, Error> {
+    match std::env::var_os("SPIRULA_OSD_PROGRAM") {
+        // A build of the OSD that has classes of its own.
+        Some(custom) if role == Role::Osd => std::path::absolute(&custom).at(custom.as_ref()),
+        _ => Ok(binaries.join(format!("spirula-{role}"))),
+    }
+}
+
 /// A daemon that we have just started, and so can explain the end of.
 #[derive(Debug)]
 pub struct Launch {
@@ -82,11 +90,7 @@ impl Launch {
         let log = folder.log_file(name);
         let output = fs::File::options().create(true).append(true).open(&log).at(&log)?;
         let log_start = output.metadata().at(&log)?.len();
-        let program = match std::env::var_os("SPIRULA_OSD_PROGRAM") {
-            // A build of the OSD that has classes of its own.
-            Some(custom) if name.role == Role::Osd => std::path::absolute(&custom).at(custom.as_ref())?,
-            _ => binaries.join(format!("spirula-{}", name.role)),
-        };
+        let program = program(binaries, name.role)?;
         let mut command = Command::new(&program);
         command.arg("-c").arg(folder.conf()).arg(format!("--id={}", name.id)).current_dir(folder.path());
         command.stdin(Stdio::null()).stdout(output.try_clone().at(&log)?).stderr(output);

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 use futures::future::join_all;
-use spirula_client::Pool;
+use spirula_client::{Cluster, Pool};
 use tokio::task::JoinSet;
 
 use super::model::Model;
@@ -74,7 +74,10 @@ pub struct Load {
 impl Load {
     /// Returns once every actor has made progress.
     pub async fn start(cluster: &TestCluster, pools: &[&str], seed: u64) -> Self {
-        let clients = [cluster.connect().await, cluster.connect().await];
+        Self::start_with([cluster.connect().await, cluster.connect().await], pools, seed).await
+    }
+
+    pub async fn start_with(clients: [Cluster; 2], pools: &[&str], seed: u64) -> Self {
         let mut random = Rng::with_seed(seed);
         let mut load = Self { actors: JoinSet::new(), gauges: Vec::new() };
         for (index, pool) in pools.repeat(ACTORS_PER_POOL).into_iter().enumerate() {

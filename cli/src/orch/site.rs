@@ -1,0 +1,98 @@
+//! Finds what runs the cluster, and connects an orchestrator to the terminal.
+
+use std::cell::RefCell;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use spirula_client::Admin;
+use spirula_config::parse_duration;
+use spirula_ops::Errno;
+use spirula_orch::{Event, Orchestrator, Site};
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::context::Context;
+
+const BOOT_TIMEOUT: Duration = Duration::from_secs(120);
+/// Once the cluster has answered, long work sits out an election.
+const MONITOR_PATIENCE: Duration = Duration::from_secs(30);
+/// In a log, a wait gets a line once it has lasted the first of these, and then at most once in the second.
+const WORTH_A_LINE: Duration = Duration::from_millis(300);
+const LINE_EVERY: Duration = Duration::from_secs(2);
+
+#[derive(clap::Args, Default)]
+pub struct Waits {
+    /// How long to wait until stopping is safe; 0 asks once [default: for ever]
+    #[arg(long, global = true, value_name = "SECONDS", value_parser = parse_duration)]
+    timeout: Option<Duration>,
+    /// How long an OSD may take to come up or go down [default: 120]
+    #[arg(long, global = true, value_name = "SECONDS", value_parser = parse_duration)]
+    boot_timeout: Option<Duration>,
+}
+
+pub async fn find(context: &Context, image: Option<String>, waits: &Waits) -> Result<Orchestrator<Site>> {
+    let (config, program) = (context.config()?, std::env::current_exe()?);
+    let monitors = Admin::from_config(&config)?.monitors().clone();
+    let (fsid, boot_timeout) =
+        (monitors.latest_map().await?.fsid, waits.boot_timeout.unwrap_or(BOOT_TIMEOUT));
+    let binaries = program.parent().unwrap_or(Path::new("/"));
+    Ok(Orchestrator {
+        platform: Site::find(fsid, config.file().as_deref(), binaries, image, boot_timeout).await?,
+        admin: Admin::new(monitors.with_timeout(MONITOR_PATIENCE)),
+        listener: Box::new(narrator()?),
+        timeout: waits.timeout,
+        boot_timeout,
+        interrupted: watch_signals()?,
+    })
+}
+
+/// Draws a bar on a terminal, and writes lines anywhere else.
+fn narrator() -> Result<impl Fn(Event)> {
+    let bar = ProgressBar::new_spinner().with_finish(ProgressFinish::AndClear);
+    let counting = ProgressStyle::with_template("{spinner} {bar:20} {pos}/{len} {elapsed} {wide_msg}")?;
+    bar.enable_steady_tick(Duration::from_millis(200));
+    let logged = RefCell::new((String::new(), Instant::now() + WORTH_A_LINE));
+    Ok(move |event: Event| match event {
+        Event::Step(step) => {
+            bar.set_message("");
+            bar.suspend(|| note!("{step}"));
+            logged.replace((String::new(), Instant::now() + WORTH_A_LINE));
+        }
+        Event::Waiting(why) => {
+            bar.set_message(format!("Waiting: {why}"));
+            let (last, due) = &mut *logged.borrow_mut();
+            if bar.is_hidden() && last != why && Instant::now() >= *due {
+                note!("Waiting: {why}");
+                (*last, *due) = (why.to_owned(), Instant::now() + LINE_EVERY);
+            }
+        }
+        Event::Progress { done, total } => {
+            bar.set_style(counting.clone());
+            bar.set_length(total as u64);
+            bar.set_position(done as u64);
+        }
+    })
+}
+
+/// The first signal lets OSDs that have been stopped start again. The second does not wait.
+fn watch_signals() -> Result<Arc<AtomicBool>> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let interrupted = Arc::new(AtomicBool::new(false));
+    let flag = interrupted.clone();
+    tokio::spawn(async move {
+        loop {
+            tokio::select! {
+                _ = terminate.recv() => {}
+                _ = interrupt.recv() => {}
+            }
+            if flag.swap(true, Ordering::Relaxed) {
+                std::process::exit(Errno::ECANCELED.0);
+            }
+            note!("Stopping after this step; interrupt again to stop at once");
+        }
+    });
+    Ok(interrupted)
+}

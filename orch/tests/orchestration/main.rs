@@ -1,0 +1,4 @@
+//! Specs, and the decisions of the provision loop.
+
+mod plans;
+mod specs;
