@@ -5,7 +5,9 @@ mod fixture;
 
 mod behaviour;
 mod block;
+mod compose;
 mod failures;
 mod launcher;
 mod librados;
+mod maintenance;
 mod operator;

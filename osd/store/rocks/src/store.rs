@@ -120,12 +120,7 @@ impl Store for RocksStore {
         Ok(value.map_err(read_error)?.map(|value| Bytes::copy_from_slice(&value)))
     }
 
-    fn scan(
-        &self,
-        column: Column,
-        range: Range<&[u8]>,
-        visit: &mut Visitor,
-    ) -> Result<(), StoreError> {
+    fn scan(&self, column: Column, range: Range<&[u8]>, visit: &mut Visitor) -> Result<(), StoreError> {
         if range.is_empty() {
             return Ok(());
         }

@@ -1,0 +1,7 @@
+# Needs no base image, and so no registry. `scripts/compose build` lays out the context: the four programs,
+# a shell for the health checks, and the libraries that they load.
+FROM scratch
+COPY --chown=167:167 data /var/lib/spirula
+COPY root /
+USER 167:167
+CMD ["spirula", "--help"]
