@@ -82,7 +82,7 @@ pub struct Lifecycle {
     updates: Subscription,
     /// From the monitors' oldest on, with no gap.
     maps: VecDeque<Arc<OsdMap>>,
-    newest: watch::Sender<Epoch>,
+    newest: watch::Sender<Arc<OsdMap>>,
     state: State,
 }
 
@@ -157,7 +157,7 @@ impl Lifecycle {
                 self.maps.clear();
             }
             Update::Oldest(oldest) => {
-                let oldest = oldest.min(*self.newest.borrow());
+                let oldest = oldest.min(self.newest.borrow().epoch);
                 self.maps.retain(|map| map.epoch >= oldest);
                 self.tell_router(Input::MapsTrimmed(oldest));
             }
@@ -187,7 +187,7 @@ impl Lifecycle {
 
     async fn take_map(&mut self, map: Arc<OsdMap>) -> Result<(), Fatal> {
         self.maps.push_back(map.clone());
-        self.newest.send_replace(map.epoch);
+        self.newest.send_replace(map.clone());
         match &self.state {
             State::Unconnected => self.boot()?,
             State::Up(Active { serving, fenced_at, .. }) if serving.run.standing(&map) == Standing::Up => {
@@ -231,7 +231,12 @@ impl Lifecycle {
             crush_weight: Weight::of_capacity(store.usage()?.total),
         };
         let booting = ask_to_boot(self.monitors.clone(), boot, self.newest.subscribe());
-        self.state = State::Booting(booting.boxed());
+        self.state = State::Booting(match self.state {
+            State::Unconnected => booting.boxed(),
+            _ => heartbeat::wait_for_peers(self.osd.net.clone(), *id, self.newest.subscribe())
+                .then(|()| booting)
+                .boxed(),
+        });
         Ok(())
     }
 
@@ -307,12 +312,12 @@ impl Lifecycle {
 async fn ask_to_boot(
     monitors: MonClient,
     boot: Boot,
-    mut newest: watch::Receiver<Epoch>,
+    mut newest: watch::Receiver<Arc<OsdMap>>,
 ) -> Result<Run, spirula_ops::Error> {
     loop {
         let attempt = async {
             let latest = monitors.latest_epoch().await?;
-            let _ = newest.wait_for(|epoch| *epoch >= latest).await;
+            let _ = newest.wait_for(|map| map.epoch >= latest).await;
             monitors.boot(&boot).await
         };
         match attempt.await {

@@ -94,10 +94,9 @@ pub(crate) enum Report {
         fill: Fill,
     },
     Started,
-    /// The entry is durable. `missed` is its object, if the shard could not apply the change.
+    /// The entry is durable.
     Written {
         version: Version,
-        missed: Option<ObjectId>,
     },
     Leased {
         until: Duration,
@@ -161,8 +160,6 @@ pub(crate) struct Activation {
     pub committed_to: Version,
     pub pg_started: Epoch,
     pub start: Start,
-    /// Whether more than k shards are acting.
-    pub spare: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

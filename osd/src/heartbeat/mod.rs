@@ -2,7 +2,9 @@
 
 mod answer;
 mod patrol;
+mod reach;
 mod vigil;
 
 pub use answer::HeartbeatService;
 pub use patrol::patrol;
+pub use reach::wait_for_peers;

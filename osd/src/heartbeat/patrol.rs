@@ -53,7 +53,7 @@ pub async fn patrol(osd: Arc<Osd>, serving: Arc<Serving>, monitors: MonClient) {
     }
 }
 
-fn watched(map: &OsdMap, me: OsdId, linked: &BTreeSet<Run>) -> BTreeSet<Run> {
+pub fn watched(map: &OsdMap, me: OsdId, linked: &BTreeSet<Run>) -> BTreeSet<Run> {
     let ring = map.osds.range(me..).chain(map.osds.range(..me)).filter(|(id, _)| **id != me);
     let neighbours = ring.filter_map(|(id, _)| Run::current(map, *id)).take(NEIGHBOURS);
     neighbours.chain(linked.iter().copied().filter(|run| run.standing(map) == Standing::Up)).collect()

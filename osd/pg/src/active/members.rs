@@ -77,7 +77,6 @@ impl Members {
                     true => Start::Serving { acting: acting.contains(at) },
                     false => Start::Peered { started: plan.started },
                 },
-                spare: acting.len() > cx.pool.layout.k(),
             };
             members.all.insert(
                 *at,

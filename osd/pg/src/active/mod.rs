@@ -87,8 +87,7 @@ impl Active {
     pub fn hear(&mut self, cx: &mut Context, from: PgShard, report: Report) -> Result<(), StoreError> {
         let Scheduler { members, service, .. } = &mut self.scheduler;
         match (report, service) {
-            (Report::Written { version, missed }, Some(service)) => {
-                missed.inspect(|object| members.mark_missing(from, object));
+            (Report::Written { version }, Some(service)) => {
                 service.pipeline.written(from, version);
                 return self.run(cx);
             }

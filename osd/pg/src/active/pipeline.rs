@@ -80,7 +80,7 @@ impl Pipeline {
         entry: Entry,
         change_for: impl Fn(PgShard) -> Option<ShardChange>,
     ) -> Result<(), StoreError> {
-        let (progress, me) = (self.progress(cx, clean), cx.me());
+        let progress = self.progress(cx, clean);
         self.busy = true;
         for (at, cursor) in self.cursors.iter_mut().filter(|(at, _)| entry.touched.contains(at.shard)) {
             let change = members.all[at].has(&entry.object).then(|| change_for(*at)).flatten();
@@ -91,9 +91,6 @@ impl Pipeline {
             let previous = std::mem::replace(&mut cursor.sent, entry.version);
             cursor.progress = progress;
             cx.send(*at, Order::Write(Box::new(Write { entry, previous, change, progress })))?;
-        }
-        if cx.own.stored.missing.contains_key(&entry.object) {
-            members.mark_missing(me, &entry.object);
         }
         self.in_flight.push_back((entry.version, entry.object, entry.touched));
         Ok(())

@@ -18,10 +18,7 @@ enum Role {
     Silent,
     /// It takes no writes. It stays so if it is neither acting nor a backfill target.
     Stray,
-    Member {
-        /// Whether the PG has a shard to spare, so that this one may miss an object that it cannot update.
-        spare: bool,
-    },
+    Member,
 }
 
 pub(crate) struct Replica {
@@ -97,7 +94,7 @@ impl Replica {
                 let returned = self.read(env, read)?;
                 self.report(env, Report::Return { id, returned });
             }
-            (order, Role::Member { spare }) => self.obey_as_member(env, order, spare)?,
+            (order, Role::Member) => self.obey_as_member(env, order)?,
             (order, role) => {
                 tracing::warn!(shard = %self.stored.id(), ?role, order = order.kind(), "ignoring an order")
             }
@@ -105,7 +102,7 @@ impl Replica {
         Ok(())
     }
 
-    fn obey_as_member(&mut self, env: &mut Env, order: Order, spare: bool) -> Result<(), StoreError> {
+    fn obey_as_member(&mut self, env: &mut Env, order: Order) -> Result<(), StoreError> {
         match order {
             Order::Start(progress) => {
                 self.stored.state.pg_started = self.interval;
@@ -113,7 +110,7 @@ impl Replica {
                 self.stored.save()?;
                 self.report_when_durable(env, Report::Started);
             }
-            Order::Write(write) => self.write(env, *write, spare)?,
+            Order::Write(write) => self.write(env, *write)?,
             Order::Commit(progress) => {
                 self.advance(env, progress)?;
                 self.stored.save()?;
@@ -173,7 +170,7 @@ impl Replica {
     }
 
     fn activate(&mut self, env: &mut Env, activation: Activation) -> Result<(), StoreError> {
-        let Activation { history, entries, head, start, committed_to, pg_started, spare } = activation;
+        let Activation { history, entries, head, start, committed_to, pg_started } = activation;
         match history {
             History::Shared { base } => {
                 let (undone, bare) = self.stored.undo_after(base)?;
@@ -207,7 +204,7 @@ impl Replica {
         self.stored.save()?;
         self.advance(env, Progress { committed_to, ..Progress::default() })?;
         self.stored.save()?;
-        self.role = Role::Member { spare };
+        self.role = Role::Member;
         let activated = Report::Activated {
             missing: self.stored.missing_stamps()?,
             fill: self.stored.state.fill.clone(),
@@ -227,7 +224,6 @@ impl Replica {
         &mut self,
         env: &mut Env,
         Write { entry, previous, change, progress }: Write,
-        spare: bool,
     ) -> Result<(), StoreError> {
         let (id, head) = (self.stored.id(), self.stored.log.head());
         if previous != head
@@ -238,18 +234,11 @@ impl Replica {
             return Ok(());
         }
         self.advance(env, progress)?;
-        let expected = change.is_some();
-        if let Err(error) = self.stored.append(&entry, change) {
-            if !spare {
-                return Err(error);
-            }
-            env.count("write_hit_read_error");
-            tracing::warn!(shard = %id, object = %entry.object, %error, "cannot update a shard, so it will be rebuilt");
-            self.stored.append(&entry, None)?;
-        }
+        // A disk that fails here stops the OSD. Logging the entry without its data would vouch for a write that
+        // may then be on fewer than k shards, and peering would keep it in place of the last good version.
+        self.stored.append(&entry, change)?;
         self.stored.save()?;
-        let missed = (expected && self.stored.missing.contains_key(&entry.object)).then_some(entry.object);
-        self.report_when_durable(env, Report::Written { version: entry.version, missed });
+        self.report_when_durable(env, Report::Written { version: entry.version });
         Ok(())
     }
 

@@ -56,14 +56,10 @@ impl StoredShard {
         None
     }
 
-    pub fn accept(&mut self, mut push: Push) -> Result<(), StoreError> {
+    pub fn accept(&mut self, push: Push) -> Result<(), StoreError> {
         let (object, store) = (&push.object, self.disk.store.clone());
         if let Some(need) = push.begin {
             self.discard(object, need);
-        }
-        // A mend can come after a write that the shard could not apply. Its bytes are then newer than the record.
-        if self.missing.contains_key(object) && self.disk.record(object)?.is_some() {
-            push.data.clear();
         }
         // Only a copy that is being mended can have blocks where the new bytes are zeros.
         let size = if self.missing.contains_key(object) { 0 } else { MAX_OBJECT_SIZE };

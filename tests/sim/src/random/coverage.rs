@@ -38,7 +38,6 @@ const PG_PATHS: &[&str] = &[
     "wait_lease",
     "wait_up_thru",
     "watch_expired",
-    "write_hit_read_error",
 ];
 
 const OTHER_PATHS: &[&str] = &[

@@ -100,3 +100,14 @@ fn the_last_copy_of_a_write_survives_on_a_shard_that_never_heard_of_its_commit()
     sim.set_flag("norecover", false).add_osd();
     assert_eq!(sim.verify().read("a"), b"new");
 }
+
+#[test]
+fn a_shard_that_cannot_apply_a_write_does_not_vouch_for_it() {
+    let mut sim = Sim::new(Shape::replicated(2));
+    sim.write("a", b"the old bytes").acknowledged();
+    let (primary, replica) = (sim.run_for(SECOND).primary(), sim.holder(1));
+    sim.store(primary).fail_data_reads(1);
+    sim.deliver_only_to([0]).request("a", [Op::Write { offset: 4, data: "new".into() }]);
+    sim.run_for(SECOND).crash([replica]);
+    assert_eq!(sim.verify().read("a"), b"the new bytes");
+}
