@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use spirula_cls::Registry;
-use spirula_ops::{Errno, ObjectRequest, Op, Output, Reply, WatcherId};
+use spirula_ops::{CloneInfo, Errno, ObjectRequest, Op, Output, Reply, WatcherId};
 use spirula_osdmap::{ClientId, Epoch, OsdMap, PoolId, SnapMode, Snaps};
 
 use super::history::{Act, Call};
@@ -95,16 +95,28 @@ impl Judge<'_> {
     /// Whether the clones that the state already has contradict a later read. A clone never changes.
     pub fn can_never_fit(&self, state: &State, call: &Call) -> bool {
         let Act::Request { request, reply, .. } = &call.act else { return false };
-        // With other snapshots, a client that is behind can bring back a head for one that had none.
-        let [(_, Snaps { mode: SnapMode::Pool, .. })] = self.views(call, Epoch(0))[..] else { return false };
         match (request.at_snap, &reply.outputs[..]) {
-            (Some(snap), _) => snap <= state.object.seq && self.successors(state, call).is_empty(),
-            (None, [Output::Clones(listed)]) => match &self.expectation(state, call).outputs[..] {
-                [Output::Clones(made)] => !made.iter().all(|it| it.id.is_none() || listed.contains(it)),
-                _ => false,
-            },
+            (Some(snap), _) => {
+                // With self-managed snapshots, a client that is behind can undo an absence.
+                let by_pool = |(_, snaps): &(Epoch, &Snaps)| snaps.mode == SnapMode::Pool;
+                let is_settled = state.object.clones.iter().any(|clone| clone.snaps.contains(&snap))
+                    || (snap <= state.object.seq && self.views(call, Epoch(0)).iter().any(by_pool));
+                is_settled && self.successors(state, call).is_empty()
+            }
+            (None, [Output::Clones(listed)]) => {
+                let is_listed = |made: &CloneInfo| {
+                    made.id.is_none() || listed.iter().any(|it| (it.id, it.size) == (made.id, made.size))
+                };
+                matches!(&self.expectation(state, call).outputs[..], [Output::Clones(made)] if !made.iter().all(is_listed))
+            }
             _ => false,
         }
+    }
+
+    /// Whether a read saw a version that the state has left behind.
+    pub fn is_too_late(&self, state: &State, call: &Call) -> bool {
+        matches!(&call.act, Act::Request { request, reply, .. }
+            if has_version(request, reply) && (1..state.version).contains(&reply.version))
     }
 
     /// What the model would answer, for a report.
@@ -186,11 +198,15 @@ fn possible_versions(state: &State, request: &ObjectRequest) -> Vec<u64> {
     }
 }
 
-fn reads_its_version(state: &State, request: &ObjectRequest, reply: &Reply) -> bool {
+/// Whether the answer's version is the one that the head had when the request took effect.
+fn has_version(request: &ObjectRequest, reply: &Reply) -> bool {
     let waits =
         matches!(request.steps[0].op, Op::Notify { .. } | Op::NotifyAck { .. } | Op::WatchPing { .. });
-    let has_none = reply.error.is_some() || request.at_snap.is_some() || state.object.head.is_none();
-    waits || has_none || state.may_be_at(reply.version)
+    !waits && reply.error.is_none() && request.at_snap.is_none()
+}
+
+fn reads_its_version(state: &State, request: &ObjectRequest, reply: &Reply) -> bool {
+    !has_version(request, reply) || state.object.head.is_none() || state.may_be_at(reply.version)
 }
 
 /// The states after a write that succeeded, with this version in its answer if there was one.

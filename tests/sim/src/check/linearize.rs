@@ -11,7 +11,7 @@ use crate::model::Object;
 use crate::trace::Brief;
 
 /// Versions in the answers guide the search, so a history that has an order needs a small part of this.
-const MAX_POSITIONS: usize = 20_000;
+const MAX_POSITIONS: usize = 100_000;
 
 /// Which calls have taken effect, and the state that they left.
 #[derive(Clone, Default)]
@@ -47,8 +47,6 @@ struct Search<'a> {
     /// For a write, the same client's write before it.
     follows: Vec<Option<usize>>,
     observes: Vec<bool>,
-    /// The calls that began after the last write had ended.
-    epilogue: Vec<&'a Call>,
 }
 
 /// Returns the object's last state, or a report on the furthest that any order got.
@@ -63,17 +61,25 @@ pub fn linearize(judge: &Judge, calls: &[Call]) -> Result<Object, String> {
         if position.first_open == calls.len() {
             return Ok(position.state.object);
         }
+        if position.progress() >= furthest.progress() {
+            furthest = position.clone();
+        }
+        if search
+            .ready(&position)
+            .into_iter()
+            .any(|index| judge.is_too_late(&position.state, search.calls[index]))
+        {
+            continue;
+        }
         let states = seen.entry((position.first_open, position.ahead.clone())).or_default();
         if states.contains(&position.state) {
             continue;
         }
         states.push(position.state.clone());
         stack.extend(search.moves(&position).into_iter().rev());
-        if position.progress() >= furthest.progress() {
-            furthest = position;
-        }
     }
-    Err(search.report(&furthest))
+    let caveat = if stack.is_empty() { "" } else { "the search gave up, so there may be one; " };
+    Err(format!("{caveat}{}", search.report(&furthest)))
 }
 
 impl<'a> Search<'a> {
@@ -87,9 +93,7 @@ impl<'a> Search<'a> {
             .map(|(index, call)| judge.is_write(call).then(|| last_writes.insert(call.id.client, index))?)
             .collect();
         let observes = calls.iter().map(|call| judge.only_observes(call)).collect();
-        let last_write = calls.iter().filter(|call| judge.is_write(call)).map(|call| call.ended).max();
-        let epilogue = calls.iter().copied().filter(|call| Some(call.began) > last_write).collect();
-        Self { judge, calls, follows, observes, epilogue }
+        Self { judge, calls, follows, observes }
     }
 
     /// The calls that no open call must precede.
@@ -138,7 +142,7 @@ impl<'a> Search<'a> {
         let mut moves = Vec::new();
         for index in writes {
             for next in self.judge.successors(state, self.calls[index]) {
-                if next.object.seq == state.object.seq || !self.is_doomed(&next) {
+                if next.object.seq == state.object.seq || self.objection(position, &next).is_none() {
                     let mut position =
                         Position { first_open: *first_open, ahead: ahead.clone(), state: next };
                     position.close(index);
@@ -149,10 +153,11 @@ impl<'a> Search<'a> {
         moves
     }
 
-    /// Which of several writes was the first to see a pool snapshot is a guess. A wrong one would show only
-    /// at the end, after every later guess had been multiplied by it.
-    fn is_doomed(&self, state: &State) -> bool {
-        self.epilogue.iter().any(|call| self.judge.can_never_fit(state, call))
+    /// An open call that contradicts a state's clones. Which write was the first after a snapshot can be a
+    /// guess, and a wrong one would else show only after every later guess had been multiplied by it.
+    fn objection(&self, position: &Position, state: &State) -> Option<&Call> {
+        let open = (position.first_open..self.calls.len()).filter(|index| position.is_open(*index));
+        open.map(|index| self.calls[index]).find(|call| self.judge.can_never_fit(state, call))
     }
 
     fn report(&self, position: &Position) -> String {
@@ -167,7 +172,7 @@ impl<'a> Search<'a> {
             let expected = self.judge.expectation(&position.state, call);
             let _ = writeln!(text, "  {call}\n    the model says {}", Brief(&expected));
             for next in self.judge.successors(&position.state, call) {
-                for later in self.epilogue.iter().filter(|later| self.judge.can_never_fit(&next, later)) {
+                if let Some(later) = self.objection(position, &next) {
                     let _ = writeln!(text, "    and the clone that this makes does not fit {later}");
                 }
             }
