@@ -103,7 +103,7 @@ fn the_last_copy_of_a_write_survives_on_a_shard_that_never_heard_of_its_commit()
 
 #[test]
 fn a_shard_that_cannot_apply_a_write_does_not_vouch_for_it() {
-    let mut sim = Sim::new(Shape::replicated(2));
+    let mut sim = Shape::replicated(2).start();
     sim.write("a", b"the old bytes").acknowledged();
     let (primary, replica) = (sim.run_for(SECOND).primary(), sim.holder(1));
     sim.store(primary).fail_data_reads(1);
