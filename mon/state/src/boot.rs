@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use spirula_ops::Error;
 use spirula_ops::mon::Boot;
-use spirula_osdmap::{Flag, Level, Osd, Weight};
+use spirula_osdmap::{Epoch, Flag, Level, Osd, Weight};
 use tracing::info;
 
 use crate::commands::{Done, check_name, ensure_bucket};
@@ -107,6 +107,14 @@ fn check_store(draft: &Draft, boot: &Boot) -> Result<bool, Error> {
     }
     match draft.map.osd(id) {
         Some(osd) if osd.uuid == boot.uuid => Ok(false),
+        // A store notes epochs only once it is in the map, and leaves the map only by being retired. Let in, it
+        // would take another history's maps for its own, and delete the pools that they lack.
+        _ if boot.seen > Epoch(0) => refuse!(
+            EPERM,
+            "{id} has served in epoch {}, but the monitors do not know its store, so they have lost their data; \
+             start them on their own data folders",
+            boot.seen
+        ),
         Some(osd) if osd.lost_at <= osd.up_from => refuse!(
             EEXIST,
             "{id} already exists with another store, so its data folder was emptied or is the wrong one; \

@@ -89,6 +89,8 @@ fn strangers_are_refused_and_leave_no_trace() {
     for (boot, words) in [
         (Boot { fsid: Uuid::max(), ..new.clone() }, "another cluster"),
         (Boot { seen: Epoch(99), ..new.clone() }, "lost their data"),
+        (Boot { seen: Epoch(2), ..new.clone() }, "do not know its store"),
+        (Boot { seen: Epoch(2), ..wiped(0) }, "do not know its store"),
         (Boot { uuid: boot_of(0, 0).uuid, ..new.clone() }, "that of osd.0"),
         (Boot { osd: OsdId(u32::MAX), ..new.clone() }, "ids up to"),
         (Boot { host: "<b>".into(), ..new.clone() }, "cannot name a host"),
