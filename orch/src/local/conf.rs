@@ -120,6 +120,13 @@ impl Conf {
         let address = free_address(&others)?;
         self.set(&Section::Name(name.clone()), "public_addr", &address)?;
         self.set(&Section::Global, "mon_host", format!("{others},{address}").trim_start_matches(','))?;
+        // Or a founder that lost its store, and started before this one, would found a second cluster.
+        if let Some(founders) =
+            self.file.get(&Section::Global, "mon_initial_members").filter(|it| !it.is_empty())
+        {
+            let founders = format!("{founders},{}", name.id);
+            self.set(&Section::Global, "mon_initial_members", &founders)?;
+        }
         Ok((name, address))
     }
 
@@ -187,6 +194,13 @@ mod tests {
         assert_eq!(hosts, ["host0", "host1", "host0", "host1", "host0"]);
         assert_eq!(conf.file.get(&Section::Global, "mon_initial_members"), Some("a,b,c"));
         assert_eq!(conf.warnings(), [""; 0]);
+    }
+
+    #[test]
+    fn no_cluster_can_be_founded_without_a_monitor_that_was_added() {
+        let mut conf = conf(&Plan { mons: 1, ..Plan::default() });
+        conf.add_mon().unwrap();
+        assert_eq!(conf.file.get(&Section::Global, "mon_initial_members"), Some("a,b"));
     }
 
     #[test]

@@ -116,7 +116,8 @@ impl LocalCluster {
             let purged = !unfinished && map.osd(startup::osd_id(osd)).is_none() && self.folder.has_data(osd);
             if purged {
                 (self.on_warning)(&format!(
-                    "{osd} is not in the map, so it stays stopped; empty its folder to use it anew"
+                    "{osd} is not in the map, so it stays stopped. If it was purged, empty its folder to use it \
+                     anew; if not, keep the folder, and check that the monitors have their own data"
                 ));
             }
             !purged
