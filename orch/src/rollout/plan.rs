@@ -97,9 +97,14 @@ impl Plan {
                 spec.policy.parallelism
             }
             Goal::Restart(max) => {
-                match plan.agenda.to_restart.len() {
-                    0 => plan.agenda.to_restart.clone_from(&managed),
-                    left => plan.notes.push(format!("an unfinished restart resumes, with {left} OSDs left")),
+                if plan.agenda.to_restart.is_empty() {
+                    plan.agenda.to_restart.clone_from(&managed);
+                } else {
+                    // The last attempt may have left these broken, or on an image that is no longer wanted.
+                    let is_due = |osd: &&OsdId| !facts.map.is_up(**osd) || facts.deployed[*osd].is_outdated;
+                    plan.agenda.to_restart.extend(managed.iter().filter(is_due));
+                    let left = plan.agenda.to_restart.len();
+                    plan.notes.push(format!("an unfinished restart resumes, with {left} OSDs left"));
                 }
                 plan.restart.clone_from(&plan.agenda.to_restart);
                 max.unwrap_or(plan.agenda.policy.parallelism)

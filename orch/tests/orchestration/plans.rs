@@ -120,6 +120,16 @@ fn a_restart_resumes_and_apply_starts_only_what_it_left_stopped() {
 }
 
 #[test]
+fn a_restart_that_resumes_goes_back_to_osds_that_failed_or_are_outdated_again() {
+    let mut facts = facts();
+    facts.agenda.to_restart = ids([2]);
+    osd(&mut facts, 1).up = false;
+    assert_eq!(Plan::new(&Goal::Restart(None), &facts).unwrap().restart, ids([1, 2]));
+    facts.deployed.get_mut(&OsdId(0)).unwrap().is_outdated = true;
+    assert_eq!(Plan::new(&Goal::Restart(None), &facts).unwrap().restart, ids([0, 1, 2]));
+}
+
+#[test]
 fn a_spec_that_the_cluster_cannot_hold_is_refused_whole() {
     for spec in ["hosts: [{name: a, osds: 9}]", "hosts: [{name: d, zone: a}]"] {
         let refusal = Plan::new(&Goal::Apply(Spec::parse(spec).unwrap()), &facts()).unwrap_err();
