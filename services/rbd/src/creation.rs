@@ -156,7 +156,7 @@ impl Images {
                 except(Errno::ENOENT, lock.change(data, number, [Op::Remove]).await).map(drop)
             };
             sweep(LIGHT, object.marked(objects_in(&(0..MAX_SIZE))).await?, &self.progress, remove).await?;
-            object.free_unrecorded_snaps(&header).await?;
+            object.free_unrecorded_snaps(grant, &header).await?;
         }
         if let Some(parent) = &header.meta.parent {
             object.leave(parent).await?;

@@ -1,8 +1,8 @@
 //! Taking and removing snapshots, and finding their clones.
 
 use serde_json::json;
-use spirula_client::{Errno, Result, SnapId};
-use spirula_rbd_class::header::{self, Header, Standing};
+use spirula_client::{Errno, Error, Result, SnapId};
+use spirula_rbd_class::header::{self, Grant, Header, Standing};
 
 use crate::batch::except;
 use crate::header_object::HeaderObject;
@@ -17,7 +17,7 @@ impl Image {
         let (_gate, tenure) = self.alone().await?;
         let header = &self.view().header;
         header.check_room_for_snapshot(name)?;
-        object.free_unrecorded_snaps(header).await?;
+        object.free_unrecorded_snaps(tenure.grant, header).await?;
         let command = json!({
             "prefix": "osd pool selfmanaged-snap create",
             "pool_id": header.meta.data_pool,
@@ -97,12 +97,17 @@ impl HeaderObject {
     }
 
     /// Frees the ids that a killed `snap create` got from the monitors and never recorded. They carry the
-    /// header's name. The caller holds the lock, and has read the header under it.
-    pub async fn free_unrecorded_snaps(&self, header: &Header) -> Result<()> {
+    /// header's name. The caller has read the header under this grant.
+    pub async fn free_unrecorded_snaps(&self, grant: Grant, header: &Header) -> Result<()> {
         self.cluster().latest_map().await?;
         let pool = self.cluster().pool_by_id(header.meta.data_pool).await?;
         for (id, snap) in &pool.info()?.snaps.live {
             if snap.name == self.name && header.snapshots.iter().all(|recorded| recorded.id != *id) {
+                // The monitors obey a fenced client too. If the lock was broken before this map was made,
+                // the id may be a snapshot that the next holder took.
+                if self.call(header::GET_LOCK, ()).await?.grant != grant {
+                    return Err(Error::new(Errno::EBUSY, "another client took the image's lock; try again"));
+                }
                 except(Errno::ENOENT, pool.remove_self_managed_snap(*id).await)?;
             }
         }

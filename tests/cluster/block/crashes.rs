@@ -160,12 +160,17 @@ async fn recover(pool: &Pool, Wreck { command, name, victim }: Wreck) {
     command.check(&images, &name).await;
 }
 
+/// A new pool, through a client that soon breaks a silent holder's lock.
+async fn impatient_pool() -> Pool {
+    let config = TestCluster::shared().await.config();
+    config.set("rbd_lock_timeout", "1").unwrap();
+    let id = own_pool(Layout::Erasure(2, 1)).await.id();
+    Cluster::connect(&config).await.unwrap().pool_by_id(id).await.unwrap()
+}
+
 fn kill_at_every_step(commands: [Command; 4]) {
     run_on_shared(async {
-        let config = TestCluster::shared().await.config();
-        config.set("rbd_lock_timeout", "1").unwrap();
-        let id = own_pool(Layout::Erasure(2, 1)).await.id();
-        let pool = &Cluster::connect(&config).await.unwrap().pool_by_id(id).await.unwrap();
+        let pool = &impatient_pool().await;
         let images = Images::new(pool.clone());
         images.create("base", 2 * SECOND, None).await.unwrap();
         let fill = async |image: &Image| {
@@ -194,6 +199,40 @@ fn a_killed_import_clone_flatten_or_removal_can_be_run_again() {
 #[test]
 fn a_killed_shrink_or_snapshot_command_can_be_run_again() {
     kill_at_every_step([Command::Shrink, Command::Snapshot, Command::RemoveSnapshot, Command::Rollback]);
+}
+
+/// Freezes a `snap create` after some waits, fences it, and lets it resume once another snapshot is taken.
+async fn overtake_a_snapshot(pool: &Pool, waits: usize) {
+    let (images, name) = (Images::new(pool.clone()), &format!("vm-{waits}"));
+    images.create(name, 2 * SECOND, None).await.unwrap();
+    change(&images, name, async |image| image.write(0, "a".into()).await).await.unwrap();
+    let victim = TestCluster::shared().await.connect().await;
+    let frozen = Images::new(victim.pool_by_id(pool.id()).await.unwrap()).open(name, None).await.unwrap();
+    let (mut running, mut polls) = (Box::pin(frozen.create_snapshot("late")), 0..waits);
+    let outcome = poll_fn(|context| match running.as_mut().poll(context) {
+        Poll::Pending if polls.next().is_none() => Poll::Ready(None),
+        polled => polled.map(Some),
+    })
+    .await;
+    pool.cluster().blocklist_add(victim.id(), None).await.unwrap();
+    change(&images, name, async |image| image.create_snapshot("kept").await).await.unwrap();
+    if outcome.is_none() {
+        // It succeeds if its last request came before the fence.
+        drop(running.await);
+    }
+    victim.shutdown();
+    pool.cluster().latest_map().await.unwrap();
+    change(&images, name, async |image| image.write(0, "b".into()).await).await.unwrap();
+    assert_eq!(&bytes_of(&images, name, Some("kept")).await, b"a\0", "{name}");
+}
+
+#[test]
+fn a_fenced_snapshot_command_leaves_later_snapshots_alone() {
+    run_on_shared(async {
+        let pool = &impatient_pool().await;
+        let all: FuturesUnordered<_> = (0..8).map(|waits| overtake_a_snapshot(pool, waits)).collect();
+        all.collect::<()>().await;
+    });
 }
 
 #[test]
