@@ -128,10 +128,13 @@ async fn a_restart_under_load_goes_host_by_host_and_resumes_after_a_kill() {
         assert!(code == 16 && message.contains("pool data"), "{message}");
     }
     cluster.run(&["osd", "pool", "set", "data", "min_size", "2"]).await;
+    cluster.wait_until_clean().await;
 
     let (load, before) = (Load::start(&cluster, &["data"], 2).await, boots(&cluster).await);
     let mut restart = Running::start(&cluster, &["orch", "restart", "osd", "--max", "4"]);
-    assert!(restart.says("restarting osd.1, osd.4").await);
+    assert!(restart.says("restarting osd.0, osd.3").await);
+    // Which OSDs are safe next depends on which PGs have recovered by then.
+    assert!(restart.says("(2 of 6 done)").await);
     restart.0.kill().await.unwrap();
     let halfway = boots(&cluster).await;
     cluster.run(&["orch", "restart", "osd", "--max", "4"]).await;
