@@ -146,7 +146,7 @@ impl TestCluster {
     /// Sends a signal to a daemon, such as `osd.3`.
     pub fn signal(&self, daemon: &str, signal: Signal) {
         let pid = std::fs::read_to_string(self.dir.join(format!("run/{daemon}.pid"))).unwrap();
-        kill_process(Pid::from_raw(pid.trim().parse().unwrap()).unwrap(), signal).unwrap();
+        send_signal(pid.trim().parse().unwrap(), signal);
     }
 
     pub fn kill(&self, daemon: &str) {
@@ -260,4 +260,18 @@ pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
         }
     })
     .await;
+}
+
+/// SIGSTOP reaches a process's threads one by one, and until then they go on serving. So this waits for the last.
+pub fn send_signal(pid: u32, signal: Signal) {
+    kill_process(Pid::from_raw(pid as i32).unwrap(), signal).unwrap();
+    let runs = |task: std::fs::DirEntry| {
+        let stat = std::fs::read_to_string(task.path().join("stat")).unwrap_or_default();
+        stat.rsplit_once(") ").is_some_and(|(_, rest)| !rest.starts_with(['T', 'Z', 'X']))
+    };
+    while signal == Signal::STOP
+        && std::fs::read_dir(format!("/proc/{pid}/task")).unwrap().flatten().any(runs)
+    {
+        std::thread::sleep(Duration::from_millis(1));
+    }
 }

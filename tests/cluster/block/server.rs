@@ -2,11 +2,11 @@
 
 use std::process::{ExitStatus, Stdio};
 
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::Signal;
 use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::process::{Child, Command};
 
-use crate::fixture::{TestCluster, within};
+use crate::fixture::{TestCluster, send_signal, within};
 
 /// For a process that only ever meets dead holders of a lock.
 pub const IMPATIENT: (&str, &str) = ("SPIRULA_RBD_LOCK_TIMEOUT", "2");
@@ -52,7 +52,7 @@ impl Server {
     }
 
     pub fn signal(&self, signal: Signal) {
-        kill_process(Pid::from_raw(self.process.id().unwrap() as i32).unwrap(), signal).unwrap();
+        send_signal(self.process.id().unwrap(), signal);
     }
 
     pub async fn stop(self, signal: Signal) -> ExitStatus {
