@@ -222,6 +222,7 @@ impl Work<'_> {
         if let Some(receipt) = self.draft.base.receipt(id) {
             if receipt.fences {
                 self.watch.osds.check_fence(self.draft.base.map(), receipt.reply.epoch, self.now)?;
+                crate::islands::check_fence(self.draft.base.maps(), receipt.reply.epoch)?;
             }
             return Ok(Outcome::Settled(receipt.reply.clone()));
         }

@@ -15,6 +15,7 @@ mod boot;
 mod commands;
 mod draft;
 mod history;
+mod islands;
 mod leader;
 mod liveness;
 mod mgrs;

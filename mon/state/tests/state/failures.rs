@@ -169,6 +169,18 @@ fn a_fence_waits_for_every_osd_that_could_still_serve() {
 }
 
 #[test]
+fn a_fence_waits_for_a_pg_whose_shards_may_all_be_cut_off() {
+    let mut cluster = Cluster::new(3, 3);
+    cluster.command("osd pool create", json!({"pool": "copies", "pg_num": 4, "pool_type": "replicated"}));
+    cluster.silent.extend([0, 1, 2]);
+    cluster.command("osd down", json!({"ids": [0, 1, 2]}));
+    let fence = |cluster: &mut Cluster| cluster.try_command("osd blocklist add", json!({"addr": 8}));
+    assert_refused(fence(&mut cluster), Errno::EINPROGRESS, "from an older map");
+    cluster.command("osd lost", json!({"id": 0, "yes_i_really_mean_it": true}));
+    assert!(fence(&mut cluster).is_ok());
+}
+
+#[test]
 fn a_fence_allows_for_the_longest_lease_that_any_osd_is_set_to() {
     let mut cluster = Cluster::new(3, 3);
     let grace = [("osd_heartbeat_grace".to_owned(), "20".to_owned())].into();

@@ -10,8 +10,9 @@ use super::judge::{Judge, State};
 use crate::model::Object;
 use crate::trace::Brief;
 
-/// Versions in the answers guide the search, so a history that has an order needs a small part of this.
-const MAX_POSITIONS: usize = 100_000;
+/// Versions in the answers guide the search, so a history that has an order needs a small part of this,
+/// unless it has a run of writes whose outcome is unknown.
+const MAX_POSITIONS: usize = 2_000_000;
 
 /// Which calls have taken effect, and the state that they left.
 #[derive(Clone, Default)]

@@ -1,0 +1,50 @@
+//! PGs whose acting shards may all be alive and cut off from the monitors.
+//!
+//! Such shards go on granting each other leases under an old map, so no timeout makes them honour a new fence.
+
+use std::collections::BTreeSet;
+
+use spirula_ops::Error;
+use spirula_osdmap::{Epoch, OsdId, OsdMap, PgId};
+
+use crate::History;
+use crate::commands::list;
+
+/// Succeeds unless some PG could still be serving from a map older than `epoch`.
+pub(crate) fn check_fence(maps: &History, epoch: Epoch) -> Result<(), Error> {
+    let unheard =
+        maps.newest().osds.iter().filter(|(_, osd)| !osd.up && !osd.stopped && osd.lost_at <= osd.up_from);
+    let unheard: Vec<(OsdId, Epoch)> = unheard.map(|(id, osd)| (*id, osd.up_from)).collect();
+    let Some(first_boot) = unheard.iter().map(|(_, up_from)| *up_from).min() else { return Ok(()) };
+    let mut previous: Option<&OsdMap> = None;
+    for map in maps.since(first_boot.max(maps.oldest().epoch)).take_while(|map| map.epoch < epoch) {
+        if previous.replace(map).is_some_and(|previous| !map.may_remap(previous)) {
+            continue;
+        }
+        let running = unheard.iter().filter(|(id, up_from)| *up_from <= map.epoch && map.is_up(*id));
+        if let Some((pg, acting)) = island(map, &running.map(|(id, _)| *id).collect()) {
+            refuse!(
+                EINPROGRESS,
+                "the blocklist changed in epoch {epoch}, but {} may still serve pg {pg} from an older map; \
+                 start one of them, or mark one with `spirula osd lost`, and try again",
+                list(acting)
+            );
+        }
+    }
+    Ok(())
+}
+
+fn island(map: &OsdMap, unheard: &BTreeSet<OsdId>) -> Option<(PgId, Vec<OsdId>)> {
+    // Placing every PG is slow, and a few dead hosts seldom make a whole acting set.
+    let pools = map.pools.values().filter(|pool| {
+        let domains: BTreeSet<_> =
+            unheard.iter().map(|id| map.failure_domain(*id, pool.failure_domain)).collect();
+        domains.len() >= pool.min_size.into()
+    });
+    let placer = map.placer();
+    pools.flat_map(|pool| pool.pgs().map(|pg| (pg, pool.min_size))).find_map(|(pg, min_size)| {
+        let acting: Vec<OsdId> = placer.mapping(pg)?.acting.into_iter().flatten().collect();
+        (acting.len() >= min_size.into() && acting.iter().all(|id| unheard.contains(id)))
+            .then_some((pg, acting))
+    })
+}
