@@ -173,6 +173,8 @@ fn no_arguments_cause_a_panic_or_an_invalid_map_or_change_anything_when_refused(
                 (Value::from_iter(names.split(' ').filter_map(draw)), cluster.mon.state().version());
             match cluster.try_command(prefix, args.clone()) {
                 Ok(_) => accepted += 1,
+                // Not a refusal: the blocklist has changed, and OSDs that are down may not know it.
+                Err(error) if error.errno == Errno::EINPROGRESS && prefix.starts_with("osd blocklist") => {}
                 Err(error) => assert_eq!(cluster.mon.state().version(), version, "{prefix} {args}: {error}"),
             }
         }
