@@ -148,7 +148,9 @@ fn endless_writes_with_an_osd_down_leave_log_replies_and_memory_bounded() {
     for member in sim.stats(sim.pg()).unwrap().whole {
         let shard = ShardId { pg: sim.pg(), shard: member.shard };
         let image = inspect::shard(sim.store(member.osd).clone(), sim.pool(), shard).unwrap();
-        assert!((1..=limit + BATCH as usize).contains(&image.log_entries), "{} entries", image.log_entries);
+        // A log is trimmed in strides of an eighth.
+        let most = limit + limit / 8 + BATCH as usize;
+        assert!((1..=most).contains(&image.log_entries), "{} entries", image.log_entries);
         assert!(image.remembered_replies <= BATCH as usize, "{} replies", image.remembered_replies);
     }
     assert_eq!(sim.heal().settle().read("o9"), b"\0\0\0some bytes");
