@@ -1,0 +1,1 @@
+//! A shared POSIX file system in one pool, and its FUSE mount.

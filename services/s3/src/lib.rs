@@ -1,0 +1,1 @@
+//! An S3 gateway that keeps everything in one pool.
