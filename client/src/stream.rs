@@ -8,9 +8,8 @@ use std::time::Duration;
 
 use futures::{StreamExt, stream};
 use spirula_osdmap::{OsdId, OsdMap};
-use spirula_proto::client::objects_client::ObjectsClient;
-use spirula_proto::client::{Hello, RequestFrame};
-use spirula_proto::{net, sized};
+use spirula_proto::client::{self, Hello, RequestFrame};
+use spirula_proto::{bulk, net};
 use tokio::task::AbortHandle;
 use tokio::time::{Instant, sleep};
 use tonic::Status;
@@ -107,8 +106,8 @@ async fn converse(dispatcher: &Arc<Dispatcher>, attempt: Attempt, address: &str)
     let hello = Hello { client: dispatcher.client.0, osd: attempt.osd.0, attempt: attempt.number };
     let source = dispatcher.clone();
     let requests = stream::poll_fn(move |context| poll_frame(&mut source.state.lock(), attempt, context));
-    let mut stub = sized!(ObjectsClient::new(channel));
-    let mut replies = stub.session(stream::iter([hello.into()]).chain(requests)).await?.into_inner();
+    let mut replies =
+        bulk::call::<client::Session>(channel, stream::iter([hello.into()]).chain(requests)).await?;
     while let Some(frame) = replies.message().await? {
         let messages: Vec<_> = frame.into_messages().collect();
         dispatcher

@@ -4,10 +4,9 @@ use std::sync::Arc;
 use std::{io, thread};
 
 use spirula_osdmap::OsdMap;
-use spirula_proto::client::objects_server::ObjectsServer;
+use spirula_proto::bulk;
 use spirula_proto::pb::osd::admin_server::AdminServer;
 use spirula_proto::pb::osd::peers_server::PeersServer;
-use spirula_proto::sized;
 use tokio::runtime::{Builder, LocalOptions};
 use tokio::sync::{mpsc, oneshot};
 use tonic::service::Routes;
@@ -15,7 +14,7 @@ use tonic::service::Routes;
 use crate::admin::AdminService;
 use crate::clients::ClientService;
 use crate::error::Fatal;
-use crate::peers::{MAX_PEER_FRAME, PeerService};
+use crate::peers::PeerService;
 use crate::router::{self, Input, Interruption};
 use crate::serving::{Osd, Serving};
 
@@ -69,9 +68,10 @@ async fn serve(
     heartbeat_port: u16,
     mut starts: mpsc::UnboundedReceiver<Start>,
 ) -> Result<(), Fatal> {
-    let peers = PeersServer::new(PeerService { osd: osd.clone(), heartbeat_port });
-    let routes = Routes::new(sized!(ObjectsServer::new(ClientService(osd.clone()))))
-        .add_service(peers.max_decoding_message_size(MAX_PEER_FRAME))
+    let peers = PeerService { osd: osd.clone(), heartbeat_port };
+    let routes = Routes::new(bulk::Server::new(ClientService(osd.clone())))
+        .add_service(bulk::Server::new(peers.clone()))
+        .add_service(PeersServer::new(peers))
         .add_service(AdminServer::new(AdminService(osd.clone())));
     let server = osd.net.serve(tokio::net::TcpListener::from_std(listener.try_clone()?)?, routes);
     let runs = async {

@@ -1,5 +1,6 @@
 //! The gRPC protocol, and the set-up of its channels and streams.
 
+pub mod bulk;
 pub mod client;
 mod mgr_link;
 mod mon_client;

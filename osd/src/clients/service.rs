@@ -4,12 +4,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::StreamExt;
-use futures::stream::BoxStream;
+
 use spirula_osdmap::{ClientId, Epoch};
-use spirula_proto::client::objects_server::Objects;
-use spirula_proto::client::{ReplyFrame, RequestFrame};
+use spirula_proto::bulk::{Handler, Incoming, Replies};
+use spirula_proto::client::{RequestFrame, Session};
 use tokio::sync::oneshot;
-use tonic::{Request, Response, Status, Streaming};
+use tonic::{Request, Status};
 
 use super::sessions::{Arrival, ClientInput};
 use crate::router::Input;
@@ -19,14 +19,10 @@ const HELLO_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct ClientService(pub Arc<Osd>);
 
-#[tonic::async_trait]
-impl Objects for ClientService {
-    type SessionStream = BoxStream<'static, Result<ReplyFrame, Status>>;
+impl Handler for ClientService {
+    type Rpc = Session;
 
-    async fn session(
-        &self,
-        request: Request<Streaming<RequestFrame>>,
-    ) -> Result<Response<Self::SessionStream>, Status> {
+    async fn open(&self, request: Request<Incoming<RequestFrame>>) -> Result<Replies<Session>, Status> {
         let mut frames = request.into_inner();
         let mute = || Status::invalid_argument("a session must begin with a hello");
         let first = tokio::time::timeout(HELLO_TIMEOUT, frames.message()).await.map_err(|_| mute())??;
@@ -40,6 +36,6 @@ impl Objects for ClientService {
             Arrival { client: ClientId(hello.client), attempt: hello.attempt, first, frames, answer };
         serving.send(Input::Client(ClientInput::Arrived(Box::new(arrival))));
         let outbox = outbox.await.map_err(|_| Status::unavailable("the OSD has stopped serving"))??;
-        Ok(Response::new(outbox.frames().boxed()))
+        Ok(outbox.frames().boxed())
     }
 }

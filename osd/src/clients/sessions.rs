@@ -8,11 +8,12 @@ use spirula_cls::{Access, Registry};
 use spirula_ops::{Op, Request, Target, Tid, ToClient};
 use spirula_osdmap::ClientId;
 use spirula_pg::Event;
+use spirula_proto::bulk::Incoming;
 use spirula_proto::client::RequestFrame;
 use spirula_store::StoreError;
 use tokio::sync::oneshot;
 use tokio_util::task::AbortOnDropHandle;
-use tonic::{Status, Streaming};
+use tonic::Status;
 
 use super::attempts::Attempts;
 use super::outbox::{Outbox, weigh};
@@ -36,7 +37,7 @@ pub struct Arrival {
     pub client: ClientId,
     pub attempt: u64,
     pub first: RequestFrame,
-    pub frames: Streaming<RequestFrame>,
+    pub frames: Incoming<RequestFrame>,
     pub answer: oneshot::Sender<Result<Arc<Outbox>, Status>>,
 }
 
@@ -212,14 +213,14 @@ struct Reader {
 }
 
 impl Reader {
-    async fn run(self, first: RequestFrame, frames: Streaming<RequestFrame>) {
+    async fn run(self, first: RequestFrame, frames: Incoming<RequestFrame>) {
         if let Err(why) = self.read(first, frames).await {
             self.outbox.close(why);
         }
         self.serving.send(Input::Client(ClientInput::Ended(self.stream)));
     }
 
-    async fn read(&self, first: RequestFrame, mut frames: Streaming<RequestFrame>) -> Result<(), Status> {
+    async fn read(&self, first: RequestFrame, mut frames: Incoming<RequestFrame>) -> Result<(), Status> {
         let mut next = Some(first);
         while let Some(frame) = next {
             for request in frame.into_requests(self.stream.client)? {

@@ -5,15 +5,16 @@ use std::time::Duration;
 
 use futures::{StreamExt, stream};
 use spirula_pg::link::{Run, Weigh};
+use spirula_proto::bulk::{self, Incoming};
 use spirula_proto::net::{self, Channel, Net};
 use spirula_proto::pb::osd::peers_client::PeersClient;
 use spirula_proto::pb::osd::{Greeting, PeerFrame};
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep};
-use tonic::{Status, Streaming};
+use tonic::Status;
 
 use super::wire::{Outgoing, StreamId, Wire, unwrap_frame};
-use super::{MAX_PEER_FRAME, PeerInput, run_to_wire};
+use super::{Exchange, PeerInput, run_to_wire};
 use crate::router::Input;
 use crate::serving::Serving;
 
@@ -59,7 +60,7 @@ impl Connector {
     }
 
     /// Reads a stream that the peer opened.
-    pub async fn adopt(self, stream: StreamId, frames: Streaming<PeerFrame>) {
+    pub async fn adopt(self, stream: StreamId, frames: Incoming<PeerFrame>) {
         let outcome = self.read(stream, frames).await;
         self.wire.detach(stream);
         self.note_break(outcome);
@@ -73,9 +74,8 @@ impl Connector {
         });
     }
 
-    fn client(&self) -> Result<PeersClient<Channel>, Status> {
-        let channel = self.net.channel(&self.address).map_err(|bad| Status::unavailable(bad.to_string()))?;
-        Ok(PeersClient::new(channel).max_decoding_message_size(MAX_PEER_FRAME))
+    fn channel(&self) -> Result<Channel, Status> {
+        self.net.channel(&self.address).map_err(|bad| Status::unavailable(bad.to_string()))
     }
 
     fn greeting(&self) -> Greeting {
@@ -83,17 +83,17 @@ impl Connector {
     }
 
     async fn knock(&self) -> Result<(), Status> {
-        self.client()?.knock(self.greeting()).await.map(drop)
+        PeersClient::new(self.channel()?).knock(self.greeting()).await.map(drop)
     }
 
     async fn exchange(&self, stream: StreamId, outgoing: Outgoing) -> Result<(), Status> {
         let greeting = PeerFrame { greeting: Some(self.greeting()), ..PeerFrame::default() };
-        let mut client = self.client()?;
-        let response = client.exchange(stream::iter([greeting]).chain(outgoing)).await?;
-        self.read(stream, response.into_inner()).await
+        let frames =
+            bulk::call::<Exchange>(self.channel()?, stream::iter([greeting]).chain(outgoing)).await?;
+        self.read(stream, frames).await
     }
 
-    async fn read(&self, stream: StreamId, mut frames: Streaming<PeerFrame>) -> Result<(), Status> {
+    async fn read(&self, stream: StreamId, mut frames: Incoming<PeerFrame>) -> Result<(), Status> {
         while let Some(frame) = frames.message().await? {
             let frame = unwrap_frame(frame);
             let bytes = size_of::<Input>() + frame.messages.iter().map(Weigh::weight).sum::<usize>();

@@ -7,11 +7,11 @@ use std::sync::Arc;
 use spirula_osdmap::{Epoch, OsdId, OsdMap};
 use spirula_pg::PeerMessage;
 use spirula_pg::link::{Frame, Link, Pressure, Run, Standing};
+use spirula_proto::bulk::Incoming;
 use spirula_proto::net::Net;
 use spirula_proto::pb::osd::{Envelope, PeerFrame};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 use tokio_util::task::AbortOnDropHandle;
-use tonic::Streaming;
 
 use super::connect::{Connector, INTAKE_BYTES};
 use super::wire::{Outgoing, Parcel, StreamId, Wire};
@@ -19,7 +19,7 @@ use crate::serving::Serving;
 
 pub enum PeerInput {
     Frame { from: Run, stream: StreamId, frame: Frame<Parcel>, held: OwnedSemaphorePermit },
-    Opened { from: Run, frames: Box<Streaming<PeerFrame>>, answer: oneshot::Sender<Outgoing> },
+    Opened { from: Run, frames: Box<Incoming<PeerFrame>>, answer: oneshot::Sender<Outgoing> },
     Knocked(Run),
 }
 
@@ -98,7 +98,7 @@ impl Links {
         self.peer(to);
     }
 
-    pub fn accept(&mut self, from: Run, frames: Streaming<PeerFrame>, answer: oneshot::Sender<Outgoing>) {
+    pub fn accept(&mut self, from: Run, frames: Incoming<PeerFrame>, answer: oneshot::Sender<Outgoing>) {
         let Some(peer) = self.peer(from) else { return };
         let (stream, outgoing) = peer.connector.wire.attach();
         peer.task = AbortOnDropHandle::new(tokio::spawn(peer.connector.clone().adopt(stream, frames)));

@@ -11,8 +11,16 @@ use spirula_osdmap::{Epoch, OsdId};
 use spirula_pg::link::Run;
 use spirula_proto::pb::osd as pb;
 
-/// Above the backlog at which a link overflows, so no message is ever too large to deliver.
-pub const MAX_PEER_FRAME: usize = 1 << 30;
+pub struct Exchange;
+
+impl spirula_proto::bulk::Rpc for Exchange {
+    const SERVICE: &'static str = pb::links_server::SERVICE_NAME;
+    const PATH: &'static str = "/spirula.osd.Links/Exchange";
+    /// Above the backlog at which a link overflows, so no message is ever too large to deliver.
+    const MAX_MESSAGE: usize = 1 << 30;
+    type Up = pb::PeerFrame;
+    type Down = pb::PeerFrame;
+}
 
 pub fn run_to_wire(run: Run) -> pb::Run {
     pb::Run { osd: run.osd.0, up_from: run.up_from.0 }

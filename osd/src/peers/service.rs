@@ -4,19 +4,20 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::StreamExt;
-use futures::stream::BoxStream;
 use spirula_pg::link::Run;
+use spirula_proto::bulk::{Handler, Incoming, Replies};
 use spirula_proto::pb::osd::peers_server::Peers;
 use spirula_proto::pb::osd::{Empty, Greeting, HeartbeatPort, PeerFrame};
 use tokio::sync::oneshot;
-use tonic::{Request, Response, Status, Streaming};
+use tonic::{Request, Response, Status};
 
-use super::{PeerInput, run_from_wire};
+use super::{Exchange, PeerInput, run_from_wire};
 use crate::router::Input;
 use crate::serving::{Osd, Serving};
 
 const GREETING_TIMEOUT: Duration = Duration::from_secs(10);
 
+#[derive(Clone)]
 pub struct PeerService {
     pub osd: Arc<Osd>,
     pub heartbeat_port: u16,
@@ -39,14 +40,10 @@ fn run_is_over() -> Status {
     Status::aborted("one of the two OSDs has been marked down since")
 }
 
-#[tonic::async_trait]
-impl Peers for PeerService {
-    type ExchangeStream = BoxStream<'static, Result<PeerFrame, Status>>;
+impl Handler for PeerService {
+    type Rpc = Exchange;
 
-    async fn exchange(
-        &self,
-        request: Request<Streaming<PeerFrame>>,
-    ) -> Result<Response<Self::ExchangeStream>, Status> {
+    async fn open(&self, request: Request<Incoming<PeerFrame>>) -> Result<Replies<Exchange>, Status> {
         let mut frames = Box::new(request.into_inner());
         let first = tokio::time::timeout(GREETING_TIMEOUT, frames.message()).await.unwrap_or(Ok(None))?;
         let (serving, from) = self.meet(first.and_then(|frame| frame.greeting)).await?;
@@ -55,9 +52,12 @@ impl Peers for PeerService {
         }
         let (answer, outgoing) = oneshot::channel();
         serving.send(Input::Peer(PeerInput::Opened { from, frames, answer }));
-        Ok(Response::new(outgoing.await.map_err(|_| run_is_over())?.map(Ok).boxed()))
+        Ok(outgoing.await.map_err(|_| run_is_over())?.map(Ok).boxed())
     }
+}
 
+#[tonic::async_trait]
+impl Peers for PeerService {
     async fn knock(&self, request: Request<Greeting>) -> Result<Response<Empty>, Status> {
         let (serving, from) = self.meet(Some(request.into_inner())).await?;
         if from.osd <= self.osd.id {

@@ -3,7 +3,7 @@
 //! [`RequestFrame`] is written by hand, because a generated decoder would build whatever a client sent before
 //! any limit could apply, and would end the whole stream for one bad request.
 
-use bytes::{Buf, BufMut, Bytes};
+use bytes::{Buf, BufMut};
 use prost::encoding::{self, DecodeContext, WireType};
 use prost::{DecodeError, Message};
 use spirula_ops::limits::{MAX_KEYS, MAX_OPS};
@@ -11,6 +11,7 @@ use spirula_ops::{Errno, Error, Request, Tid, ToClient};
 use spirula_osdmap::ClientId;
 
 use super::wire::{self, Hello, ReplyFrame};
+use crate::bulk::Rope;
 use crate::net::MAX_MESSAGE;
 
 /// A batch ends once it is this large, so that the far side can start on it.
@@ -43,7 +44,7 @@ pub struct RequestFrame {
     pub hello: Option<Hello>,
     outgoing: Vec<wire::Request>,
     /// Still encoded, and not copied out of the stream's buffer.
-    incoming: Vec<Bytes>,
+    incoming: Vec<Rope>,
     overfull: bool,
 }
 
@@ -70,7 +71,7 @@ impl RequestFrame {
             return Err(tonic::Status::invalid_argument(format!("a frame holds over {MAX_BATCH} requests")));
         }
         Ok(self.incoming.into_iter().map(move |bytes| {
-            decode(bytes.clone(), client).map_err(|error| Malformed { tid: tid_of(&bytes), error })
+            decode(bytes.clone(), client).map_err(|error| Malformed { tid: tid_of(bytes), error })
         }))
     }
 }
@@ -112,8 +113,8 @@ fn sendable(message: ToClient) -> wire::ToClient {
     }
 }
 
-fn decode(bytes: Bytes, client: ClientId) -> Result<Request, Error> {
-    if bytes.len() > HARMLESS_BYTES {
+fn decode(bytes: Rope, client: ClientId) -> Result<Request, Error> {
+    if bytes.remaining() > HARMLESS_BYTES {
         count_before_decoding(&bytes)?;
     }
     let garbled = |error| Error::new(Errno::EINVAL, format!("the request is malformed: {error}"));
@@ -123,10 +124,11 @@ fn decode(bytes: Bytes, client: ClientId) -> Result<Request, Error> {
 }
 
 /// An empty op or key takes two bytes on the wire, and dozens in memory.
-fn count_before_decoding(request: &[u8]) -> Result<(), Error> {
+fn count_before_decoding(request: &Rope) -> Result<(), Error> {
     let numbered =
         |message, number| nested(message).filter(move |field| field.0 == number).map(|field| field.1);
-    let steps = || numbered(request, REQUEST_OBJECT).flat_map(|object| numbered(object, OBJECT_STEPS));
+    let steps =
+        || numbered(request.clone(), REQUEST_OBJECT).flat_map(|object| numbered(object, OBJECT_STEPS));
     if steps().nth(MAX_OPS).is_some() {
         return Err(Error::new(Errno::E2BIG, format!("a request may have at most {MAX_OPS} ops")));
     }
@@ -138,20 +140,25 @@ fn count_before_decoding(request: &[u8]) -> Result<(), Error> {
 }
 
 /// The numbers and contents of a message's length-delimited fields, as far as it is well formed.
-fn nested(mut message: &[u8]) -> impl Iterator<Item = (u32, &[u8])> {
+fn nested(mut message: Rope) -> impl Iterator<Item = (u32, Rope)> {
     std::iter::from_fn(move || {
         loop {
             let (number, wire_type) = encoding::decode_key(&mut message).ok()?;
             if wire_type == WireType::LengthDelimited {
-                let length = prost::decode_length_delimiter(&mut message).ok()?;
-                return Some((number, message.split_off(..length)?));
+                return Some((number, delimited(&mut message)?));
             }
             encoding::skip_field(wire_type, number, &mut message, DecodeContext::default()).ok()?;
         }
     })
 }
 
-fn tid_of(request: &[u8]) -> Tid {
+/// `None` if the length is malformed, or reaches past the end.
+fn delimited(buffer: &mut impl Buf) -> Option<Rope> {
+    let length = prost::decode_length_delimiter(&mut *buffer).ok()?;
+    (length <= buffer.remaining()).then(|| Rope::take_from(buffer, length))
+}
+
+fn tid_of(request: Rope) -> Tid {
     // A Number's only field has the number and type of a request's id. What was read before an error is kept.
     let mut tid = wire::Number::default();
     let _ = tid.merge(request);
@@ -181,7 +188,13 @@ impl Message for RequestFrame {
                 encoding::message::merge(wire_type, self.hello.get_or_insert_default(), buffer, context)
             }
             FRAME_REQUESTS if self.incoming.len() < MAX_BATCH => {
-                encoding::bytes::merge_repeated(wire_type, &mut self.incoming, buffer, context)
+                encoding::check_wire_type(WireType::LengthDelimited, wire_type)?;
+                let Some(request) = delimited(buffer) else {
+                    // prost makes its errors itself, and this one says that the buffer ran out.
+                    return encoding::decode_varint(&mut &[][..]).map(drop);
+                };
+                self.incoming.push(request);
+                Ok(())
             }
             _ => {
                 self.overfull |= number == FRAME_REQUESTS;
