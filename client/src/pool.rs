@@ -24,12 +24,14 @@ pub struct Pool {
     pub snap_context: SnapContext,
     /// Reads see this snapshot, and writes fail with `EROFS`.
     pub read_snap: Option<SnapId>,
+    /// See [`Self::with_full_try`].
+    pub full_try: bool,
 }
 
 impl Pool {
     pub(crate) fn new(cluster: Cluster, id: PoolId) -> Self {
         let (namespace, locator, snap_context) = Default::default();
-        Self { cluster, id, namespace, locator, snap_context, read_snap: None }
+        Self { cluster, id, namespace, locator, snap_context, read_snap: None, full_try: false }
     }
 
     pub fn cluster(&self) -> &Cluster {
@@ -62,6 +64,12 @@ impl Pool {
         Self { read_snap: snap.into(), ..self.clone() }
     }
 
+    /// At a full disk or quota, its requests may still write a little omap or xattrs, and overwrite data,
+    /// but not lengthen it. It is for the bookkeeping of deletes: requests that only remove need no flag.
+    pub fn with_full_try(&self) -> Self {
+        Self { full_try: true, ..self.clone() }
+    }
+
     /// Applies ops to an object, in order and all or nothing. The reply has an output for each.
     pub fn operate(
         &self,
@@ -82,6 +90,7 @@ impl Pool {
             at_snap: self.read_snap,
             snap_context: self.snap_context.clone(),
             mtime: wall_clock(),
+            full_try: self.full_try,
             steps: steps.into_iter().map(Into::into).collect(),
         })
     }

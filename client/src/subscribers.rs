@@ -105,6 +105,7 @@ mod tests {
             at_snap: None,
             snap_context: SnapContext::default(),
             mtime: Timestamp(0),
+            full_try: false,
             steps: Vec::new(),
         };
         let pulse = Arc::new(Pulse { confirmed: Mutex::new(Ok(Instant::now())), ping_now: Notify::new() });

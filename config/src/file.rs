@@ -7,6 +7,8 @@ use std::path::{Path, PathBuf};
 use crate::{Error, Kind, Section, Spec, find};
 
 const MAX_FILE: u64 = 1 << 20;
+/// Lines that may be skipped. A file with more is not meant for us.
+const MAX_WARNINGS: usize = 1000;
 
 /// A valid setting, with its value in canonical form.
 #[derive(Clone, Debug)]
@@ -41,10 +43,11 @@ impl File {
         };
         let mut lines = text.lines().zip(1..);
         while let Some((first, line)) = lines.next() {
-            let mut whole = first.trim().to_owned();
-            while is_continued(&whole) {
+            let (mut whole, mut last) = (first.trim().to_owned(), first.trim());
+            while is_continued(last) {
                 whole.pop();
-                whole.push_str(lines.next().map_or("", |(next, _)| next.trim()));
+                last = lines.next().map_or("", |(next, _)| next.trim());
+                whole.push_str(last);
             }
             parser.line(&whole, line).map_err(|reason| Error::Line {
                 path: path.to_owned(),
@@ -79,6 +82,11 @@ impl Parser {
     fn line(&mut self, text: &str, line: usize) -> Result<(), String> {
         if is_blank(text) {
             return Ok(());
+        }
+        if self.file.warnings.len() >= MAX_WARNINGS {
+            return Err(format!(
+                "{MAX_WARNINGS} lines so far are unknown; check that this is the right file"
+            ));
         }
         if let Some(header) = text.strip_prefix('[') {
             return self.open_section(header, line);
@@ -189,7 +197,12 @@ pub fn read_text(path: &Path) -> Result<String, Error> {
     if bytes.len() as u64 > MAX_FILE {
         return Err(unreadable(io::Error::other("it is larger than 1 MiB")));
     }
-    let text = decode(&bytes).replace('\u{feff}', "").replace("\r\n", "\n").replace('\r', "\n");
+    decode_text(path, &bytes)
+}
+
+/// The part of [`read_text`] that follows reading. `path` only names the file in messages.
+pub fn decode_text(path: &Path, bytes: &[u8]) -> Result<String, Error> {
+    let text = decode(bytes).replace('\u{feff}', "").replace("\r\n", "\n").replace('\r', "\n");
     // Comments may be in a legacy encoding, but a setting that we cannot decode must not be guessed at.
     let undecodable =
         |line: &str| line.split(['#', ';']).next().is_some_and(|code| code.contains(['\u{fffd}', '\0']));

@@ -124,6 +124,12 @@ fn a_file_with_no_end_is_refused() {
 }
 
 #[test]
+fn the_largest_files_take_no_more_than_linear_work() {
+    assert!(matches!(load("a=\n".repeat(300_000)), Err(Error::Line { line: 1001, .. })));
+    assert!(matches!(load(format!("host = {}", "a\\\n".repeat(300_000))), Err(Error::Line { line: 1, .. })));
+}
+
+#[test]
 fn no_text_panics_the_parser_and_any_value_survives_quoting() {
     let pieces: Vec<_> =
         "[|]|osd|.3|host|osd_capacity|=| |\t|\n|\\|\"|'|“|”|#|;|4|G|é|$".split('|').collect();

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use serde_json::json;
 use spirula_config::Config;
-use spirula_config::options::mgr::{MGR_STATS_STALE_AFTER, MON_OSD_NEARFULL_RATIO};
+use spirula_config::options::mgr::MGR_STATS_STALE_AFTER;
 use spirula_ops::mgr::OsdStats;
 use spirula_ops::mon::{Mgr, MgrMap, MonMap, Run};
 use spirula_ops::{Errno, Error};
@@ -69,7 +69,7 @@ impl Manager {
         Ok(ClusterView {
             monitors: Monitors::new(known.monitors.clone(), &quorum.data),
             mgrs: known.mgrs.clone(),
-            nearfull_ratio: self.config.get(&MON_OSD_NEARFULL_RATIO),
+
             ..known.ledger.view(self.started.elapsed(), self.config.get(&MGR_STATS_STALE_AFTER))
         })
     }

@@ -14,6 +14,7 @@ use spirula_pg::reserver::Reservations;
 use tokio::sync::{Notify, watch};
 
 use crate::clock;
+use crate::space::Disk;
 
 /// When a thread last showed that it makes progress.
 pub struct Pulse(AtomicU64);
@@ -108,6 +109,7 @@ pub struct Board {
     pub router: Mutex<RouterPost>,
     /// Its watchers wake only for news.
     pub workers: watch::Sender<Vec<WorkerPost>>,
+    pub disk: watch::Sender<Disk>,
     pub wishes: Tray<Wishes>,
     pub contacts: Tray<Contacts>,
 }
@@ -120,6 +122,7 @@ impl Board {
             worker_pulses: (0..workers).map(|_| Pulse::new()).collect(),
             router: Mutex::default(),
             workers: watch::Sender::new(vec![WorkerPost::default(); workers]),
+            disk: watch::Sender::default(),
             wishes: Tray::default(),
             contacts: Tray::default(),
         }

@@ -9,7 +9,8 @@ use spirula_pg::Ticket;
 use spirula_store::Store;
 
 use crate::router::Input;
-use crate::serving::Serving;
+use crate::serving::{Osd, Serving};
+use crate::space;
 
 /// The latest ticket of each worker that waits.
 pub type Tickets = BTreeMap<usize, Ticket>;
@@ -30,7 +31,7 @@ struct Shared {
 pub struct Committer(Arc<Shared>);
 
 impl Committer {
-    pub fn start(store: Arc<dyn Store>, serving: Arc<Serving>) -> io::Result<Self> {
+    pub fn start(osd: Arc<Osd>, serving: Arc<Serving>) -> io::Result<Self> {
         let shared = Arc::new(Shared::default());
         let committer = Self(shared.clone());
         thread::Builder::new().name("committer".into()).spawn(move || {
@@ -39,7 +40,8 @@ impl Committer {
             // The tickets are taken before the sync begins, so it covers all that they stand for.
             while let Some(tickets) = shared.next() {
                 pulse.beat();
-                let outcome = store.sync();
+                let outcome = osd.store.sync();
+                space::measure_if_short(&osd, &serving);
                 pulse.rest();
                 match outcome {
                     Ok(()) => serving.send(Input::Synced(tickets)),

@@ -25,5 +25,6 @@ mod reports;
 mod router;
 mod serving;
 mod settings;
+mod space;
 
 pub use daemon::main;

@@ -24,7 +24,7 @@ use crate::board::Board;
 use crate::data_thread::{DataThread, Outcome};
 use crate::error::Fatal;
 use crate::heartbeat;
-use crate::reports::{Disk, Reporter};
+use crate::reports::Reporter;
 use crate::router::{Input, Interruption};
 use crate::serving::{Osd, Serving};
 use crate::settings::Settings;
@@ -260,8 +260,8 @@ impl Lifecycle {
             serving: serving.clone(),
             monitors: self.monitors.clone(),
             manager: self.manager.clone(),
-            disk: watch::Sender::new(Disk::measure(&self.osd)?),
         };
+        crate::space::measure(&self.osd, &serving)?;
         let mut tasks = JoinSet::new();
         tasks.spawn(heartbeat::patrol(self.osd.clone(), serving.clone(), self.monitors.clone()));
         tasks.spawn(reporter.clone().wishes());

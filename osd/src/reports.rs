@@ -13,26 +13,15 @@ use tokio::time::{sleep, timeout};
 use tracing::{debug, error, info, warn};
 
 use crate::board::{RouterPost, Wishes};
-use crate::router::Input;
 use crate::serving::{Osd, Serving};
+use crate::space::{self, Disk};
 
 const DISK_PERIOD: Duration = Duration::from_secs(1);
+/// Beacons carry what quotas are judged by, so they come at least this often while a pool has one.
+const QUOTA_PERIOD: Duration = Duration::from_millis(500);
 const HANG_PERIOD: Duration = Duration::from_secs(2);
 /// Between two reports of news, so that a storm of peering does not become a storm of reports.
 const MIN_STATS_PAUSE: Duration = Duration::from_millis(20);
-
-#[derive(Clone, Copy)]
-pub struct Disk {
-    usage: DiskUsage,
-    is_backfill_full: bool,
-}
-
-impl Disk {
-    pub fn measure(osd: &Osd) -> Result<Self, spirula_store::StoreError> {
-        let usage = osd.store.usage()?;
-        Ok(Self { usage, is_backfill_full: usage.fullness() >= osd.settings().backfill_full_ratio })
-    }
-}
 
 #[derive(Clone)]
 pub struct Reporter {
@@ -40,7 +29,6 @@ pub struct Reporter {
     pub serving: Arc<Serving>,
     pub monitors: MonClient,
     pub manager: MgrLink,
-    pub disk: watch::Sender<Disk>,
 }
 
 impl Reporter {
@@ -67,18 +55,12 @@ impl Reporter {
     }
 
     pub async fn disk(self) {
-        let mut was_full = false;
+        let mut maps = self.serving.map.subscribe();
         loop {
-            let disk = *self.disk.borrow();
-            if std::mem::replace(&mut was_full, disk.is_backfill_full) != disk.is_backfill_full {
-                let verdict = if disk.is_backfill_full { "refusing" } else { "accepting" };
-                warn!("{:.0}% full; {verdict} backfills", 100.0 * disk.usage.fullness());
-                self.serving.send(Input::BackfillFull(disk.is_backfill_full));
-            }
-            sleep(DISK_PERIOD).await;
-            match Disk::measure(&self.osd) {
-                Ok(disk) => drop(self.disk.send_replace(disk)),
-                Err(error) => warn!("cannot measure the disk: {error}"),
+            // A map may bring new ratios.
+            let _ = timeout(DISK_PERIOD, maps.changed()).await;
+            if let Err(error) = space::measure(&self.osd, &self.serving) {
+                warn!("cannot measure the disk: {error}");
             }
         }
     }
@@ -106,14 +88,20 @@ impl Reporter {
     pub async fn beacons(self, mut fenced_at: watch::Receiver<Epoch>) {
         let board = &self.serving.board;
         let mut posts = board.workers.subscribe();
-        let mut reported = Epoch(0);
+        let (mut reported, mut disk) = (Epoch(0), board.disk.subscribe());
         loop {
             let urgent = async {
                 let _ = fenced_at.wait_for(|epoch| *epoch > reported).await;
                 let wanted = *fenced_at.borrow();
                 let _ = posts.wait_for(|posts| posts.iter().all(|post| post.epoch >= wanted)).await;
             };
-            let _ = timeout(self.osd.settings().beacon_interval, urgent).await;
+            let has_quota = self.serving.map.borrow().pools.values().any(|pool| pool.quota.is_set());
+            let period =
+                self.osd.settings().beacon_interval.min(if has_quota { QUOTA_PERIOD } else { Duration::MAX });
+            tokio::select! {
+                _ = timeout(period, urgent) => {}
+                _ = disk.changed() => {}
+            }
             reported = board.epoch();
             if self.hung().is_none() {
                 self.tell(OsdReport::Beacon(self.beacon(reported))).await;
@@ -124,9 +112,16 @@ impl Reporter {
     fn beacon(&self, epoch: Epoch) -> Beacon {
         let posts = self.serving.board.workers.borrow();
         let pgs = posts.iter().flat_map(|post| &post.pgs);
-        let DiskUsage { total, available, .. } = self.disk.borrow().usage;
-        let last_epoch_clean = pgs.map(|pg| (pg.pg, pg.last_epoch_clean)).collect();
-        Beacon { epoch, last_epoch_clean, used_bytes: total.saturating_sub(available), total_bytes: total }
+        let Disk { usage: DiskUsage { total, available, .. }, fullness, .. } =
+            *self.serving.board.disk.borrow();
+        Beacon {
+            epoch,
+            last_epoch_clean: pgs.clone().map(|pg| (pg.pg, pg.last_epoch_clean)).collect(),
+            usage: pgs.filter_map(|pg| Some((pg.pg, pg.usage?))).collect(),
+            fullness,
+            used_bytes: total.saturating_sub(available),
+            total_bytes: total,
+        }
     }
 
     pub async fn statistics(self) {
@@ -145,7 +140,7 @@ impl Reporter {
 
     fn stats(&self) -> OsdStats {
         let Serving { run, board, .. } = &*self.serving;
-        let Disk { usage, is_backfill_full } = *self.disk.borrow();
+        let usage = board.disk.borrow().usage;
         let RouterPost { read_latency, write_latency, slow_requests, reservations } =
             board.router.lock().clone();
         let epoch = board.epoch();
@@ -157,7 +152,7 @@ impl Reporter {
             total_bytes: usage.total,
             used_bytes: usage.used,
             available_bytes: usage.available,
-            backfill_full: is_backfill_full,
+
             pgs: posts.iter().flat_map(|post| &post.pgs).cloned().collect(),
             shards: posts.iter().flat_map(|post| &post.shards).copied().collect(),
             slow_requests,

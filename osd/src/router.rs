@@ -9,7 +9,7 @@ use std::sync::Arc;
 use spirula_ops::mon::PgTemp;
 use spirula_osdmap::{Epoch, OsdMap};
 use spirula_pg::reserver::{Reservations, Reservers};
-use spirula_pg::{Effect, Event, Options, SlotNews};
+use spirula_pg::{Effect, Event, Options, Room, SlotNews};
 use spirula_store::StoreError;
 use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot};
 use tokio::time::MissedTickBehavior;
@@ -41,6 +41,7 @@ pub enum Input {
     MapsTrimmed(Epoch),
     SettingsChanged,
     BackfillFull(bool),
+    Room(Room),
     Errand {
         worker: usize,
         errand: Errand,
@@ -115,7 +116,7 @@ impl Router {
             sessions: Sessions::new(&osd, serving.clone()),
             links: Links::new(osd.net.clone(), serving.clone(), map),
             crew: Crew::start(&osd, &serving, maps)?,
-            committer: Committer::start(osd.store.clone(), serving.clone())?,
+            committer: Committer::start(osd.clone(), serving.clone())?,
             reservers: Reservers::new(osd.settings().max_backfills),
             held: Vec::new(),
             ticks: 0,
@@ -158,6 +159,7 @@ impl Router {
                 self.announce(news)?;
             }
             Input::BackfillFull(is_full) => self.crew.tell_all(|| Event::BackfillFull(is_full))?,
+            Input::Room(room) => self.crew.tell_all(|| Event::Room(room))?,
             Input::Errand { worker, errand } => self.crew.give(worker, Job::Errand(errand))?,
             Input::DumpReservations(answer) => drop(answer.send(self.reservers.dump())),
             Input::Failed(fatal) => return Err(fatal.into()),
@@ -173,6 +175,9 @@ impl Router {
             let settings = self.osd.settings();
             self.links.tick();
             self.sessions.evict_deaf(settings.client_read_timeout, &mut self.crew)?;
+            if self.sessions.is_crowded() {
+                self.crew.tell_all(|| Event::Crowded)?;
+            }
             let mut post = self.sessions.post(settings.complaint_time);
             post.reservations = Some(self.reservers.dump());
             *self.serving.board.router.lock() = post;
@@ -198,6 +203,7 @@ impl Router {
             match effect {
                 Effect::Peer { to, up_from, message } => self.links.send(to, up_from, message)?,
                 Effect::Client { to, message } => self.sessions.send(to, message),
+                Effect::HangUp(client) => self.sessions.end(client, &mut self.crew)?,
                 Effect::Sync(ticket) => self.committer.request(worker, ticket),
                 Effect::Alive(epoch) => {
                     self.serving.board.wishes.change(|wishes| wishes.alive = wishes.alive.max(Some(epoch)));

@@ -5,7 +5,7 @@ use std::time::Duration;
 use spirula_config::Config;
 use spirula_config::options::mgr::OSD_OP_COMPLAINT_TIME;
 use spirula_config::options::osd::*;
-use spirula_osdmap::Release;
+use spirula_osdmap::{Ratio, Release};
 use spirula_rocks::Budget;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -14,7 +14,7 @@ pub struct Settings {
     pub budget: Budget,
     pub workers: usize,
     pub max_backfills: usize,
-    pub backfill_full_ratio: f64,
+    pub failsafe_full_ratio: Ratio,
     pub grace: Duration,
     pub hang_timeout: Duration,
     pub beacon_interval: Duration,
@@ -52,7 +52,7 @@ impl Settings {
             budget: Budget { memory: memory / 2, capacity: unless_zero(&OSD_CAPACITY) },
             workers: unless_zero(&OSD_WORKERS).map_or_else(|| (cores() / 8).clamp(1, 8), |set| set as usize),
             max_backfills: count(&OSD_MAX_BACKFILLS),
-            backfill_full_ratio: config.get(&OSD_BACKFILLFULL_RATIO),
+            failsafe_full_ratio: Ratio::from_f64(config.get(&OSD_FAILSAFE_FULL_RATIO)),
             grace,
             hang_timeout: config.get(&OSD_OP_THREAD_TIMEOUT),
             beacon_interval: config.get(&OSD_BEACON_REPORT_INTERVAL),

@@ -7,7 +7,8 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use crate::{
-    BadMap, ClientId, Epoch, Flag, Osd, OsdId, OsdMap, PgId, Pool, PoolId, Release, Timestamp, Tree,
+    BadMap, ClientId, Epoch, Flag, FullRatios, Osd, OsdId, OsdMap, PgId, Pool, PoolId, Release, Timestamp,
+    Tree,
 };
 
 /// New values by key. `None` removes one.
@@ -20,6 +21,7 @@ pub struct Incremental {
     pub epoch: Epoch,
     flags: BTreeSet<Flag>,
     required_release: Release,
+    full_ratios: FullRatios,
     osds: Changes<OsdId, Arc<Osd>>,
     tree: Option<Arc<Tree>>,
     pools: Changes<PoolId, Arc<Pool>>,
@@ -30,12 +32,24 @@ pub struct Incremental {
 impl Incremental {
     pub fn between(old: &OsdMap, new: &OsdMap) -> Self {
         // Taken apart, so that a new field cannot be forgotten here.
-        let OsdMap { fsid, epoch, flags, required_release, osds, tree, pools, pg_temp, blocklist } = new;
+        let OsdMap {
+            fsid,
+            epoch,
+            flags,
+            required_release,
+            full_ratios,
+            osds,
+            tree,
+            pools,
+            pg_temp,
+            blocklist,
+        } = new;
         Self {
             fsid: *fsid,
             epoch: *epoch,
             flags: flags.clone(),
             required_release: *required_release,
+            full_ratios: *full_ratios,
             osds: changes(&old.osds, osds),
             tree: (old.tree != *tree).then(|| tree.clone()),
             pools: changes(&old.pools, pools),
@@ -58,6 +72,7 @@ impl OsdMap {
         next.epoch = incremental.epoch;
         next.flags.clone_from(&incremental.flags);
         next.required_release = incremental.required_release;
+        next.full_ratios = incremental.full_ratios;
         patch(&mut next.osds, &incremental.osds);
         patch(&mut next.pools, &incremental.pools);
         if let Some(tree) = &incremental.tree {

@@ -2,6 +2,7 @@
 
 mod calendar;
 mod encoding;
+mod fullness;
 mod ids;
 mod incremental;
 mod map;
@@ -14,6 +15,7 @@ mod tree;
 mod words;
 
 pub use encoding::BadMap;
+pub use fullness::{FullRatios, Fullness, Quota, Ratio};
 pub use ids::{ClientId, Epoch, OsdId, PgId, PgShard, PoolId, Release, Shard, ShardId, SnapId, Timestamp};
 pub use incremental::Incremental;
 pub use map::{Flag, OsdMap};

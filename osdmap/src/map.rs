@@ -6,7 +6,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use crate::{ClientId, Epoch, Osd, OsdId, PgId, Pool, PoolId, Release, Timestamp, Tree};
+use crate::{ClientId, Epoch, FullRatios, Osd, OsdId, PgId, Pool, PoolId, Release, Timestamp, Tree};
 
 /// An operator's switch, on the cluster, a bucket or an OSD.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -31,6 +31,7 @@ pub struct OsdMap {
     pub flags: BTreeSet<Flag>,
     /// No OSD of an older release may boot.
     pub required_release: Release,
+    pub full_ratios: FullRatios,
     pub osds: BTreeMap<OsdId, Arc<Osd>>,
     pub tree: Arc<Tree>,
     pub pools: BTreeMap<PoolId, Arc<Pool>>,

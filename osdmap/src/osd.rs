@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use crate::{Epoch, Flag, Release, Weight};
+use crate::{Epoch, Flag, Fullness, Release, Weight};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Osd {
@@ -36,6 +36,8 @@ pub struct Osd {
     /// The fraction of its share that it really takes. Zero is "out".
     pub reweight: Weight,
     pub flags: BTreeSet<Flag>,
+    /// As it last reported.
+    pub fullness: Fullness,
 }
 
 impl Osd {

@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Epoch, Level, ObjectId, PgId, PoolId, Shard, SnapId, Timestamp};
+use crate::{Epoch, Level, ObjectId, PgId, PoolId, Quota, Shard, SnapId, Timestamp};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Layout {
@@ -125,6 +125,7 @@ pub struct Pool {
     pub flags: PoolFlags,
     /// From -10 to 10.
     pub recovery_priority: i8,
+    pub quota: Quota,
     pub snaps: Snaps,
     /// Tags and their metadata, which only clients interpret.
     pub applications: BTreeMap<String, BTreeMap<String, String>>,
@@ -143,6 +144,7 @@ impl Pool {
             min_size: layout.default_min_size(),
             flags: PoolFlags::ALL,
             recovery_priority: 0,
+            quota: Quota::default(),
             snaps: Snaps::default(),
             applications: BTreeMap::new(),
         }

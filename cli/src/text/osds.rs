@@ -46,6 +46,7 @@ pub fn osd_df(df: &Value) -> String {
 
 pub fn osd_dump(map: &Value) -> String {
     let mut text = named(map, &["epoch", "fsid", "flags", "require_osd_release"], "\n") + "\n";
+    text += &(named(map, &["full_ratio", "backfillfull_ratio", "nearfull_ratio"], "\n") + "\n");
     text += &lines(&map["pools"], pool);
     text += &lines(&map["osds"], |osd| {
         let (up, within) =

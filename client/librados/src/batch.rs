@@ -11,6 +11,8 @@ use crate::pointers::{Handle, Out};
 
 const OP_FLAG_EXCL: c_int = 1;
 const OP_FLAG_FAILOK: c_int = 2;
+const OPERATION_FULL_TRY: c_int = 64;
+const OPERATION_FULL_FORCE: c_int = 128;
 const OPERATION_ORDERSNAP: c_int = 512;
 
 #[derive(Default)]
@@ -18,6 +20,7 @@ pub struct Batch {
     pub steps: Vec<Step>,
     /// Now, unless given.
     pub mtime: Option<Timestamp>,
+    pub full_try: bool,
     pub delivery: Delivery,
 }
 
@@ -34,6 +37,7 @@ impl<A: Into<Action>> From<A> for Batch {
         Self {
             steps: vec![step],
             mtime: None,
+            full_try: false,
             delivery: Delivery { destinations: vec![destination], simple: true },
         }
     }
@@ -111,6 +115,7 @@ impl Handle<Compound> {
         if flags & OPERATION_ORDERSNAP != 0 {
             return Err(unsupported("LIBRADOS_OPERATION_ORDERSNAP"));
         }
-        refused.map_or(Ok(Batch { mtime, ..batch }), Err)
+        let full_try = flags & (OPERATION_FULL_TRY | OPERATION_FULL_FORCE) != 0;
+        refused.map_or(Ok(Batch { mtime, full_try, ..batch }), Err)
     }
 }

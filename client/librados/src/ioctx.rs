@@ -96,5 +96,6 @@ impl Io {
 
 fn request(pool: &Pool, object: Text, batch: Batch) -> Result<(ObjectRequest, Delivery)> {
     let request = pool.request(object.bytes()?, batch.steps)?;
-    Ok((ObjectRequest { mtime: batch.mtime.unwrap_or(request.mtime), ..request }, batch.delivery))
+    let (mtime, full_try) = (batch.mtime.unwrap_or(request.mtime), batch.full_try || request.full_try);
+    Ok((ObjectRequest { mtime, full_try, ..request }, batch.delivery))
 }

@@ -40,6 +40,7 @@ impl Scene {
         let request = ObjectRequest {
             object: ObjectId::new(b"", b"a").unwrap(),
             at_snap: None,
+            full_try: false,
             snap_context: SnapContext::default(),
             mtime: Timestamp(0),
             steps: vec![op.into()],

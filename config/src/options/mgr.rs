@@ -9,8 +9,6 @@ options! {
     MGR_STATS_STALE_AFTER: Duration = seconds("mgr_stats_stale_after", "5", 1.0, 3600.0);
     /// How long a request may wait before health reports it as slow.
     OSD_OP_COMPLAINT_TIME: Duration = seconds("osd_op_complaint_time", "30", 0.1, 86_400.0);
-    /// The fraction of an OSD's capacity above which health reports it as nearly full.
-    MON_OSD_NEARFULL_RATIO: f64 = number("mon_osd_nearfull_ratio", "0.85", 0.0, 1.0);
     /// Whether the manager serves the status page and the metrics.
     MGR_HTTP: bool = switch("mgr_http", "true");
     /// How long a drained failure domain keeps `noout`.

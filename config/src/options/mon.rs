@@ -10,6 +10,14 @@ options! {
     MON_INITIAL_MEMBERS: Vec<String> = list("mon_initial_members", "");
     /// How long an OSD stays down before it is marked out and its data is rebuilt elsewhere.
     MON_OSD_DOWN_OUT_INTERVAL: Duration = seconds("mon_osd_down_out_interval", "600", 0.0, 31_536_000.0);
+    /// No OSD is marked out by that timer while less than this fraction of them is in.
+    MON_OSD_MIN_IN_RATIO: f64 = number("mon_osd_min_in_ratio", "0.75", 0.0, 1.0);
+    /// Health warns of an OSD this full. `osd set-nearfull-ratio` overrides it.
+    MON_OSD_NEARFULL_RATIO: f64 = number("mon_osd_nearfull_ratio", "0.85", 0.0, 1.0);
+    /// An OSD this full refuses backfills. `osd set-backfillfull-ratio` overrides it.
+    MON_OSD_BACKFILLFULL_RATIO: f64 = number("mon_osd_backfillfull_ratio", "0.9", 0.0, 1.0);
+    /// While an OSD is this full, writes fail with `ENOSPC`. `osd set-full-ratio` overrides it.
+    MON_OSD_FULL_RATIO: f64 = number("mon_osd_full_ratio", "0.95", 0.0, 1.0);
     /// How long an OSD may send the monitors nothing before it is marked down with no report from its peers.
     MON_OSD_REPORT_TIMEOUT: Duration = seconds("mon_osd_report_timeout", "20", 5.0, 86_400.0);
     /// How many hosts must report a silent OSD. Fewer will do where fewer other hosts are up.

@@ -33,8 +33,8 @@ options! {
     OSD_CLIENT_MESSAGE_SIZE_CAP: u64 = size("osd_client_message_size_cap", "0", 0, 2 << 30);
     /// A client that reads none of its waiting replies for this long is disconnected.
     OSD_CLIENT_READ_TIMEOUT: Duration = seconds("osd_client_read_timeout", "30", 1.0, 3600.0);
-    /// An OSD this full refuses backfills.
-    OSD_BACKFILLFULL_RATIO: f64 = number("mon_osd_backfillfull_ratio", "0.9", 0.0, 1.0);
+    /// An OSD this full counts as full, whatever `osd set-full-ratio` says.
+    OSD_FAILSAFE_FULL_RATIO: f64 = number("osd_failsafe_full_ratio", "0.97", 0.0, 1.0);
     /// The pause after a full OSD refused a backfill.
     OSD_BACKFILL_RETRY_INTERVAL: Duration = seconds("osd_backfill_retry_interval", "5", 0.1, 3600.0);
     /// The objects that backfill and snapshot trimming look at in one step.

@@ -64,7 +64,9 @@ impl ClusterView {
         let shards = shards_by_osd(self.pgs_of(pool.id).map(|(_, pg)| &pg.mapping.up));
         let whole_shards = f64::from(pool.pg_num) * pool.layout.k() as f64;
         let room = |(osd, count): (&OsdId, &u64)| {
-            Some((self.osds.get(osd)?.available_bytes as f64 * whole_shards / *count as f64) as u64)
+            let OsdStats { total_bytes, available_bytes, .. } = **self.osds.get(osd)?;
+            let kept = total_bytes - self.map.full_ratios.full.of(total_bytes);
+            Some((available_bytes.saturating_sub(kept) as f64 * whole_shards / *count as f64) as u64)
         };
         shards.iter().filter_map(room).min().unwrap_or(0)
     }
@@ -88,6 +90,8 @@ impl ClusterView {
                 "bytes_used": raw,
                 "percent_used": ratio(usage.bytes, usage.bytes.saturating_add(room)),
                 "max_avail": room,
+                "quota_bytes": pool.quota.max_bytes,
+                "quota_objects": pool.quota.max_objects,
                 "rd": self.sum_in(pool, |pg| pg.io.reads),
                 "rd_bytes": self.sum_in(pool, |pg| pg.io.read_bytes),
                 "wr": self.sum_in(pool, |pg| pg.io.writes),
@@ -162,7 +166,8 @@ mod tests {
     #[test]
     fn a_pool_has_room_until_its_fullest_osd_has_none() {
         let mut view = view();
-        Arc::make_mut(view.osds.get_mut(&OsdId(3)).unwrap()).available_bytes = 1000;
+        let fullest = Arc::make_mut(view.osds.get_mut(&OsdId(3)).unwrap());
+        (fullest.total_bytes, fullest.available_bytes) = (100_000, 6000);
         let stats = &view.df()["pools"][0]["stats"];
         assert_eq!([&stats["stored"], &stats["bytes_used"], &stats["max_avail"]], [32_000, 48_000, 4000]);
     }

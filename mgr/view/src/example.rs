@@ -65,7 +65,7 @@ pub fn clean_report(map: &OsdMap, id: u32) -> OsdStats {
         total_bytes: 1 << 20,
         used_bytes: 1 << 18,
         available_bytes: 3 << 18,
-        backfill_full: false,
+
         pgs: pgs.filter(|stats| stats.mapping.primary.unwrap().osd == osd).collect(),
         shards: Vec::new(),
         slow_requests: 0,
@@ -83,7 +83,7 @@ pub fn clean_ledger(map: Arc<OsdMap>) -> Ledger {
 }
 
 pub fn view() -> ClusterView {
-    let mut view = ClusterView { nearfull_ratio: 0.85, ..clean_ledger(map()).view(Duration::ZERO, STALE) };
+    let mut view = clean_ledger(map()).view(Duration::ZERO, STALE);
     view.mgrs.active = Some(Mgr::default());
     view
 }

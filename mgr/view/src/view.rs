@@ -24,7 +24,6 @@ pub struct ClusterView {
     pub rates: Rates,
     /// Until recovery ends at its present pace. `None` while it makes no progress.
     pub time_left: Option<Duration>,
-    pub nearfull_ratio: f64,
 }
 
 #[derive(Clone, Debug, Default)]

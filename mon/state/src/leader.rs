@@ -13,6 +13,7 @@ use crate::draft::Draft;
 use crate::liveness::Liveness;
 use crate::mgrs::MgrWatch;
 use crate::retention::Retention;
+use crate::space::Space;
 use crate::state::Receipt;
 use crate::{Options, Proposal, State, boot, peering};
 
@@ -87,6 +88,7 @@ struct Watch {
     osds: Liveness,
     mgrs: MgrWatch,
     retention: Retention,
+    space: Space,
 }
 
 /// Before the round ends, it is not known whether it makes an epoch.
@@ -152,6 +154,7 @@ impl<T> Leader<T> {
             }
         }
 
+        work.watch.space.settle(&mut work.draft);
         let (proposal, epoch) = work.draft.finish(work.receipts);
         let reply = |outcome| match outcome {
             Outcome::Settled(reply) => reply,
@@ -201,7 +204,8 @@ impl Work<'_> {
         match commands::find(args.prefix())? {
             Command::Query(query) => {
                 let state = self.draft.base;
-                let data = query(&View { state, quorum: self.quorum, osds: &self.watch.osds }, args)?;
+                let Watch { osds, space, .. } = &*self.watch;
+                let data = query(&View { state, quorum: self.quorum, osds, space }, args)?;
                 Ok(Outcome::Settled(Reply { data, message: String::new(), epoch: state.map().epoch }))
             }
             Command::Change(change) => self.once(id, |work| {
@@ -255,6 +259,7 @@ impl Work<'_> {
             OsdReport::CancelFailure { target } => osds.acquit(from, *target),
             OsdReport::Beacon(beacon) => {
                 osds.beacon(from, beacon);
+                self.watch.space.hear(draft, from.osd, beacon);
                 self.watch.retention.note(draft.base.map(), &beacon.last_epoch_clean);
             }
             OsdReport::Stopping => {}

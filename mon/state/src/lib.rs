@@ -23,6 +23,7 @@ mod options;
 mod peering;
 mod retention;
 mod solo;
+mod space;
 mod state;
 
 pub use commands::{Args, Member, Quorum, check_name, command_names};

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use spirula_ops::Error;
 use spirula_ops::mon::{Beacon, Run};
-use spirula_osdmap::{Epoch, Flag, OsdId, OsdMap, Weight};
+use spirula_osdmap::{Epoch, Flag, OsdId, OsdMap, Ratio, Weight};
 use tracing::info;
 
 use crate::Options;
@@ -48,6 +48,12 @@ struct Flaps {
 
 fn is_running(map: &OsdMap, run: Run) -> bool {
     map.osd(run.osd).is_some_and(|osd| osd.up && osd.up_from == run.up_from)
+}
+
+/// When many OSDs are down, the cause is seldom their disks, and rebuilding them all would fill the rest.
+fn has_enough_in(draft: &Draft) -> bool {
+    let within = draft.map.osds.values().filter(|osd| osd.is_in()).count();
+    Ratio::from_f64(within as f64 / draft.map.osds.len() as f64) >= draft.options.min_in_ratio
 }
 
 impl Liveness {
@@ -178,6 +184,7 @@ impl Liveness {
             if is_due
                 && draft.map.osd(*id).is_some_and(|osd| osd.is_in())
                 && !draft.map.flag_covers(Flag::NoOut, *id)
+                && has_enough_in(draft)
             {
                 info!("marking {id} out in epoch {}: it has been down for {interval:?}", draft.epoch());
                 let reweight = std::mem::replace(&mut draft.osd_mut(*id).reweight, Weight::ZERO);

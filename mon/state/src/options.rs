@@ -5,11 +5,14 @@ use std::time::Duration;
 use spirula_config::options::{mon, osd};
 use spirula_config::{Config, Name, Role, Section};
 use spirula_ops::mon::CentralConfig;
+use spirula_osdmap::{FullRatios, Ratio};
 
 /// The help of each is with the option that it is read from.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Options {
     pub down_out_interval: Duration,
+    pub min_in_ratio: Ratio,
+    pub full_ratios: FullRatios,
     pub report_timeout: Duration,
     pub min_down_reporters: usize,
     pub max_flap_delay: Duration,
@@ -52,8 +55,15 @@ impl Options {
 
 impl From<&Config> for Options {
     fn from(config: &Config) -> Self {
+        let ratio = |option| Ratio::from_f64(config.get(option));
         Self {
             down_out_interval: config.get(&mon::MON_OSD_DOWN_OUT_INTERVAL),
+            min_in_ratio: ratio(&mon::MON_OSD_MIN_IN_RATIO),
+            full_ratios: FullRatios {
+                nearfull: ratio(&mon::MON_OSD_NEARFULL_RATIO),
+                backfillfull: ratio(&mon::MON_OSD_BACKFILLFULL_RATIO),
+                full: ratio(&mon::MON_OSD_FULL_RATIO),
+            },
             report_timeout: config.get(&mon::MON_OSD_REPORT_TIMEOUT).max(missed_beacons(config)),
             min_down_reporters: config.get(&mon::MON_OSD_MIN_DOWN_REPORTERS) as usize,
             max_flap_delay: config.get(&mon::MON_OSD_MAX_FLAP_DELAY),

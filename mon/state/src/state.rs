@@ -7,8 +7,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use spirula_ops::mon::{CentralConfig, MgrMap, Reply};
 use spirula_osdmap::{
-    BadMap, Bucket, Epoch, Incremental, Layout, Level, OsdId, OsdMap, PoolId, Release, Timestamp, Tree,
-    Weight,
+    BadMap, Bucket, Epoch, Fullness, Incremental, Layout, Level, OsdId, OsdMap, PoolId, Ratio, Release,
+    Timestamp, Tree, Weight,
 };
 use uuid::Uuid;
 
@@ -43,6 +43,8 @@ pub(crate) struct Records {
     pub auto_out: BTreeMap<OsdId, Weight>,
     /// Stores that were purged or replaced. What they hold has been given up, so they never boot again.
     pub retired: BTreeSet<Uuid>,
+    /// Those that a command has set.
+    pub full_ratios: BTreeMap<Fullness, Ratio>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -9,7 +9,7 @@ use spirula_ops::{Request, ToClient};
 use spirula_osdmap::{ClientId, Epoch, OsdId, OsdMap, PgId, Timestamp};
 use spirula_store::Store;
 
-use crate::{Options, PeerMessage};
+use crate::{Options, PeerMessage, Room};
 
 /// The time, read *after* the event that it goes with was taken from its queue.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -119,6 +119,10 @@ pub enum Event {
     Options(Options),
     /// Whether the disk is too full to take a backfill.
     BackfillFull(bool),
+    /// It is ample until this says otherwise. Give it before the [`Self::Synced`] of the writes that it counts.
+    Room(Room),
+    /// New requests are waiting for memory, so those that are stuck should be given back.
+    Crowded,
 }
 
 #[derive(Debug)]
@@ -127,6 +131,8 @@ pub enum Effect {
     Peer { to: OsdId, up_from: Epoch, message: PeerMessage },
     /// Lost if the client has no stream.
     Client { to: ClientId, message: ToClient },
+    /// End the client's stream, so that it sends all its requests again.
+    HangUp(ClientId),
     /// Sync the store, off this thread, and then give back the ticket or a later one.
     Sync(Ticket),
     /// Asks the monitor to raise this OSD's `up_thru` to at least this epoch. It is repeated until a map shows it.

@@ -13,8 +13,9 @@ use crate::Options;
 use crate::driver::{Effect, Now, Setup, SlotRequest, Ticket};
 use crate::exec::Stacks;
 use crate::gauge::Gauge;
-use crate::message::{Body, PeerMessage};
+use crate::message::{Body, PeerMessage, Report};
 use crate::peering::MapHistory;
+use crate::room::{Room, Rooms};
 
 pub(crate) struct Env {
     pub osd: OsdId,
@@ -24,6 +25,7 @@ pub(crate) struct Env {
     pub now: Now,
     pub maps: MapHistory,
     pub backfill_full: bool,
+    pub rooms: Rooms,
     /// When a client last sent a request. Background work yields while that is recent.
     pub last_request: Option<Duration>,
     pub stacks: Stacks,
@@ -45,6 +47,7 @@ impl Env {
             classes: setup.classes,
             options: setup.options,
             now,
+            rooms: Rooms::new(maps.current()),
             maps,
             backfill_full: false,
             last_request: None,
@@ -107,9 +110,13 @@ impl Env {
     }
 
     pub fn synced(&mut self, ticket: Ticket) {
+        let mut warned = None;
         while let Some((_, to, run, message)) =
             self.unsynced.pop_front_if(|(waits_for, ..)| *waits_for <= ticket)
         {
+            if self.rooms.own != Room::AMPLE && warned.replace(to) != Some(to) {
+                self.deliver(to, run, PeerMessage { body: Report::Room(self.rooms.own).into(), ..message });
+            }
             self.deliver(to, run, message);
         }
     }

@@ -1,9 +1,9 @@
-//! Bounds the bytes that a worker's jobs are reading from other shards.
+//! Counts the bytes that a worker has on their way from or to other shards.
 
 use std::cell::Cell;
 use std::rc::Rc;
 
-/// No job starts while this much is on its way. It keeps the shards' answers well within what a link may queue.
+/// No job starts while this much is being read. It keeps the shards' answers well within what a link may queue.
 const MAX_BYTES: u64 = 128 << 20;
 
 #[derive(Default)]
@@ -15,6 +15,10 @@ pub(crate) struct Held(Rc<Cell<u64>>, u64);
 impl Gauge {
     pub fn is_full(&self) -> bool {
         self.0.get() >= MAX_BYTES
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.0.get()
     }
 
     pub fn add(&self, bytes: u64) -> Held {

@@ -4,6 +4,7 @@
 //! which goes through `peering` and then is `active`. Requests and rebuilds run in `exec`.
 
 mod active;
+mod backoff;
 mod change;
 mod code;
 mod context;
@@ -22,6 +23,7 @@ mod peering;
 mod pg;
 mod primary;
 pub mod reserver;
+mod room;
 mod shard;
 mod version;
 mod worker;
@@ -31,4 +33,5 @@ pub use driver::{
 };
 pub use message::PeerMessage;
 pub use options::Options;
+pub use room::Room;
 pub use worker::Worker;

@@ -14,6 +14,7 @@ use crate::driver::Attempt;
 use crate::log::{Entry, Log, Remembered, Tail};
 use crate::meta::{Meta, Standing, Table};
 use crate::overlay::PageQuery;
+use crate::room::Room;
 use crate::shard::{Fill, State};
 use crate::version::{Generation, Version};
 
@@ -110,6 +111,8 @@ pub(crate) enum Report {
         more: bool,
     },
     Backfilled,
+    /// From an OSD that is running short of space.
+    Room(Room),
     Reservation {
         attempt: Attempt,
         verdict: Verdict,
@@ -302,6 +305,7 @@ impl Report {
             Self::Return { .. } => "read_done",
             Self::Scanned { .. } => "scanned",
             Self::Backfilled => "backfilled",
+            Self::Room(_) => "room",
             Self::Reservation { .. } => "reservation",
         }
     }

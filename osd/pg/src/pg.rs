@@ -11,7 +11,7 @@ use crate::code;
 use crate::context::Context;
 use crate::driver::{Direction, SlotNews};
 use crate::env::Env;
-use crate::message::{Body, PeerMessage, Verdict};
+use crate::message::{Body, PeerMessage, Report, Verdict};
 use crate::peering::Interval;
 use crate::primary::Primary;
 use crate::shard::{Replica, StoredShard};
@@ -131,6 +131,10 @@ impl Pg {
                 self.replica(env, message.to).obey(env, order)
             }
             Body::Order(_) => Ok(()),
+            Body::Report(Report::Room(room)) => {
+                env.rooms.hear(osd, room, env.now.monotonic);
+                Ok(())
+            }
             Body::Report(report) => {
                 self.with_primary(env, |primary, cx| primary.hear(cx, from, report)).unwrap_or(Ok(()))
             }

@@ -8,12 +8,16 @@ use spirula_osdmap::{ClientId, PgShard, Pool};
 use spirula_store::StoreError;
 
 use crate::active::{Active, Members};
+use crate::backoff::Backoff;
 use crate::context::Context;
 use crate::driver::{Attempt, Command};
 use crate::env::Env;
 use crate::message::{Report, Verdict};
 use crate::peering::{Interval, Peering, names};
 use crate::shard::StoredShard;
+
+/// A PG that has served nothing for this long is not just peering as usual.
+const STUCK_AFTER: Duration = Duration::from_secs(1);
 
 /// Members are storing the log, and with it their own `last_epoch_started`.
 struct Activating {
@@ -33,11 +37,18 @@ pub(crate) struct Primary {
     phase: Phase,
     /// Requests that wait for the PG to serve, with when each came.
     held: VecDeque<(Request, Duration)>,
+    backoff: Backoff<()>,
+    began: Duration,
 }
 
 impl Primary {
     pub fn start(cx: &mut Context) -> Result<Self, StoreError> {
-        let mut primary = Self { phase: Phase::Peering(Box::new(Peering::new(cx))), held: VecDeque::new() };
+        let mut primary = Self {
+            phase: Phase::Peering(Box::new(Peering::new(cx))),
+            held: VecDeque::new(),
+            backoff: Backoff::default(),
+            began: cx.env.now.monotonic,
+        };
         primary.peer(cx, false)?;
         Ok(primary)
     }
@@ -67,6 +78,7 @@ impl Primary {
         while let Some((request, arrived)) = self.held.pop_front_if(|_| active.is_serving()) {
             active.request(cx, request, arrived)?;
         }
+        self.backoff.recall(cx.env, |()| active.is_serving());
         active.tend(cx)?;
         self.phase = Phase::Active(Box::new(active));
         Ok(())
@@ -74,6 +86,7 @@ impl Primary {
 
     pub fn request(&mut self, cx: &mut Context, request: Request) -> Result<(), StoreError> {
         match &mut self.phase {
+            _ if self.backoff.refuses(cx.env, &(), request.id) => {}
             Phase::Active(active) if active.is_serving() => {
                 return active.request(cx, request, cx.env.now.monotonic);
             }
@@ -82,8 +95,19 @@ impl Primary {
         Ok(())
     }
 
+    /// Gives back the requests that wait for this PG to serve, or for an unfound object.
+    pub fn back_off(&mut self, cx: &mut Context) {
+        if cx.env.now.monotonic >= self.began + STUCK_AFTER {
+            self.held.drain(..).for_each(|(request, _)| self.backoff.give_back(cx.env, (), request.id));
+        }
+        if let Phase::Active(active) = &mut self.phase {
+            active.back_off(cx);
+        }
+    }
+
     /// The client sends them all again on its next stream, so those that only wait need not be kept.
     pub fn client_left(&mut self, cx: &mut Context, client: ClientId) {
+        self.backoff.client_left(client);
         self.held.retain(|(request, _)| {
             if request.id.client == client {
                 cx.env.drop_request(request.id);

@@ -11,7 +11,7 @@ use crate::env::Env;
 use crate::peering::MapHistory;
 use crate::pg::Pg;
 use crate::primary::Primary;
-use crate::{Command, Effect, Event, Now, PeerMessage, Setup, Share, SlotNews, shard};
+use crate::{Command, Effect, Event, Now, PeerMessage, Room, Setup, Share, SlotNews, shard};
 
 /// Not `Send`, because it owns coroutines. Any error from it is fatal to the OSD.
 pub struct Worker {
@@ -123,11 +123,22 @@ impl Worker {
             Event::MapsTrimmed(oldest) => env.maps.trim(oldest),
             Event::ClientLeft(client) => self.client_left(client),
             Event::Synced(ticket) => env.synced(ticket),
-            Event::Tick => self
-                .pgs
-                .values_mut()
-                .filter_map(|pg| pg.with_primary(env, Primary::tick))
-                .collect::<Result<(), _>>()?,
+            Event::Tick => {
+                env.rooms.forget_older(env.options.lease, env.now.monotonic);
+                self.pgs
+                    .values_mut()
+                    .filter_map(|pg| pg.with_primary(env, Primary::tick))
+                    .collect::<Result<(), _>>()?
+            }
+            Event::Room(room) => {
+                env.rooms.own = room;
+                if room != Room::AMPLE {
+                    env.rooms.hear(env.osd, room, env.now.monotonic);
+                }
+            }
+            Event::Crowded => {
+                self.pgs.values_mut().for_each(|pg| _ = pg.with_primary(env, Primary::back_off))
+            }
             Event::Slot(news @ (SlotNews::Granted(slot) | SlotNews::Preempted(slot))) => {
                 self.pgs.get_mut(&slot.pg).map_or(Ok(()), |pg| pg.hear_of_slot(env, news))?;
             }
@@ -188,6 +199,7 @@ impl Worker {
 
     fn new_map(&mut self, map: Arc<OsdMap>) -> Result<(), StoreError> {
         let (remaps, env) = (self.env.maps.push(map.clone()), &mut self.env);
+        env.rooms.follow(&map);
         self.run.take_if(|run| env.run_of(env.osd) != Some(*run));
         for (id, mut pg) in std::mem::take(&mut self.pgs) {
             match map.pool(id.pool) {

@@ -157,7 +157,7 @@ impl Sessions {
         Ok(())
     }
 
-    fn end(&mut self, client: ClientId, crew: &mut Crew) -> Result<(), StoreError> {
+    pub fn end(&mut self, client: ClientId, crew: &mut Crew) -> Result<(), StoreError> {
         match self.sessions.remove(&client) {
             Some(_) => crew.tell_all(|| Event::ClientLeft(client)),
             None => Ok(()),
@@ -183,6 +183,11 @@ impl Sessions {
 
     pub fn hold_back(&self, hold: bool) {
         self.throttle.hold_back(hold);
+    }
+
+    /// Whether some client is waiting for its turn at the budget.
+    pub fn is_crowded(&self) -> bool {
+        self.sessions.values().any(|session| session.account.is_spent())
     }
 
     /// Frees the share of the budget that clients hold by not reading.

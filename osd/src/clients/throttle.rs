@@ -96,6 +96,11 @@ impl Account {
         Charge { _own: own, _shared: shared }
     }
 
+    /// Whoever waits for a pool is given all that it has.
+    pub fn is_spent(&self) -> bool {
+        [&self.own, &self.shared].iter().any(|pool| pool.free.available_permits() == 0)
+    }
+
     pub fn note_reply(&self, bytes: usize) {
         let faded = self.reply_guess.load(Relaxed) / 8 * 7;
         self.reply_guess.store(faded.max(bytes as u64), Relaxed);
@@ -144,6 +149,7 @@ mod tests {
             at_snap: None,
             snap_context: Default::default(),
             mtime: Default::default(),
+            full_try: false,
             steps: vec![op.into()],
         };
         Request {

@@ -114,7 +114,7 @@ impl Op {
     }
 
     /// The bytes that it carries or writes.
-    fn volume(&self) -> u64 {
+    pub fn volume(&self) -> u64 {
         match self {
             Self::WriteSame { length, data, .. } => (data.len() as u64).max(*length),
             other => other.payload_len() as u64,
@@ -202,6 +202,7 @@ mod tests {
             at_snap: None,
             snap_context: SnapContext::default(),
             mtime: Timestamp(0),
+            full_try: false,
             steps: ops.into_iter().map(Step::from).collect(),
         }
     }

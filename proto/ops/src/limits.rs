@@ -31,3 +31,5 @@ pub const MAX_WATCHERS: usize = 1024;
 pub const MAX_NOTIFY_PAYLOAD: usize = 1 << 20;
 /// The longest timeout of a watch or a notify, in seconds.
 pub const MAX_TIMEOUT_SECONDS: u64 = 3600;
+/// What a request with `full_try` may write at a full disk or quota.
+pub const MAX_FULL_TRY_BYTES: u64 = 1 << 20;

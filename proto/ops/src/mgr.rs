@@ -21,8 +21,6 @@ pub struct OsdStats {
     pub total_bytes: u64,
     pub used_bytes: u64,
     pub available_bytes: u64,
-    /// Whether it is too full to take a backfill.
-    pub backfill_full: bool,
     /// The PGs that it is the primary of.
     pub pgs: Vec<PgStats>,
     /// Every shard that it stores, strays included.

@@ -3,10 +3,11 @@
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
-use spirula_osdmap::{Epoch, OsdId, PgId, Release, Weight};
+use spirula_osdmap::{Epoch, Fullness, OsdId, PgId, Release, Weight};
 use uuid::Uuid;
 
 pub use crate::Run;
+use crate::Usage;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Boot {
@@ -37,13 +38,16 @@ pub struct PgTemp {
     pub epoch: Epoch,
 }
 
-/// Due every `osd_beacon_report_interval`, and at once when a map changes the blocklist.
+/// Due every `osd_beacon_report_interval`, and at once when its fullness or the blocklist changes.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Beacon {
     /// The newest map that *every* worker of the OSD has taken in.
     pub epoch: Epoch,
     /// For each PG that it leads.
     pub last_epoch_clean: Vec<(PgId, Epoch)>,
+    /// For each of those that has peered.
+    pub usage: Vec<(PgId, Usage)>,
+    pub fullness: Fullness,
     pub used_bytes: u64,
     pub total_bytes: u64,
 }

@@ -233,6 +233,23 @@ impl Op {
         )
     }
 
+    /// Whether it may store something new. Other writes only take away, or keep a watch.
+    pub fn adds(&self) -> bool {
+        use Op::*;
+        matches!(
+            self,
+            Create { .. }
+                | Write { .. }
+                | WriteFull { .. }
+                | Append { .. }
+                | WriteSame { .. }
+                | Replace(_)
+                | SetXattr { .. }
+                | OmapSet { .. }
+                | OmapSetHeader { .. }
+        )
+    }
+
     pub fn uses_omap(&self) -> bool {
         use Op::*;
         match self {

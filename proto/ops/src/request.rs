@@ -33,6 +33,9 @@ pub struct ObjectRequest {
     pub snap_context: SnapContext,
     /// Becomes the object's mtime, if the request changes it.
     pub mtime: Timestamp,
+    /// At a full disk or quota, it may still write a little, so long as the object's data gets no longer.
+    /// It is for the bookkeeping of deletes.
+    pub full_try: bool,
     pub steps: Vec<Step>,
 }
 

@@ -15,6 +15,7 @@ pub enum PgState {
     Activating,
     Clean,
     RecoveryWait,
+    RecoveryToofull,
     RecoveryUnfound,
     Recovering,
     ForcedRecovery,

@@ -33,6 +33,7 @@ impl From<Request> for wire::Request {
                 snap_seq: request.snap_context.seq.0,
                 snaps: request.snap_context.snaps.into_iter().map(|snap| snap.0).collect(),
                 mtime: request.mtime.0,
+                full_try: request.full_try,
                 steps: request.steps.into_iter().map(Into::into).collect(),
             }),
             Target::List { namespace, after, limit } => wire::request::Target::List(wire::ListRequest {
@@ -67,6 +68,7 @@ impl wire::Request {
                     snaps: request.snaps.into_iter().map(SnapId).collect(),
                 },
                 mtime: Timestamp(request.mtime),
+                full_try: request.full_try,
                 steps: request.steps.into_iter().map(Step::try_from).collect::<Result<_, _>>()?,
             }),
             Some(wire::request::Target::List(list)) => Target::List {

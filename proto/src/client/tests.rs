@@ -31,6 +31,7 @@ fn request(tid: u64, ops: Vec<Op>) -> Request {
             at_snap: None,
             snap_context: SnapContext { seq: SnapId(8), snaps: vec![SnapId(7), SnapId(2)] },
             mtime: Timestamp(66),
+            full_try: true,
             steps: ops.into_iter().map(|op| Step { may_fail: op.writes(), op }).collect(),
         }),
     }

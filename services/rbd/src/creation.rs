@@ -121,6 +121,7 @@ impl Images {
     async fn destroy(&self, entry: Entry) -> Result<()> {
         let lock = Lock::new(HeaderObject::new(&self.pool, &entry.id));
         let keeper = except(Errno::ENOENT, lock.keep().await)?;
+        let images = Self::new(self.pool.with_full_try());
         let removal = async {
             if keeper.is_some() {
                 check_unused(&lock).await?;
@@ -128,13 +129,13 @@ impl Images {
             if entry.stage != Stage::Ready {
                 except(
                     Errno::ENOENT,
-                    self.call(directory::SETTLE, (entry.id.clone(), Stage::Abandoned)).await,
+                    images.call(directory::SETTLE, (entry.id.clone(), Stage::Abandoned)).await,
                 )?;
             }
             if keeper.is_some() {
                 self.remove_objects(&lock).await?;
             }
-            self.call(directory::REMOVE, entry.id.clone()).await
+            images.call(directory::REMOVE, entry.id.clone()).await
         };
         let outcome = removal.await;
         if let Some(keeper) = keeper {

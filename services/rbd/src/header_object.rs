@@ -48,8 +48,9 @@ impl HeaderObject {
         format!("rbd_data.{}.{object:016x}", self.id)
     }
 
+    /// It works in a full pool, since removing, shrinking and discarding all take the lock and leave notes.
     pub async fn call<In: Wire, Out: Wire>(&self, method: Signature<In, Out>, input: In) -> Result<Out> {
-        invoke(&self.pool, &self.name, method, input).await
+        invoke(&self.pool.with_full_try(), &self.name, method, input).await
     }
 
     pub async fn load(&self) -> Result<header::Header> {

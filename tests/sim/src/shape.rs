@@ -26,8 +26,14 @@ impl Shape {
 
     /// One PG, no spare OSD, default options and steady timing.
     pub fn of(layout: Layout) -> Self {
-        let settings =
-            Settings { workers: 1, options: Options::default(), max_backfills: 1, backfill_full: false };
+        let settings = Settings {
+            workers: 1,
+            options: Options::default(),
+            max_backfills: 1,
+            backfill_full: false,
+            room: spirula_pg::Room::AMPLE,
+            is_crowded: false,
+        };
         Self {
             seed: 0,
             layout,

@@ -85,6 +85,26 @@ extern "C" fn rados_ioctx_set_namespace(io: Io, namespace: Text) {
 }
 
 #[unsafe(no_mangle)]
+extern "C" fn rados_set_pool_full_try(io: Io) {
+    io.configure(|pool| pool.full_try = true);
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn rados_unset_pool_full_try(io: Io) {
+    io.configure(|pool| pool.full_try = false);
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn rados_set_osdmap_full_try(io: Io) {
+    io.configure(|pool| pool.full_try = true);
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn rados_unset_osdmap_full_try(io: Io) {
+    io.configure(|pool| pool.full_try = false);
+}
+
+#[unsafe(no_mangle)]
 extern "C" fn rados_ioctx_get_namespace(io: Io, buffer: Room, len: Len<c_uint>) -> c_int {
     count(|| buffer.of(len.widen()).fill_text(&io.get()?.pool().namespace))
 }

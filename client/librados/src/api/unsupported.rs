@@ -45,10 +45,6 @@ refuse! {
 
 ignore! {
     rados_objects_list_close,
-    rados_set_osdmap_full_try,
-    rados_set_pool_full_try,
-    rados_unset_osdmap_full_try,
-    rados_unset_pool_full_try,
 }
 
 /// It returns nothing, so the request that it is added to fails.

@@ -10,8 +10,6 @@ use crate::view::total;
 
 const START_OSD: &str = "read the OSD's log, then start it (`spirula cluster start osd.N`); \
     if its disk is dead, `spirula osd out N` rebuilds its data elsewhere";
-const MAKE_ROOM: &str = "delete data, add an OSD (`spirula cluster add-osd`), \
-    or move data off it with `spirula osd reweight N 0.9`";
 
 pub(super) fn checks(view: &ClusterView) -> Vec<Option<Check>> {
     vec![
@@ -23,8 +21,6 @@ pub(super) fn checks(view: &ClusterView) -> Vec<Option<Check>> {
         buckets_down(view, Level::Zone, "OSD_ZONE_DOWN"),
         cluster_flags(view),
         narrower_flags(view),
-        nearly_full(view),
-        too_full_for_backfill(view),
         slow_requests(view),
         mixed_versions(view),
     ]
@@ -110,28 +106,6 @@ fn narrower_flags(view: &ClusterView) -> Option<Check> {
         |count| format!("{count} OSDs or buckets have flags set"),
         "when the maintenance is over, `spirula osd unset-group FLAGS WHO`",
     )
-}
-
-fn fullness(view: &ClusterView, id: OsdId) -> String {
-    format!("{id} is {:.0}% full", view.space_of(id).fullness() * 100.0)
-}
-
-fn nearly_full(view: &ClusterView) -> Option<Check> {
-    let near = view
-        .osds
-        .iter()
-        .filter(|(id, osd)| !osd.backfill_full && view.space_of(**id).fullness() > view.nearfull_ratio);
-    Check::warning(
-        "OSD_NEARFULL",
-        near.map(|(id, _)| fullness(view, *id)),
-        |count| counted(count, "nearfull osd"),
-        MAKE_ROOM,
-    )
-}
-
-fn too_full_for_backfill(view: &ClusterView) -> Option<Check> {
-    let full = view.osds.iter().filter(|(_, osd)| osd.backfill_full).map(|(id, _)| fullness(view, *id));
-    Check::warning("OSD_BACKFILLFULL", full, |count| counted(count, "backfillfull osd"), MAKE_ROOM)
 }
 
 fn slow_requests(view: &ClusterView) -> Option<Check> {

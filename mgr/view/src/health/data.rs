@@ -17,7 +17,6 @@ pub(super) fn checks(view: &ClusterView) -> Vec<Option<Check>> {
         degraded(view),
         unfound(view),
         damaged(view),
-        backfill_stalled(view),
         large_omaps(view),
     ]
 }
@@ -33,7 +32,10 @@ fn describe((id, pg): (&PgId, &Pg)) -> String {
     format!("pg {id} is {}, acting [{}]{cause}", state_name(&pg.state()), listed(acting))
 }
 
-fn pgs_where(view: &ClusterView, is_affected: impl Fn(&Pg) -> bool) -> impl Iterator<Item = String> {
+pub(super) fn pgs_where(
+    view: &ClusterView,
+    is_affected: impl Fn(&Pg) -> bool,
+) -> impl Iterator<Item = String> {
     view.pgs.iter().filter(move |(_, pg)| is_affected(pg)).map(describe)
 }
 
@@ -99,15 +101,6 @@ fn damaged(view: &ClusterView) -> Option<Check> {
         FIND_UNFOUND,
     );
     Some(Check { severity: Severity::Err, ..check? })
-}
-
-fn backfill_stalled(view: &ClusterView) -> Option<Check> {
-    Check::warning(
-        "PG_BACKFILL_FULL",
-        pgs_where(view, |pg| pg.is(PgState::BackfillToofull)),
-        |count| format!("Low space hindering backfill: {} backfill_toofull", counted(count, "pg")),
-        "make room on the OSDs that `spirula osd df` shows as fullest; backfill retries by itself",
-    )
 }
 
 fn large_omaps(view: &ClusterView) -> Option<Check> {

@@ -2,6 +2,7 @@
 
 mod daemons;
 mod data;
+mod space;
 #[cfg(test)]
 mod tests;
 
@@ -56,7 +57,7 @@ impl Check {
 }
 
 pub fn checks(view: &ClusterView) -> Vec<Check> {
-    daemons::checks(view).into_iter().chain(data::checks(view)).flatten().collect()
+    daemons::checks(view).into_iter().chain(space::checks(view)).chain(data::checks(view)).flatten().collect()
 }
 
 pub fn severity(checks: &[Check]) -> Severity {

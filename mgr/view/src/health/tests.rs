@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use spirula_ops::mgr::OsdStats;
 use spirula_ops::{PgState, PgStats};
-use spirula_osdmap::{Flag, OsdId, OsdMap, Weight};
+use spirula_osdmap::{Flag, Fullness, OsdId, OsdMap, Weight};
 
 use super::{Severity, checks, severity};
 use crate::ClusterView;
@@ -68,8 +68,6 @@ fn flags_left_set_are_reported() {
 
 #[test]
 fn what_osds_say_of_themselves_is_reported() {
-    raises(&["OSD_NEARFULL"], in_osd(|osd| osd.available_bytes = osd.total_bytes / 100 * 14));
-    raises(&["OSD_BACKFILLFULL"], in_osd(|osd| osd.backfill_full = true));
     raises(&["SLOW_OPS"], in_osd(|osd| osd.slow_requests = 1));
     raises(&["DAEMON_OLD_VERSION"], in_osd(|osd| osd.version = "0.9".to_owned()));
 }
@@ -90,4 +88,18 @@ fn objects_that_cannot_be_rebuilt_are_an_error() {
         pg.state.insert(PgState::RecoveryUnfound);
     };
     assert_eq!(raises(&["OBJECT_UNFOUND", "PG_DAMAGED"], in_pg(lose)), Severity::Err);
+}
+
+#[test]
+fn full_osds_and_pools_are_reported() {
+    let at = |level| in_map(move |map| osd(map, 2).fullness = level);
+    assert_eq!(raises(&["OSD_NEARFULL", "POOL_NEARFULL"], at(Fullness::Nearfull)), Severity::Warn);
+    raises(&["OSD_BACKFILLFULL", "POOL_BACKFILLFULL"], at(Fullness::Backfillfull));
+    assert_eq!(raises(&["OSD_FULL", "POOL_FULL"], at(Fullness::Full)), Severity::Err);
+    raises(&["OSD_OUT_OF_ORDER_FULL"], in_map(|map| map.full_ratios.full = map.full_ratios.nearfull));
+    raises(&["PG_RECOVERY_FULL"], in_pg(|pg| pg.state.extend([PgState::RecoveryToofull])));
+    let reach_quota = |map: &mut OsdMap| {
+        Arc::make_mut(map.pools.values_mut().next().unwrap()).quota.is_reached = true;
+    };
+    assert_eq!(raises(&["POOL_FULL"], in_map(reach_quota)), Severity::Warn);
 }

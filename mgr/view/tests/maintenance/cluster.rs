@@ -88,7 +88,7 @@ impl Cluster {
             total_bytes: 0,
             used_bytes: 0,
             available_bytes: 0,
-            backfill_full: false,
+
             slow_requests: 0,
             read_latency: Latency::default(),
             write_latency: Latency::default(),

@@ -5,7 +5,9 @@ use std::collections::BTreeMap;
 use serde_json::{Value, json};
 use spirula_ops::mon::Run;
 use spirula_ops::{Errno, Error};
-use spirula_osdmap::{Epoch, Layout, Level, ObjectId, Osd, OsdId, OsdMap, PgId, Pool, SnapMode, Tree};
+use spirula_osdmap::{
+    Epoch, Fullness, Layout, Level, ObjectId, Osd, OsdId, OsdMap, PgId, Pool, SnapMode, Tree,
+};
 
 use super::Command::Query;
 use super::args::{invalid, number};
@@ -56,9 +58,12 @@ fn dump(view: &View, args: &Args) -> Result<Value, Error> {
         "fsid": map.fsid,
         "flags": flags.join(","),
         "flags_set": flags,
+        "full_ratio": map.full_ratios.full.as_f64(),
+        "backfillfull_ratio": map.full_ratios.backfillfull.as_f64(),
+        "nearfull_ratio": map.full_ratios.nearfull.as_f64(),
         "require_osd_release": format!("spirula-{}", map.required_release),
         "max_osd": map.osds.keys().next_back().map_or(0, |id| id.0 + 1),
-        "pools": Value::from_iter(map.pools.values().map(|pool| describe_pool(pool))),
+        "pools": Value::from_iter(map.pools.values().map(|pool| describe_pool(map, pool))),
         "osds": Value::from_iter(osds),
         "pg_temp": Value::from_iter(pg_temp),
         "blocklist": Value::from_iter(blocklist),
@@ -73,6 +78,7 @@ fn words<const N: usize>(candidates: [(&str, bool); N]) -> Vec<String> {
 
 fn describe_osd(id: OsdId, osd: &Osd, auto_out: bool) -> Value {
     let mut state = words([("autoout", auto_out), ("exists", true), ("up", osd.up), ("stop", osd.stopped)]);
+    state.extend((osd.fullness > Fullness::Roomy).then(|| osd.fullness.to_string()));
     state.extend(osd.flags.iter().map(ToString::to_string));
     json!({
         "osd": id,
@@ -94,13 +100,18 @@ fn describe_osd(id: OsdId, osd: &Osd, auto_out: bool) -> Value {
     })
 }
 
-fn describe_pool(pool: &Pool) -> Value {
+fn describe_pool(map: &OsdMap, pool: &Pool) -> Value {
+    let fullness = map.fullest().map_or(Fullness::Roomy, |(level, _)| level);
     let (kind, stripe_width) = match pool.layout {
         Layout::Replicated { .. } => (1, 0),
         Layout::Erasure { k, stripe_unit, .. } => (3, u32::from(k) * stripe_unit),
     };
     let is_erasure = pool.layout.is_erasure();
     let flags = words([
+        ("full", fullness == Fullness::Full || pool.quota.is_reached),
+        ("full_quota", pool.quota.is_reached),
+        ("backfillfull", fullness == Fullness::Backfillfull),
+        ("nearfull", fullness == Fullness::Nearfull),
         ("ec_overwrites", is_erasure && pool.flags.overwrites),
         ("ec_optimizations", is_erasure && pool.flags.optimizations),
         ("supports_omap", pool.flags.omap),
@@ -123,6 +134,8 @@ fn describe_pool(pool: &Pool) -> Value {
         "crush_failure_domain": pool.failure_domain,
         "erasure_code_profile": pool.profile.as_deref().unwrap_or_default(),
         "stripe_width": stripe_width,
+        "quota_max_bytes": pool.quota.max_bytes,
+        "quota_max_objects": pool.quota.max_objects,
         "snap_mode": if pool.snaps.mode == SnapMode::Pool { "pool" } else { "selfmanaged" },
         "snap_seq": pool.snaps.seq,
         "pool_snaps": Value::from_iter(snaps),
@@ -134,7 +147,9 @@ fn describe_pool(pool: &Pool) -> Value {
 fn list_pools(view: &View, args: &Args) -> Result<Value, Error> {
     let detail = args.optional("detail")?.is_some_and(|detail| detail != "false");
     let pools = view.state.map().pools.values();
-    Ok(pools.map(|pool| if detail { describe_pool(pool) } else { json!(pool.name) }).collect())
+    Ok(pools
+        .map(|pool| if detail { describe_pool(view.state.map(), pool) } else { json!(pool.name) })
+        .collect())
 }
 
 fn numbered_pools(view: &View, _: &Args) -> Result<Value, Error> {

@@ -12,6 +12,7 @@ mod pool_settings;
 mod pools;
 mod profiles;
 mod snaps;
+mod space;
 mod tree;
 
 use std::fmt::Display;
@@ -26,12 +27,14 @@ pub(crate) use self::tree::ensure_bucket;
 use crate::State;
 use crate::draft::Draft;
 use crate::liveness::Liveness;
+use crate::space::Space;
 
 /// What a query sees: only what is committed.
 pub(crate) struct View<'a> {
     pub state: &'a State,
     pub quorum: &'a Quorum,
     pub osds: &'a Liveness,
+    pub space: &'a Space,
 }
 
 #[derive(Default)]
@@ -73,6 +76,7 @@ const TABLES: &[Table] = &[
     pools::COMMANDS,
     profiles::COMMANDS,
     snaps::COMMANDS,
+    space::COMMANDS,
     tree::COMMANDS,
 ];
 

@@ -94,7 +94,7 @@ fn a_flapping_osd_waits_longer_each_time_and_is_forgiven() {
 
 #[test]
 fn down_becomes_out_and_only_that_is_undone_by_a_boot() {
-    let mut cluster = Cluster::new(3, 3);
+    let mut cluster = Cluster::new(4, 4);
     cluster.command("osd reweight", json!({"id": 0, "weight": 0.5}));
     cluster.command("osd down", json!({"ids": [0, 1]}));
     cluster.pass(599);

@@ -5,6 +5,7 @@ mod commands;
 mod failures;
 mod peering;
 mod pools;
+mod space;
 
 use std::collections::BTreeSet;
 use std::time::Duration;

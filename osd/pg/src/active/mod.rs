@@ -84,6 +84,10 @@ impl Active {
         self.scheduler.client_left(cx, client);
     }
 
+    pub fn back_off(&mut self, cx: &mut Context) {
+        self.scheduler.back_off(cx);
+    }
+
     pub fn hear(&mut self, cx: &mut Context, from: PgShard, report: Report) -> Result<(), StoreError> {
         let Scheduler { members, service, .. } = &mut self.scheduler;
         match (report, service) {
@@ -141,6 +145,8 @@ impl Active {
     }
 
     pub fn tick(&mut self, cx: &mut Context) -> Result<(), StoreError> {
+        let Scheduler { backoff, unfound, .. } = &mut self.scheduler;
+        backoff.recall(cx.env, |object| !unfound.contains(object));
         if self.scheduler.unfound.is_due(cx.env.now.monotonic) {
             self.scheduler.retry_unfound();
         }

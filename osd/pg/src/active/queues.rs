@@ -105,6 +105,20 @@ impl Queues {
         purged
     }
 
+    /// Takes out the requests that wait on an object, but for the first `kept`.
+    pub fn shed(&mut self, object: &ObjectId, kept: usize) -> Vec<RequestId> {
+        let Some(queue) = self.0.get_mut(object) else { return Vec::new() };
+        let mut ids = Vec::new();
+        queue.waiting.retain(|work| {
+            ids.extend(work.request().map(|(id, _)| id));
+            work.request().is_none() || ids.len() <= kept
+        });
+        if queue.running == 0 && queue.waiting.is_empty() {
+            self.0.remove(object);
+        }
+        ids.split_off(kept.min(ids.len()))
+    }
+
     pub fn has(&self, object: &ObjectId, wanted: impl Fn(&Work) -> bool) -> bool {
         self.0.get(object).is_some_and(|queue| queue.waiting.iter().any(wanted))
     }

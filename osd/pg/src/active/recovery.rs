@@ -11,6 +11,8 @@ use super::reservation::{Purpose, Reservation, Urgency};
 use super::scheduler::Scheduler;
 use crate::Options;
 use crate::context::Context;
+use crate::env::Env;
+use crate::meta::Standing;
 
 const MAX_PAUSE: Duration = Duration::from_secs(1);
 
@@ -44,12 +46,19 @@ pub(crate) struct Recovery {
     pub forced_recovery: bool,
     pub forced_backfill: bool,
     pace: Pace,
+    /// How far [`Self::removals`] has looked.
+    looked_at: usize,
 }
 
 /// Missing objects that are worth trying now, some perhaps twice.
 fn due(scheduler: &Scheduler, acting: bool) -> impl Iterator<Item = &ObjectId> {
     let members = scheduler.members.all.values().filter(move |member| member.acting == acting);
     members.flat_map(|member| member.missing.keys()).filter(|object| !scheduler.unfound.is_resting(object))
+}
+
+/// Whether a shard that misses objects has no room for them.
+pub(crate) fn is_too_full(env: &Env, members: &Members) -> bool {
+    members.acting().any(|(at, member)| !member.missing.is_empty() && env.rooms.is_full(at.osd))
 }
 
 impl Recovery {
@@ -70,7 +79,9 @@ impl Recovery {
         let (purpose, members) = (self.purpose(scheduler), &scheduler.members);
         self.forced_recovery &= purpose == Some(Purpose::Recovery);
         self.forced_backfill &= self.needs_backfill(members);
-        let held = match purpose.filter(|purpose| purpose.blocking_flag(cx.env.map()).is_none()) {
+        let purpose = purpose.filter(|purpose| purpose.blocking_flag(cx.env.map()).is_none());
+        let too_full = purpose == Some(Purpose::Recovery) && is_too_full(cx.env, members);
+        let held = match purpose.filter(|_| !too_full) {
             Some(purpose) => self.reserve(cx, members, purpose).then_some(purpose),
             None => {
                 self.reservation.release(cx);
@@ -79,6 +90,9 @@ impl Recovery {
         };
         if !scheduler.rebuilding.is_empty() || self.backfill.is_scanning() || !self.pace.allows_batch(cx) {
             return;
+        }
+        if too_full {
+            return self.removals(cx, scheduler).into_iter().for_each(|object| scheduler.rebuild(object));
         }
         let is_retry = |object: &&ObjectId| scheduler.unfound.contains(object);
         let retries = due(scheduler, true).chain(due(scheduler, false)).filter(is_retry);
@@ -93,6 +107,19 @@ impl Recovery {
             self.pace.begin_batch(cx);
             self.backfill.step(cx, &mut scheduler.members);
         }
+    }
+
+    /// Some of the missing objects that have been deleted. Recovering those may be all that can free a full OSD.
+    fn removals(&mut self, cx: &mut Context, scheduler: &Scheduler) -> Vec<ObjectId> {
+        let (mut removals, mut window) = (Vec::new(), 0);
+        for object in due(scheduler, true).skip(self.looked_at).take(cx.env.options.scan_objects.max(1)) {
+            window += 1;
+            if cx.own.stored.standing(object).is_ok_and(|standing| standing == Standing::default()) {
+                removals.push(object.clone());
+            }
+        }
+        self.looked_at = if window == 0 { 0 } else { self.looked_at + window - removals.len() };
+        removals
     }
 
     fn reserve(&mut self, cx: &mut Context, members: &Members, purpose: Purpose) -> bool {

@@ -14,6 +14,7 @@ use super::members::Members;
 use super::queues::{Asked, Queues, Work};
 use super::service::Service;
 use super::unfound::Unfound;
+use crate::backoff::Backoff;
 use crate::code::Codec;
 use crate::context::Context;
 use crate::exec::{self, Invocation, Job, PushLimits, Scene};
@@ -24,6 +25,7 @@ pub(crate) struct Scheduler {
     /// Absent below `min_size`, where objects are rebuilt and nothing else is done.
     pub service: Option<Service>,
     pub unfound: Unfound,
+    pub backoff: Backoff<ObjectId>,
     /// Objects and bytes.
     pub rebuilt: (u64, u64),
     /// Objects whose rebuild is queued or running.
@@ -34,6 +36,8 @@ pub(crate) struct Scheduler {
     ready: VecDeque<ObjectId>,
     /// Objects whose next work waits for room in the pipeline.
     throttled: VecDeque<ObjectId>,
+    /// Objects whose next write waits to learn how much room an OSD has left.
+    cramped: VecDeque<ObjectId>,
     codec: Rc<Codec>,
 }
 
@@ -43,12 +47,14 @@ impl Scheduler {
             members,
             service,
             unfound: Unfound::default(),
+            backoff: Backoff::default(),
             rebuilt: (0, 0),
             rebuilding: BTreeSet::new(),
             queues: Queues::default(),
             jobs: Jobs::default(),
             ready: VecDeque::new(),
             throttled: VecDeque::new(),
+            cramped: VecDeque::new(),
             codec: Rc::new(Codec::new(cx.pool.layout)),
         }
     }
@@ -62,6 +68,9 @@ impl Scheduler {
         let Target::Object(target) = &request.target else {
             return self.service.as_mut().map_or(Ok(()), |service| service.list(cx, request, arrived));
         };
+        if self.backoff.refuses(cx.env, &target.object, request.id) {
+            return Ok(());
+        }
         let (mut writes, mut alone) = (false, false);
         for step in &target.steps {
             if let Op::Call { class, method, .. } = &step.op {
@@ -128,7 +137,18 @@ impl Scheduler {
         finished.map_or(Ok(()), |(task, outcome)| self.finish(cx, task, outcome))
     }
 
+    pub fn back_off(&mut self, cx: &mut Context) {
+        for object in self.unfound.iter().filter(|object| self.unfound.is_resting(object)) {
+            // Where no member misses the object, one request stays to find out when it is back.
+            let kept = usize::from(self.members.lacking(object).is_empty());
+            for id in self.queues.shed(object, kept) {
+                self.backoff.give_back(cx.env, object.clone(), id);
+            }
+        }
+    }
+
     pub fn client_left(&mut self, cx: &mut Context, client: ClientId) {
+        self.backoff.client_left(client);
         self.queues.purge(client).into_iter().for_each(|id| cx.env.drop_request(id));
     }
 
@@ -144,6 +164,13 @@ impl Scheduler {
 
     /// Runs all that can run, and gives the answers that are due.
     pub fn run(&mut self, cx: &mut Context) -> Result<(), StoreError> {
+        if let Some(service) = &mut self.service {
+            let committed_to = service.pipeline.committed_to();
+            while service.writing.pop_front_if(|(version, _)| *version <= committed_to).is_some() {}
+        }
+        if !self.cramped.is_empty() && !cx.env.rooms.is_cramped() {
+            self.ready.append(&mut self.cramped);
+        }
         loop {
             let room = self.has_room(cx);
             let Some(object) = self.throttled.pop_front_if(|_| room).or_else(|| self.ready.pop_front())
@@ -171,6 +198,11 @@ impl Scheduler {
                     self.queues.push_front(&object, Work::Rebuild);
                     continue;
                 }
+            }
+            if work.writes() && cx.env.rooms.is_cramped() {
+                cx.env.count("cramped");
+                self.cramped.push_back(object);
+                break;
             }
             if !self.has_room(cx) {
                 cx.env.count("throttled");
@@ -225,7 +257,7 @@ impl Scheduler {
             }
             (Work::Request(asked), Some(service), _) => {
                 let answered = asked.writes && asked.request.is_resend && service.answer_resend(cx, asked);
-                invocation(cx, asked).filter(|_| !answered).map(|call| {
+                invocation(cx, &self.members, asked).filter(|_| !answered).map(|call| {
                     Job::new(&mut cx.env.stacks, scene, |shards| {
                         exec::serve(shards, call).map(|served| Outcome::Served(Box::new(served))).into()
                     })
@@ -351,12 +383,13 @@ impl Scheduler {
     }
 }
 
-fn invocation(cx: &Context, asked: &Asked) -> Option<Invocation> {
+fn invocation(cx: &Context, members: &Members, asked: &Asked) -> Option<Invocation> {
     let Target::Object(request) = &asked.request.target else { return None };
     Some(Invocation {
         request: request.clone(),
         client: asked.request.id.client,
         writes: asked.writes,
+        allowance: cx.env.rooms.allowance(members.all.keys().map(|at| at.osd)),
         map: cx.env.map().clone(),
         pool: cx.pool.clone(),
         classes: cx.env.classes.clone(),

@@ -1,6 +1,6 @@
 //! The part of a primary that exists only while the PG may serve clients: it logs writes and gives answers.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
 
 use spirula_ops::{Errno, Error, IoTotals, Op, Output, Reply, Request, RequestId, Target, WatcherId};
@@ -17,8 +17,10 @@ use super::watches::Watches;
 use crate::code;
 use crate::context::Context;
 use crate::exec::{Proposal, Served, WatchEvent};
+use crate::gauge::Held;
 use crate::log::{Entry, Recall, Receipt};
 use crate::meta::{Meta, Standing};
+use crate::room::Demand;
 use crate::shard::encode;
 use crate::version::{ShardSet, Version};
 
@@ -34,6 +36,8 @@ pub(crate) struct Service {
     pub unstarted: BTreeSet<PgShard>,
     pub clean: bool,
     pub io: IoTotals,
+    /// Uncommitted writes that count against an OSD which is short of space.
+    pub writing: VecDeque<(Version, Held)>,
 }
 
 pub(crate) fn fenced(cx: &Context, id: RequestId) -> Option<Error> {
@@ -56,6 +60,7 @@ impl Service {
             unstarted: members.all.keys().copied().collect(),
             clean: false,
             io: IoTotals::default(),
+            writing: VecDeque::new(),
         };
         service.lease.renew(cx)?;
         Ok(service)
@@ -149,6 +154,11 @@ impl Service {
             } else {
                 reply.version
             };
+            if let (Some(_), Target::Object(target)) = (&proposal, &request.target) {
+                let bytes =
+                    || target.steps.iter().map(|step| Demand::of(&step.op, cx.pool.layout).bytes).sum();
+                self.writing.extend(cx.env.rooms.begin_write(bytes).map(|held| (version, held)));
+            }
             if let Some(error) = &mut reply.error {
                 error.message.truncate(error.message.floor_char_boundary(MAX_LOGGED_MESSAGE));
             }

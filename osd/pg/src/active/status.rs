@@ -4,6 +4,7 @@ use spirula_ops::{PgQuery, PgState, PgStats};
 use spirula_osdmap::{Flag, OsdMap, Pool};
 
 use super::Active;
+use super::recovery::is_too_full;
 use super::reservation::Purpose;
 use crate::env::Env;
 use crate::log::Totals;
@@ -53,13 +54,15 @@ impl Active {
 
         let (purpose, reservation) = (self.recovery.purpose(&self.scheduler), &self.recovery.reservation);
         let (held, needs_backfill) = (reservation.holds(), self.recovery.needs_backfill(members));
+        let too_full = purpose == Some(Purpose::Recovery) && is_too_full(env, members);
         let states = [
             (if self.is_serving() { PgState::Active } else { PgState::Peered }, true),
             (PgState::Clean, self.is_clean(interval)),
             (PgState::Undersized, holes > 0),
             (PgState::Degraded, stats.whole.len() < pool.layout.size()),
             (PgState::Recovering, held == Some(Purpose::Recovery)),
-            (PgState::RecoveryWait, purpose == Some(Purpose::Recovery) && held != purpose),
+            (PgState::RecoveryWait, purpose == Some(Purpose::Recovery) && held != purpose && !too_full),
+            (PgState::RecoveryToofull, too_full),
             (PgState::RecoveryUnfound, stats.unfound > 0),
             (PgState::ForcedRecovery, self.recovery.forced_recovery),
             (PgState::Backfilling, held == Some(Purpose::Backfill)),
@@ -129,6 +132,9 @@ impl Active {
             _ if purpose == Purpose::Backfill && reservation.is_too_full() => {
                 "Backfill is waiting, because a target's disk is too full. Free some space or add OSDs."
                     .to_owned()
+            }
+            _ if purpose == Purpose::Recovery && is_too_full(env, &self.scheduler.members) => {
+                "Recovery is waiting, because an OSD that misses objects is full. Free some space.".to_owned()
             }
             (None, Some(osd)) => {
                 format!("{work} is waiting for a slot on {osd}, which osd_max_backfills limits.")

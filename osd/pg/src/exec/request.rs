@@ -15,11 +15,13 @@ use super::proposal::{self, Proposal};
 use super::{Shards, Unavailable};
 use crate::meta::{Body, Meta};
 use crate::overlay::Overlay;
+use crate::room::{Allowance, Demand};
 
 pub(crate) struct Invocation {
     pub request: ObjectRequest,
     pub client: ClientId,
     pub writes: bool,
+    pub allowance: Allowance,
     pub map: Arc<OsdMap>,
     pub pool: Arc<Pool>,
     pub classes: Arc<Registry>,
@@ -53,6 +55,7 @@ impl From<Reply> for Served {
 struct Effects {
     draft: Option<Draft>,
     modified: bool,
+    demand: Demand,
     watchers: Vec<Watcher>,
     events: Vec<WatchEvent>,
 }
@@ -87,7 +90,10 @@ pub(crate) fn serve(shards: &mut Shards, mut call: Invocation) -> Result<Served,
             Err(Stop::Unavailable) => return Err(Unavailable),
         }
     }
-    let Effects { draft, modified, watchers, events } = run.effects;
+    let Effects { draft, modified, mut demand, watchers, events } = run.effects;
+    let (old_size, size) =
+        (meta.head.map_or(0, |head| head.size), draft.as_ref().map(|draft| draft.body.size));
+    demand.lengthens = modified && size > Some(old_size);
     let proposal = match modified {
         true if draft.is_some() || meta.head.is_some() => {
             Some(proposal::of_request(shards, &call, &meta, draft, watchers)?)
@@ -101,6 +107,13 @@ pub(crate) fn serve(shards: &mut Shards, mut call: Invocation) -> Result<Served,
             format!("the object already has {MAX_SNAPS} clones; remove some snapshots"),
         );
         return Ok(Reply::from(error).into());
+    }
+    if size.is_some() && proposal.as_ref().is_some_and(|proposal| proposal.clones() > meta.clones.len()) {
+        // Each shard copies its part, to keep it for the snapshot.
+        demand.bytes += old_size / call.pool.layout.k() as u64;
+    }
+    if let Err(no_room) = call.allowance.check(demand, call.request.full_try, &call.pool) {
+        return Ok(Reply::from(no_room).into());
     }
     Ok(Served { reply, proposal, events })
 }
@@ -230,9 +243,11 @@ impl Run<'_, '_> {
                 self.watch(op)
             }
             op if op.writes() => {
+                let demand = Demand::of(&op, self.call.pool.layout);
                 let draft = self.effects.draft.get_or_insert_default();
                 if ops::write(draft, self.shards, op)? {
                     draft.body.mtime = self.call.request.mtime;
+                    self.effects.demand.add(demand);
                     self.effects.modified = true;
                 }
                 Ok(Output::Done)

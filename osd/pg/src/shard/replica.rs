@@ -11,6 +11,7 @@ use crate::env::Env;
 use crate::message::{
     Activation, Call, History, Info, LogCopy, Order, Progress, Read, Report, Returned, Start, Verdict, Write,
 };
+use crate::room::Room;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Role {
@@ -118,6 +119,9 @@ impl Replica {
             Order::Lease { asked_at, duration } => {
                 let duration = duration.min(env.options.lease);
                 self.granted_until = self.granted_until.max(env.now.monotonic + duration);
+                if env.rooms.own != Room::AMPLE {
+                    self.report(env, Report::Room(env.rooms.own));
+                }
                 self.report(env, Report::Leased { until: asked_at.saturating_add(duration) });
             }
             Order::Call { id, call: Call::Push(push) } => {

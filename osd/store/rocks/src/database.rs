@@ -1,7 +1,7 @@
 //! The open RocksDB, as the store and its reclaiming thread share it.
 
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::{fs, io};
 
 use parking_lot::Mutex;
@@ -10,6 +10,7 @@ use spirula_store::{Column, StoreError};
 
 use crate::folder::Folder;
 use crate::tuning::{Tuning, family_name};
+use crate::usage::FileSystem;
 use crate::watermark::Watermark;
 use crate::{Budget, DiskUsage, OpenError};
 
@@ -25,6 +26,8 @@ pub struct Database {
     pub db: DB,
     pub churn: [Churn; Column::ALL.len()],
     pub bytes_written: AtomicU64,
+    /// Whether writes wait for space to be reclaimed.
+    pub is_full: AtomicBool,
     pub watermark: Watermark,
     /// The last sequence number that is durable. The lock keeps the watermark from moving backwards.
     durable: Mutex<u64>,
@@ -32,6 +35,7 @@ pub struct Database {
     failure: OnceLock<StoreError>,
     tuning: Mutex<Tuning>,
     capacity: Mutex<Option<u64>>,
+    disk_size: u64,
     /// Last, so that the folder stays locked until RocksDB has closed.
     pub folder: Folder,
 }
@@ -41,7 +45,8 @@ impl Database {
         let path = folder.path().to_owned();
         let watermark = Watermark::open(&folder.watermark()).map_err(OpenError::io(&path))?;
         let promised = watermark.read().map_err(OpenError::io(&path))?;
-        let tuning = Tuning::new(budget);
+        let disk_size = FileSystem::measure(&path).map_err(OpenError::io(&path))?.size();
+        let tuning = Tuning::new(budget.on_disk_of(disk_size));
         let open =
             || DB::open_cf_descriptors(&tuning.database(&folder)?, folder.database(), tuning.families()?);
         let db = open().map_err(OpenError::rocks(&path))?;
@@ -66,11 +71,13 @@ impl Database {
             db,
             churn: Default::default(),
             bytes_written: AtomicU64::new(0),
+            is_full: AtomicBool::new(false),
             watermark,
             durable: Mutex::new(recovered),
             failure: OnceLock::new(),
             tuning: Mutex::new(tuning),
             capacity: Mutex::new(budget.capacity),
+            disk_size,
             folder,
         })
     }
@@ -115,7 +122,7 @@ impl Database {
 
     pub fn set_budget(&self, budget: Budget) -> Result<(), rocksdb::Error> {
         *self.capacity.lock() = budget.capacity;
-        let Some(bytes) = self.tuning.lock().resize(budget) else { return Ok(()) };
+        let Some(bytes) = self.tuning.lock().resize(budget.on_disk_of(self.disk_size)) else { return Ok(()) };
         let bytes = bytes.to_string();
         let resize = |column| self.db.set_options_cf(self.family(column), &[("write_buffer_size", &bytes)]);
         Column::ALL.into_iter().try_for_each(resize)
@@ -139,9 +146,12 @@ impl Database {
     }
 
     pub fn usage(&self) -> io::Result<DiskUsage> {
-        let disk = rustix::fs::statvfs(self.folder.path())?;
-        let taken = disk.f_blocks.saturating_sub(disk.f_bfree) * disk.f_frsize;
-        let used = self.table_bytes() + self.wal_bytes()?;
-        Ok(DiskUsage::new(used, taken, disk.f_bavail * disk.f_frsize, *self.capacity.lock()))
+        let (tables, wals) = (self.table_bytes(), self.wal_bytes()?);
+        let memtables = Column::ALL.map(|column| self.property(column, "rocksdb.cur-size-all-mem-tables"));
+        // Logs come and go with each flush. Counting them at their largest keeps a full OSD from wavering.
+        let wals_due = self.tuning.lock().most_wal_bytes().min(tables).saturating_sub(wals);
+        let (due, disk) =
+            (memtables.iter().sum::<u64>() + wals_due, FileSystem::measure(self.folder.path())?);
+        Ok(DiskUsage::new(tables + wals, due, disk, *self.capacity.lock()))
     }
 }

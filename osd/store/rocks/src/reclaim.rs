@@ -119,17 +119,20 @@ impl Sweeper {
     fn tend(&mut self) -> Outcome {
         let written = self.database.bytes_written.swap(0, Relaxed);
         self.quiet_periods = if written < QUIET_BYTES { self.quiet_periods.saturating_add(1) } else { 0 };
+        // As after any failed sync, the next write fails and so stops the OSD.
         if written > 0
-            && let Err(error) = self.database.watermark.sync()
+            && let Err(error) = self.database.mutate(|_| self.database.watermark.sync())
         {
             tracing::warn!("cannot sync {}: {error}", self.database.folder.watermark().display());
         }
-        let is_tight = self.database.usage().is_ok_and(|usage| usage.fullness() > NEARLY_FULL);
+        let is_full = self.database.is_full.load(Relaxed);
+        let is_tight = is_full || self.database.usage().is_ok_and(|usage| usage.fullness() > NEARLY_FULL);
         let is_quiet = self.quiet_periods >= 2;
         let is_eager = is_quiet || is_tight;
 
         let rested = self.swept_at.elapsed();
         let is_due = |column: &Column| match is_eager {
+            true if is_full && self.has_deletes(*column) => true,
             true => self.has_many_deletes(*column) || (is_quiet && self.has_many_puts(*column)),
             false => rested > BUSY_REST && *column != Column::Log && self.has_many_deletes(*column),
         };
@@ -146,7 +149,11 @@ impl Sweeper {
 
         // The more garbage is allowed, the less live data each pass moves.
         let (total, garbage) = self.blob_bytes();
-        let allowed = if is_eager { (total / 10).max(MIB) } else { (total / 3).max(128 * MIB) };
+        let allowed = match is_eager {
+            true if is_full => total / 200,
+            true => (total / 10).max(MIB),
+            false => (total / 3).max(128 * MIB),
+        };
         if garbage > allowed {
             self.rewrite_oldest_blobs()?;
         }
@@ -155,6 +162,11 @@ impl Sweeper {
 
     fn keys(&self, column: Column) -> u64 {
         self.database.property(column, "rocksdb.estimate-num-keys")
+    }
+
+    /// Every write deletes from the log, even one that is refused.
+    fn has_deletes(&self, column: Column) -> bool {
+        column != Column::Log && self.database.churn[column as usize].deletes.load(Relaxed) > 0
     }
 
     fn has_many_deletes(&self, column: Column) -> bool {

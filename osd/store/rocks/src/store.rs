@@ -70,6 +70,11 @@ impl RocksStore {
         self.database.usage().map_err(|error| StoreError::Read(error.to_string()))
     }
 
+    /// A full store reclaims even a little space, whatever that costs.
+    pub fn set_full(&self, is_full: bool) {
+        self.database.is_full.store(is_full, Relaxed);
+    }
+
     pub fn set_budget(&self, budget: Budget) -> Result<(), StoreError> {
         self.database.set_budget(budget).map_err(|error| StoreError::Write(error.into_string()))
     }

@@ -23,6 +23,11 @@ pub struct Budget {
 }
 
 impl Budget {
+    /// Several OSDs may share a small file system, and all their memtables must fit in its reserve.
+    pub(crate) fn on_disk_of(self, size: u64) -> Self {
+        Self { capacity: Some(self.capacity.unwrap_or(u64::MAX).min(size / 4)), ..self }
+    }
+
     /// What is written between two flushes. It bounds a memtable and a write-ahead log, and so the time
     /// that a restart takes. A small disk must not be filled by logs alone.
     fn generation(self) -> u64 {
@@ -71,6 +76,10 @@ impl Tuning {
         self.cache.set_capacity(budget.cache_bytes());
         self.memtables.set_buffer_size(2 * self.generation as usize);
         (before != self.generation).then_some(self.generation)
+    }
+
+    pub fn most_wal_bytes(&self) -> u64 {
+        (RECYCLED_WALS as u64 + 1) * self.generation
     }
 
     pub fn database(&self, folder: &Folder) -> Result<Options, rocksdb::Error> {
@@ -140,7 +149,8 @@ impl Tuning {
                 // rewrites the oldest files whether or not they hold garbage: `reclaim` turns it on at need.
                 options.set_enable_blob_files(true);
                 options.set_min_blob_size(2048);
-                options.set_blob_file_size(128 * MIB);
+                // A full disk must have room to rewrite one.
+                options.set_blob_file_size(2 * self.generation);
                 options.set_target_file_size_base(4 * MIB);
                 options.set_max_bytes_for_level_base(8 * MIB);
             }

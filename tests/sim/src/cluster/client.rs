@@ -43,6 +43,7 @@ pub fn plain_request(object: &ObjectId, ops: impl IntoIterator<Item = Op>) -> Ob
         at_snap: None,
         snap_context: Default::default(),
         mtime: Timestamp(1),
+        full_try: false,
         steps: ops.into_iter().map(Into::into).collect(),
     }
 }

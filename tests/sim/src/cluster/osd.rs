@@ -43,6 +43,9 @@ pub struct Settings {
     pub options: Options,
     pub max_backfills: usize,
     pub backfill_full: bool,
+    pub room: spirula_pg::Room,
+    /// Whether it gives back the requests that are stuck.
+    pub is_crowded: bool,
 }
 
 /// What the running service is given, and what survives it.

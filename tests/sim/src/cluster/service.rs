@@ -72,6 +72,7 @@ impl Service {
             ticks: 0,
         };
         service.tell_all(world, machine, || Event::BackfillFull(settings.backfill_full));
+        service.tell_all(world, machine, || Event::Room(settings.room));
         machine.set_alarm(world, Delay::between(Duration::ZERO, Options::TICK), Alarm::Tick);
         service
     }
@@ -177,6 +178,9 @@ impl Service {
                     let beacon = Beacon { epoch: self.epoch, last_epoch_clean, ..Beacon::default() };
                     self.report(world, OsdReport::Beacon(beacon));
                 }
+                if machine.settings.is_crowded {
+                    self.tell_all(world, machine, || Event::Crowded);
+                }
                 self.tell_all(world, machine, || Event::Tick);
             }
             Alarm::Collect => self.collect(world, machine),
@@ -199,6 +203,7 @@ impl Service {
                 let settings = &machine.settings;
                 self.tell_all(world, machine, || Event::Options(settings.options.clone()));
                 self.tell_all(world, machine, || Event::BackfillFull(settings.backfill_full));
+                self.tell_all(world, machine, || Event::Room(settings.room));
                 let news = self.reservers.set_max_backfills(settings.max_backfills);
                 self.spread(world, machine, news);
             }
@@ -260,6 +265,12 @@ impl Service {
             Effect::Client { to, message } => {
                 if let Some(&stream) = self.streams.get(&to) {
                     world.send(Node::Osd(machine.id), Node::Client(to), Packet::Answer { stream, message });
+                }
+            }
+            Effect::HangUp(client) => {
+                if let Some(stream) = self.streams.remove(&client) {
+                    world.send(Node::Osd(machine.id), Node::Client(client), Packet::Hangup(stream));
+                    self.tell_all(world, machine, || Event::ClientLeft(client));
                 }
             }
             Effect::Sync(ticket) => drop(self.wanted.insert(worker, ticket)),

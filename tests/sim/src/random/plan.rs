@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use spirula_osdmap::Layout;
-use spirula_pg::Options;
+use spirula_pg::{Options, Room};
 
 use crate::Shape;
 use crate::cluster::{Delay, Settings, Timing};
@@ -58,6 +58,12 @@ impl Plan {
                 options,
                 max_backfills: rng.usize(1..=2),
                 backfill_full: false,
+                // Too little for writes to overlap freely, and enough that none is refused.
+                room: one_of(
+                    rng,
+                    &[Room::AMPLE, Room::AMPLE, Room::AMPLE, Room { until_full: 500, ..Room::AMPLE }],
+                ),
+                is_crowded: rng.bool(),
             },
             timing: timing(rng),
             encodes: rng.u8(..4) == 0,

@@ -7,6 +7,7 @@ mod generations;
 mod operations;
 mod peering;
 mod reservations;
+mod space;
 mod stage;
 mod stuck;
 mod up_thru;

@@ -118,3 +118,20 @@ fn an_unfound_object_is_not_given_up_once_its_shard_is_back() {
         assert_eq!(sim.verify().read("a"), pattern(7));
     }
 }
+
+#[test]
+fn requests_on_an_unfound_object_are_given_back_and_then_applied_in_order() {
+    let (mut sim, dead) = with_an_unfound_object();
+    let first = sim.request("a", [Op::WriteFull { data: "1".into() }]).id;
+    sim.reconfigure(|settings| settings.is_crowded = true);
+    sim.run_for(5 * SECOND).reconfigure(|settings| settings.is_crowded = false);
+    let second = sim.run_for(SECOND).request("a", [Op::Append { data: "2".into() }]).id;
+    assert_filled(&mut sim, 2);
+    assert_eq!(sim.counters().get("backoff"), Some(&1));
+    sim.run_for(SECOND);
+    assert_eq!(sim.stats(sim.pg()).unwrap().oldest_request, std::time::Duration::ZERO);
+
+    sim.restart(dead);
+    assert_eq!([first, second].map(|id| sim.answer(id).error), [None, None]);
+    assert_eq!(sim.verify().read("a"), b"12");
+}

@@ -1,0 +1,72 @@
+//! OSDs that fill before any map says so, and requests that are given back to make room for others.
+
+use spirula_ops::{Errno, Op, PgState};
+use spirula_osdmap::OsdId;
+use spirula_pg::Room;
+use spirula_sim::cluster::plain_request;
+use spirula_sim::{Sim, object};
+
+use crate::stage::{SECOND, assert_filled, every_layout, fill, omap, omap_set, pattern};
+
+const FULL: Room = Room { until_full: 0, on_disk: 1 << 20 };
+
+fn set_room(sim: &mut Sim, osd: OsdId, room: Room) {
+    sim.with_osd(osd, |osd, world| osd.reconfigure(world, |settings| settings.room = room));
+    sim.run_for(6 * SECOND);
+}
+
+fn errno_of(sim: &mut Sim, name: &str, full_try: bool, op: Op) -> Option<Errno> {
+    let mut request = plain_request(&object(name), [op]);
+    request.full_try = full_try;
+    let errno = sim.send(Sim::CLIENT, request).answer().error.map(|error| error.errno);
+    // The model knows nothing of space.
+    sim.world.history.objects.remove(&(sim.pool, object(name)));
+    errno
+}
+
+#[test]
+fn one_full_shard_stops_what_adds_and_nothing_that_removes() {
+    for shape in every_layout() {
+        let mut sim = shape.start();
+        fill(&mut sim, 3);
+        let replica = sim.holder(1);
+        set_room(&mut sim, replica, FULL);
+        let refused = Some(Errno::ENOSPC);
+        for (op, plain, tried) in [
+            (Op::Append { data: "more".into() }, refused, refused),
+            (Op::Truncate { size: 1000 }, refused, refused),
+            (Op::Write { offset: 0, data: "over".into() }, refused, None),
+            (omap_set("note", "deleting"), refused, None),
+            (Op::OmapRemoveKeys { keys: vec!["key".into()] }, None, None),
+            (Op::Zero { offset: 1, length: 20 }, None, None),
+            (Op::Truncate { size: 10 }, None, None),
+        ] {
+            assert_eq!(
+                [false, true].map(|flag| errno_of(&mut sim, "o1", flag, op.clone())),
+                [plain, tried],
+                "{op:?}"
+            );
+        }
+        assert_eq!(omap(&mut sim, "o1"), ["note=deleting"]);
+        assert_eq!(errno_of(&mut sim, "new", false, Op::Create { exclusive: true }), refused);
+        assert_eq!(errno_of(&mut sim, "o2", false, Op::Remove), None);
+        assert_filled(&mut sim, 1);
+
+        set_room(&mut sim, replica, Room::AMPLE);
+        sim.write("later", b"again").acknowledged();
+    }
+}
+
+#[test]
+fn a_full_osd_that_was_away_recovers_only_deletes() {
+    let mut sim = Sim::erasure(2, 1);
+    fill(&mut sim, 2);
+    let away = sim.holder(1);
+    sim.crash([away]).write("a", &pattern(9)).acknowledged();
+    sim.request("o1", [Op::Remove]).acknowledged();
+    set_room(&mut sim, away, FULL);
+    sim.restart(away).until(PgState::RecoveryToofull).run_for(10 * SECOND);
+    assert_eq!(sim.stats(sim.pg()).unwrap().degraded, 1);
+    set_room(&mut sim, away, Room::AMPLE);
+    assert_eq!(sim.verify().read("a"), pattern(9));
+}
