@@ -46,7 +46,7 @@ pub fn main() -> ExitCode {
 
 fn run_until_signalled(cli: &Cli) -> Result<(), MonError> {
     let config = spirula_config::start_daemon(&cli.config, Role::Mon)?;
-    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build();
+    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build();
     runtime.map_err(MonError::Process)?.block_on(async {
         let mut terminate = signal(SignalKind::terminate()).map_err(MonError::Process)?;
         let mut interrupt = signal(SignalKind::interrupt()).map_err(MonError::Process)?;

@@ -42,6 +42,7 @@ struct Cli {
 /// Runs an OSD that offers these classes, as the command line and the configuration say, until it is stopped.
 pub fn main(classes: Registry) -> ExitCode {
     let cli = Cli::parse();
+    crate::allocator::keep_freed_memtables();
     let start = || {
         let config = spirula_config::start_daemon(&cli.config, Role::Osd)?;
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;

@@ -10,6 +10,7 @@
 //! To build an OSD with classes of your own, add them to a registry and call [`main`].
 
 mod admin;
+mod allocator;
 mod board;
 mod clients;
 mod clock;
@@ -26,5 +27,6 @@ mod router;
 mod serving;
 mod settings;
 mod space;
+mod ticker;
 
 pub use daemon::main;

@@ -9,11 +9,9 @@ use std::sync::Arc;
 use spirula_ops::mon::PgTemp;
 use spirula_osdmap::{Epoch, OsdMap};
 use spirula_pg::reserver::{Reservations, Reservers};
-use spirula_pg::{Effect, Event, Options, Room, SlotNews};
+use spirula_pg::{Effect, Event, Room, SlotNews};
 use spirula_store::StoreError;
 use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot};
-use tokio::time::MissedTickBehavior;
-use tokio_util::task::AbortOnDropHandle;
 
 use crate::clients::{ClientInput, Sessions};
 use crate::committer::{Committer, Tickets};
@@ -21,6 +19,7 @@ use crate::crew::{Crew, Errand, Job};
 use crate::error::Fatal;
 use crate::peers::{BrokenLink, Links, PeerInput};
 use crate::serving::{Osd, Serving};
+use crate::ticker::Ticker;
 
 /// Inputs in one batch.
 const MAX_BATCH: usize = 256;
@@ -87,20 +86,14 @@ pub async fn serve(
     maps: Vec<Arc<OsdMap>>,
     mut inbox: mpsc::UnboundedReceiver<Input>,
 ) -> Result<(), Interruption> {
-    let mut router = Router::start(osd, serving.clone(), maps)?;
-    let _ticker = AbortOnDropHandle::new(tokio::spawn(async move {
-        let mut ticks = tokio::time::interval(Options::TICK);
-        ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
-        loop {
-            ticks.tick().await;
-            serving.send(Input::Tick);
-        }
-    }));
+    let mut router = Router::start(osd.clone(), serving.clone(), maps)?;
+    let ticker = Ticker::start(osd, serving);
     let mut batch = Vec::new();
     loop {
         router.finish_batch()?;
         inbox.recv_many(&mut batch, MAX_BATCH).await;
         for input in batch.drain(..) {
+            ticker.notice(&input);
             if router.take(input)?.is_break() {
                 return Ok(());
             }

@@ -8,7 +8,7 @@ use bytes::Bytes;
 pub enum Column {
     /// One small record for each object. Mostly point reads, often of absent keys.
     Objects,
-    /// Shard data, in blocks of at most 16 KiB. Point reads only, except when a shard is inspected.
+    /// Shard data, in blocks of at most 16 KiB. Point reads and short scans.
     Data,
     /// Omap and xattrs. Point reads and scans.
     Tables,
@@ -46,6 +46,11 @@ pub type Visitor<'a> = dyn FnMut(&[u8], &[u8]) -> ControlFlow<()> + 'a;
 
 pub trait Store: Send + Sync {
     fn get(&self, column: Column, key: &[u8]) -> Result<Option<Bytes>, StoreError>;
+
+    /// Shows a value, if there is one, without copying it. The visitor must not call the store.
+    fn peek(&self, column: Column, key: &[u8], visit: &mut dyn FnMut(&[u8])) -> Result<(), StoreError> {
+        self.get(column, key).map(|value| value.iter().for_each(|value| visit(value)))
+    }
 
     /// Visits the keys of a range in order. The visitor must not call the store.
     fn scan(&self, column: Column, range: Range<&[u8]>, visit: &mut Visitor) -> Result<(), StoreError>;

@@ -66,8 +66,10 @@ impl<M: Message> http_body::Body for Outgoing<M> {
 fn encode(message: &impl Message, rest: &mut VecDeque<Bytes>) -> Bytes {
     const START: usize = PREFIX_LEN + CHECKSUM_LEN;
     let len = message.encoded_len();
-    let capacity = START + if len <= 8 * LARGE { len } else { LARGE };
-    let mut writer = Writer { first: None, rest, tail: BytesMut::with_capacity(capacity) };
+    // Until a small field needs more room, a long message may be all large ones.
+    let capacity = START + len.min(LARGE);
+    let mut writer =
+        Writer { first: None, rest, tail: BytesMut::with_capacity(capacity), uncut: START + len };
     writer.put_bytes(0, START);
     message.encode_raw(&mut writer);
     writer.cut();
@@ -87,10 +89,13 @@ struct Writer<'a> {
     first: Option<BytesMut>,
     rest: &'a mut VecDeque<Bytes>,
     tail: BytesMut,
+    /// The bytes of the message from the start of `tail` on.
+    uncut: usize,
 }
 
 impl Writer<'_> {
     fn cut(&mut self) {
+        self.uncut -= self.tail.len();
         match self.first {
             None => self.first = Some(std::mem::take(&mut self.tail)),
             Some(_) if self.tail.is_empty() => {}
@@ -123,9 +128,13 @@ unsafe impl BufMut for Writer<'_> {
 
     fn put<T: Buf>(&mut self, mut field: T) {
         if field.remaining() < LARGE {
+            if field.remaining() > self.tail.capacity() - self.tail.len() {
+                self.tail.reserve(self.uncut - self.tail.len());
+            }
             return self.tail.put(field);
         }
         self.cut();
+        self.uncut -= field.remaining();
         self.rest.push_back(field.copy_to_bytes(field.remaining()));
     }
 }

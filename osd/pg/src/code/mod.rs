@@ -58,6 +58,13 @@ pub(crate) fn is_zero(bytes: &[u8]) -> bool {
     bytes.chunks(ZEROS.len()).all(|chunk| chunk == &ZEROS[..chunk.len()])
 }
 
+/// The sum of slices of one length, each times its factor.
+fn combine<'a>(len: usize, terms: impl Iterator<Item = (u8, &'a [u8])>) -> Bytes {
+    let mut sum = vec![0; len];
+    terms.for_each(|(factor, bytes)| galois_8::mul_slice_xor(factor, bytes, &mut sum));
+    sum.into()
+}
+
 /// Reed-Solomon over GF(256). It works on each byte offset of the shards by itself.
 pub(crate) struct Codec {
     pub layout: Layout,
@@ -86,20 +93,21 @@ impl Codec {
     /// What these data shards contribute to each parity shard. All are `len` long.
     fn parity(&self, len: usize, data: &[(Shard, &[u8])]) -> impl Iterator<Item = Bytes> {
         self.factors.iter().map(move |factors| {
-            let mut parity = vec![0; len];
-            for (shard, bytes) in data {
-                galois_8::mul_slice_xor(factors[usize::from(shard.0)], bytes, &mut parity);
-            }
-            parity.into()
+            combine(len, data.iter().map(|(shard, bytes)| (factors[usize::from(shard.0)], *bytes)))
         })
     }
 
     /// Rebuilds a range of one shard from the same range of k others.
     pub fn decode(&self, wanted: Shard, known: &[(Shard, Bytes)]) -> Option<Bytes> {
-        let code = self.code.as_ref()?;
+        let (code, len) = (self.code.as_ref()?, known.first()?.1.len());
+        if known.iter().any(|(_, bytes)| bytes.len() != len) {
+            return None;
+        }
+        // Decoding the identity matrix gives the factor of each known shard, with no copy of their bytes.
         let mut shards: Vec<Option<Vec<u8>>> = vec![None; self.layout.size()];
-        for (shard, bytes) in known {
-            *shards.get_mut(usize::from(shard.0))? = Some(bytes.to_vec());
+        for (row, (shard, _)) in known.iter().enumerate() {
+            *shards.get_mut(usize::from(shard.0))? =
+                Some((0..known.len()).map(|at| u8::from(at == row)).collect());
         }
         let wanted = usize::from(wanted.0);
         if wanted < self.layout.k() {
@@ -108,6 +116,7 @@ impl Codec {
             code.reconstruct(&mut shards)
         }
         .ok()?;
-        shards.get_mut(wanted)?.take().map(Bytes::from)
+        let factors = shards.get_mut(wanted)?.take()?;
+        Some(combine(len, factors.into_iter().zip(known.iter().map(|(_, bytes)| &bytes[..]))))
     }
 }

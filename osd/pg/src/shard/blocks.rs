@@ -1,7 +1,7 @@
 //! One generation of a shard's data, as blocks. An absent block, and the end of a short one, are zeros.
 
 use std::collections::BTreeMap;
-use std::ops::Range;
+use std::ops::{ControlFlow, Range};
 
 use bytes::Bytes;
 use spirula_store::{Batch, Change, Column, Store, StoreError};
@@ -10,6 +10,8 @@ use crate::change::Edit;
 use crate::code::is_zero;
 
 pub(crate) const BLOCK: u64 = 16 << 10;
+/// From this many blocks on, one scan is cheaper than a lookup for each.
+const SCANNED_BLOCKS: u64 = 4;
 
 /// A range of the shard, as a range within each block that it crosses.
 fn spans(range: Range<u64>) -> impl Iterator<Item = (u64, Range<usize>)> {
@@ -57,16 +59,34 @@ impl Blocks<'_> {
 
     pub fn read(&self, range: Range<u64>) -> Result<Bytes, StoreError> {
         let len = range.end.saturating_sub(range.start) as usize;
-        let mut bytes = Vec::new();
-        for (index, span) in spans(range) {
-            let part = stored(&self.block(index)?, &span);
-            if part.len() == len {
-                return Ok(part);
+        let mut bytes = Vec::with_capacity(len);
+        // Blocks come in order, so what lies between two is a hole.
+        let mut take = |index: u64, block: &[u8]| {
+            let base = index * BLOCK;
+            let (start, end) = (range.start.max(base), range.end.min(base + BLOCK.min(block.len() as u64)));
+            if start < end {
+                bytes.resize((start - range.start) as usize, 0);
+                bytes.extend_from_slice(&block[(start - base) as usize..(end - base) as usize]);
             }
-            bytes.reserve_exact(len - bytes.len());
-            bytes.extend_from_slice(&part);
-            bytes.resize(bytes.len() + span.len() - part.len(), 0);
+        };
+        let wanted = range.start / BLOCK..range.end.div_ceil(BLOCK).min(self.count());
+        if wanted.end >= wanted.start + SCANNED_BLOCKS {
+            self.store.scan(
+                Column::Data,
+                &self.key(wanted.start)[..]..&self.key(wanted.end)[..],
+                &mut |key, block| {
+                    if let Some(index) = key.last_chunk() {
+                        take(u32::from_be_bytes(*index).into(), block);
+                    }
+                    ControlFlow::Continue(())
+                },
+            )?;
+        } else {
+            for index in wanted {
+                self.store.peek(Column::Data, &self.key(index), &mut |block| take(index, block))?;
+            }
         }
+        bytes.resize(len, 0);
         Ok(bytes.into())
     }
 

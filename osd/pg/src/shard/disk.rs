@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::{ControlFlow, Range};
 use std::sync::Arc;
 
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use spirula_ops::OmapPage;
@@ -21,6 +21,8 @@ use crate::overlay::{PageBuilder, PageQuery, successor};
 use crate::version::{Generation, Version};
 
 const CACHED_RECORDS: usize = 256;
+/// A page of a table is gathered in buffers of this size, and not in one for each key.
+const PAGE_BUFFER: usize = 32 << 10;
 const COPIED_KEYS: usize = 4096;
 const COPIED_BYTES: usize = 1 << 20;
 /// A range with more keys than this gets a range delete, which slows the reads that follow it.
@@ -181,11 +183,21 @@ impl Disk {
         if table.generation != Generation::EMPTY {
             let base = self.keys.table(object, table);
             let range = [&base[..], query.start()].concat()..under(&[&base[..], &query.prefix].concat()).end;
+            let mut buffer = BytesMut::new();
             self.scan(Column::Tables, &range, |key, value| {
                 Ok(builder.offer(|with_values| {
-                    let key = &key[base.len()..];
-                    let mut both = Bytes::from([key, if with_values { value } else { &[] }].concat());
-                    (both.split_to(key.len()), both)
+                    let (key, value) = (&key[base.len()..], if with_values { value } else { &[] });
+                    let len = key.len() + value.len();
+                    if buffer.capacity() < len {
+                        buffer = BytesMut::with_capacity(
+                            len.saturating_mul(query.max_entries).min(PAGE_BUFFER).max(len),
+                        );
+                    }
+                    let mut keep = |bytes| {
+                        buffer.extend_from_slice(bytes);
+                        buffer.split().freeze()
+                    };
+                    (keep(key), keep(value))
                 }))
             })?;
         }

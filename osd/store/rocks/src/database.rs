@@ -28,6 +28,7 @@ pub struct Database {
     pub bytes_written: AtomicU64,
     /// Whether writes wait for space to be reclaimed.
     pub is_full: AtomicBool,
+    pub reads: AtomicU64,
     pub watermark: Watermark,
     /// The last sequence number that is durable. The lock keeps the watermark from moving backwards.
     durable: Mutex<u64>,
@@ -72,6 +73,7 @@ impl Database {
             churn: Default::default(),
             bytes_written: AtomicU64::new(0),
             is_full: AtomicBool::new(false),
+            reads: AtomicU64::new(0),
             watermark,
             durable: Mutex::new(recovered),
             failure: OnceLock::new(),
@@ -126,6 +128,10 @@ impl Database {
         let bytes = bytes.to_string();
         let resize = |column| self.db.set_options_cf(self.family(column), &[("write_buffer_size", &bytes)]);
         Column::ALL.into_iter().try_for_each(resize)
+    }
+
+    pub fn count_read(&self) {
+        self.reads.fetch_add(1, Relaxed);
     }
 
     pub fn count_written(&self, bytes: usize) {

@@ -20,6 +20,8 @@ const MIB: u64 = 1 << 20;
 const PERIOD: Duration = Duration::from_secs(1);
 /// With fewer bytes than this in a period, RocksDB's own flushes are too far apart to rely on.
 const QUIET_BYTES: u64 = 64 << 10;
+/// Tidying up can wait while there are more reads than this in a period.
+const QUIET_READS: u64 = 16;
 const NEARLY_FULL: f64 = 0.75;
 /// After a sweep, rest this many times as long as it took, and at least [`MIN_REST`].
 const REST_FACTOR: u32 = 10;
@@ -118,7 +120,9 @@ impl Sweeper {
 
     fn tend(&mut self) -> Outcome {
         let written = self.database.bytes_written.swap(0, Relaxed);
-        self.quiet_periods = if written < QUIET_BYTES { self.quiet_periods.saturating_add(1) } else { 0 };
+
+        let is_busy = (self.database.reads.swap(0, Relaxed) > QUIET_READS) | (written >= QUIET_BYTES);
+        self.quiet_periods = if is_busy { 0 } else { self.quiet_periods.saturating_add(1) };
         // As after any failed sync, the next write fails and so stops the OSD.
         if written > 0
             && let Err(error) = self.database.mutate(|_| self.database.watermark.sync())

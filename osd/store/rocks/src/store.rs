@@ -121,18 +121,25 @@ fn encoded_len(batch: &Batch) -> usize {
 
 impl Store for RocksStore {
     fn get(&self, column: Column, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
+        let mut copy = None;
+        self.peek(column, key, &mut |value| copy = Some(Bytes::copy_from_slice(value))).map(|()| copy)
+    }
+
+    fn peek(&self, column: Column, key: &[u8], visit: &mut dyn FnMut(&[u8])) -> Result<(), StoreError> {
+        self.database.count_read();
         let value = self.database.db.get_pinned_cf_opt(self.database.family(column), key, &self.read_options);
-        Ok(value.map_err(read_error)?.map(|value| Bytes::copy_from_slice(&value)))
+        value.map_err(read_error).map(|value| value.iter().for_each(|value| visit(value)))
     }
 
     fn scan(&self, column: Column, range: Range<&[u8]>, visit: &mut Visitor) -> Result<(), StoreError> {
         if range.is_empty() {
             return Ok(());
         }
+        self.database.count_read();
         let mut options = ReadOptions::default();
         options.set_iterate_lower_bound(range.start);
         options.set_iterate_upper_bound(range.end);
-        options.fill_cache(matches!(column, Column::Objects | Column::Tables));
+        options.fill_cache(column != Column::Log);
         let mut cursor = self.database.db.raw_iterator_cf_opt(self.database.family(column), options);
         cursor.seek(range.start);
         while cursor.item().is_some_and(|(key, value)| visit(key, value).is_continue()) {

@@ -95,6 +95,8 @@ impl Tuning {
         options.set_wal_dir(folder.wal());
         // Writes only fill a buffer. The thread that syncs makes the one system call for all of them.
         options.set_manual_wal_flush(true);
+        // Logs and flushes pass through a buffer of this size, which stays in the processor's cache.
+        options.set_writable_file_max_buffer_size(256 << 10);
         options.set_recycle_log_file_num(RECYCLED_WALS);
         // The only mode that keeps a prefix and allows recycling. The watermark checks where it stopped.
         options.set_wal_recovery_mode(DBRecoveryMode::PointInTime);
@@ -115,7 +117,7 @@ impl Tuning {
         options.set_keep_log_file_num(3);
         options.set_stats_dump_period_sec(0);
         options.set_stats_persist_period_sec(0);
-        Ok(options)
+        options.get_options_from_string(std::env::var("X_DB").unwrap_or_default())
     }
 
     pub fn families(&self) -> Result<Vec<ColumnFamilyDescriptor>, rocksdb::Error> {
@@ -127,7 +129,9 @@ impl Tuning {
         // Deletes in a memtable slow every read that crosses them, and only a flush starts their removal.
         let mut options = Options::default().get_options_from_string(match column {
             Column::Tables => "memtable_max_range_deletions=256;memtable_op_scan_flush_trigger=2048",
-            _ => "memtable_max_range_deletions=256",
+            // Each section of each PG's log grows at its end, so remembering that place saves the search.
+Column::Log => "memtable_max_range_deletions=256;memtable_insert_with_hint_prefix_extractor=rocksdb.CappedPrefix.11",
+_ => "memtable_max_range_deletions=256",
         })?;
         options.set_compression_type(DBCompressionType::None);
         options.set_write_buffer_size(self.generation as usize);
@@ -136,7 +140,8 @@ impl Tuning {
         options.set_target_file_size_base(16 * MIB);
         options.set_max_bytes_for_level_base(64 * MIB);
         options.set_block_based_table_factory(&self.table(column));
-        if column != Column::Log {
+        // Blocks are deleted by the hundred and never scanned across, so that would only compact after each flush.
+        if matches!(column, Column::Objects | Column::Tables) {
             options.add_compact_on_deletion_collector_factory(4096, 2048, 0.5);
         }
         match column {
@@ -156,7 +161,8 @@ impl Tuning {
             }
             Column::Tables | Column::Log => {}
         }
-        Ok(options)
+        options
+            .get_options_from_string(std::env::var(format!("X_{}", family_name(column))).unwrap_or_default())
     }
 
     fn table(&self, column: Column) -> BlockBasedOptions {
@@ -172,6 +178,9 @@ impl Tuning {
         } else {
             table.set_bloom_filter(10.0, false);
             table.set_partition_filters(true);
+        }
+        if column == Column::Tables {
+            table.set_block_size(16 << 10);
         }
         table
     }
