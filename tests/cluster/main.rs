@@ -11,3 +11,4 @@ mod launcher;
 mod librados;
 mod maintenance;
 mod operator;
+mod space;
