@@ -96,11 +96,12 @@ impl Admin {
             | "pg force-recovery"
             | "pg force-backfill"
             | "pg cancel-force-recovery"
-            | "pg cancel-force-backfill" => self.ask_primaries(command).await,
-            "pg scrub" | "pg deep-scrub" | "pg repair" => Err(Error::new(
-                Errno::EOPNOTSUPP,
-                format!("`{prefix}` is not supported: this release has no scrub"),
-            )),
+            | "pg cancel-force-backfill"
+            | "pg scrub"
+            | "pg deep-scrub"
+            | "pg repair"
+            | "pg list-inconsistent-obj" => self.ask_primaries(command).await,
+            "osd scrub" | "osd deep-scrub" | "osd repair" => self.scrub_osd(prefix, command).await,
             _ if spirula_view::QUERIES.contains(&prefix) || spirula_view::REQUESTS.contains(&prefix) => {
                 self.ask_manager(prefix, command).await
             }
@@ -184,6 +185,21 @@ impl Admin {
             all.data[id.to_string()] = if one.data.is_null() { one.message.into() } else { one.data };
         }
         Ok(all)
+    }
+
+    /// Covers every PG that has a shard on the OSD, since damage to its disk may be in any of them.
+    async fn scrub_osd(&self, prefix: &str, command: &Value) -> Result<Reply, Error> {
+        let who = command["who"].as_str().unwrap_or_default();
+        let osd = (!["all", "any", "*"].contains(&who)).then(|| who.parse::<OsdId>()).transpose();
+        let osd = osd.map_err(|bad| invalid(format!("{bad}, or say `all`")))?;
+        let map = self.monitors.latest_map().await?;
+        osd.map(|osd| locate(&map, Addressee::Osd(osd))).transpose()?;
+        let is_on = |pg: &PgId| osd.is_none() || map.mapping(*pg).is_some_and(|it| it.acting.contains(&osd));
+        let pgs = map.pools.values().flat_map(|pool| pool.pgs()).filter(is_on);
+        let pgs = Vec::from_iter(pgs.map(|pg| pg.to_string()));
+        let order = json!({"prefix": prefix.replacen("osd", "pg", 1), "pgid": pgs});
+        let message = format!("instructed {} pgs to {}", pgs.len(), prefix.trim_start_matches("osd "));
+        Ok(Reply { message, ..self.ask_primaries(&order).await? })
     }
 
     async fn ask_primaries(&self, command: &Value) -> Result<Reply, Error> {

@@ -10,7 +10,10 @@ use spirula_osdmap::{Flag, Osd, OsdId, Pool, PoolId};
 use spirula_view::{ClusterView, health, state_name};
 
 /// These are present even at zero, so that a rule about them has something to compare.
-const USUAL_STATES: [PgState; 12] = [
+const USUAL_STATES: [PgState; 15] = [
+    PgState::Scrubbing,
+    PgState::Deep,
+    PgState::Inconsistent,
     PgState::Active,
     PgState::Clean,
     PgState::Unknown,
@@ -80,7 +83,7 @@ impl Page<'_> {
         self.family("spirula_recovery_remaining_seconds", "Until recovery ends, while it progresses", left);
         for flag in Flag::ALL {
             self.single(
-                &format!("ceph_osd_flag_{flag}"),
+                &format!("ceph_osd_flag_{flag}").replace('-', "_"),
                 "Whether it is set",
                 u8::from(view.map.flags.contains(&flag)),
             );

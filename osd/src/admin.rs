@@ -6,9 +6,10 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use spirula_ops::{Errno, Error, PgQuery};
 use spirula_osdmap::{Epoch, OsdId, PgId};
-use spirula_pg::{Command, Now, Share, Worker};
+use spirula_pg::{Command, Now, Scrub, Share, Worker};
 use spirula_proto::pb::osd::admin_server::Admin;
 use spirula_proto::pb::osd::{Answer, CommandRequest};
+use spirula_store::Store;
 use tokio::sync::{Semaphore, oneshot};
 use tonic::{Request, Response, Status};
 
@@ -18,7 +19,8 @@ use crate::serving::{Osd, Serving};
 const MAX_COMMAND_BYTES: usize = 4096;
 /// A hole in an up or acting set, as Ceph prints it.
 const NO_OSD: u32 = i32::MAX as u32;
-const COMMANDS: &str = "status, version, perf dump, compact, dump_recovery_reservations, and for a PG: query, \
+const COMMANDS: &str = "status, version, perf dump, compact, dump_recovery_reservations, \
+    clear_shards_repaired, and for a PG: query, scrub, deep-scrub, repair, list-inconsistent-obj, \
     force-recovery, force-backfill, cancel-force-recovery, cancel-force-backfill, mark_unfound_lost delete";
 
 /// Commands in progress. It bounds what queues before a stuck worker.
@@ -31,6 +33,8 @@ enum Order {
     Counters,
     Compact,
     Reservations,
+    ClearRepairs,
+    Findings(PgId),
     Query(PgId),
     Pg(PgId, Command),
 }
@@ -42,12 +46,13 @@ impl Order {
             prefix: String,
             pgid: Option<String>,
             mulcmd: Option<String>,
+            distrust: Option<String>,
         }
         let invalid = |why: String| Error::new(Errno::EINVAL, why);
         if json.len() > MAX_COMMAND_BYTES {
             return Err(Error::new(Errno::E2BIG, format!("a command has at most {MAX_COMMAND_BYTES} bytes")));
         }
-        let Fields { prefix, pgid, mulcmd } =
+        let Fields { prefix, pgid, mulcmd, distrust } =
             serde_json::from_str(json).map_err(|error| invalid(format!("malformed command: {error}")))?;
         let pg = || {
             let pg = pgid.as_deref().and_then(|pgid| pgid.parse().ok());
@@ -59,7 +64,16 @@ impl Order {
             "perf dump" => Self::Counters,
             "compact" => Self::Compact,
             "dump_recovery_reservations" => Self::Reservations,
+            "clear_shards_repaired" => Self::ClearRepairs,
             "query" => Self::Query(pg()?),
+            "list-inconsistent-obj" => Self::Findings(pg()?),
+            "scrub" => Self::Pg(pg()?, Command::Scrub(Scrub::default())),
+            "deep-scrub" => Self::Pg(pg()?, Command::Scrub(Scrub::DEEP)),
+            "repair" => {
+                let distrust = distrust.map(|osd| osd.parse::<OsdId>()).transpose();
+                let distrust = distrust.map_err(|bad| invalid(bad.to_string()))?;
+                Self::Pg(pg()?, Command::Scrub(Scrub { distrust, ..Scrub::REPAIR }))
+            }
             "force-recovery" => Self::Pg(pg()?, Command::ForceRecovery(true)),
             "cancel-force-recovery" => Self::Pg(pg()?, Command::ForceRecovery(false)),
             "force-backfill" => Self::Pg(pg()?, Command::ForceBackfill(true)),
@@ -109,6 +123,13 @@ impl AdminService {
             Order::Counters => counters(&serving).await?,
             Order::Reservations => json!(ask(&serving, Input::DumpReservations).await?),
             Order::Query(pg) => describe(ask_primary(&serving, pg, move |worker, _| worker.query(pg)).await?),
+            Order::Findings(pg) => {
+                crate::findings::to_json(ask_primary(&serving, pg, move |worker, _| worker.query(pg)).await?)
+            }
+            Order::ClearRepairs => {
+                clear_repairs(osd, &serving).await?;
+                return Ok((Value::Null, format!("cleared the count of repairs on {}", osd.id)));
+            }
             Order::Pg(pg, command) => {
                 let obey = move |worker: &mut Worker, now| Some(worker.command(now, pg, command));
                 return Ok((Value::Null, ask_primary(&serving, pg, obey).await??));
@@ -123,6 +144,15 @@ impl AdminService {
         };
         Ok((data, String::new()))
     }
+}
+
+async fn clear_repairs(osd: &Osd, serving: &Serving) -> Result<(), Error> {
+    let failed = |error: spirula_store::StoreError| Error::new(Errno::EIO, error.to_string());
+    for worker in 0..serving.board.worker_count() {
+        ask_worker(serving, worker, |worker, _| worker.clear_repairs()).await?.map_err(failed)?;
+    }
+    let store = osd.store.clone();
+    tokio::task::spawn_blocking(move || store.sync()).await.map_err(|_| stopped())?.map_err(failed)
 }
 
 fn stopped() -> Error {
@@ -190,7 +220,7 @@ async fn counters(serving: &Serving) -> Result<Value, Error> {
     Ok(json!({"pg": totals}))
 }
 
-fn describe(PgQuery { stats, explanation, peers, unfound }: PgQuery) -> Value {
+fn describe(PgQuery { stats, explanation, peers, unfound, .. }: PgQuery) -> Value {
     let ids = |set: &[Option<OsdId>]| Vec::from_iter(set.iter().map(|osd| osd.map_or(NO_OSD, |osd| osd.0)));
     let words = stats.state.iter().filter_map(|word| json!(word).as_str().map(str::to_owned));
     let peers = peers.iter().map(|(peer, summary)| json!({"peer": peer.to_string(), "summary": summary}));
@@ -215,6 +245,10 @@ fn describe(PgQuery { stats, explanation, peers, unfound }: PgQuery) -> Value {
             "num_objects_degraded": stats.degraded,
             "num_objects_misplaced": stats.misplaced,
             "num_objects_unfound": stats.unfound,
+            "num_scrub_errors": stats.scrub.errors,
+            "scrub_pending": stats.scrub.is_pending,
+            "last_scrub_stamp": stats.scrub.stamp.to_iso(),
+            "last_deep_scrub_stamp": stats.scrub.deep_stamp.to_iso(),
         },
     })
 }

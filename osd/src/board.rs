@@ -44,6 +44,7 @@ pub struct WorkerPost {
     pub epoch: Epoch,
     pub pgs: Vec<PgStats>,
     pub shards: Vec<ShardId>,
+    pub repairs: u64,
 }
 
 impl WorkerPost {
@@ -165,7 +166,7 @@ mod tests {
         let mut watcher = board.workers.subscribe();
         let mut is_news = |pg: &PgStats| {
             watcher.mark_unchanged();
-            board.post(1, WorkerPost { epoch: Epoch(3), pgs: vec![pg.clone()], shards: Vec::new() });
+            board.post(1, WorkerPost { epoch: Epoch(3), pgs: vec![pg.clone()], ..WorkerPost::default() });
             watcher.has_changed().unwrap()
         };
         let mut pg = PgStats::default();

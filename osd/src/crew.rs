@@ -71,7 +71,12 @@ impl Seat {
         let effects = self.worker.effects();
         if std::mem::take(&mut self.is_post_due) {
             let Self { worker, .. } = &*self;
-            let post = WorkerPost { epoch: worker.epoch(), pgs: worker.stats(), shards: worker.shards() };
+            let post = WorkerPost {
+                epoch: worker.epoch(),
+                pgs: worker.stats(),
+                shards: worker.shards(),
+                repairs: worker.repairs(),
+            };
             self.serving.board.post(self.index, post);
         }
         effects

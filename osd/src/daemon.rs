@@ -24,6 +24,7 @@ use tonic::service::Routes;
 use crate::data_thread::DataThread;
 use crate::error::Fatal;
 use crate::heartbeat::HeartbeatService;
+use crate::last_words;
 use crate::lifecycle::Lifecycle;
 use crate::serving::Osd;
 use crate::settings::Settings;
@@ -70,7 +71,13 @@ async fn run(config: Config, classes: Registry) -> Result<(), Fatal> {
     let monitors = MonClient::new(net.clone(), config.get(&MON_HOST))?;
     allow_many_files();
     let settings = Settings::read(&config);
-    let store = Arc::new(RocksStore::open(&config.get(&OSD_DATA), settings.budget)?);
+    let store = match RocksStore::open(&config.get(&OSD_DATA), settings.budget).map_err(Fatal::from) {
+        Ok(store) => Arc::new(store),
+        Err(fatal) => {
+            last_words::report(&monitors, OsdId(id), &fatal).await;
+            return Err(fatal);
+        }
+    };
 
     let listener = net::listen(&config.get(&PUBLIC_ADDR)).await?;
     let address = listener.local_addr()?;
@@ -91,7 +98,8 @@ async fn run(config: Config, classes: Registry) -> Result<(), Fatal> {
     let data_thread =
         DataThread::spawn(osd.clone(), listener.into_std()?, heartbeat_listener.local_addr()?.port())?;
     let heartbeats = Routes::new(HeartbeatsServer::new(HeartbeatService(osd.clone())));
-    let mut lifecycle = Lifecycle::new(osd.clone(), config, address.to_string(), data_thread, monitors);
+    let mut lifecycle =
+        Lifecycle::new(osd.clone(), config, address.to_string(), data_thread, monitors.clone());
     let mut outcome = tokio::select! {
         failed = lifecycle.run() => failed,
         failed = osd.net.serve(heartbeat_listener, heartbeats) => failed.map_err(Fatal::from),
@@ -105,6 +113,9 @@ async fn run(config: Config, classes: Registry) -> Result<(), Fatal> {
     }
     // This ends the data thread and closes the port, so after a failure peers find out at once.
     drop(lifecycle);
+    if let Err(fatal) = &outcome {
+        last_words::report(&monitors, osd.id, fatal).await;
+    }
     osd.store.halt();
     outcome
 }

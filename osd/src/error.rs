@@ -22,7 +22,8 @@ pub enum Fatal {
     Open(#[from] OpenError),
     #[error(
         "{0}. The OSD stops rather than risk wrong data. Check its disk; if it fails again after a restart, \
-         replace it with an empty one"
+         run `spirula osd lost ID --yes-i-really-mean-it`, empty its folder and start it: its data is \
+         rebuilt from the other OSDs"
     )]
     Store(#[from] StoreError),
     #[error(transparent)]

@@ -121,6 +121,10 @@ impl Lifecycle {
                 },
                 progress = self.state.progress() => match progress? {
                     Progress::Booted(run) => self.state = State::Booted(run),
+                    Progress::Ended(outcome @ Err(Interruption::Fatal(Fatal::Store(StoreError::Skipped(_))))) => {
+                        self.note_end(outcome)?;
+                        self.boot_again("a damaged copy must be mended first").await?;
+                    }
                     Progress::Ended(outcome) => {
                         self.note_end(outcome)?;
                         sleep(BROKEN_LINK_PAUSE).await;
@@ -289,6 +293,7 @@ impl Lifecycle {
         self.osd.serving.send_replace(None);
         self.state = State::Down;
         match outcome {
+            Err(Interruption::Fatal(Fatal::Store(skipped @ StoreError::Skipped(_)))) => warn!("{skipped}"),
             Err(Interruption::Fatal(fatal)) => return Err(fatal),
             Err(Interruption::Link(broken)) => warn!("{broken}"),
             Ok(()) => {}

@@ -13,6 +13,7 @@ use tokio::time::{sleep, timeout};
 use tracing::{debug, error, info, warn};
 
 use crate::board::{RouterPost, Wishes};
+use crate::router::Input;
 use crate::serving::{Osd, Serving};
 use crate::space::{self, Disk};
 
@@ -59,6 +60,9 @@ impl Reporter {
         loop {
             // A map may bring new ratios.
             let _ = timeout(DISK_PERIOD, maps.changed()).await;
+            if let Err(error) = self.osd.store.check() {
+                self.serving.send(Input::Failed(error.into()));
+            }
             if let Err(error) = space::measure(&self.osd, &self.serving) {
                 warn!("cannot measure the disk: {error}");
             }
@@ -156,6 +160,7 @@ impl Reporter {
             pgs: posts.iter().flat_map(|post| &post.pgs).cloned().collect(),
             shards: posts.iter().flat_map(|post| &post.shards).copied().collect(),
             slow_requests,
+            repairs: posts.iter().map(|post| post.repairs).sum(),
             read_latency,
             write_latency,
             reservations: serde_json::to_value(reservations).unwrap_or_default(),

@@ -45,6 +45,9 @@ impl Settings {
             recovery_share: config.get(&OSD_RECOVERY_SHARE),
             backfill_retry: config.get(&OSD_BACKFILL_RETRY_INTERVAL),
             large_omap_keys: config.get(&OSD_LARGE_OMAP_KEYS),
+            scrub_interval: config.get(&OSD_SCRUB_MIN_INTERVAL),
+            deep_scrub_interval: config.get(&OSD_DEEP_SCRUB_INTERVAL),
+            scrub_auto_repair: config.get(&OSD_SCRUB_AUTO_REPAIR),
         };
         Self {
             pg,

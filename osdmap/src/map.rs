@@ -17,10 +17,20 @@ pub enum Flag {
     NoBackfill,
     NoRecover,
     NoUp,
+    NoScrub,
+    NoDeepScrub,
 }
 
 impl Flag {
-    pub const ALL: [Self; 5] = [Self::NoOut, Self::NoDown, Self::NoBackfill, Self::NoRecover, Self::NoUp];
+    pub const ALL: [Self; 7] = [
+        Self::NoOut,
+        Self::NoDown,
+        Self::NoBackfill,
+        Self::NoRecover,
+        Self::NoUp,
+        Self::NoScrub,
+        Self::NoDeepScrub,
+    ];
 }
 
 /// Successive maps share whatever did not change between them, since OSDs keep many.

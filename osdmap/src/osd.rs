@@ -29,6 +29,8 @@ pub struct Osd {
     pub lost_at: Epoch,
     /// The first and last epoch of its last run that ended in a clean shutdown.
     pub last_clean: (Epoch, Epoch),
+    /// Why its store stopped it or kept it from starting, since its last boot.
+    pub store_failure: Option<String>,
     /// The bucket that holds it.
     pub host: String,
     /// Its share of the data, by convention its size in TiB.

@@ -45,6 +45,8 @@ impl fmt::Display for Flag {
             Self::NoBackfill => "nobackfill",
             Self::NoRecover => "norecover",
             Self::NoUp => "noup",
+            Self::NoScrub => "noscrub",
+            Self::NoDeepScrub => "nodeep-scrub",
         })
     }
 }
@@ -54,7 +56,7 @@ impl FromStr for Flag {
 
     fn from_str(word: &str) -> Result<Self, BadWord> {
         let flag = Self::ALL.into_iter().find(|flag| flag.to_string() == word);
-        or_bad(flag, word, "a flag; use noout, nodown, noup, nobackfill or norecover")
+        or_bad(flag, word, "a flag; use noout, nodown, noup, nobackfill, norecover, noscrub or nodeep-scrub")
     }
 }
 

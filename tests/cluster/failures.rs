@@ -1,5 +1,6 @@
 //! Daemons that die, freeze, fill up and come back. Each test has a cluster of its own.
 
+mod damage;
 mod detection;
 pub mod load;
 mod model;

@@ -2,6 +2,7 @@
 
 mod attributes;
 mod bench;
+mod inconsistent;
 mod listing;
 mod locks;
 mod meter;
@@ -76,6 +77,8 @@ enum Command {
     Lock(locks::Command),
     #[command(flatten)]
     Bench(bench::Command),
+    #[command(flatten)]
+    Inconsistent(inconsistent::Command),
 }
 
 /// An argument taken as bytes: names, keys and values need not be UTF-8.
@@ -143,6 +146,7 @@ pub async fn run(context: &Context, Args { place, command }: Args) -> Result<()>
     let cluster = &context.connect().await?;
     match command {
         Command::Lspools => listing::pools(context, cluster),
+        Command::Inconsistent(command) => command.run(context, cluster).await,
         Command::Df => listing::usage(context, cluster, place.pool.as_deref()).await,
         Command::Ls { file } => listing::objects(context, &place.open(cluster).await?, all, &file).await,
         Command::Transfer(command) => command.run(&place.open(cluster).await?).await,

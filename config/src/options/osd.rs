@@ -37,7 +37,7 @@ options! {
     OSD_FAILSAFE_FULL_RATIO: f64 = number("osd_failsafe_full_ratio", "0.97", 0.0, 1.0);
     /// The pause after a full OSD refused a backfill.
     OSD_BACKFILL_RETRY_INTERVAL: Duration = seconds("osd_backfill_retry_interval", "5", 0.1, 3600.0);
-    /// The objects that backfill and snapshot trimming look at in one step.
+    /// The objects that backfill, scrubbing and snapshot trimming look at in one step.
     OSD_BACKFILL_SCAN_MAX: u64 = count("osd_backfill_scan_max", "256", 1, 4096);
     /// The objects that a PG rebuilds at once in the background.
     OSD_RECOVERY_MAX_ACTIVE: u64 = count("osd_recovery_max_active", "8", 1, 256);
@@ -45,7 +45,7 @@ options! {
     OSD_RECOVERY_MAX_CHUNK: u64 = size("osd_recovery_max_chunk", "1M", 16 << 10, 16 << 20);
     /// The omap keys or xattrs in one step of rebuilding a shard.
     OSD_RECOVERY_MAX_OMAP_ENTRIES: u64 = count("osd_recovery_max_omap_entries_per_chunk", "4096", 1, 65_536);
-    /// While clients are busy, the fraction of the time that recovery may run.
+    /// While clients are busy, the fraction of the time that recovery or a scrub may run.
     OSD_RECOVERY_SHARE: f64 = number("osd_recovery_share", "0.25", 0.01, 1.0);
     /// The uncommitted writes in a PG. Further ones wait.
     OSD_PG_MAX_WRITES_IN_FLIGHT: u64 = count("osd_pg_max_writes_in_flight", "256", 1, 65_536);
@@ -55,6 +55,12 @@ options! {
     OSD_PG_REMEMBERED_REPLIES: u64 = count("osd_pg_remembered_replies", "4096", 1, 65_536);
     /// An omap with more keys than this is reported as large.
     OSD_LARGE_OMAP_KEYS: u64 = count("osd_large_omap_object_key_threshold", "200000", 1, u64::MAX);
+    /// The least time between scheduled scrubs of a PG. Each PG waits up to half as long again.
+    OSD_SCRUB_MIN_INTERVAL: Duration = seconds("osd_scrub_min_interval", "86400", 1.0, 315_360_000.0);
+    /// The same for deep scrubs, which read all data and omap.
+    OSD_DEEP_SCRUB_INTERVAL: Duration = seconds("osd_deep_scrub_interval", "604800", 1.0, 315_360_000.0);
+    /// Whether every scrub repairs the copies that are certainly wrong. If not, they wait for `pg repair`.
+    OSD_SCRUB_AUTO_REPAIR: bool = switch("osd_scrub_auto_repair", "true");
     /// The rack of the OSD's host, if that host is new to the map.
     OSD_RACK: String = text("rack", "");
     /// The zone of the OSD's host, if that host is new to the map.

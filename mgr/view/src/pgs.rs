@@ -39,6 +39,8 @@ impl Pg {
             "last_epoch_clean": stats.last_epoch_clean,
             "log_size": stats.log_entries,
             "blocked_by": stats.blocked_by,
+            "last_scrub_stamp": stats.scrub.stamp.to_iso(),
+            "last_deep_scrub_stamp": stats.scrub.deep_stamp.to_iso(),
             "stat_sum": {
                 "num_bytes": self.usage.bytes,
                 "num_objects": self.usage.objects,
@@ -46,6 +48,7 @@ impl Pg {
                 "num_objects_degraded": stats.degraded,
                 "num_objects_misplaced": stats.misplaced,
                 "num_objects_unfound": stats.unfound,
+                "num_scrub_errors": stats.scrub.errors,
                 "num_large_omap_objects": stats.large_omap_objects,
                 "num_read": stats.io.reads,
                 "num_read_kb": stats.io.read_bytes >> 10,

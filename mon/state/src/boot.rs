@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use spirula_ops::Error;
-use spirula_ops::mon::Boot;
+use spirula_ops::mon::{Boot, Run};
 use spirula_osdmap::{Epoch, Flag, Level, Osd, Weight};
 use tracing::info;
 
@@ -15,6 +15,7 @@ use crate::draft::Draft;
 const MAX_ID: u32 = 1_000_000;
 const MAX_OSDS: usize = 10_000;
 const MAX_ADDRESS: usize = 300;
+const MAX_CAUSE: usize = 400;
 
 /// `delay` is what is left of the OSD's wait for flapping.
 pub(crate) fn admit(draft: &mut Draft, boot: &Boot, delay: Duration) -> Result<Done, Error> {
@@ -48,10 +49,19 @@ pub(crate) fn admit(draft: &mut Draft, boot: &Boot, delay: Duration) -> Result<D
     let was_auto_out = draft.records_mut().auto_out.remove(&id).filter(|_| !is_new);
     let osd = draft.osd_mut(id);
     osd.address.clone_from(&boot.address);
+    osd.store_failure = None;
     (osd.up, osd.stopped, osd.up_from, osd.release) = (true, false, epoch, boot.release);
     osd.reweight = was_auto_out.unwrap_or(osd.reweight);
     info!("marking {id} up in epoch {epoch}, at {}", boot.address.escape_debug());
     Ok(Done::default())
+}
+
+/// Keeps the reason in the map until the OSD next boots, for health to show.
+pub(crate) fn note_failure(draft: &mut Draft, from: Run, cause: &str) {
+    if draft.map.osd(from.osd).is_some_and(|osd| osd.up_from == from.up_from) {
+        let cause = cause.chars().map(|it| if it.is_control() { ' ' } else { it }).take(MAX_CAUSE);
+        draft.osd_mut(from.osd).store_failure = Some(cause.collect());
+    }
 }
 
 fn check_cluster(draft: &Draft, boot: &Boot) -> Result<(), Error> {

@@ -246,6 +246,9 @@ impl Work<'_> {
         if *report == OsdReport::Stopping {
             return Liveness::stopping(draft, from);
         }
+        if let OsdReport::StoreFailed(cause) = report {
+            return boot::note_failure(draft, from, cause);
+        }
         if !osds.hear(draft, from, self.now) {
             return;
         }
@@ -262,7 +265,7 @@ impl Work<'_> {
                 self.watch.space.hear(draft, from.osd, beacon);
                 self.watch.retention.note(draft.base.map(), &beacon.last_epoch_clean);
             }
-            OsdReport::Stopping => {}
+            OsdReport::Stopping | OsdReport::StoreFailed(_) => {}
         }
     }
 }

@@ -94,6 +94,23 @@ pub enum Command {
     ForceRecovery(bool),
     ForceBackfill(bool),
     DeleteUnfound,
+    Scrub(Scrub),
+}
+
+/// How an object's shards are compared.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Scrub {
+    /// Data, parity and omap too, and not only records and xattrs.
+    pub deep: bool,
+    /// Repairs what is certain, even with automatic repair off.
+    pub repair: bool,
+    /// The OSD that loses where nothing else shows which shard is wrong.
+    pub distrust: Option<OsdId>,
+}
+
+impl Scrub {
+    pub const DEEP: Self = Self { deep: true, repair: false, distrust: None };
+    pub const REPAIR: Self = Self { repair: true, ..Self::DEEP };
 }
 
 #[derive(Debug)]

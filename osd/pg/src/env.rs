@@ -15,6 +15,7 @@ use crate::exec::Stacks;
 use crate::gauge::Gauge;
 use crate::message::{Body, PeerMessage, Report};
 use crate::peering::MapHistory;
+use crate::repairs::Repairs;
 use crate::room::{Room, Rooms};
 
 pub(crate) struct Env {
@@ -28,6 +29,7 @@ pub(crate) struct Env {
     pub rooms: Rooms,
     /// When a client last sent a request. Background work yields while that is recent.
     pub last_request: Option<Duration>,
+    pub repairs: Repairs,
     pub stacks: Stacks,
     pub reading: Gauge,
     pub counters: BTreeMap<&'static str, u64>,
@@ -51,6 +53,7 @@ impl Env {
             maps,
             backfill_full: false,
             last_request: None,
+            repairs: Repairs::default(),
             stacks: Stacks::default(),
             reading: Gauge::default(),
             counters: BTreeMap::new(),

@@ -22,6 +22,7 @@ mod overlay;
 mod peering;
 mod pg;
 mod primary;
+mod repairs;
 pub mod reserver;
 mod room;
 mod shard;
@@ -29,7 +30,7 @@ mod version;
 mod worker;
 
 pub use driver::{
-    Attempt, Command, Direction, Effect, Event, Now, Setup, Share, Slot, SlotNews, SlotRequest, Ticket,
+    Attempt, Command, Direction, Effect, Event, Now, Scrub, Setup, Share, Slot, SlotNews, SlotRequest, Ticket,
 };
 pub use message::PeerMessage;
 pub use options::Options;

@@ -15,7 +15,7 @@ use crate::log::{Entry, Log, Remembered, Tail};
 use crate::meta::{Meta, Standing, Table};
 use crate::overlay::PageQuery;
 use crate::room::Room;
-use crate::shard::{Fill, State};
+use crate::shard::{Damage, Fill, ScrubRecord, State};
 use crate::version::{Generation, Version};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -82,6 +82,15 @@ pub(crate) enum Order {
     Release,
     /// The PG is clean without this stray.
     Remove,
+    /// Lists objects, with those that the shard misses.
+    Survey {
+        id: SurveyId,
+        after: Option<ObjectId>,
+        limit: usize,
+    },
+    Scrubbed(Box<ScrubRecord>),
+    /// One of the shard's copies needed repair.
+    Repaired,
 }
 
 /// To the primary.
@@ -93,6 +102,7 @@ pub(crate) enum Report {
     Activated {
         missing: Vec<(ObjectId, Version)>,
         fill: Fill,
+        damage: Box<Damage>,
     },
     Started,
     /// The entry is durable.
@@ -117,6 +127,29 @@ pub(crate) enum Report {
         attempt: Attempt,
         verdict: Verdict,
     },
+    /// With no survey if the store failed to list.
+    Surveyed {
+        id: SurveyId,
+        survey: Option<Survey>,
+    },
+    /// The shard found its copy damaged.
+    Suspect(ObjectId),
+    /// A scrub's record or a repair is durable. Nothing waits for it: it is sent for the sake of the sync.
+    Noted,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) enum SurveyId {
+    Scrub(u64),
+    Listing(u64),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Survey {
+    /// Each with whether clients see it, which they do not if only clones are left.
+    pub objects: Vec<(ObjectId, bool)>,
+    /// The last object that it covers, unless it reaches the end of the PG.
+    pub end: Option<ObjectId>,
 }
 
 /// A shard's durable state at the start of an interval.
@@ -225,9 +258,20 @@ pub(crate) struct Read {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Part {
     Record,
-    Data { generation: Generation, ranges: Vec<Range<u64>> },
-    Page { table: Table, query: PageQuery },
-    Values { table: Table, keys: Vec<Bytes> },
+    /// The record as it is stored, whatever its stamp.
+    Probe,
+    Data {
+        generation: Generation,
+        ranges: Vec<Range<u64>>,
+    },
+    Page {
+        table: Table,
+        query: PageQuery,
+    },
+    Values {
+        table: Table,
+        keys: Vec<Bytes>,
+    },
 }
 
 /// One step of giving a shard its copy of an object.
@@ -253,6 +297,11 @@ pub(crate) enum PushEnd {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Returned {
     Record(Arc<Meta>),
+    /// `is_suspect` if a write has failed to read the copy since the last probe.
+    Probed {
+        record: Option<Arc<Meta>>,
+        is_suspect: bool,
+    },
     Data(Vec<Bytes>),
     Page(OmapPage),
     Pushed,
@@ -288,6 +337,9 @@ impl Order {
             Self::Reserve { .. } => "reserve",
             Self::Release => "release",
             Self::Remove => "remove",
+            Self::Survey { .. } => "survey",
+            Self::Scrubbed(_) => "scrubbed",
+            Self::Repaired => "repaired",
         }
     }
 }
@@ -307,6 +359,9 @@ impl Report {
             Self::Backfilled => "backfilled",
             Self::Room(_) => "room",
             Self::Reservation { .. } => "reservation",
+            Self::Surveyed { .. } => "surveyed",
+            Self::Suspect(_) => "suspect",
+            Self::Noted => "noted",
         }
     }
 }

@@ -30,6 +30,11 @@ pub struct Options {
     pub backfill_retry: Duration,
     /// An omap with more keys than this is reported as large.
     pub large_omap_keys: u64,
+    /// The least time between scheduled scrubs of a PG, and between deep ones.
+    pub scrub_interval: Duration,
+    pub deep_scrub_interval: Duration,
+    /// Whether every scrub repairs the copies that are certainly wrong.
+    pub scrub_auto_repair: bool,
 }
 
 impl Options {
@@ -52,6 +57,9 @@ impl Default for Options {
             recovery_share: 0.25,
             backfill_retry: Duration::from_secs(5),
             large_omap_keys: 200_000,
+            scrub_interval: Duration::from_secs(86_400),
+            deep_scrub_interval: Duration::from_secs(604_800),
+            scrub_auto_repair: true,
         }
     }
 }

@@ -14,7 +14,7 @@ use crate::driver::{Attempt, Command};
 use crate::env::Env;
 use crate::message::{Report, Verdict};
 use crate::peering::{Interval, Peering, names};
-use crate::shard::StoredShard;
+use crate::shard::{Damage, StoredShard};
 
 /// A PG that has served nothing for this long is not just peering as usual.
 const STUCK_AFTER: Duration = Duration::from_secs(1);
@@ -23,6 +23,7 @@ const STUCK_AFTER: Duration = Duration::from_secs(1);
 struct Activating {
     members: Members,
     waiting_for: BTreeSet<PgShard>,
+    damage: Vec<Damage>,
     past: Vec<Interval>,
 }
 
@@ -62,6 +63,7 @@ impl Primary {
             self.phase = Phase::Activating(Activating {
                 waiting_for: members.all.keys().copied().collect(),
                 members,
+                damage: Vec::new(),
                 past: plan.past,
             });
         }
@@ -69,12 +71,12 @@ impl Primary {
     }
 
     fn activate(&mut self, cx: &mut Context) -> Result<(), StoreError> {
-        let Phase::Activating(Activating { members, past, .. }) =
+        let Phase::Activating(Activating { members, past, damage, .. }) =
             std::mem::replace(&mut self.phase, Phase::Stopped)
         else {
             return Ok(());
         };
-        let mut active = Active::start(cx, members, past)?;
+        let mut active = Active::start(cx, members, past, damage)?;
         while let Some((request, arrived)) = self.held.pop_front_if(|_| active.is_serving()) {
             active.request(cx, request, arrived)?;
         }
@@ -127,11 +129,12 @@ impl Primary {
             (Phase::Activating(activating), Report::Info(info)) => {
                 activating.members.hear_of_stray(cx, from, info)
             }
-            (Phase::Activating(activating), Report::Activated { missing, fill }) => {
+            (Phase::Activating(activating), Report::Activated { missing, fill, damage }) => {
                 if let Some(member) =
                     activating.members.all.get_mut(&from).filter(|_| activating.waiting_for.remove(&from))
                 {
                     (member.missing, member.fill) = (missing.into_iter().collect(), fill);
+                    activating.damage.push(*damage);
                 }
                 if activating.waiting_for.is_empty() {
                     return self.activate(cx);

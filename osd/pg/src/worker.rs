@@ -11,9 +11,10 @@ use crate::env::Env;
 use crate::peering::MapHistory;
 use crate::pg::Pg;
 use crate::primary::Primary;
+use crate::repairs::Repairs;
 use crate::{Command, Effect, Event, Now, PeerMessage, Room, Setup, Share, SlotNews, shard};
 
-/// Not `Send`, because it owns coroutines. Any error from it is fatal to the OSD.
+/// Not `Send`, because it owns coroutines. Any error ends it, and all but [`StoreError::Skipped`] the OSD.
 pub struct Worker {
     env: Env,
     share: Share,
@@ -37,6 +38,7 @@ impl Worker {
         let mut worker =
             Self { run: env.run_of(env.osd), env, share, pgs: BTreeMap::new(), early: VecDeque::new() };
 
+        worker.env.repairs = Repairs::load(&*worker.env.store, share)?;
         let mut stored: BTreeMap<PgId, Vec<Shard>> = BTreeMap::new();
         for id in shard::list(&*worker.env.store)?.into_iter().filter(|id| share.owns(id.pg)) {
             match worker.env.map().pool(id.pg.pool) {
@@ -94,6 +96,16 @@ impl Worker {
     /// Every shard that it stores, strays included.
     pub fn shards(&self) -> Vec<ShardId> {
         self.pgs.values().flat_map(Pg::shards).collect()
+    }
+
+    /// The copies on this OSD that needed repair, since the count was last cleared.
+    pub fn repairs(&self) -> u64 {
+        self.env.repairs.total()
+    }
+
+    /// It is durable after the store's next sync.
+    pub fn clear_repairs(&mut self) -> Result<(), StoreError> {
+        self.env.repairs.clear(&*self.env.store)
     }
 
     /// How often each rare path has run.

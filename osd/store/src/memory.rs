@@ -25,14 +25,12 @@ struct Disk {
     unsynced: VecDeque<Replaced>,
     crashes: u64,
     reads_to_fail: usize,
-    bad_blocks: BTreeSet<Vec<u8>>,
+    bad_keys: [BTreeSet<Vec<u8>>; Column::ALL.len()],
 }
 
 impl Disk {
     fn set(&mut self, column: Column, key: Vec<u8>, value: Option<Bytes>) -> Option<Bytes> {
-        if column == Column::Data {
-            self.bad_blocks.remove(&key);
-        }
+        self.bad_keys[column as usize].remove(&key);
         match value {
             Some(value) => self.columns[column as usize].insert(key, value),
             None => self.columns[column as usize].remove(&key),
@@ -88,16 +86,16 @@ impl MemoryStore {
         self.disk().reads_to_fail = count;
     }
 
-    /// Point reads of this key of [`Column::Data`] fail until it is written again or deleted.
-    pub fn spoil_block(&self, key: &[u8]) {
-        self.disk().bad_blocks.insert(key.to_vec());
+    /// Reads of this key, and scans that come to it, fail until it is written again or deleted.
+    pub fn spoil(&self, column: Column, key: &[u8]) {
+        self.disk().bad_keys[column as usize].insert(key.to_vec());
     }
 
     /// Ends both kinds of read error.
     pub fn heal(&self) {
         let mut disk = self.disk();
         disk.reads_to_fail = 0;
-        disk.bad_blocks.clear();
+        disk.bad_keys = Default::default();
     }
 
     pub fn keys(&self, column: Column) -> Vec<Vec<u8>> {
@@ -115,18 +113,30 @@ impl MemoryStore {
     }
 }
 
+fn injected() -> StoreError {
+    StoreError::Read("an injected I/O error".into())
+}
+
 impl Store for MemoryStore {
     fn get(&self, column: Column, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
         let mut disk = self.disk();
-        if column == Column::Data && (disk.reads_to_fail > 0 || disk.bad_blocks.contains(key)) {
+        if column == Column::Data && disk.reads_to_fail > 0 || disk.bad_keys[column as usize].contains(key) {
             disk.reads_to_fail = disk.reads_to_fail.saturating_sub(1);
-            return Err(StoreError::Read("an injected I/O error".into()));
+            return Err(injected());
         }
         Ok(disk.columns[column as usize].get(key).cloned())
     }
 
     fn scan(&self, column: Column, range: Range<&[u8]>, visit: &mut Visitor) -> Result<(), StoreError> {
-        let _ = self.disk().range(column, range).try_for_each(|(key, value)| visit(key, value));
+        let disk = self.disk();
+        for (key, value) in disk.range(column, range) {
+            if disk.bad_keys[column as usize].contains(key) {
+                return Err(injected());
+            }
+            if visit(key, value).is_break() {
+                break;
+            }
+        }
         Ok(())
     }
 
@@ -215,7 +225,7 @@ mod tests {
         assert_eq!(store.get(Column::Log, b"a"), Ok(None));
         assert!(store.get(Column::Data, b"a").is_err());
         assert_eq!(get(&store, "a"), None);
-        store.spoil_block(b"a");
+        store.spoil(Column::Data, b"a");
         assert!(store.get(Column::Data, b"a").is_err() && store.get(Column::Data, b"a").is_err());
         put(&store, "a", "new");
         assert_eq!(get(&store, "a"), Some("new".into()));

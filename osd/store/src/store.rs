@@ -29,6 +29,9 @@ pub enum StoreError {
     Write(String),
     #[error("the store is damaged: {0}")]
     Damaged(String),
+    /// Nothing of the write was stored. The OSD must boot again, so that the PG peers without it.
+    #[error("a write met a damaged copy of {0}")]
+    Skipped(String),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -10,6 +10,7 @@ mod op;
 mod output;
 mod request;
 mod run;
+mod scrub;
 mod stats;
 pub mod wire;
 
@@ -20,4 +21,5 @@ pub use request::{
     FirstSent, Notification, ObjectRequest, Reply, Request, RequestId, SnapContext, Target, Tid, ToClient,
 };
 pub use run::{Run, Standing};
+pub use scrub::{Flaw, Inconsistency, ScrubStats};
 pub use stats::{IoTotals, PgQuery, PgState, PgStats, Usage};

@@ -27,6 +27,8 @@ pub struct OsdStats {
     pub shards: Vec<ShardId>,
     /// Client requests that have waited longer than `osd_op_complaint_time`.
     pub slow_requests: u64,
+    /// Its copies that needed repair, since an operator last cleared the count.
+    pub repairs: u64,
     pub read_latency: Latency,
     pub write_latency: Latency,
     /// The answer to `dump_recovery_reservations`.

@@ -70,6 +70,8 @@ pub enum OsdReport {
     /// Send it only *after* ceasing to serve: new primaries will not wait for this run's leases.
     Stopping,
     Beacon(Beacon),
+    /// Why its store cannot go on. One that cannot even be opened sends this in the name of its last run.
+    StoreFailed(String),
 }
 
 /// Due every second. A new instance replaces the one of its name at once.

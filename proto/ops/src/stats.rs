@@ -6,6 +6,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use spirula_osdmap::{Epoch, Mapping, OsdId, PgId, PgShard};
 
+use crate::{Inconsistency, ScrubStats};
+
 /// One word of a PG's state. They sort in the order that Ceph prints them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -23,7 +25,11 @@ pub enum PgState {
     Undersized,
     Degraded,
     Remapped,
+    Scrubbing,
+    Deep,
+    Inconsistent,
     Peering,
+    Repair,
     BackfillWait,
     Backfilling,
     ForcedBackfill,
@@ -82,6 +88,7 @@ pub struct PgStats {
     pub unfound: u64,
     pub large_omap_objects: u64,
     pub io: IoTotals,
+    pub scrub: ScrubStats,
     /// How long the oldest unanswered request has waited.
     pub oldest_request: Duration,
 }
@@ -96,4 +103,5 @@ pub struct PgQuery {
     pub peers: Vec<(PgShard, String)>,
     /// The first few unfound objects.
     pub unfound: Vec<String>,
+    pub inconsistent: Vec<Inconsistency>,
 }

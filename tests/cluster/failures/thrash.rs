@@ -14,14 +14,16 @@ const OSDS: u32 = 8;
 const MONITORS: [&str; 3] = ["mon.a", "mon.b", "mon.c"];
 /// Of OSDs that are dead or frozen, and apart from that of OSDs that are out.
 const MAX_FAULTS: usize = 2;
-/// Short timers and logs, so that a minute sees OSDs marked down, backfill and trimmed maps.
-const SETTINGS: [&str; 6] = [
+/// Short timers and logs, so that a minute sees OSDs marked down, backfill, scrubs and trimmed maps.
+const SETTINGS: [&str; 8] = [
     "osd_heartbeat_grace=3",
     "mon_osd_max_flap_delay=1",
     "mon_min_osdmap_epochs=20",
     "osd_min_pg_log_entries=5",
     "osd_max_pg_log_entries=20",
     "osd_max_backfills=4",
+    "osd_scrub_min_interval=5",
+    "osd_deep_scrub_interval=10",
 ];
 
 /// Something that the thrasher did, and must undo.
@@ -107,10 +109,14 @@ impl Thrasher<'_> {
         }
     }
 
-    /// A daemon that fails writes a last line that starts with its program's name.
+    /// A daemon that fails writes a last line that starts with its program's name. Nothing is damaged,
+    /// so whatever a scrub reports is false.
     fn check_logs(&self) {
         for daemon in (0..OSDS).map(|osd| format!("osd.{osd}")).chain(MONITORS.map(String::from)) {
-            let is_alarm = |line: &&str| line.contains("panicked") || line.starts_with("spirula-");
+            let is_alarm = |line: &&str| {
+                ["panicked", "damaged", "shards disagree"].iter().any(|word| line.contains(word))
+                    || line.starts_with("spirula-")
+            };
             assert_eq!(log(self.cluster, &daemon).lines().find(is_alarm), None, "in the log of {daemon}");
         }
     }
@@ -154,7 +160,14 @@ async fn no_answer_is_wrong_whatever_happens_to_the_daemons() {
         load.advance().await;
     }
 
+    let scrubs = |osd| log(&cluster, &format!("osd.{osd}")).matches("scrubbed").count();
+    let scrubs: usize = (0..OSDS).map(scrubs).sum();
+    println!("{scrubs} scrubs ended under the faults");
+    for flag in ["noscrub", "nodeep-scrub"] {
+        cluster.run(&["osd", "set", flag]).await;
+    }
     cluster.wait_until_clean().await;
+    super::damage::scrub(&cluster, &["osd", "deep-scrub", "all"]).await;
     wait_until_no_slot_is_taken(&cluster, OSDS).await;
     let written = load.stop().await;
     written.verify().await;

@@ -8,11 +8,13 @@ pub mod cluster;
 mod model;
 mod operator;
 pub mod random;
+mod rot;
 mod script;
 mod shape;
 mod sim;
 mod trace;
 
+pub use rot::Backup;
 pub use script::{Sent, object};
 pub use shape::Shape;
 pub use sim::Sim;

@@ -169,6 +169,12 @@ impl Sim {
         Some(service.command(&mut self.world, machine, pg, command))
     }
 
+    pub fn clear_repairs(&mut self) {
+        for (service, _) in self.osds.iter_mut().filter_map(Osd::service_mut) {
+            service.workers.iter_mut().for_each(|worker| worker.clear_repairs().expect("memory cannot fail"));
+        }
+    }
+
     pub fn add_osd(&mut self) -> OsdId {
         let id = OsdId(self.osds.len() as u32);
         self.osds.push(Osd::new(&mut self.world, id, self.settings.clone()));

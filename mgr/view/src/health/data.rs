@@ -94,11 +94,23 @@ fn unfound(view: &ClusterView) -> Option<Check> {
 }
 
 fn damaged(view: &ClusterView) -> Option<Check> {
+    let kinds = [
+        (PgState::RecoveryUnfound, "with objects that cannot be rebuilt", FIND_UNFOUND),
+        (PgState::Inconsistent, "inconsistent", super::damage::REPAIR),
+    ];
+    let (mut summaries, mut cures) = (Vec::new(), Vec::new());
+    for (state, what, cure) in kinds {
+        let count = view.pgs.values().filter(|pg| pg.is(state)).count();
+        if count > 0 {
+            summaries.push(format!("{} {what}", counted(count, "pg")));
+            cures.push(cure);
+        }
+    }
     let check = Check::warning(
         "PG_DAMAGED",
-        pgs_where(view, |pg| pg.is(PgState::RecoveryUnfound)),
-        |count| format!("Possible data damage: {} with objects that cannot be rebuilt", counted(count, "pg")),
-        FIND_UNFOUND,
+        pgs_where(view, |pg| kinds.iter().any(|(state, ..)| pg.is(*state))),
+        |_| format!("Possible data damage: {}", summaries.join(", ")),
+        cures.join("; "),
     );
     Some(Check { severity: Severity::Err, ..check? })
 }

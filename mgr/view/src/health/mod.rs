@@ -1,6 +1,7 @@
 //! What is wrong with the cluster, under Ceph's names, and how to cure it.
 
 mod daemons;
+mod damage;
 mod data;
 mod space;
 #[cfg(test)]
@@ -57,7 +58,11 @@ impl Check {
 }
 
 pub fn checks(view: &ClusterView) -> Vec<Check> {
-    daemons::checks(view).into_iter().chain(space::checks(view)).chain(data::checks(view)).flatten().collect()
+    [daemons::checks, space::checks, data::checks, damage::checks]
+        .into_iter()
+        .flat_map(|checks| checks(view))
+        .flatten()
+        .collect()
 }
 
 pub fn severity(checks: &[Check]) -> Severity {

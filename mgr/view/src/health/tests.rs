@@ -103,3 +103,18 @@ fn full_osds_and_pools_are_reported() {
     };
     assert_eq!(raises(&["POOL_FULL"], in_map(reach_quota)), Severity::Warn);
 }
+
+#[test]
+fn damage_is_an_error_until_it_is_repaired_and_then_a_warning() {
+    let differ = |pg: &mut PgStats| {
+        pg.scrub.errors = 1;
+        pg.state.insert(PgState::Inconsistent);
+    };
+    assert_eq!(raises(&["PG_DAMAGED", "OSD_SCRUB_ERRORS"], in_pg(differ)), Severity::Err);
+    assert_eq!(raises(&["OSD_TOO_MANY_REPAIRS"], in_osd(|osd| osd.repairs = 1)), Severity::Warn);
+    let fail = |map: &mut OsdMap| {
+        set_up(map, 0, false);
+        osd(map, 0).store_failure = Some("Corruption".into());
+    };
+    assert_eq!(raises(&["OSD_DOWN", "OSD_HOST_DOWN", "OSD_STORE_FAILED"], in_map(fail)), Severity::Err);
+}

@@ -90,6 +90,7 @@ impl Cluster {
             available_bytes: 0,
 
             slow_requests: 0,
+            repairs: 0,
             read_latency: Latency::default(),
             write_latency: Latency::default(),
             reservations: serde_json::Value::Null,

@@ -10,13 +10,14 @@ use spirula_store::StoreError;
 use super::members::Members;
 use super::queues::Work;
 use crate::context::Context;
-use crate::exec::{Job, Served, Step, Unavailable};
+use crate::exec::{Examined, Job, Served, Step, Unavailable};
 use crate::gauge::Held;
 use crate::message::{Call, CallId, Order, Returned};
 
 pub(crate) enum Outcome {
     Served(Box<Served>),
     Pushed { to: Vec<PgShard>, bytes: u64 },
+    Examined(Box<Examined>),
     Unavailable,
     Panicked,
 }
@@ -30,15 +31,14 @@ impl From<Result<Outcome, Unavailable>> for Outcome {
 pub(crate) struct Task {
     pub object: ObjectId,
     pub work: Work,
-    /// Shards that turned out not to have the object, and shards whose disks failed to read it.
-    pub stale: Vec<PgShard>,
+    /// Shards that turned out not to have the object, or whose disks failed to read it.
     pub damaged: Vec<PgShard>,
     _reading: Held,
 }
 
 impl Task {
     pub fn new(object: ObjectId, work: Work, reading: Held) -> Self {
-        Self { object, work, stale: Vec::new(), damaged: Vec::new(), _reading: reading }
+        Self { object, work, damaged: Vec::new(), _reading: reading }
     }
 }
 
@@ -104,10 +104,8 @@ impl Jobs {
     ) -> Finished {
         let outcome = loop {
             for (at, returned) in &calls {
-                match returned {
-                    Some(Returned::Stale) => task.stale.push(*at),
-                    Some(Returned::Failed) => task.damaged.push(*at),
-                    _ => {}
+                if matches!(returned, Some(Returned::Stale | Returned::Failed)) {
+                    task.damaged.push(*at);
                 }
             }
             let wanted = match job.resume(calls.drain(..).filter_map(|(_, returned)| returned).collect()) {

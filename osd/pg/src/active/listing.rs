@@ -5,10 +5,12 @@ use std::ops::Bound;
 
 use bytes::Bytes;
 use spirula_ops::Output;
-use spirula_ops::limits::MAX_PAGE_ENTRIES;
+
 use spirula_osdmap::ObjectId;
 use spirula_store::StoreError;
 
+use crate::env::Env;
+use crate::message::Survey;
 use crate::meta::{Meta, Standing};
 use crate::shard::StoredShard;
 
@@ -38,17 +40,25 @@ pub(crate) fn window(
     Ok(Window { objects, end })
 }
 
-pub(crate) fn page(
+/// `None` if the store cannot list.
+pub(crate) fn survey(
+    env: &mut Env,
     shard: &StoredShard,
-    namespace: Option<Bytes>,
-    after: Option<ObjectId>,
-    limit: u32,
-) -> Result<Output, StoreError> {
-    let Window { objects, end } = window(shard, after.as_ref(), MAX_PAGE_ENTRIES.min(limit as usize))?;
-    let existing =
-        objects.into_iter().filter(|(_, (standing, _))| standing.usage.objects > 0).map(|(object, _)| object);
-    let objects = existing
-        .filter(|object| namespace.as_ref().is_none_or(|wanted| object.namespace() == wanted))
-        .collect();
-    Ok(Output::Objects { objects, next: end })
+    after: Option<&ObjectId>,
+    limit: usize,
+) -> Option<Survey> {
+    let listed = window(shard, after, limit).inspect_err(|error| {
+        env.count("list_error");
+        tracing::warn!(shard = %shard.id(), %error, "cannot list a shard");
+    });
+    let Window { objects, end } = listed.ok()?;
+    let objects = objects.into_iter().map(|(object, (standing, _))| (object, standing.usage.objects > 0));
+    Some(Survey { objects: objects.collect(), end })
+}
+
+pub(crate) fn page(Survey { objects, end }: Survey, namespace: Option<&Bytes>) -> Output {
+    let existing = objects.into_iter().filter(|(_, exists)| *exists).map(|(object, _)| object);
+    let objects =
+        existing.filter(|object| namespace.is_none_or(|wanted| object.namespace() == wanted)).collect();
+    Output::Objects { objects, next: end }
 }

@@ -2,6 +2,7 @@
 
 mod answers;
 mod backfill;
+mod examiner;
 mod jobs;
 mod lease;
 mod listing;
@@ -9,8 +10,10 @@ mod members;
 mod pipeline;
 mod queues;
 mod recovery;
+mod relay;
 mod reservation;
 mod scheduler;
+mod scrubber;
 mod service;
 mod status;
 mod trimmer;
@@ -24,24 +27,27 @@ use spirula_ops::{Errno, Error, Request, RequestId};
 use spirula_osdmap::{ClientId, Epoch, OsdId, OsdMap, PgShard};
 use spirula_store::StoreError;
 
+pub(crate) use listing::survey;
 pub(crate) use members::Members;
 
 use self::queues::Work;
 use self::recovery::Recovery;
 use self::reservation::Purpose;
 use self::scheduler::Scheduler;
+use self::scrubber::Scrubber;
 use self::service::Service;
 use self::trimmer::Trimmer;
 use crate::context::Context;
 use crate::driver::{Attempt, Command};
-use crate::message::{Order, Report, Verdict};
+use crate::message::{Order, Report, SurveyId, Verdict};
 use crate::peering::{Interval, may_return, names};
-use crate::shard::Fill;
+use crate::shard::{Damage, Fill};
 
 pub(crate) struct Active {
     scheduler: Scheduler,
     recovery: Recovery,
     trimmer: Trimmer,
+    scrubber: Scrubber,
     past: Vec<Interval>,
     /// The acting set that was asked of the monitor.
     wanted: Option<Vec<Option<OsdId>>>,
@@ -49,15 +55,23 @@ pub(crate) struct Active {
 }
 
 impl Active {
-    pub fn start(cx: &mut Context, members: Members, past: Vec<Interval>) -> Result<Self, StoreError> {
+    pub fn start(
+        cx: &mut Context,
+        members: Members,
+        past: Vec<Interval>,
+        damage: Vec<Damage>,
+    ) -> Result<Self, StoreError> {
         let service = if cx.interval.reaches_min_size() { Some(Service::start(cx, &members)?) } else { None };
         cx.env.add("peered_below_min_size", service.is_none().into());
         let mut recovery = Recovery::default();
         recovery.backfill.done =
             members.targets().filter(|(_, member)| member.fill == Fill::Complete).map(|(at, _)| at).collect();
-        let scheduler = Scheduler::new(cx, members, service);
+        let mut scheduler = Scheduler::new(cx, members, service);
+        damage.iter().flat_map(|damage| &damage.suspects).for_each(|object| scheduler.suspect(object));
+        let scrubber = Scrubber::start(cx, damage.into_iter().map(|damage| damage.record).collect());
         Ok(Self {
             scheduler,
+            scrubber,
             recovery,
             trimmer: Trimmer::default(),
             past,
@@ -100,12 +114,20 @@ impl Active {
                 return self.run(cx);
             }
             (Report::Return { id, returned }, _) => {
-                let rebuilding = !self.scheduler.rebuilding.is_empty();
+                let batches = |it: &Scheduler| [it.rebuilding.is_empty(), it.examiner.scrubbing.is_empty()];
+                let before = batches(&self.scheduler);
                 self.scheduler.returned(cx, from, id, returned)?;
-                if !rebuilding || !self.scheduler.rebuilding.is_empty() {
+                if batches(&self.scheduler) == before {
                     return self.run(cx);
                 }
             }
+            (Report::Surveyed { id: SurveyId::Scrub(id), survey }, _) => {
+                self.scrubber.surveyed(from, id, survey)
+            }
+            (Report::Surveyed { id: SurveyId::Listing(id), survey }, Some(service)) => {
+                service.relayed(cx, id, survey)
+            }
+            (Report::Suspect(object), _) => self.scheduler.suspect(&object),
             (Report::Started, Some(service)) => drop(service.unstarted.remove(&from)),
             (Report::Info(info), _) => {
                 cx.env.count("late_stray");
@@ -153,6 +175,7 @@ impl Active {
         if let Some(service) = &mut self.scheduler.service {
             service.lease.renew(cx)?;
             service.pipeline.tick(cx, service.clean)?;
+            service.relay.tick(cx, &self.scheduler.members);
             service.watches.finish_notifies(cx.env);
             for (object, watcher) in service.watches.expired(cx.env) {
                 if !self
@@ -176,7 +199,12 @@ impl Active {
     /// Moves background work on.
     pub fn tend(&mut self, cx: &mut Context) -> Result<(), StoreError> {
         self.run(cx)?;
+        self.recovery.scrub = self.scrubber.plan(cx, &mut self.scheduler).map(|pass| pass.is_requested);
         self.recovery.step(cx, &mut self.scheduler);
+        if self.recovery.reservation.holds() == Some(Purpose::Scrub) {
+            self.scrubber.step(cx, &mut self.scheduler);
+        }
+        self.scrubber.save(cx, &self.scheduler.members);
         self.trimmer.step(cx, &mut self.scheduler)?;
         self.run(cx)?;
 
@@ -229,6 +257,26 @@ impl Active {
         let pg = cx.id().pg;
         let (forced, on, needed, work) = match command {
             Command::DeleteUnfound => return self.delete_unfound(cx),
+            Command::Scrub(scrub) => {
+                if let Some(osd) =
+                    scrub.distrust.filter(|osd| cx.interval.everyone().all(|at| at.osd != *osd))
+                {
+                    let message =
+                        format!("{osd} holds no shard of pg {pg}; `spirula pg map {pg}` lists those that do");
+                    return Err(Error::new(Errno::EINVAL, message));
+                }
+                self.scrubber.request(scrub);
+                let what = if scrub.repair {
+                    "repair"
+                } else if scrub.deep {
+                    "deep-scrub"
+                } else {
+                    "scrub"
+                };
+                let when =
+                    if self.is_clean(cx.interval) { "" } else { ", once it has recovered all its shards" };
+                return Ok(format!("instructing pg {pg} on {} to {what}{when}", cx.env.osd));
+            }
             Command::ForceRecovery(on) => {
                 let needed = self.recovery.purpose(&self.scheduler) == Some(Purpose::Recovery);
                 (&mut self.recovery.forced_recovery, on, needed, "recovery")

@@ -4,8 +4,9 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use spirula_ops::{Op, Request, RequestId, Step, Target, WatcherId};
-use spirula_osdmap::{ClientId, ObjectId, PgShard};
+use spirula_osdmap::{ClientId, ObjectId};
 
+use crate::driver::Scrub;
 use crate::meta::Meta;
 
 /// A request on one object.
@@ -21,8 +22,10 @@ pub(crate) enum Work {
     Request(Asked),
     /// Gives the object to each member that misses it.
     Rebuild,
-    /// Rewrites the data of a member whose disk failed to read it.
-    Mend(PgShard),
+    /// Examines and repairs an object that a member failed to read.
+    Mend,
+    /// It runs beside plain reads.
+    Scrub(Scrub),
     /// Drops the clones that no snapshot needs.
     Trim,
     Expire(WatcherId),
@@ -32,7 +35,12 @@ pub(crate) enum Work {
 
 impl Work {
     pub fn runs_alone(&self) -> bool {
-        !matches!(self, Self::Request(Asked { alone: false, .. }))
+        !matches!(self, Self::Request(Asked { alone: false, .. }) | Self::Scrub(_))
+    }
+
+    /// Whether it is what other work on its object may be waiting for.
+    pub fn restores(&self) -> bool {
+        matches!(self, Self::Rebuild | Self::Mend | Self::Scrub(_) | Self::GiveUp)
     }
 
     pub fn writes(&self) -> bool {
@@ -87,7 +95,7 @@ impl Queues {
     /// Puts back a request that has to run again. It stays behind the work that may let it succeed.
     pub fn requeue(&mut self, object: &ObjectId, work: Work) {
         let waiting = &mut self.0.entry(object.clone()).or_default().waiting;
-        let ahead = waiting.iter().take_while(|work| matches!(work, Work::Rebuild | Work::GiveUp)).count();
+        let ahead = waiting.iter().take_while(|work| work.restores()).count();
         waiting.insert(ahead, work);
     }
 

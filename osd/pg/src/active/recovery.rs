@@ -45,6 +45,8 @@ pub(crate) struct Recovery {
     pub backfill: Backfill,
     pub forced_recovery: bool,
     pub forced_backfill: bool,
+    /// Set while a scrub wants the slots, to whether an operator asked for it.
+    pub scrub: Option<bool>,
     pace: Pace,
     /// How far [`Self::removals`] has looked.
     looked_at: usize,
@@ -79,9 +81,16 @@ impl Recovery {
         let (purpose, members) = (self.purpose(scheduler), &scheduler.members);
         self.forced_recovery &= purpose == Some(Purpose::Recovery);
         self.forced_backfill &= self.needs_backfill(members);
-        let purpose = purpose.filter(|purpose| purpose.blocking_flag(cx.env.map()).is_none());
-        let too_full = purpose == Some(Purpose::Recovery) && is_too_full(cx.env, members);
-        let held = match purpose.filter(|_| !too_full) {
+        // A scrub keeps its slots while the copies that it condemned are rebuilt.
+        let only_repairs = self.reservation.holds() == Some(Purpose::Scrub)
+            && purpose == Some(Purpose::Recovery)
+            && due(scheduler, true).all(|object| scheduler.rebuilding.contains(object));
+        let wanted = match purpose.filter(|_| !only_repairs) {
+            Some(purpose) => purpose.blocking_flag(cx.env.map()).is_none().then_some(purpose),
+            None => self.scrub.map(|_| Purpose::Scrub),
+        };
+        let too_full = wanted == Some(Purpose::Recovery) && is_too_full(cx.env, members);
+        let held = match wanted.filter(|_| !too_full) {
             Some(purpose) => self.reserve(cx, members, purpose).then_some(purpose),
             None => {
                 self.reservation.release(cx);
@@ -97,7 +106,10 @@ impl Recovery {
         let is_retry = |object: &&ObjectId| scheduler.unfound.contains(object);
         let retries = due(scheduler, true).chain(due(scheduler, false)).filter(is_retry);
         let retries = retries.take(if scheduler.unfound.len() > 0 { usize::MAX } else { 0 });
-        let fresh = held.into_iter().flat_map(|purpose| due(scheduler, purpose == Purpose::Recovery));
+        let fresh = held
+            .into_iter()
+            .filter(|purpose| *purpose != Purpose::Scrub)
+            .flat_map(|purpose| due(scheduler, purpose == Purpose::Recovery));
         let batch: BTreeSet<ObjectId> =
             fresh.chain(retries).take(cx.env.options.recovery_max_active.max(1)).cloned().collect();
         if !batch.is_empty() {
@@ -125,7 +137,11 @@ impl Recovery {
     fn reserve(&mut self, cx: &mut Context, members: &Members, purpose: Purpose) -> bool {
         let urgency = Urgency {
             purpose,
-            forced: if purpose == Purpose::Recovery { self.forced_recovery } else { self.forced_backfill },
+            forced: match purpose {
+                Purpose::Recovery => self.forced_recovery,
+                Purpose::Backfill => self.forced_backfill,
+                Purpose::Scrub => self.scrub == Some(true),
+            },
             acting: members.acting().count(),
             size: cx.pool.layout.size(),
             min_size: cx.pool.min_size.into(),
@@ -136,6 +152,7 @@ impl Recovery {
         let pushes_to = members.all.iter().filter(|(at, member)| match purpose {
             Purpose::Recovery => member.acting && **at != me && !member.missing.is_empty(),
             Purpose::Backfill => !member.acting,
+            Purpose::Scrub => **at != me,
         });
         self.reservation.want(cx, &urgency, pushes_to.map(|(at, _)| *at))
     }

@@ -1,4 +1,4 @@
-//! The slots that a PG must hold before it recovers or backfills in the background.
+//! The slots that a PG must hold before it recovers, backfills or scrubs in the background.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -13,6 +13,7 @@ use crate::message::{Order, Verdict};
 pub(crate) enum Purpose {
     Recovery,
     Backfill,
+    Scrub,
 }
 
 impl Purpose {
@@ -40,6 +41,7 @@ impl Urgency {
         let (base, max, shortfall) = match self.purpose {
             Purpose::Recovery if self.forced => return 255,
             Purpose::Backfill if self.forced => return 254,
+            Purpose::Scrub => return if self.forced { 10 } else { 5 },
             _ if self.acting < self.min_size => (220, 253, self.min_size - self.acting),
             Purpose::Recovery => (180, 219, 0),
             Purpose::Backfill if self.degraded || self.acting < self.size => {

@@ -9,6 +9,7 @@ use spirula_ops::{Errno, Error, Op, Reply, Request, RequestId, Target};
 use spirula_osdmap::{ClientId, ObjectId, PgShard};
 use spirula_store::StoreError;
 
+use super::examiner::{self, Examiner};
 use super::jobs::{Jobs, Outcome, Task};
 use super::members::Members;
 use super::queues::{Asked, Queues, Work};
@@ -17,8 +18,10 @@ use super::unfound::Unfound;
 use crate::backoff::Backoff;
 use crate::code::Codec;
 use crate::context::Context;
+use crate::driver::Scrub;
 use crate::exec::{self, Invocation, Job, PushLimits, Scene};
 use crate::message::{CallId, Returned};
+use crate::meta::Meta;
 
 pub(crate) struct Scheduler {
     pub members: Members,
@@ -26,6 +29,7 @@ pub(crate) struct Scheduler {
     pub service: Option<Service>,
     pub unfound: Unfound,
     pub backoff: Backoff<ObjectId>,
+    pub examiner: Examiner,
     /// Objects and bytes.
     pub rebuilt: (u64, u64),
     /// Objects whose rebuild is queued or running.
@@ -48,6 +52,7 @@ impl Scheduler {
             service,
             unfound: Unfound::default(),
             backoff: Backoff::default(),
+            examiner: Examiner::default(),
             rebuilt: (0, 0),
             rebuilding: BTreeSet::new(),
             queues: Queues::default(),
@@ -66,7 +71,10 @@ impl Scheduler {
         arrived: Duration,
     ) -> Result<(), StoreError> {
         let Target::Object(target) = &request.target else {
-            return self.service.as_mut().map_or(Ok(()), |service| service.list(cx, request, arrived));
+            if let Some(service) = &mut self.service {
+                service.list(cx, request, arrived);
+            }
+            return Ok(());
         };
         if self.backoff.refuses(cx.env, &target.object, request.id) {
             return Ok(());
@@ -100,6 +108,22 @@ impl Scheduler {
             self.queues.push_front(&object, Work::Rebuild);
             self.ready.push_back(object);
         }
+    }
+
+    /// It goes first, since requests on the object may be waiting for a repair.
+    pub fn scrub(&mut self, object: ObjectId, scrub: Scrub) {
+        self.examiner.scrubbing.insert(object.clone());
+        self.queues.push_front(&object, Work::Scrub(scrub));
+        self.ready.push_back(object);
+    }
+
+    /// Has an object mended ahead of all that waits for it.
+    pub fn suspect(&mut self, object: &ObjectId) {
+        self.examiner.suspects.insert(object.clone());
+        if !self.queues.has(object, |work| matches!(work, Work::Mend)) {
+            self.queues.push_front(object, Work::Mend);
+        }
+        self.ready.push_back(object.clone());
     }
 
     pub fn give_up_unfound(&mut self) -> usize {
@@ -187,7 +211,7 @@ impl Scheduler {
 
     fn advance(&mut self, cx: &mut Context, object: ObjectId) -> Result<(), StoreError> {
         while let Some(work) = self.queues.peek(&object) {
-            if !matches!(work, Work::Rebuild | Work::GiveUp) {
+            if !work.restores() {
                 if self.unfound.is_resting(&object) {
                     break;
                 }
@@ -196,6 +220,10 @@ impl Scheduler {
                     // A rebuild that is queued behind this work cannot be what it waits for.
                     self.rebuilding.insert(object.clone());
                     self.queues.push_front(&object, Work::Rebuild);
+                    continue;
+                }
+                if work.writes() && self.examiner.suspects.contains(&object) {
+                    self.queues.push_front(&object, Work::Mend);
                     continue;
                 }
             }
@@ -218,20 +246,24 @@ impl Scheduler {
 
     fn start(&mut self, cx: &mut Context, object: &ObjectId, work: Work) -> Result<(), StoreError> {
         let missing = cx.own.stored.missing.contains_key(object);
-        let meta = if missing { None } else { cx.own.stored.disk.record(object)? };
-        if let Some(service) = self.service.as_mut().filter(|_| !missing) {
+        // An examination asks every shard for the record.
+        let knows_record = !missing && !matches!(work, Work::Mend | Work::Scrub(_));
+        let meta = match knows_record.then(|| cx.own.stored.disk.record(object)).transpose() {
+            Ok(meta) => meta.flatten(),
+            Err(error) => {
+                cx.env.count("record_unreadable");
+                tracing::warn!(shard = %cx.id(), %object, %error, "cannot read a record");
+                return self.start_without_record(cx, object, work);
+            }
+        };
+        if let Some(service) = self.service.as_mut().filter(|_| knows_record) {
             service.watches.observe(
                 cx.env.now.monotonic,
                 object,
                 meta.as_ref().map_or(&[], |meta| &meta.watchers),
             );
         }
-        let scene = Scene {
-            object: object.clone(),
-            codec: self.codec.clone(),
-            sources: self.members.sources(object),
-            meta,
-        };
+        let scene = Scene { meta, ..self.scene(object) };
         let reading = cx.env.reading.add(work.bytes_to_read(scene.meta.as_deref()));
         let limits = PushLimits { bytes: cx.env.options.push_bytes, keys: cx.env.options.push_keys };
         let job = match (&work, &mut self.service, &scene.meta) {
@@ -247,14 +279,8 @@ impl Scheduler {
                     pushed.map(|bytes| Outcome::Pushed { to, bytes }).into()
                 }))
             }
-            (&Work::Mend(target), ..) if self.members.all[&target].has(object) => {
-                cx.env.count("mend");
-                Some(Job::new(&mut cx.env.stacks, scene, move |shards| {
-                    exec::mend(shards, target, limits)
-                        .map(|bytes| Outcome::Pushed { to: Vec::new(), bytes })
-                        .into()
-                }))
-            }
+            (Work::Mend, ..) => Some(self.examination(cx, scene, Scrub::REPAIR)),
+            (Work::Scrub(scrub), ..) => Some(self.examination(cx, scene, *scrub)),
             (Work::Request(asked), Some(service), _) => {
                 let answered = asked.writes && asked.request.is_resend && service.answer_resend(cx, asked);
                 invocation(cx, &self.members, asked).filter(|_| !answered).map(|call| {
@@ -279,27 +305,98 @@ impl Scheduler {
         finished.map_or(Ok(()), |(task, outcome)| self.finish(cx, task, outcome))
     }
 
+    fn scene(&self, object: &ObjectId) -> Scene {
+        Scene {
+            object: object.clone(),
+            codec: self.codec.clone(),
+            sources: self.members.sources(object),
+            meta: None,
+        }
+    }
+
+    fn examination(&self, cx: &mut Context, scene: Scene, scrub: Scrub) -> Job<Outcome> {
+        let brief = examiner::brief(cx, &self.members, &scene.object, scrub);
+        Job::new(&mut cx.env.stacks, scene, move |shards| {
+            Outcome::Examined(Box::new(exec::examine(shards, &brief)))
+        })
+    }
+
+    /// The primary cannot read its own record, so that is mended first.
+    fn start_without_record(
+        &mut self,
+        cx: &mut Context,
+        object: &ObjectId,
+        work: Work,
+    ) -> Result<(), StoreError> {
+        match work {
+            Work::GiveUp => {
+                let job = self.examination(cx, self.scene(object), Scrub::REPAIR);
+                let task = Task::new(object.clone(), work, cx.env.reading.add(0));
+                let finished = self.jobs.start(cx, &self.members, task, job)?;
+                return finished.map_or(Ok(()), |(task, outcome)| self.finish(cx, task, outcome));
+            }
+            // Recovery, or the work that waits, asks for it again.
+            Work::Rebuild => drop(self.rebuilding.remove(object)),
+            work => self.queues.requeue(object, work),
+        }
+        self.examiner.suspects.insert(object.clone());
+        self.queues.push_front(object, Work::Mend);
+        self.queues.finish(object);
+        Ok(())
+    }
+
+    fn examined(
+        &mut self,
+        cx: &mut Context,
+        object: &ObjectId,
+        work: &Work,
+        examined: exec::Examined,
+    ) -> Result<(), StoreError> {
+        let (is_flawed, are_condemned) =
+            (examined.flaws.values().any(|flaws| !flaws.is_empty()), examined.are_condemned);
+        let is_stuck = self.examiner.conclude(cx, &mut self.members, object, examined)?;
+        if are_condemned {
+            self.rebuild(object.clone());
+        }
+        match work {
+            Work::Mend if is_stuck => self.unfound.insert(object.clone()),
+            Work::Mend => self.examiner.is_alarmed |= is_flawed,
+            Work::GiveUp if is_stuck => self.give_up(cx, object)?,
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn give_up(&mut self, cx: &mut Context, object: &ObjectId) -> Result<(), StoreError> {
+        if let Some(service) = self.service.as_mut().filter(|_| self.unfound.remove(object)) {
+            self.examiner.suspects.remove(object);
+            self.examiner.results.push((object.clone(), None));
+            service.give_up(cx, &mut self.members, object)?;
+        }
+        Ok(())
+    }
+
     fn finish(
         &mut self,
         cx: &mut Context,
-        Task { object, work, stale, damaged, .. }: Task,
+        Task { object, work, damaged, .. }: Task,
         outcome: Outcome,
     ) -> Result<(), StoreError> {
         // A target beyond its cursor is tried only as a last hope, so its lacking the object is no news.
-        let holders = |shards: Vec<PgShard>, members: &Members| -> Vec<PgShard> {
-            shards
-                .into_iter()
-                .filter(|at| members.all.get(at).is_some_and(|member| member.has(&object)))
-                .collect()
-        };
-        let (stale, damaged) = (holders(stale, &self.members), holders(damaged, &self.members));
-        stale.into_iter().for_each(|at| self.members.mark_missing(at, &object));
+        let should_have = |at: &PgShard| self.members.all.get(at).is_some_and(|member| member.has(&object));
+        let met_damage =
+            !matches!(work, Work::Mend | Work::Scrub(_) | Work::GiveUp) && damaged.iter().any(should_have);
+        if matches!(work, Work::Scrub(_)) {
+            self.examiner.scrubbing.remove(&object);
+        }
         if matches!(work, Work::Rebuild) {
             self.rebuilding.remove(&object);
         }
-        let mending = matches!(work, Work::Mend(_));
+
         match (work, outcome) {
-            (Work::Mend(_), _) => {}
+            (work, Outcome::Examined(examined)) => self.examined(cx, &object, &work, *examined)?,
+            // The shard that failed the read would fail to apply the write as well.
+            (work, Outcome::Served(_)) if met_damage && work.writes() => self.queues.requeue(&object, work),
             (Work::Request(asked), Outcome::Served(served)) => self.conclude(cx, &object, asked, *served)?,
             (Work::Request(asked), Outcome::Panicked) => {
                 cx.env.count("method_panicked");
@@ -320,11 +417,7 @@ impl Scheduler {
                     self.trim_if_needed(cx, &object)?;
                 }
             }
-            (Work::GiveUp, Outcome::Unavailable) => {
-                if let Some(service) = self.service.as_mut().filter(|_| self.unfound.remove(&object)) {
-                    service.give_up(cx, &mut self.members, &object)?;
-                }
-            }
+            (Work::GiveUp, Outcome::Unavailable) => self.give_up(cx, &object)?,
             (work, _) => {
                 cx.env.count("unfound");
                 self.unfound.insert(object.clone());
@@ -333,10 +426,9 @@ impl Scheduler {
                 }
             }
         }
-        for at in damaged.into_iter().filter(|_| !mending) {
-            if !self.queues.has(&object, |work| matches!(work, Work::Mend(queued) if *queued == at)) {
-                self.queues.push_back(&object, Work::Mend(at));
-            }
+        if met_damage {
+            cx.env.count("mend");
+            self.suspect(&object);
         }
         self.queues.finish(&object);
         self.ready.push_back(object);
@@ -361,9 +453,15 @@ impl Scheduler {
 
     /// The trimmer may have gone by while a request was suspended, or while the primary missed the object.
     pub fn trim_if_needed(&mut self, cx: &mut Context, object: &ObjectId) -> Result<bool, StoreError> {
-        let record = cx.own.stored.disk.record(object)?.filter(|_| self.service.is_some());
-        let needed =
-            record.is_some_and(|meta| meta.clones.iter().any(|clone| !clone.is_needed(&cx.pool.snaps)));
+        let has_unneeded = |meta: &Meta| meta.clones.iter().any(|clone| !clone.is_needed(&cx.pool.snaps));
+        // A trim that cannot read the record has it mended.
+        let needed = cx
+            .own
+            .stored
+            .disk
+            .record(object)
+            .map_or(true, |record| record.as_deref().is_some_and(has_unneeded))
+            && self.service.is_some();
         if needed && !self.queues.has(object, |work| matches!(work, Work::Trim)) {
             self.enqueue(object.clone(), Work::Trim);
         }
@@ -372,10 +470,11 @@ impl Scheduler {
 
     /// Every request that has no answer yet, with when it came. Notifies, which wait by design, are left out.
     pub fn requests(&self) -> impl Iterator<Item = (RequestId, Duration)> {
-        self.queues
-            .requests()
-            .chain(self.jobs.requests())
-            .chain(self.service.iter().flat_map(|service| service.answers.requests()))
+        self.queues.requests().chain(self.jobs.requests()).chain(
+            self.service
+                .iter()
+                .flat_map(|service| service.answers.requests().chain(service.relay.requests())),
+        )
     }
 
     pub fn suspended_jobs(&self) -> usize {

@@ -3,6 +3,7 @@
 use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
 
+use spirula_ops::limits::MAX_PAGE_ENTRIES;
 use spirula_ops::{Errno, Error, IoTotals, Op, Output, Reply, Request, RequestId, Target, WatcherId};
 use spirula_osdmap::{ObjectId, PgShard};
 use spirula_store::StoreError;
@@ -13,12 +14,14 @@ use super::listing;
 use super::members::Members;
 use super::pipeline::Pipeline;
 use super::queues::Asked;
+use super::relay::Relay;
 use super::watches::Watches;
 use crate::code;
 use crate::context::Context;
 use crate::exec::{Proposal, Served, WatchEvent};
 use crate::gauge::Held;
 use crate::log::{Entry, Recall, Receipt};
+use crate::message::Survey;
 use crate::meta::{Meta, Standing};
 use crate::room::Demand;
 use crate::shard::encode;
@@ -32,6 +35,7 @@ pub(crate) struct Service {
     pub lease: Lease,
     pub watches: Watches,
     pub answers: Answers,
+    pub relay: Relay,
     /// Members that have not yet stored the PG's `last_epoch_started`.
     pub unstarted: BTreeSet<PgShard>,
     pub clean: bool,
@@ -57,6 +61,7 @@ impl Service {
             lease: Lease::new(cx),
             watches: Watches::default(),
             answers: Answers::default(),
+            relay: Relay::default(),
             unstarted: members.all.keys().copied().collect(),
             clean: false,
             io: IoTotals::default(),
@@ -109,16 +114,35 @@ impl Service {
         true
     }
 
-    pub fn list(&mut self, cx: &mut Context, request: Request, arrived: Duration) -> Result<(), StoreError> {
-        let Target::List { namespace, after, limit } = request.target else { return Ok(()) };
+    pub fn list(&mut self, cx: &mut Context, request: Request, arrived: Duration) {
+        let Target::List { after, limit, .. } = &request.target else { return };
+        match listing::survey(cx.env, &cx.own.stored, after.as_ref(), MAX_PAGE_ENTRIES.min(*limit as usize)) {
+            Some(survey) => self.answer_listing(cx, &request, arrived, cx.own.stored.log.head(), survey),
+            None => self.relay.add(request, arrived),
+        }
+    }
+
+    pub fn relayed(&mut self, cx: &Context, id: u64, survey: Option<Survey>) {
+        match (self.relay.take(id), survey) {
+            (Some(it), Some(survey)) => self.answer_listing(cx, &it.request, it.arrived, it.after, survey),
+            (Some(relayed), None) => self.relay.retry(relayed),
+            (None, _) => {}
+        }
+    }
+
+    fn answer_listing(
+        &mut self,
+        cx: &Context,
+        request: &Request,
+        arrived: Duration,
+        after: Version,
+        survey: Survey,
+    ) {
+        let Target::List { namespace, .. } = &request.target else { return };
         let reply = match fenced(cx, request.id) {
             Some(error) => error.into(),
-            None => Reply {
-                outputs: vec![listing::page(&cx.own.stored, namespace, after, limit)?],
-                ..Reply::default()
-            },
+            None => Reply { outputs: vec![listing::page(survey, namespace.as_ref())], ..Reply::default() },
         };
-        let after = cx.own.stored.log.head();
         self.answers.add(Answer {
             to: Some(request.id),
             arrived,
@@ -127,7 +151,6 @@ impl Service {
             needs_lease: true,
             events: None,
         });
-        Ok(())
     }
 
     /// Logs a request that may write, whether it did or not, and queues its answer.
@@ -271,7 +294,9 @@ impl Service {
         members: &mut Members,
         object: &ObjectId,
     ) -> Result<(), StoreError> {
-        let before = cx.own.stored.standing(object)?;
+        // If no record can be read, the object's size is unknown, and stays in the PG's totals.
+        let unknown = Standing { version: cx.own.stored.log.head(), ..Standing::default() };
+        let before = cx.own.stored.standing(object).unwrap_or(unknown);
         if before == Standing::default() {
             return Ok(());
         }

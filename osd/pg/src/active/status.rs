@@ -78,10 +78,13 @@ impl Active {
                 self.scheduler.service.as_ref().is_some_and(|service| service.answers.wait_for_lease()),
             ),
         ];
-        stats.state.extend(states.into_iter().filter(|(_, holds)| *holds).map(|(state, _)| state));
+        stats.scrub = self.scrubber.stats();
+        let states = states.into_iter().chain(self.scrubber.states(held == Some(Purpose::Scrub)));
+        stats.state.extend(states.filter(|(_, holds)| *holds).map(|(state, _)| state));
     }
 
     pub fn fill_query(&self, env: &Env, pool: &Pool, query: &mut PgQuery) {
+        query.inconsistent = self.scrubber.findings();
         query.peers = self.scheduler.members.describe();
         query.unfound = self.scheduler.unfound.iter().take(UNFOUND_NAMED).map(ToString::to_string).collect();
         let (stats, acting) = (&query.stats, self.scheduler.members.acting().count());
@@ -108,6 +111,7 @@ impl Active {
         }
         lines.extend(self.explain_unfound(env.map(), stats));
         lines.extend(self.explain_recovery(env));
+        lines.extend(self.explain_scrub(env, stats));
         query.explanation = lines.join(" ");
     }
 
@@ -119,6 +123,21 @@ impl Active {
         };
         (unfound > 0)
             .then(|| format!("{unfound} objects are unfound: too few of their shards can be read. {cure}"))
+    }
+
+    fn explain_scrub(&self, env: &Env, stats: &PgStats) -> impl Iterator<Item = String> {
+        let progress = match self.recovery.reservation.waiting_for(env.osd) {
+            _ if !stats.scrub.is_pending => None,
+            _ if stats.state.contains(&PgState::Scrubbing) => Some("A scrub is running.".to_owned()),
+            Some(osd) => Some(format!("A scrub is waiting for a slot on {osd}.")),
+            None => Some("A scrub is waiting until the PG has all its shards.".to_owned()),
+        };
+        let (errors, pg) = (stats.scrub.errors, stats.pg);
+        progress.into_iter().chain((errors > 0).then(|| {
+            format!(
+                "{errors} objects are inconsistent; `spirula rados list-inconsistent-obj {pg}` shows how."
+            )
+        }))
     }
 
     fn explain_recovery(&self, env: &Env) -> Option<String> {

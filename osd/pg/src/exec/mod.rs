@@ -1,11 +1,13 @@
 //! Requests and rebuilds, as straight-line code. Each runs in a coroutine that yields when it needs a shard.
 
 mod draft;
+mod examine;
 mod ops;
 mod proposal;
 mod rebuild;
 mod request;
 mod shards;
+mod vote;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
@@ -13,8 +15,9 @@ use corosensei::stack::DefaultStack;
 use corosensei::{Coroutine, CoroutineResult};
 use spirula_osdmap::PgShard;
 
+pub(crate) use examine::{Brief, Examined, examine};
 pub(crate) use proposal::Proposal;
-pub(crate) use rebuild::{PushLimits, mend, read_through, rebuild};
+pub(crate) use rebuild::{PushLimits, read_through, rebuild};
 pub(crate) use request::{Invocation, Served, WatchEvent, serve};
 pub(crate) use shards::{Scene, Shards, Source, Unavailable};
 

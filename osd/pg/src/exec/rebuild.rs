@@ -17,7 +17,11 @@ pub(crate) struct PushLimits {
 }
 
 impl PushLimits {
-    fn window(self) -> u64 {
+    pub(super) fn first_page(self) -> PageQuery {
+        PageQuery { max_entries: self.keys.max(1), max_bytes: self.bytes.max(1), ..PageQuery::everything() }
+    }
+
+    pub(super) fn window(self) -> u64 {
         (self.bytes as u64).max(1).next_multiple_of(BLOCK)
     }
 }
@@ -84,7 +88,7 @@ impl Outgoing {
         }
     }
 
-    fn add_data(&mut self, shards: &mut Shards, meta: &Meta, keep_zeros: bool) -> Result<(), Unavailable> {
+    fn add_data(&mut self, shards: &mut Shards, meta: &Meta) -> Result<(), Unavailable> {
         let (layout, window) = (shards.layout(), self.limits.window());
         for (generation, size) in meta.data_generations() {
             for offset in (0..).step_by(window as usize) {
@@ -99,7 +103,7 @@ impl Outgoing {
                 }
                 self.make_room(shards)?;
                 for (place, bytes) in places.into_iter().zip(shards.data(generation, &wanted)?) {
-                    if keep_zeros || !is_zero(&bytes) {
+                    if !is_zero(&bytes) {
                         self.bytes += bytes.len();
                         self.pushes[place].1.data.push((generation, offset, bytes));
                     }
@@ -116,11 +120,7 @@ impl Outgoing {
             return Ok(());
         }
         for table in meta.tables() {
-            let mut query = PageQuery {
-                max_entries: self.limits.keys.max(1),
-                max_bytes: self.limits.bytes.max(1),
-                ..PageQuery::everything()
-            };
+            let mut query = self.limits.first_page();
             loop {
                 self.make_room(shards)?;
                 let page = shards.page(table, &query)?;
@@ -159,7 +159,7 @@ pub(crate) fn rebuild(
     }
     let mut outgoing = Outgoing::new(shards, stale.into_iter(), Some(need), limits);
     if let Some(meta) = shards.scene.meta.clone() {
-        outgoing.add_data(shards, &meta, false)?;
+        outgoing.add_data(shards, &meta)?;
         outgoing.add_tables(shards, &meta)?;
         outgoing.pushes.iter_mut().for_each(|(_, push)| push.end = PushEnd::Record(meta.clone()));
     }
@@ -173,7 +173,7 @@ pub(crate) fn rebuild(
     Ok(outgoing.total_bytes)
 }
 
-/// Reads all of an object's data, to see whether that can be done.
+/// Reads all of an object, to see whether that can be done.
 pub(crate) fn read_through(shards: &mut Shards, limits: PushLimits) -> Result<(), Unavailable> {
     let window = limits.window() * shards.layout().k() as u64;
     for (generation, size) in shards.scene.meta.as_deref().map(Meta::data_generations).unwrap_or_default() {
@@ -181,17 +181,11 @@ pub(crate) fn read_through(shards: &mut Shards, limits: PushLimits) -> Result<()
             shards.object_bytes(generation, offset..size.min(offset + window))?;
         }
     }
+    for table in shards.scene.meta.as_deref().map(Meta::tables).unwrap_or_default() {
+        let mut query = limits.first_page();
+        while let Some((last, _)) = shards.page(table, &query)?.entries.last() {
+            query.from = successor(last);
+        }
+    }
     Ok(())
-}
-
-/// Writes a shard's data again, in place, after its disk failed to read it. The copy stays valid throughout.
-pub(crate) fn mend(shards: &mut Shards, target: PgShard, limits: PushLimits) -> Result<u64, Unavailable> {
-    let Some(meta) = shards.scene.meta.clone().filter(|_| shards.stamp(target.shard) != Version::ZERO) else {
-        return Ok(0);
-    };
-    shards.give_up_on(target);
-    let mut outgoing = Outgoing::new(shards, [target].into_iter(), None, limits);
-    outgoing.add_data(shards, &meta, true)?;
-    outgoing.send(shards)?;
-    Ok(outgoing.total_bytes)
 }

@@ -13,6 +13,7 @@ use spirula_osdmap::{Layout, ObjectId, Pool, ShardId};
 use spirula_store::{Batch, Change, Column, Store, StoreError};
 
 use super::blocks::Blocks;
+use super::damage::{Suspects, Suspicion};
 use super::keys::{Keys, OBJECT_AT, Section, under};
 use crate::change::TableChange;
 use crate::code::shard_len;
@@ -48,13 +49,21 @@ pub(crate) struct Disk {
     pub keys: Keys,
     pub store: Arc<dyn Store>,
     pub batch: Batch,
+    pub suspects: Suspects,
     records: BTreeMap<ObjectId, Option<Arc<Meta>>>,
 }
 
 impl Disk {
     pub fn new(store: Arc<dyn Store>, pool: &Pool, id: ShardId) -> Self {
         let keys = Keys { id, span: pool.span_of(id.pg) };
-        Self { layout: pool.layout, keys, store, batch: Batch::new(), records: BTreeMap::new() }
+        Self {
+            layout: pool.layout,
+            keys,
+            store,
+            batch: Batch::new(),
+            suspects: Suspects::default(),
+            records: BTreeMap::new(),
+        }
     }
 
     pub fn is_primary_capable(&self) -> bool {
@@ -122,6 +131,16 @@ impl Disk {
         Ok(record)
     }
 
+    /// Reads the record from the store, and not from the cache. The primary is now looking at the copy, so the
+    /// shard need not remind it.
+    pub fn probe(&mut self, object: &ObjectId) -> Result<Option<Arc<Meta>>, StoreError> {
+        self.check_unspoiled(object)?;
+        self.acquit(object);
+        self.flush()?;
+        self.records.remove(object);
+        self.record(object)
+    }
+
     pub fn stamp_of(&self, record: Option<&Meta>) -> Version {
         record.map_or(Version::ZERO, |meta| meta.stamp(self.layout, self.keys.id.shard))
     }
@@ -173,6 +192,7 @@ impl Disk {
         if table.generation == Generation::EMPTY {
             return Ok(None);
         }
+        self.check_unspoiled(object)?;
         let mut full = self.keys.table(object, table);
         full.extend_from_slice(key);
         self.store.get(Column::Tables, &full)
@@ -181,6 +201,7 @@ impl Disk {
     pub fn page(&self, object: &ObjectId, table: Table, query: &PageQuery) -> Result<OmapPage, StoreError> {
         let mut builder = PageBuilder::new(query);
         if table.generation != Generation::EMPTY {
+            self.check_unspoiled(object)?;
             let base = self.keys.table(object, table);
             let range = [&base[..], query.start()].concat()..under(&[&base[..], &query.prefix].concat()).end;
             let mut buffer = BytesMut::new();
@@ -222,7 +243,14 @@ impl Disk {
                 self.clear(Column::Tables, [&base[..], start].concat()..[&base[..], end].concat());
             }
         } else {
-            self.copy_table(object, &change)?;
+            match self.copy_table(object, &change) {
+                // The entry is committed, so it rolls forward whatever the disk says.
+                Err(error @ (StoreError::Read(_) | StoreError::Damaged(_))) => {
+                    tracing::warn!(shard = %self.keys.id, %object, %error, "cannot copy an omap or xattrs");
+                    self.suspect(object, Suspicion::Spoiled);
+                }
+                copied => copied?,
+            }
         }
         for (key, value) in change.updates.entries {
             self.put_value(&base, &key, value);
@@ -269,6 +297,7 @@ impl Disk {
     /// Deletes every trace of an object, whatever its record says.
     pub fn wipe(&mut self, object: &ObjectId) {
         self.set_record(object, true, None);
+        self.acquit(object);
         for column in [Column::Data, Column::Tables] {
             self.clear(column, under(&self.keys.object(object)));
         }

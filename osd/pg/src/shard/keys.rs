@@ -7,6 +7,7 @@
 //! | Tables  | pool, shard, object, table kind, generation, user's key |
 //! | Log     | `S`, pool, seed, shard                                  |
 //! | Log     | `P`, pool, seed, shard, [`Section`], key                |
+//! | Log     | `R`, PG: how many of its copies here needed repair      |
 //!
 //! Numbers are big-endian. The first three hold no PG id, so splitting a PG would move none of them.
 
@@ -29,6 +30,10 @@ pub(crate) enum Section {
     Missing = b'm' as isize,
     /// By client.
     Remembered = b'r' as isize,
+    /// One row: the PG's scrubs and their findings.
+    Scrub = b's' as isize,
+    /// By object: copies that were found damaged.
+    Suspects = b'u' as isize,
 }
 
 pub(crate) const STATES: &[u8] = b"S";

@@ -1,6 +1,7 @@
 //! One shard of a PG on this OSD: its log, its missing set, and the rules for changing them.
 
 mod blocks;
+mod damage;
 mod disk;
 mod journal;
 mod keys;
@@ -18,6 +19,7 @@ use spirula_osdmap::{ClientId, ObjectId, Pool, ShardId};
 use spirula_store::{Change, Column, Store, StoreError};
 
 pub(crate) use blocks::BLOCK;
+pub(crate) use damage::{Damage, Pass, ScrubRecord};
 pub(crate) use disk::{encode, object_in};
 pub(crate) use keys::{Section, under};
 pub(crate) use replica::Replica;
@@ -88,6 +90,7 @@ impl StoredShard {
         for (key, need) in shard.disk.section(Section::Missing, &[], usize::MAX)? {
             shard.missing.insert(object_in(&key)?, need);
         }
+        shard.disk.load_suspects()?;
         Ok(Self { journal: Journal::load(&shard.disk)?, exists: true, state, log, ..shard })
     }
 
@@ -228,7 +231,7 @@ impl StoredShard {
         }
         for object in std::mem::take(&mut self.missing).into_keys() {
             // A copy with no record is a push that was cut short. No scan would find it.
-            if self.disk.record(&object)?.is_none() {
+            if !matches!(self.disk.record(&object), Ok(Some(_))) {
                 self.disk.wipe(&object);
             }
         }

@@ -5,7 +5,9 @@ use std::time::Duration;
 use spirula_osdmap::{Epoch, PgShard};
 use spirula_store::StoreError;
 
-use super::{Fill, StoredShard};
+use super::damage::Suspicion;
+use super::{Fill, Section, StoredShard};
+use crate::active::survey;
 use crate::driver::{Attempt, Direction, Slot, SlotRequest};
 use crate::env::Env;
 use crate::message::{
@@ -152,6 +154,19 @@ impl Replica {
                 }
             }
             Order::Release => self.release_slot(env),
+            Order::Survey { id, after, limit } => {
+                let survey = survey(env, &self.stored, after.as_ref(), limit);
+                self.report(env, Report::Surveyed { id, survey });
+            }
+            Order::Scrubbed(record) => {
+                self.stored.disk.put(Section::Scrub, &[], &record);
+                self.stored.disk.flush()?;
+                self.report_when_durable(env, Report::Noted);
+            }
+            Order::Repaired => {
+                env.repairs.add(&*env.store, self.stored.id().pg)?;
+                self.report_when_durable(env, Report::Noted);
+            }
             order => tracing::warn!(shard = %self.stored.id(), order = order.kind(), "ignoring an order"),
         }
         Ok(())
@@ -210,17 +225,22 @@ impl Replica {
         self.stored.save()?;
         self.role = Role::Member;
         let activated = Report::Activated {
-            missing: self.stored.missing_stamps()?,
+            missing: self.stored.missing_stamps(),
+            damage: Box::new(self.stored.disk.damage()),
             fill: self.stored.state.fill.clone(),
         };
         self.report_when_durable(env, activated);
         Ok(())
     }
 
-    fn advance(&mut self, env: &Env, progress: Progress) -> Result<(), StoreError> {
+    fn advance(&mut self, env: &mut Env, progress: Progress) -> Result<(), StoreError> {
         self.stored.state.clean = self.stored.state.clean.max(progress.clean);
         self.stored.roll_forward(progress.committed_to)?;
         self.stored.trim(progress.trim_to, &env.options);
+        for object in std::mem::take(&mut self.stored.disk.suspects.news) {
+            env.count("table_spoiled");
+            self.report(env, Report::Suspect(object));
+        }
         Ok(())
     }
 
@@ -238,9 +258,14 @@ impl Replica {
             return Ok(());
         }
         self.advance(env, progress)?;
-        // A disk that fails here stops the OSD. Logging the entry without its data would vouch for a write that
-        // may then be on fewer than k shards, and peering would keep it in place of the last good version.
-        self.stored.append(&entry, change)?;
+        // Logging the entry without its data would vouch for a write that may then be on fewer than k shards,
+        // and peering would keep it in place of the last good version. So the shard leaves the interval, and
+        // the next primary mends the copy before it writes to it.
+        if let Err(error) = self.stored.append(&entry, change) {
+            self.stored.disk.suspect(&entry.object, Suspicion::Unreadable);
+            self.stored.save()?;
+            return Err(StoreError::Skipped(format!("{} in {id}: {error}", entry.object)));
+        }
         self.stored.save()?;
         self.report_when_durable(env, Report::Written { version: entry.version });
         Ok(())

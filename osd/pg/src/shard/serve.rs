@@ -12,12 +12,16 @@ use crate::version::Version;
 impl StoredShard {
     /// Only a copy with the expected stamp is read, so a decode never mixes versions.
     pub fn read(&mut self, Read { object, stamp, part }: Read) -> Result<Returned, StoreError> {
+        if matches!(part, Part::Probe) {
+            let is_suspect = self.disk.suspects.all.contains_key(&object);
+            return Ok(Returned::Probed { record: self.disk.probe(&object)?, is_suspect });
+        }
         let record = self.disk.record(&object)?;
         let Some(meta) = record.filter(|meta| self.disk.stamp_of(Some(meta)) == stamp) else {
             return Ok(Returned::Stale);
         };
         Ok(match part {
-            Part::Record => Returned::Record(meta),
+            Part::Record | Part::Probe => Returned::Record(meta),
             Part::Data { generation, ranges } => {
                 let total = ranges
                     .iter()
@@ -87,14 +91,14 @@ impl StoredShard {
         self.disk.flush()
     }
 
-    /// Each missing object, with the stamp of the copy that the shard has instead.
-    pub fn missing_stamps(&mut self) -> Result<Vec<(ObjectId, Version)>, StoreError> {
+    /// Each missing object, with the stamp of the copy that the shard has instead. An unreadable one is none.
+    pub fn missing_stamps(&mut self) -> Vec<(ObjectId, Version)> {
         let mut stamps = Vec::new();
         for object in self.missing.keys() {
-            let record = self.disk.record(object)?;
+            let record = self.disk.record(object).unwrap_or_default();
             stamps.push((object.clone(), self.disk.stamp_of(record.as_deref())));
         }
-        Ok(stamps)
+        stamps
     }
 
     pub fn stamps_after(

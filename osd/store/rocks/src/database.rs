@@ -58,13 +58,12 @@ impl Database {
             Some(durable) if durable > recovered => {
                 return Err(OpenError::RolledBack { folder: path, recovered, durable });
             }
-            None if folder.is_formatted() => tracing::warn!(
-                "{} is missing or damaged, so this start cannot check for lost writes",
-                folder.watermark().display()
-            ),
+            None if folder.is_formatted() => {
+                return Err(OpenError::Unverifiable { note: folder.watermark() });
+            }
             _ => {}
         }
-        watermark.write(recovered).map_err(OpenError::io(&path))?;
+        watermark.write(recovered).and_then(|()| watermark.sync()).map_err(OpenError::io(&path))?;
         if !folder.is_formatted() {
             folder.mark_formatted()?;
         }
@@ -95,6 +94,14 @@ impl Database {
         }
         change(&self.db)
             .map_err(|error| self.failure.get_or_init(|| StoreError::Write(error.to_string())).clone())
+    }
+
+    /// A failed flush or compaction shows only in the next write, which an idle OSD may never make.
+    pub fn check(&self) -> Result<(), StoreError> {
+        match self.property(Column::Data, "rocksdb.background-errors") {
+            0 => Ok(()),
+            _ => self.mutate(|db| db.put("check", [])),
+        }
     }
 
     pub fn sync(&self) -> Result<(), StoreError> {

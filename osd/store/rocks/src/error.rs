@@ -19,7 +19,8 @@ pub enum OpenError {
     Foreign { folder: PathBuf, found: String },
     #[error(
         "{folder} has the format {found:?}, and this release reads only {known:?}. \
-         Run the release that wrote it, or a newer one"
+         Run the release that wrote it, or a newer one. If no release has that format, the file is \
+         damaged. {REBUILD}"
     )]
     UnknownFormat { folder: PathBuf, found: String, known: &'static str },
     #[error(
@@ -36,9 +37,22 @@ pub enum OpenError {
          after change {recovered} of {durable}. {REBUILD}"
     )]
     RolledBack { folder: PathBuf, recovered: u64, durable: u64 },
+    #[error(
+        "{note} is missing or damaged, so nothing shows that the store has kept all its acknowledged \
+         writes. {REBUILD}"
+    )]
+    Unverifiable { note: PathBuf },
 }
 
 impl OpenError {
+    /// What is wrong with the store, unless the fault lies with how the OSD was started.
+    pub fn damage(&self) -> Option<String> {
+        match self {
+            Self::InUse(_) | Self::Foreign { .. } | Self::OtherCluster { .. } | Self::OtherOsd { .. } => None,
+            _ => Some(self.to_string().trim_end_matches(REBUILD).trim_end_matches(". ").to_owned()),
+        }
+    }
+
     pub(crate) fn io(path: &Path) -> impl Fn(io::Error) -> Self {
         move |error| Self::Io { path: path.into(), cause: error.to_string() }
     }

@@ -75,6 +75,11 @@ impl RocksStore {
         self.database.is_full.store(is_full, Relaxed);
     }
 
+    /// Fails if RocksDB has met something in the background that it cannot go on from.
+    pub fn check(&self) -> Result<(), StoreError> {
+        self.database.check()
+    }
+
     pub fn set_budget(&self, budget: Budget) -> Result<(), StoreError> {
         self.database.set_budget(budget).map_err(|error| StoreError::Write(error.into_string()))
     }

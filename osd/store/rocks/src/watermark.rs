@@ -9,7 +9,12 @@ use std::io::{self, ErrorKind};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
-/// The file holds a RocksDB sequence number and its complement.
+/// All are written at once, within one sector. A few flipped bytes leave one whole.
+const COPIES: usize = 8;
+/// What an operator writes in the file, to start a store with whatever it can recover.
+const WAIVER: [u8; 9] = *b"unchecked";
+
+/// The file holds copies of a RocksDB sequence number and its complement.
 pub struct Watermark(File);
 
 impl Watermark {
@@ -17,13 +22,18 @@ impl Watermark {
         File::options().read(true).write(true).create(true).truncate(false).open(path).map(Self)
     }
 
-    /// `None` if the note is absent or itself damaged.
+    /// `None` if the note is absent, or every copy is damaged.
     pub fn read(&self) -> io::Result<Option<u64>> {
-        let mut words = [[0; 8]; 2];
-        match self.0.read_exact_at(words.as_flattened_mut(), 0) {
+        let mut start = [0; WAIVER.len()];
+        if self.0.read_exact_at(&mut start, 0).is_ok() && start == WAIVER {
+            tracing::warn!("as asked, this start does not check for lost writes");
+            return Ok(Some(0));
+        }
+        let mut copies = [[[0; 8]; 2]; COPIES];
+        match self.0.read_exact_at(copies.as_flattened_mut().as_flattened_mut(), 0) {
             Ok(()) => {
-                let [sequence, complement] = words.map(u64::from_le_bytes);
-                Ok((sequence == !complement).then_some(sequence))
+                let copies = copies.map(|words| words.map(u64::from_le_bytes)).into_iter();
+                Ok(copies.filter(|[sequence, complement]| *sequence == !complement).map(|[it, _]| it).max())
             }
             Err(error) if error.kind() == ErrorKind::UnexpectedEof => Ok(None),
             Err(error) => Err(error),
@@ -31,7 +41,8 @@ impl Watermark {
     }
 
     pub fn write(&self, sequence: u64) -> io::Result<()> {
-        self.0.write_all_at([sequence, !sequence].map(u64::to_le_bytes).as_flattened(), 0)
+        let copies = [[sequence, !sequence].map(u64::to_le_bytes); COPIES];
+        self.0.write_all_at(copies.as_flattened().as_flattened(), 0)
     }
 
     /// Bounds the lag after a power cut.

@@ -169,6 +169,34 @@ fn losing_synced_writes_is_refused_at_every_start() {
 }
 
 #[test]
+fn damage_to_the_watermark_hides_no_lost_write() {
+    let folder = tempdir().unwrap();
+    let (log, note) = (fill_log(folder.path()), folder.path().join("durable"));
+    flip(&log, 10 << 14);
+    flip(&note, 0);
+    assert!(matches!(open(folder.path()), Err(OpenError::RolledBack { .. })));
+    fs::remove_file(&note).unwrap();
+    for _ in 0..2 {
+        assert!(matches!(open(folder.path()), Err(OpenError::Unverifiable { .. })));
+    }
+    fs::write(note, "unchecked\n").unwrap();
+    assert!(scan(&open(folder.path()).unwrap(), Column::Data, 0, 40).len() < 20);
+}
+
+#[test]
+fn a_compaction_that_meets_a_damaged_table_fails_the_check() {
+    let folder = tempdir().unwrap();
+    fill_log(folder.path());
+    drop(open(folder.path()).unwrap());
+    let files = fs::read_dir(folder.path().join("db")).unwrap().map(|entry| entry.unwrap().path());
+    files.filter(|file| file.extension().is_some_and(|it| it == "sst")).for_each(|file| flip(&file, 20));
+    let store = open(folder.path()).unwrap();
+    put_block(&store, 5);
+    let _ = store.compact();
+    assert!(store.check().unwrap_err().to_string().contains("Corruption"));
+}
+
+#[test]
 fn a_folder_serves_one_process_one_osd_and_one_cluster() {
     let folder = tempdir().unwrap();
     let fsid = Uuid::new_v4();

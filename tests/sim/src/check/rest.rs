@@ -18,7 +18,8 @@ pub fn unrest(sim: &Sim) -> Option<String> {
                 return Some(format!("{pg} has no primary on the latest map"));
             };
             let stats = &query.stats;
-            if !stats.state.iter().eq(&[PgState::Active, PgState::Clean]) {
+            let states = stats.state.iter().filter(|state| **state != PgState::Inconsistent);
+            if !states.eq(&[PgState::Active, PgState::Clean]) || stats.scrub.is_pending {
                 let (state, mapping) = (&stats.state, &stats.mapping);
                 return Some(format!(
                     "{pg} is {state:?} on {mapping:?}: {} {:?}",

@@ -41,7 +41,7 @@ pub fn delete_everything(sim: &mut Sim) {
     for pool in sim.map().clone().pools.values() {
         sim.delete_pool(&pool.name);
     }
-    sim.settle();
+    sim.settle().run_for(ROLL_FORWARD).clear_repairs();
     for osd in sim.services().map(|service| service.run.osd) {
         for column in Column::ALL {
             let keys: Vec<Bytes> = sim.store(osd).keys(column).into_iter().map(Bytes::from).collect();

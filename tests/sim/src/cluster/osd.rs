@@ -209,7 +209,6 @@ impl Osd {
             }
         }
         if self.service().is_some_and(|service| service.has_failed) {
-            world.count("sim.died_of_read_error");
             self.crash(world, 1.0);
             self.machine.set_alarm(world, Delay::exactly(RETRY), Alarm::Start);
         }

@@ -309,7 +309,11 @@ impl Service {
         }
         match self.workers[worker].handle(machine.now(world), event) {
             Ok(()) => {}
-            Err(StoreError::Read(_)) => self.has_failed = true,
+            Err(error @ (StoreError::Read(_) | StoreError::Skipped(_))) => {
+                let is_fatal = matches!(error, StoreError::Read(_));
+                world.count(if is_fatal { "sim.died_of_read_error" } else { "sim.skipped_write" });
+                self.has_failed = true;
+            }
             Err(error) => panic!("{} stopped on an error: {error}", machine.id),
         }
         self.collect_soon(world, machine);

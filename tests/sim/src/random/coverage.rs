@@ -14,6 +14,9 @@ const PG_PATHS: &[&str] = &[
     "cramped",
     "backfilled",
     "clone_trimmed",
+    "copy_condemned",
+    "copy_rewritten",
+    "deep_scrubbed",
     "down",
     "duplicate_in_log",
     "duplicate_remembered",
@@ -23,6 +26,7 @@ const PG_PATHS: &[&str] = &[
     "job_unwound",
     "late_grant",
     "late_stray",
+    "list_error",
     "mend",
     "method_panicked",
     "outcome_unknown",
@@ -31,7 +35,9 @@ const PG_PATHS: &[&str] = &[
     "preempted",
     "read_error",
     "rebuilt",
+    "record_unreadable",
     "request_waited_for_recovery",
+    "scrubbed",
     "stray_removed",
     "stray_rewound",
     "throttled",
@@ -45,10 +51,11 @@ const PG_PATHS: &[&str] = &[
 
 const OTHER_PATHS: &[&str] = &[
     "sim.booted_again",
-    "sim.died_of_read_error",
     "sim.disk_wiped",
     "sim.maps_trimmed",
     "sim.request_resent",
+    "sim.scrub_disputed",
+    "sim.skipped_write",
     "sim.watch_lost",
 ];
 

@@ -1,6 +1,7 @@
 //! A whole run from one seed: random work under random faults, and then every check.
 
 mod coverage;
+mod decay;
 mod mix;
 mod nemesis;
 mod ops;
@@ -61,6 +62,8 @@ pub fn run(seed: u64) -> Summary {
     }
     nemesis.relent(&mut sim);
     sim.run_until("every OSD is back", |sim| sim.services().count() == sim.osd_ids().len());
+    check::verify(&mut sim);
+    decay::decay_and_repair(&mut sim, &mut rng);
     check::verify(&mut sim);
     check::delete_everything(&mut sim);
     Summary { counters: sim.counters(), virtual_time: sim.world.now(), traffic: sim.world.traffic }

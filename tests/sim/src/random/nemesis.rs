@@ -7,8 +7,8 @@ use fastrand::Rng;
 use serde_json::json;
 use spirula_ops::PgState;
 use spirula_osdmap::{ClientId, Layout, OsdId, PgId};
-use spirula_pg::Command;
 use spirula_pg::link::Run;
+use spirula_pg::{Command, Scrub};
 use spirula_store::Column;
 
 use super::mix::Mix;
@@ -51,6 +51,7 @@ faults! {
     Force "force" 2,
     Options "options" 2,
     Election "election" 2,
+    Scrub "scrub" 8,
 }
 
 #[derive(Debug)]
@@ -204,6 +205,9 @@ impl Nemesis {
                 self.later(sim, Sequel::MakeRoom(osd));
             }
             Fault::Election => drop(sim.restart_monitor()),
+            Fault::Scrub => {
+                sim.instruct(pg, Command::Scrub(Scrub { deep: self.rng.u8(..4) > 0, ..Scrub::default() }));
+            }
             Fault::Force => {
                 let kind = if self.rng.bool() { Command::ForceRecovery } else { Command::ForceBackfill };
                 sim.instruct(pg, kind(self.rng.u8(..4) > 0));
@@ -314,14 +318,15 @@ impl Nemesis {
         }
         self.failing.insert(osd);
         let store = sim.store(osd);
-        if self.rng.bool() {
-            store.fail_data_reads(self.rng.usize(1..6));
-        } else {
-            store
-                .keys(Column::Data)
-                .iter()
-                .filter(|_| self.rng.bool())
-                .for_each(|key| store.spoil_block(key));
+        match self
+            .rng
+            .choice([None, Some(Column::Data), Some(Column::Objects), Some(Column::Tables)])
+            .flatten()
+        {
+            None => store.fail_data_reads(self.rng.usize(1..6)),
+            Some(column) => {
+                store.keys(column).iter().filter(|_| self.rng.bool()).for_each(|key| store.spoil(column, key))
+            }
         }
         self.later(sim, Sequel::MendDisk(osd));
     }

@@ -4,6 +4,7 @@ mod budget;
 mod checks;
 mod classes;
 mod generations;
+mod integrity;
 mod operations;
 mod peering;
 mod reservations;

@@ -1,0 +1,61 @@
+//! Checks of damaged copies and failing stores.
+
+use spirula_ops::{PgState, PgStats};
+
+use super::{Check, Severity, counted, listed};
+use crate::ClusterView;
+
+pub(super) const REPAIR: &str = "`spirula rados list-inconsistent-obj PGID` shows what is wrong, and \
+    `spirula pg repair PGID` mends what is certain; where the shards only disagree, add `--distrust N` to \
+    name the OSD that is wrong";
+const REPLACE: &str = "stop it, run `spirula osd lost N --yes-i-really-mean-it`, empty its data folder or \
+    change its disk, and start it; its data is rebuilt from the other OSDs";
+
+pub(super) fn checks(view: &ClusterView) -> Vec<Option<Check>> {
+    vec![failed_stores(view), scrub_errors(view), repairs(view)]
+}
+
+fn failed_stores(view: &ClusterView) -> Option<Check> {
+    let down = view.map.osds.iter().filter(|(_, osd)| !osd.up && osd.lost_at <= osd.up_from);
+    let check = Check::warning(
+        "OSD_STORE_FAILED",
+        down.filter_map(|(id, osd)| Some(format!("{id} stopped: {}", osd.store_failure.as_ref()?))),
+        |count| format!("{} stopped by a damaged or failing store", counted(count, "osd")),
+        format!(
+            "check the OSD's disk and start it; if it fails again, and no PG is down without it, {REPLACE}"
+        ),
+    );
+    Some(Check { severity: Severity::Err, ..check? })
+}
+
+fn scrub_errors(view: &ClusterView) -> Option<Check> {
+    let pgs = || view.pgs.values().filter_map(|pg| pg.stats.as_ref());
+    let describe = |PgStats { pg, scrub, .. }: &PgStats| {
+        let osds = listed(scrub.unlistable.iter().map(|at| at.osd));
+        let unlistable = if osds.is_empty() { osds } else { format!(", and {osds} cannot list its objects") };
+        format!("pg {pg} has {}{unlistable}", counted(scrub.errors, "inconsistent object"))
+    };
+    let errors = view.sum(|pg| pg.scrub.errors.saturating_add(pg.scrub.unlistable.len() as u64));
+    let cure = match pgs().any(|pg| !pg.scrub.unlistable.is_empty()) {
+        true => format!("{REPAIR}. If an OSD cannot list, {REPLACE}; then repair the PG"),
+        false => REPAIR.to_owned(),
+    };
+    let check = Check::warning(
+        "OSD_SCRUB_ERRORS",
+        pgs().filter(|pg| pg.state.contains(&PgState::Inconsistent)).map(describe),
+        |_| counted(errors, "scrub error"),
+        cure,
+    );
+    Some(Check { severity: Severity::Err, ..check? })
+}
+
+fn repairs(view: &ClusterView) -> Option<Check> {
+    let repaired = view.osds.iter().filter(|(_, osd)| osd.repairs > 0);
+    Check::warning(
+        "OSD_TOO_MANY_REPAIRS",
+        repaired.map(|(id, osd)| format!("{id} had {} repaired", counted(osd.repairs, "damaged shard"))),
+        |count| format!("{} needed repairs", counted(count, "osd")),
+        "check the disk, and look for more damage with `spirula osd deep-scrub N`; then replace the OSD, or \
+         clear the count with `spirula tell osd.N clear_shards_repaired`",
+    )
+}

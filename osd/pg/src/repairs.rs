@@ -1,0 +1,47 @@
+//! Counts the copies on this OSD that needed repair, until an operator clears the count.
+//!
+//! There is a key for each PG, so that no two workers share one. It outlives the PG's stay on the OSD.
+
+use std::collections::BTreeMap;
+use std::ops::ControlFlow;
+
+use spirula_osdmap::PgId;
+use spirula_store::{Change, Column, Store, StoreError};
+
+use crate::Share;
+use crate::shard::{encode, under};
+
+const PREFIX: &[u8] = b"R";
+
+#[derive(Default)]
+pub(crate) struct Repairs(BTreeMap<PgId, u64>);
+
+fn key(pg: PgId) -> Vec<u8> {
+    [PREFIX, &encode(&pg)].concat()
+}
+
+impl Repairs {
+    pub fn load(store: &dyn Store, share: Share) -> Result<Self, StoreError> {
+        let (range, mut counts) = (under(PREFIX), BTreeMap::new());
+        store.scan(Column::Log, &range.start[..]..&range.end[..], &mut |_, value| {
+            counts.extend(postcard::from_bytes::<(PgId, u64)>(value).ok().filter(|(pg, _)| share.owns(*pg)));
+            ControlFlow::Continue(())
+        })?;
+        Ok(Self(counts))
+    }
+
+    pub fn total(&self) -> u64 {
+        self.0.values().fold(0, |total, count| total.saturating_add(*count))
+    }
+
+    pub fn add(&mut self, store: &dyn Store, pg: PgId) -> Result<(), StoreError> {
+        let count = self.0.entry(pg).or_default();
+        *count = count.saturating_add(1);
+        store.write(vec![(Column::Log, Change::Put(key(pg), encode(&(pg, *count))))])
+    }
+
+    pub fn clear(&mut self, store: &dyn Store) -> Result<(), StoreError> {
+        let pgs = std::mem::take(&mut self.0).into_keys();
+        store.write(pgs.map(|pg| (Column::Log, Change::Delete(key(pg)))).collect())
+    }
+}

@@ -1,0 +1,97 @@
+//! What a shard durably knows about damage: its own suspect copies, and what scrubbing found in its PG.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+use spirula_ops::Inconsistency;
+use spirula_osdmap::{ObjectId, PgShard, Timestamp};
+use spirula_store::StoreError;
+
+use super::disk::Disk;
+use super::{Section, object_in};
+use crate::driver::Scrub;
+use crate::version::Version;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) enum Suspicion {
+    /// A write could not read what it changes. The copy is as valid as before.
+    Unreadable,
+    /// A table could not be copied, so what is stored is short. Reads of the object's tables fail.
+    Spoiled,
+}
+
+/// The copies that the primary must look at before they are written again.
+#[derive(Default)]
+pub(crate) struct Suspects {
+    pub all: BTreeMap<ObjectId, Suspicion>,
+    /// Those that it has not been told of.
+    pub news: Vec<ObjectId>,
+}
+
+/// A scrub that was asked for or has begun.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Pass {
+    pub scrub: Scrub,
+    pub is_requested: bool,
+    /// Objects up to this one are done.
+    pub after: Option<ObjectId>,
+}
+
+/// Every member stores it, and a new primary takes the latest.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct ScrubRecord {
+    pub written: Version,
+    pub stamp: Timestamp,
+    pub deep_stamp: Timestamp,
+    pub pass: Option<Pass>,
+    pub findings: BTreeMap<ObjectId, Inconsistency>,
+    /// Findings that there was no room for, since the last deep scrub began.
+    pub overflow: u64,
+    pub unlistable: BTreeSet<PgShard>,
+}
+
+/// What a member tells a new primary.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Damage {
+    pub suspects: Vec<ObjectId>,
+    pub record: ScrubRecord,
+}
+
+impl Disk {
+    pub fn load_suspects(&mut self) -> Result<(), StoreError> {
+        for (key, suspicion) in self.section(Section::Suspects, &[], usize::MAX)? {
+            self.suspects.all.insert(object_in(&key)?, suspicion);
+        }
+        Ok(())
+    }
+
+    pub fn suspect(&mut self, object: &ObjectId, suspicion: Suspicion) {
+        if self.suspects.all.get(object) < Some(&suspicion) {
+            self.put(Section::Suspects, object.as_bytes(), &suspicion);
+            self.suspects.all.insert(object.clone(), suspicion);
+            self.suspects.news.push(object.clone());
+        }
+    }
+
+    pub fn acquit(&mut self, object: &ObjectId) {
+        if self.suspects.all.remove(object).is_some() {
+            self.delete(Section::Suspects, object.as_bytes());
+        }
+    }
+
+    pub fn check_unspoiled(&self, object: &ObjectId) -> Result<(), StoreError> {
+        match self.suspects.all.get(object) {
+            Some(Suspicion::Spoiled) => {
+                Err(StoreError::Read("a damaged omap or xattr was not copied".into()))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// An unreadable record is no loss, since the other members have it too.
+    pub fn damage(&self) -> Damage {
+        let stored = self.section(Section::Scrub, &[], 1).ok().and_then(|mut rows| rows.pop());
+        let record = stored.map(|(_, record)| record).unwrap_or_default();
+        Damage { suspects: self.suspects.all.keys().cloned().collect(), record }
+    }
+}

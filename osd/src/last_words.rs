@@ -1,0 +1,29 @@
+//! Tells the monitors why a store cannot go on, so that health names the cause and not only a down OSD.
+
+use std::time::Duration;
+
+use spirula_ops::mon::{OsdReport, Run};
+use spirula_osdmap::OsdId;
+use spirula_proto::MonClient;
+use spirula_rocks::OpenError;
+
+use crate::error::Fatal;
+
+/// The log has the cause in any case.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+pub async fn report(monitors: &MonClient, osd: OsdId, fatal: &Fatal) {
+    let cause = match fatal {
+        Fatal::Store(error) => error.to_string(),
+        Fatal::Open(error) => match OpenError::damage(error) {
+            Some(cause) => cause,
+            None => return,
+        },
+        _ => return,
+    };
+    let tell = async {
+        let up_from = monitors.latest_map().await.ok()?.osd(osd)?.up_from;
+        monitors.report(Run { osd, up_from }, &OsdReport::StoreFailed(cause)).await.ok()
+    };
+    let _ = tokio::time::timeout(PATIENCE, tell).await;
+}
