@@ -9,6 +9,8 @@ x-environment: &environment
   SPIRULA_FSID: ${SPIRULA_FSID}
   SPIRULA_MON_HOST: ${COMPOSE_PROJECT_NAME}-mon-a:3300,${COMPOSE_PROJECT_NAME}-mon-b:3300,${COMPOSE_PROJECT_NAME}-mon-c:3300
   SPIRULA_MON_INITIAL_MEMBERS: a,b,c
+  # Each daemon has only its own key, which scripts/compose puts in its volume.
+  SPIRULA_KEYRING: /var/lib/spirula/keyring
 
 x-health: &health
   interval: 10s
@@ -60,7 +62,8 @@ services:
     hostname: ${COMPOSE_PROJECT_NAME}-mgr-x
     command: [spirula-mgr, --id=x]
     environment: {<<: *environment, SPIRULA_PUBLIC_ADDR: "${COMPOSE_PROJECT_NAME}-mgr-x:6800", SPIRULA_MGR_HTTP_ADDR: "${COMPOSE_PROJECT_NAME}-mgr-x:9283"}
-    healthcheck: {<<: *health, test: spirula pg stat}
+    healthcheck: {<<: *health, test: spirula -n mgr.x pg stat}
+    volumes: ["mgr-x:/var/lib/spirula"]
 
   osd-0:
     <<: *daemon
@@ -68,7 +71,7 @@ services:
     hostname: ${COMPOSE_PROJECT_NAME}-osd-0
     command: [spirula-osd, --id=0]
     environment: {<<: *environment, SPIRULA_PUBLIC_ADDR: "${COMPOSE_PROJECT_NAME}-osd-0:6800", SPIRULA_HOST: host0}
-    healthcheck: {<<: *health, test: spirula tell osd.0 status}
+    healthcheck: {<<: *health, test: spirula -n osd.0 tell osd.0 status}
     labels: {<<: *labels, spirula.osd: "0"}
     volumes: ["osd-0:/var/lib/spirula"]
 
@@ -78,7 +81,7 @@ services:
     hostname: ${COMPOSE_PROJECT_NAME}-osd-1
     command: [spirula-osd, --id=1]
     environment: {<<: *environment, SPIRULA_PUBLIC_ADDR: "${COMPOSE_PROJECT_NAME}-osd-1:6800", SPIRULA_HOST: host1}
-    healthcheck: {<<: *health, test: spirula tell osd.1 status}
+    healthcheck: {<<: *health, test: spirula -n osd.1 tell osd.1 status}
     labels: {<<: *labels, spirula.osd: "1"}
     volumes: ["osd-1:/var/lib/spirula"]
 
@@ -88,7 +91,7 @@ services:
     hostname: ${COMPOSE_PROJECT_NAME}-osd-2
     command: [spirula-osd, --id=2]
     environment: {<<: *environment, SPIRULA_PUBLIC_ADDR: "${COMPOSE_PROJECT_NAME}-osd-2:6800", SPIRULA_HOST: host2}
-    healthcheck: {<<: *health, test: spirula tell osd.2 status}
+    healthcheck: {<<: *health, test: spirula -n osd.2 tell osd.2 status}
     labels: {<<: *labels, spirula.osd: "2"}
     volumes: ["osd-2:/var/lib/spirula"]
 
@@ -98,7 +101,7 @@ services:
     hostname: ${COMPOSE_PROJECT_NAME}-osd-3
     command: [spirula-osd, --id=3]
     environment: {<<: *environment, SPIRULA_PUBLIC_ADDR: "${COMPOSE_PROJECT_NAME}-osd-3:6800", SPIRULA_HOST: host3}
-    healthcheck: {<<: *health, test: spirula tell osd.3 status}
+    healthcheck: {<<: *health, test: spirula -n osd.3 tell osd.3 status}
     labels: {<<: *labels, spirula.osd: "3"}
     volumes: ["osd-3:/var/lib/spirula"]
 
@@ -108,7 +111,7 @@ services:
     hostname: ${COMPOSE_PROJECT_NAME}-osd-4
     command: [spirula-osd, --id=4]
     environment: {<<: *environment, SPIRULA_PUBLIC_ADDR: "${COMPOSE_PROJECT_NAME}-osd-4:6800", SPIRULA_HOST: host4}
-    healthcheck: {<<: *health, test: spirula tell osd.4 status}
+    healthcheck: {<<: *health, test: spirula -n osd.4 tell osd.4 status}
     labels: {<<: *labels, spirula.osd: "4"}
     volumes: ["osd-4:/var/lib/spirula"]
 
@@ -118,18 +121,19 @@ services:
     hostname: ${COMPOSE_PROJECT_NAME}-osd-5
     command: [spirula-osd, --id=5]
     environment: {<<: *environment, SPIRULA_PUBLIC_ADDR: "${COMPOSE_PROJECT_NAME}-osd-5:6800", SPIRULA_HOST: host5}
-    healthcheck: {<<: *health, test: spirula tell osd.5 status}
+    healthcheck: {<<: *health, test: spirula -n osd.5 tell osd.5 status}
     labels: {<<: *labels, spirula.osd: "5"}
     volumes: ["osd-5:/var/lib/spirula"]
 
 networks:
-  # There is no authentication, so only this machine may reach the daemons.
+  # The status page has no login, so only this machine may reach the daemons.
   cluster: {internal: true, labels: *labels}
 
 volumes:
   mon-a: {labels: *labels}
   mon-b: {labels: *labels}
   mon-c: {labels: *labels}
+  mgr-x: {labels: *labels}
   osd-0: {labels: *labels}
   osd-1: {labels: *labels}
   osd-2: {labels: *labels}

@@ -14,6 +14,14 @@ fn main() -> Result<(), Box<dyn Error>> {
     }
     files.sort();
     let descriptors = protox::compile(files, ["proto"]).map_err(|error| format!("{error:?}"))?;
+    let mut calls = String::new();
+    for file in &descriptors.file {
+        for service in &file.service {
+            let start = format!("/{}.{}/", file.package(), service.name());
+            calls.extend(service.method.iter().flat_map(|method| [&start, method.name(), "\n"]));
+        }
+    }
+    fs::write(std::path::Path::new(&std::env::var("OUT_DIR")?).join("calls.txt"), calls)?;
     // With no transport in the generated code, `net` is the only way to a connection.
     tonic_prost_build::configure()
         .build_transport(false)

@@ -4,7 +4,9 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use serde_json::Value;
+use spirula_auth::Keyring;
 use spirula_config::options::client::CLIENT_MOUNT_TIMEOUT;
+use spirula_config::options::global::KEYRING;
 use spirula_config::{Config, Name, Role};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
@@ -27,6 +29,9 @@ pub struct Context {
     /// The same, without `client.`
     #[arg(long = "id", global = true, value_name = "ID", conflicts_with = "client_name")]
     client_id: Option<String>,
+    /// The file that holds the client's key
+    #[arg(short, long, global = true, value_name = "KEYRING")]
+    pub keyring: Option<String>,
     /// The monitors' addresses, in place of the file's
     #[arg(short, long, global = true, value_name = "HOST:PORT,…")]
     pub mon_host: Option<String>,
@@ -45,14 +50,20 @@ impl Context {
             conf: self.conf.clone(),
             name: self.client_name.clone(),
             id: self.client_id.clone(),
+            keyring: self.keyring.clone(),
             mon_host: self.mon_host.clone(),
             ..Default::default()
         };
-        let config = args.load(Role::Client)?;
+        // A daemon's key will do too: for its health check, or to replace a lost client.admin.
+        let config = args.load(self.client_name.as_ref().map_or(Role::Client, |name| name.role))?;
         if let Some(timeout) = &self.connect_timeout {
             config.set(CLIENT_MOUNT_TIMEOUT.spec.name, timeout)?;
         }
-        for warning in config.take_warnings() {
+        // A pipe can be read only once.
+        let keyring = Some(config.get(&KEYRING))
+            .filter(|path| path.is_file())
+            .and_then(|path| Keyring::read(&path).ok());
+        for warning in [config.take_warnings(), keyring.unwrap_or_default().warnings].concat() {
             note!("Warning: {warning}");
         }
         Ok(config)

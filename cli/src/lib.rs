@@ -4,6 +4,7 @@
 mod output;
 
 mod admin;
+mod auth;
 mod cluster;
 mod context;
 mod exit;
@@ -42,6 +43,8 @@ enum Command {
     Cluster(cluster::Args),
     #[command(flatten)]
     Admin(admin::Order),
+    /// Manages keys and their capabilities
+    Auth(auth::Args),
     /// Grows, updates and restarts the OSDs with no outage
     Orch(orch::Args),
     /// Takes hosts away for maintenance
@@ -65,6 +68,7 @@ async fn run(cli: Cli) -> Result<()> {
     {
         Command::Cluster(args) => cluster::run(context, args).await,
         Command::Admin(order) => admin::run(context, order).await,
+        Command::Auth(args) => auth::run(context, args).await,
         Command::Orch(args) => orch::run(context, args).await,
         Command::Node(command) => orch::node::run(context, command).await,
         Command::Rados(args) => rados::run(context, *args).await,

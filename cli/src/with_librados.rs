@@ -27,7 +27,15 @@ pub fn run(context: &Context, args: Args) -> Result<()> {
     let mut command = Command::new(program);
     command.args(arguments);
     preload(&mut command, &find_library()?)?;
-    if let Some(file) = context.config()?.file() {
+    let config = context.config()?;
+    command.env("SPIRULA_NAME", config.name().to_string());
+    if let Some(keyring) = &context.keyring {
+        command
+            .env("SPIRULA_KEYRING", std::path::absolute(keyring)?)
+            .env_remove("SPIRULA_KEY")
+            .env_remove("SPIRULA_KEYFILE");
+    }
+    if let Some(file) = config.file() {
         // The library prefers the first, and programs look at the second themselves.
         command.env("SPIRULA_CONF", &file).env("CEPH_CONF", &file);
     }

@@ -6,16 +6,16 @@ use std::time::Duration;
 use serde_json::{Value, json};
 use spirula_config::Config;
 use spirula_config::options::{client, global};
-use spirula_ops::mon::{MgrMap, MonMap, Reply};
+use spirula_ops::mon::{Mgr, MgrMap, MonMap, Reply};
 use spirula_ops::{Errno, Error};
 use spirula_osdmap::{Epoch, OsdId, OsdMap, PgId};
-use spirula_proto::net::{self, Channel, Net};
+use spirula_proto::net::{self, Net, NetError};
 use spirula_proto::pb::mgr::manager_client::ManagerClient;
 use spirula_proto::pb::osd::admin_client::AdminClient;
 use spirula_proto::{MonClient, Start, Update, pb, sized};
 use spirula_view::{ClusterView, Monitors};
 use tokio::time::{Instant, sleep, timeout};
-use tonic::Status;
+use tonic::{Code, Status};
 
 use crate::Cluster;
 
@@ -71,11 +71,7 @@ impl Admin {
                     .to_owned(),
             }));
         }
-        let fsid = config.get(&global::FSID);
-        let parsed = (!fsid.is_empty()).then(|| fsid.parse()).transpose();
-        let net = Net::new(
-            parsed.map_err(|_| invalid(format!("fsid {fsid:?} is not a UUID; correct or remove it")))?,
-        );
+        let net = Net::from_config(config)?;
         Ok(Self::new(MonClient::new(net, addresses)?.with_timeout(config.get(&client::CLIENT_MOUNT_TIMEOUT))))
     }
 
@@ -132,9 +128,12 @@ impl Admin {
             let maps = self.maps().await?;
             let trouble = match &maps.mgrs.active {
                 None => "no manager is active".to_owned(),
-                Some(mgr) => match self.call_manager(&mgr.address, command).await {
+                Some(mgr) => match self.call_manager(mgr, command).await {
                     Ok(answer) => {
                         return reply(answer.errno, answer.message, &answer.json, Epoch(answer.epoch));
+                    }
+                    Err(status) if status.code() == Code::PermissionDenied => {
+                        return Err(Error::new(Errno::EACCES, status.message()));
                     }
                     Err(status) => format!("mgr.{} does not answer ({})", mgr.name, net::describe(&status)),
                 },
@@ -152,8 +151,10 @@ impl Admin {
         }
     }
 
-    async fn call_manager(&self, address: &str, command: &Value) -> Result<pb::mgr::Answer, Status> {
-        let mut manager = sized!(ManagerClient::new(self.channel(address)?));
+    async fn call_manager(&self, mgr: &Mgr, command: &Value) -> Result<pb::mgr::Answer, Status> {
+        let mut manager = sized!(ManagerClient::new(
+            self.monitors.net().to_manager(&mgr.name, &mgr.address).map_err(unusable)?
+        ));
         let answer =
             timeout(SILENCE, manager.command(pb::mgr::CommandRequest { json: command.to_string() })).await;
         Ok(answer.map_err(|_| Status::deadline_exceeded("timed out"))??.into_inner())
@@ -227,13 +228,20 @@ impl Admin {
             let (osd, address) = locate(&map, addressee)?;
             let request =
                 pb::osd::CommandRequest { osd: osd.0, epoch: map.epoch.0, json: command.to_string() };
-            let call = async { sized!(AdminClient::new(self.channel(address)?)).command(request).await };
+            let call = async {
+                sized!(AdminClient::new(self.monitors.net().to_osd(osd, address).map_err(unusable)?))
+                    .command(request)
+                    .await
+            };
             // Only the connection's own keep-alive limits a compaction.
             let patience = if command["prefix"] == "compact" { Duration::MAX } else { FAILOVER };
             let trouble =
                 match timeout(patience, call).await.map(|answer| answer.map(tonic::Response::into_inner)) {
                     Ok(Ok(answer)) if Errno(answer.errno) == Errno::EAGAIN => answer.message,
                     Ok(Ok(answer)) => return reply(answer.errno, answer.message, &answer.json, map.epoch),
+                    Ok(Err(status)) if status.code() == Code::PermissionDenied => {
+                        return Err(Error::new(Errno::EPERM, status.message()));
+                    }
                     Ok(Err(status)) => net::describe(&status),
                     Err(_) => "timed out".to_owned(),
                 };
@@ -244,10 +252,10 @@ impl Admin {
             sleep(RETRY).await;
         }
     }
+}
 
-    fn channel(&self, address: &str) -> Result<Channel, Status> {
-        self.monitors.net().channel(address).map_err(|bad| Status::invalid_argument(bad.to_string()))
-    }
+fn unusable(address: NetError) -> Status {
+    Status::invalid_argument(address.to_string())
 }
 
 fn locate(map: &OsdMap, addressee: Addressee) -> Result<(OsdId, &str), Error> {

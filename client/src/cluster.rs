@@ -14,7 +14,6 @@ use spirula_proto::{MonClient, Start, Subscription, Update};
 use tokio::sync::watch;
 use tokio::task::AbortHandle;
 use tracing::debug;
-use uuid::Uuid;
 
 use crate::dispatch::{Dispatcher, shut_down};
 use crate::{Admin, ClientId, Config, Epoch, Errno, Error, OsdMap, Pool, PoolId, Result, Tid};
@@ -64,9 +63,7 @@ impl Cluster {
         };
         let map = follower.next_map().await?;
 
-        // A UUID has six fixed bits, and none of them at the same place in both halves.
-        let (high, low) = Uuid::new_v4().as_u64_pair();
-        let id = ClientId((high ^ low) >> 1);
+        let id = net.client_id();
         let limits = Limits {
             requests: config.get(&OBJECTER_INFLIGHT_OPS),
             bytes: config.get(&OBJECTER_INFLIGHT_OP_BYTES),
@@ -225,6 +222,8 @@ impl Follower {
                     maps.send_replace(map);
                 }
                 Err(error) if error.errno == Errno::ENOTCONN => return,
+                // The key was removed, so requests would wait for ever.
+                Err(error) if error.errno == Errno::EACCES => return dispatcher.end_with(error),
                 Err(error) => debug!("no maps for now: {error}"),
             }
         }

@@ -45,6 +45,8 @@ pub(crate) struct State {
     /// Watches, by cookie.
     pub subscribers: HashMap<u64, Subscriber>,
     pub closed: bool,
+    /// What requests fail with once it is closed.
+    farewell: Error,
 }
 
 pub(crate) struct Dispatcher {
@@ -65,8 +67,13 @@ struct Afterwards {
 
 impl Dispatcher {
     pub fn new(client: ClientId, net: Net, objecter: Objecter<Waiter>) -> Arc<Self> {
-        let state =
-            State { objecter, streams: Streams::default(), subscribers: HashMap::new(), closed: false };
+        let state = State {
+            objecter,
+            streams: Streams::default(),
+            subscribers: HashMap::new(),
+            closed: false,
+            farewell: shut_down(),
+        };
         Arc::new(Self {
             client,
             net,
@@ -80,7 +87,7 @@ impl Dispatcher {
         self.update(|state| {
             let tid = state.objecter.submit(submission, waiter);
             if state.closed {
-                state.objecter.cancel(tid, shut_down());
+                state.objecter.cancel(tid, state.farewell.clone());
             }
             tid
         })
@@ -161,13 +168,17 @@ impl Dispatcher {
     }
 
     pub fn shut_down(self: &Arc<Self>) {
+        self.end_with(shut_down());
+    }
+
+    pub fn end_with(self: &Arc<Self>, error: Error) {
         self.update(|state| {
-            state.closed = true;
-            state.fail_up_to(Tid(u64::MAX), &shut_down());
+            (state.closed, state.farewell) = (true, error.clone());
+            state.fail_up_to(Tid(u64::MAX), &error);
             let osds: Vec<OsdId> = state.streams.osds().collect();
             osds.into_iter().for_each(|osd| state.streams.close(osd));
             let cookies: Vec<u64> = state.subscribers.keys().copied().collect();
-            cookies.into_iter().for_each(|cookie| state.end_watch(cookie, shut_down()));
+            cookies.into_iter().for_each(|cookie| state.end_watch(cookie, error.clone()));
         });
     }
 }

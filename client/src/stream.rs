@@ -102,7 +102,10 @@ async fn keep_open(dispatcher: Arc<Dispatcher>, mut attempt: Attempt, address: S
 }
 
 async fn converse(dispatcher: &Arc<Dispatcher>, attempt: Attempt, address: &str) -> Result<(), Status> {
-    let channel = dispatcher.net.channel(address).map_err(|bad| Status::invalid_argument(bad.to_string()))?;
+    let channel = dispatcher
+        .net
+        .to_osd(attempt.osd, address)
+        .map_err(|bad| Status::invalid_argument(bad.to_string()))?;
     let hello = Hello { client: dispatcher.client.0, osd: attempt.osd.0, attempt: attempt.number };
     let source = dispatcher.clone();
     let requests = stream::poll_fn(move |context| poll_frame(&mut source.state.lock(), attempt, context));

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use crate::options::global::MON_HOST;
+use crate::options::global::{KEY, KEYFILE, KEYRING, MON_HOST};
 use crate::{Config, Error, Name, Role, validate};
 
 #[derive(Clone, Debug, Default, clap::Args)]
@@ -17,6 +17,9 @@ pub struct Args {
     /// Who this is, such as osd.3
     #[arg(short, long, value_name = "TYPE.ID")]
     pub name: Option<Name>,
+    /// The file that holds its key
+    #[arg(short, long, value_name = "FILE")]
+    pub keyring: Option<String>,
     /// The monitors' addresses
     #[arg(short, long, value_name = "HOST:PORT,…")]
     pub mon_host: Option<String>,
@@ -39,6 +42,14 @@ impl Args {
         let config = Config::load(name, self.conf.as_deref())?;
         if let Some(addresses) = &self.mon_host {
             config.set(MON_HOST.spec.name, addresses)?;
+        }
+        if let Some(keyring) = &self.keyring {
+            // A flag beats a key from the environment or the file.
+            for (option, value) in
+                [(KEY.spec.name, ""), (KEYFILE.spec.name, ""), (KEYRING.spec.name, keyring)]
+            {
+                config.set(option, value)?;
+            }
         }
         for (name, value) in &self.set {
             config.set(name, value)?;

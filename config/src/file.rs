@@ -137,7 +137,7 @@ fn is_blank(text: &str) -> bool {
 }
 
 /// Takes a value out of its quotes, and drops the comment after it.
-fn unquote(text: &str, kind: Kind) -> Result<String, String> {
+pub fn unquote(text: &str, kind: Kind) -> Result<String, String> {
     let closing = match text.chars().next() {
         Some(quote @ ('"' | '\'')) => Some(quote),
         Some('“') => Some('”'),

@@ -14,7 +14,7 @@ mod value;
 pub use args::{Args, parse_assignment};
 pub use config::{Config, DEFAULT_FILE};
 pub use error::Error;
-pub use file::{Entry, File, canonical_key, decode_text, quote, read_text};
+pub use file::{Entry, File, canonical_key, decode_text, quote, read_text, unquote};
 pub use name::{Name, Role, Section};
 pub use option::{Kind, Opt, Spec};
 pub use options::{find, nearest, validate};

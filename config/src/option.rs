@@ -11,13 +11,27 @@ const MAX_VALUE: usize = 4096;
 /// Ranges include both ends.
 #[derive(Clone, Copy, Debug)]
 pub enum Kind {
-    Count { min: u64, max: u64 },
-    Size { min: u64, max: u64 },
-    Seconds { min: f64, max: f64 },
-    Number { min: f64, max: f64 },
+    Count {
+        min: u64,
+        max: u64,
+    },
+    Size {
+        min: u64,
+        max: u64,
+    },
+    Seconds {
+        min: f64,
+        max: f64,
+    },
+    Number {
+        min: f64,
+        max: f64,
+    },
     Switch,
     Choice(&'static [&'static str]),
     Text,
+    /// Text that no message may show.
+    Secret,
     List,
     Path,
 }
@@ -46,7 +60,7 @@ impl Spec {
             Kind::Number { min, max } => format!("{min} to {max}"),
             Kind::Switch => "true or false".to_owned(),
             Kind::Choice(choices) => choices.join(", "),
-            Kind::Text => "text".to_owned(),
+            Kind::Text | Kind::Secret => "text".to_owned(),
             Kind::List => "a list".to_owned(),
             Kind::Path => "a path".to_owned(),
         }
@@ -54,9 +68,10 @@ impl Spec {
 
     /// Checks a value and spells it the one way that [`Opt`] reads back: `4G` becomes `4294967296`.
     pub fn canonical(&self, value: &str) -> Result<String, Error> {
-        self.check(value).map_err(|reason| Error::BadValue {
+        let is_secret = matches!(self.kind, Kind::Secret);
+        self.check(if is_secret { value.trim() } else { value }).map_err(|reason| Error::BadValue {
             name: self.name.to_owned(),
-            value: value.chars().take(80).collect(),
+            value: if is_secret { "that".to_owned() } else { value.chars().take(80).collect() },
             reason,
         })
     }
@@ -81,7 +96,7 @@ impl Spec {
                 choice.map(|choice| (*choice).to_owned()).ok_or_else(|| expected("one of "))
             }
             Kind::List => Ok(items(value).join(",")),
-            Kind::Text | Kind::Path => Ok(value.to_owned()),
+            Kind::Text | Kind::Secret | Kind::Path => Ok(value.to_owned()),
         }
     }
 
@@ -146,6 +161,10 @@ pub const fn choice(name: &'static str, default: &'static str, of: &'static [&'s
 
 pub const fn text(name: &'static str, default: &'static str) -> Opt<String> {
     Opt::new(name, default, Kind::Text, parsed)
+}
+
+pub const fn secret(name: &'static str, default: &'static str) -> Opt<String> {
+    Opt::new(name, default, Kind::Secret, parsed)
 }
 
 pub const fn list(name: &'static str, default: &'static str) -> Opt<Vec<String>> {

@@ -2,6 +2,7 @@
 
 use std::io::IsTerminal;
 
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tracing_subscriber::EnvFilter;
 
 use crate::options::global::{LOG_LEVEL, PUBLIC_ADDR};
@@ -15,7 +16,16 @@ pub fn start_daemon(args: &Args, role: Role) -> Result<Config, Error> {
         tracing::warn!("{warning}");
     }
     crate::address::stop_when_it_moves(config.get(&PUBLIC_ADDR));
+    allow_many_files();
     Ok(config)
+}
+
+/// Each table file and each connection takes a descriptor, and the usual soft limit is 1,024.
+fn allow_many_files() {
+    let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
+    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
+        tracing::debug!("cannot raise the limit on open files: {error}");
+    }
 }
 
 /// Logs our own crates to standard error at this level. Does nothing if the process already has a logger.

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use spirula_ops::mgr::OsdStats;
 use spirula_ops::mon::Run;
+use spirula_proto::net::caller;
 use spirula_proto::packed::unpack;
 use spirula_proto::pb::mgr::manager_server::{self, ManagerServer};
 use spirula_proto::pb::mgr::{Answer, Closed, CommandRequest, Statistics};
@@ -40,9 +41,11 @@ impl Drop for Reporter<'_> {
 #[tonic::async_trait]
 impl manager_server::Manager for Service {
     async fn report(&self, request: Request<Streaming<Statistics>>) -> Result<Response<Closed>, Status> {
+        let caller = caller(&request)?;
         let (mut stream, mut reporter) = (request.into_inner(), Reporter { manager: &self.0, run: None });
         while let Some(message) = stream.message().await? {
             let stats: OsdStats = unpack(&message.stats)?;
+            caller.must_be_osd(stats.run.osd)?;
             reporter.run = Some(stats.run);
             self.0.take_report(stats);
         }
@@ -50,12 +53,16 @@ impl manager_server::Manager for Service {
     }
 
     async fn command(&self, request: Request<CommandRequest>) -> Result<Response<Answer>, Status> {
-        let json = request.into_inner().json;
+        let (caller, json) = (caller(&request)?, request.into_inner().json);
         if json.len() > MAX_COMMAND {
             return Err(Status::invalid_argument(format!("a command is at most {MAX_COMMAND} bytes")));
         }
         let command: serde_json::Value =
             serde_json::from_str(&json).map_err(|bad| Status::invalid_argument(bad.to_string()))?;
+        caller
+            .rights
+            .check_mgr_command(&command)
+            .map_err(|denied| Status::permission_denied(denied.message))?;
         let answered = match spirula_view::REQUESTS.iter().any(|prefix| command["prefix"] == *prefix) {
             true => self.1.answer(&command).await,
             false => self.0.view().await.map(|view| (view.answer(&command), view.map.epoch)),

@@ -25,6 +25,7 @@ use crate::members::Members;
 use crate::peers::{Peers, Receiver};
 use crate::raft::{self, Node, Raft};
 use crate::service::{MAX_REQUEST, Service};
+use crate::warden::Warden;
 
 /// Runs one of a Spirula cluster's monitors, which agree on its maps, in the foreground.
 #[derive(Parser)]
@@ -66,11 +67,12 @@ pub async fn run(config: Config, stop: impl Future<Output = ()>) -> Result<(), M
     let fsid = fsid.parse().map_err(|_| MonError::BadFsid(fsid))?;
     let roster = Roster::read(&config)?;
     let me = own_node(&config, &roster)?;
+    let net = Net::from_config(&config).map_err(MonError::Key)?;
     let (database, identity) = Database::open(&config.get(&mon::MON_DATA), fsid, &me.name)?;
     let listener = net::listen(&me.address).await?;
     info!("mon.{} of cluster {fsid} listens on {}", me.name, me.address);
 
-    let (net, store) = (Net::new(Some(fsid)), identity.store);
+    let (warden, store) = (Warden::new(net.clone()), identity.store);
     let machine = Machine::load(database.clone(), fsid)?;
     let (applied, log) = (machine.applied(), Log::new(database.clone(), machine.covered().await));
     let (peers, settings) = (Peers::new(net.clone()), Arc::new(raft::settings(&config)));
@@ -80,14 +82,17 @@ pub async fn run(config: Config, stop: impl Future<Output = ()>) -> Result<(), M
 
     let (submit, requests) = mpsc::channel(leading::QUEUE);
     let serving = watch::Sender::new(false);
-    let service = Service::new(members.clone(), applied.clone(), serving.subscribe(), submit);
+    let service = Service::new(members.clone(), applied.clone(), serving.subscribe(), submit, warden.clone());
     let routes = Routes::new(MonitorServer::new(service).max_decoding_message_size(MAX_REQUEST))
         .add_service(sized!(RaftServer::new(Receiver { raft: raft.clone(), store })));
     let enrolment = Enrolment { members: members.clone(), roster, database, applied: applied.clone() };
-    let leading = Leading { raft: raft.clone(), config, members, applied, requests, serving };
+    let keys = warden.follow(applied.clone());
+    let leading =
+        Leading { raft: raft.clone(), config, members, applied, requests, serving, warden: warden.clone() };
 
     let outcome = tokio::select! {
         () = stop => Ok(()),
+        () = keys => Ok(()),
         served = net.serve(listener, routes) => served.map_err(MonError::from),
         Err(error) = enrolment.run() => Err(error),
         () = leading.run() => Err(MonError::database("Raft has stopped")),

@@ -42,6 +42,8 @@ pub enum MonError {
     Database(String),
     #[error("{0}")]
     CannotJoin(spirula_ops::Error),
+    #[error("{0}")]
+    Key(spirula_ops::Error),
     #[error("this monitor was removed from the cluster; to add it again, empty its data folder and start it")]
     Removed,
     #[error("cannot set up the process: {0}")]

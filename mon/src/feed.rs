@@ -5,6 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::Stream;
 use serde::Serialize;
+use spirula_config::Role;
 use spirula_ops::mon::{CentralConfig, MgrMap, MonMap};
 use spirula_osdmap::{Epoch, Incremental};
 use spirula_proto::packed::pack;
@@ -15,6 +16,7 @@ use tonic::Status;
 
 use crate::machine::Applied;
 use crate::raft::voters;
+use crate::warden::Warden;
 
 const HEARTBEAT: Duration = Duration::from_millis(500);
 const MAPS_IN_A_MESSAGE: usize = 32;
@@ -23,6 +25,7 @@ pub(crate) struct Feed {
     applied: watch::Receiver<Applied>,
     serving: watch::Receiver<bool>,
     sent: Sent,
+    keys: (Warden, Role),
     _seat: OwnedSemaphorePermit,
 }
 
@@ -34,6 +37,7 @@ struct Sent {
     config: Option<CentralConfig>,
     monitors: Option<MonMap>,
     mgrs: Option<MgrMap>,
+    directory: Bytes,
 }
 
 impl Feed {
@@ -41,6 +45,7 @@ impl Feed {
         request: SubscribeRequest,
         applied: watch::Receiver<Applied>,
         serving: watch::Receiver<bool>,
+        keys: (Warden, Role),
         _seat: OwnedSemaphorePermit,
     ) -> Result<Self, Status> {
         let newest = applied.borrow().state.map().epoch;
@@ -52,7 +57,7 @@ impl Feed {
             )));
         }
         let sent = Sent { due, has_previous: request.has_previous, ..Sent::default() };
-        Ok(Self { applied, serving, sent, _seat })
+        Ok(Self { applied, serving, sent, keys, _seat })
     }
 
     /// It ends when this monitor no longer leads a quorum.
@@ -64,7 +69,7 @@ impl Feed {
         let heartbeat = Instant::now() + HEARTBEAT;
         while *self.serving.borrow_and_update() {
             let quiet = News { oldest: self.sent.oldest.0, ..News::default() };
-            let news = self.sent.catch_up(&self.applied.borrow_and_update());
+            let news = self.sent.catch_up(&self.applied.borrow_and_update(), &self.keys);
             if news != quiet || Instant::now() >= heartbeat {
                 return Some(news);
             }
@@ -79,7 +84,7 @@ impl Feed {
 }
 
 impl Sent {
-    fn catch_up(&mut self, applied: &Applied) -> News {
+    fn catch_up(&mut self, applied: &Applied, (warden, role): &(Warden, Role)) -> News {
         let (state, maps) = (&applied.state, applied.state.maps());
         let monitors = voters(&applied.membership).map(|(_, node)| (node.name.clone(), node.address.clone()));
         self.oldest = maps.oldest().epoch;
@@ -90,6 +95,10 @@ impl Sent {
             mgrs: if_changed(&mut self.mgrs, state.mgrs()),
             ..News::default()
         };
+        let directory = warden.directory_for(*role, state);
+        if directory.as_ptr() != self.directory.as_ptr() {
+            (news.directory, self.directory) = (Some(directory.clone()), directory);
+        }
         for map in maps.since(self.due).take(MAPS_IN_A_MESSAGE) {
             match maps.get(Epoch(map.epoch.0 - 1)).filter(|_| self.has_previous) {
                 Some(previous) => news.incrementals.push(Incremental::between(previous, map).encode().into()),

@@ -16,6 +16,7 @@ use tracing::info;
 use crate::machine::Applied;
 use crate::members::Members;
 use crate::raft::{self, Raft};
+use crate::warden::Warden;
 
 /// Requests that wait for a round, and the most in one round. Further ones wait in their clients.
 pub(crate) const QUEUE: usize = 4096;
@@ -32,6 +33,7 @@ pub(crate) struct Leading {
     pub applied: watch::Receiver<Applied>,
     pub requests: mpsc::Receiver<Submission>,
     pub serving: watch::Sender<bool>,
+    pub warden: Warden,
 }
 
 impl Leading {
@@ -49,6 +51,7 @@ impl Leading {
                 _ = self.lead() => {}
                 () = async { drop(deposed.await) } => {}
             }
+            self.members.net.set_leading(false);
             if self.serving.send_replace(false) {
                 info!("no longer leading a quorum");
             }
@@ -66,6 +69,7 @@ impl Leading {
             self.raft.change_membership(ChangeMembers::AddVoterIds(BTreeSet::new()), false).await.ok()?;
         }
         info!("leading the monitors, at epoch {}", self.applied.borrow().state.map().epoch);
+        self.members.net.set_leading(true);
         self.serving.send_replace(true);
 
         let (mut leader, began) = (Leader::<Ticket>::new(Options::from(&self.config)), Instant::now());
@@ -107,7 +111,10 @@ impl Leading {
     }
 
     async fn commit(&self, proposal: Option<Proposal>) -> Option<()> {
-        self.raft.client_write(proposal).await.ok()?.data.then_some(())
+        self.raft.client_write(proposal).await.ok()?.data.then_some(())?;
+        // Before any answer, so that a removed key stops working by the time that its removal is acknowledged.
+        self.warden.publish(&self.applied.borrow().state);
+        Some(())
     }
 
     /// Makes sure that answers which were worked out from this version of the state are not stale.

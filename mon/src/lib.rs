@@ -12,6 +12,7 @@ mod members;
 mod peers;
 mod raft;
 mod service;
+mod warden;
 
 pub use daemon::{main, run};
 pub use error::MonError;

@@ -70,10 +70,12 @@ fn refusing(errno: Errno, message: String) -> Option<Answer> {
 }
 
 pub(crate) async fn probe(net: &Net, address: &str) -> Result<Standing, Error> {
-    let channel = net.channel(address).map_err(|bad| Error::new(Errno::EINVAL, bad.to_string()))?;
+    let channel = net.to_monitor(address).map_err(|bad| Error::new(Errno::EINVAL, bad.to_string()))?;
     let (errno, why) = match timeout(PROBE_TIMEOUT, MonitorClient::new(channel).probe(Empty {})).await {
         Ok(Ok(standing)) => return Ok(standing.into_inner()),
-        Ok(Err(status)) if net::is_stranger(&status) => (Errno::EPERM, net::describe(&status)),
+        Ok(Err(status)) if net::is_stranger(&status) || net::denial(&status).is_some() => {
+            (Errno::EPERM, net::describe(&status))
+        }
         Ok(Err(status)) => (Errno::ENOTCONN, format!("{}; start it first", net::describe(&status))),
         Err(_) => (Errno::ENOTCONN, "no answer; start it first".to_owned()),
     };

@@ -65,7 +65,8 @@ impl Peers {
         if let Some(link) = links.get(&peer).filter(|link| link.address == address) {
             return Ok(link.stub.clone());
         }
-        let channel = self.net.channel(address).map_err(|bad| Status::invalid_argument(bad.to_string()))?;
+        let channel =
+            self.net.to_monitor(address).map_err(|bad| Status::invalid_argument(bad.to_string()))?;
         let stub = sized!(RaftClient::new(channel));
         links.insert(
             peer,

@@ -6,10 +6,12 @@ use std::time::Duration;
 use futures::StreamExt;
 use futures::stream::BoxStream;
 use serde_json::Value;
-use spirula_mon_state::{Answer, Request as Ask};
-use spirula_ops::mon::{Reply, Run};
+use spirula_config::Role;
+use spirula_mon_state::{Answer, Args, Request as Ask};
+use spirula_ops::mon::{Boot, Mgr, Reply, Run};
 use spirula_ops::{Errno, Error};
 use spirula_osdmap::{Epoch, OsdId, Release};
+use spirula_proto::net::{Peer, caller};
 use spirula_proto::packed::unpack;
 use spirula_proto::pb::mon as pb;
 use tokio::sync::{Semaphore, mpsc, oneshot, watch};
@@ -21,6 +23,7 @@ use crate::leading::Submission;
 use crate::machine::Applied;
 use crate::members::{Change, Members};
 use crate::raft::voters;
+use crate::warden::Warden;
 
 /// Room for a `config-key cas` of the largest values, escaped.
 pub(crate) const MAX_REQUEST: usize = 8 << 20;
@@ -33,6 +36,7 @@ pub(crate) struct Service {
     applied: watch::Receiver<Applied>,
     serving: watch::Receiver<bool>,
     requests: mpsc::Sender<Submission>,
+    warden: Warden,
     seats: Arc<Semaphore>,
 }
 
@@ -42,8 +46,10 @@ fn not_leading() -> Status {
     Status::unavailable("it does not lead a quorum")
 }
 
-fn request_id(bytes: &[u8]) -> Result<Uuid, Status> {
-    Uuid::from_slice(bytes).map_err(|_| Status::invalid_argument("a request's id is 16 bytes long"))
+/// With the caller's name mixed in, so that nobody is given the stored answer to another's request.
+fn request_id(caller: &Peer, bytes: &[u8]) -> Result<Uuid, Status> {
+    let chosen = bytes.try_into().map_err(|_| Status::invalid_argument("a request's id is 16 bytes long"))?;
+    Ok(Uuid::from_bytes(spirula_auth::digest(caller.name(), chosen)))
 }
 
 fn respond(answer: Answer) -> Response<pb::Answer> {
@@ -61,8 +67,14 @@ impl Service {
         applied: watch::Receiver<Applied>,
         serving: watch::Receiver<bool>,
         requests: mpsc::Sender<Submission>,
+        warden: Warden,
     ) -> Self {
-        Self { members, applied, serving, requests, seats: Arc::new(Semaphore::new(MAX_SUBSCRIBERS)) }
+        Self { members, applied, serving, requests, warden, seats: Arc::new(Semaphore::new(MAX_SUBSCRIBERS)) }
+    }
+
+    fn permit(&self, caller: &Peer, command: &Value) -> Result<(), Error> {
+        let pool = Args::new(command)?.pool(self.applied.borrow().state.map()).ok();
+        caller.rights.check_mon_command(command, pool.as_ref().map(|pool| pool.name.as_str()))
     }
 
     /// The work gives `None` if this monitor stopped leading before it was done.
@@ -112,7 +124,8 @@ impl pb::monitor_server::Monitor for Service {
         let seat = self.seats.clone().try_acquire_owned().map_err(full)?;
         // So that the current map is really that.
         self.ask(Ask::LatestEpoch).await?.map_err(|busy| Status::unavailable(busy.message))?;
-        let feed = Feed::new(request.into_inner(), self.applied.clone(), self.serving.clone(), seat)?;
+        let keys = (self.warden.clone(), caller(&request)?.name().role);
+        let feed = Feed::new(request.into_inner(), self.applied.clone(), self.serving.clone(), keys, seat)?;
         Ok(Response::new(feed.into_stream().boxed()))
     }
 
@@ -121,10 +134,15 @@ impl pb::monitor_server::Monitor for Service {
     }
 
     async fn command(&self, request: Request<pb::CommandRequest>) -> Answered {
-        let id = request_id(&request.get_ref().id)?;
+        let caller = caller(&request)?;
+        let id = request_id(&caller, &request.get_ref().id)?;
         let command: Value = serde_json::from_str(&request.get_ref().json)
             .map_err(|cause| Status::invalid_argument(format!("the command is not JSON: {cause}")))?;
-        let answer = match Change::parse(&command) {
+        if !*self.serving.borrow() {
+            return Err(not_leading());
+        }
+        let shows_keys = command["prefix"].as_str().is_some_and(|prefix| prefix.starts_with("auth "));
+        let mut answer = match self.permit(&caller, &command).and_then(|()| Change::parse(&command)) {
             Ok(None) => self.ask(Ask::Command { id, command }).await?,
             Ok(Some(change)) => {
                 let outcome = self.as_leader(self.members.change(id, change)).await?;
@@ -132,23 +150,34 @@ impl pb::monitor_server::Monitor for Service {
             }
             Err(refusal) => Err(refusal),
         };
+        if let Ok(reply) = &mut answer
+            && shows_keys
+        {
+            self.warden.reveal(&mut reply.data);
+        }
         Ok(respond(answer))
     }
 
     async fn boot_osd(&self, request: Request<pb::BootRequest>) -> Answered {
-        let pb::BootRequest { id, boot } = request.into_inner();
-        self.ask(Ask::Boot { id: request_id(&id)?, boot: unpack(&boot)? }).await.map(respond)
+        let (caller, pb::BootRequest { id, boot }) = (caller(&request)?, request.into_inner());
+        let boot: Boot = unpack(&boot)?;
+        caller.must_be_osd(boot.osd)?;
+        self.ask(Ask::Boot { id: request_id(&caller, &id)?, boot }).await.map(respond)
     }
 
     async fn report_osd(&self, request: Request<pb::OsdReportRequest>) -> Answered {
+        caller(&request)?.must_be_osd(OsdId(request.get_ref().osd))?;
         let pb::OsdReportRequest { osd, up_from, report } = request.into_inner();
         let from = Run { osd: OsdId(osd), up_from: Epoch(up_from) };
         self.ask(Ask::Osd { from, report: unpack(&report)? }).await.map(respond)
     }
 
     async fn report_mgr(&self, request: Request<pb::MgrReportRequest>) -> Answered {
-        let pb::MgrReportRequest { mgr, stopping, release } = request.into_inner();
+        let (caller, pb::MgrReportRequest { mgr, stopping, release }) =
+            (caller(&request)?, request.into_inner());
+        let mgr: Mgr = unpack(&mgr)?;
+        caller.must_be(Role::Mgr, &mgr.name)?;
         let release = Release(release.try_into().unwrap_or(u16::MAX));
-        self.ask(Ask::Mgr { mgr: unpack(&mgr)?, release, stopping }).await.map(respond)
+        self.ask(Ask::Mgr { mgr, release, stopping }).await.map(respond)
     }
 }

@@ -19,8 +19,8 @@ pub trait Platform {
     /// Every OSD that it runs, or could start.
     fn osds(&self) -> impl Future<Output = Result<BTreeMap<OsdId, Deployed>, Error>>;
 
-    /// Makes an OSD with an empty store, which will join `host`, and starts it.
-    fn create(&self, osd: OsdId, host: &str) -> impl Future<Output = Result<(), Error>>;
+    /// Makes an OSD with an empty store and this text as its keyring, which will join `host`, and starts it.
+    fn create(&self, osd: OsdId, host: &str, keyring: &str) -> impl Future<Output = Result<(), Error>>;
 
     fn start(&self, osd: OsdId) -> impl Future<Output = Result<(), Error>>;
 

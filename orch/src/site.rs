@@ -93,7 +93,7 @@ impl Platform for Site {
     }
 
     delegate! {
-        create(osd: OsdId, host: &str);
+        create(osd: OsdId, host: &str, keyring: &str);
         start(osd: OsdId);
         stop(osd: OsdId);
         restart(osd: OsdId);

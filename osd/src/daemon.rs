@@ -7,9 +7,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use clap::Parser;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use spirula_cls::Registry;
-use spirula_config::options::global::{FSID, MON_HOST, PUBLIC_ADDR};
+use spirula_config::options::global::{MON_HOST, PUBLIC_ADDR};
 use spirula_config::options::osd::{OSD_DATA, OSD_HEARTBEAT_PORT};
 use spirula_config::{Args, Config, Role};
 use spirula_osdmap::OsdId;
@@ -66,10 +65,8 @@ async fn run(config: Config, classes: Registry) -> Result<(), Fatal> {
     let name = &config.name().id;
     let id =
         name.parse().ok().filter(|id| *id < i32::MAX as u32).ok_or_else(|| Fatal::BadId(name.clone()))?;
-    let fsid = Some(config.get(&FSID)).filter(|text| !text.is_empty());
-    let net = Net::new(fsid.map(|text| text.parse().map_err(|_| Fatal::BadFsid(text))).transpose()?);
+    let net = Net::from_config(&config)?;
     let monitors = MonClient::new(net.clone(), config.get(&MON_HOST))?;
-    allow_many_files();
     let settings = Settings::read(&config);
     let store = match RocksStore::open(&config.get(&OSD_DATA), settings.budget).map_err(Fatal::from) {
         Ok(store) => Arc::new(store),
@@ -118,14 +115,6 @@ async fn run(config: Config, classes: Registry) -> Result<(), Fatal> {
     }
     osd.store.halt();
     outcome
-}
-
-/// Each table file and each connection takes a descriptor, and the usual soft limit is 1,024.
-fn allow_many_files() {
-    let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
-    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
-        tracing::debug!("cannot raise the limit on open files: {error}");
-    }
 }
 
 fn abort_if_exit_hangs(why: String) {

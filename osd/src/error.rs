@@ -12,8 +12,6 @@ pub enum Fatal {
     Config(#[from] spirula_config::Error),
     #[error("{0:?} is not an OSD's id; give a number from 0, as in -i 3")]
     BadId(String),
-    #[error("the option fsid is {0:?}, which is not a UUID; copy it from `spirula status`")]
-    BadFsid(String),
     #[error("other machines cannot reach an OSD at {0}; set public_addr to one address of this machine")]
     VagueAddress(std::net::SocketAddr),
     #[error(transparent)]

@@ -117,6 +117,8 @@ impl Lifecycle {
                     Err(error) if error.errno != Errno::ETIMEDOUT && matches!(self.state, State::Unconnected) => {
                         return Err(error.into());
                     }
+                    // Its key was removed.
+                    Err(error) if error.errno == Errno::EACCES => return Err(error.into()),
                     Err(error) => warn!("{error}"),
                 },
                 progress = self.state.progress() => match progress? {

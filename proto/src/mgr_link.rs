@@ -54,15 +54,16 @@ impl MgrLink {
 async fn keep_reporting(net: &Net, mgr: Option<Mgr>, reports: &watch::Receiver<Statistics>) {
     let Some(mgr) = mgr else { return std::future::pending().await };
     loop {
-        if let Err(status) = report(net, &mgr.address, reports.clone()).await {
+        if let Err(status) = report(net, &mgr, reports.clone()).await {
             debug!("cannot report to mgr.{} at {}: {}", mgr.name, mgr.address, net::describe(&status));
         }
         tokio::time::sleep(RETRY).await;
     }
 }
 
-async fn report(net: &Net, address: &str, mut reports: watch::Receiver<Statistics>) -> Result<(), Status> {
-    let channel = net.channel(address).map_err(|bad| Status::invalid_argument(bad.to_string()))?;
+async fn report(net: &Net, mgr: &Mgr, mut reports: watch::Receiver<Statistics>) -> Result<(), Status> {
+    let channel =
+        net.to_manager(&mgr.name, &mgr.address).map_err(|bad| Status::invalid_argument(bad.to_string()))?;
     // The connection owns the stream, and would go on sending it to a deposed manager after we are cancelled.
     let (_reporting, cancelled) = tokio::sync::oneshot::channel::<()>();
     // The report from before the connection is left out: the manager would take it for fresh, however old.

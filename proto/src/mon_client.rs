@@ -197,7 +197,7 @@ impl MonClient {
                 Ok(Err(status)) if matches!(status.code(), Code::InvalidArgument | Code::OutOfRange) => {
                     return Err(Error::new(Errno::EINVAL, status.message()));
                 }
-                Ok(Err(status)) => net::describe(&status),
+                Ok(Err(status)) => net::denial(&status).map_or_else(|| Ok(net::describe(&status)), Err)?,
                 Err(_) => "no answer".to_owned(),
             };
             self.finder.distrust(&address);

@@ -1,37 +1,53 @@
-//! The one place where channels and servers are made, and where peers prove that they belong together.
+//! The one place where channels and servers are made. Before a connection carries any gRPC, both ends prove who
+//! they are; `docs/security.md` describes how.
 
-use std::convert::Infallible;
+mod certificate;
+mod channel;
+mod handshake;
+mod rules;
+mod server;
+mod socket;
+#[cfg(test)]
+mod tests;
+mod tls;
+mod trust;
+
 use std::error::Error;
 use std::io;
+use std::ops::RangeInclusive;
 use std::sync::{Arc, OnceLock};
-use std::task::{Context, Poll};
 use std::time::Duration;
 
+use spirula_auth::{CapTexts, Directory, Holder, Key};
+use spirula_config::options::global::{FSID, KEY};
+use spirula_config::{Config, Name, Role};
+use spirula_ops::Errno;
+use spirula_osdmap::ClientId;
 use tokio::net::TcpListener;
-use tonic::body::Body;
 use tonic::codegen::http::uri::Authority;
-use tonic::codegen::http::{HeaderMap, HeaderValue, Request, Response};
-use tonic::codegen::{BoxFuture, Service, StdError};
-use tonic::service::Routes;
-use tonic::transport::server::TcpIncoming;
-use tonic::transport::{Endpoint, Server};
 use tonic::{Code, Status};
 use uuid::Uuid;
 
-/// Peers with different versions refuse each other.
-pub const PROTOCOL_VERSION: u32 = 1;
+use self::certificate::Credentials;
+pub use self::channel::Channel;
+pub use self::server::caller;
+pub use self::trust::Peer;
+use self::trust::Trust;
+
+/// The protocol versions that this release speaks. Two peers use the highest that they share, so a release can
+/// roll in beside any other whose range overlaps its own.
+pub const PROTOCOL_VERSIONS: RangeInclusive<u32> = 1..=1;
 /// The largest message: a request's 128 MiB of data, and room for the rest of it.
 pub const MAX_MESSAGE: usize = 160 << 20;
+/// The path of every call that the `.proto` files define, one on each line.
+pub const CALLS: &str = include_str!(concat!(env!("OUT_DIR"), "/calls.txt"));
 
 const WINDOW: u32 = 32 << 20;
-const FRAME: u32 = 4 << 20;
-const MAX_STREAMS: u32 = 1024;
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+/// A field that one frame holds whole is not copied.
+const FRAME: u32 = 8 << 20;
 const PING_INTERVAL: Duration = Duration::from_secs(5);
 const PING_TIMEOUT: Duration = Duration::from_secs(15);
-const FSID_HEADER: &str = "spirula-fsid";
-const VERSION_HEADER: &str = "spirula-protocol";
-const STRANGER_HEADER: &str = "spirula-stranger";
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Gives a generated client or server our limit on message sizes: `sized!(MonitorClient::new(channel))`.
 #[macro_export]
@@ -55,79 +71,90 @@ pub enum NetError {
     Serve(#[from] tonic::transport::Error),
 }
 
-/// Who this process is to its peers. Clones share it.
-#[derive(Clone, Debug, Default)]
-pub struct Net {
-    fsid: Arc<OnceLock<Uuid>>,
+/// Who this process is to its peers, and whom it trusts. Clones share it.
+#[derive(Clone)]
+pub struct Net(Arc<Shared>);
+
+struct Shared {
+    config: Config,
+    fsid: OnceLock<Uuid>,
+    /// With the name, it gives the client's id.
+    nonce: [u8; 16],
+    credentials: Credentials,
+    trust: Trust,
 }
 
 impl Net {
-    /// With no fsid, it adopts that of the first daemon that answers, and holds all others to it.
-    pub fn new(fsid: Option<Uuid>) -> Self {
-        Self { fsid: Arc::new(fsid.map_or_else(OnceLock::new, OnceLock::from)) }
+    /// Reads the key of the configuration's name. With no fsid, it adopts that of the first monitor that proves
+    /// itself, and holds all others to it.
+    pub fn from_config(config: &Config) -> Result<Self, spirula_ops::Error> {
+        let fsid = match config.get(&FSID) {
+            text if text.is_empty() => OnceLock::new(),
+            text => OnceLock::from(text.parse::<Uuid>().map_err(|_| {
+                let message =
+                    format!("fsid {text:?} is not a UUID; copy it from `spirula status`, or remove it");
+                spirula_ops::Error::new(Errno::EINVAL, message)
+            })?),
+        };
+        let credentials = Credentials::load(config)?;
+        let trust = Trust::new(credentials.key().monitors(), config.name().role);
+        Ok(Self(Arc::new(Shared {
+            config: config.clone(),
+            fsid,
+            nonce: spirula_auth::random(),
+            credentials,
+            trust,
+        })))
+    }
+
+    /// Peers of a new cluster who know each other with no monitor, for tests that play a daemon.
+    ///
+    /// # Panics
+    /// If a name is malformed.
+    pub fn acquainted<const N: usize>(names: [&str; N]) -> [Self; N] {
+        let (root, mut directory) =
+            (Key::for_new_cluster(), Directory { version: 1, ..Directory::default() });
+        let nets = names.map(|text| {
+            let name: Name = text.parse().expect("a test names its peers properly");
+            let key = if name.role == Role::Mon { root.clone() } else { root.derive(text, 1) };
+            let caps =
+                CapTexts::from(["mon", "osd"].map(|service| (service.to_owned(), "allow *".to_owned())));
+            directory.holders.insert(text.to_owned(), Holder { keys: vec![key.public()], caps });
+            let config = Config::new(name);
+            config.set(KEY.spec.name, &key.reveal()).expect("a key is a valid value");
+            Self::from_config(&config).expect("the key is well formed")
+        });
+        nets.iter().for_each(|net| net.learn(Arc::new(directory.clone())));
+        nets
+    }
+
+    pub fn name(&self) -> &Name {
+        self.0.config.name()
     }
 
     pub fn fsid(&self) -> Option<Uuid> {
-        self.fsid.get().copied()
+        self.0.fsid.get().copied()
     }
 
-    /// A connection of its own to `HOST:PORT`, made on first use. After a failure the next call resolves the
-    /// name again and reconnects. It needs a tokio runtime.
-    pub fn channel(&self, address: &str) -> Result<Channel, NetError> {
-        check_address(address)?;
-        let endpoint = Endpoint::from_shared(format!("http://{address}"))
-            .map_err(|_| NetError::BadAddress(address.to_owned()))?
-            .tcp_nodelay(true)
-            .connect_timeout(CONNECT_TIMEOUT)
-            .initial_stream_window_size(WINDOW)
-            .initial_connection_window_size(WINDOW)
-            .max_frame_size(FRAME)
-            .http2_keep_alive_interval(PING_INTERVAL)
-            .keep_alive_timeout(PING_TIMEOUT);
-        Ok(Channel { inner: endpoint.connect_lazy(), net: self.clone() })
+    /// The only id under which OSDs accept this process as a client.
+    pub fn client_id(&self) -> ClientId {
+        ClientId(spirula_auth::client_id(self.name(), &self.0.nonce))
     }
 
-    /// Serves until it is dropped, which closes the port. Open connections last as long as the runtime.
-    pub async fn serve(&self, listener: TcpListener, routes: Routes) -> Result<(), NetError> {
-        let server = Server::builder()
-            .initial_stream_window_size(WINDOW)
-            .initial_connection_window_size(WINDOW)
-            .max_frame_size(FRAME)
-            .max_concurrent_streams(MAX_STREAMS)
-            .http2_keepalive_interval(Some(PING_INTERVAL))
-            .http2_keepalive_timeout(Some(PING_TIMEOUT));
-        let gate = Gate { routes: routes.prepare(), net: self.clone() };
-        Ok(server.serve_with_incoming(gate, TcpIncoming::from(listener).with_nodelay(Some(true))).await?)
+    /// This process's own secret.
+    pub fn key(&self) -> Key {
+        self.0.credentials.key()
     }
 
-    fn introduce(&self, headers: &mut HeaderMap) {
-        headers.insert(VERSION_HEADER, PROTOCOL_VERSION.into());
-        if let Some(Ok(fsid)) = self.fsid().map(|fsid| HeaderValue::try_from(fsid.to_string())) {
-            headers.insert(FSID_HEADER, fsid);
-        }
+    /// Takes in the monitors' list of keys, unless it is older than the last, and ends each connection whose
+    /// peer has lost its key or has other capabilities now.
+    pub fn learn(&self, directory: Arc<Directory>) {
+        self.0.trust.learn(directory);
     }
 
-    /// Returns the peer's fsid, if it named one.
-    fn recognize(&self, headers: &HeaderMap) -> Result<Option<Uuid>, Status> {
-        let header = |name| headers.get(name).and_then(|value| value.to_str().ok());
-        match header(VERSION_HEADER).and_then(|version| version.parse::<u32>().ok()) {
-            Some(PROTOCOL_VERSION) => {}
-            Some(theirs) => {
-                return Err(stranger(format!(
-                    "it speaks protocol version {theirs}, and this program {PROTOCOL_VERSION}; upgrade the older"
-                )));
-            }
-            None => {
-                return Err(stranger("it is not part of a Spirula cluster; check the address".to_owned()));
-            }
-        }
-        match (header(FSID_HEADER).and_then(|fsid| fsid.parse().ok()), self.fsid()) {
-            (Some(theirs), Some(ours)) if theirs != ours => Err(stranger(format!(
-                "it belongs to another cluster, {theirs}, and not to {ours}; \
-                 check fsid and mon_host in the configuration"
-            ))),
-            (theirs, _) => Ok(theirs),
-        }
+    /// A monitor says here whether it leads. Only then is its list of keys surely the newest, and its refusal final.
+    pub fn set_leading(&self, leading: bool) {
+        self.0.trust.set_leading(leading);
     }
 }
 
@@ -149,15 +176,15 @@ pub async fn listen(address: &str) -> Result<TcpListener, NetError> {
     })
 }
 
-fn stranger(why: String) -> Status {
-    let mut status = Status::new(Code::FailedPrecondition, why);
-    status.metadata_mut().insert(STRANGER_HEADER, 1.into());
-    status
-}
-
 /// Whether the peer is of another cluster or protocol version, so that trying again is of no use.
 pub fn is_stranger(status: &Status) -> bool {
-    status.metadata().contains_key(STRANGER_HEADER)
+    status.metadata().contains_key(channel::STRANGER_HEADER)
+}
+
+/// The error for a caller whose key is unknown, or too weak for the call.
+pub fn denial(status: &Status) -> Option<spirula_ops::Error> {
+    matches!(status.code(), Code::Unauthenticated | Code::PermissionDenied)
+        .then(|| spirula_ops::Error::new(Errno::EACCES, status.message()))
 }
 
 /// Whether the peer's machine answered that nothing listens on the port. A timeout or a reset is not that.
@@ -177,68 +204,6 @@ pub fn describe(status: &Status) -> String {
     )
 }
 
-fn causes(status: &Status) -> impl Iterator<Item = &(dyn Error + 'static)> {
-    std::iter::successors(status.source(), |&cause| cause.source())
-}
-
-/// What generated clients are built on. Clones share the connection.
-#[derive(Clone, Debug)]
-pub struct Channel {
-    inner: tonic::transport::Channel,
-    net: Net,
-}
-
-impl Service<Request<Body>> for Channel {
-    type Response = Response<Body>;
-    type Error = StdError;
-    type Future = BoxFuture<Response<Body>, StdError>;
-
-    fn poll_ready(&mut self, context: &mut Context<'_>) -> Poll<Result<(), StdError>> {
-        self.inner.poll_ready(context).map_err(Into::into)
-    }
-
-    fn call(&mut self, mut request: Request<Body>) -> Self::Future {
-        self.net.introduce(request.headers_mut());
-        let (response, net) = (self.inner.call(request), self.net.clone());
-        Box::pin(async move {
-            let response = response.await?;
-            if let Some(fsid) = net.recognize(response.headers())?
-                && *net.fsid.get_or_init(|| fsid) != fsid
-            {
-                // Another cluster's daemon answered first, a moment ago.
-                net.recognize(response.headers())?;
-            }
-            Ok(response)
-        })
-    }
-}
-
-/// Stands before every service of a daemon.
-#[derive(Clone)]
-struct Gate {
-    routes: Routes,
-    net: Net,
-}
-
-impl Service<Request<Body>> for Gate {
-    type Response = Response<Body>;
-    type Error = Infallible;
-    type Future = BoxFuture<Response<Body>, Infallible>;
-
-    fn poll_ready(&mut self, context: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
-        Service::<Request<Body>>::poll_ready(&mut self.routes, context)
-    }
-
-    fn call(&mut self, request: Request<Body>) -> Self::Future {
-        let net = self.net.clone();
-        let admitted = net.recognize(request.headers()).map(|_| self.routes.call(request));
-        Box::pin(async move {
-            let mut response = match admitted {
-                Ok(response) => response.await?,
-                Err(refusal) => refusal.into_http(),
-            };
-            net.introduce(response.headers_mut());
-            Ok(response)
-        })
-    }
+fn causes<'a>(error: &'a (dyn Error + 'static)) -> impl Iterator<Item = &'a (dyn Error + 'static)> {
+    std::iter::successors(error.source(), |&cause| cause.source())
 }

@@ -87,10 +87,16 @@ impl Project {
     }
 
     async fn connect(&self) -> Cluster {
-        let exports =
-            self.run("bash", &["-c", r#"eval "$("$0" env)" && echo "$SPIRULA_MON_HOST""#, SCRIPT]).await;
+        let exports = self
+            .run(
+                "bash",
+                &["-c", r#"eval "$("$0" env)" && echo "$SPIRULA_MON_HOST $SPIRULA_KEYRING""#, SCRIPT],
+            )
+            .await;
         let config = Config::new(Name::client("admin"));
-        config.set("mon_host", &exports).unwrap();
+        let (monitors, keyring) = exports.split_once(' ').unwrap();
+        config.set("mon_host", monitors).unwrap();
+        config.set("keyring", keyring).unwrap();
         config.set("client_mount_timeout", "60").unwrap();
         Cluster::connect(&config).await.unwrap()
     }

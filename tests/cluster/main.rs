@@ -3,6 +3,7 @@
 #[macro_use]
 mod fixture;
 
+mod access;
 mod behaviour;
 mod block;
 mod compose;

@@ -22,7 +22,6 @@ const IGNORED: &[&str] = &[
     "cephx_",
     "debug_",
     "err_to_",
-    "key",
     "log_",
     "mon_client_",
     "ms_",
@@ -42,7 +41,9 @@ impl Settings {
         if std::env::var_os("SPIRULA_LOG").is_some() {
             spirula_config::init_logging("error");
         }
-        let config = Config::new(name.parse::<Name>().map_err(translate)?);
+        // `spirula -n NAME with-librados` speaks for programs that have no way to choose.
+        let chosen = std::env::var("SPIRULA_NAME").ok().filter(|_| name == "client.admin");
+        let config = Config::new(chosen.as_deref().unwrap_or(name).parse::<Name>().map_err(translate)?);
         config.read_environment().map_err(translate).inspect_err(tell_user)?;
         Ok(Self { config, ignored: Mutex::default() })
     }

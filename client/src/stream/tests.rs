@@ -68,9 +68,10 @@ impl Scene {
         let listener = net::listen("127.0.0.1:0").await.unwrap();
         let osd = Osd { up: true, address: listener.local_addr().unwrap().to_string(), ..Osd::default() };
         let (door, sessions) = mpsc::unbounded_channel();
-        tokio::spawn(async {
-            Net::new(None).serve(listener, Routes::new(ObjectsServer::new(Door(door)))).await
-        });
+        let [daemon, client] = Net::acquainted(["osd.0", "client.a"]);
+        tokio::spawn(
+            async move { daemon.serve(listener, Routes::new(ObjectsServer::new(Door(door)))).await },
+        );
 
         let pool = Pool::new(PG.pool, "data", Epoch(1), Layout::Replicated { size: 1 }, 1);
         let map = OsdMap {
@@ -81,7 +82,7 @@ impl Scene {
             ..OsdMap::default()
         };
         let objecter = Objecter::new(CLIENT, Arc::new(map.clone()), Limits::default());
-        Self { map, dispatcher: Dispatcher::new(CLIENT, Net::new(None), objecter), sessions }
+        Self { map, dispatcher: Dispatcher::new(CLIENT, client, objecter), sessions }
     }
 
     fn submit_for(&self, waiter: Waiter) {

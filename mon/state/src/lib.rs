@@ -26,7 +26,7 @@ mod solo;
 mod space;
 mod state;
 
-pub use commands::{Args, Member, Quorum, check_name, command_names};
+pub use commands::{Args, Entities, Entity, Member, Quorum, check_name, command_names};
 pub use history::History;
 pub use leader::{Answer, Leader, Now, Request, Round};
 pub use options::Options;

@@ -12,7 +12,7 @@ use spirula_osdmap::{
 };
 use uuid::Uuid;
 
-use crate::History;
+use crate::{Entities, History};
 
 /// Clients retry for a minute or so. The least number guards against a wall clock that jumps.
 const RECEIPT_LIFETIME: Duration = Duration::from_secs(600);
@@ -45,6 +45,7 @@ pub(crate) struct Records {
     pub retired: BTreeSet<Uuid>,
     /// Those that a command has set.
     pub full_ratios: BTreeMap<Fullness, Ratio>,
+    pub entities: Arc<Entities>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -122,6 +123,10 @@ impl State {
 
     pub fn config(&self) -> &CentralConfig {
         &self.records.config
+    }
+
+    pub fn entities(&self) -> &Arc<Entities> {
+        &self.records.entities
     }
 
     pub fn mgrs(&self) -> &MgrMap {

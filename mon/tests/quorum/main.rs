@@ -12,6 +12,7 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use serde_json::{Value, json};
+use spirula_auth::Key;
 use spirula_config::{Config, Name, Role};
 use spirula_mon::MonError;
 use spirula_ops::mon::Reply;
@@ -29,6 +30,7 @@ struct Cluster {
     running: BTreeMap<String, Running>,
     folder: TempDir,
     fsid: Uuid,
+    key: Key,
     founders: usize,
 }
 
@@ -44,6 +46,7 @@ impl Cluster {
             running: BTreeMap::new(),
             folder: tempfile::tempdir().unwrap(),
             fsid: Uuid::new_v4(),
+            key: Key::for_new_cluster(),
             founders,
         }
     }
@@ -72,6 +75,7 @@ impl Cluster {
         let config = Config::new(Name::new(Role::Mon, name));
         for (option, value) in [
             ("fsid", self.fsid.to_string()),
+            ("key", self.key.reveal()),
             ("mon_host", self.founder_addresses().join(",")),
             ("public_addr", self.address(name)),
             ("mon_data", self.data(name).display().to_string()),
@@ -120,12 +124,29 @@ impl Cluster {
         frozen
     }
 
+    /// Acts with the monitors' key.
+    fn net(&self, fsid: Option<Uuid>) -> Net {
+        let config = self.config("a");
+        config.set("fsid", &fsid.map(|fsid| fsid.to_string()).unwrap_or_default()).unwrap();
+        Net::from_config(&config).unwrap()
+    }
+
     fn client(&self) -> MonClient {
-        MonClient::new(Net::new(Some(self.fsid)), self.founder_addresses()).unwrap().with_timeout(DEADLINE)
+        MonClient::new(self.net(Some(self.fsid)), self.founder_addresses()).unwrap().with_timeout(DEADLINE)
+    }
+
+    /// Acts with a new key.
+    async fn client_as(&self, name: &str) -> MonClient {
+        let made = command(&self.client(), json!({"prefix": "auth get-or-create-key", "entity": name})).await;
+        let config = Config::new(name.parse().unwrap());
+        config.set("key", made.data["key"].as_str().unwrap()).unwrap();
+        MonClient::new(Net::from_config(&config).unwrap(), self.founder_addresses())
+            .unwrap()
+            .with_timeout(DEADLINE)
     }
 
     fn client_of(&self, name: &str) -> MonClient {
-        MonClient::new(Net::new(None), [self.address(name)]).unwrap().with_timeout(DEADLINE)
+        MonClient::new(self.net(None), [self.address(name)]).unwrap().with_timeout(DEADLINE)
     }
 }
 

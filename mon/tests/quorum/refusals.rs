@@ -3,9 +3,10 @@
 use std::time::Duration;
 
 use serde_json::json;
+
 use spirula_ops::Errno;
 use spirula_proto::MonClient;
-use spirula_proto::net::{self, Net};
+use spirula_proto::net;
 use spirula_proto::pb::mon::monitor_client::MonitorClient;
 use spirula_proto::pb::mon::{BootRequest, Empty};
 use uuid::Uuid;
@@ -15,7 +16,7 @@ use crate::{Cluster, DEADLINE, until};
 #[tokio::test]
 async fn a_closed_port_is_told_from_other_failures() {
     let cluster = Cluster::plan(1);
-    let mut stub = MonitorClient::new(Net::default().channel(&cluster.address("a")).unwrap());
+    let mut stub = MonitorClient::new(cluster.net(None).to_monitor(&cluster.address("a")).unwrap());
     assert!(net::is_refused(&stub.probe(Empty {}).await.unwrap_err()));
     let error = cluster.client().with_timeout(Duration::from_secs(1)).latest_epoch().await.unwrap_err();
     assert_eq!(error.errno, Errno::ETIMEDOUT);
@@ -33,8 +34,9 @@ async fn another_cluster_is_named_as_such() {
     adopting.latest_epoch().await.unwrap();
     assert_eq!(adopting.net().fsid(), Some(cluster.fsid));
 
-    let stranger =
-        MonClient::new(Net::new(Some(Uuid::max())), [cluster.address("a")]).unwrap().with_timeout(DEADLINE);
+    let stranger = MonClient::new(cluster.net(Some(Uuid::max())), [cluster.address("a")])
+        .unwrap()
+        .with_timeout(DEADLINE);
     let error = stranger.command(&json!({"prefix": "osd set", "key": "noout"})).await.unwrap_err();
     assert!(
         error.errno == Errno::EPERM && error.message.contains(&format!("another cluster, {}", cluster.fsid)),
@@ -75,7 +77,8 @@ async fn malformed_requests_are_refused_and_the_monitor_goes_on() {
     {
         assert_eq!(client.command(&command).await.unwrap_err().errno, Errno::EINVAL);
     }
-    let mut stub = MonitorClient::new(client.net().channel(&cluster.address("a")).unwrap());
+    let mut stub =
+        MonitorClient::new(cluster.client_as("osd.0").await.net().to_monitor(&cluster.address("a")).unwrap());
     // A field that holds lists nested 100,000 deep.
     let nested = [&[0x81, 0xa1, b'x'][..], &[0x91; 100_000]].concat();
     for boot in [vec![], vec![0xdd, 0xff, 0xff, 0xff, 0xff], nested] {

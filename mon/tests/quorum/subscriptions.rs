@@ -11,7 +11,7 @@ use crate::{Cluster, add_rack, command, next, next_epoch};
 #[tokio::test]
 async fn osds_boot_and_get_a_pool_and_snapshots() {
     let cluster = Cluster::new(1);
-    let client = cluster.client();
+    let (client, osd) = (cluster.client(), cluster.client_as("osd.0").await);
     let boot = Boot {
         fsid: cluster.fsid,
         uuid: Uuid::new_v4(),
@@ -21,9 +21,9 @@ async fn osds_boot_and_get_a_pool_and_snapshots() {
         crush_weight: Weight::ONE,
         ..Boot::default()
     };
-    assert_eq!(client.boot(&boot).await.unwrap().up_from, Epoch(2));
-    let run = client.boot(&boot).await.unwrap();
-    assert_eq!(client.report(run, &OsdReport::Alive(run.up_from)).await.unwrap(), Epoch(5));
+    assert_eq!(osd.boot(&boot).await.unwrap().up_from, Epoch(2));
+    let run = osd.boot(&boot).await.unwrap();
+    assert_eq!(osd.report(run, &OsdReport::Alive(run.up_from)).await.unwrap(), Epoch(5));
     command(&client, json!({"prefix": "osd pool create", "pool": "one", "size": 1})).await;
     let map = client.latest_map().await.unwrap();
     assert_eq!(map.osd(OsdId(0)).unwrap().up_thru, Epoch(4));
@@ -40,7 +40,7 @@ async fn a_subscriber_hears_of_configuration_managers_and_trimmed_maps() {
     assert_eq!(next_epoch(&mut current).await, Epoch(1));
 
     let mgr = Mgr { name: "x".into(), address: "mgr:1".into(), ..Mgr::default() };
-    assert_eq!(client.mgr_beacon(&mgr).await.unwrap().active.as_ref(), Some(&mgr));
+    assert_eq!(cluster.client_as("mgr.x").await.mgr_beacon(&mgr).await.unwrap().active.as_ref(), Some(&mgr));
     assert_eq!(
         next(&mut current, |update| if let Update::Mgrs(mgrs) = update { mgrs.active } else { None }).await,
         mgr

@@ -81,13 +81,22 @@ impl Container {
         config["Hostname"] = name.as_str().into();
         config["Cmd"] = Value::from_iter(["spirula-osd".to_owned(), format!("--id={}", osd.0)]);
         config["Healthcheck"]["Test"] =
-            Value::from_iter(["CMD-SHELL", &format!("spirula tell {osd} status")]);
+            Value::from_iter(["CMD-SHELL", &format!("spirula -n {osd} tell {osd} status")]);
         config["Labels"] =
             serde_json::json!({PROJECT_LABEL: project, FSID_LABEL: fsid, OSD_LABEL: osd.0.to_string()});
         let volume = format!("{project}_osd-{}", osd.0);
         new["Mounts"] = serde_json::json!([{"Name": volume, "Destination": DATA, "RW": true}]);
         new["Name"] = name.into();
         Self(new)
+    }
+
+    /// The arguments of `docker` that copy standard input to the keyring in its volume. The image has no `cat`.
+    pub fn keyring_delivery(&self, image: &str) -> Vec<String> {
+        let volume = format!("--volume={}:{DATA}", self.volume().unwrap_or_default());
+        let script =
+            format!(r#"umask 077 && while IFS= read -r line; do echo "$line"; done >{DATA}/keyring"#);
+        let run = ["run", "--rm", "--interactive", "--pull=never", "--network=none"];
+        run.into_iter().chain([&volume, image, "sh", "-c", &script]).map(str::to_owned).collect()
     }
 
     /// The arguments of `docker` that make this container again, under a name and from an image.

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use spirula_ops::{Errno, Error};
 use spirula_osdmap::OsdId;
+use tokio::io::AsyncWriteExt;
 use tokio::process::Command;
 use tokio::sync::Mutex;
 use uuid::Uuid;
@@ -38,12 +39,24 @@ pub fn image_name(text: &str) -> Result<String, String> {
 }
 
 async fn docker(arguments: &[impl AsRef<OsStr>]) -> Result<String, Error> {
+    docker_reading(arguments, "").await
+}
+
+async fn docker_reading(arguments: &[impl AsRef<OsStr>], input: &str) -> Result<String, Error> {
     let verb = arguments[0].as_ref().display();
     let failed = |why: &str| Error::new(Errno::EIO, format!("`docker {verb}` failed: {}", why.trim()));
     let mut command = Command::new("docker");
     // In a group of its own, Ctrl-C does not cut it short.
-    command.args(arguments).stdin(Stdio::null()).process_group(0).kill_on_drop(true);
-    let output = tokio::time::timeout(COMMAND_TIMEOUT, command.output()).await;
+    command.args(arguments).stdin(Stdio::piped()).process_group(0).kill_on_drop(true);
+    let run = async {
+        let mut child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn()?;
+        if let Some(mut pipe) = child.stdin.take() {
+            // If it has failed already, its own message says why.
+            let _ = pipe.write_all(input.as_bytes()).await;
+        }
+        child.wait_with_output().await
+    };
+    let output = tokio::time::timeout(COMMAND_TIMEOUT, run).await;
     let output = output.map_err(|_| failed("it hangs"))?.map_err(|cause| failed(&cause.to_string()))?;
     match output.status.success() {
         true => Ok(String::from_utf8_lossy(&output.stdout).trim().to_owned()),
@@ -145,12 +158,13 @@ impl Platform for Docker {
         Ok(osds)
     }
 
-    async fn create(&self, osd: OsdId, host: &str) -> Result<(), Error> {
+    async fn create(&self, osd: OsdId, host: &str, keyring: &str) -> Result<(), Error> {
         if self.list(Some(osd)).await?.is_empty() {
             let new = self.newest().await?.sibling(osd, host);
             let [project, fsid] =
                 [PROJECT_LABEL, FSID_LABEL].map(|key| format!("--label={key}={}", new.label(key)));
             docker(&["volume", "create", &project, &fsid, new.volume().unwrap_or_default()]).await?;
+            docker_reading(&new.keyring_delivery(self.image_for(&new)), keyring).await?;
             docker(&new.creation(new.name(), self.image_for(&new))).await?;
         }
         self.start(osd).await

@@ -14,12 +14,14 @@ const PREAMBLE: &str = "\
 # A cluster of local processes. `spirula cluster up` starts a daemon for each [mon.*], [mgr.*] and [osd.*].
 
 [global]
+keyring = keys/$name.keyring
 
 # What `cluster up --set` chose. The monitors hold the same values, and theirs win: use `spirula config set`.
 [defaults]
 
 [mon]
 mon_data = $name
+keyring = keys/mon.keyring
 
 [osd]
 osd_data = $name
@@ -49,6 +51,20 @@ impl Conf {
             conf.add_osd(id, &format!("host{}", id % plan.hosts.unwrap_or(plan.osds)))?;
         }
         Ok(conf)
+    }
+
+    /// Names the clients' keyrings by their full path, so that a copy of this file works anywhere. A setting whose
+    /// folder exists is left alone. Says whether it changed anything.
+    pub fn point_at_keys(&mut self, folder: &Folder) -> Result<bool, Error> {
+        let (clients, keyring) = (Section::Role(Role::Client), folder.keyring("$name"));
+        let set = self.file.get(&clients, "keyring").map(|path| folder.path().join(path));
+        let is_spellable =
+            folder.path().to_str().is_some_and(|path| !path.contains(|c: char| c == '$' || c.is_control()));
+        if set.is_some_and(|path| path.parent().is_some_and(|keys| keys.is_dir())) {
+            return Ok(false);
+        }
+        let path = keyring.to_str().filter(|_| is_spellable).unwrap_or("keys/$name.keyring");
+        self.set(&clients, "keyring", path).map(|()| true)
     }
 
     fn parse(path: PathBuf, text: String) -> Result<Self, Error> {

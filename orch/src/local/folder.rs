@@ -14,7 +14,7 @@ const MARKER: &str = ".spirula-cluster";
 /// Present from creation until the first pool exists, so that an interrupted `up` can finish.
 const UNFINISHED: &str = ".unfinished";
 const CONF: &str = "spirula.conf";
-const OURS: [&str; 4] = [CONF, "run", "log", UNFINISHED];
+const OURS: [&str; 5] = [CONF, "run", "log", "keys", UNFINISHED];
 
 #[derive(Clone, Debug)]
 pub struct Folder(PathBuf);
@@ -39,6 +39,10 @@ impl Folder {
 
     pub fn data(&self, name: &Name) -> PathBuf {
         self.0.join(name.to_string())
+    }
+
+    pub fn keyring(&self, name: impl std::fmt::Display) -> PathBuf {
+        self.0.join("keys").join(format!("{name}.keyring"))
     }
 
     pub fn logs(&self) -> PathBuf {

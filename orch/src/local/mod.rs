@@ -2,6 +2,7 @@
 
 mod conf;
 mod folder;
+pub(crate) mod keys;
 mod plan;
 mod platform;
 mod process;
@@ -81,9 +82,9 @@ impl LocalCluster {
         Ok(Conf::read(&self.folder)?.daemons())
     }
 
-    /// The environment is left out, since it may describe another cluster.
+    /// It acts with the monitors' key. The environment is left out, since it may describe another cluster.
     pub fn admin(&self) -> Result<Admin, Error> {
-        let config = Config::new(Name::client("admin"));
+        let config = Config::new(Name::new(Role::Mon, "launcher"));
         config.read_file(Some(&self.folder.conf()))?;
         Ok(Admin::from_config(&config)?)
     }
@@ -102,7 +103,6 @@ impl LocalCluster {
         let conf = self.write_conf(plan, &settings)?;
         let mut startup = Startup::new(self)?;
         startup.launch(&conf.daemons_of(Role::Mon)).await?;
-        startup.launch(&conf.daemons_of(Role::Mgr)).await?;
         let map = startup.until_quorum().await?;
 
         let unfinished = self.folder.is_unfinished();
@@ -122,6 +122,9 @@ impl LocalCluster {
             }
             !purged
         });
+        let managers = conf.daemons_of(Role::Mgr);
+        startup.issue_keys(&[&managers[..], &osds, &[Name::client("admin")]].concat()).await?;
+        startup.launch(&managers).await?;
         startup.launch(&osds).await?;
         startup.until_osds_up(map.epoch).await?;
         if unfinished {
@@ -144,8 +147,9 @@ impl LocalCluster {
         }
         if is_new {
             self.folder.begin()?;
+            keys::found(&self.folder)?;
         }
-        if is_new || !settings.is_empty() {
+        if conf.point_at_keys(&self.folder)? || is_new || !settings.is_empty() {
             conf.save()?;
         }
         Ok(conf)

@@ -10,8 +10,18 @@ const POOL: &str = "data";
 const PGS: u32 = 32;
 
 /// Options that say which cluster and which daemon this is. The launcher alone chooses them.
-pub const IDENTITY: [&str; 7] =
-    ["fsid", "mon_host", "mon_initial_members", "public_addr", "host", "mon_data", "osd_data"];
+pub const IDENTITY: [&str; 10] = [
+    "fsid",
+    "mon_host",
+    "mon_initial_members",
+    "public_addr",
+    "host",
+    "mon_data",
+    "osd_data",
+    "key",
+    "keyfile",
+    "keyring",
+];
 
 /// Only `settings` matters to a cluster that already exists.
 #[derive(Clone, Debug, PartialEq, Eq)]

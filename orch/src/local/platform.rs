@@ -13,7 +13,7 @@ use spirula_osdmap::OsdId;
 use super::conf::Conf;
 use super::process::{Process, program};
 use super::startup::osd_id;
-use super::{LocalCluster, plan};
+use super::{LocalCluster, keys, plan};
 use crate::error::At;
 use crate::{Deployed, Platform};
 
@@ -57,10 +57,10 @@ impl Platform for Processes {
         Ok(Conf::read(folder)?.daemons_of(Role::Osd).iter().map(describe).collect())
     }
 
-    async fn create(&self, osd: OsdId, host: &str) -> Result<(), Error> {
+    async fn create(&self, osd: OsdId, host: &str, keyring: &str) -> Result<(), Error> {
         let lock = self.0.folder.lock().await?;
         let mut conf = Conf::read(&self.0.folder)?;
-        conf.add_osd(osd.0, host)?;
+        keys::save(&self.0.folder.keyring(conf.add_osd(osd.0, host)?), keyring)?;
         conf.save()?;
         drop(lock);
         self.start(osd).await
@@ -86,6 +86,7 @@ impl Platform for Processes {
         conf.remove(&name)?;
         conf.save()?;
         let _ = fs::remove_file(folder.run_file(&name, "birth"));
+        let _ = fs::remove_file(folder.keyring(&name));
         match fs::remove_dir_all(folder.data(&name)) {
             // A mount point is emptied, and stays.
             Err(cause) if matches!(cause.kind(), ErrorKind::NotFound | ErrorKind::ResourceBusy) => Ok(()),

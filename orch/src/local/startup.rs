@@ -14,7 +14,7 @@ use tokio::time::{sleep, timeout};
 use super::conf::Conf;
 use super::folder::Lock;
 use super::process::{Launch, Process};
-use super::{LocalCluster, POLL};
+use super::{LocalCluster, POLL, keys};
 use crate::Error;
 
 const ASK_EVERY: Duration = Duration::from_millis(40);
@@ -61,14 +61,27 @@ impl<'a> Startup<'a> {
         Ok(())
     }
 
+    /// Brings their keyrings up to date, and makes the keys that are missing.
+    pub async fn issue_keys(&self, names: &[Name]) -> Result<(), Error> {
+        let fetch = || futures::future::try_join_all(names.iter().map(|name| keys::fetch(&self.admin, name)));
+        let keyrings = self.until_unless(|| Ok(()), || async { fetch().await.map(Ok) }).await?;
+        names
+            .iter()
+            .zip(keyrings)
+            .try_for_each(|(name, text)| keys::save(&self.cluster.folder.keyring(name), &text))
+    }
+
     pub async fn start_one(mut self, name: &Name, lock: Lock) -> Result<(), Error> {
         // A later boot than this epoch's is the new process's, however soon the old one was replaced.
         let before = match name.role {
-            Role::Osd if self.has_majority() => {
+            Role::Osd | Role::Mgr if self.has_majority() => {
                 timeout(PROBATION * 10, self.admin.monitors().latest_epoch()).await.ok()
             }
             _ => None,
         };
+        if matches!(before, Some(Ok(_))) {
+            self.issue_keys(std::slice::from_ref(name)).await?;
+        }
         self.launch(std::slice::from_ref(name)).await?;
         drop(lock);
         match (name.role, before) {

@@ -8,6 +8,7 @@ use std::collections::BTreeSet;
 use std::time::Instant;
 
 use serde_json::{Value, json};
+use spirula_config::{Name, Role};
 use spirula_ops::{Errno, Error};
 use spirula_osdmap::{OsdId, OsdMap};
 use spirula_view::some_of;
@@ -15,6 +16,7 @@ use spirula_view::some_of;
 pub use self::pace::Recourse;
 pub use self::plan::{Agenda, Facts, Goal, Placement, Plan};
 use self::tenure::{AGENDA_KEY, Tenure};
+use crate::local::keys;
 use crate::orchestrator::{Failures, may_pass, report};
 use crate::{Event, Orchestrator, Platform};
 
@@ -128,7 +130,10 @@ impl<P: Platform> Rollout<'_, P> {
         self.tenure.outwait(|osd| osds.contains(osd)).await?;
         orchestrator
             .say(format!("creating {}", some_of(hosts.iter().map(|(osd, host)| format!("{osd} on {host}")))));
-        let create = async |osd| orchestrator.platform.create(osd, &hosts[&osd]).await;
+        let create = async |osd: OsdId| {
+            let keyring = keys::fetch(&orchestrator.admin, &Name::new(Role::Osd, osd.0)).await?;
+            orchestrator.platform.create(osd, &hosts[&osd], &keyring).await
+        };
         let failures = self.tenure.with_in_hand(&osds, orchestrator.bring_up(&osds, map, create)).await?;
         self.outcome.created = self.record(osds, failures);
         self.tenure

@@ -2,6 +2,7 @@
 
 mod attempts;
 mod outbox;
+mod permit;
 mod service;
 mod sessions;
 mod throttle;

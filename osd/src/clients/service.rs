@@ -8,9 +8,11 @@ use futures::StreamExt;
 use spirula_osdmap::{ClientId, Epoch};
 use spirula_proto::bulk::{Handler, Incoming, Replies};
 use spirula_proto::client::{RequestFrame, Session};
+use spirula_proto::net::caller;
 use tokio::sync::oneshot;
 use tonic::{Request, Status};
 
+use super::permit::Permit;
 use super::sessions::{Arrival, ClientInput};
 use crate::router::Input;
 use crate::serving::Osd;
@@ -23,17 +25,21 @@ impl Handler for ClientService {
     type Rpc = Session;
 
     async fn open(&self, request: Request<Incoming<RequestFrame>>) -> Result<Replies<Session>, Status> {
+        let permit = Permit { caller: caller(&request)?, osd: self.0.clone() };
         let mut frames = request.into_inner();
         let mute = || Status::invalid_argument("a session must begin with a hello");
         let first = tokio::time::timeout(HELLO_TIMEOUT, frames.message()).await.map_err(|_| mute())??;
         let mut first = first.ok_or_else(mute)?;
         let hello = first.hello.take().ok_or_else(mute)?;
         self.0.confirm(hello.osd)?;
+        if ClientId(hello.client) != permit.caller.client {
+            return Err(Status::permission_denied("permission denied: that is another client's id"));
+        }
         let serving = self.0.serving_at(Epoch(0)).await?;
 
         let (answer, outbox) = oneshot::channel();
         let arrival =
-            Arrival { client: ClientId(hello.client), attempt: hello.attempt, first, frames, answer };
+            Arrival { client: ClientId(hello.client), attempt: hello.attempt, first, frames, permit, answer };
         serving.send(Input::Client(ClientInput::Arrived(Box::new(arrival))));
         let outbox = outbox.await.map_err(|_| Status::unavailable("the OSD has stopped serving"))??;
         Ok(outbox.frames().boxed())

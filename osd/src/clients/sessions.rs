@@ -17,6 +17,7 @@ use tonic::Status;
 
 use super::attempts::Attempts;
 use super::outbox::{Outbox, weigh};
+use super::permit::Permit;
 use super::throttle::{Account, Charge, Throttle};
 use crate::board::RouterPost;
 use crate::clock;
@@ -38,6 +39,7 @@ pub struct Arrival {
     pub attempt: u64,
     pub first: RequestFrame,
     pub frames: Incoming<RequestFrame>,
+    pub permit: Permit,
     pub answer: oneshot::Sender<Result<Arc<Outbox>, Status>>,
 }
 
@@ -124,7 +126,7 @@ impl Sessions {
     }
 
     fn admit(&mut self, arrival: Arrival, crew: &mut Crew) -> Result<(), StoreError> {
-        let Arrival { client, attempt, first, frames, answer } = arrival;
+        let Arrival { client, attempt, first, frames, permit, answer } = arrival;
         let refusal = match self.sessions.get(&client) {
             session
                 if session.is_some_and(|session| session.attempt > attempt)
@@ -146,6 +148,7 @@ impl Sessions {
         let (outbox, account) = (Arc::new(Outbox::default()), Arc::new(self.throttle.account()));
         let reader = Reader {
             stream,
+            permit,
             serving: self.serving.clone(),
             outbox: outbox.clone(),
             account: account.clone(),
@@ -212,6 +215,7 @@ impl Sessions {
 /// The task that reads one stream, no faster than its account allows.
 struct Reader {
     stream: StreamId,
+    permit: Permit,
     serving: Arc<Serving>,
     outbox: Arc<Outbox>,
     account: Arc<Account>,
@@ -229,6 +233,7 @@ impl Reader {
         let mut next = Some(first);
         while let Some(frame) = next {
             for request in frame.into_requests(self.stream.client)? {
+                let request = self.permit.screen(request, &self.serving).await?;
                 let charge = self.account.charge(request.as_ref().ok()).await;
                 match request {
                     Ok(request) => {

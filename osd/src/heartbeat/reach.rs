@@ -39,7 +39,7 @@ pub async fn wait_for_peers(net: Net, me: OsdId, maps: watch::Receiver<Arc<OsdMa
 }
 
 async fn reaches_enough(net: &Net, me: OsdId, map: &OsdMap) -> bool {
-    let answers = async |osd: OsdId| match map.osd(osd).map(|peer| net.channel(&peer.address)) {
+    let answers = async |osd: OsdId| match map.osd(osd).map(|peer| net.to_osd(osd, &peer.address)) {
         Some(Ok(channel)) => PeersClient::new(channel).find_heartbeats(Empty {}).await.is_ok(),
         _ => false,
     };
@@ -61,7 +61,7 @@ mod tests {
         for up in [false, true] {
             let peer = Arc::new(Osd { up, up_from: Epoch(1), address: closed.clone(), ..Osd::default() });
             let map = OsdMap { epoch: Epoch(1), osds: [(OsdId(1), peer)].into(), ..OsdMap::default() };
-            assert_eq!(reaches_enough(&Net::default(), OsdId(0), &map).await, !up);
+            assert_eq!(reaches_enough(&Net::acquainted(["osd.0"])[0], OsdId(0), &map).await, !up);
         }
     }
 }

@@ -122,13 +122,17 @@ impl Shared {
     async fn find_heartbeats(&self, net: &Net) -> Result<SocketAddr, Status> {
         let bad_address = |_| Status::unavailable(format!("{:?} is not an address", self.address));
         let mut address: SocketAddr = self.address.parse().map_err(bad_address)?;
-        let found = PeersClient::new(channel(net, address)?).find_heartbeats(Empty {}).await;
+        let found = PeersClient::new(self.channel(net, address)?).find_heartbeats(Empty {}).await;
         if found.as_ref().is_err_and(net::is_refused) {
             self.evidence.lock().is_refused = true;
             self.judge(Verdict::Refused);
         }
         address.set_port(found?.into_inner().port as u16);
         Ok(address)
+    }
+
+    fn channel(&self, net: &Net, address: SocketAddr) -> Result<net::Channel, Status> {
+        net.to_osd(self.peer.osd, &address.to_string()).map_err(|bad| Status::unavailable(bad.to_string()))
     }
 
     async fn listen(&self, net: &Net) {
@@ -143,7 +147,7 @@ impl Shared {
     }
 
     async fn hear_answers(&self, net: &Net, mut on_answer: impl FnMut()) -> Result<(), Status> {
-        let mut client = HeartbeatsClient::new(channel(net, self.find_heartbeats(net).await?)?);
+        let mut client = HeartbeatsClient::new(self.channel(net, self.find_heartbeats(net).await?)?);
         // The connection owns the pings, and would go on sending them after this call ends.
         let (_listening, ended) = oneshot::channel::<()>();
         let peer = run_to_wire(self.peer);
@@ -189,10 +193,6 @@ impl Shared {
             sleep(REPEAT).await;
         }
     }
-}
-
-fn channel(net: &Net, address: SocketAddr) -> Result<net::Channel, Status> {
-    net.channel(&address.to_string()).map_err(|bad| Status::unavailable(bad.to_string()))
 }
 
 #[cfg(test)]

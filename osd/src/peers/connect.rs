@@ -75,7 +75,7 @@ impl Connector {
     }
 
     fn channel(&self) -> Result<Channel, Status> {
-        self.net.channel(&self.address).map_err(|bad| Status::unavailable(bad.to_string()))
+        self.net.to_osd(self.peer.osd, &self.address).map_err(|bad| Status::unavailable(bad.to_string()))
     }
 
     fn greeting(&self) -> Greeting {

@@ -6,6 +6,7 @@ use std::time::Duration;
 use futures::StreamExt;
 use spirula_pg::link::Run;
 use spirula_proto::bulk::{Handler, Incoming, Replies};
+use spirula_proto::net::{Peer, caller};
 use spirula_proto::pb::osd::peers_server::Peers;
 use spirula_proto::pb::osd::{Empty, Greeting, HeartbeatPort, PeerFrame};
 use tokio::sync::oneshot;
@@ -25,12 +26,13 @@ pub struct PeerService {
 
 impl PeerService {
     /// Waits for a map that knows both runs. The caller tries again after any error, so nothing is lost.
-    async fn meet(&self, greeting: Option<Greeting>) -> Result<(Arc<Serving>, Run), Status> {
+    async fn meet(&self, caller: &Peer, greeting: Option<Greeting>) -> Result<(Arc<Serving>, Run), Status> {
         let Some(Greeting { from: Some(from), to: Some(to) }) = greeting else {
             return Err(Status::invalid_argument("a greeting must come first, and name both runs"));
         };
         self.osd.confirm(to.osd)?;
         let (from, to) = (run_from_wire(from), run_from_wire(to));
+        caller.must_be_osd(from.osd)?;
         let serving = self.osd.serving_at(from.up_from.max(to.up_from)).await?;
         if serving.run == to { Ok((serving, from)) } else { Err(run_is_over()) }
     }
@@ -44,9 +46,10 @@ impl Handler for PeerService {
     type Rpc = Exchange;
 
     async fn open(&self, request: Request<Incoming<PeerFrame>>) -> Result<Replies<Exchange>, Status> {
+        let caller = caller(&request)?;
         let mut frames = Box::new(request.into_inner());
         let first = tokio::time::timeout(GREETING_TIMEOUT, frames.message()).await.unwrap_or(Ok(None))?;
-        let (serving, from) = self.meet(first.and_then(|frame| frame.greeting)).await?;
+        let (serving, from) = self.meet(&caller, first.and_then(|frame| frame.greeting)).await?;
         if from.osd >= self.osd.id {
             return Err(Status::invalid_argument("the OSD with the lower id opens the stream"));
         }
@@ -59,7 +62,7 @@ impl Handler for PeerService {
 #[tonic::async_trait]
 impl Peers for PeerService {
     async fn knock(&self, request: Request<Greeting>) -> Result<Response<Empty>, Status> {
-        let (serving, from) = self.meet(Some(request.into_inner())).await?;
+        let (serving, from) = self.meet(&*caller(&request)?, Some(request.into_inner())).await?;
         if from.osd <= self.osd.id {
             return Err(Status::invalid_argument("the OSD with the higher id knocks"));
         }

@@ -87,7 +87,8 @@ impl Finder {
         if let Some(stub) = known.stubs.get(address) {
             return Ok(stub.clone());
         }
-        let channel = self.net.channel(address).map_err(|bad| Status::invalid_argument(bad.to_string()))?;
+        let channel =
+            self.net.to_monitor(address).map_err(|bad| Status::invalid_argument(bad.to_string()))?;
         let stub = crate::sized!(MonitorClient::new(channel));
         known.stubs.insert(address.to_owned(), stub.clone());
         Ok(stub)
@@ -134,7 +135,9 @@ impl Finder {
                     Heard::NotLeading
                 }
                 Err(status) if net::is_stranger(&status) => Heard::Stranger(net::describe(&status)),
-                Err(status) => Heard::Nothing(net::describe(&status)),
+                Err(status) => {
+                    Heard::Nothing(net::denial(&status).map_or_else(|| Ok(net::describe(&status)), Err)?)
+                }
             };
             if !matches!(news, Heard::Stranger(_)) {
                 let pause = (began.elapsed() / 4).clamp(LONGEST_PAUSE / 10, LONGEST_PAUSE);

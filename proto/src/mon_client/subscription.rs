@@ -118,6 +118,10 @@ impl Follower {
     }
 
     async fn take(&mut self, news: News) -> Result<(), Error> {
+        // First, so that whoever learns of a daemon can also recognize it.
+        if let Some(directory) = news.directory {
+            self.client.net().learn(unpack(&directory).map_err(|status| garbled(status.message()))?);
+        }
         if let Some(config) = if_changed(&mut self.last.config, news.config)? {
             self.deliver(Update::Config(config)).await;
         }

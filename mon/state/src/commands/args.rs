@@ -84,7 +84,7 @@ impl<'a> Args<'a> {
     }
 
     /// The pool that `pool` names or `pool_id` numbers.
-    pub(crate) fn pool(&self, map: &OsdMap) -> Result<Arc<Pool>, Error> {
+    pub fn pool(&self, map: &OsdMap) -> Result<Arc<Pool>, Error> {
         let Some(id) = self.optional("pool_id")? else { return pool_named(map, &self.text("pool")?) };
         match map.pool(PoolId(number("pool_id", &id, 0..=u32::MAX)?)) {
             Some(pool) => Ok(pool.clone()),

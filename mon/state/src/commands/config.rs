@@ -11,8 +11,17 @@ use crate::draft::Draft;
 
 const MAX_SETTINGS: usize = 10_000;
 /// A daemon needs these before it can reach a monitor.
-const LOCAL_ONLY: [&str; 6] =
-    ["fsid", "mon_host", "mon_initial_members", "public_addr", "mon_data", "osd_data"];
+const LOCAL_ONLY: [&str; 9] = [
+    "fsid",
+    "mon_host",
+    "mon_initial_members",
+    "public_addr",
+    "mon_data",
+    "osd_data",
+    "key",
+    "keyfile",
+    "keyring",
+];
 
 pub(super) const COMMANDS: Table = &[
     ("config set", Change(set)),

@@ -2,6 +2,7 @@
 
 mod applications;
 mod args;
+mod auth;
 mod blocklist;
 mod config;
 mod daemons;
@@ -21,6 +22,7 @@ use serde_json::Value;
 use spirula_ops::Error;
 
 pub use self::args::{Args, check_name};
+pub use self::auth::{Entities, Entity};
 pub(crate) use self::blocklist::expire as expire_blocklist;
 pub use self::daemons::{Member, Quorum};
 pub(crate) use self::tree::ensure_bucket;
@@ -66,6 +68,7 @@ type Table = &'static [(&'static str, Command)];
 
 const TABLES: &[Table] = &[
     applications::COMMANDS,
+    auth::COMMANDS,
     blocklist::COMMANDS,
     config::COMMANDS,
     daemons::COMMANDS,

@@ -107,6 +107,7 @@ fn purge(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
     let records = draft.records_mut();
     records.auto_out.remove(&id);
     records.retired.insert(uuid);
+    super::auth::remove_key(draft, &id.to_string());
     Ok(Done::saying(format!("purged {id}")))
 }
 

@@ -1,0 +1,15 @@
+//! Keys, keyring files and capabilities: who someone is, and what they may do. `spirula-proto` proves the first on
+//! each connection, and the daemons ask this crate about the second.
+
+mod caps;
+pub mod commands;
+mod directory;
+mod key;
+mod keyring;
+mod rights;
+
+pub use caps::{Access, Caps, Service};
+pub use directory::{Directory, Holder};
+pub use key::{Key, PublicKey, client_id, digest, random};
+pub use keyring::{Keyring, MONITORS, find_key, save_secret};
+pub use rights::{CapTexts, Rights};

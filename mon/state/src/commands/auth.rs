@@ -1,0 +1,181 @@
+//! `auth`: who has a key, and its capabilities. The state holds no secret: answers carry a key's `serial`, from
+//! which the daemon derives the key.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+use spirula_auth::{CapTexts, Caps, Service};
+use spirula_config::{Name, Role};
+use spirula_ops::Error;
+
+use super::Command::{Change, Query};
+use super::{Args, Done, Table, View};
+use crate::draft::Draft;
+
+/// Every change sends them all to every daemon.
+const MAX_ENTITIES: usize = 16_384;
+const MAX_CAP_BYTES: usize = 2 << 20;
+
+pub(super) const COMMANDS: Table = &[
+    ("auth get-or-create", Change(|draft, args| get_or_create(draft, args, |entry| json!([entry])))),
+    ("auth get-or-create-key", Change(|draft, args| get_or_create(draft, args, |entry| entry))),
+    ("auth get", Query(|view, args| Ok(json!([get(view, args)?])))),
+    ("auth get-key", Query(get)),
+    ("auth print-key", Query(get)),
+    ("auth ls", Query(list)),
+    ("auth list", Query(list)),
+    ("auth caps", Change(set_caps)),
+    ("auth rotate", Change(rotate)),
+    ("auth drop-old", Change(drop_old)),
+    ("auth rm", Change(remove)),
+    ("auth del", Change(remove)),
+];
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Entities {
+    /// Grows with each change, and is the serial of a key that the change makes. So no key is ever made twice.
+    pub version: u64,
+    pub by_name: BTreeMap<String, Entity>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Entity {
+    pub serial: u64,
+    /// The key before it, while that still works too.
+    pub old: Option<u64>,
+    pub caps: CapTexts,
+}
+
+impl Entity {
+    fn describe(&self, name: &str) -> Value {
+        json!({"entity": name, "serial": self.serial, "caps": self.caps})
+    }
+}
+
+fn change<'a>(draft: &'a mut Draft) -> &'a mut Entities {
+    let now = draft.wall.0;
+    let entities = Arc::make_mut(&mut draft.records_mut().entities);
+    // With the clock in it, monitors that lost their data do not bring back a key that was removed.
+    entities.version = now.max(entities.version + 1);
+    entities
+}
+
+fn name(args: &Args) -> Result<String, Error> {
+    match args.text("entity")?.parse::<Name>() {
+        Ok(name) if name.role != Role::Mon => Ok(name.to_string()),
+        _ => refuse!(
+            EINVAL,
+            "a key's name is client.ID, osd.N or mgr.ID; the monitors share the one of `auth init`"
+        ),
+    }
+}
+
+fn find<'a>(entities: &'a Entities, name: &str) -> Result<&'a Entity, Error> {
+    match entities.by_name.get(name) {
+        Some(entity) => Ok(entity),
+        None => refuse!(ENOENT, "{name} has no key; `spirula auth ls` lists those that do"),
+    }
+}
+
+/// From a list such as `["mon", "allow r", "osd", "allow rw"]`.
+fn caps(args: &Args) -> Result<CapTexts, Error> {
+    let mut texts = CapTexts::new();
+    for pair in args.list("caps")?.chunks(2) {
+        let service: Service = pair[0].parse()?;
+        let Some(text) = pair.get(1).map(|text| text.trim()) else {
+            refuse!(EINVAL, "{service} needs its capabilities after it, as in {service} 'allow r'")
+        };
+        Caps::parse(service, text)?;
+        if texts.insert(service.to_string(), text.to_owned()).is_some() {
+            refuse!(EINVAL, "{service} comes twice; give its grants in one text, with commas between them");
+        }
+    }
+    texts.retain(|_, text| !text.is_empty());
+    Ok(texts)
+}
+
+fn store(entities: &mut Entities, name: &str, entity: Entity) -> Result<Value, Error> {
+    let entry = entity.describe(name);
+    entities.by_name.insert(name.to_owned(), entity);
+    let bytes: usize =
+        entities.by_name.values().flat_map(|entity| entity.caps.values()).map(String::len).sum();
+    if entities.by_name.len() > MAX_ENTITIES || bytes > MAX_CAP_BYTES {
+        let mebibytes = MAX_CAP_BYTES >> 20;
+        refuse!(
+            ERANGE,
+            "a cluster has at most {MAX_ENTITIES} keys and {mebibytes} MiB of capabilities; remove some"
+        );
+    }
+    Ok(entry)
+}
+
+fn get_or_create(draft: &mut Draft, args: &Args, shape: fn(Value) -> Value) -> Result<Done, Error> {
+    let (name, caps) = (name(args)?, caps(args)?);
+    let entry = match draft.records.entities.by_name.get(&name) {
+        Some(entity) if caps.is_empty() || caps == entity.caps => entity.describe(&name),
+        Some(_) => refuse!(EINVAL, "{name} exists with other capabilities; `spirula auth caps` changes them"),
+        None => {
+            let entities = change(draft);
+            store(entities, &name, Entity { serial: entities.version, old: None, caps })?
+        }
+    };
+    Ok(Done::showing(shape(entry)))
+}
+
+fn get(view: &View, args: &Args) -> Result<Value, Error> {
+    let name = name(args)?;
+    Ok(find(view.state.entities(), &name)?.describe(&name))
+}
+
+/// Unlike Ceph's, it leaves the keys out, since such a list is often pasted.
+fn list(view: &View, _: &Args) -> Result<Value, Error> {
+    let describe = |(name, entity): (&String, &Entity)| json!({"entity": name, "caps": entity.caps, "has_old_key": entity.old.is_some()});
+    Ok(json!({"auth_dump": Value::from_iter(view.state.entities().by_name.iter().map(describe))}))
+}
+
+fn set_caps(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
+    let name = name(args)?;
+    if args.list("caps")?.is_empty() {
+        return Err(args.lacks("caps"));
+    }
+    let entity = Entity { caps: caps(args)?, ..*find(&draft.records.entities, &name)? };
+    store(change(draft), &name, entity)?;
+    Ok(Done::saying(format!("updated caps for {name}")))
+}
+
+fn rotate(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
+    let (name, keep_old) = (name(args)?, args.switch("keep_old")?);
+    let Entity { serial, old, caps } = find(&draft.records.entities, &name)?.clone();
+    if keep_old && old.is_some() {
+        refuse!(
+            EBUSY,
+            "{name} has two keys already; once the newer is in use, run `spirula auth drop-old {name}`"
+        );
+    }
+    let entities = change(draft);
+    let entry =
+        store(entities, &name, Entity { serial: entities.version, old: keep_old.then_some(serial), caps })?;
+    Ok(Done { message: format!("made a new key for {name}"), ..Done::showing(json!([entry])) })
+}
+
+fn drop_old(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
+    let name = name(args)?;
+    let entity = Entity { old: None, ..find(&draft.records.entities, &name)?.clone() };
+    store(change(draft), &name, entity)?;
+    Ok(Done::saying(format!("only the newest key of {name} works now")))
+}
+
+fn remove(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
+    let name = name(args)?;
+    Ok(Done::saying(match remove_key(draft, &name) {
+        true => format!("removed the key of {name}"),
+        false => format!("{name} has no key"),
+    }))
+}
+
+/// Says whether there was one.
+pub(super) fn remove_key(draft: &mut Draft, name: &str) -> bool {
+    draft.records.entities.by_name.contains_key(name) && change(draft).by_name.remove(name).is_some()
+}

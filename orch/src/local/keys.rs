@@ -1,0 +1,44 @@
+//! The keyrings of a local cluster, in its folder `keys`. The launcher makes the monitors' and acts with it.
+
+use std::fs;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::Path;
+
+use serde_json::{Value, json};
+use spirula_auth::{Key, Keyring, MONITORS, save_secret};
+use spirula_client::Admin;
+use spirula_config::Name;
+use spirula_ops::Errno;
+
+use super::folder::Folder;
+use crate::error::{At, Error};
+
+pub fn found(folder: &Folder) -> Result<(), Error> {
+    let entries = json!([{"entity": MONITORS, "key": Key::for_new_cluster().reveal()}]);
+    save(&folder.keyring("mon"), &Keyring::render(&entries))
+}
+
+/// The keyring of a daemon or of `client.admin`, whose key is made if there is none. One that exists keeps its
+/// capabilities.
+pub async fn fetch(admin: &Admin, name: &Name) -> Result<String, spirula_ops::Error> {
+    let ask = async |prefix: &str, caps: Value| {
+        admin.command(&json!({"prefix": prefix, "entity": name.to_string(), "caps": caps})).await
+    };
+    let all = json!(["mon", "allow *", "mgr", "allow *", "osd", "allow *"]);
+    let reply = match ask("auth get", Value::Null).await {
+        Err(absent) if absent.errno == Errno::ENOENT => {
+            ask("auth get-or-create", if *name == Name::client("admin") { all } else { Value::Null }).await
+        }
+        other => other,
+    };
+    Ok(Keyring::render(&reply?.data))
+}
+
+pub fn save(path: &Path, text: &str) -> Result<(), Error> {
+    if fs::read_to_string(path).is_ok_and(|old| old == text) {
+        return Ok(());
+    }
+    let keys = path.parent().expect("a keyring is in the folder of keys");
+    fs::DirBuilder::new().recursive(true).mode(0o700).create(keys).at(keys)?;
+    save_secret(path, text).at(path)
+}

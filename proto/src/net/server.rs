@@ -1,0 +1,166 @@
+//! The answering side: it bounds handshakes and connections, and holds each call to its rule.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use futures::StreamExt;
+use parking_lot::Mutex;
+use spirula_config::options::global::MAX_CLIENT_CONNECTIONS;
+use spirula_config::{Config, Name, Role};
+use tokio::net::TcpListener;
+use tokio::sync::mpsc;
+use tokio::task::AbortHandle;
+use tokio::time::{Instant, sleep, timeout};
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::Status;
+use tonic::body::Body;
+use tonic::codegen::http::{Extensions, Request, Response};
+use tonic::codegen::{BoxFuture, Service};
+use tonic::service::Routes;
+use tonic::transport::Server;
+use tracing::{debug, warn};
+
+use super::handshake::Rejection;
+use super::socket::Socket;
+use super::{FRAME, HANDSHAKE_TIMEOUT, Net, NetError, PING_INTERVAL, PING_TIMEOUT, Peer, WINDOW, rules};
+
+const MAX_STREAMS: u32 = 1024;
+/// Connections that have not proved themselves. One more displaces the oldest, so idle ones lock nobody out.
+pub(super) const MAX_HANDSHAKES: usize = 256;
+/// Daemons are counted by name, so that neither clients nor one of their own can crowd them out.
+const MAX_CONNECTIONS_OF_A_DAEMON: u64 = 256;
+const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
+const WARN_EVERY: Duration = Duration::from_secs(1);
+
+/// Who made a call.
+pub fn caller<T>(request: &tonic::Request<T>) -> Result<Arc<Peer>, Status> {
+    peer_of(request.extensions()).cloned()
+}
+
+fn peer_of(extensions: &Extensions) -> Result<&Arc<Peer>, Status> {
+    extensions.get().ok_or_else(|| Status::unauthenticated("the connection has no identity"))
+}
+
+impl Net {
+    /// Serves until it is dropped, which closes the port. Open connections last as long as the runtime.
+    pub async fn serve(&self, listener: TcpListener, routes: Routes) -> Result<(), NetError> {
+        let server = Server::builder()
+            .initial_stream_window_size(WINDOW)
+            .initial_connection_window_size(WINDOW)
+            .max_frame_size(FRAME)
+            .max_concurrent_streams(MAX_STREAMS)
+            .http2_keepalive_interval(Some(PING_INTERVAL))
+            .http2_keepalive_timeout(Some(PING_TIMEOUT));
+        let gate = Gate { routes: routes.prepare(), net: self.clone() };
+        let (proven, sockets) = mpsc::channel(1);
+        tokio::select! {
+            served = server.serve_with_incoming(gate, ReceiverStream::new(sockets).map(Ok::<_, Infallible>)) => Ok(served?),
+            never = self.accept(listener, proven) => match never {},
+        }
+    }
+
+    async fn accept(&self, listener: TcpListener, proven: mpsc::Sender<Socket>) -> Infallible {
+        let (seats, quiet_until) = (Arc::new(Seats::default()), Arc::new(Mutex::new(Instant::now())));
+        let mut handshakes = VecDeque::<AbortHandle>::new();
+        loop {
+            let (tcp, from) = match listener.accept().await {
+                Ok(accepted) => accepted,
+                Err(cause) => {
+                    complain(&quiet_until, format_args!("cannot accept a connection: {cause}"));
+                    sleep(ACCEPT_PAUSE).await;
+                    continue;
+                }
+            };
+            handshakes.retain(|handshake| !handshake.is_finished());
+            if handshakes.len() >= MAX_HANDSHAKES {
+                handshakes.pop_front().iter().for_each(AbortHandle::abort);
+            }
+            let (net, seats, proven, quiet_until) =
+                (self.clone(), seats.clone(), proven.clone(), quiet_until.clone());
+            let handshake = async move {
+                match timeout(HANDSHAKE_TIMEOUT, net.answer(tcp, &seats)).await {
+                    Ok(Ok(socket)) => drop(proven.send(socket).await),
+                    Ok(Err(Rejection::Denied(why))) => {
+                        complain(&quiet_until, format_args!("from {from}: {why}"))
+                    }
+                    Ok(Err(why)) => debug!("no connection with {from}: {why}"),
+                    Err(_) => debug!("{from} did not finish its handshake"),
+                }
+            };
+            handshakes.push_back(tokio::spawn(handshake).abort_handle());
+            // On one thread, the handshakes under way must get a turn before a crowd displaces them.
+            tokio::task::yield_now().await;
+        }
+    }
+}
+
+/// Strangers must not be able to fill the log.
+fn complain(quiet_until: &Mutex<Instant>, message: std::fmt::Arguments) {
+    let mut until = quiet_until.lock();
+    if Instant::now() >= *until {
+        *until = Instant::now() + WARN_EVERY;
+        warn!("{message}");
+    }
+}
+
+/// The open connections of each daemon and, under `None`, of all clients.
+#[derive(Default)]
+pub(super) struct Seats(Mutex<BTreeMap<Option<Name>, u64>>);
+
+pub(super) struct Seat {
+    seats: Arc<Seats>,
+    group: Option<Name>,
+}
+
+impl Seats {
+    pub fn take(self: &Arc<Self>, name: &Name, config: &Config) -> Result<Seat, String> {
+        let (group, limit, whom) = match name.role {
+            Role::Client => (None, config.get(&MAX_CLIENT_CONNECTIONS), "clients (max_client_connections)"),
+            _ => (Some(name.clone()), MAX_CONNECTIONS_OF_A_DAEMON, "one daemon"),
+        };
+        let mut groups = self.0.lock();
+        let taken = groups.entry(group.clone()).or_default();
+        if *taken >= limit {
+            return Err(format!("it takes at most {limit} connections from {whom}; close some"));
+        }
+        *taken += 1;
+        Ok(Seat { seats: self.clone(), group })
+    }
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        self.seats.0.lock().entry(self.group.take()).and_modify(|taken| *taken -= 1);
+    }
+}
+
+/// Stands before every service of a daemon.
+#[derive(Clone)]
+struct Gate {
+    routes: Routes,
+    net: Net,
+}
+
+impl Service<Request<Body>> for Gate {
+    type Response = Response<Body>;
+    type Error = Infallible;
+    type Future = BoxFuture<Response<Body>, Infallible>;
+
+    fn poll_ready(&mut self, context: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
+        Service::<Request<Body>>::poll_ready(&mut self.routes, context)
+    }
+
+    fn call(&mut self, request: Request<Body>) -> Self::Future {
+        let admitted = peer_of(request.extensions()).and_then(|peer| match peer.is_stale() {
+            true => Err(Status::unavailable("the caller's key or capabilities have changed; connect again")),
+            false => rules::check(request.uri().path(), &peer.rights, self.net.name()),
+        });
+        match admitted {
+            Ok(()) => Box::pin(self.routes.call(request)),
+            Err(refusal) => Box::pin(std::future::ready(Ok(refusal.into_http()))),
+        }
+    }
+}
