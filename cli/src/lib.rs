@@ -11,6 +11,7 @@ mod exit;
 mod orch;
 mod rados;
 mod rbd;
+mod s3;
 mod text;
 mod with_librados;
 mod yaml;
@@ -54,6 +55,8 @@ enum Command {
     Rados(Box<rados::Args>),
     /// Works on block images, and serves them over NBD
     Rbd(Box<rbd::Args>),
+    /// Serves a pool over S3, and manages its users
+    S3(Box<s3::Args>),
     /// Runs a program that uses Ceph's librados against this cluster
     WithLibrados(with_librados::Args),
     /// Prints the version of this program
@@ -73,6 +76,7 @@ async fn run(cli: Cli) -> Result<()> {
         Command::Node(command) => orch::node::run(context, command).await,
         Command::Rados(args) => rados::run(context, *args).await,
         Command::Rbd(args) => rbd::run(context, *args).await,
+        Command::S3(args) => s3::run(context, *args).await,
         Command::WithLibrados(args) => with_librados::run(context, args),
         Command::Version => context.show(&serde_json::json!({"version": env!("CARGO_PKG_VERSION")}), |_| {
             format!("spirula {}", env!("CARGO_PKG_VERSION"))
@@ -85,8 +89,12 @@ pub fn main() -> ExitCode {
         Ok(cli) => cli,
         Err(usage) => return exit::for_usage(&usage),
     };
-    // `rbd` warns when it fences another client, and its server has no other log.
-    spirula_config::init_logging(if matches!(cli.command, Some(Command::Rbd(_))) { "warn" } else { "error" });
+    // `rbd` warns when it fences another client, and the servers have no other log.
+    spirula_config::init_logging(if matches!(cli.command, Some(Command::Rbd(_) | Command::S3(_))) {
+        "warn"
+    } else {
+        "error"
+    });
     let outcome = tokio::runtime::Runtime::new().map_err(Into::into).and_then(|runtime| {
         let outcome = runtime.block_on(run(cli));
         // A read of standard input cannot be cancelled, and must not keep a failed command alive.

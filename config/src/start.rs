@@ -31,7 +31,8 @@ fn allow_many_files() {
 /// Logs our own crates to standard error at this level. Does nothing if the process already has a logger.
 pub fn init_logging(level: &str) {
     // openraft reports every missed heartbeat as an error, so a dead monitor would flood the others' logs.
-    let ours = || EnvFilter::new(format!("error,openraft=off,spirula={level}"));
+    // s3s does the same with every refused request, and quotes its body.
+    let ours = || EnvFilter::new(format!("error,openraft=off,s3s=off,spirula={level}"));
     let _ = tracing_subscriber::fmt()
         .with_env_filter(EnvFilter::try_from_env("SPIRULA_LOG").unwrap_or_else(|_| ours()))
         .with_ansi(std::io::stderr().is_terminal())

@@ -1,4 +1,4 @@
-//! The OSD daemon, with the built-in classes and that of block images.
+//! The OSD daemon, with the built-in classes and those of the services.
 
 use std::process::ExitCode;
 
@@ -8,5 +8,6 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 fn main() -> ExitCode {
     let mut registry = spirula_cls::Registry::builtin();
     spirula_rbd_class::register(&mut registry);
+    spirula_s3_class::register(&mut registry);
     spirula_osd::main(registry)
 }

@@ -13,3 +13,4 @@ mod librados;
 mod maintenance;
 mod operator;
 mod space;
+mod s3;

@@ -17,4 +17,12 @@ options! {
     CLIENT_NOTIFY_TIMEOUT: Duration = seconds("client_notify_timeout", "10", 0.001, 3600.0);
     /// How long the holder of an image's lock may stay silent before a client that wants the lock fences it.
     RBD_LOCK_TIMEOUT: Duration = seconds("rbd_lock_timeout", "10", 1.0, 3600.0);
+    /// The index shards of each bucket that an S3 gateway creates. A bucket keeps its number.
+    S3_INDEX_SHARDS: u64 = count("s3_index_shards", "16", 1, 1024);
+    /// The bytes of small bodies that each index shard of a new bucket holds. Further ones get objects of their own.
+    S3_INLINE_BYTES: u64 = size("s3_inline_bytes", "64M", 0, 1 << 32);
+    /// How long a new bucket keeps deleted or unfinished data after the last sign of a reader or a writer.
+    S3_GC_GRACE: Duration = seconds("s3_gc_grace", "60", 1.0, 86_400.0);
+    /// The connections that an S3 gateway serves at once. Further ones wait.
+    S3_MAX_CONNECTIONS: u64 = count("s3_max_connections", "512", 1, 65_536);
 }

@@ -7,6 +7,7 @@ use spirula_cls::Registry;
 fn main() -> ExitCode {
     let mut registry = Registry::builtin();
     spirula_rbd_class::register(&mut registry);
+    spirula_s3_class::register(&mut registry);
     custom_osd::queue::register(&mut registry);
     custom_osd::faulty::register(&mut registry);
     spirula_osd::main(registry)

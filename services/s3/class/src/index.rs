@@ -1,0 +1,166 @@
+//! The methods of an index shard. All versions and uploads of a key are in one shard, so each change is atomic.
+//!
+//! The shard itself checks the caller's rights, against its own copy of the bucket's settings. A gateway that has
+//! cached a bucket which is now deleted gets `ENOENT` or [`Closed`](crate::Refusal::Closed).
+
+use spirula_ops::wire::Signature;
+use spirula_ops::{wire_enum, wire_struct};
+
+use crate::catalog::Page;
+use crate::method;
+use crate::records::{
+    Algorithm, Blob, BlobId, Details, Identity, Pairs, Part, Sequence, Settings, ShardHeader, Summary, Usage,
+    Versioning,
+};
+
+pub const MAX_KEY: usize = 1024;
+/// The largest body that is kept in the index. Up to one chunk, an object of its own would take as much space.
+pub const MAX_INLINE: u64 = 16 << 10;
+pub const MAX_PARTS: u32 = 10_000;
+/// The most rows of one answer.
+pub const MAX_ROWS: u32 = 1001;
+
+wire_enum! {
+    pub enum Listed: u8 {
+        Objects = 0,
+        Versions = 1,
+        Uploads = 2,
+    }
+}
+
+wire_struct! {
+    pub struct Target {
+        /// The user who asks. `None` is anonymous.
+        pub caller: Option<String>,
+        pub key: String,
+    }
+
+    /// Each ETag may be `*`.
+    #[derive(Default)]
+    pub struct Conditions {
+        pub matches: Option<String>,
+        pub differs: Option<String>,
+        pub size: Option<u64>,
+        /// In seconds since 1970.
+        pub modified: Option<i64>,
+    }
+
+    pub struct NewVersion {
+        pub etag: String,
+        pub details: Details,
+        pub conditions: Conditions,
+    }
+
+    pub struct Found {
+        pub versioning: Versioning,
+        pub summary: Summary,
+        /// Empty for a delete marker.
+        pub details: Details,
+    }
+
+    pub struct Outcome {
+        /// The new entry. `None` if nothing changed, because the write first `needs` a reservation.
+        pub written: Option<Summary>,
+        pub needs: Usage,
+    }
+
+    pub struct Intent {
+        pub blob: Blob,
+        /// The upload and the part number that it is for.
+        pub part: Option<(Sequence, u32)>,
+        /// What to reserve under a quota, if not what the blob would add.
+        pub growth: Option<Usage>,
+    }
+
+    pub struct Begun {
+        /// Unless this is zero, the quotas have to be checked before the write goes on.
+        pub reserved: Usage,
+        /// The checksum that the upload wants of its parts.
+        pub algorithm: Option<Algorithm>,
+    }
+
+    /// What is `None` stays as it is.
+    #[derive(Default)]
+    pub struct Amendment {
+        pub tags: Option<Pairs>,
+        pub public: Option<bool>,
+    }
+
+    /// A place in a listing.
+    #[derive(Default, PartialOrd, Ord)]
+    pub struct Place {
+        pub key: String,
+        /// Orders the rows of one key.
+        pub rank: u64,
+    }
+
+    pub struct Query {
+        pub caller: Option<String>,
+        pub listed: Listed,
+        pub prefix: String,
+        /// Empty for none.
+        pub delimiter: String,
+        pub after: Place,
+        pub limit: u32,
+    }
+}
+
+impl Place {
+    /// After every row of a key.
+    pub fn past(key: impl Into<String>) -> Self {
+        Self { key: key.into(), rank: u64::MAX }
+    }
+}
+
+impl Listed {
+    /// Turns a sequence number into a rank, and back. Versions are listed newest first, and uploads oldest first.
+    pub fn rank(self, sequence: Sequence) -> u64 {
+        match self {
+            Self::Objects => u64::MAX,
+            Self::Versions => !sequence,
+            Self::Uploads => sequence,
+        }
+    }
+}
+
+/// A row without a summary is a common prefix.
+pub type Row = (Place, Option<Summary>);
+pub type Upload = (Details, Page<Part>);
+/// A write that may add to a bucket's usage. The id names its intent, which it uses up.
+pub type Commit<T> = Signature<(Target, Option<BlobId>, T), Outcome>;
+
+pub const CREATE_SHARD: Signature<Identity, ()> = method("create_shard");
+/// Takes the settings unless it has newer ones, and says whether the shard is empty.
+pub const CONFIGURE: Signature<Settings, bool> = method("configure");
+pub const HEADER: Signature<(), ShardHeader> = method("header");
+
+/// Finds a version, or else the latest. The flag asks for an inline body too.
+pub const GET: Signature<(Target, Option<Sequence>, bool), Found> = method("get");
+pub const PUT: Commit<NewVersion> = method("put");
+/// Returns the delete marker that it added, or else the version that it removed.
+pub const DELETE: Signature<(Target, Option<Sequence>, Conditions), Option<Summary>> = method("delete");
+pub const AMEND: Signature<(Target, Option<Sequence>, Amendment), Summary> = method("amend");
+pub const LIST: Signature<Query, Page<Row>> = method("list");
+
+pub const START_UPLOAD: Signature<(Target, Details), Sequence> = method("start_upload");
+pub const PUT_PART: Commit<(Sequence, Part)> = method("put_part");
+/// An upload, with up to so many of its parts after a number.
+pub const UPLOAD: Signature<(Target, Sequence, (u32, u32)), Upload> = method("upload");
+/// The version's details name the upload and the parts to keep.
+pub const COMPLETE: Commit<NewVersion> = method("complete");
+pub const ABORT: Signature<(Target, Sequence), ()> = method("abort");
+
+/// Notes a blob that is about to be written, so that it is collected if its writer dies.
+pub const BEGIN: Signature<(Target, Intent), Begun> = method("begin");
+/// Changes what an unfinished blob has reserved.
+pub const RESERVE: Signature<(BlobId, Usage), ()> = method("reserve");
+/// Puts off the collection of those of these blobs that are loose.
+pub const HOLD: Signature<Vec<BlobId>, ()> = method("hold");
+/// The blobs that are due among a page of those after an id, and where the next page starts.
+pub const DUE: Signature<Option<BlobId>, (Vec<BlobId>, Option<BlobId>)> = method("due");
+/// Returns those of one such page that are still due, and makes that final.
+pub const CONDEMN: Signature<Vec<BlobId>, Vec<Blob>> = method("condemn");
+/// Drops the records of loose blobs whose pieces are gone.
+pub const FORGET: Signature<Vec<BlobId>, ()> = method("forget");
+/// Lets go of the parts in a shard of a deleted bucket, and removes it if it has no blobs. Says whether it did.
+pub const DEMOLISH: Signature<(), bool> = method("demolish");

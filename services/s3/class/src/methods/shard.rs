@@ -1,0 +1,97 @@
+//! An index shard as a method sees it: its header, who may use it, and its counts.
+
+use spirula_cls::{Errno, Error, Object, Registry, Wire};
+
+use super::{check_format, keys};
+use crate::index::{self, MAX_KEY, Target};
+use crate::records::{Details, Identity, Sequence, Settings, ShardHeader};
+use crate::{FORMAT, Refusal};
+
+pub(super) fn register(registry: &mut Registry) {
+    registry
+        .writer(index::CREATE_SHARD, create)
+        .writer(index::CONFIGURE, configure)
+        .reader(index::HEADER, |object, ()| Ok(Shard::load(object)?.header));
+}
+
+pub(super) struct Shard<'call, 'host> {
+    pub object: &'call mut Object<'host>,
+    pub header: ShardHeader,
+}
+
+impl<'call, 'host> Shard<'call, 'host> {
+    /// Also in a bucket that is closed or deleted, whose blobs still have readers and collectors.
+    pub fn load(object: &'call mut Object<'host>) -> Result<Self, Error> {
+        let header = ShardHeader::decode(object.omap_header()?)?;
+        check_format(header.format)?;
+        Ok(Self { object, header })
+    }
+
+    pub fn open(object: &'call mut Object<'host>) -> Result<Self, Error> {
+        let shard = Self::load(object)?;
+        if shard.header.settings.closed { Err(Refusal::Closed.into()) } else { Ok(shard) }
+    }
+
+    /// Opens it for what only the bucket's owner may do.
+    pub fn as_owner(object: &'call mut Object<'host>, target: &Target) -> Result<Self, Error> {
+        let shard = Self::open(object)?;
+        if !shard.is_owner(&target.caller) {
+            return Err(Refusal::AccessDenied.into());
+        }
+        if !(1..=MAX_KEY).contains(&target.key.len()) {
+            return Err(Error::new(Errno::EINVAL, format!("a key takes 1 to {MAX_KEY} bytes")));
+        }
+        Ok(shard)
+    }
+
+    pub fn is_owner(&self, caller: &Option<String>) -> bool {
+        caller.as_ref() == Some(&self.header.identity.owner)
+    }
+
+    pub fn may_list(&self, caller: &Option<String>) -> bool {
+        self.header.settings.public || self.is_owner(caller)
+    }
+
+    /// It follows the clock, so that an id from a deleted bucket names nothing in a new one of the same name.
+    pub fn next_sequence(&mut self) -> Sequence {
+        self.header.last_sequence = (self.header.last_sequence + 1).max(self.object.now().0);
+        self.header.last_sequence
+    }
+
+    pub fn details(&mut self, sequence: Sequence) -> Result<Details, Error> {
+        let details = self.object.omap_get_as(keys::details(sequence))?;
+        details.ok_or_else(|| Error::new(Errno::EIO, "an entry of the bucket's index has lost its details"))
+    }
+
+    pub fn save(self) -> Result<(), Error> {
+        self.object.set_omap_header(self.header.encode())
+    }
+}
+
+/// Nothing else creates a shard, so a late request cannot bring back one of a deleted bucket.
+fn create(object: &mut Object, identity: Identity) -> Result<(), Error> {
+    object.create(true)?;
+    let (last_sequence, used, reserved, delete_markers, inline_bytes) = Default::default();
+    let (format, settings) = (FORMAT, Settings::INITIAL);
+    let header = ShardHeader {
+        format,
+        identity,
+        settings,
+        last_sequence,
+        used,
+        reserved,
+        delete_markers,
+        inline_bytes,
+    };
+    Shard { object, header }.save()
+}
+
+fn configure(object: &mut Object, settings: Settings) -> Result<bool, Error> {
+    let mut shard = Shard::load(object)?;
+    let empty = shard.header.is_empty();
+    if settings.revision > shard.header.settings.revision {
+        shard.header.settings = settings;
+        shard.save()?;
+    }
+    Ok(empty)
+}

@@ -1,0 +1,121 @@
+//! The HTTP server: its connections, and how it stops.
+
+mod endpoint;
+mod front;
+mod intake;
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use endpoint::Endpoint;
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioIo, TokioTimer};
+pub(crate) use intake::Backlog;
+use spirula_client::Result;
+use spirula_config::options::client::S3_MAX_CONNECTIONS;
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
+use tokio_rustls::TlsAcceptor;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
+
+use self::front::Front;
+use crate::Store;
+
+/// How long a client may take over a handshake or a request's headers, or stay silent between requests or in a body.
+const PATIENCE: Duration = Duration::from_secs(60);
+/// How long a client may leave a response unread.
+const STALLED_READER: Duration = Duration::from_secs(600);
+/// How long a stopping gateway waits for the requests in flight.
+const DRAIN_TIME: Duration = Duration::from_secs(20);
+/// How long a closing connection takes in the rest of a refused body, so that the client gets to see the refusal.
+const LINGER: Duration = Duration::from_secs(2);
+
+/// Serves until `stop` completes, and then finishes the requests in flight. `ready` is told when it serves.
+pub async fn serve(
+    store: Store,
+    endpoint: Endpoint,
+    ready: impl FnOnce(),
+    stop: impl Future<Output = ()>,
+) -> Result<()> {
+    let mut stop = pin!(stop);
+    tokio::select! {
+        checked = store.check() => checked?,
+        () = &mut stop => return Ok(()),
+    }
+    let Endpoint { listener, tls, domains, .. } = endpoint;
+    let front = Arc::new(Front::new(store.clone(), domains));
+    let _collector = AbortOnDropHandle::new(tokio::spawn(store.clone().collect_for_ever()));
+    let (mut connections, stopping) = (JoinSet::new(), CancellationToken::new());
+    ready();
+    loop {
+        // Further clients wait in the kernel's queue.
+        let has_room = (connections.len() as u64) < store.pool().cluster().config().get(&S3_MAX_CONNECTIONS);
+        tokio::select! {
+            () = &mut stop => break,
+            Some(_) = connections.join_next() => {}
+            accepted = listener.accept(), if has_room => match accepted {
+                Ok((socket, _)) => {
+                    connections.spawn(connect(front.clone(), socket, tls.clone(), stopping.child_token()));
+                }
+                Err(error) => {
+                    tracing::warn!("cannot accept a connection: {error}");
+                    sleep(Duration::from_millis(100)).await;
+                }
+            },
+        }
+    }
+    drop(listener);
+    stopping.cancel();
+    if timeout(DRAIN_TIME, async { while connections.join_next().await.is_some() {} }).await.is_err() {
+        tracing::warn!("stopped with requests unanswered");
+    }
+    Ok(())
+}
+
+async fn connect(
+    front: Arc<Front>,
+    socket: TcpStream,
+    tls: Option<TlsAcceptor>,
+    stopping: CancellationToken,
+) {
+    let _ = socket.set_nodelay(true);
+    let _ = rustix::net::sockopt::set_tcp_user_timeout(&socket, STALLED_READER.as_millis() as u32);
+    let Some(tls) = tls else { return converse(front, socket, stopping).await };
+    match stopping.run_until_cancelled(timeout(PATIENCE, tls.accept(socket))).await {
+        Some(Ok(Ok(stream))) => converse(front, stream, stopping).await,
+        _ => tracing::info!("closed a connection that made no TLS handshake"),
+    }
+}
+
+async fn converse(
+    front: Arc<Front>,
+    mut stream: impl AsyncRead + AsyncWrite + Unpin,
+    stopping: CancellationToken,
+) {
+    let service = service_fn(move |request| front.clone().answer(request));
+    let mut builder = http1::Builder::new();
+    builder.timer(TokioTimer::new()).header_read_timeout(PATIENCE).max_headers(256);
+    let outcome = {
+        let mut connection = pin!(builder.serve_connection(TokioIo::new(&mut stream), service));
+        match stopping.run_until_cancelled(connection.as_mut()).await {
+            Some(outcome) => outcome,
+            None => {
+                connection.as_mut().graceful_shutdown();
+                connection.await
+            }
+        }
+    };
+    if let Err(error) = outcome {
+        tracing::info!("closed a connection: {error}");
+    }
+    let linger = async {
+        let _ = stream.shutdown().await;
+        tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
+    };
+    let _ = timeout(LINGER, linger).await;
+}

@@ -1,0 +1,111 @@
+//! Frees the blobs and the indexes that nothing refers to. Any number of collectors can run at once.
+
+use std::time::Duration;
+
+use futures::{StreamExt, TryStreamExt, stream};
+use spirula_client::Result;
+use spirula_config::options::client::S3_GC_GRACE;
+use spirula_s3_class::records::{Blob, Identity, LooseIndex, PIECE};
+use spirula_s3_class::{catalog, index};
+
+use super::shard::shard_name;
+use super::{CATALOG, FAN_OUT, Store, piece_name, unless_absent};
+
+/// Between buckets, so that a gateway with thousands of them spends little on looking.
+const PAUSE: Duration = Duration::from_millis(50);
+
+#[derive(Debug, Default)]
+pub struct Collected {
+    pub blobs: u64,
+    pub bytes: u64,
+    /// Those of deleted buckets.
+    pub indexes: u64,
+}
+
+impl Store {
+    pub(crate) async fn collect_for_ever(self) {
+        loop {
+            let period = self.0.pool.cluster().config().get(&S3_GC_GRACE) / 4;
+            tokio::time::sleep(period.mul_f64(0.5 + fastrand::f64())).await;
+            if let Err(error) = self.sweep(PAUSE).await {
+                tracing::warn!("the collector will try again: {error}");
+            }
+        }
+    }
+
+    /// Frees all that is due.
+    pub async fn collect(&self) -> Result<Collected> {
+        self.sweep(Duration::ZERO).await
+    }
+
+    /// A bucket that fails does not keep the others from their turn.
+    async fn sweep(&self, pause: Duration) -> Result<Collected> {
+        let (mut collected, mut outcome) = (Collected::default(), Ok(()));
+        for bucket in self.buckets(None).await? {
+            outcome = outcome.and(self.sweep_index(&bucket.identity, &mut collected).await);
+            outcome = outcome.and(self.settled(bucket).await.map(drop));
+            tokio::time::sleep(pause).await;
+        }
+        let id = |last: Option<&LooseIndex>| last.map(|loose| loose.identity.id.clone()).unwrap_or_default();
+        for loose in self.all(&catalog::LOOSE_INDEXES, id).await? {
+            outcome = outcome.and(self.demolish(&loose.identity, &mut collected).await);
+        }
+        outcome.map(|()| collected)
+    }
+
+    async fn sweep_index(&self, identity: &Identity, collected: &mut Collected) -> Result<()> {
+        for number in 0..identity.shards {
+            unless_absent(self.sweep_shard(&shard_name(identity, number), collected).await)?;
+        }
+        Ok(())
+    }
+
+    async fn sweep_shard(&self, shard: &str, collected: &mut Collected) -> Result<()> {
+        let (pool, mut after) = (&self.0.urgent, None);
+        loop {
+            let (due, next) = pool.invoke(shard, &index::DUE, &after).await?;
+            if !due.is_empty() {
+                let blobs = pool.invoke(shard, &index::CONDEMN, &due).await?;
+                self.remove_pieces(&blobs).await?;
+                pool.invoke(shard, &index::FORGET, &blobs.iter().map(|blob| blob.id).collect()).await?;
+                collected.blobs += blobs.len() as u64;
+                collected.bytes += blobs.iter().map(|blob| blob.size).sum::<u64>();
+            }
+            after = next;
+            if after.is_none() {
+                return Ok(());
+            }
+        }
+    }
+
+    pub(super) async fn remove_pieces(&self, blobs: &[Blob]) -> Result<()> {
+        for blobs in blobs.chunks(FAN_OUT) {
+            let pieces = |blob: &Blob| {
+                (0..blob.size.div_ceil(PIECE)).map(|index| piece_name(blob.id, index)).collect()
+            };
+            let names: Vec<String> = blobs.iter().flat_map::<Vec<_>, _>(pieces).collect();
+            let removals =
+                stream::iter(names).map(|name| self.0.urgent.remove(name)).buffer_unordered(FAN_OUT);
+            removals.map(|removed| unless_absent(removed).map(drop)).try_collect::<()>().await?;
+        }
+        Ok(())
+    }
+
+    async fn demolish(&self, identity: &Identity, collected: &mut Collected) -> Result<()> {
+        let pool = &self.0.urgent;
+        if !pool.invoke(CATALOG, &catalog::CONDEMN_INDEX, &identity.id).await? {
+            return Ok(());
+        }
+        self.sweep_index(identity, collected).await?;
+        let mut gone = true;
+        for number in 0..identity.shards {
+            let removed = pool.invoke(shard_name(identity, number), &index::DEMOLISH, &()).await;
+            gone &= unless_absent(removed)?.unwrap_or(true);
+        }
+        if gone {
+            pool.invoke(CATALOG, &catalog::FORGET_INDEX, &identity.id).await?;
+            collected.indexes += 1;
+        }
+        Ok(())
+    }
+}

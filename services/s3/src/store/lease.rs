@@ -1,0 +1,26 @@
+//! Keeps the collector away from the blobs that a transfer is using.
+
+use spirula_s3_class::index;
+use spirula_s3_class::records::BlobId;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::Shard;
+
+/// It ends when it is dropped, or with its process. A transfer that is over quickly costs no request.
+pub(super) struct Lease {
+    _renewal: AbortOnDropHandle<()>,
+}
+
+impl Lease {
+    pub fn new(shard: Shard, blobs: Vec<BlobId>) -> Self {
+        let renewal = async move {
+            loop {
+                tokio::time::sleep(shard.bucket.identity.grace / 4).await;
+                if let Err(error) = shard.tend(&index::HOLD, &blobs).await {
+                    tracing::warn!("cannot hold the data of a transfer in {:?}: {error}", shard.bucket.name);
+                }
+            }
+        };
+        Self { _renewal: AbortOnDropHandle::new(tokio::spawn(renewal)) }
+    }
+}

@@ -1,0 +1,75 @@
+//! Holds writes to quotas that span many shards.
+//!
+//! A write first reserves its growth in its own shard, and then adds up all shards. Of any writes that race, the
+//! last to reserve sees all the others, so together they never pass a quota.
+
+use std::time::Duration;
+
+use spirula_client::Result;
+use spirula_s3_class::records::{Quota, ShardHeader, Usage};
+use spirula_s3_class::{Refusal, index};
+
+use super::{Staged, Store};
+
+/// How often a write steps back for others that may be refused as well.
+const TRIES: u32 = 6;
+
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+enum Room {
+    Enough,
+    /// There would be enough but for what other writes have reserved.
+    Contested,
+    TooLittle,
+}
+
+fn room(quota: Quota, shards: &[ShardHeader], growth: Usage) -> Room {
+    let sum = |count: fn(&ShardHeader) -> Usage| shards.iter().map(count).fold(Usage::default(), Usage::plus);
+    let used = sum(|shard| shard.used);
+    if !quota.admits(used.plus(growth), growth) {
+        Room::TooLittle
+    } else if quota.admits(used.plus(sum(|shard| shard.reserved)), growth) {
+        Room::Enough
+    } else {
+        Room::Contested
+    }
+}
+
+impl Store {
+    /// Checks a reservation that has been made.
+    pub(super) async fn admit(&self, staged: &Staged, growth: Usage) -> Result<()> {
+        if growth.is_zero() {
+            return Ok(());
+        }
+        let reserve = |usage| staged.shard.tend(&index::RESERVE, &(staged.blob.id, usage));
+        for attempt in 0..TRIES {
+            if attempt > 0 {
+                tokio::time::sleep(Duration::from_millis(fastrand::u64(..20 << attempt))).await;
+                reserve(growth).await?;
+            }
+            let room = self.room(&staged.shard.bucket.name, growth).await?;
+            if room == Room::Enough {
+                return Ok(());
+            }
+            reserve(Usage::default()).await?;
+            if room == Room::TooLittle {
+                break;
+            }
+        }
+        Err(Refusal::QuotaExceeded.into())
+    }
+
+    async fn room(&self, bucket: &str, growth: Usage) -> Result<Room> {
+        let bucket = self.bucket(bucket).await?;
+        let (owner, mut shards) =
+            tokio::try_join!(self.user(&bucket.identity.owner), self.headers(&bucket.identity))?;
+        let in_bucket = room(bucket.quota, &shards, growth);
+        if owner.quota.is_set() {
+            for other in self.buckets(Some(&owner.name)).await? {
+                if other.identity.id != bucket.identity.id {
+                    shards.extend(self.headers(&other.identity).await?);
+                }
+            }
+        }
+        Ok(in_bucket.max(room(owner.quota, &shards, growth)))
+    }
+}

@@ -1,0 +1,44 @@
+//! The S3 gateway, as its real clients see it. The Python programs in this folder start their own gateways.
+
+use std::process::Stdio;
+
+use tokio::process::Command;
+
+use crate::fixture::{Layout, PATIENCE, SPIRULA, TestCluster, own_pool, run_on_shared};
+
+async fn run(cluster: &TestCluster, pool: &str, program: &str) {
+    let mut command = Command::new("/usr/bin/python3");
+    command.arg("-B").arg(format!("{}/tests/cluster/s3/{program}", env!("CARGO_MANIFEST_DIR")));
+    command.env("SPIRULA", SPIRULA).env("SPIRULA_CONF", cluster.conf()).env("POOL", pool);
+    let output = tokio::time::timeout(4 * PATIENCE, command.stdin(Stdio::null()).kill_on_drop(true).output());
+    let output = output.await.expect("the program hangs").unwrap();
+    assert!(output.status.success(), "{program}: {}", String::from_utf8_lossy(&output.stderr));
+}
+
+fn run_in_own_pool(program: &str) {
+    run_on_shared(async {
+        let pool = own_pool(Layout::Erasure(4, 2)).await.info().unwrap();
+        run(TestCluster::shared().await, &pool.name, program).await;
+    });
+}
+
+#[test]
+fn boto3_gets_what_s3_promises() {
+    run_in_own_pool("features.py");
+}
+
+#[test]
+fn bad_requests_are_refused_and_store_nothing() {
+    run_in_own_pool("refusals.py");
+}
+
+#[test]
+fn gateways_that_race_and_die_keep_the_pool_consistent() {
+    run_in_own_pool("races.py");
+}
+
+#[tokio::test]
+async fn the_aws_cli_rclone_and_restic_work_also_with_an_osd_down() {
+    let cluster = TestCluster::start(&[]).await;
+    run(&cluster, "data", "tools.py").await;
+}
