@@ -4,6 +4,7 @@ import argparse
 import sys
 
 import faults
+import files
 import growth
 import speed
 
@@ -14,6 +15,7 @@ PARTS = {
         speed.block,
         speed.rados,
         speed.workers,
+        files.files,
         faults.startup,
         faults.stalls,
         faults.backfill,
@@ -37,6 +39,7 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=10, help="of each measurement")
     parser.add_argument("--long-seconds", type=float, default=300, help="of each sustained run")
     parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--entries", type=int, default=200_000, help="of the large directory")
     parser.add_argument("--alone", action="store_true", help="leave Ceph out, even where it is installed")
     args = parser.parse_args()
     if unknown := [name for name in args.parts if name not in PARTS]:

@@ -8,6 +8,7 @@ mod auth;
 mod cluster;
 mod context;
 mod exit;
+mod fs;
 mod orch;
 mod rados;
 mod rbd;
@@ -51,6 +52,8 @@ enum Command {
     /// Takes hosts away for maintenance
     #[command(subcommand)]
     Node(orch::node::Command),
+    /// Works on shared file systems, and mounts them
+    Fs(fs::Args),
     /// Works on objects
     Rados(Box<rados::Args>),
     /// Works on block images, and serves them over NBD
@@ -74,6 +77,7 @@ async fn run(cli: Cli) -> Result<()> {
         Command::Auth(args) => auth::run(context, args).await,
         Command::Orch(args) => orch::run(context, args).await,
         Command::Node(command) => orch::node::run(context, command).await,
+        Command::Fs(args) => fs::run(context, args).await,
         Command::Rados(args) => rados::run(context, *args).await,
         Command::Rbd(args) => rbd::run(context, *args).await,
         Command::S3(args) => s3::run(context, *args).await,
@@ -89,12 +93,14 @@ pub fn main() -> ExitCode {
         Ok(cli) => cli,
         Err(usage) => return exit::for_usage(&usage),
     };
-    // `rbd` warns when it fences another client, and the servers have no other log.
-    spirula_config::init_logging(if matches!(cli.command, Some(Command::Rbd(_) | Command::S3(_))) {
-        "warn"
-    } else {
-        "error"
-    });
+    // These warn when they fence another client, and their servers have no other log.
+    spirula_config::init_logging(
+        if matches!(cli.command, Some(Command::Rbd(_) | Command::Fs(_) | Command::S3(_))) {
+            "warn"
+        } else {
+            "error"
+        },
+    );
     let outcome = tokio::runtime::Runtime::new().map_err(Into::into).and_then(|runtime| {
         let outcome = runtime.block_on(run(cli));
         // A read of standard input cannot be cancelled, and must not keep a failed command alive.

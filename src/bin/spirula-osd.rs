@@ -7,6 +7,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
     let mut registry = spirula_cls::Registry::builtin();
+    spirula_fs_class::register(&mut registry);
     spirula_rbd_class::register(&mut registry);
     spirula_s3_class::register(&mut registry);
     spirula_osd::main(registry)

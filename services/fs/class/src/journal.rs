@@ -1,0 +1,126 @@
+//! The journal: one object whose omap has a file system's head, mounts, intents and orphans.
+
+use std::time::Duration;
+
+use spirula_ops::wire::Signature;
+use spirula_ops::{wire_enum, wire_struct};
+use spirula_osdmap::Timestamp;
+
+use crate::directory::EntryChange;
+use crate::inode::InodeChange;
+use crate::{Ino, MountId, Time, method};
+
+pub const OBJECT: &str = "journal";
+pub const INTENT_PREFIX: &str = "t";
+pub const ORPHAN_PREFIX: &str = "o";
+pub const MAX_MOUNTS: usize = 256;
+
+wire_enum! {
+    pub enum Stage: u8 {
+        Begun = 1,
+        Committed = 2,
+        Aborted = 3,
+    }
+}
+
+wire_struct! {
+    pub struct Head {
+        pub format: u32,
+        pub next_ino: Ino,
+        /// How many mounts there have ever been.
+        pub joins: u64,
+        /// The one intent that may give directories new parents.
+        pub mover: Option<IntentId>,
+        /// The file system is being removed.
+        pub condemned: bool,
+    }
+
+    pub struct Mount {
+        pub id: MountId,
+        /// Its host and mount point, for people.
+        pub place: String,
+        /// How long it may go without renewing.
+        pub timeout: Duration,
+        /// By the OSD's clock.
+        pub renewed: Timestamp,
+    }
+
+    pub struct Survey {
+        pub head: Head,
+        pub mounts: Vec<Mount>,
+        pub now: Timestamp,
+    }
+
+    #[derive(Copy, Hash)]
+    pub struct IntentId {
+        pub author: MountId,
+        pub serial: u64,
+    }
+
+    /// An operation on several objects.
+    pub struct Intent {
+        pub id: IntentId,
+        /// The only mount that acts on it: its author, or the one that fenced the last owner.
+        pub owner: MountId,
+        pub stage: Stage,
+        pub time: Time,
+        pub entries: Vec<EntryChange>,
+        pub inodes: Vec<InodeChange>,
+    }
+
+    #[derive(Copy)]
+    pub struct Verdict {
+        pub intent: IntentId,
+        /// `None` ends a hold with no change.
+        pub committed: Option<Time>,
+    }
+
+    /// An inode with no links, as one mount sees it.
+    pub struct Orphan {
+        pub ino: Ino,
+        /// This mount has not yet said that it has the inode closed.
+        pub awaits_caller: bool,
+        pub awaits_others: bool,
+    }
+}
+
+impl Survey {
+    pub fn is_overdue(&self, mount: &Mount) -> bool {
+        self.now > mount.renewed.plus(mount.timeout)
+    }
+}
+
+impl Intent {
+    pub fn moves_directory(&self) -> bool {
+        self.inodes.iter().any(|change| change.parent.is_some())
+    }
+}
+
+/// `EEXIST` if there is a journal.
+pub const CREATE: Signature<(), ()> = method("create");
+/// Refuses mounts from now on, and returns the overdue ones. `EBUSY` if there are others.
+pub const CONDEMN: Signature<(), Vec<MountId>> = method("condemn");
+pub const SURVEY: Signature<(), Survey> = method("survey");
+
+/// Takes the caller's format, place and timeout. Returns the head, and whether there are other mounts.
+pub const JOIN: Signature<(u32, String, Duration), (Head, bool)> = method("join");
+/// This and the methods below fail with `EBLOCKLISTED` unless the caller is a mount.
+pub const RENEW: Signature<(), ()> = method("renew");
+/// `EBUSY` while the caller owns an intent.
+pub const LEAVE: Signature<(), ()> = method("leave");
+/// Removes a mount that has been fenced, and makes the caller the owner of its intents.
+pub const ADOPT: Signature<MountId, ()> = method("adopt");
+/// Reserves so many inode numbers, and returns the first.
+pub const ALLOCATE: Signature<u32, Ino> = method("allocate");
+
+/// `EBUSY` if it moves a directory while another intent does.
+pub const BEGIN: Signature<Intent, ()> = method("begin");
+/// Commits or aborts an intent that is neither yet. Returns its stage, or `None` if it is not there.
+pub const DECIDE: Signature<(IntentId, Stage), Option<Stage>> = method("decide");
+/// Removes an intent, and records the orphans that it left, each awaiting every mount.
+pub const FINISH: Signature<(IntentId, Vec<Ino>), ()> = method("finish");
+
+/// A page of the orphans after an inode.
+pub const ORPHANS: Signature<Ino, Vec<Orphan>> = method("orphans");
+/// Says that the caller has the first orphans closed, and has purged the second.
+pub const LET_GO: Signature<(Vec<Ino>, Vec<Ino>), ()> = method("let_go");

@@ -1,0 +1,82 @@
+//! What a file system needs of its pool. Tests put a pool in memory, or one that dies, behind this.
+
+use std::time::Duration;
+
+use futures::future::BoxFuture;
+use futures::stream::BoxStream;
+use futures::{FutureExt, StreamExt, TryStreamExt};
+use serde_json::json;
+use spirula_client::{ClientId, Namespaces, Op, Output, Pool};
+
+use crate::{Errno, Error, MountId, Result};
+
+/// A fenced mount may only be frozen, and must still be fenced when it wakes.
+const FENCED_FOR: Duration = Duration::from_secs(365 * 86_400);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Room {
+    /// A full pool refuses the request.
+    Needed,
+    /// It must work in a full pool too, or nothing could be removed from one.
+    Waived,
+}
+
+/// Of the whole pool.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Space {
+    pub used: u64,
+    pub available: u64,
+    pub objects: u64,
+}
+
+/// The objects of one file system, through one connection.
+pub trait Backend: Send + Sync + 'static {
+    fn id(&self) -> MountId;
+    /// The request is on its way when this returns, and takes effect after earlier ones on its object.
+    fn submit(&self, object: &str, ops: Vec<Op>, room: Room) -> BoxFuture<'static, Result<Vec<Output>>>;
+    /// Once this is done, no request of that mount takes effect.
+    fn fence(&self, mount: MountId) -> BoxFuture<'_, Result<()>>;
+    fn names(&self) -> BoxStream<'_, Result<String>>;
+    fn space(&self) -> BoxFuture<'_, Result<Space>>;
+}
+
+/// The handle's namespace is the file system's.
+impl Backend for Pool {
+    fn id(&self) -> MountId {
+        MountId(self.cluster().id().0)
+    }
+
+    fn submit(&self, object: &str, ops: Vec<Op>, _room: Room) -> BoxFuture<'static, Result<Vec<Output>>> {
+        let pool = self.clone();
+        let reply = pool.operate(object, ops);
+        Box::pin(reply.map(move |reply| match reply {
+            // An absent object is a hole in a file, which a deleted pool must not pass for.
+            Err(error) if error.errno == Errno::ENOENT && pool.info().is_err() => {
+                Err(Error::new(Errno::EIO, "the file system's pool has been deleted"))
+            }
+            reply => Ok(reply?.outputs),
+        }))
+    }
+
+    fn fence(&self, mount: MountId) -> BoxFuture<'_, Result<()>> {
+        self.cluster().blocklist_add(ClientId(mount.0), Some(FENCED_FOR)).boxed()
+    }
+
+    fn names(&self) -> BoxStream<'_, Result<String>> {
+        self.list(Namespaces::Own)
+            .map_ok(|object| String::from_utf8_lossy(object.name()).into_owned())
+            .boxed()
+    }
+
+    fn space(&self) -> BoxFuture<'_, Result<Space>> {
+        Box::pin(async {
+            let answer = self.cluster().command(&json!({"prefix": "df"})).await?.data;
+            let mut pools = answer["pools"].as_array().into_iter().flatten();
+            let pool = pools.find(|pool| pool["id"] == Pool::id(self).0);
+            let pool =
+                pool.ok_or_else(|| Error::new(Errno::EIO, "the manager does not know the pool yet"))?;
+            let figure = |name: &str| pool["stats"][name].as_u64().unwrap_or(0);
+            Ok(Space { used: figure("stored"), available: figure("max_avail"), objects: figure("objects") })
+        })
+    }
+}

@@ -1,0 +1,79 @@
+//! What a mount may remember, which is nothing unless it is the only one.
+//!
+//! A survey that shows no other mount holds for [`SOLITUDE`] from when it was asked for. A mount that joins
+//! others waits that long before it changes anything.
+
+use std::collections::HashMap;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use crate::{Ino, Inode};
+
+pub(crate) const SOLITUDE: Duration = Duration::from_secs(2);
+const MAX_INODES: usize = 4096;
+
+#[derive(Default)]
+pub(crate) struct Cache(Mutex<State>);
+
+#[derive(Default)]
+struct State {
+    alone_until: Option<Instant>,
+    /// Data may have changed other than by this mount's successful writes.
+    disturbed: bool,
+    /// What making a file taught us, since the kernel asks for just that next.
+    inodes: HashMap<Ino, (Ticket, Option<Inode>)>,
+    tickets: u64,
+}
+
+/// Entitles an answer to be remembered, unless its inode has been changed again since.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Ticket {
+    number: u64,
+    until: Option<Instant>,
+}
+
+impl Cache {
+    pub fn found_alone(&self, asked: Instant) {
+        self.0.lock().alone_until = Some(asked + SOLITUDE);
+    }
+
+    pub fn disturb(&self) {
+        self.0.lock().disturbed = true;
+    }
+
+    pub fn time_alone(&self) -> Duration {
+        left(self.0.lock().alone_until)
+    }
+
+    pub fn is_undisturbed(&self) -> bool {
+        let state = self.0.lock();
+        !state.disturbed && !left(state.alone_until).is_zero()
+    }
+
+    /// Every change to an inode is submitted through this, so tickets are in the order of the changes.
+    pub fn changing<T>(&self, ino: Ino, submit: impl FnOnce() -> T) -> (Ticket, T) {
+        let mut state = self.0.lock();
+        if state.inodes.len() >= MAX_INODES {
+            state.inodes.clear();
+        }
+        state.tickets += 1;
+        let ticket = Ticket { number: state.tickets, until: state.alone_until };
+        state.inodes.insert(ino, (ticket, None));
+        (ticket, submit())
+    }
+
+    pub fn remember(&self, ino: Ino, ticket: Ticket, inode: Inode) {
+        if let Some((_, known)) = self.0.lock().inodes.get_mut(&ino).filter(|(last, _)| *last == ticket) {
+            *known = Some(inode);
+        }
+    }
+
+    pub fn inode(&self, ino: Ino) -> Option<Inode> {
+        self.0.lock().inodes.get(&ino).filter(|(ticket, _)| !left(ticket.until).is_zero())?.1.clone()
+    }
+}
+
+fn left(until: Option<Instant>) -> Duration {
+    until.map_or(Duration::ZERO, |until| until.saturating_duration_since(Instant::now()))
+}

@@ -1,0 +1,80 @@
+//! An open file.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::InUse;
+use crate::errno::EISDIR;
+use crate::objects::still_there;
+use crate::{Errno, Error, FileSystem, Ino, Inode, Kind, OBJECT_SIZE, Result};
+
+/// It stays usable when its last name is removed, by any mount. Call [`Self::sync`] before dropping it.
+pub struct File {
+    pub(crate) fs: FileSystem,
+    ino: Ino,
+    pub(crate) in_use: Arc<InUse>,
+    /// Writes that had failed before it was opened are not its to report.
+    earlier_failures: u64,
+}
+
+impl FileSystem {
+    /// The file shows all that any mount had synced before this call.
+    pub async fn open(&self, ino: Ino) -> Result<File> {
+        let in_use = self.0.in_use.pin(ino);
+        match still_there(in_use.revalidate(self, ino).await)?.kind {
+            Kind::File => Ok(File::new(self, ino, in_use)),
+            Kind::Directory => Err(Error::new(EISDIR, "it is a directory")),
+            _ => Err(Error::new(Errno::EINVAL, "only a regular file can be opened")),
+        }
+    }
+}
+
+impl File {
+    pub(crate) fn new(fs: &FileSystem, ino: Ino, in_use: Arc<InUse>) -> Self {
+        Self { fs: fs.clone(), ino, earlier_failures: in_use.failures(), in_use }
+    }
+
+    pub fn ino(&self) -> Ino {
+        self.ino
+    }
+
+    /// As this mount last saw it.
+    pub fn inode(&self) -> Inode {
+        self.in_use.known()
+    }
+
+    /// A piece for each object that the range touches. They fall short only at the end of the file.
+    pub async fn read(&self, offset: u64, length: u32) -> Result<Vec<Bytes>> {
+        if offset >= self.inode().size && self.fs.time_alone().is_zero() {
+            self.fs.attributes(self.ino).await?;
+        }
+        self.in_use.read(&self.fs, self.ino, offset, length.into()).await
+    }
+
+    /// Returns before the bytes are stored. Once that has failed for any write, this and [`Self::sync`] fail.
+    pub async fn write(&self, offset: u64, data: &[u8]) -> Result<()> {
+        self.in_use.failure_since(self.earlier_failures)?;
+        self.in_use.write(&self.fs, self.ino, offset, data).await
+    }
+
+    /// Returns once the bytes are stored. Each 4 MiB of them stay together, whoever else appends.
+    pub async fn append(&self, data: &[u8]) -> Result<()> {
+        for part in data.chunks(OBJECT_SIZE as usize) {
+            self.in_use.append(&self.fs, self.ino, Bytes::copy_from_slice(part)).await?;
+        }
+        Ok(())
+    }
+
+    /// Returns once every write so far is durable.
+    pub async fn sync(&self) -> Result<()> {
+        let drained = self.in_use.drain(&self.fs, self.ino).await;
+        self.in_use.failure_since(self.earlier_failures).and(drained)
+    }
+}
+
+impl Drop for File {
+    fn drop(&mut self) {
+        self.in_use.send(&self.fs, self.ino);
+    }
+}

@@ -1,0 +1,241 @@
+//! One inode that a mount is using, however many times it is open: its attributes as this mount sees them,
+//! and the order of its reads and writes.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::future::{join_all, try_join_all};
+use parking_lot::Mutex;
+use spirula_fs_class::inode::{self, checked_end};
+
+use super::read_ahead::ReadAhead;
+use super::write_behind::{self, Landing, Run, WriteBehind};
+use super::{MAX_FLYING, MAX_GATHERED, pieces};
+use crate::objects::removed;
+use crate::{Errno, Error, FileSystem, Ino, Inode, Result, Room, Time, now};
+
+const WHOLE: Range<u64> = 0..u64::MAX;
+
+#[derive(Default)]
+pub(crate) struct InUse(pub(super) Mutex<State>);
+
+#[derive(Default)]
+pub(super) struct State {
+    pub inode: Inode,
+    /// Set while the inode that this mount made may have no object.
+    pub birth: Option<Birth>,
+    /// It has had a link while in use, and so cannot have been purged.
+    protected: bool,
+    /// Counts writes, and requests for the attributes.
+    clock: u64,
+    written_at: u64,
+    observed_at: u64,
+    pub behind: WriteBehind,
+    ahead: ReadAhead,
+}
+
+pub(super) struct Birth {
+    pub directory: Ino,
+    pub name: Bytes,
+    pub inode: Inode,
+}
+
+impl State {
+    fn tick(&mut self) -> u64 {
+        self.clock += 1;
+        self.clock
+    }
+
+    pub fn wrote(&mut self, end: u64, length: u64, time: Time) {
+        let inode = &mut self.inode;
+        inode.size = inode.size.max(end);
+        inode.stored = inode.size.min(inode.stored.saturating_add(length));
+        (inode.mtime, inode.ctime) = (time, time);
+        self.written_at = self.tick();
+        self.ahead.clear();
+    }
+}
+
+impl InUse {
+    pub fn conceive(&self, directory: Ino, name: Bytes, inode: Inode) {
+        let mut state = self.0.lock();
+        (state.inode, state.protected) = (inode.clone(), true);
+        state.birth = Some(Birth { directory, name, inode });
+    }
+
+    /// Makes sure that the inode has its object.
+    pub async fn bear(&self, fs: &FileSystem, ino: Ino) -> Result<()> {
+        let birth = self.0.lock().birth.as_ref().map(|birth| birth.inode.clone());
+        if let Some(birth) = birth {
+            fs.change(ino, inode::BEAR, &birth, Room::Waived).await?;
+            self.born(fs, ino);
+        }
+        Ok(())
+    }
+
+    pub(super) fn born(&self, fs: &FileSystem, ino: Ino) {
+        let birth = self.0.lock().birth.take();
+        if let Some(Birth { directory, name, .. }) = birth {
+            fs.note_birth(directory, name, ino);
+        }
+    }
+
+    pub async fn refresh(&self, fs: &FileSystem, ino: Ino) -> Result<Inode> {
+        self.observe(async {
+            if let Some(inode) = fs.0.cache.inode(ino) {
+                return Ok(inode);
+            }
+            self.bear(fs, ino).await?;
+            fs.0.objects.inode(ino).await
+        })
+        .await
+    }
+
+    /// Takes in a stored record, and adds what writes that it may not show have done.
+    pub async fn observe(&self, fetch: impl Future<Output = Result<Inode>>) -> Result<Inode> {
+        let (asked, was_clean) = {
+            let mut state = self.0.lock();
+            (state.tick(), state.behind.is_empty())
+        };
+        let mut inode = fetch.await?;
+        let mut state = self.0.lock();
+        state.protected |= inode.links > 0;
+        if asked > state.observed_at {
+            let known = &state.inode;
+            if !was_clean || state.written_at > asked {
+                (inode.size, inode.stored) = (inode.size.max(known.size), inode.stored.max(known.stored));
+                (inode.mtime, inode.ctime) = (known.mtime, inode.ctime.max(known.ctime));
+            }
+            if (inode.size, inode.ctime) != (known.size, known.ctime) {
+                state.ahead.clear();
+            }
+            (state.inode, state.observed_at) = (inode, asked);
+        }
+        Ok(state.inode.clone())
+    }
+
+    /// Takes in the record that a change of size gave, which outdates every one that has been asked for.
+    pub async fn resize(&self, change: impl Future<Output = Result<Inode>>) -> Result<Inode> {
+        let inode = change.await?;
+        let mut state = self.0.lock();
+        state.observed_at = state.tick();
+        state.inode = inode.clone();
+        state.ahead.clear();
+        Ok(inode)
+    }
+
+    /// Forgets what has been read, so that what other mounts have stored shows.
+    pub async fn revalidate(&self, fs: &FileSystem, ino: Ino) -> Result<Inode> {
+        let inode = self.refresh(fs, ino).await?;
+        let mut state = self.0.lock();
+        state.ahead.clear();
+        if state.protected { Ok(inode) } else { Err(removed()) }
+    }
+
+    pub fn known(&self) -> Inode {
+        self.0.lock().inode.clone()
+    }
+
+    pub async fn read(
+        self: &Arc<Self>,
+        fs: &FileSystem,
+        ino: Ino,
+        offset: u64,
+        length: u64,
+    ) -> Result<Vec<Bytes>> {
+        let wanted = offset..offset.saturating_add(length);
+        self.land(fs, ino, wanted.clone()).await;
+        let reads = {
+            let mut state = self.0.lock();
+            let (size, settled) = (state.inode.size, state.behind.is_empty());
+            state.ahead.read(fs, ino, offset..wanted.end.min(size), settled.then_some(size))
+        };
+        try_join_all(reads).await.inspect_err(|_| self.0.lock().ahead.clear())
+    }
+
+    pub async fn write(
+        self: &Arc<Self>,
+        fs: &FileSystem,
+        ino: Ino,
+        offset: u64,
+        mut data: &[u8],
+    ) -> Result<()> {
+        let (end, budgets) = (checked_end(offset, data.len() as u64)?, &fs.0.budgets);
+        for (offset, length) in pieces(offset, end) {
+            budgets.flying.fall_below(MAX_FLYING).await;
+            let mut state = self.0.lock();
+            require_open(fs)?;
+            if let Some(run) = state.behind.run.take_if(|run| run.range().end != offset) {
+                write_behind::launch(self, &mut state, fs, ino, run);
+            }
+            state.behind.run.get_or_insert_with(|| Run::new(offset, budgets)).extend(&data[..length]);
+            data = &data[length..];
+            state.wrote(offset + length as u64, length as u64, now());
+            let crowded = budgets.gathered.exceeds(MAX_GATHERED);
+            if let Some(run) = state.behind.run.take_if(|run| crowded || run.ends_its_object()) {
+                write_behind::launch(self, &mut state, fs, ino, run);
+            }
+        }
+        Ok(())
+    }
+
+    /// Stores bytes at the end that the file has in the pool, and returns their offset.
+    pub async fn append(self: &Arc<Self>, fs: &FileSystem, ino: Ino, data: Bytes) -> Result<u64> {
+        self.drain(fs, ino).await?;
+        let appended = {
+            let mut state = self.0.lock();
+            require_open(fs)?;
+            write_behind::append(self, &mut state, fs, ino, data)
+        };
+        appended.await
+    }
+
+    /// Waits until every write so far that touches the range is stored or has failed.
+    async fn land(self: &Arc<Self>, fs: &FileSystem, ino: Ino, range: Range<u64>) {
+        let landings: Vec<Landing> = {
+            let mut state = self.0.lock();
+            if let Some(run) = state.behind.run.take_if(|run| write_behind::overlap(&run.range(), &range)) {
+                write_behind::launch(self, &mut state, fs, ino, run);
+            }
+            state.behind.landings(&range)
+        };
+        join_all(landings).await;
+    }
+
+    /// Lands every write. Those that failed are left for [`Self::failure_since`] to report.
+    pub async fn drain(self: &Arc<Self>, fs: &FileSystem, ino: Ino) -> Result<()> {
+        self.land(fs, ino, WHOLE).await;
+        self.bear(fs, ino).await
+    }
+
+    /// Sends bytes that have waited long, and drops what is read ahead for nobody.
+    pub fn expire(self: &Arc<Self>, fs: &FileSystem, ino: Ino) {
+        let mut state = self.0.lock();
+        state.ahead.expire();
+        if let Some(run) = state.behind.run.take_if(|run| run.is_old()) {
+            write_behind::launch(self, &mut state, fs, ino, run);
+        }
+    }
+
+    /// Sends the bytes that are gathered, without waiting.
+    pub fn send(self: &Arc<Self>, fs: &FileSystem, ino: Ino) {
+        let mut state = self.0.lock();
+        if let Some(run) = state.behind.run.take() {
+            write_behind::launch(self, &mut state, fs, ino, run);
+        }
+    }
+
+    pub fn failures(&self) -> u64 {
+        self.0.lock().behind.failures
+    }
+
+    pub fn failure_since(&self, failures: u64) -> Result<()> {
+        let behind = &self.0.lock().behind;
+        behind.failure.clone().filter(|_| behind.failures > failures).map_or(Ok(()), Err)
+    }
+}
+
+fn require_open(fs: &FileSystem) -> Result<()> {
+    if fs.0.closing.is_cancelled() { Err(Error::new(Errno::ENOTCONN, "the mount is ending")) } else { Ok(()) }
+}

@@ -1,0 +1,95 @@
+//! Fetches whole objects ahead of a reader that goes through a file in order.
+
+use std::collections::btree_map::{BTreeMap, Entry};
+use std::ops::Range;
+
+use bytes::Bytes;
+use futures::FutureExt;
+use futures::future::Shared;
+use tokio::sync::OwnedSemaphorePermit;
+
+use super::pieces;
+use crate::objects::Answer;
+use crate::{FileSystem, Ino, OBJECT_SIZE};
+
+/// The kernel sends a reader's requests on several threads, so they come only roughly in order.
+const DISORDER: u64 = 1 << 20;
+/// Each such stretch of reading in order earns one more object, up to [`MAX_WINDOW`].
+const STRETCH: u64 = 512 << 10;
+const MAX_WINDOW: u64 = 8;
+
+#[derive(Default)]
+pub(super) struct ReadAhead {
+    objects: BTreeMap<u64, (Shared<Answer<Bytes>>, OwnedSemaphorePermit)>,
+    reached: u64,
+    /// The bytes that have been read in order.
+    streak: u64,
+    used: bool,
+}
+
+impl ReadAhead {
+    pub fn clear(&mut self) {
+        self.objects.clear();
+        self.streak = 0;
+    }
+
+    /// Clears it unless it was used since the last call.
+    pub fn expire(&mut self) {
+        let waiting = self.objects.values().next().is_some_and(|(object, _)| object.strong_count() > Some(1));
+        if !std::mem::take(&mut self.used) && !waiting {
+            self.clear();
+        }
+    }
+
+    /// Gives the bytes of a range, in pieces. `size` is the file's, unless it has writes on their way.
+    pub fn read(
+        &mut self,
+        fs: &FileSystem,
+        ino: Ino,
+        range: Range<u64>,
+        size: Option<u64>,
+    ) -> Vec<Answer<Bytes>> {
+        if let Some(size) = size.filter(|_| !range.is_empty()) {
+            self.follow(fs, ino, &range, size);
+        }
+        let piece = |(offset, length): (u64, usize)| {
+            let (index, start) = (offset / OBJECT_SIZE, offset % OBJECT_SIZE);
+            let (bytes, skip) = match self.objects.get(&index) {
+                Some((object, _)) => (object.clone().boxed(), start as usize),
+                None => (fs.0.objects.read(ino, index, start, length as u64), 0),
+            };
+            bytes.map(move |bytes| Ok(padded(&bytes?, skip, length))).boxed()
+        };
+        pieces(range.start, range.end).map(piece).collect()
+    }
+
+    fn follow(&mut self, fs: &FileSystem, ino: Ino, range: &Range<u64>, size: u64) {
+        self.used = true;
+        if range.start.abs_diff(self.reached) > DISORDER {
+            self.clear();
+            self.reached = range.start;
+        }
+        // Only ground that is gained counts, so reading one stretch again and again earns nothing.
+        self.streak += range.end.saturating_sub(self.reached).min(range.end - range.start);
+        let earned = self.streak.saturating_sub(range.end - range.start) / STRETCH;
+        self.reached = self.reached.max(range.end);
+        self.objects.retain(|index, _| (index + 1) * OBJECT_SIZE + DISORDER > range.start);
+        let first = range.start / OBJECT_SIZE;
+        for index in first..size.div_ceil(OBJECT_SIZE).min(first + earned.min(MAX_WINDOW)) {
+            if let Entry::Vacant(slot) = self.objects.entry(index) {
+                let Ok(permit) = fs.0.budgets.ahead.clone().try_acquire_owned() else { return };
+                slot.insert((fs.0.objects.read(ino, index, 0, OBJECT_SIZE).shared(), permit));
+            }
+        }
+    }
+}
+
+/// What an object lacks is a hole.
+fn padded(bytes: &Bytes, skip: usize, length: usize) -> Bytes {
+    if skip + length <= bytes.len() {
+        return bytes.slice(skip..skip + length);
+    }
+    let mut padded = bytes.get(skip..).unwrap_or_default().to_vec();
+    padded.resize(length, 0);
+    padded.into()
+}

@@ -1,0 +1,222 @@
+//! One mount's hold on a file system: what it owns, how it starts and how it ends.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use spirula_client::wire::{Signature, Wire};
+use spirula_fs_class::inode::object_name;
+use tokio::runtime::Handle;
+use tokio_util::sync::CancellationToken;
+use tracing::warn;
+
+use crate::cache::{Cache, SOLITUDE};
+use crate::data::{Budgets, InUse};
+use crate::intents::Intents;
+use crate::objects::{Answer, Objects};
+use crate::patience::persist;
+use crate::pins::Pins;
+use crate::session::{BEAT, Session};
+use crate::{Backend, Errno, Error, Ino, MountId, Result, Room, Space, Time, orphans};
+
+const TEND_EVERY: Duration = Duration::from_secs(1);
+const LEAVING_PATIENCE: Duration = Duration::from_secs(5);
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    /// Where this mount is, for messages.
+    pub place: String,
+    /// How long it may be silent before others evict it.
+    pub timeout: Duration,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self { place: String::new(), timeout: Duration::from_secs(20) }
+    }
+}
+
+/// Cheap to clone. End it with [`Self::close`], or other mounts will have to evict it.
+#[derive(Clone)]
+pub struct FileSystem(pub(crate) Arc<Parts>);
+
+pub(crate) struct Parts {
+    pub objects: Objects,
+    pub session: Session,
+    pub cache: Cache,
+    pub intents: Intents,
+    /// No mount purges these.
+    pub in_use: Pins<Ino, InUse>,
+    pub budgets: Budgets,
+    /// By directory, the entries whose birth records have served.
+    pub born: Mutex<BTreeMap<Ino, BTreeMap<Ino, Bytes>>>,
+    pub runtime: Handle,
+    pub closing: CancellationToken,
+    closed: CancellationToken,
+}
+
+pub fn now() -> Time {
+    let since = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    Time { seconds: since.as_secs() as i64, nanos: since.subsec_nanos() }
+}
+
+/// The uid and the gid that this process acts with.
+pub fn process_owner() -> (u32, u32) {
+    (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw())
+}
+
+impl FileSystem {
+    /// Becomes a mount, with tasks on the current runtime that [`Self::beat`] and [`Self::tend`].
+    pub async fn start(backend: Arc<dyn Backend>, settings: Settings) -> Result<Self> {
+        let fs = Self::join(backend, settings).await?;
+        if fs.0.session.joined_others() {
+            fs.repeat(BEAT, Self::beat_and_cache);
+            // With a margin for the kernel's coarse clock.
+            tokio::time::sleep(SOLITUDE + SOLITUDE / 10).await;
+        } else {
+            fs.clone().beat_and_cache().await?;
+            fs.repeat(BEAT, Self::beat_and_cache);
+        }
+        fs.repeat(TEND_EVERY, |fs| async move { fs.tend().await });
+        // Apart, so that a long purge holds up neither.
+        fs.repeat(TEND_EVERY, |fs| async move { fs.purge().await });
+        Ok(fs)
+    }
+
+    /// Becomes a mount that does nothing unasked. It must change no file while one that was started is live.
+    pub async fn join(backend: Arc<dyn Backend>, settings: Settings) -> Result<Self> {
+        let objects = Objects(backend);
+        Ok(Self(Arc::new(Parts {
+            session: Session::join(objects.clone(), settings).await?,
+            objects,
+            cache: Cache::default(),
+            intents: Intents::default(),
+            in_use: Pins::default(),
+            budgets: Budgets::default(),
+            born: Mutex::default(),
+            runtime: Handle::current(),
+            closing: CancellationToken::new(),
+            closed: CancellationToken::new(),
+        })))
+    }
+
+    fn repeat<F: Future<Output = Result<()>> + Send + 'static>(&self, pause: Duration, chore: fn(Self) -> F) {
+        let (parts, closed) = (Arc::downgrade(&self.0), self.0.closed.clone());
+        tokio::spawn(closed.run_until_cancelled_owned(async move {
+            let mut last = None;
+            while let Some(parts) = parts.upgrade() {
+                let error = chore(Self(parts)).await.err();
+                match &error {
+                    Some(error) if error.errno == Errno::EBLOCKLISTED => return,
+                    Some(error) if last.as_ref() != Some(error) => {
+                        warn!("upkeep failed, and goes on: {error}")
+                    }
+                    _ => {}
+                }
+                last = error;
+                tokio::time::sleep(pause).await;
+            }
+        }));
+    }
+
+    async fn beat_and_cache(self) -> Result<()> {
+        let company = self.0.session.beat().await.inspect_err(|error| {
+            if error.errno == Errno::EBLOCKLISTED {
+                tracing::error!(
+                    "this mount has been fenced, and can do nothing more; unmount and mount again"
+                );
+            }
+        })?;
+        if company.ever_shared {
+            self.0.cache.disturb();
+        }
+        if company.alone {
+            self.0.cache.found_alone(company.asked);
+        }
+        Ok(())
+    }
+
+    /// Shows that this mount lives, and notes which others do not.
+    pub async fn beat(&self) -> Result<()> {
+        self.0.session.beat().await.map(drop)
+    }
+
+    /// Evicts mounts that have stayed overdue, ends the intents that nobody is working on, and lets go of
+    /// what has lain idle.
+    pub async fn tend(&self) -> Result<()> {
+        for (ino, file) in self.0.in_use.all() {
+            file.expire(self, ino);
+        }
+        for mount in self.0.session.take_silent() {
+            warn!(
+                "evicting {}, at {:?}, which has been silent for {:?}",
+                mount.id, mount.place, mount.timeout
+            );
+            self.0.session.evict(mount.id).await?;
+        }
+        self.0.intents.resolve_leftovers(self).await?;
+        self.forget_births().await
+    }
+
+    /// Frees the orphans that no mount has open.
+    pub async fn purge(&self) -> Result<()> {
+        orphans::purge(&self.0.objects, |ino| self.0.in_use.get(&ino).is_some()).await
+    }
+
+    /// Fences another mount, and finishes or undoes what it had begun.
+    pub async fn evict(&self, mount: MountId) -> Result<()> {
+        self.0.session.evict(mount).await?;
+        self.0.intents.resolve_leftovers(self).await
+    }
+
+    /// Stores what open files have not yet, and stops being a mount. Reports a write that failed meanwhile.
+    pub async fn close(&self) -> Result<()> {
+        self.0.closing.cancel();
+        let mut stored = Ok(());
+        for (ino, file) in self.0.in_use.all() {
+            let failures = file.failures();
+            stored = stored.and(file.drain(self, ino).await).and(file.failure_since(failures));
+        }
+        let leave = persist(|| async {
+            self.0.intents.resolve_leftovers(self).await?;
+            self.0.session.leave().await
+        });
+        self.forget_births().await?;
+        self.purge().await?;
+        self.0.closed.cancel();
+        let unfinished =
+            |_| Error::new(Errno::EBUSY, "an operation is unfinished; the next mount will end it");
+        stored.and(tokio::time::timeout(LEAVING_PATIENCE, leave).await.map_err(unfinished)?)
+    }
+
+    pub fn id(&self) -> MountId {
+        self.0.objects.0.id()
+    }
+
+    pub async fn space(&self) -> Result<Space> {
+        self.0.objects.0.space().await
+    }
+
+    /// For how long no other mount can change anything.
+    pub fn time_alone(&self) -> Duration {
+        self.0.cache.time_alone()
+    }
+
+    /// Whether every file still holds what this mount last read from it or wrote to it.
+    pub fn is_undisturbed(&self) -> bool {
+        self.0.cache.is_undisturbed()
+    }
+
+    /// Calls a method that may change an inode's record.
+    pub(crate) fn change<In: Wire, Out: Wire + 'static>(
+        &self,
+        ino: Ino,
+        method: Signature<In, Out>,
+        input: &In,
+        room: Room,
+    ) -> Answer<Out> {
+        self.0.cache.changing(ino, || self.0.objects.call(&object_name(ino, 0), method, input, room)).1
+    }
+}

@@ -1,0 +1,267 @@
+//! Operations on names: looking up, making, linking, removing and renaming.
+
+use bytes::Bytes;
+use futures::future::try_join;
+use spirula_fs_class::directory::{self, EntryChange, Slot, entry_key};
+use spirula_fs_class::inode::{self, InodeChange, object_name};
+
+use crate::errno::{EISDIR, ENOTDIR};
+use crate::objects::{decode, present, removed};
+use crate::patience::{Patience, persist};
+use crate::{Entry, Errno, Error, File, FileSystem, Ino, Inode, Kind, Result, Room, now};
+
+/// Linux's `PATH_MAX`, less its NUL.
+const MAX_TARGET: usize = 4095;
+/// The names in one call of a method, which may do 16,384 ops.
+const BATCH: usize = 1000;
+
+/// What a rename does with a file that has the new name.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Replace {
+    Allowed,
+    Refused,
+    /// It must exist, and gets the old name.
+    Exchange,
+}
+
+fn absent(name: &[u8]) -> Error {
+    Error::new(Errno::ENOENT, format!("there is no \"{}\"", name.escape_ascii()))
+}
+
+fn taken(name: &[u8]) -> Error {
+    Error::new(Errno::EEXIST, format!("\"{}\" exists", name.escape_ascii()))
+}
+
+fn require_kind(entry: Entry, directory: bool) -> Result<()> {
+    match (entry.kind == Kind::Directory, directory) {
+        (true, false) => Err(Error::new(EISDIR, "it is a directory")),
+        (false, true) => Err(Error::new(ENOTDIR, "it is not a directory")),
+        _ => Ok(()),
+    }
+}
+
+fn entry_change(directory: Ino, name: &[u8], from: Option<Entry>, to: Option<Entry>) -> EntryChange {
+    EntryChange { directory, name: Bytes::copy_from_slice(name), from, to }
+}
+
+fn link_change(entry: Entry, links: i32) -> InodeChange {
+    InodeChange { ino: entry.ino, links, ..InodeChange::default() }
+}
+
+impl FileSystem {
+    pub async fn lookup(&self, directory: Ino, name: &[u8]) -> Result<(Ino, Inode)> {
+        let found = self.find(directory, name).await?;
+        found.map(|(entry, inode)| (entry.ino, inode)).ok_or_else(|| absent(name))
+    }
+
+    /// Waits while an intent holds the name.
+    pub(crate) async fn slot(&self, directory: Ino, name: &[u8]) -> Result<Slot> {
+        let (key, mut patience) = (entry_key(name)?, Patience::new());
+        loop {
+            let stored = self.0.objects.value(directory, key.clone()).await?;
+            let slot: Slot = stored.map(decode).transpose()?.unwrap_or_default();
+            if slot.hold.is_none() {
+                return Ok(slot);
+            }
+            patience.pause().await;
+        }
+    }
+
+    /// The inode that it returns has an object.
+    async fn find(&self, directory: Ino, name: &[u8]) -> Result<Option<(Entry, Inode)>> {
+        let mut slot = self.slot(directory, name).await?;
+        while let Some(entry) = slot.entry {
+            // From here on the inode is not purged, unless it has lost its names already.
+            let file = self.0.in_use.pin(entry.ino);
+            if let Some(inode) = present(file.refresh(self, entry.ino).await)?.filter(|inode| inode.links > 0)
+            {
+                if slot.birth.is_some() {
+                    self.note_birth(directory, Bytes::copy_from_slice(name), entry.ino);
+                }
+                return Ok(Some((entry, inode)));
+            }
+            let earlier = std::mem::replace(&mut slot, self.slot(directory, name).await?);
+            match &slot.birth {
+                _ if slot != earlier => {}
+                Some(birth)
+                    if present(self.0.objects.inode(entry.ino).await)?.is_none_or(|it| it.links > 0) =>
+                {
+                    self.change(entry.ino, inode::BEAR, birth, Room::Waived).await?;
+                }
+                _ => {
+                    let message = format!("{} has a name but is lost; run `spirula fs check`", entry.ino);
+                    return Err(Error::new(Errno::EIO, message));
+                }
+            }
+        }
+        Ok(None)
+    }
+
+    async fn entry(&self, directory: Ino, name: &[u8]) -> Result<Option<Entry>> {
+        Ok(self.find(directory, name).await?.map(|(entry, _)| entry))
+    }
+
+    /// Makes a file of any kind, with the kind, mode, owner, device and target of `like`.
+    pub async fn make(&self, directory: Ino, name: &[u8], like: Inode) -> Result<(Ino, Inode)> {
+        let (file, inode) = self.create(directory, name, like).await?;
+        file.sync().await.map(|()| (file.ino(), inode))
+    }
+
+    /// Makes a file and opens it. Only its entry is written; its own object comes with its first data.
+    pub async fn create(&self, directory: Ino, name: &[u8], like: Inode) -> Result<(File, Inode)> {
+        let (ino, name) = (self.0.session.new_ino().await?, Bytes::copy_from_slice(name));
+        let (file, inode) = (self.0.in_use.pin(ino), newborn(directory, like)?);
+        let (ticket, ()) = self.0.cache.changing(ino, || ());
+        let parent = self.add_entries(directory, vec![(name.clone(), ino, inode.clone())]).await?;
+        let inode = inode.born_in(&parent);
+        self.0.cache.remember(ino, ticket, inode.clone());
+        file.conceive(directory, name, inode.clone());
+        Ok((File::new(self, ino, file), inode))
+    }
+
+    /// Makes many empty files, a thousand in each write. Each gets its object when it is first looked up.
+    pub async fn make_many(&self, directory: Ino, names: &[Bytes], like: Inode) -> Result<()> {
+        let inode = newborn(directory, like)?;
+        for batch in names.chunks(BATCH) {
+            let mut children = Vec::new();
+            for name in batch {
+                children.push((name.clone(), self.0.session.new_ino().await?, inode.clone()));
+            }
+            self.add_entries(directory, children).await?;
+        }
+        Ok(())
+    }
+
+    async fn add_entries(&self, directory: Ino, children: Vec<(Bytes, Ino, Inode)>) -> Result<Inode> {
+        let (object, cache) = (object_name(directory, 0), &self.0.cache);
+        persist(|| async {
+            let submit = || self.0.objects.call(&object, directory::MAKE, &children, Room::Needed);
+            let (ticket, answer) = cache.changing(directory, submit);
+            answer.await.inspect(|parent| cache.remember(directory, ticket, parent.clone()))
+        })
+        .await
+    }
+
+    /// The inode has its object, so a later loss of that must not pass for a file that is new and empty.
+    pub(crate) fn note_birth(&self, directory: Ino, name: Bytes, ino: Ino) {
+        let mut born = self.0.born.lock();
+        // What does not fit is noted again by the next lookup.
+        if born.len() < 4 * BATCH && born.get(&directory).is_none_or(|names| names.len() < 16 * BATCH) {
+            born.entry(directory).or_default().insert(ino, name);
+        }
+    }
+
+    pub(crate) async fn forget_births(&self) -> Result<()> {
+        let born = std::mem::take(&mut *self.0.born.lock());
+        for (ino, names) in born {
+            let (object, names) =
+                (object_name(ino, 0), Vec::from_iter(names.into_iter().map(|(a, b)| (b, a))));
+            for batch in names.chunks(BATCH) {
+                let forgotten =
+                    self.0.objects.call(&object, directory::FORGET_BIRTHS, &batch.to_vec(), Room::Waived);
+                present(forgotten.await)?;
+            }
+        }
+        Ok(())
+    }
+
+    pub async fn link(&self, ino: Ino, directory: Ino, name: &[u8]) -> Result<Inode> {
+        let file = self.0.in_use.pin(ino);
+        file.bear(self, ino).await?;
+        persist(|| async {
+            let (inode, slot) = try_join(self.attributes(ino), self.slot(directory, name)).await?;
+            if slot.entry.is_some() {
+                return Err(taken(name));
+            } else if inode.is_directory() {
+                return Err(Error::new(Errno::EPERM, "a directory cannot have a second name"));
+            } else if inode.links == 0 {
+                return Err(removed());
+            }
+            let entry = Entry { ino, kind: inode.kind };
+            let entries = vec![entry_change(directory, name, None, Some(entry))];
+            self.0.intents.run(self, entries, vec![link_change(entry, 1)]).await
+        })
+        .await?;
+        self.attributes(ino).await
+    }
+
+    pub async fn unlink(&self, directory: Ino, name: &[u8]) -> Result<()> {
+        persist(|| self.try_remove(directory, name, false)).await
+    }
+
+    pub async fn remove_directory(&self, directory: Ino, name: &[u8]) -> Result<()> {
+        persist(|| self.try_remove(directory, name, true)).await
+    }
+
+    async fn try_remove(&self, directory: Ino, name: &[u8], is_directory: bool) -> Result<()> {
+        let entry = self.entry(directory, name).await?.ok_or_else(|| absent(name))?;
+        require_kind(entry, is_directory)?;
+        let entries = vec![entry_change(directory, name, Some(entry), None)];
+        self.0.intents.run(self, entries, vec![link_change(entry, -1)]).await
+    }
+
+    pub async fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), replace: Replace) -> Result<()> {
+        persist(|| self.try_rename(from, to, replace)).await
+    }
+
+    async fn try_rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), replace: Replace) -> Result<()> {
+        let (source, target) = try_join(self.entry(from.0, from.1), self.entry(to.0, to.1)).await?;
+        let source = source.ok_or_else(|| absent(from.1))?;
+        let moved = |entry: Entry, parent| InodeChange {
+            parent: (entry.kind == Kind::Directory && from.0 != to.0).then_some(parent),
+            ..link_change(entry, 0)
+        };
+        let mut inodes = vec![moved(source, to.0)];
+        match (target, replace) {
+            (None, Replace::Exchange) => return Err(absent(to.1)),
+            (None, _) => {}
+            (Some(target), _) if target == source && self.moved_meanwhile(source, from, to).await? => {
+                return Err(Error::new(Errno::EAGAIN, "the file was renamed meanwhile"));
+            }
+            (Some(_), Replace::Refused) => return Err(taken(to.1)),
+            (Some(target), _) if target == source => return Ok(()),
+            (Some(target), Replace::Exchange) => inodes.push(moved(target, from.0)),
+            (Some(target), Replace::Allowed) => {
+                require_kind(target, source.kind == Kind::Directory)?;
+                inodes.push(link_change(target, -1));
+            }
+        }
+        let left_behind = target.filter(|_| replace == Replace::Exchange);
+        let entries = vec![
+            entry_change(from.0, from.1, Some(source), left_behind),
+            entry_change(to.0, to.1, target, Some(source)),
+        ];
+        self.0.intents.run(self, entries, inodes).await
+    }
+
+    /// One file under both names is two links to it, unless another rename fell between our two lookups.
+    async fn moved_meanwhile(&self, entry: Entry, from: (Ino, &[u8]), to: (Ino, &[u8])) -> Result<bool> {
+        let (source, target) = try_join(self.slot(from.0, from.1), self.slot(to.0, to.1)).await?;
+        Ok(source.entry != Some(entry) || target.entry != Some(entry))
+    }
+}
+
+fn newborn(parent: Ino, like: Inode) -> Result<Inode> {
+    let (Inode { kind, mode, uid, gid, device, target, .. }, time) = (like, now());
+    if target.len() > MAX_TARGET {
+        return Err(Error::new(
+            Errno::ENAMETOOLONG,
+            format!("a link's target has at most {MAX_TARGET} bytes"),
+        ));
+    }
+    Ok(Inode {
+        kind,
+        mode: mode & 0o7777,
+        uid,
+        gid,
+        links: 1,
+        size: target.len() as u64,
+        atime: time,
+        mtime: time,
+        ctime: time,
+        parent: if kind == Kind::Directory { parent } else { Ino::default() },
+        device,
+        target,
+        ..Inode::default()
+    })
+}

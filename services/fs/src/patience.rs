@@ -1,0 +1,38 @@
+//! Waiting for another operation, which may be another mount's, to get out of the way.
+
+use std::time::Duration;
+
+use crate::{Errno, Result};
+
+const FIRST_PAUSE: Duration = Duration::from_millis(2);
+const LONGEST_PAUSE: Duration = Duration::from_millis(128);
+
+/// Pauses that double, and are random so that two who collide do not again.
+pub(crate) struct Patience(Duration);
+
+impl Patience {
+    pub fn new() -> Self {
+        Self(FIRST_PAUSE)
+    }
+
+    pub async fn pause(&mut self) {
+        tokio::time::sleep(self.0.mul_f64(fastrand::f64())).await;
+        self.0 = LONGEST_PAUSE.min(self.0 * 2);
+    }
+}
+
+/// Tries until it meets no hold and no change. A dead mount's holds end when it is evicted.
+pub(crate) async fn persist<T, F: Future<Output = Result<T>>>(mut attempt: impl FnMut() -> F) -> Result<T> {
+    let mut patience = Patience::new();
+    loop {
+        match attempt().await {
+            Err(error) if is_passing(error.errno) => {}
+            outcome => return outcome,
+        }
+        patience.pause().await;
+    }
+}
+
+pub(crate) fn is_passing(errno: Errno) -> bool {
+    errno == Errno::EBUSY || errno == Errno::EAGAIN
+}

@@ -1,0 +1,110 @@
+//! Real mounts, used by real programs. `scripts/test` reports these as skipped where FUSE cannot be used.
+
+use std::process::Stdio;
+
+use rustix::process::Signal;
+use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
+
+use super::mount::Mount;
+use super::{assert_clean, new_fs};
+use crate::fixture::{TestCluster, eventually, run_on_shared, within};
+
+#[test]
+fn system_calls_do_what_posix_says_on_one_mount_and_across_two() {
+    run_on_shared(async {
+        let cluster = TestCluster::shared().await;
+        let name = &new_fs(cluster).await;
+        let first = Mount::start(cluster, name, &[]).await;
+        first.run("mkdir alone; python3 -B $SCRIPTS/calls.py alone alone").await;
+        let second = Mount::start(cluster, name, &[]).await;
+        first
+            .run(&format!(
+                "mkdir shared; python3 -B $SCRIPTS/calls.py shared {:?}",
+                second.dir.join("shared")
+            ))
+            .await;
+        second.run("rm -r alone shared").await;
+        second.stop().await;
+        first.stop().await;
+        let report = cluster.json(&["fs", "check", name, "--recover"]).await;
+        assert_eq!((&report["files"], &report["orphans"]), (&0.into(), &0.into()), "{report}");
+    });
+}
+
+#[test]
+fn a_frozen_mount_is_fenced_and_its_lock_passes_on() {
+    run_on_shared(async {
+        let cluster = TestCluster::shared().await;
+        let name = &new_fs(cluster).await;
+        let mut frozen = Mount::start(cluster, name, &["--session-timeout", "2"]).await;
+        let mut holder = frozen.shell("exec 3>f; flock 3; echo locked; read -r; dd if=/dev/zero count=1 >&3");
+        let mut holder =
+            holder.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
+        let mut said = BufReader::new(holder.stdout.take().unwrap()).lines();
+        assert_eq!(within("the lock", said.next_line()).await.unwrap().unwrap(), "locked");
+        frozen.signal(Signal::STOP);
+
+        let live = Mount::start(cluster, name, &[]).await;
+        live.run("flock f sh -c 'echo mine >f'").await;
+        frozen.signal(Signal::CONT);
+        holder.stdin.take().unwrap().write_all(b"\n").await.unwrap();
+        assert!(!within("the late write", holder.wait()).await.unwrap().success());
+        assert_eq!(live.run("cat f").await, "mine\n");
+        frozen.signal(Signal::TERM);
+        assert!(!frozen.exit().await.success());
+        live.stop().await;
+        assert_clean(cluster, name).await;
+    });
+}
+
+#[test]
+fn a_bad_mount_point_is_refused_with_the_cure() {
+    run_on_shared(async {
+        let cluster = TestCluster::shared().await;
+        let name = &new_fs(cluster).await;
+        let mut dead = Mount::start(cluster, name, &[]).await;
+        dead.signal(Signal::KILL);
+        dead.exit().await;
+        let places = [
+            (cluster.dir().join("absent"), "mkdir"),
+            (cluster.conf(), "not a directory"),
+            (dead.dir.clone(), "fusermount3"),
+        ];
+        for (place, cure) in places {
+            let (_, message) = cluster.refused(&["fs", "mount", name, place.to_str().unwrap()]).await;
+            assert!(message.contains(cure), "{message}");
+        }
+    });
+}
+
+/// `SPIRULA_FS_TREE` names a tar file to use in place of the small tree. Its top must have a makefile.
+#[tokio::test]
+async fn a_source_tree_is_unpacked_committed_built_and_removed_while_an_osd_dies() {
+    let cluster = TestCluster::start(&[]).await;
+    let name = &new_fs(&cluster).await;
+    let mount = Mount::start(&cluster, name, &[]).await;
+    let unpack = r#"
+        mkdir tree; cd tree
+        if [[ -v SPIRULA_FS_TREE ]]; then tar xf "$SPIRULA_FS_TREE"; else
+            tar cC "$SCRIPTS/../../.." docs services/fs tests/cluster/librados | tar x
+            printf 'VPATH = tests/cluster/librados\nall: callbacks.o cluster.o main.o objects.o\n' >Makefile
+        fi
+        export GIT_CONFIG_GLOBAL=/dev/null
+        git init -q; git add .; git -c user.name=test -c user.email=test@localhost commit -qm tree
+        make -sj2; git gc -q"#;
+    let midway = async {
+        let started = "ls -d tree/.git/objects/?? 2>/dev/null || true";
+        eventually("git has stored objects", async || mount.run(started).await.lines().count() > 5).await;
+        cluster.kill("osd.2");
+    };
+    tokio::join!(mount.run(unpack), midway);
+    mount.stop().await;
+
+    let mount = Mount::start(&cluster, name, &[]).await;
+    mount
+        .run("cd tree; git fsck --full --strict; git diff --exit-code HEAD; make -q; cd ..; rm -rf tree")
+        .await;
+    mount.stop().await;
+    let report = cluster.json(&["fs", "check", name]).await;
+    assert!(report["clean"] == true && report["files"] == 0 && report["orphans"] == 0, "{report}");
+}
