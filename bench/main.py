@@ -15,6 +15,7 @@ PARTS = {
         speed.block,
         speed.rados,
         speed.workers,
+        speed.tls,
         files.files,
         faults.startup,
         faults.stalls,

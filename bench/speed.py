@@ -118,11 +118,22 @@ def rados(args: Namespace) -> None:
                 print(size, mode[0], json.dumps(result))
 
 
-def workers(args: Namespace) -> None:
-    """one OSD with one worker and with two, in op/s"""
-    for count in (1, 2):
-        with spirula("--osds", 1, "--set", f"osd_workers={count}") as cluster:
-            for workload in ("omap-list", "omap-set"):
-                print(
-                    f"{count} workers, {workload}: {cluster.load(workload, 64, args.seconds).ops_per_s:.0f}"
-                )
+def workers(_: Namespace) -> None:
+    """the workers of one OSD, driven with no network"""
+    print(run("cargo", "bench", "--quiet", "--locked", "--bench", "workers"), end="")
+
+
+def tls(args: Namespace) -> None:
+    """what encrypting all traffic costs, in op/s"""
+    workloads = ("write-4m", "read-4m", "overwrite-4k", "read-4k")
+    rates: dict[tuple[str, str], list[float]] = {}
+    for _ in range(args.rounds):
+        for mode in ("auto", "always"):
+            with spirula("--set", f"tls={mode}") as cluster:
+                cluster.load("fill")
+                for workload in workloads:
+                    rate = cluster.load(workload, seconds=args.seconds).ops_per_s
+                    rates.setdefault((workload, mode), []).append(rate)
+    for workload in workloads:
+        plain, encrypted = (median(rates[workload, mode]) for mode in ("auto", "always"))
+        print(f"{workload:14} {plain:8.0f}, encrypted {encrypted:8.0f} ({encrypted / plain:.0%})")

@@ -130,8 +130,11 @@ impl Tuning {
         let mut options = Options::default().get_options_from_string(match column {
             Column::Tables => "memtable_max_range_deletions=256;memtable_op_scan_flush_trigger=2048",
             // Each section of each PG's log grows at its end, so remembering that place saves the search.
-Column::Log => "memtable_max_range_deletions=256;memtable_insert_with_hint_prefix_extractor=rocksdb.CappedPrefix.11",
-_ => "memtable_max_range_deletions=256",
+            Column::Log => {
+                "memtable_max_range_deletions=256;\
+                 memtable_insert_with_hint_prefix_extractor=rocksdb.CappedPrefix.11"
+            }
+            _ => "memtable_max_range_deletions=256",
         })?;
         options.set_compression_type(DBCompressionType::None);
         options.set_write_buffer_size(self.generation as usize);
