@@ -75,3 +75,18 @@ def space(_: Namespace) -> None:
     with spirula() as cluster:
         stored = create(cluster, 50_000) * 4096
         print(f"4 KiB objects: {raw(cluster) / stored:.2f}")
+
+
+def flood(args: Namespace) -> None:
+    """an OSD's memory, and a modest client's service, while one client and then eight flood it with 4 MiB writes"""
+    with spirula() as cluster:
+        cluster.load("fill")
+        for clients in (1, 8):
+            floods = [cluster.start_load("write-4m", 256 // clients, args.seconds) for _ in range(clients)]
+            modest = cluster.load("read-4k", 1, args.seconds)
+            for load in floods:
+                load.wait()
+            print(
+                f"{clients} flooding: peak {max(cluster.osd_mib('VmHWM')):.0f} MiB in an OSD; "
+                f"4 KiB reads at depth 1 take {1000 / modest.ops_per_s:.0f} ms, and at most {modest.max_ms:.0f}"
+            )

@@ -6,6 +6,7 @@ import sys
 import faults
 import files
 import growth
+import s3
 import speed
 
 PARTS = {
@@ -16,6 +17,7 @@ PARTS = {
         speed.rados,
         speed.workers,
         speed.tls,
+        s3.s3,
         files.files,
         faults.startup,
         faults.stalls,
@@ -25,6 +27,7 @@ PARTS = {
         growth.sustained,
         growth.scale,
         growth.space,
+        growth.flood,
     )
 }
 
@@ -41,6 +44,8 @@ def main() -> None:
     parser.add_argument("--long-seconds", type=float, default=300, help="of each sustained run")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--entries", type=int, default=200_000, help="of the large directory")
+    parser.add_argument("--s3-mib", type=int, default=5120, help="of the large S3 object")
+    parser.add_argument("--s3-keys", type=int, default=500_000, help="of the large bucket")
     parser.add_argument("--alone", action="store_true", help="leave Ceph out, even where it is installed")
     args = parser.parse_args()
     if unknown := [name for name in args.parts if name not in PARTS]:

@@ -88,6 +88,7 @@ impl Driver {
                 at_snap: None,
                 snap_context: Default::default(),
                 mtime: Timestamp(1),
+                full_try: false,
                 steps: vec![op.into()],
             }),
         }))

@@ -43,6 +43,8 @@ pub const MAX_MESSAGE: usize = 160 << 20;
 pub const CALLS: &str = include_str!(concat!(env!("OUT_DIR"), "/calls.txt"));
 
 const WINDOW: u32 = 32 << 20;
+/// What a client may send ahead of a daemon's reading. It is memory that no budget covers, for each connection.
+const CLIENT_WINDOW: u32 = 8 << 20;
 /// A field that one frame holds whole is not copied.
 const FRAME: u32 = 8 << 20;
 const PING_INTERVAL: Duration = Duration::from_secs(5);

@@ -7,7 +7,7 @@ use futures::StreamExt;
 
 use spirula_osdmap::{ClientId, Epoch};
 use spirula_proto::bulk::{Handler, Incoming, Replies};
-use spirula_proto::client::{RequestFrame, Session};
+use spirula_proto::client::{Hello, RequestFrame, Session};
 use spirula_proto::net::caller;
 use tokio::sync::oneshot;
 use tonic::{Request, Status};
@@ -18,6 +18,7 @@ use crate::router::Input;
 use crate::serving::Osd;
 
 const HELLO_TIMEOUT: Duration = Duration::from_secs(10);
+const MAX_HELLO: usize = 4096;
 
 pub struct ClientService(pub Arc<Osd>);
 
@@ -27,10 +28,9 @@ impl Handler for ClientService {
     async fn open(&self, request: Request<Incoming<RequestFrame>>) -> Result<Replies<Session>, Status> {
         let permit = Permit { caller: caller(&request)?, osd: self.0.clone() };
         let mut frames = request.into_inner();
-        let mute = || Status::invalid_argument("a session must begin with a hello");
-        let first = tokio::time::timeout(HELLO_TIMEOUT, frames.message()).await.map_err(|_| mute())??;
-        let mut first = first.ok_or_else(mute)?;
-        let hello = first.hello.take().ok_or_else(mute)?;
+        let mute = || Status::invalid_argument("a session must begin with a frame that holds only a hello");
+        let hello = tokio::time::timeout(HELLO_TIMEOUT, read_hello(&mut frames)).await;
+        let hello = hello.map_err(|_| mute())??.ok_or_else(mute)?;
         self.0.confirm(hello.osd)?;
         if ClientId(hello.client) != permit.caller.client {
             return Err(Status::permission_denied("permission denied: that is another client's id"));
@@ -39,9 +39,17 @@ impl Handler for ClientService {
 
         let (answer, outbox) = oneshot::channel();
         let arrival =
-            Arrival { client: ClientId(hello.client), attempt: hello.attempt, first, frames, permit, answer };
+            Arrival { client: ClientId(hello.client), attempt: hello.attempt, frames, permit, answer };
         serving.send(Input::Client(ClientInput::Arrived(Box::new(arrival))));
         let outbox = outbox.await.map_err(|_| Status::unavailable("the OSD has stopped serving"))??;
         Ok(outbox.frames().boxed())
     }
+}
+
+/// Nothing is charged yet, so nothing large is received.
+async fn read_hello(frames: &mut Incoming<RequestFrame>) -> Result<Option<Hello>, Status> {
+    if frames.next_len().await?.is_none_or(|len| len > MAX_HELLO) {
+        return Ok(None);
+    }
+    Ok(frames.message().await?.and_then(RequestFrame::into_hello))
 }

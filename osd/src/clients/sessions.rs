@@ -11,14 +11,14 @@ use spirula_pg::Event;
 use spirula_proto::bulk::Incoming;
 use spirula_proto::client::RequestFrame;
 use spirula_store::StoreError;
-use tokio::sync::oneshot;
+use tokio::sync::{OwnedSemaphorePermit, oneshot};
 use tokio_util::task::AbortOnDropHandle;
 use tonic::Status;
 
 use super::attempts::Attempts;
 use super::outbox::{Outbox, weigh};
 use super::permit::Permit;
-use super::throttle::{Account, Charge, Throttle};
+use super::throttle::{Account, Charge, SMALL_FRAME, Throttle};
 use crate::board::RouterPost;
 use crate::clock;
 use crate::crew::Crew;
@@ -37,7 +37,7 @@ pub struct StreamId {
 pub struct Arrival {
     pub client: ClientId,
     pub attempt: u64,
-    pub first: RequestFrame,
+
     pub frames: Incoming<RequestFrame>,
     pub permit: Permit,
     pub answer: oneshot::Sender<Result<Arc<Outbox>, Status>>,
@@ -126,7 +126,7 @@ impl Sessions {
     }
 
     fn admit(&mut self, arrival: Arrival, crew: &mut Crew) -> Result<(), StoreError> {
-        let Arrival { client, attempt, first, frames, permit, answer } = arrival;
+        let Arrival { client, attempt, frames, permit, answer } = arrival;
         let refusal = match self.sessions.get(&client) {
             session
                 if session.is_some_and(|session| session.attempt > attempt)
@@ -153,7 +153,7 @@ impl Sessions {
             outbox: outbox.clone(),
             account: account.clone(),
         };
-        let _reader = AbortOnDropHandle::new(tokio::spawn(reader.run(first, frames)));
+        let _reader = AbortOnDropHandle::new(tokio::spawn(reader.run(frames)));
         let _ = answer.send(Ok(outbox.clone()));
         let session = Session { stream, attempt, outbox, account, in_flight: BTreeMap::new(), _reader };
         self.sessions.insert(client, session);
@@ -222,16 +222,15 @@ struct Reader {
 }
 
 impl Reader {
-    async fn run(self, first: RequestFrame, frames: Incoming<RequestFrame>) {
-        if let Err(why) = self.read(first, frames).await {
+    async fn run(self, frames: Incoming<RequestFrame>) {
+        if let Err(why) = self.read(frames).await {
             self.outbox.close(why);
         }
         self.serving.send(Input::Client(ClientInput::Ended(self.stream)));
     }
 
-    async fn read(&self, first: RequestFrame, mut frames: Incoming<RequestFrame>) -> Result<(), Status> {
-        let mut next = Some(first);
-        while let Some(frame) = next {
+    async fn read(&self, mut frames: Incoming<RequestFrame>) -> Result<(), Status> {
+        while let Some((frame, _room)) = self.next_frame(&mut frames).await? {
             for request in frame.into_requests(self.stream.client)? {
                 let request = self.permit.screen(request, &self.serving).await?;
                 let charge = self.account.charge(request.as_ref().ok()).await;
@@ -243,8 +242,23 @@ impl Reader {
                     Err(malformed) => self.outbox.push(malformed.into(), Some(charge), clock::monotonic()),
                 }
             }
-            next = frames.message().await?;
         }
         Ok(())
+    }
+
+    async fn next_frame(
+        &self,
+        frames: &mut Incoming<RequestFrame>,
+    ) -> Result<Option<(RequestFrame, Option<OwnedSemaphorePermit>)>, Status> {
+        let Some(len) = frames.next_len().await?.filter(|len| *len > SMALL_FRAME) else {
+            return Ok(frames.message().await?.map(|frame| (frame, None)));
+        };
+        let room = self.account.room_for_frame(len).await;
+        // Others may be waiting for the room, so the sender must keep up a mebibyte a second.
+        let patience = self.permit.osd.settings().client_read_timeout + Duration::from_secs(len as u64 >> 20);
+        let slow =
+            |_| Status::unavailable(format!("a frame of {len} bytes took over {patience:?} to arrive"));
+        let frame = tokio::time::timeout(patience, frames.message()).await.map_err(slow)??;
+        Ok(frame.map(|frame| (frame, Some(room))))
     }
 }

@@ -18,6 +18,9 @@ const FIRST_GUESS: u64 = 1 << 20;
 /// The least guess for a read to the end of an object.
 const WHOLE_OBJECT_GUESS: u64 = 1 << 20;
 
+/// A frame up to this size, as any batch of small requests is, needs no room to arrive in.
+pub const SMALL_FRAME: usize = 512 << 10;
+
 /// Bytes that are lent in the order asked.
 #[derive(Clone)]
 struct Pool {
@@ -43,12 +46,18 @@ pub struct Charge {
 
 pub struct Throttle {
     shared: Pool,
+    /// For large frames, from their first byte until their requests are charged.
+    intake: Pool,
     is_holding_back: watch::Sender<bool>,
 }
 
 impl Throttle {
     pub fn new(bytes: u32) -> Self {
-        Self { shared: Pool::new(bytes), is_holding_back: watch::Sender::new(false) }
+        Self {
+            shared: Pool::new(bytes),
+            intake: Pool::new(bytes / 3),
+            is_holding_back: watch::Sender::new(false),
+        }
     }
 
     /// While it holds back, no request is admitted.
@@ -60,6 +69,7 @@ impl Throttle {
         Account {
             own: Pool::new(self.shared.size / 2),
             shared: self.shared.clone(),
+            intake: self.intake.clone(),
             reserve: Pool::new(RESERVE),
             is_holding_back: self.is_holding_back.subscribe(),
             reply_guess: AtomicU64::new(FIRST_GUESS),
@@ -71,6 +81,7 @@ impl Throttle {
 pub struct Account {
     own: Pool,
     shared: Pool,
+    intake: Pool,
     reserve: Pool,
     is_holding_back: watch::Receiver<bool>,
     /// The largest of the client's recent replies, fading.
@@ -94,6 +105,11 @@ impl Account {
             lent = self.reserve.lend(cost), if cost <= RESERVE => lent,
         };
         Charge { _own: own, _shared: shared }
+    }
+
+    /// Waits until a frame of this length may be received. One stream never takes all the room.
+    pub async fn room_for_frame(&self, len: usize) -> OwnedSemaphorePermit {
+        self.intake.lend(len.min(self.intake.size as usize / 2) as u32).await
     }
 
     /// Whoever waits for a pool is given all that it has.
@@ -201,6 +217,16 @@ mod tests {
         assert_eq!(flood(&account, &list).len(), 256);
         account.note_reply(8 << 20);
         assert_eq!(flood(&account, &list).len(), 1);
+    }
+
+    #[test]
+    fn only_so_many_large_frames_arrive_at_once_however_many_clients_send_them() {
+        let throttle = Throttle::new(48 << 20);
+        let arriving = |len| {
+            Vec::from_iter((0..100).filter_map(|_| throttle.account().room_for_frame(len).now_or_never()))
+        };
+        assert_eq!(arriving(4 << 20).len(), 4);
+        assert_eq!(arriving(128 << 20).len(), 2);
     }
 
     #[test]

@@ -35,24 +35,54 @@ impl<M: Message + Default> Incoming<M> {
 
     /// `None` once the peer has ended the stream. Dropping the future loses nothing.
     pub async fn message(&mut self) -> Result<Option<M>, Status> {
-        loop {
-            if let Some(message) = self.cut()? {
-                return decode(message).map(Some);
+        let Some(len) = self.next_len().await? else { return Ok(None) };
+        while self.received.remaining() + self.joined.len() < len {
+            self.receive().await?;
+        }
+        if !self.joined.is_empty() {
+            self.received.push(std::mem::take(&mut self.joined).freeze());
+        }
+        self.expected = None;
+        decode(Rope::take_from(&mut self.received, len)).map(Some)
+    }
+
+    /// The length of the next message. HTTP/2's window holds back the rest of it until it is asked for.
+    pub async fn next_len(&mut self) -> Result<Option<usize>, Status> {
+        while self.expected.is_none() {
+            if self.received.remaining() >= PREFIX_LEN {
+                self.expected = Some(self.read_prefix()?);
+            } else if !self.receive().await? {
+                break;
             }
-            let frame = poll_fn(|context| Pin::new(self.body.get_mut()).poll_frame(context)).await;
-            let status = match frame.transpose()?.map(|frame| frame.into_data()) {
-                Some(Ok(data)) => {
-                    self.keep(data);
-                    continue;
-                }
-                Some(Err(trailers)) => trailers.trailers_ref().and_then(Status::from_header_map),
-                None => None,
-            };
-            return match status {
-                Some(status) if status.code() != Code::Ok => Err(status),
-                _ if self.expected.is_none() && !self.received.has_remaining() => Ok(None),
-                _ => Err(Status::data_loss("the stream ended within a message")),
-            };
+        }
+        Ok(self.expected)
+    }
+
+    fn read_prefix(&mut self) -> Result<usize, Status> {
+        match (self.received.get_u8(), self.received.get_u32() as usize, self.limit) {
+            (0, len, limit) if len <= limit => Ok(len),
+            (0, len, limit) => {
+                Err(Status::out_of_range(format!("a message has {len} bytes; the limit is {limit}")))
+            }
+            _ => Err(Status::unimplemented("compressed messages are not supported")),
+        }
+    }
+
+    /// Takes in more of the body, or returns false if that ended between two messages.
+    async fn receive(&mut self) -> Result<bool, Status> {
+        let frame = poll_fn(|context| Pin::new(self.body.get_mut()).poll_frame(context)).await;
+        let status = match frame.transpose()?.map(|frame| frame.into_data()) {
+            Some(Ok(data)) => {
+                self.keep(data);
+                return Ok(true);
+            }
+            Some(Err(trailers)) => trailers.trailers_ref().and_then(Status::from_header_map),
+            None => None,
+        };
+        match status {
+            Some(status) if status.code() != Code::Ok => Err(status),
+            _ if self.expected.is_none() && !self.received.has_remaining() => Ok(false),
+            _ => Err(Status::data_loss("the stream ended within a message")),
         }
     }
 
@@ -62,26 +92,6 @@ impl<M: Message + Default> Incoming<M> {
         } else {
             self.joined.extend_from_slice(&data);
         }
-    }
-
-    fn cut(&mut self) -> Result<Option<Rope>, Status> {
-        if self.expected.is_none() && self.received.remaining() >= PREFIX_LEN {
-            let (is_compressed, len) = (self.received.get_u8() != 0, self.received.get_u32() as usize);
-            if is_compressed {
-                return Err(Status::unimplemented("compressed messages are not supported"));
-            }
-            if len > self.limit {
-                let limit = self.limit;
-                return Err(Status::out_of_range(format!("a message has {len} bytes; the limit is {limit}")));
-            }
-            self.expected = Some(len);
-        }
-        let held = self.received.remaining() + self.joined.len();
-        let Some(len) = self.expected.take_if(|len| held >= *len) else { return Ok(None) };
-        if !self.joined.is_empty() {
-            self.received.push(std::mem::take(&mut self.joined).freeze());
-        }
-        Ok(Some(Rope::take_from(&mut self.received, len)))
     }
 }
 

@@ -60,6 +60,11 @@ impl RequestFrame {
         Self { outgoing: batch(first.into(), || more().map(Into::into)), ..Self::default() }
     }
 
+    /// `None` unless a hello is all that the frame holds.
+    pub fn into_hello(self) -> Option<Hello> {
+        self.hello.filter(|_| self.incoming.is_empty())
+    }
+
     /// Decodes and checks the requests of a received frame, one at a time.
     ///
     /// A frame with too many is refused whole: to drop only some would reorder a client's writes.

@@ -21,11 +21,14 @@ use tonic::codegen::http::{Extensions, Request, Response};
 use tonic::codegen::{BoxFuture, Service};
 use tonic::service::Routes;
 use tonic::transport::Server;
+use tonic::transport::server::Connected;
 use tracing::{debug, warn};
 
 use super::handshake::Rejection;
 use super::socket::Socket;
-use super::{FRAME, HANDSHAKE_TIMEOUT, Net, NetError, PING_INTERVAL, PING_TIMEOUT, Peer, WINDOW, rules};
+use super::{
+    CLIENT_WINDOW, FRAME, HANDSHAKE_TIMEOUT, Net, NetError, PING_INTERVAL, PING_TIMEOUT, Peer, WINDOW, rules,
+};
 
 const MAX_STREAMS: u32 = 1024;
 /// Connections that have not proved themselves. One more displaces the oldest, so idle ones lock nobody out.
@@ -47,22 +50,26 @@ fn peer_of(extensions: &Extensions) -> Result<&Arc<Peer>, Status> {
 impl Net {
     /// Serves until it is dropped, which closes the port. Open connections last as long as the runtime.
     pub async fn serve(&self, listener: TcpListener, routes: Routes) -> Result<(), NetError> {
-        let server = Server::builder()
-            .initial_stream_window_size(WINDOW)
-            .initial_connection_window_size(WINDOW)
-            .max_frame_size(FRAME)
-            .max_concurrent_streams(MAX_STREAMS)
-            .http2_keepalive_interval(Some(PING_INTERVAL))
-            .http2_keepalive_timeout(Some(PING_TIMEOUT));
         let gate = Gate { routes: routes.prepare(), net: self.clone() };
-        let (proven, sockets) = mpsc::channel(1);
+        let serve = |window, sockets| {
+            Server::builder()
+                .initial_stream_window_size(window)
+                .initial_connection_window_size(window)
+                .max_frame_size(FRAME)
+                .max_concurrent_streams(MAX_STREAMS)
+                .http2_keepalive_interval(Some(PING_INTERVAL))
+                .http2_keepalive_timeout(Some(PING_TIMEOUT))
+                .serve_with_incoming(gate.clone(), ReceiverStream::new(sockets).map(Ok::<Socket, Infallible>))
+        };
+        let ((clients, of_clients), (daemons, of_daemons)) = (mpsc::channel(1), mpsc::channel(1));
         tokio::select! {
-            served = server.serve_with_incoming(gate, ReceiverStream::new(sockets).map(Ok::<_, Infallible>)) => Ok(served?),
-            never = self.accept(listener, proven) => match never {},
+            served = serve(CLIENT_WINDOW, of_clients) => Ok(served?),
+            served = serve(WINDOW, of_daemons) => Ok(served?),
+            never = self.accept(listener, Proven { clients, daemons }) => match never {},
         }
     }
 
-    async fn accept(&self, listener: TcpListener, proven: mpsc::Sender<Socket>) -> Infallible {
+    async fn accept(&self, listener: TcpListener, proven: Proven) -> Infallible {
         let (seats, quiet_until) = (Arc::new(Seats::default()), Arc::new(Mutex::new(Instant::now())));
         let mut handshakes = VecDeque::<AbortHandle>::new();
         loop {
@@ -82,7 +89,7 @@ impl Net {
                 (self.clone(), seats.clone(), proven.clone(), quiet_until.clone());
             let handshake = async move {
                 match timeout(HANDSHAKE_TIMEOUT, net.answer(tcp, &seats)).await {
-                    Ok(Ok(socket)) => drop(proven.send(socket).await),
+                    Ok(Ok(socket)) => proven.send(socket).await,
                     Ok(Err(Rejection::Denied(why))) => {
                         complain(&quiet_until, format_args!("from {from}: {why}"))
                     }
@@ -94,6 +101,21 @@ impl Net {
             // On one thread, the handshakes under way must get a turn before a crowd displaces them.
             tokio::task::yield_now().await;
         }
+    }
+}
+
+/// Where connections go once they have proved themselves.
+#[derive(Clone)]
+struct Proven {
+    clients: mpsc::Sender<Socket>,
+    daemons: mpsc::Sender<Socket>,
+}
+
+impl Proven {
+    async fn send(&self, socket: Socket) {
+        let server =
+            if socket.connect_info().name().role == Role::Client { &self.clients } else { &self.daemons };
+        let _ = server.send(socket).await;
     }
 }
 

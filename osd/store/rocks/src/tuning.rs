@@ -117,7 +117,7 @@ impl Tuning {
         options.set_keep_log_file_num(3);
         options.set_stats_dump_period_sec(0);
         options.set_stats_persist_period_sec(0);
-        options.get_options_from_string(std::env::var("X_DB").unwrap_or_default())
+        Ok(options)
     }
 
     pub fn families(&self) -> Result<Vec<ColumnFamilyDescriptor>, rocksdb::Error> {
@@ -164,8 +164,7 @@ impl Tuning {
             }
             Column::Tables | Column::Log => {}
         }
-        options
-            .get_options_from_string(std::env::var(format!("X_{}", family_name(column))).unwrap_or_default())
+        Ok(options)
     }
 
     fn table(&self, column: Column) -> BlockBasedOptions {
