@@ -125,6 +125,16 @@ services:
     labels: {<<: *labels, spirula.osd: "5"}
     volumes: ["osd-5:/var/lib/spirula"]
 
+  # Only `scripts/compose s3` creates it.
+  s3:
+    <<: *daemon
+    profiles: [s3]
+    container_name: ${COMPOSE_PROJECT_NAME}-s3
+    hostname: ${COMPOSE_PROJECT_NAME}-s3
+    command: [spirula, --name=client.s3, s3, serve, data, "--listen=${COMPOSE_PROJECT_NAME}-s3:7480"]
+    environment: *environment
+    volumes: ["s3:/var/lib/spirula"]
+
 networks:
   # The status page has no login, so only this machine may reach the daemons.
   cluster: {internal: true, labels: *labels}
@@ -140,3 +150,4 @@ volumes:
   osd-3: {labels: *labels}
   osd-4: {labels: *labels}
   osd-5: {labels: *labels}
+  s3: {labels: *labels}

@@ -13,7 +13,7 @@ use spirula_proto::net::{self, Net, NetError};
 use spirula_proto::pb::mgr::manager_client::ManagerClient;
 use spirula_proto::pb::osd::admin_client::AdminClient;
 use spirula_proto::{MonClient, Start, Update, pb, sized};
-use spirula_view::{ClusterView, Monitors};
+use spirula_view::{ClusterView, Gateways, Monitors, QUERIES, REQUESTS};
 use tokio::time::{Instant, sleep, timeout};
 use tonic::{Code, Status};
 
@@ -98,7 +98,7 @@ impl Admin {
             | "pg repair"
             | "pg list-inconsistent-obj" => self.ask_primaries(command).await,
             "osd scrub" | "osd deep-scrub" | "osd repair" => self.scrub_osd(prefix, command).await,
-            _ if spirula_view::QUERIES.contains(&prefix) || spirula_view::REQUESTS.contains(&prefix) => {
+            _ if [QUERIES, REQUESTS, &Gateways::COMMANDS].iter().any(|list| list.contains(&prefix)) => {
                 self.ask_manager(prefix, command).await
             }
             _ => self.monitors.command(command).await,

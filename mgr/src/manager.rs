@@ -4,15 +4,15 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use serde_json::json;
+use serde_json::{Value, json};
 use spirula_config::Config;
 use spirula_config::options::mgr::MGR_STATS_STALE_AFTER;
 use spirula_ops::mgr::OsdStats;
 use spirula_ops::mon::{Mgr, MgrMap, MonMap, Run};
 use spirula_ops::{Errno, Error};
-use spirula_osdmap::Epoch;
+use spirula_osdmap::{ClientId, Epoch};
 use spirula_proto::{MonClient, Start, Update};
-use spirula_view::{ClusterView, Ledger, Monitors, Traffic};
+use spirula_view::{ClusterView, Gateways, Ledger, Monitors, Traffic};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 use tracing::{info, warn};
@@ -37,6 +37,7 @@ struct Known {
     ledger: Ledger,
     monitors: MonMap,
     mgrs: MgrMap,
+    gateways: Gateways,
 }
 
 /// Why a manager has no view to give.
@@ -69,6 +70,7 @@ impl Manager {
         Ok(ClusterView {
             monitors: Monitors::new(known.monitors.clone(), &quorum.data),
             mgrs: known.mgrs.clone(),
+            gateways: known.gateways.alive(self.started.elapsed()),
 
             ..known.ledger.view(self.started.elapsed(), self.config.get(&MGR_STATS_STALE_AFTER))
         })
@@ -84,6 +86,10 @@ impl Manager {
 
     pub fn take_report(&self, stats: OsdStats) {
         self.known.lock().ledger.take_report(self.started.elapsed(), stats);
+    }
+
+    pub fn hear_gateway(&self, from: ClientId, command: &Value) -> Result<(), Error> {
+        self.known.lock().gateways.hear(self.started.elapsed(), from, command)
     }
 
     pub fn forget(&self, run: Run) {

@@ -2,12 +2,15 @@
 
 use std::sync::Arc;
 
+use serde_json::Value;
 use spirula_ops::mgr::OsdStats;
 use spirula_ops::mon::Run;
+use spirula_osdmap::Epoch;
 use spirula_proto::net::caller;
 use spirula_proto::packed::unpack;
 use spirula_proto::pb::mgr::manager_server::{self, ManagerServer};
 use spirula_proto::pb::mgr::{Answer, Closed, CommandRequest, Statistics};
+use spirula_view::{Gateways, REQUESTS};
 use tonic::service::Routes;
 use tonic::{Request, Response, Status, Streaming};
 
@@ -57,15 +60,18 @@ impl manager_server::Manager for Service {
         if json.len() > MAX_COMMAND {
             return Err(Status::invalid_argument(format!("a command is at most {MAX_COMMAND} bytes")));
         }
-        let command: serde_json::Value =
+        let command: Value =
             serde_json::from_str(&json).map_err(|bad| Status::invalid_argument(bad.to_string()))?;
         caller
             .rights
             .check_mgr_command(&command)
             .map_err(|denied| Status::permission_denied(denied.message))?;
-        let answered = match spirula_view::REQUESTS.iter().any(|prefix| command["prefix"] == *prefix) {
-            true => self.1.answer(&command).await,
-            false => self.0.view().await.map(|view| (view.answer(&command), view.map.epoch)),
+        let answered = match command["prefix"].as_str().unwrap_or_default() {
+            prefix if REQUESTS.contains(&prefix) => self.1.answer(&command).await,
+            prefix if Gateways::COMMANDS.contains(&prefix) => {
+                Ok((self.0.hear_gateway(caller.client, &command).map(|()| Value::Null), Epoch(0)))
+            }
+            _ => self.0.view().await.map(|view| (view.answer(&command), view.map.epoch)),
         };
         let (answer, epoch) = answered.map_err(|why| Status::unavailable(why.to_string()))?;
         Ok(Response::new(match answer {

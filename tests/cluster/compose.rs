@@ -12,6 +12,8 @@ use serde_json::{Value, json};
 use spirula_client::{Admin, Cluster, Config};
 use spirula_config::Name;
 use spirula_osdmap::{OsdId, PgId, PoolId};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
 
 use crate::failures::load::Load;
 use crate::fixture::{SPIRULA, eventually, within};
@@ -195,6 +197,14 @@ async fn clients_lose_nothing_through_a_kill_two_partitions_and_a_new_image() {
     for (old, daemon) in moved {
         assert_ne!(project.address(daemon).await, old.to_string());
     }
+
+    project.step("a gateway is added");
+    let url = project.run(SCRIPT, &["s3"]).await;
+    let mut gateway = TcpStream::connect(url.rsplit_once("http://").unwrap().1).await.unwrap();
+    gateway.write_all(b"GET /absent HTTP/1.1\r\nHost: gateway\r\nConnection: close\r\n\r\n").await.unwrap();
+    let mut answer = String::new();
+    within("the gateway's answer", gateway.read_to_string(&mut answer)).await.unwrap();
+    assert!(answer.contains("NoSuchBucket"), "{answer}");
 
     project.step("everything is read back");
     load.finish().await;

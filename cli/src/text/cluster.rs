@@ -57,7 +57,10 @@ fn services(status: &Value) -> String {
     let flags = (!items(&osds["flags"]).is_empty()).then(|| format!("flags {}", commas(&osds["flags"])));
     let osd = [super::osd_counts(osds)].into_iter().chain(flags).collect();
     let page = Vec::from_iter(mgrs["services"]["dashboard"].as_str().map(str::to_owned));
-    section("services", [("mon", vec![mon]), ("mgr", vec![mgr]), ("osd", osd), ("page", page)])
+    let gateways =
+        fields(&status["servicemap"]["services"]["s3"]["daemons"]).map(|(_, daemon)| &daemon["metadata"]);
+    let s3 = gateways.map(|it| format!("{} on pool {}", plain(&it["url"]), plain(&it["pool"]))).collect();
+    section("services", [("mon", vec![mon]), ("mgr", vec![mgr]), ("osd", osd), ("s3", s3), ("page", page)])
 }
 
 fn traffic(pgmap: &Value) -> String {

@@ -61,8 +61,16 @@ impl ClusterView {
                 "standbys": self.mgrs.standbys.iter().map(|mgr| &mgr.name).collect::<Vec<_>>(),
                 "services": self.services(),
             },
+            "servicemap": self.servicemap(),
             "pgmap": self.pgmap(),
         })
+    }
+
+    fn servicemap(&self) -> Value {
+        let daemons =
+            self.gateways.iter().map(|(id, gateway)| (id.0.to_string(), json!({"metadata": gateway})));
+        let s3 = (!self.gateways.is_empty()).then(|| ("s3", json!({"daemons": Value::from_iter(daemons)})));
+        json!({"services": Value::from_iter(s3)})
     }
 
     fn pgmap(&self) -> Value {

@@ -8,6 +8,7 @@ mod capacity;
 mod disruption;
 #[cfg(test)]
 mod example;
+mod gateways;
 pub mod health;
 mod ledger;
 mod pgs;
@@ -18,6 +19,7 @@ mod view;
 pub use answers::QUERIES;
 pub use capacity::Space;
 pub use disruption::{Disruptions, Moment, REQUESTS};
+pub use gateways::{Gateway, Gateways};
 pub use ledger::Ledger;
 pub use pgs::state_name;
 pub use stopping::{cannot_spare_a_shard, some_of};

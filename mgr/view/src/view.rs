@@ -8,15 +8,16 @@ use serde_json::Value;
 use spirula_ops::mgr::OsdStats;
 use spirula_ops::mon::{MgrMap, MonMap};
 use spirula_ops::{PgState, PgStats, Usage};
-use spirula_osdmap::{Mapping, OsdId, OsdMap, PgId, PoolId};
+use spirula_osdmap::{ClientId, Mapping, OsdId, OsdMap, PgId, PoolId};
 
-use crate::Rates;
+use crate::{Gateway, Rates};
 
 #[derive(Clone, Debug, Default)]
 pub struct ClusterView {
     pub map: Arc<OsdMap>,
     pub monitors: Monitors,
     pub mgrs: MgrMap,
+    pub gateways: BTreeMap<ClientId, Gateway>,
     /// Every PG of the map.
     pub pgs: BTreeMap<PgId, Pg>,
     /// The last report of each OSD that is up, if it is recent.

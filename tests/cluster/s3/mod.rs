@@ -2,9 +2,12 @@
 
 use std::process::Stdio;
 
+use rustix::process::Signal;
 use tokio::process::Command;
 
-use crate::fixture::{Layout, PATIENCE, SPIRULA, TestCluster, own_pool, run_on_shared};
+use crate::fixture::{
+    Layout, PATIENCE, SPIRULA, TestCluster, eventually, own_pool, run_on_shared, send_signal,
+};
 
 async fn run(cluster: &TestCluster, pool: &str, program: &str) {
     let mut command = Command::new("/usr/bin/python3");
@@ -41,4 +44,25 @@ fn gateways_that_race_and_die_keep_the_pool_consistent() {
 async fn the_aws_cli_rclone_and_restic_work_also_with_an_osd_down() {
     let cluster = TestCluster::start(&[]).await;
     run(&cluster, "data", "tools.py").await;
+}
+
+#[tokio::test]
+async fn gateways_show_in_status_and_get_a_budget_until_they_stop() {
+    let cluster = TestCluster::start(&["--osds", "3"]).await;
+    let serve = ["s3", "serve", "data", "--listen", "127.0.0.1:0"];
+    let mut gateways = [(); 2].map(|()| cluster.command(&serve).stderr(Stdio::null()).spawn().unwrap());
+    let listed = async || cluster.run(&["status"]).await.matches("on pool data").count();
+    let budget = async || {
+        let budgets = cluster.json(&["node", "budgets"]).await;
+        budgets["items"].as_array().unwrap().iter().find(|it| it["metadata"]["name"] == "spirula-s3").cloned()
+    };
+    eventually("both are listed", async || listed().await == 2).await;
+    let status = budget().await.unwrap()["status"].take();
+    assert_eq!([&status["expectedPods"], &status["disruptionsAllowed"]], [2, 1]);
+
+    send_signal(gateways[0].id().unwrap(), Signal::TERM);
+    assert!(gateways[0].wait().await.unwrap().success());
+    gateways[1].kill().await.unwrap();
+    eventually("neither is listed", async || listed().await == 0).await;
+    assert_eq!(budget().await, None);
 }

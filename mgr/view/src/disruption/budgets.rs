@@ -57,6 +57,9 @@ impl Disruptions {
         items.push(budget("spirula-mon", minority, monitors, "a majority must stay"));
         let mgrs = view.mgrs.active.iter().chain(&view.mgrs.standbys).count();
         items.push(budget("spirula-mgr", 1, pods("spirula-mgr", mgrs, mgrs), "clients need no manager"));
+        if let count @ 1.. = view.gateways.len() {
+            items.push(budget("spirula-s3", 1, pods("spirula-s3", count, count), "gateways keep no state"));
+        }
         json!({"apiVersion": "v1", "kind": "List", "items": items})
     }
 

@@ -1,5 +1,6 @@
 //! The HTTP server: its connections, and how it stops.
 
+mod beacon;
 mod endpoint;
 mod front;
 mod intake;
@@ -23,6 +24,7 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
+use self::beacon::Beacon;
 use self::front::Front;
 use crate::Store;
 
@@ -47,6 +49,8 @@ pub async fn serve(
         checked = store.check() => checked?,
         () = &mut stop => return Ok(()),
     }
+    let beacon = Beacon::new(store.pool(), endpoint.url())?;
+    let mut beacons = Box::pin(beacon.keep_sending());
     let Endpoint { listener, tls, domains, .. } = endpoint;
     let front = Arc::new(Front::new(store.clone(), domains));
     let _collector = AbortOnDropHandle::new(tokio::spawn(store.clone().collect_for_ever()));
@@ -57,6 +61,7 @@ pub async fn serve(
         let has_room = (connections.len() as u64) < store.pool().cluster().config().get(&S3_MAX_CONNECTIONS);
         tokio::select! {
             () = &mut stop => break,
+            () = &mut beacons => unreachable!("beacons never end"),
             Some(_) = connections.join_next() => {}
             accepted = listener.accept(), if has_room => match accepted {
                 Ok((socket, _)) => {
@@ -69,8 +74,9 @@ pub async fn serve(
             },
         }
     }
-    drop(listener);
+    drop((listener, beacons));
     stopping.cancel();
+    beacon.leave().await;
     if timeout(DRAIN_TIME, async { while connections.join_next().await.is_some() {} }).await.is_err() {
         tracing::warn!("stopped with requests unanswered");
     }

@@ -1,0 +1,45 @@
+//! Tells the manager that this gateway runs, so that `status` and the disruption budgets count it.
+
+use std::time::Duration;
+
+use serde_json::json;
+use spirula_client::{Admin, Pool};
+use tokio::time::{sleep, timeout};
+
+const PERIOD: Duration = Duration::from_secs(2);
+
+pub(super) struct Beacon {
+    admin: Admin,
+    pool: String,
+    url: String,
+}
+
+impl Beacon {
+    pub fn new(pool: &Pool, url: String) -> spirula_client::Result<Self> {
+        Ok(Self {
+            admin: Admin::new(pool.cluster().monitors().clone()),
+            pool: pool.info()?.name.clone(),
+            url,
+        })
+    }
+
+    /// A gateway serves just as well with no manager, so a failure is only logged, and only once in a row.
+    pub async fn keep_sending(&self) {
+        let beacon = json!({"prefix": "service beacon", "service": "s3", "pool": self.pool, "url": self.url});
+        let mut was_heard = true;
+        loop {
+            let answer = self.admin.command(&beacon).await;
+            if let (Err(error), true) = (&answer, was_heard) {
+                tracing::warn!("cannot register with the manager: {error}");
+            }
+            was_heard = answer.is_ok();
+            sleep(PERIOD).await;
+        }
+    }
+
+    /// If this is lost, the manager notices the silence.
+    pub async fn leave(&self) {
+        let _ =
+            timeout(PERIOD, self.admin.command(&json!({"prefix": "service leave", "service": "s3"}))).await;
+    }
+}
