@@ -55,6 +55,13 @@ impl Registry {
         self.classes.get(class)?.get(method)
     }
 
+    /// The class and the name of every method.
+    pub fn methods(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.classes
+            .iter()
+            .flat_map(|(class, methods)| methods.keys().map(move |method| (&class[..], &method[..])))
+    }
+
     /// Adds a method that only reads. It is not run on an absent object: the caller gets `ENOENT`.
     ///
     /// # Panics

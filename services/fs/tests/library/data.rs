@@ -3,7 +3,8 @@
 use spirula_fs::{Attributes, Errno, Ino, Inode, Kind, OBJECT_SIZE};
 
 use crate::memory::Memory;
-use crate::trials::{assert_at_rest, like};
+use crate::trials::action::like;
+use crate::trials::assert_at_rest;
 use crate::{errno, new_file, open, read};
 
 fn size(size: u64) -> Attributes {

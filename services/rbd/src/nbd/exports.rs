@@ -10,6 +10,7 @@ use spirula_ops::{Errno, Error};
 use spirula_rbd_class::header::Standing;
 use tokio_util::sync::CancellationToken;
 
+use super::handshake::Catalog;
 use crate::{Image, Images, Target};
 
 /// An image's id, and one of its snapshots.
@@ -39,8 +40,12 @@ impl Exports {
     pub fn is_fenced(&self) -> bool {
         self.fenced.load(Ordering::Relaxed)
     }
+}
 
-    pub async fn names(&self) -> Result<Vec<String>, Error> {
+impl Catalog for Exports {
+    type Open = Arc<Image>;
+
+    async fn names(&self) -> Result<Vec<String>, Error> {
         let mut names = Vec::new();
         for info in self.images.list_long().await.inspect_err(|error| self.notice(error))? {
             names.push(info.name.clone());
@@ -52,7 +57,7 @@ impl Exports {
     }
 
     /// Asks the cluster each time, since images are renamed and resized while they are open.
-    pub async fn find(&self, export: &[u8]) -> Result<Target, Error> {
+    async fn find(&self, export: &[u8]) -> Result<Target, Error> {
         let export = str::from_utf8(export).ok().filter(|name| !name.is_empty());
         let export =
             export.ok_or_else(|| Error::new(Errno::ENOENT, "name the export: IMAGE or IMAGE@SNAP"))?;
@@ -60,7 +65,7 @@ impl Exports {
         self.images.find(name, snap).await.inspect_err(|error| self.notice(error))
     }
 
-    pub async fn open(&self, target: &Target) -> Result<Arc<Image>, Error> {
+    async fn open(&self, target: &Target) -> Result<Arc<Image>, Error> {
         let key = (target.id.clone(), target.snap);
         if let Some(image) = self.open.lock().get(&key).and_then(Weak::upgrade) {
             return Ok(image);

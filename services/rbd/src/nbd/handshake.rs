@@ -1,23 +1,29 @@
 //! Fixed newstyle negotiation: the options by which a client finds and chooses an export.
 
 use std::io;
-use std::sync::Arc;
 
 use bytes::{Buf, BufMut};
 use spirula_ops::Error;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
-use super::exports::Exports;
 use super::protocol::option_reply::{self, ERR_INVALID, ERR_TOO_BIG, ERR_UNKNOWN, ERR_UNSUP};
 use super::protocol::{
     BASE_ALLOCATION, BASE_ALLOCATION_ID, INIT_MAGIC, MAX_PAYLOAD, MAX_STRING, OPTION_MAGIC,
     OPTION_REPLY_MAGIC, bounded, export_flag, handshake_flag, info, option, violation,
 };
 use super::request::{Terms, skip};
-use crate::{Image, Target};
+use crate::Target;
 
 const MAX_OPTION: u32 = 64 << 10;
 const PREFERRED_BLOCK: u32 = 4096;
+
+/// The exports that a client can choose from.
+pub(super) trait Catalog {
+    type Open;
+    async fn names(&self) -> Result<Vec<String>, Error>;
+    async fn find(&self, export: &[u8]) -> Result<Target, Error>;
+    async fn open(&self, target: &Target) -> Result<Self::Open, Error>;
+}
 
 /// The error reply to an option, and its message.
 struct Refusal(u32, String);
@@ -32,8 +38,8 @@ fn invalid(why: &str) -> Refusal {
     Refusal(ERR_INVALID, why.into())
 }
 
-struct Haggling<'a> {
-    exports: &'a Exports,
+struct Haggling<'a, C> {
+    exports: &'a C,
     structured: bool,
     /// The export for which the client selected `base:allocation`.
     allocation_of: Option<Vec<u8>>,
@@ -43,11 +49,11 @@ struct Haggling<'a> {
 }
 
 /// Returns `None` if the client gave up.
-pub(super) async fn negotiate(
-    exports: &Exports,
+pub(super) async fn negotiate<C: Catalog>(
+    exports: &C,
     incoming: &mut (impl AsyncRead + Unpin),
     outgoing: &mut (impl AsyncWrite + Unpin),
-) -> io::Result<Option<(Arc<Image>, Terms)>> {
+) -> io::Result<Option<(C::Open, Terms)>> {
     let offered = handshake_flag::FIXED_NEWSTYLE | handshake_flag::NO_ZEROES;
     let greeting = [&INIT_MAGIC.to_be_bytes()[..], &OPTION_MAGIC.to_be_bytes(), &offered.to_be_bytes()];
     outgoing.write_all(&greeting.concat()).await?;
@@ -104,7 +110,7 @@ async fn read_option(incoming: &mut (impl AsyncRead + Unpin)) -> io::Result<(u32
     Ok((option, Some(data)))
 }
 
-impl Haggling<'_> {
+impl<C: Catalog> Haggling<'_, C> {
     fn reply(&mut self, kind: u32, parts: &[&[u8]]) {
         let data = parts.concat();
         self.replies.put_u64(OPTION_REPLY_MAGIC);
@@ -123,7 +129,7 @@ impl Haggling<'_> {
         }
     }
 
-    async fn answer(&mut self, data: Option<&[u8]>) -> Result<Option<(Arc<Image>, Terms)>, Refusal> {
+    async fn answer(&mut self, data: Option<&[u8]>) -> Result<Option<(C::Open, Terms)>, Refusal> {
         if self.option == option::SET_META_CONTEXT {
             // Also one that fails replaces the earlier selection.
             self.allocation_of = None;
@@ -148,7 +154,7 @@ impl Haggling<'_> {
         Ok(None)
     }
 
-    async fn describe(&mut self, mut data: &[u8]) -> Result<Option<(Arc<Image>, Terms)>, Refusal> {
+    async fn describe(&mut self, mut data: &[u8]) -> Result<Option<(C::Open, Terms)>, Refusal> {
         let name = take_string(&mut data)?;
         if data.try_get_u16().map(|requests| usize::from(requests) * 2) != Ok(data.len()) {
             return Err(invalid("the count of information requests does not match the option's length"));

@@ -4,6 +4,8 @@ mod exports;
 mod handshake;
 mod listener;
 mod protocol;
+#[doc(hidden)]
+pub mod replay;
 mod reply;
 mod request;
 mod transmission;
@@ -78,7 +80,7 @@ pub async fn serve(images: Images, listener: Listener, stop: impl Future<Output 
 
 async fn converse(exports: Arc<Exports>, incoming: Incoming, mut outgoing: Outgoing) -> io::Result<()> {
     let mut incoming = BufReader::with_capacity(READ_BUFFER, incoming);
-    let negotiation = timeout(HANDSHAKE_TIME, handshake::negotiate(&exports, &mut incoming, &mut outgoing));
+    let negotiation = timeout(HANDSHAKE_TIME, handshake::negotiate(&*exports, &mut incoming, &mut outgoing));
     let Some(negotiated) = exports.stopping.run_until_cancelled(negotiation).await else { return Ok(()) };
     let Some((image, terms)) = negotiated?? else { return Ok(()) };
     let outcome = transmission::run(&exports, &image, terms, incoming, &mut outgoing).await;

@@ -1,13 +1,13 @@
 //! Kills a client in the middle of an operation, and compares what is left with a model.
 //! The tests on a real cluster use this too.
 
-mod action;
+pub mod action;
 mod model;
 mod mortal;
 
 use std::sync::Arc;
 
-pub use action::{Action, like, observe};
+pub use action::{Action, observe};
 pub use model::Model;
 pub use mortal::Mortal;
 use spirula_fs::{Backend, FileSystem, Report, Settings};

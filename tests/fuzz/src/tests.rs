@@ -1,0 +1,64 @@
+use std::panic::catch_unwind;
+
+use fastrand::Rng;
+use rustix::process::{Resource, Rlimit, setrlimit};
+
+use super::*;
+
+const MEMORY: u64 = 3 << 30;
+/// The edges of varints, and of numbers of each width.
+const AWKWARD: [&[u8]; 6] =
+    [&[0], &[0x7f], &[0x80, 1], &[0xff; 4], &[0xff; 8], b"\xff\xff\xff\xff\xff\xff\xff\xff\xff\x01"];
+
+fn mutate(random: &mut Rng, seeds: &[Vec<u8>]) -> Vec<u8> {
+    let mut input = random.choice(seeds).unwrap().clone();
+    for _ in 0..random.usize(1..4) {
+        let at = random.usize(..=input.len());
+        let new = match random.u8(..6) {
+            0 => vec![],
+            1 => random.choice(AWKWARD).unwrap().to_vec(),
+            2 => random.choice(seeds).unwrap().iter().skip(random.usize(..64)).take(16).copied().collect(),
+            _ => vec![random.u8(..)],
+        };
+        let replaced = if random.u8(..4) == 0 { random.usize(..4) } else { new.len() };
+        input.splice(at..input.len().min(at + replaced), new);
+    }
+    input
+}
+
+fn survives_mutations(name: &str, count: usize) {
+    setrlimit(Resource::Data, Rlimit { current: Some(MEMORY), maximum: Some(MEMORY) }).unwrap();
+    let Target { run, seeds, .. } = TARGETS.iter().find(|target| target.name == name).unwrap();
+    let (seeds, mut random) = (seeds(), Rng::with_seed(1));
+    seeds.iter().for_each(|seed| assert!(run(seed), "{} is refused", seed.escape_ascii()));
+    let is_accepted = |input: &Vec<u8>| {
+        catch_unwind(|| run(input)).unwrap_or_else(|_| panic!("at {}", input.escape_ascii()))
+    };
+    let accepted = (0..count).map(|_| mutate(&mut random, &seeds)).filter(is_accepted).count();
+    assert!(accepted > count / 100 && accepted < count, "{accepted} of {count} were accepted");
+}
+
+#[test]
+fn damaged_configuration_keyring_and_spec_files_are_read_or_refused() {
+    survives_mutations("files", 5000);
+}
+
+#[test]
+fn damaged_capabilities_are_read_or_refused() {
+    survives_mutations("caps", 10_000);
+}
+
+#[test]
+fn a_damaged_nbd_conversation_reaches_nothing_outside_its_export() {
+    survives_mutations("nbd", 10_000);
+}
+
+#[test]
+fn every_damaged_request_is_answered() {
+    survives_mutations("requests", 3000);
+}
+
+#[test]
+fn damaged_keys_and_records_are_served_around_or_stop_the_osd_with_an_error() {
+    survives_mutations("stored", 1000);
+}
