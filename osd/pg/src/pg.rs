@@ -166,6 +166,10 @@ impl Pg {
         }
     }
 
+    pub fn report_room(&self, env: &mut Env) {
+        self.replicas.values().for_each(|replica| replica.report_room(env));
+    }
+
     pub fn stats(&self, env: &Env) -> Option<PgStats> {
         let (shard, primary) = self.primary.as_ref()?;
         Some(primary.stats(env, &self.replicas.get(shard)?.stored, &self.pool, &self.interval))

@@ -30,6 +30,11 @@ pub struct Room {
 impl Room {
     /// So much that nobody need keep count.
     pub const AMPLE: Self = Self { until_full: u64::MAX, on_disk: u64::MAX };
+
+    /// Whether an OSD has stopped being full, or stopped being short.
+    pub(crate) fn relieves(self, before: Self) -> bool {
+        self != before && (self == Self::AMPLE || before.until_full == 0 && self.until_full > 0)
+    }
 }
 
 /// What a worker knows about space, here and on other OSDs.
@@ -54,7 +59,10 @@ impl Rooms {
     }
 
     pub fn hear(&mut self, osd: OsdId, room: Room, now: Duration) {
-        self.short.insert(osd, (room, now));
+        match room {
+            Room::AMPLE => self.short.remove(&osd),
+            _ => self.short.insert(osd, (room, now)),
+        };
     }
 
     /// An OSD that is still short says so with each lease.

@@ -12,7 +12,7 @@ use crate::peering::MapHistory;
 use crate::pg::Pg;
 use crate::primary::Primary;
 use crate::repairs::Repairs;
-use crate::{Command, Effect, Event, Now, PeerMessage, Room, Setup, Share, SlotNews, shard};
+use crate::{Command, Effect, Event, Now, PeerMessage, Setup, Share, SlotNews, shard};
 
 /// Not `Send`, because it owns coroutines. Any error ends it, and all but [`StoreError::Skipped`] the OSD.
 pub struct Worker {
@@ -143,10 +143,10 @@ impl Worker {
                     .collect::<Result<(), _>>()?
             }
             Event::Room(room) => {
-                env.rooms.own = room;
-                if room != Room::AMPLE {
-                    env.rooms.hear(env.osd, room, env.now.monotonic);
-                }
+                let is_relief = room.relieves(std::mem::replace(&mut env.rooms.own, room));
+                env.rooms.hear(env.osd, room, env.now.monotonic);
+                // Primaries that refuse writes send none, and so would hear of it only with the next lease.
+                self.pgs.values().filter(|_| is_relief).for_each(|pg| pg.report_room(env));
             }
             Event::Crowded => {
                 self.pgs.values_mut().for_each(|pg| _ = pg.with_primary(env, Primary::back_off))

@@ -46,8 +46,8 @@ impl Backend for Pool {
         MountId(self.cluster().id().0)
     }
 
-    fn submit(&self, object: &str, ops: Vec<Op>, _room: Room) -> BoxFuture<'static, Result<Vec<Output>>> {
-        let pool = self.clone();
+    fn submit(&self, object: &str, ops: Vec<Op>, room: Room) -> BoxFuture<'static, Result<Vec<Output>>> {
+        let pool = if room == Room::Waived { self.with_full_try() } else { self.clone() };
         let reply = pool.operate(object, ops);
         Box::pin(reply.map(move |reply| match reply {
             // An absent object is a hole in a file, which a deleted pool must not pass for.

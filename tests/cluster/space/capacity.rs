@@ -1,6 +1,7 @@
 //! OSDs that reach `osd_capacity`, and the ratios that say when.
 
 use spirula_client::Errno;
+use spirula_fs::{FileSystem, Ino, Inode, Kind, Replace, Settings, catalog};
 
 use super::*;
 
@@ -51,4 +52,29 @@ async fn each_ratio_raises_its_check_and_a_full_pool_lets_images_go() {
     wait_for_check(&cluster, "OSD_FULL", false).await;
     let pool = cluster.connect().await.pool("data").await.unwrap();
     eventually("writes resume", async || pool.write_full("a", "x").await.is_ok()).await;
+}
+
+#[tokio::test]
+async fn a_full_pool_lets_files_and_file_systems_go() {
+    let cluster = small_cluster(&[]).await;
+    cluster.run(&["fs", "new", "home", "data"]).await;
+    let mount = async || {
+        let listed = catalog::find(&cluster.connect().await, None, "home").await.unwrap();
+        FileSystem::join(listed.backend(), Settings::default()).await.unwrap()
+    };
+    let (fs, like) = (mount().await, Inode { kind: Kind::File, ..Inode::default() });
+    let (file, _) = fs.create(Ino::ROOT, b"a", like.clone()).await.unwrap();
+    file.write(0, &noise(1, 5 << 20)).await.unwrap();
+    drop(file);
+    fs.close().await.unwrap();
+    cluster.run(&["osd", "set-full-ratio", "0"]).await;
+    wait_for_check(&cluster, "OSD_FULL", true).await;
+
+    let fs = mount().await;
+    assert_eq!(fs.make(Ino::ROOT, b"new", like).await.unwrap_err().errno, Errno::ENOSPC);
+    fs.rename((Ino::ROOT, b"a"), (Ino::ROOT, b"b"), Replace::Allowed).await.unwrap();
+    fs.unlink(Ino::ROOT, b"b").await.unwrap();
+    fs.close().await.unwrap();
+    assert_eq!(cluster.json(&["fs", "check", "home"]).await["files"], 0);
+    cluster.run(&["fs", "rm", "home", "--yes-i-really-mean-it"]).await;
 }

@@ -58,6 +58,10 @@ impl Replica {
         }
     }
 
+    pub fn report_room(&self, env: &mut Env) {
+        self.report(env, Report::Room(env.rooms.own));
+    }
+
     fn report_when_durable(&self, env: &mut Env, report: Report) {
         if let Some(primary) = self.primary {
             env.send_when_durable(self.stored.id(), primary, report.into());
@@ -122,7 +126,7 @@ impl Replica {
                 let duration = duration.min(env.options.lease);
                 self.granted_until = self.granted_until.max(env.now.monotonic + duration);
                 if env.rooms.own != Room::AMPLE {
-                    self.report(env, Report::Room(env.rooms.own));
+                    self.report_room(env);
                 }
                 self.report(env, Report::Leased { until: asked_at.saturating_add(duration) });
             }

@@ -7,7 +7,8 @@ use fastrand::Rng;
 use spirula_fs::{Errno, FileSystem, Ino, Kind, Replace};
 
 use crate::memory::Memory;
-use crate::trials::{Action, Fate, Model, Mortal, assert_at_rest, join, like, observe, trial};
+use crate::trials::action::like;
+use crate::trials::{Action, Fate, Model, Mortal, assert_at_rest, join, observe, trial};
 
 fn seeds(usual: u64) -> Range<u64> {
     0..std::env::var("SPIRULA_FS_SEEDS").map_or(usual, |count| count.parse().unwrap())

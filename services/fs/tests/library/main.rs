@@ -9,7 +9,7 @@ mod trials;
 
 use spirula_fs::{Errno, File, FileSystem, Ino, Kind, Result};
 
-use crate::trials::like;
+use crate::trials::action::like;
 
 async fn new_file(fs: &FileSystem, name: &str) -> File {
     fs.create(Ino::ROOT, name.as_bytes(), like(Kind::File)).await.unwrap().0
