@@ -2,7 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use serde::{Deserialize, Serialize};
+use serde::de::Error;
+use serde::{Deserialize, Deserializer, Serialize};
+use spirula_ops::limits::MAX_OBJECT_SIZE;
 use spirula_ops::{Usage, Watcher};
 use spirula_osdmap::{Layout, Shard, SnapId, Snaps, Timestamp};
 
@@ -30,6 +32,7 @@ pub(crate) struct Table {
 /// The object at one time. Bodies share generations, which are copied when one of them is written.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Body {
+    #[serde(deserialize_with = "object_size")]
     pub size: u64,
     pub mtime: Timestamp,
     /// The version that clients see.
@@ -39,6 +42,13 @@ pub(crate) struct Body {
     pub tables: [Generation; 3],
     pub xattr_bytes: u64,
     pub omap_tally: Tally,
+}
+
+/// Scrubs and rebuilds walk all of an object, so a wild size must not get past the decoder.
+fn object_size<'de, D: Deserializer<'de>>(input: D) -> Result<u64, D::Error> {
+    Some(u64::deserialize(input)?)
+        .filter(|size| *size <= MAX_OBJECT_SIZE)
+        .ok_or_else(|| D::Error::custom("too large"))
 }
 
 /// Enough about an omap's size to tell whether it is large. Updates never read old values, so they cannot

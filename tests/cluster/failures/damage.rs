@@ -93,7 +93,9 @@ async fn replace(cluster: &TestCluster, osd: u32) {
 
 #[tokio::test]
 async fn flipped_bytes_on_two_osds_never_reach_a_client_and_each_cure_ends_clean() {
-    let cluster = TestCluster::start(&[&PATIENT[..], &["--osds", "8"]].concat()).await;
+    // An OSD with a new store waits out the leases of its old one, so these cannot be patient ones.
+    let leases = ["--set", "osd_heartbeat_grace=40", "--set", "osd_pool_default_read_lease_ratio=0.3"];
+    let cluster = TestCluster::start(&[&PATIENT[2..], &leases, &["--osds", "8"]].concat()).await;
     let pool = cluster.connect().await.pool("data").await.unwrap();
     let write_all = async || {
         for seed in 0..OBJECTS {

@@ -98,8 +98,9 @@ impl Database {
 
     /// A failed flush or compaction shows only in the next write, which an idle OSD may never make.
     pub fn check(&self) -> Result<(), StoreError> {
-        match self.property(Column::Data, "rocksdb.background-errors") {
-            0 => Ok(()),
+        // RocksDB counts the errors of all column families in the default one.
+        match self.db.property_int_value("rocksdb.background-errors") {
+            Ok(Some(0)) => Ok(()),
             _ => self.mutate(|db| db.put("check", [])),
         }
     }
