@@ -13,6 +13,10 @@ use super::folder::{Folder, replace_file};
 use super::plan::IDENTITY;
 use crate::error::{At, Error};
 
+/// glibc copies with `rep movsb`, which on AMD's Zen 3 is several times slower between neighbouring buffers.
+/// RocksDB makes such a copy of every block that it reads, and that took a sixth of the time of large reads.
+const GLIBC_TUNABLES: &str = "glibc.cpu.x86_rep_movsb_threshold=0x7fffffff";
+
 /// What a failed daemon's log is quoted with, at most.
 const LAST_WORDS: u64 = 2000;
 
@@ -92,6 +96,10 @@ impl Launch {
         let log_start = output.metadata().at(&log)?.len();
         let program = program(binaries, name.role)?;
         let mut command = Command::new(&program);
+        command.env(
+            "GLIBC_TUNABLES",
+            std::env::var_os("GLIBC_TUNABLES").unwrap_or_else(|| GLIBC_TUNABLES.into()),
+        );
         command.arg("-c").arg(folder.conf()).arg(format!("--id={}", name.id)).current_dir(folder.path());
         command.stdin(Stdio::null()).stdout(output.try_clone().at(&log)?).stderr(output);
         for option in IDENTITY {

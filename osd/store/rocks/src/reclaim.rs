@@ -156,7 +156,7 @@ impl Sweeper {
         let allowed = match is_eager {
             true if is_full => total / 200,
             true => (total / 10).max(MIB),
-            false => (total / 3).max(128 * MIB),
+            false => (total / 2).max(512 * MIB),
         };
         if garbage > allowed {
             self.rewrite_oldest_blobs()?;
