@@ -36,7 +36,7 @@ const NOT_FOR_ALL: [&str; 9] = [
 
 /// What editors and web pages leave in a file, which the parser's own message does not name.
 const STRAY_CHARACTERS: [(&str, &str); 3] = [
-    ("\t", "; YAML is indented with spaces, not tabs"),
+    ("\t", "; indent with spaces or with tabs, not both"),
     ("\u{a0}", "; replace the no-break space with a plain one"),
     ("```", "; remove the Markdown fence"),
 ];
@@ -254,6 +254,18 @@ fn line_nested_too_deep(text: &str) -> Option<usize> {
     text.lines().position(is_too_deep).map(|index| index + 1)
 }
 
+/// YAML forbids indenting with tabs. Where every indented line starts with one, their width makes no difference.
+fn with_spaces_for_tabs(text: &str) -> String {
+    if text.lines().any(|line| line.starts_with(' ') && !line.trim().is_empty()) {
+        return text.to_owned();
+    }
+    let widen = |line: &str| {
+        let rest = line.trim_start_matches('\t');
+        "  ".repeat(line.len() - rest.len()) + rest
+    };
+    text.split_inclusive('\n').map(widen).collect()
+}
+
 impl Spec {
     pub fn read(path: &Path) -> Result<Self, Error> {
         let text =
@@ -266,6 +278,7 @@ impl Spec {
         if let Some(line) = line_nested_too_deep(text) {
             return Err(format!("line {line}: brackets are nested too deep; close some"));
         }
+        let text = &with_spaces_for_tabs(text);
         let document: Document = serde_yaml_ng::from_str(text).map_err(|bad| {
             let (line, column) = bad.location().map_or((1, 1), |at| (at.line(), at.column()));
             let cause = bad.to_string().replacen(&format!(" at line {line} column {column}"), "", 1);

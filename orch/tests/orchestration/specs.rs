@@ -85,3 +85,9 @@ fn a_percentage_rounds_down_but_never_below_one() {
     let max = |text: &str, osds| text.parse::<Parallelism>().unwrap().of(osds);
     assert_eq!([max("15%", 6), max("15%", 19), max("15%", 1000), max("4", 12)], [1, 2, 150, 4]);
 }
+
+#[test]
+fn a_spec_may_be_indented_with_tabs_throughout() {
+    let spaced = "hosts:\n  - name: a\n    osds: 2\nconfig:\n  osd_max_backfills: 2\n";
+    assert_eq!(Spec::parse(&spaced.replace("  ", "\t")).unwrap(), Spec::parse(spaced).unwrap());
+}
