@@ -65,7 +65,9 @@ def streams(cluster: Spirula, seconds: int, rounds: int) -> None:
     for name, pairs in (("write", writes), ("read", reads)):
         ours, theirs = (median(side) for side in zip(*pairs))
         each = ", ".join(f"{a:.0f}/{b:.0f}" for a, b in pairs)
-        print(f"sequential {name:5} {ours:6.0f} MiB/s, rados bench {theirs:.0f}: {ours / theirs:.0%}  ({each})")
+        print(
+            f"sequential {name:5} {ours:6.0f} MiB/s, rados bench {theirs:.0f}: {ours / theirs:.0%}  ({each})"
+        )
 
 
 def small_files(cluster: Spirula, seconds: int) -> None:
@@ -82,7 +84,9 @@ def small_files(cluster: Spirula, seconds: int) -> None:
         for number in range(count):
             os.unlink(f"{folder}/{number}")
         removed = time.monotonic()
-    print(f"files of 4 KiB   {count / (created - start):6.0f} created/s, {count / (removed - created):.0f} removed/s")
+    print(
+        f"files of 4 KiB   {count / (created - start):6.0f} created/s, {count / (removed - created):.0f} removed/s"
+    )
 
 
 def lookups(cluster: Spirula, many: int) -> None:

@@ -101,7 +101,9 @@ def large(cluster: Spirula, port: int, pid: int, args: Namespace) -> None:
     raw = [cluster.query(*bench, *mode)["bandwidth"] for mode in (["write", "--no-cleanup"], ["seq"])]
     Connection(port).ask(head("PUT", "/large"))
     for name, rate, limit in zip(("puts", "gets"), in_parallel(port, args.seconds), raw, strict=True):
-        print(f"4 streams of 64 MiB {name}: {rate:.0f} MiB/s, {rate / limit:.0%} of rados bench's {limit:.0f}")
+        print(
+            f"4 streams of 64 MiB {name}: {rate:.0f} MiB/s, {rate / limit:.0%} of rados bench's {limit:.0f}"
+        )
     connection, blocks = Connection(port), args.s3_mib * MIB // len(BLOCK)
     for transfer, limit in zip((connection.put, connection.get), raw, strict=True):
         began = time.monotonic()
@@ -119,7 +121,11 @@ def listings(port: int, most: int) -> None:
         began = time.monotonic()
         flood(port, (head("PUT", f"/keys{size}/{n:09}") for n in range(size)), b"", b"", 256, TIMEOUT)
         print(f"{size} empty keys put in {time.monotonic() - began:.0f} s", flush=True)
-    connection, page, times = Connection(port), min(1000, sizes[0] // 2), {size: list[float]() for size in sizes}
+    connection, page, times = (
+        Connection(port),
+        min(1000, sizes[0] // 2),
+        {size: list[float]() for size in sizes},
+    )
     for size in sizes * 50:
         query = f"list-type=2&max-keys={page}&start-after={random.randrange(size - page):09}"
         request, began = head("GET", f"/keys{size}", query), time.monotonic()
@@ -132,7 +138,9 @@ def listings(port: int, most: int) -> None:
 
 def s3(args: Namespace) -> None:
     """one round of the gateway: 4 KiB requests beside radosgw, large transfers, and listings"""
-    theirs = [small_on_ceph(args.seconds)] if has_ceph() and shutil.which("radosgw") and not args.alone else []
+    theirs = (
+        [small_on_ceph(args.seconds)] if has_ceph() and shutil.which("radosgw") and not args.alone else []
+    )
     with spirula() as cluster:
         cluster.admin("s3", "user", "create", "bench", *KEYS)
         with gateway(*cluster.command, "s3", "serve", "data", "--listen", "ADDRESS") as (port, pid):

@@ -61,7 +61,9 @@ class Connection:
         buffer, length = bytearray(len(BLOCK)), self.start_answer()
         for number in range(blocks):
             whole = self.reader.readinto(buffer) == len(BLOCK) and length == blocks * len(BLOCK)
-            if not (whole and buffer[:8] == number.to_bytes(8, "big") and buffer.endswith(memoryview(BLOCK)[8:])):
+            if not (
+                whole and buffer[:8] == number.to_bytes(8, "big") and buffer.endswith(memoryview(BLOCK)[8:])
+            ):
                 raise RuntimeError(f"block {number} of {path} came back wrong")
 
 

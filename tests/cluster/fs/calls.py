@@ -92,8 +92,7 @@ def removed_while_open() -> None:
 def appends() -> None:
     def log(side: Path, mark: str) -> None:
         with open(side / "log", "ab", buffering=0) as file:
-            for number in range(30):
-                file.write(f"{mark}{number}\n".encode())
+            file.writelines(f"{mark}{number}\n".encode() for number in range(30))
 
     with ThreadPoolExecutor() as pool:
         list(pool.map(log, (here, there), "ab"))

@@ -53,7 +53,21 @@ class Features(WithBucket):
         self.assertEqual({key: self.read(key) for key in self.keys()}, bodies)
 
     def test_any_key_comes_back_exactly(self) -> None:
-        keys = ["..", "a/../b", "/", "//x", "%", "%2F", "a+b c", "<&>\"'", "é", "e\u0301", "🐚", "?#", "x" * 1024]
+        keys = [
+            "..",
+            "a/../b",
+            "/",
+            "//x",
+            "%",
+            "%2F",
+            "a+b c",
+            "<&>\"'",
+            "é",
+            "e\u0301",
+            "🐚",
+            "?#",
+            "x" * 1024,
+        ]
         keys += ["a", "a\0", "a\0b", "a\r\n", " "]
         for key in keys:
             self.s3.put_object(**self.at(key), Body=key.encode())
@@ -70,7 +84,13 @@ class Features(WithBucket):
         keys = {"".join(random.choices("ab/", k=random.randint(1, 6))) for _ in range(80)}
         for key in keys:
             self.s3.put_object(**self.at(key))
-        for prefix, delimiter, size in ("", "/", 3), ("a", "/", 1), ("a/", "b/", 2), ("b", "", 7), ("", "a", 50):
+        for prefix, delimiter, size in (
+            ("", "/", 3),
+            ("a", "/", 1),
+            ("a/", "b/", 2),
+            ("b", "", 7),
+            ("", "a", 50),
+        ):
             rests = [key.removeprefix(prefix) for key in keys if key.startswith(prefix)]
             expected = {prefix + "".join(rest.partition(delimiter or "!")[:2]) for rest in rests}
             for operation in "list_objects", "list_objects_v2", "list_object_versions":
@@ -86,7 +106,9 @@ class Features(WithBucket):
         self.s3.delete_object(**self.at("k"))
         head = self.s3.head_object(**self.at("copy"))
         self.assertEqual({name: head[name] for name in fields}, fields)
-        self.assertEqual(self.s3.get_object_tagging(**self.at("copy"))["TagSet"], [{"Key": "t", "Value": "1&2"}])
+        self.assertEqual(
+            self.s3.get_object_tagging(**self.at("copy"))["TagSet"], [{"Key": "t", "Value": "1&2"}]
+        )
         self.assertEqual(self.read("copy"), b"x" * 20000)
 
     def test_of_racing_conditional_writes_exactly_one_wins(self) -> None:
@@ -107,7 +129,9 @@ class Features(WithBucket):
         self.s3.put_object(**self.at("source"), Body=b"0123456789")
         done = upload(self.s3, [first, b"replaced", b"left out"], self.at("k"), ChecksumAlgorithm="CRC32")
         parts = done.pop("MultipartUpload")["Parts"][:2]
-        self.assertEqual([part["Size"] for part in paged(self.s3, "list_parts", ["Parts"], 2, **done)], [5 * MIB, 8, 8])
+        self.assertEqual(
+            [part["Size"] for part in paged(self.s3, "list_parts", ["Parts"], 2, **done)], [5 * MIB, 8, 8]
+        )
         source = {"CopySource": self.at("source"), "CopySourceRange": "bytes=2-4"}
         copied = self.s3.upload_part_copy(**done, PartNumber=2, **source)["CopyPartResult"]
         done["MultipartUpload"] = {"Parts": parts}
@@ -139,7 +163,11 @@ class Features(WithBucket):
     def test_another_gateway_follows_every_change_at_once(self) -> None:
         other, stranger = Gateway(), User()
         self.addCleanup(other.kill)
-        mine, anonymous, theirs = other.client(self.user), other.client(stranger, None, UNSIGNED), other.client(stranger)
+        mine, anonymous, theirs = (
+            other.client(self.user),
+            other.client(stranger, None, UNSIGNED),
+            other.client(stranger),
+        )
         self.s3.put_object(**self.at("k"), Body=b"secret")
         for acl, code in ("private", "AccessDenied"), ("public-read", "OK"), ("private", "AccessDenied"):
             self.s3.put_bucket_acl(Bucket=self.bucket, ACL=acl)
@@ -190,8 +218,12 @@ class Features(WithBucket):
     def test_presigned_urls_and_virtual_hosts(self) -> None:
         for signature in "s3", "s3v4":
             sign = self.gateway.client(self.user, None, signature).generate_presigned_url
-            self.assertEqual(self.gateway.send("PUT", sign("put_object", self.at("k")), signature.encode())[0], 200)
-            self.assertEqual(self.gateway.send("GET", sign("get_object", self.at("k"))), (200, signature.encode()))
+            self.assertEqual(
+                self.gateway.send("PUT", sign("put_object", self.at("k")), signature.encode())[0], 200
+            )
+            self.assertEqual(
+                self.gateway.send("GET", sign("get_object", self.at("k"))), (200, signature.encode())
+            )
             brief = sign("get_object", self.at("k"), 1)
             self.wait_until_refused(brief)
         headers = self.gateway.sign(self.user, "GET", "/k", b"", {"Host": f"{self.bucket}.localhost:7480"})

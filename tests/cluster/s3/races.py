@@ -83,7 +83,10 @@ class Races(unittest.TestCase):
             doubtful = set[str | None]()
             while not done.is_set():
                 shared = {"Bucket": random.choice(buckets), "Key": f"shared{random.randrange(3)}"}
-                where, kind = random.choice([own, shared, shared]), random.choice(["put", "delete", "complete"])
+                where, kind = (
+                    random.choice([own, shared, shared]),
+                    random.choice(["put", "delete", "complete"]),
+                )
                 seed, acknowledged = random.getrandbits(48), False
                 state = None if kind == "delete" else str(seed)
                 try:
@@ -130,12 +133,16 @@ class Races(unittest.TestCase):
             answer = s3.get_object(Bucket=bucket, Key=row["Key"], VersionId=row["VersionId"])
             self.assertEqual((answer["ETag"], answer["ContentLength"]), (row["ETag"], row["Size"]))
             checked(answer)
-        current = {row["Key"]: row["ETag"] for row in paged(s3, "list_objects_v2", ["Contents"], Bucket=bucket)}
+        current = {
+            row["Key"]: row["ETag"] for row in paged(s3, "list_objects_v2", ["Contents"], Bucket=bucket)
+        }
         self.assertEqual(current, {row["Key"]: row["ETag"] for row in versions if row["IsLatest"]})
         parts = [
             part
             for row in paged(s3, "list_multipart_uploads", ["Uploads"], 2, Bucket=bucket)
-            for part in paged(s3, "list_parts", ["Parts"], Bucket=bucket, Key=row["Key"], UploadId=row["UploadId"])
+            for part in paged(
+                s3, "list_parts", ["Parts"], Bucket=bucket, Key=row["Key"], UploadId=row["UploadId"]
+            )
         ]
         self.assertEqual(usage(bucket), (len(versions), sum(row["Size"] for row in versions + parts)))
         for row in paged(s3, "list_object_versions", ["Versions", "DeleteMarkers"], Bucket=bucket):

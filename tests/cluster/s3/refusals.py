@@ -45,7 +45,10 @@ class Refusals(WithBucket):
             ({"x-amz-checksum-sha256": in_base64(other.digest())}, "BadDigest"),
             ({"x-amz-content-sha256": other.hexdigest()}, "XAmzContentSHA256Mismatch"),
             (
-                {"x-amz-content-sha256": other.hexdigest(), "x-amz-checksum-sha256": in_base64(other.digest())},
+                {
+                    "x-amz-content-sha256": other.hexdigest(),
+                    "x-amz-checksum-sha256": in_base64(other.digest()),
+                },
                 "XAmzContentSHA256Mismatch",
             ),
         ]
@@ -64,7 +67,9 @@ class Refusals(WithBucket):
                 client = self.gateway.client(user, None, signature)
                 self.assertEqual(code_of(client.put_object, **self.at("k"), Body=b"new"), code)
         url = self.s3.generate_presigned_url("put_object", self.at("k"))
-        self.assertEqual(code_in(self.gateway.send("PUT", url, b"", {"x-amz-acl": "public-read"})), "AccessDenied")
+        self.assertEqual(
+            code_in(self.gateway.send("PUT", url, b"", {"x-amz-acl": "public-read"})), "AccessDenied"
+        )
         self.assert_unchanged()
 
     def test_a_body_cut_short(self) -> None:
@@ -72,7 +77,9 @@ class Refusals(WithBucket):
         for size in 100, 4 * MIB + 100:
             headers = {"Content-Length": str(size), "x-amz-content-sha256": "UNSIGNED-PAYLOAD"}
             connection = self.gateway.connect()
-            connection.request("PUT", path, bytes(size - 1), self.gateway.sign(self.user, "PUT", path, b"", headers))
+            connection.request(
+                "PUT", path, bytes(size - 1), self.gateway.sign(self.user, "PUT", path, b"", headers)
+            )
             connection.sock.shutdown(socket.SHUT_WR)
             while connection.sock.recv(4096):
                 pass
@@ -108,7 +115,12 @@ class Refusals(WithBucket):
         ]:
             self.assertEqual(self.raw("PUT", "/k", b"new", {name: value}), "NotImplemented", name)
             self.assertEqual(self.raw("PUT", f"/k?{name}={value}", b"new"), "NotImplemented", name)
-        for method, path in ("PUT", "?policy"), ("GET", "?cors"), ("PUT", "/k?renameObject"), ("DELETE", "/k?acl"):
+        for method, path in (
+            ("PUT", "?policy"),
+            ("GET", "?cors"),
+            ("PUT", "/k?renameObject"),
+            ("DELETE", "/k?acl"),
+        ):
             self.assertEqual(self.raw(method, path, b"{}"), "NotImplemented", path)
         locked = code_of(self.s3.create_bucket, Bucket="locked", ObjectLockEnabledForBucket=True)
         self.assertEqual(locked, "NotImplemented")
@@ -116,7 +128,10 @@ class Refusals(WithBucket):
 
     def test_limits(self) -> None:
         for xml, code in [
-            (b"<Delete>" + b"<a>" * 100 + b"</a>" * 100 + b"<Object><Key>k</Key></Object></Delete>", "MalformedXML"),
+            (
+                b"<Delete>" + b"<a>" * 100 + b"</a>" * 100 + b"<Object><Key>k</Key></Object></Delete>",
+                "MalformedXML",
+            ),
             (b"<Delete><Object><Key>k<![CDATA[2]]></Key></Object></Delete>", "MalformedXML"),
             (b"<Delete>" + b"<Object><Key>k</Key></Object>" * 1001 + b"</Delete>", "MalformedXML"),
             (b"<Delete>" + b" " * 4 * MIB, "MaxMessageLengthExceeded"),
@@ -160,7 +175,9 @@ class Refusals(WithBucket):
             (["serve", "--listen", self.gateway.address], "cannot listen"),
             (["serve", "--tls-cert", __file__, "--tls-key", __file__], "PEM"),
         ]:
-            done = subprocess.run([SPIRULA, "s3", "-p", POOL, *words], capture_output=True, text=True, check=False)
+            done = subprocess.run(
+                [SPIRULA, "s3", "-p", POOL, *words], capture_output=True, text=True, check=False
+            )
             self.assertNotEqual(done.returncode, 0)
             self.assertIn(cause, done.stderr)
 
