@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Context as _, Result};
+use anyhow::Result;
 use serde_json::{Value, json};
 use spirula_s3::catalog::Change;
 use spirula_s3::records::{Bucket, Key, Quota, Usage, Versioning};
@@ -202,10 +202,7 @@ pub async fn run(context: &Context, Args { pool, command }: Args) -> Result<()> 
 
 impl NewKey {
     fn key(self) -> Result<Key> {
-        let read = |file: PathBuf| {
-            let text = std::fs::read_to_string(&file);
-            text.map(|text| text.trim().to_owned()).with_context(|| format!("cannot read {}", file.display()))
-        };
+        let read = |file: PathBuf| spirula_config::read_text(&file).map(|text| text.trim().to_owned());
         let secret = self.secret_key_file.map(read).transpose()?.or(self.secret_key);
         Ok(Store::new_key(&self.user, self.access_key, secret)?)
     }
