@@ -2,6 +2,60 @@
 
 use std::error::Error;
 use std::fs;
+use std::path::PathBuf;
+
+use protox::prost_reflect::prost_types::{DescriptorProto, EnumDescriptorProto, FileDescriptorProto};
+
+/// A line for each call, field and enum value: all that a peer of another release relies on.
+fn promises(file: &FileDescriptorProto) -> Vec<String> {
+    let mut lines = Vec::new();
+    for service in &file.service {
+        for call in &service.method {
+            let stream = |is_stream| if is_stream { "stream " } else { "" };
+            lines.push(format!(
+                "{}.{}/{}({}{}) {}{}\n",
+                file.package(),
+                service.name(),
+                call.name(),
+                stream(call.client_streaming()),
+                call.input_type(),
+                stream(call.server_streaming()),
+                call.output_type()
+            ));
+        }
+    }
+    describe(file.package(), &file.message_type, &file.enum_type, &mut lines);
+    lines
+}
+
+fn describe(
+    scope: &str,
+    messages: &[DescriptorProto],
+    enums: &[EnumDescriptorProto],
+    lines: &mut Vec<String>,
+) {
+    for kind in enums {
+        let values = kind.value.iter();
+        lines.extend(
+            values.map(|value| format!("{scope}.{} {} {}\n", kind.name(), value.number(), value.name())),
+        );
+    }
+    for message in messages {
+        let name = format!("{scope}.{}", message.name());
+        for field in &message.field {
+            let group = field.oneof_index.map(|index| message.oneof_decl[index as usize].name());
+            let group = group.map(|group| format!(" in {group}")).unwrap_or_default();
+            let kind = field.type_name.clone().unwrap_or_else(|| format!("{:?}", field.r#type()));
+            lines.push(format!(
+                "{name} {} {} {:?} {kind}{group}\n",
+                field.number(),
+                field.name(),
+                field.label()
+            ));
+        }
+        describe(&name, &message.nested_type, &message.enum_type, lines);
+    }
+}
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=proto");
@@ -21,7 +75,9 @@ fn main() -> Result<(), Box<dyn Error>> {
             calls.extend(service.method.iter().flat_map(|method| [&start, method.name(), "\n"]));
         }
     }
-    fs::write(std::path::Path::new(&std::env::var("OUT_DIR")?).join("calls.txt"), calls)?;
+    let out = PathBuf::from(std::env::var("OUT_DIR")?);
+    fs::write(out.join("calls.txt"), calls)?;
+    fs::write(out.join("schema.txt"), descriptors.file.iter().flat_map(promises).collect::<String>())?;
     // With no transport in the generated code, `net` is the only way to a connection.
     tonic_prost_build::configure()
         .build_transport(false)

@@ -9,6 +9,7 @@ mod cluster;
 mod context;
 mod exit;
 mod fs;
+mod manual;
 mod orch;
 mod rados;
 mod rbd;
@@ -17,10 +18,11 @@ mod text;
 mod with_librados;
 mod yaml;
 
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use spirula_ops::{Errno, Error};
 
 use crate::context::Context;
@@ -62,6 +64,11 @@ enum Command {
     S3(Box<s3::Args>),
     /// Runs a program that uses Ceph's librados against this cluster
     WithLibrados(with_librados::Args),
+    /// Prints the script that completes commands in a shell
+    Completions { shell: clap_complete::Shell },
+    /// Writes the man pages to a folder
+    #[command(hide = true)]
+    ManPages { folder: PathBuf },
     /// Prints the version of this program
     Version,
 }
@@ -82,6 +89,8 @@ async fn run(cli: Cli) -> Result<()> {
         Command::Rbd(args) => rbd::run(context, *args).await,
         Command::S3(args) => s3::run(context, *args).await,
         Command::WithLibrados(args) => with_librados::run(context, args),
+        Command::Completions { shell } => manual::print_completions(Cli::command(), shell),
+        Command::ManPages { folder } => manual::write_pages(Cli::command(), &folder),
         Command::Version => context.show(&serde_json::json!({"version": env!("CARGO_PKG_VERSION")}), |_| {
             format!("spirula {}", env!("CARGO_PKG_VERSION"))
         }),

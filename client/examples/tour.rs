@@ -1,14 +1,8 @@
 //! Stores data, omap and the result of a class method in one object of the pool `data`, then removes it.
-//!
-//! ```sh
-//! scripts/cluster up && eval "$(scripts/cluster env)"
-//! cargo run -p spirula-client --example tour
-//! ```
 
 use futures::TryStreamExt;
 use futures::future::try_join_all;
-use spirula_client::{Cluster, Config, Op};
-use spirula_config::Name;
+use spirula_client::{Cluster, Config, Name, Op};
 
 #[tokio::main]
 async fn main() -> Result<(), Box<dyn std::error::Error>> {
@@ -17,11 +11,11 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let name = cluster.id().to_string();
 
     // One request: all of its ops apply, or none.
-    let label = Op::OmapSet { entries: vec![("kind".into(), "poem".into())] };
+    let label = Op::OmapSet { entries: vec![("kind".into(), "list".into())] };
     pool.operate(&name, [Op::Create { exclusive: true }, label]).await?;
 
     // Three requests in flight at once. They apply in the order of the calls.
-    let lines = ["An old silent pond\n", "A frog jumps in\n", "The sound of water\n"];
+    let lines = ["first\n", "second\n", "third\n"];
     try_join_all(lines.map(|line| pool.append(&name, line))).await?;
     print!("{}", String::from_utf8_lossy(&pool.read_all(&name).await?));
 

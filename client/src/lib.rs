@@ -1,22 +1,12 @@
 //! The async client of a Spirula cluster.
 //!
-//! ```no_run
-//! # async fn example(config: spirula_client::Config) -> spirula_client::Result<()> {
-//! use spirula_client::{Cluster, Op};
-//!
-//! let pool = Cluster::connect(&config).await?.pool("data").await?;
-//! pool.write_full("greeting", "hello").await?;
-//!
-//! // The ops of one request apply together or not at all.
-//! let tag = Op::SetXattr { name: "language".into(), value: "en".into() };
-//! pool.operate("greeting", [Op::Append { data: ", world".into() }, tag]).await?;
-//! assert_eq!(pool.read_all("greeting").await?, "hello, world");
-//! # Ok(()) }
-//! ```
-//!
 //! A method that returns a [`Pending`] has submitted its request by the time it returns, and one client's
 //! writes to one object apply in the order submitted. So to pipeline, call first and await later. Requests
 //! outlast failures of OSDs and monitors, and are applied once.
+//!
+//! `cargo run -p spirula-client --example tour` runs this against the cluster of `$SPIRULA_CONF`:
+//!
+#![doc = concat!("```no_run\n", include_str!("../examples/tour.rs"), "```")]
 
 mod admin;
 mod cluster;
@@ -38,7 +28,7 @@ pub use cluster::Cluster;
 pub use listing::{Cursor, Namespaces, ObjectPage};
 pub use pending::Pending;
 pub use pool::Pool;
-pub use spirula_config::Config;
+pub use spirula_config::{Config, Name};
 pub use spirula_ops::{
     CloneInfo, Comparison, Contents, Errno, Error, Notification, NotifyResult, ObjectRequest, OmapPage, Op,
     Operand, Output, Reply, SnapContext, Stat, Step, Tid, Watcher, WatcherId, limits, lock, wire,

@@ -74,14 +74,19 @@ impl TestCluster {
 
     /// A cluster of the test's own, with the pool `data`. The arguments go to `spirula cluster up`.
     pub async fn start(arguments: &[&str]) -> Self {
+        let cluster = Self::vacant();
+        cluster.launcher(&[&["up", "--set", "client_mount_timeout=60"], arguments].concat()).await;
+        cluster
+    }
+
+    /// An empty folder. Whatever cluster the test puts there is destroyed afterwards.
+    pub fn vacant() -> Self {
         let dir = tempfile::Builder::new().prefix("spirula-test-").tempdir().unwrap().keep();
         let mut watchdog = std::process::Command::new("sh");
         watchdog.args(["-c", WATCHDOG, SPIRULA]).arg(&dir);
         // In a group of its own, Ctrl-C does not reach it.
         watchdog.process_group(0).stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null());
-        let cluster = Self { dir, watchdog: watchdog.spawn().unwrap() };
-        cluster.launcher(&[&["up", "--set", "client_mount_timeout=60"], arguments].concat()).await;
-        cluster
+        Self { dir, watchdog: watchdog.spawn().unwrap() }
     }
 
     pub fn dir(&self) -> &Path {
@@ -216,6 +221,21 @@ pub fn run_on_shared(test: impl Future<Output = ()>) {
     let _logs = Logs;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
     runtime.block_on(async { tokio::time::timeout(4 * PATIENCE, test).await }).expect("the test hangs");
+}
+
+/// The output of a program that must succeed.
+pub async fn output_of(command: &mut Command) -> String {
+    let what = format!("{:?}", command.as_std());
+    let Output { status, stdout, stderr } =
+        within(&what, command.stdin(Stdio::null()).kill_on_drop(true).output()).await.unwrap();
+    assert!(status.success(), "{what}: {status}: {}", String::from_utf8_lossy(&stderr));
+    String::from_utf8_lossy(&stdout).into_owned()
+}
+
+/// A loopback address that nothing listens on, from below the kernel's range for outgoing connections.
+pub fn free_address() -> String {
+    let mut addresses = std::iter::repeat_with(|| format!("127.0.0.1:{}", fastrand::u16(10_000..32_768)));
+    addresses.find(|address| std::net::TcpListener::bind(address).is_ok()).unwrap()
 }
 
 /// A name that no other test has.

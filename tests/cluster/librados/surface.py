@@ -23,6 +23,9 @@ def main(path: str, manual: str) -> None:
     assert len(returns) > 200 and len(imported) > 100
     missing = (returns.keys() | imported) - symbols(path, "--defined-only")
     assert not missing, f"not exported: {missing}"
+    released = set((Path(manual).parent.parent / "client/librados/released.txt").read_text().split())
+    differing = released ^ symbols(path, "--defined-only")
+    assert not differing, f"released.txt lists every symbol, and none may go: {differing}"
 
     # Given only zeros and null pointers, none may crash, and only the unsupported may say that they are.
     library, zeros = ctypes.CDLL(path), [ctypes.c_size_t(0)] * 12

@@ -67,9 +67,9 @@ def unique(prefix: str) -> str:
 
 
 class User:
-    def __init__(self) -> None:
-        self.name = unique("user")
-        key = admin("user", "create", self.name)["keys"][0]
+    def __init__(self, name: str | None = None, verb: str = "create") -> None:
+        self.name = name or unique("user")
+        key = admin("user", verb, self.name)["keys"][0]
         self.access: str = key["access_key"]
         self.secret: str = key["secret_key"]
 
@@ -98,7 +98,9 @@ class Gateway:
     def connect(self) -> http.client.HTTPConnection:
         return http.client.HTTPConnection(self.address, timeout=PATIENCE)
 
-    def sign(self, user: User, method: str, path: str, body: bytes, headers: dict[str, str]) -> dict[str, str]:
+    def sign(
+        self, user: User, method: str, path: str, body: bytes, headers: dict[str, str]
+    ) -> dict[str, str]:
         """The headers with a signature, which takes a given x-amz-content-sha256 on trust."""
         request = AWSRequest(method, self.url + path, headers, body)
         signer = S3SigV4Auth(Credentials(user.access, user.secret), "s3", "us-east-1")
@@ -136,7 +138,9 @@ def code_of(call: Callable[..., Any], **arguments: Any) -> str:
     return "OK"
 
 
-def paged(client: Any, operation: str, fields: Iterable[str], size: int = 1000, **arguments: Any) -> list[Any]:
+def paged(
+    client: Any, operation: str, fields: Iterable[str], size: int = 1000, **arguments: Any
+) -> list[Any]:
     pages = client.get_paginator(operation).paginate(PaginationConfig={"PageSize": size}, **arguments)
     return [row for page in pages for field in fields for row in page.get(field, [])]
 

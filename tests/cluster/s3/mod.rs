@@ -9,9 +9,12 @@ use crate::fixture::{
     Layout, PATIENCE, SPIRULA, TestCluster, eventually, own_pool, run_on_shared, send_signal,
 };
 
-async fn run(cluster: &TestCluster, pool: &str, program: &str) {
+pub async fn run(cluster: &TestCluster, pool: &str, program: &str, arguments: &[&str]) {
     let mut command = Command::new("/usr/bin/python3");
-    command.arg("-B").arg(format!("{}/tests/cluster/s3/{program}", env!("CARGO_MANIFEST_DIR")));
+    command
+        .arg("-B")
+        .arg(format!("{}/tests/cluster/s3/{program}", env!("CARGO_MANIFEST_DIR")))
+        .args(arguments);
     command.env("SPIRULA", SPIRULA).env("SPIRULA_CONF", cluster.conf()).env("POOL", pool);
     let output = tokio::time::timeout(4 * PATIENCE, command.stdin(Stdio::null()).kill_on_drop(true).output());
     let output = output.await.expect("the program hangs").unwrap();
@@ -21,7 +24,7 @@ async fn run(cluster: &TestCluster, pool: &str, program: &str) {
 fn run_in_own_pool(program: &str) {
     run_on_shared(async {
         let pool = own_pool(Layout::Erasure(4, 2)).await.info().unwrap();
-        run(TestCluster::shared().await, &pool.name, program).await;
+        run(TestCluster::shared().await, &pool.name, program, &[]).await;
     });
 }
 
@@ -43,7 +46,7 @@ fn gateways_that_race_and_die_keep_the_pool_consistent() {
 #[tokio::test]
 async fn the_aws_cli_rclone_and_restic_work_also_with_an_osd_down() {
     let cluster = TestCluster::start(&[]).await;
-    run(&cluster, "data", "tools.py").await;
+    run(&cluster, "data", "tools.py", &[]).await;
 }
 
 #[tokio::test]

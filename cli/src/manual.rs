@@ -1,0 +1,36 @@
+//! Man pages and shell completions, made from the grammar.
+
+use std::io::Write;
+use std::path::Path;
+
+use anyhow::{Context as _, Result};
+use clap::{Args, Command};
+use clap_complete::Shell;
+
+const DAEMONS: [(&str, &str); 3] = [
+    ("spirula-mon", "Runs a monitor, which agrees with the others on the cluster's maps"),
+    ("spirula-mgr", "Runs a manager, which serves health, metrics and the status page"),
+    ("spirula-osd", "Runs an OSD, which stores and serves the data of one disk"),
+];
+
+pub fn print_completions(mut grammar: Command, shell: Shell) -> Result<()> {
+    // The generator panics when a write fails.
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut grammar, "spirula", &mut script);
+    Ok(std::io::stdout().write_all(&script)?)
+}
+
+/// The daemons' pages go in section 8, where `spirula-osd` does not meet the page of `spirula osd`.
+pub fn write_pages(grammar: Command, folder: &Path) -> Result<()> {
+    let write = || {
+        let [commands, daemons] = ["man1", "man8"].map(|section| folder.join(section));
+        [&commands, &daemons].into_iter().try_for_each(std::fs::create_dir_all)?;
+        for (name, about) in DAEMONS {
+            let flags = spirula_config::Args::augment_args(Command::new(name));
+            let daemon = flags.about(about).version(env!("CARGO_PKG_VERSION"));
+            clap_mangen::Man::new(daemon).section("8").generate_to(&daemons)?;
+        }
+        clap_mangen::generate_to(grammar, commands)
+    };
+    write().with_context(|| format!("cannot write man pages in {}", folder.display()))
+}
