@@ -30,7 +30,7 @@ impl Settings {
         let unless_zero = |option| Some(config.get::<u64>(option)).filter(|value| *value > 0);
         let (memory, grace) = (config.get(&OSD_MEMORY_TARGET), config.get(&OSD_HEARTBEAT_GRACE));
         let cores = || std::thread::available_parallelism().map_or(1, usize::from);
-        let client_bytes = unless_zero(&OSD_CLIENT_MESSAGE_SIZE_CAP).unwrap_or(memory / 3);
+        let client_bytes = unless_zero(&OSD_CLIENT_MESSAGE_SIZE_CAP).unwrap_or(memory / 5);
         let pg = spirula_pg::Options {
             min_log_entries: count(&OSD_MIN_PG_LOG_ENTRIES).min(count(&OSD_MAX_PG_LOG_ENTRIES)),
             max_log_entries: count(&OSD_MAX_PG_LOG_ENTRIES),

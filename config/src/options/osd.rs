@@ -29,7 +29,7 @@ options! {
     /// How often an OSD tells the monitors that it is alive.
     OSD_BEACON_REPORT_INTERVAL: Duration = seconds("osd_beacon_report_interval", "2", 0.1, 300.0);
     /// The requests and replies that an OSD holds for all its clients, and one client half of that.
-    /// 0 means a third of `osd_memory_target`. Read at each boot.
+    /// 0 means a fifth of `osd_memory_target`. Read at each boot.
     OSD_CLIENT_MESSAGE_SIZE_CAP: u64 = size("osd_client_message_size_cap", "0", 0, 2 << 30);
     /// A client that reads none of its waiting replies for this long is disconnected.
     OSD_CLIENT_READ_TIMEOUT: Duration = seconds("osd_client_read_timeout", "30", 1.0, 3600.0);
