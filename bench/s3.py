@@ -62,7 +62,9 @@ def small_on_ceph(seconds: float) -> Round:
         data = "default.rgw.buckets.data"
         run(*peer.client, "ceph", "osd", "pool", "create", data, 32, 32, "erasure", "k4m2")
         run(*peer.client, "radosgw-admin", "user", "create", "--uid=bench", "--display-name=bench", *KEYS)
-        flags = "-f", "--rgw-frontends=beast endpoint=ADDRESS tcp_nodelay=1", "--debug-rgw=0/0"
+        flags = ["-f", "--rgw-frontends=beast endpoint=ADDRESS tcp_nodelay=1", "--debug-rgw=0/0"]
+        # By default it insists on encryption, which a cluster without keys cannot offer.
+        flags += ["--ms-mon-client-mode=crc", "--auth-client-required=none"]
         with gateway(*peer.client, "LD_PRELOAD=libtcmalloc_minimal.so.4", "radosgw", *flags) as (port, _):
             # This makes the pools that it creates on first use.
             connection = Connection(port)
