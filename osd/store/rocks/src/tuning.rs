@@ -105,6 +105,8 @@ impl Tuning {
         options.set_atomic_flush(true);
         options.set_write_buffer_manager(&self.memtables);
 
+        // Blobs are read one by one, so only the kernel's read-ahead makes a large read one trip to the disk.
+        options.set_advise_random_on_open(false);
         options.set_max_background_jobs(3);
         options.set_avoid_unnecessary_blocking_io(true);
         options.set_enable_write_thread_adaptive_yield(false);
