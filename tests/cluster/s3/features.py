@@ -111,6 +111,14 @@ class Features(WithBucket):
         )
         self.assertEqual(self.read("copy"), b"x" * 20000)
 
+    def test_only_among_attributes_is_an_etag_bare(self) -> None:
+        body = b'<ETag>"text"</ETag>'
+        self.s3.put_object(**self.at("k"), Body=body)
+        answer = self.s3.get_object_attributes(**self.at("k"), ObjectAttributes=["ETag", "ObjectSize"])
+        self.assertEqual((answer["ETag"], answer["ObjectSize"]), (hashlib.md5(body).hexdigest(), len(body)))
+        self.assertEqual(self.s3.head_object(**self.at("k"))["ETag"], f'"{answer["ETag"]}"')
+        self.assertEqual(self.read("k"), body)
+
     def test_of_racing_conditional_writes_exactly_one_wins(self) -> None:
         def race(round: str, condition: dict[str, str]) -> bytes:
             bodies = [f"{round}{n}".encode() * 4000 * (n % 2 + 1) for n in range(8)]

@@ -3,7 +3,7 @@
 use std::convert::Infallible;
 use std::sync::Arc;
 
-use http::header::{CONNECTION, CONTENT_TYPE};
+use http::header::{CONNECTION, CONTENT_TYPE, ETAG};
 use http::{HeaderValue, Method, Request, Response, StatusCode};
 use hyper::body::Incoming;
 use s3s::config::{S3Config, StaticConfigProvider};
@@ -85,7 +85,19 @@ impl Front {
             }
         }
         let unanswered = |error| Fault(s3_error!(InternalError, "The answer cannot be written: {error:?}"));
-        self.0.call(request).await.map_err(unanswered)
+        let asks_for_attributes = has_parameter(&request, &["attributes"]);
+        let response = self.0.call(request).await.map_err(unanswered)?;
+        // An answer with that header is the object itself.
+        let is_attributes = asks_for_attributes && !response.headers().contains_key(ETAG);
+        Ok(if is_attributes { response.map(with_bare_etag) } else { response })
+    }
+}
+
+/// `s3s` quotes every ETag, but among an object's attributes S3 does not.
+fn with_bare_etag(body: Body) -> Body {
+    match body.bytes().as_deref().map(str::from_utf8) {
+        Some(Ok(xml)) => xml.replacen("<ETag>\"", "<ETag>", 1).replacen("\"</ETag>", "</ETag>", 1).into(),
+        _ => body,
     }
 }
 
