@@ -83,14 +83,7 @@ impl Driver {
             first_sent: Default::default(),
             is_resend: false,
             pg: self.pool.pg_of(&object),
-            target: Target::Object(ObjectRequest {
-                object,
-                at_snap: None,
-                snap_context: Default::default(),
-                mtime: Timestamp(1),
-                full_try: false,
-                steps: vec![op.into()],
-            }),
+            target: Target::Object(ObjectRequest::new(object, Timestamp(1), [op])),
         }))
     }
 

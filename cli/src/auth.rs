@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::{Context as _, Result};
 use serde_json::{Value, json};
 use spirula_auth::{Key, Keyring, MONITORS, save_secret};
-use spirula_client::Admin;
+use spirula_client::internal::Admin;
 use spirula_ops::{Errno, Error};
 
 use crate::context::{Context, Format};

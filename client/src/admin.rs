@@ -17,8 +17,6 @@ use spirula_view::{ClusterView, Gateways, Monitors, QUERIES, REQUESTS};
 use tokio::time::{Instant, sleep, timeout};
 use tonic::{Code, Status};
 
-use crate::Cluster;
-
 /// Longer than the cluster takes to notice a frozen daemon and put another in its place.
 const FAILOVER: Duration = Duration::from_secs(12);
 /// A daemon that takes longer over a query is taken for frozen.
@@ -44,15 +42,6 @@ enum Addressee {
     PrimaryOf(PgId),
 }
 
-impl Cluster {
-    /// Runs any command, as [`Admin::command`] does, and waits until this client's map shows its effect.
-    pub async fn command(&self, command: &Value) -> Result<Reply, Error> {
-        let reply = Admin::new(self.monitors().clone()).command(command).await?;
-        self.wait_for_epoch(reply.epoch).await?;
-        Ok(reply)
-    }
-}
-
 impl Admin {
     pub fn new(monitors: MonClient) -> Self {
         Self { monitors }
@@ -67,7 +56,7 @@ impl Admin {
                     format!("{} names no monitor; set mon_host in its [global] section", file.display())
                 }
                 None => "no cluster is configured; name its file with -c FILE or $SPIRULA_CONF, \
-                         which `eval \"$(scripts/cluster env)\"` sets for a local one"
+                         which `eval \"$(spirula cluster env)\"` sets for a local one"
                     .to_owned(),
             }));
         }

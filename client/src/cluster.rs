@@ -9,14 +9,16 @@ use spirula_config::options::client::{
     OBJECTER_INFLIGHT_OP_BYTES, OBJECTER_INFLIGHT_OPS, RADOS_OSD_OP_TIMEOUT,
 };
 use spirula_objecter::{Limits, Objecter};
-use spirula_ops::mon::{self, CentralConfig, MgrMap};
+use spirula_ops::mon::{CentralConfig, MgrMap};
+use spirula_osdmap::OsdMap;
 use spirula_proto::{MonClient, Start, Subscription, Update};
 use tokio::sync::watch;
 use tokio::task::AbortHandle;
 use tracing::debug;
 
 use crate::dispatch::{Dispatcher, shut_down};
-use crate::{Admin, ClientId, Config, Epoch, Errno, Error, OsdMap, Pool, PoolId, Result, Tid};
+use crate::internal::{Admin, Internals};
+use crate::{ClientId, CommandReply, Config, Epoch, Errno, Error, Pool, PoolId, PoolInfo, Result, Tid};
 
 /// How long a map that a monitor has committed may take to arrive.
 const MAP_PATIENCE: Duration = Duration::from_secs(60);
@@ -24,15 +26,15 @@ const MAP_PATIENCE: Duration = Duration::from_secs(60);
 /// Cheap to clone, and usable from any thread. The connection lasts until its last clone, [`Pool`] and
 /// [`Pending`](crate::Pending) are gone.
 #[derive(Clone)]
-pub struct Cluster(Arc<Connection>);
+pub struct Cluster(pub(crate) Arc<Connection>);
 
-struct Connection {
+pub(crate) struct Connection {
     id: ClientId,
     config: Config,
-    monitors: MonClient,
+    pub monitors: MonClient,
     dispatcher: Arc<Dispatcher>,
-    maps: watch::Receiver<Arc<OsdMap>>,
-    mgrs: watch::Receiver<MgrMap>,
+    pub maps: watch::Receiver<Arc<OsdMap>>,
+    pub mgrs: watch::Receiver<MgrMap>,
     serial: AtomicU64,
     tasks: Vec<AbortHandle>,
 }
@@ -88,36 +90,26 @@ impl Cluster {
         &self.0.config
     }
 
-    /// Prefer [`Self::mon_command`] for changes, since it waits for their map.
-    pub fn monitors(&self) -> &MonClient {
-        &self.0.monitors
+    /// The cluster's id, which is a UUID.
+    pub fn fsid(&self) -> String {
+        self.map().fsid.to_string()
     }
 
-    /// The newest map that has arrived. Later requests carry its epoch or a later one.
-    pub fn map(&self) -> Arc<OsdMap> {
-        self.0.maps.borrow().clone()
+    /// The epoch of the newest map that has arrived. Later requests carry it or a later one.
+    pub fn epoch(&self) -> Epoch {
+        self.map().epoch
     }
 
-    /// Follows the maps. A slow reader skips some.
-    pub fn maps(&self) -> watch::Receiver<Arc<OsdMap>> {
-        self.0.maps.clone()
-    }
-
-    /// Follows which mgr is active.
-    pub fn mgrs(&self) -> watch::Receiver<MgrMap> {
-        self.0.mgrs.clone()
-    }
-
-    /// A map with every change that was acknowledged, to anyone, before this call.
-    pub async fn latest_map(&self) -> Result<Arc<OsdMap>> {
+    /// Waits for a map with every change that was acknowledged, to anyone, before this call.
+    pub async fn refresh(&self) -> Result<()> {
         self.wait_for_epoch(self.monitors().latest_epoch().await?).await
     }
 
     /// Waits for an epoch that the monitors have committed.
-    pub async fn wait_for_epoch(&self, epoch: Epoch) -> Result<Arc<OsdMap>> {
-        let mut maps = self.maps();
+    pub async fn wait_for_epoch(&self, epoch: Epoch) -> Result<()> {
+        let mut maps = self.0.maps.clone();
         match tokio::time::timeout(MAP_PATIENCE, maps.wait_for(|map| map.epoch >= epoch)).await {
-            Ok(Ok(map)) => Ok(map.clone()),
+            Ok(Ok(_)) => Ok(()),
             Ok(Err(_)) => Err(shut_down()),
             Err(_) => Err(Error::new(
                 Errno::ETIMEDOUT,
@@ -126,11 +118,17 @@ impl Cluster {
         }
     }
 
-    /// Runs a monitor's command, and waits until this client's map shows its effect.
-    pub async fn mon_command(&self, command: &Value) -> Result<mon::Reply> {
-        let reply = self.monitors().command(command).await?;
+    /// Runs an operator's command, in the form of Ceph's `mon_command`, on whichever daemon answers it: say
+    /// `{"prefix": "osd pool get", "pool": "data", "var": "size"}`. It waits until this client sees the effect.
+    pub async fn command(&self, command: &Value) -> Result<CommandReply> {
+        let reply = self.admin().command(command).await?;
         self.wait_for_epoch(reply.epoch).await?;
         Ok(reply)
+    }
+
+    /// The pools at [`Self::epoch`], oldest first.
+    pub fn pools(&self) -> Vec<PoolInfo> {
+        self.map().pools.values().map(|pool| PoolInfo::of(pool)).collect()
     }
 
     /// `ENOENT` only if the latest map has no such pool.
@@ -161,12 +159,12 @@ impl Cluster {
         if let Some(duration) = duration {
             command["expire"] = duration.as_secs_f64().into();
         }
-        self.mon_command(&command).await.map(drop)
+        self.command(&command).await.map(drop)
     }
 
     pub async fn blocklist_remove(&self, client: ClientId) -> Result<()> {
         let command = json!({"prefix": "osd blocklist", "blocklistop": "rm", "addr": client.to_string()});
-        self.mon_command(&command).await.map(drop)
+        self.command(&command).await.map(drop)
     }
 
     /// Waits until no request is held back by `objecter_inflight_ops` or `objecter_inflight_op_bytes`.

@@ -12,6 +12,9 @@ mod admin;
 mod cluster;
 mod copy;
 mod dispatch;
+mod info;
+#[doc(hidden)]
+pub mod internal;
 mod listing;
 mod object;
 mod omap;
@@ -22,18 +25,19 @@ mod stream;
 mod subscribers;
 mod watch;
 
-pub use admin::Admin;
 pub use bytes::Bytes;
 pub use cluster::Cluster;
+pub use info::{PoolInfo, Snap};
 pub use listing::{Cursor, Namespaces, ObjectPage};
 pub use pending::Pending;
 pub use pool::Pool;
 pub use spirula_config::{Config, Name};
+pub use spirula_ops::mon::Reply as CommandReply;
 pub use spirula_ops::{
     CloneInfo, Comparison, Contents, Errno, Error, Notification, NotifyResult, ObjectRequest, OmapPage, Op,
     Operand, Output, Reply, SnapContext, Stat, Step, Tid, Watcher, WatcherId, limits, lock, wire,
 };
-pub use spirula_osdmap::{ClientId, Epoch, Layout, ObjectId, OsdMap, PoolId, Snap, SnapId, Timestamp};
+pub use spirula_osdmap::{ClientId, Epoch, ObjectId, PoolId, SnapId, Timestamp};
 pub use watch::Watch;
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;

@@ -55,12 +55,12 @@ impl Pool {
 
     /// Where to resume a listing that has returned this object.
     pub fn cursor_after(&self, object: &ObjectId) -> Result<Cursor> {
-        Ok(Cursor { pg: self.info()?.pg_of(object).seed, after: Some(object.clone()) })
+        Ok(Cursor { pg: self.definition()?.pg_of(object).seed, after: Some(object.clone()) })
     }
 
     /// Up to `limit` objects, and at most 1,024, from one PG.
     pub async fn list_page(&self, namespaces: Namespaces, cursor: Cursor, limit: u32) -> Result<ObjectPage> {
-        let pg_num = self.info()?.pg_num;
+        let pg_num = self.definition()?.pg_num;
         let Cursor { pg: seed, after } = cursor;
         if seed >= pg_num {
             return Ok(ObjectPage { objects: Vec::new(), next: None });

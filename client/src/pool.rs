@@ -5,10 +5,11 @@ use std::sync::Arc;
 use spirula_objecter::Submission;
 
 use crate::dispatch::{Waiter, wall_clock};
+use crate::internal::Internals;
 use crate::pending::succeeded;
 use crate::{
-    Bytes, Cluster, Errno, Error, ObjectId, ObjectRequest, Op, Pending, PoolId, Reply, Result, SnapContext,
-    SnapId, Step, Tid,
+    Bytes, Cluster, Errno, Error, ObjectId, ObjectRequest, Op, Pending, PoolId, PoolInfo, Reply, Result,
+    SnapContext, SnapId, Step, Tid,
 };
 
 /// A pool, with the namespace, locator and snapshots that its requests use. Clones are independent.
@@ -43,7 +44,11 @@ impl Pool {
     }
 
     /// The pool's name, layout, flags and snapshots in the current map. `ENOENT` once it has been deleted.
-    pub fn info(&self) -> Result<Arc<spirula_osdmap::Pool>> {
+    pub fn info(&self) -> Result<PoolInfo> {
+        self.definition().map(|pool| PoolInfo::of(&pool))
+    }
+
+    pub(crate) fn definition(&self) -> Result<Arc<spirula_osdmap::Pool>> {
         let deleted = || Error::new(Errno::ENOENT, format!("pool {} has been deleted", self.id));
         self.cluster.map().pool(self.id).cloned().ok_or_else(deleted)
     }
@@ -85,14 +90,12 @@ impl Pool {
         name: impl AsRef<[u8]>,
         steps: impl IntoIterator<Item = impl Into<Step>>,
     ) -> Result<ObjectRequest> {
-        Ok(ObjectRequest {
-            object: ObjectId::with_locator(&self.namespace, &self.locator, name.as_ref())?,
-            at_snap: self.read_snap,
-            snap_context: self.snap_context.clone(),
-            mtime: wall_clock(),
-            full_try: self.full_try,
-            steps: steps.into_iter().map(Into::into).collect(),
-        })
+        let object = ObjectId::with_locator(&self.namespace, &self.locator, name.as_ref())?;
+        let mut request = ObjectRequest::new(object, wall_clock(), steps);
+        request.at_snap = self.read_snap;
+        request.snap_context = self.snap_context.clone();
+        request.full_try = self.full_try;
+        Ok(request)
     }
 
     /// Like [`Self::operate`], but a failed reply keeps the outputs of the ops before the one that failed.

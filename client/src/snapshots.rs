@@ -1,5 +1,6 @@
 //! Snapshots of a whole pool, and snapshots that a program manages itself. A pool has one kind or the other.
 
+use crate::internal::Internals;
 use crate::pending::output;
 use crate::{CloneInfo, Errno, Error, Op, Pending, Pool, Result, SnapId};
 
@@ -8,20 +9,20 @@ impl Pool {
     /// It holds every write that was acknowledged before the call, and none that this client submits after.
     pub async fn create_snap(&self, name: &str) -> Result<SnapId> {
         let (snap, epoch) = self.cluster().monitors().create_pool_snap(self.id(), name).await?;
-        self.cluster().wait_for_epoch(epoch).await.map(|_| snap)
+        self.cluster().wait_for_epoch(epoch).await.map(|()| snap)
     }
 
     /// OSDs free its space in the background.
     pub async fn remove_snap(&self, name: &str) -> Result<()> {
         let epoch = self.cluster().monitors().remove_pool_snap(self.id(), name).await?;
-        self.cluster().wait_for_epoch(epoch).await.map(drop)
+        self.cluster().wait_for_epoch(epoch).await
     }
 
     /// `ENOENT` if the latest map has no such snapshot.
     pub async fn snap_named(&self, name: &str) -> Result<SnapId> {
         // A name can be removed and used again, so an older map could give the wrong id.
-        self.cluster().latest_map().await?;
-        let pool = self.info()?;
+        self.cluster().refresh().await?;
+        let pool = self.definition()?;
         let found = pool.snaps.live.iter().find(|(_, snap)| !name.is_empty() && snap.name == name);
         found.map(|(id, _)| *id).ok_or_else(|| {
             let cure = "`spirula rados lssnap` lists them";
@@ -32,12 +33,12 @@ impl Pool {
     /// Allocates an id. The snapshot takes effect for the writes that have it in their snap context.
     pub async fn create_self_managed_snap(&self) -> Result<SnapId> {
         let (snap, epoch) = self.cluster().monitors().create_self_managed_snap(self.id()).await?;
-        self.cluster().wait_for_epoch(epoch).await.map(|_| snap)
+        self.cluster().wait_for_epoch(epoch).await.map(|()| snap)
     }
 
     pub async fn remove_self_managed_snap(&self, snap: SnapId) -> Result<()> {
         let epoch = self.cluster().monitors().remove_self_managed_snap(self.id(), snap).await?;
-        self.cluster().wait_for_epoch(epoch).await.map(drop)
+        self.cluster().wait_for_epoch(epoch).await
     }
 
     /// Makes the object what it was at the snapshot, which removes it if it was absent then.

@@ -50,11 +50,9 @@ impl Subscriber {
     pub fn deliver(&mut self, notification: Notification) -> Option<Submission> {
         let Notification { id, cookie, .. } = notification;
         if let Some((_, answer)) = self.seen.iter().find(|(seen, _)| *seen == id) {
-            let steps = vec![Op::NotifyAck { id, cookie, payload: answer.clone()? }.into()];
-            return Some(Submission::Object {
-                pool: self.pg.pool,
-                request: ObjectRequest { steps, ..self.blank.clone() },
-            });
+            let mut request = self.blank.clone();
+            request.steps = vec![Op::NotifyAck { id, cookie, payload: answer.clone()? }.into()];
+            return Some(Submission::Object { pool: self.pg.pool, request });
         }
         if self.queue.try_send(notification).is_ok() {
             self.seen.push_back((id, None));
@@ -96,18 +94,11 @@ pub(crate) fn lost() -> Error {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{ClientId, ObjectId, SnapContext, Timestamp};
+    use crate::{ClientId, ObjectId, Timestamp};
 
     #[test]
     fn a_repeated_notify_is_delivered_once_and_gets_its_first_answer_again() {
-        let blank = ObjectRequest {
-            object: ObjectId::new(b"", b"a").unwrap(),
-            at_snap: None,
-            snap_context: SnapContext::default(),
-            mtime: Timestamp(0),
-            full_try: false,
-            steps: Vec::new(),
-        };
+        let blank = ObjectRequest::new(ObjectId::new(b"", b"a").unwrap(), Timestamp(0), [Op::Stat]);
         let pulse = Arc::new(Pulse { confirmed: Mutex::new(Ok(Instant::now())), ping_now: Notify::new() });
         let (mut subscriber, receiver) = Subscriber::new(PgId::default(), blank, pulse);
         let notification = Notification { cookie: 1, id: 7, notifier: ClientId(2), payload: "ring".into() };

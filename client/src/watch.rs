@@ -36,7 +36,7 @@ impl Pool {
     pub async fn watch(&self, name: impl AsRef<[u8]>, timeout: Option<Duration>) -> Result<Watch> {
         let timeout = timeout.unwrap_or_else(|| self.cluster().config().get(&OSD_CLIENT_WATCH_TIMEOUT));
         let blank = self.request(&name, Vec::<Step>::new())?;
-        let (pg, cookie) = (self.info()?.pg_of(&blank.object), self.cluster().unique_number());
+        let (pg, cookie) = (self.definition()?.pg_of(&blank.object), self.cluster().unique_number());
         let pulse = Arc::new(Pulse { confirmed: Mutex::new(Ok(Instant::now())), ping_now: Notify::new() });
 
         // A notification can arrive ahead of the reply, so the receiving end comes first.

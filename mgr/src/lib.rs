@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use clap::Parser;
-use spirula_client::Admin;
+use spirula_client::internal::Admin;
 use spirula_config::options::{global, mgr};
 use spirula_config::{Args, Config, Role};
 use spirula_ops::mon::Mgr;

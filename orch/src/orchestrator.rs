@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use serde::de::DeserializeOwned;
 use serde_json::Value;
-use spirula_client::Admin;
+use spirula_client::internal::Admin;
 use spirula_ops::{Errno, Error};
 use spirula_osdmap::{OsdId, OsdMap};
 use spirula_view::{Disruptions, some_of};

@@ -100,14 +100,26 @@ impl fmt::Debug for ObjectId {
     }
 }
 
+/// Only the bytes are written. The name lets a tracer of layouts stand in a valid id.
+#[derive(Serialize, Deserialize)]
+#[serde(rename = "ObjectId")]
+struct Encoded<T>(T);
+
 impl Serialize for ObjectId {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.serialize_bytes(&self.0)
+        struct Raw<'a>(&'a [u8]);
+        impl Serialize for Raw<'_> {
+            fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+                serializer.serialize_bytes(self.0)
+            }
+        }
+        Encoded(Raw(&self.0)).serialize(serializer)
     }
 }
 
 impl<'de> Deserialize<'de> for ObjectId {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        Self::from_bytes(&bytes::Bytes::deserialize(deserializer)?).map_err(serde::de::Error::custom)
+        Self::from_bytes(&Encoded::<bytes::Bytes>::deserialize(deserializer)?.0)
+            .map_err(serde::de::Error::custom)
     }
 }

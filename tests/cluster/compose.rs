@@ -9,7 +9,8 @@ use std::process::{Child, Command, Stdio};
 use std::time::Instant;
 
 use serde_json::{Value, json};
-use spirula_client::{Admin, Cluster, Config};
+use spirula_client::internal::Internals;
+use spirula_client::{Cluster, Config};
 use spirula_config::Name;
 use spirula_osdmap::{OsdId, PgId, PoolId};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -115,7 +116,7 @@ impl Drop for Project {
 }
 
 async fn status(client: &Cluster) -> Value {
-    Admin::new(client.monitors().clone()).command(&json!({"prefix": "status"})).await.unwrap().data
+    client.admin().command(&json!({"prefix": "status"})).await.unwrap().data
 }
 
 async fn wait_until_healthy(client: &Cluster, load: &mut Load) {
@@ -145,7 +146,7 @@ async fn clients_lose_nothing_through_a_kill_two_partitions_and_a_new_image() {
     let mut load = Load::start_with([project.connect().await, project.connect().await], &["data"], 1).await;
 
     project.step("a container is killed");
-    let epoch = client.map().epoch;
+    let epoch = client.epoch();
     project.docker(&["kill"], "osd.2").await;
     wait_until_marked_down(&client, OsdId(2), epoch).await;
     load.advance().await;

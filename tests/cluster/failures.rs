@@ -11,6 +11,7 @@ mod thrash;
 
 use serde_json::Value;
 use spirula_client::Cluster;
+use spirula_client::internal::Internals;
 use spirula_osdmap::{Osd, OsdId};
 
 use crate::fixture::{TestCluster, eventually};

@@ -5,7 +5,7 @@ mod table;
 
 use anyhow::Result;
 use serde_json::{Value, json};
-use spirula_client::Admin;
+use spirula_client::internal::Admin;
 use spirula_config::{Config, File, Section, options};
 use spirula_ops::{Errno, Error};
 

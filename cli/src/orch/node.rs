@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use anyhow::Result;
 use clap::Subcommand;
 use serde_json::{Value, json};
-use spirula_client::Admin;
+use spirula_client::internal::Admin;
 
 use super::site::{self, Waits};
 use crate::context::Context;

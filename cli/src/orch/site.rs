@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-use spirula_client::Admin;
+use spirula_client::internal::Admin;
 use spirula_config::parse_duration;
 use spirula_ops::Errno;
 use spirula_orch::{Event, Orchestrator, Site};

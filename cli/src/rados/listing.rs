@@ -32,8 +32,8 @@ const TOTALS: [(&str, &str); 3] = [
 ];
 
 pub fn pools(context: &Context, cluster: &Cluster) -> Result<()> {
-    let map = cluster.map();
-    let names = || map.pools.values().map(|pool| pool.name.as_str());
+    let pools = cluster.pools();
+    let names = || pools.iter().map(|pool| pool.name.as_str());
     context.show(&names().collect(), |_| names().map(|name| printable(name.as_bytes()) + "\n").collect())
 }
 

@@ -119,7 +119,7 @@ fn invalid(message: impl Into<String>) -> anyhow::Error {
 
 /// What an error is prefixed with.
 fn about(pool: &Pool, object: &Word) -> String {
-    let name = pool.info().map_or_else(|_| pool.id().to_string(), |pool| pool.name.clone());
+    let name = pool.info().map_or_else(|_| pool.id().to_string(), |pool| pool.name);
     format!("{name}/{object}")
 }
 

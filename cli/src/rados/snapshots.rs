@@ -38,7 +38,7 @@ impl Command {
                 context.show(&json!({"id": id, "name": snapshot}), |_| done)
             }
             Self::Lssnap => {
-                let named = || info.snaps.live.iter().filter(|(_, snap)| !snap.name.is_empty());
+                let named = || info.snaps.iter().filter(|(_, snap)| !snap.name.is_empty());
                 let answer = named()
                     .map(|(id, snap)| json!({"id": id, "name": snap.name, "stamp": snap.taken.to_iso()}));
                 let line = |(id, snap): (_, &spirula_client::Snap)| {
@@ -56,8 +56,7 @@ impl Command {
             }
             Self::Listsnaps { object } => {
                 let clones = pool.list_snaps(&object).await.with_context(|| about(pool, &object))?;
-                let snap =
-                    |id: &SnapId| json!({"id": id, "name": info.snaps.live.get(id).map(|snap| &snap.name)});
+                let snap = |id: &SnapId| json!({"id": id, "name": info.snaps.get(id).map(|snap| &snap.name)});
                 let describe = |clone: &CloneInfo| {
                     let snapshots: Vec<_> = clone.snaps.iter().map(snap).collect();
                     json!({"id": clone.id.map_or(json!("head"), |id| json!(id)), "snapshots": snapshots, "size": clone.size})

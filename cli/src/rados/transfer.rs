@@ -133,10 +133,7 @@ async fn put(pool: &Pool, object: &Word, mut source: Source) -> Result<()> {
 }
 
 fn stripe_width(pool: &Pool) -> Result<u64> {
-    Ok(match pool.info()?.layout {
-        spirula_client::Layout::Erasure { k, stripe_unit, .. } => u64::from(k) * u64::from(stripe_unit),
-        spirula_client::Layout::Replicated { .. } => 1,
-    })
+    Ok(pool.info()?.stripe_width.unwrap_or(1))
 }
 
 async fn append_rest(

@@ -95,7 +95,8 @@ impl Io {
 }
 
 fn request(pool: &Pool, object: Text, batch: Batch) -> Result<(ObjectRequest, Delivery)> {
-    let request = pool.request(object.bytes()?, batch.steps)?;
-    let (mtime, full_try) = (batch.mtime.unwrap_or(request.mtime), batch.full_try || request.full_try);
-    Ok((ObjectRequest { mtime, full_try, ..request }, batch.delivery))
+    let mut request = pool.request(object.bytes()?, batch.steps)?;
+    request.mtime = batch.mtime.unwrap_or(request.mtime);
+    request.full_try |= batch.full_try;
+    Ok((request, batch.delivery))
 }

@@ -3,7 +3,9 @@
 use std::sync::{Arc, OnceLock};
 
 use serde_json::Value;
-use spirula_client::{Cluster, Errno, Error, OsdMap, Result};
+use spirula_client::internal::Internals;
+use spirula_client::{Cluster, Errno, Error, Result};
+use spirula_osdmap::OsdMap;
 
 use crate::completion::Completion;
 use crate::engine::Engine;

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use spirula_ops::{Errno, ObjectRequest, Op, Reply, Request, SnapContext, Tid, ToClient};
+use spirula_ops::{Errno, ObjectRequest, Op, Reply, Request, Tid, ToClient};
 use spirula_osdmap::{ClientId, Epoch, Layout, ObjectId, Osd, OsdId, OsdMap, PgId, Pool, PoolId, Timestamp};
 
 use crate::{Effect, Limits, Objecter, Submission};
@@ -37,14 +37,7 @@ impl Scene {
     }
 
     fn submit(&mut self, op: Op) {
-        let request = ObjectRequest {
-            object: ObjectId::new(b"", b"a").unwrap(),
-            at_snap: None,
-            full_try: false,
-            snap_context: SnapContext::default(),
-            mtime: Timestamp(0),
-            steps: vec![op.into()],
-        };
+        let request = ObjectRequest::new(ObjectId::new(b"", b"a").unwrap(), Timestamp(0), [op]);
         self.objecter.submit(Submission::Object { pool: PG.pool, request }, ());
     }
 

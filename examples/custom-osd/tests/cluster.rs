@@ -7,6 +7,7 @@ use std::process::Command;
 use std::time::Duration;
 
 use custom_osd::{faulty, queue};
+use spirula_client::internal::Internals;
 use spirula_client::wire::Raw;
 use spirula_client::{Cluster, Config, Errno, Pool};
 use spirula_config::Name;

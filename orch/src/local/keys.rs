@@ -6,7 +6,7 @@ use std::path::Path;
 
 use serde_json::{Value, json};
 use spirula_auth::{Key, Keyring, MONITORS, save_secret};
-use spirula_client::Admin;
+use spirula_client::internal::Admin;
 use spirula_config::Name;
 use spirula_ops::Errno;
 

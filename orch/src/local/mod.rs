@@ -14,7 +14,7 @@ use std::time::{Duration, Instant};
 
 use rustix::process::Signal;
 use serde_json::{Value, json};
-use spirula_client::Admin;
+use spirula_client::internal::Admin;
 use spirula_config::{Config, Name, Role, Section};
 
 use self::conf::Conf;

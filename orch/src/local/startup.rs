@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use rustix::process::Signal;
 use serde_json::{Value, json};
-use spirula_client::Admin;
+use spirula_client::internal::Admin;
 use spirula_config::{Name, Role};
 use spirula_ops::Errno;
 use spirula_osdmap::{Epoch, OsdId, OsdMap};

@@ -10,6 +10,7 @@ use crate::env::Env;
 use crate::message::Order;
 use crate::peering::Interval;
 use crate::shard::Replica;
+use crate::version::Version;
 
 pub(crate) struct Context<'a> {
     pub env: &'a mut Env,
@@ -25,6 +26,11 @@ impl Context<'_> {
 
     pub fn me(&self) -> PgShard {
         PgShard { osd: self.env.osd, shard: self.id().shard }
+    }
+
+    /// The version that the next entry gets.
+    pub fn next_version(&self) -> Version {
+        self.own.stored.log.head().next(self.interval.first)
     }
 
     /// The primary's own shard obeys at once, so that the next request sees what this one wrote.

@@ -13,7 +13,7 @@ use crate::Options;
 use crate::driver::{Effect, Now, Setup, SlotRequest, Ticket};
 use crate::exec::Stacks;
 use crate::gauge::Gauge;
-use crate::message::{Body, PeerMessage, Report};
+use crate::message::{Content, PeerMessage, Report};
 use crate::peering::MapHistory;
 use crate::repairs::Repairs;
 use crate::room::{Room, Rooms};
@@ -87,8 +87,8 @@ impl Env {
         }
     }
 
-    fn message(&self, from: ShardId, to: PgShard, body: Body) -> PeerMessage {
-        PeerMessage { pg: from.pg, epoch: self.map().epoch, from: from.shard, to: to.shard, body }
+    fn message(&self, from: ShardId, to: PgShard, content: Content) -> PeerMessage {
+        PeerMessage { pg: from.pg, epoch: self.map().epoch, from: from.shard, to: to.shard, content }
     }
 
     fn deliver(&mut self, to: OsdId, up_from: Epoch, message: PeerMessage) {
@@ -99,16 +99,16 @@ impl Env {
         }
     }
 
-    pub fn send(&mut self, from: ShardId, to: PgShard, body: Body) {
+    pub fn send(&mut self, from: ShardId, to: PgShard, content: Content) {
         if let Some(run) = self.run_of(to.osd) {
-            self.deliver(to.osd, run, self.message(from, to, body));
+            self.deliver(to.osd, run, self.message(from, to, content));
         }
     }
 
     /// Sends once everything written so far is durable.
-    pub fn send_when_durable(&mut self, from: ShardId, to: PgShard, body: Body) {
+    pub fn send_when_durable(&mut self, from: ShardId, to: PgShard, content: Content) {
         if let Some(run) = self.run_of(to.osd) {
-            self.unsynced.push_back((self.next_ticket, to.osd, run, self.message(from, to, body)));
+            self.unsynced.push_back((self.next_ticket, to.osd, run, self.message(from, to, content)));
         }
     }
 
@@ -118,7 +118,11 @@ impl Env {
             self.unsynced.pop_front_if(|(waits_for, ..)| *waits_for <= ticket)
         {
             if self.rooms.own != Room::AMPLE && warned.replace(to) != Some(to) {
-                self.deliver(to, run, PeerMessage { body: Report::Room(self.rooms.own).into(), ..message });
+                self.deliver(
+                    to,
+                    run,
+                    PeerMessage { content: Report::Room(self.rooms.own).into(), ..message },
+                );
             }
             self.deliver(to, run, message);
         }

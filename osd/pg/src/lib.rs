@@ -13,6 +13,8 @@ mod env;
 mod exec;
 mod gauge;
 pub mod inspect;
+#[cfg(test)]
+mod layouts;
 pub mod link;
 mod log;
 mod message;

@@ -25,22 +25,22 @@ pub struct PeerMessage {
     pub(crate) epoch: Epoch,
     pub(crate) from: Shard,
     pub(crate) to: Shard,
-    pub(crate) body: Body,
+    pub(crate) content: Content,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) enum Body {
+pub(crate) enum Content {
     Order(Order),
     Report(Report),
 }
 
-impl From<Order> for Body {
+impl From<Order> for Content {
     fn from(order: Order) -> Self {
         Self::Order(order)
     }
 }
 
-impl From<Report> for Body {
+impl From<Report> for Content {
     fn from(report: Report) -> Self {
         Self::Report(report)
     }
@@ -373,24 +373,24 @@ impl PeerMessage {
 
     /// A name for counting, such as `write`, `written`, `read` or `read_done`.
     pub fn kind(&self) -> &'static str {
-        match &self.body {
-            Body::Order(order) => order.kind(),
-            Body::Report(report) => report.kind(),
+        match &self.content {
+            Content::Order(order) => order.kind(),
+            Content::Report(report) => report.kind(),
         }
     }
 
     fn payloads(&mut self) -> Vec<&mut Bytes> {
-        match &mut self.body {
-            Body::Order(Order::Write(write)) => write
+        match &mut self.content {
+            Content::Order(Order::Write(write)) => write
                 .change
                 .iter_mut()
                 .flat_map(|change| &mut change.edits)
                 .filter_map(Edit::bytes_mut)
                 .collect(),
-            Body::Order(Order::Call { call: Call::Push(push), .. }) => {
+            Content::Order(Order::Call { call: Call::Push(push), .. }) => {
                 push.data.iter_mut().map(|(_, _, bytes)| bytes).collect()
             }
-            Body::Report(Report::Return { returned: Returned::Data(parts), .. }) => {
+            Content::Report(Report::Return { returned: Returned::Data(parts), .. }) => {
                 parts.iter_mut().collect()
             }
             _ => Vec::new(),

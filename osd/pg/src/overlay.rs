@@ -83,6 +83,11 @@ pub(crate) fn successor(key: &[u8]) -> Bytes {
     [key, &[0]].concat().into()
 }
 
+/// Where the page after this one starts, if there is one.
+pub(crate) fn next_start(page: &OmapPage) -> Option<Bytes> {
+    page.entries.last().filter(|_| page.more).map(|(key, _)| successor(key))
+}
+
 /// Fills a page from entries that are offered in order.
 pub(crate) struct PageBuilder<'a> {
     query: &'a PageQuery,
@@ -130,7 +135,7 @@ impl Layers<'_> {
         let mut builder = PageBuilder::new(query);
         loop {
             let stored = below(&step)?;
-            let next = stored.entries.last().filter(|_| stored.more).map(|(key, _)| successor(key));
+            let next = next_start(&stored);
             let mut merged: BTreeMap<_, _> =
                 stored.entries.into_iter().filter(|(key, _)| self.get(key).is_none()).collect();
             for layer in &self.0 {

@@ -11,7 +11,7 @@ use crate::code;
 use crate::context::Context;
 use crate::driver::{Direction, SlotNews};
 use crate::env::Env;
-use crate::message::{Body, PeerMessage, Report, Verdict};
+use crate::message::{Content, PeerMessage, Report, Verdict};
 use crate::peering::Interval;
 use crate::primary::Primary;
 use crate::shard::{Replica, StoredShard};
@@ -126,16 +126,16 @@ impl Pg {
         if message.epoch < self.interval.first || !is_shard(message.from) || !is_shard(message.to) {
             return Ok(());
         }
-        match message.body {
-            Body::Order(order) if self.interval.members.mapping.primary == Some(from) => {
+        match message.content {
+            Content::Order(order) if self.interval.members.mapping.primary == Some(from) => {
                 self.replica(env, message.to).obey(env, order)
             }
-            Body::Order(_) => Ok(()),
-            Body::Report(Report::Room(room)) => {
+            Content::Order(_) => Ok(()),
+            Content::Report(Report::Room(room)) => {
                 env.rooms.hear(osd, room, env.now.monotonic);
                 Ok(())
             }
-            Body::Report(report) => {
+            Content::Report(report) => {
                 self.with_primary(env, |primary, cx| primary.hear(cx, from, report)).unwrap_or(Ok(()))
             }
         }

@@ -160,14 +160,7 @@ mod tests {
     const MIB: u64 = 1 << 20;
 
     fn request(op: Op) -> Request {
-        let object = ObjectRequest {
-            object: ObjectId::new(b"", b"a").unwrap(),
-            at_snap: None,
-            snap_context: Default::default(),
-            mtime: Default::default(),
-            full_try: false,
-            steps: vec![op.into()],
-        };
+        let object = ObjectRequest::new(ObjectId::new(b"", b"a").unwrap(), Default::default(), [op]);
         Request {
             id: RequestId { client: ClientId(1), tid: Tid(1) },
             lowest_unanswered: Tid(1),

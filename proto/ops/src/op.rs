@@ -49,6 +49,7 @@ pub struct Contents {
 /// Each op sees the effect of those before it in its request. Unless it says otherwise, an op that reads
 /// or removes fails with `ENOENT` on an absent object, and one that adds creates the object.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Op {
     Create {
         exclusive: bool,

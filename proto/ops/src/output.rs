@@ -48,6 +48,7 @@ pub struct NotifyResult {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub enum Output {
     Done,
     Data(Bytes),

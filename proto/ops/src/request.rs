@@ -26,6 +26,7 @@ pub struct SnapContext {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct ObjectRequest {
     pub object: ObjectId,
     /// Reads the object as it was at this snapshot. Such a request cannot write.
@@ -37,6 +38,14 @@ pub struct ObjectRequest {
     /// It is for the bookkeeping of deletes.
     pub full_try: bool,
     pub steps: Vec<Step>,
+}
+
+impl ObjectRequest {
+    /// A request on the object as it is now, which preserves no self-managed snapshot.
+    pub fn new(object: ObjectId, mtime: Timestamp, steps: impl IntoIterator<Item = impl Into<Step>>) -> Self {
+        let steps = steps.into_iter().map(Into::into).collect();
+        Self { object, at_snap: None, snap_context: SnapContext::default(), mtime, full_try: false, steps }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -69,6 +69,8 @@ impl From<Kind> for ToClient {
 }
 
 impl From<Output> for wire::Output {
+    // The lint stands in for the check of exhaustiveness.
+    #[deny(clippy::wildcard_enum_match_arm)]
     fn from(output: Output) -> Self {
         let kind = match output {
             Output::Done => return Self { kind: None },
@@ -109,6 +111,7 @@ impl From<Output> for wire::Output {
                 next: next.map(Into::into),
             }),
             Output::Failed(error) => WireOutput::Failed(error.into()),
+            _ => WireOutput::Failed(Error::new(Errno::EOPNOTSUPP, "the output has no encoding").into()),
         };
         Self { kind: Some(kind) }
     }

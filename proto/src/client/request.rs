@@ -60,17 +60,7 @@ impl wire::Request {
     /// The client is named by its stream, so that it cannot pass for another from one request to the next.
     pub(super) fn sent_by(self, client: ClientId) -> Result<Request, Error> {
         let target = match self.target {
-            Some(wire::request::Target::Object(request)) => Target::Object(ObjectRequest {
-                object: request.object.unwrap_or_default().try_into()?,
-                at_snap: request.at_snap.map(SnapId),
-                snap_context: SnapContext {
-                    seq: SnapId(request.snap_seq),
-                    snaps: request.snaps.into_iter().map(SnapId).collect(),
-                },
-                mtime: Timestamp(request.mtime),
-                full_try: request.full_try,
-                steps: request.steps.into_iter().map(Step::try_from).collect::<Result<_, _>>()?,
-            }),
+            Some(wire::request::Target::Object(request)) => Target::Object(request.try_into()?),
             Some(wire::request::Target::List(list)) => Target::List {
                 namespace: list.namespace,
                 after: list.after.map(ObjectId::try_from).transpose()?,
@@ -87,5 +77,20 @@ impl wire::Request {
             pg: PgId { pool: PoolId(self.pool), seed: self.pg_seed },
             target,
         })
+    }
+}
+
+impl TryFrom<wire::ObjectRequest> for ObjectRequest {
+    type Error = Error;
+
+    fn try_from(sent: wire::ObjectRequest) -> Result<Self, Error> {
+        let object = sent.object.unwrap_or_default().try_into()?;
+        let steps = sent.steps.into_iter().map(Step::try_from).collect::<Result<Vec<_>, _>>()?;
+        let mut request = Self::new(object, Timestamp(sent.mtime), steps);
+        request.at_snap = sent.at_snap.map(SnapId);
+        request.snap_context =
+            SnapContext { seq: SnapId(sent.snap_seq), snaps: sent.snaps.into_iter().map(SnapId).collect() };
+        request.full_try = sent.full_try;
+        Ok(request)
     }
 }

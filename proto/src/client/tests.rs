@@ -19,6 +19,10 @@ fn object() -> ObjectId {
 }
 
 fn request(tid: u64, ops: Vec<Op>) -> Request {
+    let steps = ops.into_iter().map(|op| Step { may_fail: op.writes(), op });
+    let mut target = ObjectRequest::new(object(), Timestamp(66), steps);
+    target.snap_context = SnapContext { seq: SnapId(8), snaps: vec![SnapId(7), SnapId(2)] };
+    target.full_try = true;
     Request {
         id: RequestId { client: CLIENT, tid: Tid(tid) },
         lowest_unanswered: Tid(1),
@@ -26,14 +30,7 @@ fn request(tid: u64, ops: Vec<Op>) -> Request {
         first_sent: FirstSent { epoch: Epoch(4), at: Timestamp(77) },
         is_resend: true,
         pg: PgId { pool: PoolId(2), seed: 3 },
-        target: Target::Object(ObjectRequest {
-            object: object(),
-            at_snap: None,
-            snap_context: SnapContext { seq: SnapId(8), snaps: vec![SnapId(7), SnapId(2)] },
-            mtime: Timestamp(66),
-            full_try: true,
-            steps: ops.into_iter().map(|op| Step { may_fail: op.writes(), op }).collect(),
-        }),
+        target: Target::Object(target),
     }
 }
 

@@ -57,7 +57,7 @@ pub async fn list(cluster: &Cluster, pool: Option<&str>, name: Option<&str>) -> 
     match pool {
         Some(pool) => answers.push(listed_in(cluster.pool(pool).await?)),
         None => {
-            for pool in cluster.map().pools.values() {
+            for pool in cluster.pools() {
                 answers.push(listed_in(cluster.pool_by_id(pool.id).await?));
             }
         }
@@ -88,7 +88,7 @@ pub async fn find(cluster: &Cluster, pool: Option<&str>, name: &str) -> Result<L
 pub async fn create(pool: Pool, name: &str, owner: (u32, u32)) -> Result<Listed> {
     check_name(name)?;
     let info = pool.info()?;
-    if info.layout.is_erasure() && !(info.flags.omap && info.flags.overwrites) {
+    if !(info.supports_omap && info.supports_overwrites) {
         let cure = "set allow_ec_overwrites, allow_ec_optimizations and supports_omap on it";
         return Err(Error::new(
             Errno::EINVAL,

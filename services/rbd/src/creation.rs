@@ -77,9 +77,10 @@ impl Images {
 
     fn check_pools(&self, data_pool: &Pool) -> Result<()> {
         let (own, data) = (self.pool.info()?, data_pool.info()?);
-        for (pool, has, flag) in
-            [(&data, data.flags.overwrites, "allow_ec_overwrites"), (&own, own.flags.omap, "supports_omap")]
-        {
+        for (pool, has, flag) in [
+            (&data, data.supports_overwrites, "allow_ec_overwrites"),
+            (&own, own.supports_omap, "supports_omap"),
+        ] {
             if !has {
                 let message =
                     format!("pool {:?} cannot hold images yet; set {flag} with `osd pool set`", pool.name);

@@ -50,7 +50,7 @@ pub struct Info {
 impl ImageName {
     pub(crate) async fn of(object: &HeaderObject) -> Result<Self> {
         let entry = invoke(&object.pool, directory::OBJECT, directory::FIND_ID, object.id.clone()).await?;
-        Ok(Self { pool: object.pool.info()?.name.clone(), image: entry.name, id: entry.id })
+        Ok(Self { pool: object.pool.info()?.name, image: entry.name, id: entry.id })
     }
 }
 
@@ -161,7 +161,7 @@ impl Images {
         let id = header.meta.data_pool;
         let data_pool = match except(Errno::ENOENT, cluster.pool_by_id(id).await)? {
             _ if id == self.pool.id() => None,
-            Some(pool) => Some(pool.info()?.name.clone()),
+            Some(pool) => Some(pool.info()?.name),
             None => Some(format!("(deleted pool {id})")),
         };
         Ok(Info { name: entry.name, id: entry.id, header, parent, data_pool })

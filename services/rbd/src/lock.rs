@@ -224,8 +224,7 @@ impl Lock {
         );
         let cluster = self.header.cluster();
         cluster.blocklist_add(holder.client, Some(FENCED_FOR)).await?;
-        let release =
-            Release { grant: lock.grant, heir: Some(self.me), fenced_at: Some(cluster.map().epoch.0) };
+        let release = Release { grant: lock.grant, heir: Some(self.me), fenced_at: Some(cluster.epoch().0) };
         self.header.call(header::RELEASE, release).await
     }
 

@@ -23,8 +23,7 @@ impl Image {
             "pool_id": header.meta.data_pool,
             "label": object.name,
         });
-        let id =
-            object.cluster().mon_command(&command).await?.data["snapid"].as_u64().ok_or_else(unexpected)?;
+        let id = object.cluster().command(&command).await?.data["snapid"].as_u64().ok_or_else(unexpected)?;
         object.call(header::SNAP_ADD, (tenure.grant, SnapId(id), name.into())).await
     }
 }
@@ -99,9 +98,9 @@ impl HeaderObject {
     /// Frees the ids that a killed `snap create` got from the monitors and never recorded. They carry the
     /// header's name. The caller has read the header under this grant.
     pub async fn free_unrecorded_snaps(&self, grant: Grant, header: &Header) -> Result<()> {
-        self.cluster().latest_map().await?;
+        self.cluster().refresh().await?;
         let pool = self.cluster().pool_by_id(header.meta.data_pool).await?;
-        for (id, snap) in &pool.info()?.snaps.live {
+        for (id, snap) in &pool.info()?.snaps {
             if snap.name == self.name && header.snapshots.iter().all(|recorded| recorded.id != *id) {
                 // The monitors obey a fenced client too. If the lock was broken before this map was made,
                 // the id may be a snapshot that the next holder took.

@@ -7,6 +7,7 @@ use std::time::Duration;
 use futures::stream;
 use spirula_auth::{Directory, Key};
 use spirula_client::Config;
+use spirula_client::internal::Internals;
 use spirula_ops::Errno;
 use spirula_ops::mon::{Boot, Mgr, OsdReport, Run};
 use spirula_osdmap::OsdId;
@@ -69,7 +70,7 @@ impl Ports {
         let client = cluster.connect().await;
         let (mon, osd) =
             (cluster.config().get_text("mon_host").unwrap(), client.map().osds[&CALLED].address.clone());
-        let mgr = client.mgrs().borrow().active.clone().unwrap().address;
+        let mgr = client.mgr_map().active.unwrap().address;
         let mut monitor = MonitorClient::new(client.monitors().net().to_monitor(&mon).unwrap());
         let mut news = monitor.subscribe(SubscribeRequest::default()).await.unwrap().into_inner();
         let directory = unpack(&news.message().await.unwrap().unwrap().directory.unwrap()).unwrap();

@@ -8,6 +8,7 @@ use rustix::process::Signal;
 
 use crate::failures::load::Load;
 use crate::fixture::{TestCluster, eventually, run_on_shared, unique};
+use spirula_client::internal::Internals;
 
 fn mode(path: &Path) -> u32 {
     fs::metadata(path).unwrap().permissions().mode() & 0o777

@@ -5,7 +5,8 @@ mod capabilities;
 mod keys;
 
 use serde_json::json;
-use spirula_client::{Admin, Cluster, Config};
+use spirula_client::internal::Admin;
+use spirula_client::{Cluster, Config};
 
 use crate::fixture::{TestCluster, unique};
 

@@ -48,7 +48,7 @@ async fn an_append_only_pool_is_upgraded_under_load(layout: Layout) {
     };
     tokio::join!(upgrade, load);
 
-    pool.cluster().latest_map().await.unwrap();
+    pool.cluster().refresh().await.unwrap();
     pool.write("copy", 1, "x").await.unwrap();
     assert!(
         pool.read_all("copy").await.unwrap() == [&noise(0, 8)[..1], b"x", &noise(0, PIECE)[2..]].concat()
@@ -101,7 +101,7 @@ async fn omap_waits_for_every_osd_to_have_its_release() {
     cluster.launcher(&["start", "osd.2"]).await;
     cluster.run(&turn_on(FLAGS[2])).await;
     cluster.wait_until_clean().await;
-    pool.cluster().latest_map().await.unwrap();
+    pool.cluster().refresh().await.unwrap();
     within("the write", pool.omap_set("a", [("k", "v")])).await.unwrap();
 
     cluster.launcher(&["stop", "osd.2"]).await;

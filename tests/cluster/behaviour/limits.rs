@@ -55,7 +55,7 @@ fn a_pool_is_found_as_soon_as_it_exists_and_fails_its_requests_once_deleted() {
         let shared = TestCluster::shared().await;
         let early = shared.connect().await;
         assert_fails(early.pool("absent").await.map(drop), Errno::ENOENT);
-        let name = own_pool(Layout::Replicated).await.info().unwrap().name.clone();
+        let name = own_pool(Layout::Replicated).await.info().unwrap().name;
         let pool = early.pool(&name).await.unwrap();
         pool.create("a", true).await.unwrap();
 

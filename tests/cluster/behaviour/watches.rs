@@ -77,7 +77,7 @@ async fn a_fenced_client_can_write_nowhere(pool: Pool) {
     assert!(matches!(watch.next().await.unwrap_err().errno, Errno::EBLOCKLISTED | Errno::ENOTCONN));
 
     pool.cluster().blocklist_remove(fenced.cluster().id()).await.unwrap();
-    fenced.cluster().latest_map().await.unwrap();
+    fenced.cluster().refresh().await.unwrap();
     fenced.write_full("0", "again").await.unwrap();
 }
 

@@ -221,7 +221,7 @@ async fn overtake_a_snapshot(pool: &Pool, waits: usize) {
         drop(running.await);
     }
     victim.shutdown();
-    pool.cluster().latest_map().await.unwrap();
+    pool.cluster().refresh().await.unwrap();
     change(&images, name, async |image| image.write(0, "b".into()).await).await.unwrap();
     assert_eq!(&bytes_of(&images, name, Some("kept")).await, b"a\0", "{name}");
 }

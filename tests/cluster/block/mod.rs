@@ -19,7 +19,7 @@ const MIB: u64 = 1 << 20;
 /// The shared cluster, and a new 4+2 pool in it with its name.
 async fn setting() -> (&'static TestCluster, Pool, String) {
     let pool = own_pool(Layout::Erasure(4, 2)).await;
-    let name = pool.info().unwrap().name.clone();
+    let name = pool.info().unwrap().name;
     (TestCluster::shared().await, pool, name)
 }
 
@@ -36,6 +36,6 @@ async fn object_names(pool: &Pool) -> Vec<String> {
 async fn assert_nothing_is_left(pool: &Pool) {
     assert_eq!(object_names(pool).await, ["rbd_directory"]);
     assert_eq!(pool.omap_page("rbd_directory", "", "", 10).await.unwrap().entries, []);
-    pool.cluster().latest_map().await.unwrap();
-    assert_eq!(pool.info().unwrap().snaps.live.len(), 0);
+    pool.cluster().refresh().await.unwrap();
+    assert_eq!(pool.info().unwrap().snaps.len(), 0);
 }

@@ -2,6 +2,7 @@
 
 use rustix::process::Signal;
 use serde_json::json;
+use spirula_client::internal::Internals;
 use spirula_proto::{Start, Update};
 
 use super::load::Load;
@@ -64,7 +65,7 @@ async fn an_osd_that_slept_through_maps_that_are_gone_starts_afresh() {
 
     cluster.signal("osd.6", Signal::STOP);
     wait_for_osd(&client, 6, "down", |osd| !osd.up).await;
-    let asleep_since = client.map().epoch;
+    let asleep_since = client.epoch();
     cluster.run(&["osd", "out", "6"]).await;
     eventually("the monitors have dropped those maps", async || {
         cluster.run(&["osd", "set", "noout"]).await;

@@ -3,9 +3,10 @@
 use bytes::Bytes;
 use futures::{StreamExt, stream};
 use rustix::process::{Pid, Resource, Rlimit, prlimit};
+use spirula_client::internal::Internals;
 use spirula_client::{Errno, Op, Tid};
 use spirula_ops::limits::{MAX_KEYS, MAX_OBJECT_SIZE, MAX_OPS};
-use spirula_ops::{FirstSent, ObjectRequest, Request, RequestId, Step, Target, ToClient};
+use spirula_ops::{FirstSent, ObjectRequest, Request, RequestId, Target, ToClient};
 use spirula_osdmap::ClientId;
 use spirula_proto::bulk::{self, Incoming};
 use spirula_proto::client::{Hello, ReplyFrame, RequestFrame, Session};
@@ -58,10 +59,9 @@ impl Raw {
         let pool = connection.pool("data").await.unwrap();
         let (map, client, stat) =
             (connection.map(), connection.id(), pool.request(OBJECT, [Op::Stat]).unwrap());
-        let pg = pool.info().unwrap().pg_of(&stat.object);
+        let pg = map.pools[&pool.id()].pg_of(&stat.object);
         let primary = map.mapping(pg).unwrap().primary.unwrap().osd;
         let frame = |(ops, tid): (Vec<Op>, u64)| {
-            let steps = ops.into_iter().map(Step::from).collect();
             let request = Request {
                 id: RequestId { client, tid: Tid(tid) },
                 lowest_unanswered: Tid(1),
@@ -69,7 +69,7 @@ impl Raw {
                 first_sent: FirstSent::default(),
                 is_resend: false,
                 pg,
-                target: Target::Object(ObjectRequest { steps, ..stat.clone() }),
+                target: Target::Object(ObjectRequest::new(stat.object.clone(), stat.mtime, ops)),
             };
             RequestFrame::gather(request, || None)
         };

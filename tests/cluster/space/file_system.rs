@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 
 use rustix::process::Signal;
+use spirula_client::internal::Internals;
 use spirula_osdmap::OsdId;
 
 use super::*;
@@ -82,10 +83,10 @@ async fn a_replica_that_fills_stops_writes_with_no_help_from_the_monitors() {
     let Some(_disk) = SmallDisk::under(&cluster, "48M", &["osd.2"]).await else { return };
     let client = cluster.connect().await;
     let pool = client.pool("data").await.unwrap();
-    let (map, info) = (client.latest_map().await.unwrap(), pool.info().unwrap());
+    let map = client.latest_map().await.unwrap();
     let is_led_elsewhere = |seed: &u64| {
         let object = spirula_client::ObjectId::new(b"", seed.to_string().as_bytes()).unwrap();
-        map.mapping(info.pg_of(&object)).unwrap().primary.unwrap().osd != OsdId(2)
+        map.mapping(map.pools[&pool.id()].pg_of(&object)).unwrap().primary.unwrap().osd != OsdId(2)
     };
 
     cluster.signal("mon.a", Signal::STOP);

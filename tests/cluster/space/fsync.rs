@@ -2,6 +2,7 @@
 
 use std::process::Command;
 
+use spirula_client::internal::Internals;
 use spirula_osdmap::OsdId;
 
 use super::*;

@@ -14,7 +14,7 @@ async fn a_pool_at_its_quota_takes_only_deletes_and_others_go_on() {
         pool.write_full("a", noise(1, 1024)).await.unwrap();
         pool.write_full("b", noise(2, 1024)).await.unwrap();
         wait_for_check(&cluster, "POOL_FULL", true).await;
-        client.latest_map().await.unwrap();
+        client.refresh().await.unwrap();
 
         assert_eq!(pool.write_full("c", "x").await.unwrap_err().errno, Errno::EDQUOT);
         assert_eq!(pool.with_full_try().append("a", "x").await.unwrap_err().errno, Errno::EDQUOT);
@@ -25,7 +25,7 @@ async fn a_pool_at_its_quota_takes_only_deletes_and_others_go_on() {
 
         pool.remove("b").await.unwrap();
         wait_for_check(&cluster, "POOL_FULL", false).await;
-        client.latest_map().await.unwrap();
+        client.refresh().await.unwrap();
         pool.write_full("a", "x").await.unwrap();
         cluster.run(&["osd", "pool", "set-quota", "data", field, "0"]).await;
     }

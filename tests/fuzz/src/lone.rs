@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use spirula_cls::Registry;
-use spirula_ops::{ObjectRequest, Op, Reply, Request, RequestId, SnapContext, Step, Target, Tid, ToClient};
+use spirula_ops::{ObjectRequest, Op, Reply, Request, RequestId, SnapContext, Target, Tid, ToClient};
 use spirula_osdmap::{
     ClientId, Epoch, Layout, ObjectId, Osd, OsdId, OsdMap, PgId, Pool, PoolId, SnapId, Timestamp, Weight,
 };
@@ -38,14 +38,9 @@ fn map(epoch: Epoch) -> Arc<OsdMap> {
 
 /// With the snapshots up to `snap` taken.
 pub fn request(tid: u64, snap: u64, ops: impl IntoIterator<Item = Op>) -> Request {
-    let target = ObjectRequest {
-        object: ObjectId::new(b"", b"a").expect("the name is valid"),
-        at_snap: None,
-        snap_context: SnapContext { seq: SnapId(snap), snaps: (1..=snap).rev().map(SnapId).collect() },
-        mtime: Timestamp(1),
-        full_try: false,
-        steps: ops.into_iter().map(Step::from).collect(),
-    };
+    let object = ObjectId::new(b"", b"a").expect("the name is valid");
+    let mut target = ObjectRequest::new(object, Timestamp(1), ops);
+    target.snap_context = SnapContext { seq: SnapId(snap), snaps: (1..=snap).rev().map(SnapId).collect() };
     Request {
         id: RequestId { client: CLIENT, tid: Tid(tid) },
         lowest_unanswered: Tid(1),

@@ -43,8 +43,8 @@ impl Sim {
     }
 
     pub fn request(&mut self, name: &str, ops: impl IntoIterator<Item = Op>) -> Sent<'_> {
-        let request =
-            ObjectRequest { snap_context: self.snap_context(), ..plain_request(&object(name), ops) };
+        let mut request = plain_request(&object(name), ops);
+        request.snap_context = self.snap_context();
         self.send(Self::CLIENT, request)
     }
 

@@ -3,7 +3,8 @@
 use std::ffi::c_int;
 
 use serde_json::{Value, json};
-use spirula_client::{Admin, Errno, Error, Result};
+use spirula_client::internal::{Admin, Internals};
+use spirula_client::{Errno, Error, Result};
 use spirula_osdmap::OsdId;
 
 use crate::engine::Engine;
@@ -82,7 +83,7 @@ fn send(session: &Session, addressee: Addressee, mut command: Value, output: Gif
     }
     let reply = if let Addressee::Osd(id) = addressee {
         let id = u32::try_from(id).map_err(|_| invalid(format!("{id} is no OSD's id")))?;
-        engine.wait(Admin::new(cluster.monitors().clone()).osd_command(OsdId(id), &command))?
+        engine.wait(cluster.admin().osd_command(OsdId(id), &command))?
     } else {
         engine.wait(cluster.command(&command))?
     };

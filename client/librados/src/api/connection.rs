@@ -156,7 +156,7 @@ extern "C" fn rados_cluster_stat(cluster: Handle<Rados>, result: Out<ClusterStat
 
 #[unsafe(no_mangle)]
 extern "C" fn rados_cluster_fsid(cluster: Handle<Rados>, buffer: Room, len: Len) -> c_int {
-    count(|| buffer.of(len).fill_text(cluster.session()?.cluster.map().fsid.to_string()))
+    count(|| buffer.of(len).fill_text(cluster.session()?.cluster.fsid()))
 }
 
 #[unsafe(no_mangle)]

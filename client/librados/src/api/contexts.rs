@@ -4,7 +4,7 @@ use std::ffi::{c_int, c_uint};
 use std::sync::atomic::Ordering;
 
 use serde_json::{Value, json};
-use spirula_client::{Layout, Pool, Result};
+use spirula_client::{Pool, Result};
 
 use super::pools;
 use crate::guard::{self, count, status};
@@ -145,12 +145,7 @@ extern "C" fn rados_ioctx_pool_stat(io: Io, result: Out<PoolStat>) -> c_int {
 /// Programs take an alignment to mean that they can only append, so only such a pool states one: its stripe.
 fn alignment(io: Io) -> Result<u64> {
     let pool = io.open()?.pool().info()?;
-    Ok(match pool.layout {
-        Layout::Erasure { k, stripe_unit, .. } if !pool.flags.overwrites => {
-            u64::from(k) * u64::from(stripe_unit)
-        }
-        _ => 0,
-    })
+    Ok(pool.stripe_width.filter(|_| !pool.supports_overwrites).unwrap_or(0))
 }
 
 #[unsafe(no_mangle)]

@@ -3,7 +3,8 @@
 use std::ffi::c_int;
 
 use serde_json::{Value, json};
-use spirula_client::{Errno, Error, Layout, OsdMap, Pool, PoolId, Result};
+use spirula_client::{Errno, Error, Pool, PoolId, Result};
+use spirula_osdmap::{Layout, OsdMap};
 
 use super::strings::fill_what_fits;
 use crate::guard::{self, count, status, unsupported};
@@ -52,7 +53,7 @@ extern "C" fn rados_pool_get_base_tier(cluster: Handle<Rados>, id: i64, base: Ou
 #[unsafe(no_mangle)]
 extern "C" fn rados_inconsistent_pg_list(cluster: Handle<Rados>, id: i64, buffer: Room, len: Len) -> c_int {
     count(|| {
-        let name = numbered(cluster, id)?.info()?.name.clone();
+        let name = numbered(cluster, id)?.info()?.name;
         let answer = cluster.session()?.ask(&json!({"prefix": "pg ls-by-pool", "poolstr": name}))?;
         let pgs = answer["pg_stats"].as_array().into_iter().flatten();
         let bad = pgs.filter(|pg| pg["state"].as_str().is_some_and(|state| state.contains("inconsistent")));

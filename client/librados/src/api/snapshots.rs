@@ -5,7 +5,6 @@ use std::ffi::c_int;
 
 use libc::time_t;
 use spirula_client::{Errno, Error, Op, Result, Snap, SnapContext, SnapId};
-use spirula_osdmap::SnapMode;
 
 use crate::action::seconds;
 use crate::completion::Completion;
@@ -17,7 +16,7 @@ const SNAP_HEAD: u64 = u64::MAX - 1;
 
 fn pool_snaps(io: Io) -> Result<BTreeMap<SnapId, Snap>> {
     let pool = io.open()?.pool().info()?;
-    Ok(if pool.snaps.mode == SnapMode::Pool { pool.snaps.live.clone() } else { BTreeMap::new() })
+    Ok(if pool.has_self_managed_snaps { BTreeMap::new() } else { pool.snaps })
 }
 
 fn numbered(io: Io, id: u64) -> Result<Snap> {

@@ -2,6 +2,7 @@
 
 mod answers;
 mod backfill;
+mod errands;
 mod examiner;
 mod jobs;
 mod lease;
@@ -91,7 +92,7 @@ impl Active {
         arrived: Duration,
     ) -> Result<(), StoreError> {
         self.scheduler.request(cx, request, arrived)?;
-        self.run(cx)
+        self.scheduler.run(cx)
     }
 
     pub fn client_left(&mut self, cx: &mut Context, client: ClientId) {
@@ -107,18 +108,18 @@ impl Active {
         match (report, service) {
             (Report::Written { version }, Some(service)) => {
                 service.pipeline.written(from, version);
-                return self.run(cx);
+                return self.scheduler.run(cx);
             }
             (Report::Leased { until }, Some(service)) => {
                 service.lease.granted(from, until);
-                return self.run(cx);
+                return self.scheduler.run(cx);
             }
             (Report::Return { id, returned }, _) => {
                 let batches = |it: &Scheduler| [it.rebuilding.is_empty(), it.examiner.scrubbing.is_empty()];
                 let before = batches(&self.scheduler);
                 self.scheduler.returned(cx, from, id, returned)?;
                 if batches(&self.scheduler) == before {
-                    return self.run(cx);
+                    return self.scheduler.run(cx);
                 }
             }
             (Report::Surveyed { id: SurveyId::Scrub(id), survey }, _) => {
@@ -191,14 +192,9 @@ impl Active {
         self.tend(cx)
     }
 
-    /// The fast path, which is all that a client's I/O needs.
-    fn run(&mut self, cx: &mut Context) -> Result<(), StoreError> {
-        self.scheduler.run(cx)
-    }
-
-    /// Moves background work on.
+    /// Moves background work on. A client's I/O needs only the scheduler to run.
     pub fn tend(&mut self, cx: &mut Context) -> Result<(), StoreError> {
-        self.run(cx)?;
+        self.scheduler.run(cx)?;
         self.recovery.scrub = self.scrubber.plan(cx, &mut self.scheduler).map(|pass| pass.is_requested);
         self.recovery.step(cx, &mut self.scheduler);
         if self.recovery.reservation.holds() == Some(Purpose::Scrub) {
@@ -206,7 +202,7 @@ impl Active {
         }
         self.scrubber.save(cx, &self.scheduler.members);
         self.trimmer.step(cx, &mut self.scheduler)?;
-        self.run(cx)?;
+        self.scheduler.run(cx)?;
 
         let members = &self.scheduler.members;
         let backfilled = if self.recovery.needs_backfill(members) {
@@ -242,7 +238,7 @@ impl Active {
             && mapping.acting == mapping.up
             && members.all.len() == interval.members.layout.size()
             && members.all.values().all(|member| member.missing.is_empty())
-            && unfound.len() == 0
+            && unfound.is_empty()
     }
 
     /// The OSDs that are down and may have what no member has.
@@ -296,7 +292,7 @@ impl Active {
 
     fn delete_unfound(&mut self, cx: &mut Context) -> Result<String, Error> {
         let (pg, hopes) = (cx.id().pg, self.might_have_unfound(cx.env.map()));
-        if self.scheduler.unfound.len() == 0 {
+        if self.scheduler.unfound.is_empty() {
             return Ok(format!("pg {pg} has no unfound objects"));
         }
         if !hopes.is_empty() {

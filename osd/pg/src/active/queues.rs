@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
+use spirula_cls::{Access, Registry};
 use spirula_ops::{Op, Request, RequestId, Step, Target, WatcherId};
 use spirula_osdmap::{ClientId, ObjectId};
 
@@ -16,6 +17,23 @@ pub(crate) struct Asked {
     pub writes: bool,
     /// Class methods run alone, even those that only read.
     pub alone: bool,
+}
+
+impl Asked {
+    pub fn new(request: Request, arrived: Duration, classes: &Registry) -> Self {
+        let (mut writes, mut calls) = (false, false);
+        if let Target::Object(target) = &request.target {
+            for step in &target.steps {
+                if let Op::Call { class, method, .. } = &step.op {
+                    calls = true;
+                    writes |= classes.find(class, method).is_some_and(|it| it.access() == Access::Write);
+                }
+                writes |= step.op.writes();
+            }
+            writes &= target.at_snap.is_none();
+        }
+        Self { request, arrived, writes, alone: calls || writes }
+    }
 }
 
 pub(crate) enum Work {

@@ -104,8 +104,9 @@ impl Recovery {
             return self.removals(cx, scheduler).into_iter().for_each(|object| scheduler.rebuild(object));
         }
         let is_retry = |object: &&ObjectId| scheduler.unfound.contains(object);
-        let retries = due(scheduler, true).chain(due(scheduler, false)).filter(is_retry);
-        let retries = retries.take(if scheduler.unfound.len() > 0 { usize::MAX } else { 0 });
+        // Looking for retries walks every missing object, so it is skipped when there can be none.
+        let all = (!scheduler.unfound.is_empty()).then(|| due(scheduler, true).chain(due(scheduler, false)));
+        let retries = all.into_iter().flatten().filter(is_retry);
         let fresh = held
             .into_iter()
             .filter(|purpose| *purpose != Purpose::Scrub)

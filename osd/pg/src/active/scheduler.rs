@@ -4,12 +4,12 @@ use std::collections::{BTreeSet, VecDeque};
 use std::rc::Rc;
 use std::time::Duration;
 
-use spirula_cls::Access;
-use spirula_ops::{Errno, Error, Op, Reply, Request, RequestId, Target};
+use spirula_ops::{Errno, Error, Reply, Request, RequestId, Target};
 use spirula_osdmap::{ClientId, ObjectId, PgShard};
 use spirula_store::StoreError;
 
-use super::examiner::{self, Examiner};
+use super::errands;
+use super::examiner::Examiner;
 use super::jobs::{Jobs, Outcome, Task};
 use super::members::Members;
 use super::queues::{Asked, Queues, Work};
@@ -19,7 +19,7 @@ use crate::backoff::Backoff;
 use crate::code::Codec;
 use crate::context::Context;
 use crate::driver::Scrub;
-use crate::exec::{self, Invocation, Job, PushLimits, Scene};
+use crate::exec::{self, Job, Scene};
 use crate::message::{CallId, Returned};
 use crate::meta::Meta;
 
@@ -79,17 +79,7 @@ impl Scheduler {
         if self.backoff.refuses(cx.env, &target.object, request.id) {
             return Ok(());
         }
-        let (mut writes, mut alone) = (false, false);
-        for step in &target.steps {
-            if let Op::Call { class, method, .. } = &step.op {
-                alone = true;
-                writes |=
-                    cx.env.classes.find(class, method).is_some_and(|method| method.access() == Access::Write);
-            }
-            writes |= step.op.writes();
-        }
-        let (object, writes) = (target.object.clone(), writes && target.at_snap.is_none());
-        self.enqueue(object, Work::Request(Asked { request, arrived, writes, alone: alone || writes }));
+        self.enqueue(target.object.clone(), Work::Request(Asked::new(request, arrived, &cx.env.classes)));
         Ok(())
     }
 
@@ -265,29 +255,17 @@ impl Scheduler {
         }
         let scene = Scene { meta, ..self.scene(object) };
         let reading = cx.env.reading.add(work.bytes_to_read(scene.meta.as_deref()));
-        let limits = PushLimits { bytes: cx.env.options.push_bytes, keys: cx.env.options.push_keys };
         let job = match (&work, &mut self.service, &scene.meta) {
             (Work::GiveUp, ..) if !self.unfound.contains(object) => None,
             // An object is given up only after one more try, with every source that there is now.
             (Work::Rebuild | Work::GiveUp, ..) => {
-                let (need, targets) = (cx.own.stored.standing(object)?, self.members.lacking(object));
-                let only_unreadable = targets.is_empty() && matches!(work, Work::GiveUp);
-                Some(Job::new(&mut cx.env.stacks, scene, move |shards| {
-                    let to = targets.iter().map(|(at, _)| *at).collect();
-                    let readable = if only_unreadable { exec::read_through(shards, limits) } else { Ok(()) };
-                    let pushed = readable.and_then(|()| exec::rebuild(shards, need, &targets, limits));
-                    pushed.map(|bytes| Outcome::Pushed { to, bytes }).into()
-                }))
+                Some(errands::rebuild(cx, &self.members, scene, matches!(work, Work::GiveUp))?)
             }
-            (Work::Mend, ..) => Some(self.examination(cx, scene, Scrub::REPAIR)),
-            (Work::Scrub(scrub), ..) => Some(self.examination(cx, scene, *scrub)),
+            (Work::Mend, ..) => Some(errands::examine(cx, &self.members, scene, Scrub::REPAIR)),
+            (Work::Scrub(scrub), ..) => Some(errands::examine(cx, &self.members, scene, *scrub)),
             (Work::Request(asked), Some(service), _) => {
                 let answered = asked.writes && asked.request.is_resend && service.answer_resend(cx, asked);
-                invocation(cx, &self.members, asked).filter(|_| !answered).map(|call| {
-                    Job::new(&mut cx.env.stacks, scene, |shards| {
-                        exec::serve(shards, call).map(|served| Outcome::Served(Box::new(served))).into()
-                    })
-                })
+                if answered { None } else { errands::serve(cx, &self.members, scene, asked) }
             }
             (Work::Trim, Some(service), Some(meta)) => {
                 service.trim(cx, &mut self.members, object, meta).map(|()| None)?
@@ -301,7 +279,11 @@ impl Scheduler {
             self.queues.finish(object);
             return Ok(());
         };
-        let finished = self.jobs.start(cx, &self.members, Task::new(object.clone(), work, reading), job)?;
+        self.launch(cx, Task::new(object.clone(), work, reading), job)
+    }
+
+    fn launch(&mut self, cx: &mut Context, task: Task, job: Job<Outcome>) -> Result<(), StoreError> {
+        let finished = self.jobs.start(cx, &self.members, task, job)?;
         finished.map_or(Ok(()), |(task, outcome)| self.finish(cx, task, outcome))
     }
 
@@ -314,13 +296,6 @@ impl Scheduler {
         }
     }
 
-    fn examination(&self, cx: &mut Context, scene: Scene, scrub: Scrub) -> Job<Outcome> {
-        let brief = examiner::brief(cx, &self.members, &scene.object, scrub);
-        Job::new(&mut cx.env.stacks, scene, move |shards| {
-            Outcome::Examined(Box::new(exec::examine(shards, &brief)))
-        })
-    }
-
     /// The primary cannot read its own record, so that is mended first.
     fn start_without_record(
         &mut self,
@@ -330,10 +305,9 @@ impl Scheduler {
     ) -> Result<(), StoreError> {
         match work {
             Work::GiveUp => {
-                let job = self.examination(cx, self.scene(object), Scrub::REPAIR);
+                let job = errands::examine(cx, &self.members, self.scene(object), Scrub::REPAIR);
                 let task = Task::new(object.clone(), work, cx.env.reading.add(0));
-                let finished = self.jobs.start(cx, &self.members, task, job)?;
-                return finished.map_or(Ok(()), |(task, outcome)| self.finish(cx, task, outcome));
+                return self.launch(cx, task, job);
             }
             // Recovery, or the work that waits, asks for it again.
             Work::Rebuild => drop(self.rebuilding.remove(object)),
@@ -445,7 +419,7 @@ impl Scheduler {
         let Some(service) = &mut self.service else { return Ok(()) };
         let changed = served.proposal.is_some();
         service.conclude(cx, &mut self.members, object, asked, served)?;
-        if self.unfound.len() > 0 && self.members.lacking(object).is_empty() {
+        if !self.unfound.is_empty() && self.members.lacking(object).is_empty() {
             self.unfound.remove(object);
         }
         if changed { self.trim_if_needed(cx, object).map(drop) } else { Ok(()) }
@@ -480,19 +454,4 @@ impl Scheduler {
     pub fn suspended_jobs(&self) -> usize {
         self.jobs.len()
     }
-}
-
-fn invocation(cx: &Context, members: &Members, asked: &Asked) -> Option<Invocation> {
-    let Target::Object(request) = &asked.request.target else { return None };
-    Some(Invocation {
-        request: request.clone(),
-        client: asked.request.id.client,
-        writes: asked.writes,
-        allowance: cx.env.rooms.allowance(members.all.keys().map(|at| at.osd)),
-        map: cx.env.map().clone(),
-        pool: cx.pool.clone(),
-        classes: cx.env.classes.clone(),
-        now: cx.env.now.wall,
-        large_omap_keys: cx.env.options.large_omap_keys,
-    })
 }

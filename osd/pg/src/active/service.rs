@@ -171,12 +171,10 @@ impl Service {
         if writes {
             self.io.writes += 1;
             self.io.write_bytes += payload_len(&request);
-            let version = cx.own.stored.log.head().next(cx.interval.first);
-            reply.version = if proposal.as_ref().is_some_and(|proposal| proposal.modifies) {
-                version.counter
-            } else {
-                reply.version
-            };
+            let version = cx.next_version();
+            if proposal.as_ref().is_some_and(|proposal| proposal.modifies) {
+                reply.version = version.counter;
+            }
             if let (Some(_), Target::Object(target)) = (&proposal, &request.target) {
                 let bytes =
                     || target.steps.iter().map(|step| Demand::of(&step.op, cx.pool.layout).bytes).sum();
@@ -219,7 +217,7 @@ impl Service {
         proposal: Option<Proposal>,
         receipt: Option<Receipt>,
     ) -> Result<(), StoreError> {
-        let (layout, version) = (cx.pool.layout, cx.own.stored.log.head().next(cx.interval.first));
+        let (layout, version) = (cx.pool.layout, cx.next_version());
         let record = cx.own.stored.disk.record(object)?;
         let standing = |meta: Option<&Meta>| meta.map(Meta::standing).unwrap_or_default();
         let sealed = proposal.map(|proposal| proposal.seal(layout, version, record.as_deref()));
@@ -301,7 +299,7 @@ impl Service {
             return Ok(());
         }
         cx.env.count("lost_delete");
-        let version = cx.own.stored.log.head().next(cx.interval.first);
+        let version = cx.next_version();
         let touched: ShardSet = code::shards(cx.pool.layout).collect();
         let entry = Entry {
             version,

@@ -1,5 +1,6 @@
 //! Finds the clones that no snapshot needs any more.
 
+use bytes::Bytes;
 use spirula_osdmap::ObjectId;
 use spirula_store::StoreError;
 
@@ -7,6 +8,7 @@ use super::queues::Work;
 use super::recovery::Pace;
 use super::scheduler::Scheduler;
 use crate::context::Context;
+use crate::overlay::successor;
 use crate::shard::{Section, object_in};
 
 /// It keeps nothing on disk. Each interval, and each removal, starts a pass over the objects that have clones.
@@ -15,7 +17,7 @@ pub(crate) struct Trimmer {
     /// The removals that the last pass began with.
     removed: u64,
     /// The key that a running pass goes on from.
-    cursor: Option<Vec<u8>>,
+    cursor: Option<Bytes>,
     batch: Vec<ObjectId>,
     pace: Pace,
 }
@@ -43,12 +45,12 @@ impl Trimmer {
         }
         let removed = cx.pool.snaps.removed_count();
         if self.cursor.is_none() && std::mem::replace(&mut self.removed, removed) != removed {
-            self.cursor = Some(Vec::new());
+            self.cursor = Some(Bytes::new());
         }
         let Some(from) = self.cursor.take() else { return Ok(()) };
         let limit = cx.env.options.scan_objects.max(1);
         let rows = cx.own.stored.disk.section::<()>(Section::Cloned, &from, limit)?;
-        self.cursor = rows.last().filter(|_| rows.len() == limit).map(|(key, ())| [key, &[0][..]].concat());
+        self.cursor = rows.last().filter(|_| rows.len() == limit).map(|(key, ())| successor(key));
         self.pace.begin_batch(cx);
         for (key, ()) in rows {
             let object = object_in(&key)?;

@@ -18,6 +18,10 @@ impl Unfound {
         self.objects.len()
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.objects.is_empty()
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = &ObjectId> {
         self.objects.iter()
     }

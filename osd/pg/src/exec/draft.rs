@@ -8,7 +8,7 @@ use spirula_ops::OmapPage;
 use super::{Shards, Unavailable};
 use crate::code::{Extents, Piece};
 use crate::meta::{Body, TableKind, Tally};
-use crate::overlay::{Layers, Overlay, PageQuery, successor};
+use crate::overlay::{Layers, Overlay, PageQuery, next_start};
 use crate::version::Generation;
 
 /// A guess at what a range removal takes out.
@@ -126,8 +126,8 @@ impl Draft {
         while counted <= threshold {
             let page = self.page(shards, TableKind::Omap, &query)?;
             counted += page.entries.len() as u64;
-            let Some((last, _)) = page.entries.last().filter(|_| page.more) else { break };
-            query.from = successor(last);
+            let Some(next) = next_start(&page) else { break };
+            query.from = next;
         }
         self.body.omap_tally = Tally { counted, is_large: counted > threshold, changes: 0 };
         Ok(())

@@ -15,7 +15,7 @@ use super::{PushLimits, Shards, read_through};
 use crate::code::{self, shard_len};
 use crate::message::{Call, Part, Push, PushEnd, Read, Returned};
 use crate::meta::{Meta, Standing, Table, TableKind};
-use crate::overlay::successor;
+use crate::overlay::next_start;
 use crate::shard::BLOCK;
 use crate::version::{Generation, Version};
 
@@ -189,10 +189,8 @@ impl Examiner<'_, '_> {
             for (at, page) in pages {
                 if page == right { voters.push(at) } else { self.fail(at, flaw) }
             }
-            match right.entries.last() {
-                Some((last, _)) if right.more => query.from = successor(last),
-                _ => return,
-            }
+            let Some(next) = next_start(&right) else { return };
+            query.from = next;
         }
     }
 

@@ -6,7 +6,7 @@ use super::{Shards, Unavailable};
 use crate::code::{ShardRange, is_zero, shard_len};
 use crate::message::{Call, Push, PushEnd, Returned};
 use crate::meta::{Meta, Standing};
-use crate::overlay::{PageQuery, successor};
+use crate::overlay::{PageQuery, next_start};
 use crate::shard::BLOCK;
 use crate::version::Version;
 
@@ -129,10 +129,8 @@ impl Outgoing {
                 for (_, push) in self.pushes.iter_mut().filter(|(target, _)| keeps_tables(target)) {
                     push.tables.push((table, page.entries.clone()));
                 }
-                match page.entries.last() {
-                    Some((last, _)) if page.more => query.from = successor(last),
-                    _ => break,
-                }
+                let Some(next) = next_start(&page) else { break };
+                query.from = next;
             }
         }
         Ok(())
@@ -183,8 +181,8 @@ pub(crate) fn read_through(shards: &mut Shards, limits: PushLimits) -> Result<()
     }
     for table in shards.scene.meta.as_deref().map(Meta::tables).unwrap_or_default() {
         let mut query = limits.first_page();
-        while let Some((last, _)) = shards.page(table, &query)?.entries.last() {
-            query.from = successor(last);
+        while let Some(next) = next_start(&shards.page(table, &query)?) {
+            query.from = next;
         }
     }
     Ok(())

@@ -18,7 +18,7 @@ use super::keys::{Keys, OBJECT_AT, Section, under};
 use crate::change::TableChange;
 use crate::code::shard_len;
 use crate::meta::{Meta, Table};
-use crate::overlay::{PageBuilder, PageQuery, successor};
+use crate::overlay::{PageBuilder, PageQuery, next_start};
 use crate::version::{Generation, Version};
 
 const CACHED_RECORDS: usize = 256;
@@ -266,17 +266,18 @@ impl Disk {
         let mut query =
             PageQuery { max_entries: COPIED_KEYS, max_bytes: COPIED_BYTES, ..PageQuery::everything() };
         loop {
-            let OmapPage { entries, more } = self.page(object, source, &query)?;
-            let Some((last, _)) = entries.last() else { return Ok(()) };
-            query.from = successor(last);
-            let kept = entries.into_iter().filter(|(key, _)| change.updates.get(key).is_none());
+            let page = self.page(object, source, &query)?;
+            if page.entries.is_empty() {
+                return Ok(());
+            }
+            let next = next_start(&page);
+            let kept = page.entries.into_iter().filter(|(key, _)| change.updates.get(key).is_none());
             self.store.write(
                 kept.map(|(key, value)| (Column::Tables, Change::Put([&base[..], &key].concat(), value)))
                     .collect(),
             )?;
-            if !more {
-                return Ok(());
-            }
+            let Some(next) = next else { return Ok(()) };
+            query.from = next;
         }
     }
 

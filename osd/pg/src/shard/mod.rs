@@ -24,6 +24,8 @@ pub(crate) use disk::{encode, object_in};
 pub(crate) use keys::{Section, under};
 pub(crate) use replica::Replica;
 pub(crate) use state::{Fill, State};
+#[cfg(test)]
+pub(crate) use {damage::Suspicion, journal::Pending};
 
 use self::disk::{Disk, decode};
 use self::journal::Journal;

@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use serde_json::json;
-use spirula_client::{Admin, Pool};
+use spirula_client::Pool;
+use spirula_client::internal::{Admin, Internals};
 use tokio::time::{sleep, timeout};
 
 const PERIOD: Duration = Duration::from_secs(2);
@@ -16,11 +17,7 @@ pub(super) struct Beacon {
 
 impl Beacon {
     pub fn new(pool: &Pool, url: String) -> spirula_client::Result<Self> {
-        Ok(Self {
-            admin: Admin::new(pool.cluster().monitors().clone()),
-            pool: pool.info()?.name.clone(),
-            url,
-        })
+        Ok(Self { admin: pool.cluster().admin(), pool: pool.info()?.name, url })
     }
 
     /// A gateway serves just as well with no manager, so a failure is only logged, and only once in a row.

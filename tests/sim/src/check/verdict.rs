@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use spirula_objecter::{Limits, Submission};
-use spirula_ops::{ObjectRequest, Op, Output, WatcherId};
+use spirula_ops::{Op, Output, WatcherId};
 use spirula_osdmap::{ClientId, ObjectId, PgShard, Pool, ShardId};
 use spirula_pg::inspect;
 use spirula_store::Column;
@@ -58,12 +58,17 @@ fn read_everything(sim: &mut Sim, auditor: ClientId, pool: &Pool) {
         Op::GetXattrs,
         Op::OmapGetHeader,
         Op::OmapGetValues { after: Bytes::new(), prefix: Bytes::new(), limit: 1000 },
+        // No page has the empty key.
+        Op::OmapGetByKeys { keys: vec![Bytes::new()] },
     ];
     let known = sim.world.history.objects.keys().filter(|(id, _)| *id == pool.id);
     for object in known.map(|(_, object)| object.clone()).collect::<Vec<_>>() {
         let snaps = pool.snaps.live.keys().copied().map(Some).chain([None]);
-        let reads =
-            snaps.map(|at_snap| ObjectRequest { at_snap, ..plain_request(&object, everything.clone()) });
+        let reads = snaps.map(|at_snap| {
+            let mut request = plain_request(&object, everything.clone());
+            request.at_snap = at_snap;
+            request
+        });
         for request in reads.chain([Op::ListSnaps, Op::ListWatchers].map(|op| plain_request(&object, [op]))) {
             sim.submit(auditor, Submission::Object { pool: pool.id, request });
         }

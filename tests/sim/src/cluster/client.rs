@@ -38,14 +38,7 @@ pub struct Client {
 
 /// A request for the head of an object, with no snap context.
 pub fn plain_request(object: &ObjectId, ops: impl IntoIterator<Item = Op>) -> ObjectRequest {
-    ObjectRequest {
-        object: object.clone(),
-        at_snap: None,
-        snap_context: Default::default(),
-        mtime: Timestamp(1),
-        full_try: false,
-        steps: ops.into_iter().map(Into::into).collect(),
-    }
+    ObjectRequest::new(object.clone(), Timestamp(1), ops)
 }
 
 /// What a watcher answers a notify with.

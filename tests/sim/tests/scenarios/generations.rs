@@ -1,6 +1,6 @@
 //! Omap updates that are still in the journal reach the right generation of their object, and its clones.
 
-use spirula_ops::{Contents, ObjectRequest, Op, Output, RequestId};
+use spirula_ops::{Contents, Op, Output, RequestId};
 use spirula_osdmap::{SnapId, SnapMode};
 use spirula_sim::cluster::plain_request;
 use spirula_sim::{Sim, object};
@@ -14,7 +14,8 @@ fn in_flight<const N: usize>(sim: &mut Sim, ops: [Op; N]) -> Vec<RequestId> {
 }
 
 fn omap_at(sim: &mut Sim, snap: SnapId) -> Vec<String> {
-    let request = ObjectRequest { at_snap: Some(snap), ..plain_request(&object("o0"), [read_omap()]) };
+    let mut request = plain_request(&object("o0"), [read_omap()]);
+    request.at_snap = Some(snap);
     entries(sim.send(Sim::CLIENT, request).acknowledged())
 }
 
