@@ -1,8 +1,13 @@
 //! The manager daemon.
 
+use std::io::Write;
+use std::process::ExitCode;
+
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-fn main() -> anyhow::Result<()> {
-    spirula_mgr::main()
+fn main() -> ExitCode {
+    let Err(error) = spirula_mgr::main() else { return ExitCode::SUCCESS };
+    let _ = writeln!(std::io::stderr(), "spirula-mgr: {error:#}");
+    ExitCode::FAILURE
 }
