@@ -23,6 +23,14 @@
 //! assert_eq!(object.call(&registry, ADD, 3)?, 5);
 //! # Ok::<(), Error>(())
 //! ```
+//!
+//! `spirula_osd::main` runs an OSD with a registry, and `Pool::invoke` in `spirula-client` calls a method.
+//! Declare inputs, outputs and stored values that may have to grow with [`wire_struct!`].
+//!
+//! A method must have no effect outside its object, since the OSD may unwind it and run it again. It must
+//! not sleep, compute for long or use `catch_unwind`, and it has the [`limits`] of one call.
+
+#![warn(missing_docs)]
 
 mod builtin;
 pub mod limits;
@@ -34,6 +42,13 @@ pub use builtin::{digest, hello, numops, refcount, version};
 pub use bytes::Bytes;
 pub use memory::MemoryHost;
 pub use object::{Object, OrAbsent};
-pub use registry::{Access, Host, Method, Registry};
+pub use registry::Registry;
+// The OSD's side of a call.
+#[doc(hidden)]
+pub use registry::{Access, Host, Method};
 pub use spirula_ops::wire::{Raw, Signature, Wire};
-pub use spirula_ops::{Errno, Error, wire_enum, wire_struct};
+pub use spirula_ops::{
+    CloneInfo, Comparison, Contents, Errno, Error, OmapPage, Op, Operand, Output, Stat, Watcher, WatcherId,
+    lock, wire, wire_enum, wire_struct,
+};
+pub use spirula_osdmap::{ClientId, PoolId, SnapId, Timestamp};

@@ -1,6 +1,11 @@
-//! What one call of a method may do, and the meter that holds it to that.
+//! What one call of a method may do, and what an object can hold. A later release may raise any of these.
+//!
+//! A method that passes a limit of its call fails and changes nothing, even if it ignores the error.
 
-use spirula_ops::limits::{MAX_OBJECT_SIZE, MAX_WRITE_OUTPUT};
+pub use spirula_ops::limits::{
+    MAX_OBJECT_SIZE, MAX_OMAP_KEY, MAX_OMAP_VALUE, MAX_PAGE_ENTRIES, MAX_WRITE_OUTPUT, MAX_XATTR_BYTES,
+    MAX_XATTR_NAME,
+};
 use spirula_ops::{Errno, Error, Op, Output};
 
 use crate::Access;
@@ -9,12 +14,14 @@ use crate::Access;
 pub const MAX_READ: u64 = 2 * MAX_OBJECT_SIZE;
 /// Bytes of data, keys and values written.
 pub const MAX_WRITTEN: u64 = 64 << 20;
+/// Ops applied. Most of [`Object`](crate::Object)'s calls are one op.
 pub const MAX_OPS: u64 = 16_384;
 /// The output of a method that only reads. One that writes gets [`MAX_WRITE_OUTPUT`], since its output is logged.
 pub const MAX_OUTPUT: usize = 16 << 20;
 /// A longer error message is cut, since the errors of writes are logged too.
 const MAX_MESSAGE: usize = 1024;
 
+/// Holds one call to its limits.
 pub(crate) struct Meter {
     access: Access,
     ops: u64,
@@ -34,12 +41,8 @@ impl Meter {
         self.ops += 1;
         // Only unwinding ends a method that retries for ever. The OSD turns the panic into an error.
         assert!(self.ops <= 2 * MAX_OPS, "the method went on after its limit of {MAX_OPS} ops");
-        let cost = match op {
-            Op::WriteSame { length, .. } => *length,
-            _ => op.payload_len() as u64,
-        };
         let total = if op.writes() { &mut self.written } else { &mut self.read };
-        *total = total.saturating_add(cost);
+        *total = total.saturating_add(op.volume());
         if self.violation.is_none() {
             self.violation = self.refusal(op);
         }

@@ -8,7 +8,7 @@ use spirula_ops::wire::{Signature, Wire};
 use spirula_ops::{Errno, Error, OmapPage, Op, Output, Stat};
 use spirula_osdmap::{ClientId, Timestamp};
 
-use crate::{Access, Host, Registry};
+use crate::{Access, Host, Object, Registry};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 struct Stored {
@@ -18,10 +18,24 @@ struct Stored {
     omap: BTreeMap<Bytes, Bytes>,
 }
 
-/// It has the ops behind [`Object`](crate::Object)'s named calls, and answers others with `EOPNOTSUPP`.
+/// One object in memory, on which to test methods without a cluster. By default it is absent.
+///
+/// It has the ops behind [`Object`]'s named calls, and answers others with `EOPNOTSUPP`.
+///
+/// ```
+/// use spirula_cls::{Error, MemoryHost, Registry, numops};
+///
+/// let mut host = MemoryHost::default();
+/// host.object().omap_set("price", "1.5")?;
+/// host.call(&Registry::builtin(), numops::MUL, ("price".into(), "3".into()))?;
+/// assert_eq!(host.object().omap_get("price")?, Some("4.5".into()));
+/// # Ok::<(), Error>(())
+/// ```
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct MemoryHost {
+    /// What methods see as [`Object::client`].
     pub client: ClientId,
+    /// What methods see as [`Object::now`], and as the object's mtime.
     pub now: Timestamp,
     object: Option<Stored>,
 }
@@ -31,7 +45,7 @@ fn absent() -> Error {
 }
 
 impl MemoryHost {
-    /// Calls a method as an OSD would: one that fails changes nothing.
+    /// Calls a method as an OSD would: one that fails changes nothing. A panic passes through to the test.
     pub fn call<In: Wire, Out: Wire>(
         &mut self,
         registry: &Registry,
@@ -47,6 +61,11 @@ impl MemoryHost {
         let output = method.call(&mut draft, input.encode())?;
         *self = draft;
         signature.output(output)
+    }
+
+    /// The object, for a test to prepare or inspect. Changes take effect at once.
+    pub fn object(&mut self) -> Object<'_> {
+        Object::new(self, Access::Write)
     }
 
     fn created(&mut self) -> &mut Stored {
@@ -124,6 +143,7 @@ fn page(omap: &BTreeMap<Bytes, Bytes>, limit: usize, wanted: impl Fn(&Bytes) -> 
 
 impl Host for MemoryHost {
     fn apply(&mut self, op: Op) -> Result<Output, Error> {
+        op.check()?;
         if op.writes() {
             return self.change(op).map(|()| Output::Done);
         }
@@ -146,9 +166,7 @@ impl Host for MemoryHost {
             Op::OmapGetByKeys { keys } => page(&object.omap, keys.len(), |key| keys.contains(key)),
             Op::OmapGetValues { after, prefix, limit } => {
                 let limit = MAX_PAGE_ENTRIES.min(limit as usize);
-                page(&object.omap, limit, |key| {
-                    (after.is_empty() || *key > after) && key.starts_with(&prefix)
-                })
+                page(&object.omap, limit, |key| *key > after && key.starts_with(&prefix))
             }
             _ => return Err(unsupported()),
         })

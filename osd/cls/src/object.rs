@@ -11,7 +11,9 @@ use crate::{Access, Host};
 
 /// The object of the request, with the effects of the request's earlier ops and of the method's own.
 ///
-/// Calls block. Those that read or remove fail with `ENOENT` on an absent object, and those that add create it.
+/// Calls block. Those that read or remove fail with `ENOENT` on an absent object, and those that add create
+/// it. An op that the pool does not allow gives `EOPNOTSUPP`, and one past the call's
+/// [`limits`](crate::limits) `E2BIG`.
 pub struct Object<'host> {
     host: &'host mut dyn Host,
     meter: Meter,
@@ -19,6 +21,7 @@ pub struct Object<'host> {
 
 /// Treats an absent object as a value and not as an error.
 pub trait OrAbsent<T> {
+    /// `None` in place of `ENOENT`. Other errors stay.
     fn or_absent(self) -> Result<Option<T>, Error>;
 }
 
@@ -76,15 +79,17 @@ impl<'host> Object<'host> {
         self.apply(op).map(drop)
     }
 
+    /// Its size and mtime.
     pub fn stat(&mut self) -> Result<Stat, Error> {
         fetch!(self, Op::Stat, Stat)
     }
 
+    /// False in place of `ENOENT`.
     pub fn exists(&mut self) -> Result<bool, Error> {
         Ok(self.stat().or_absent()?.is_some())
     }
 
-    /// Returns fewer bytes only at the end of the object.
+    /// Up to `length` bytes from `offset`, and fewer only at the end of the object. Length 0 reads nothing.
     pub fn read(&mut self, offset: u64, length: u64) -> Result<Bytes, Error> {
         if length == 0 {
             // To the op, zero means "to the end".
@@ -93,15 +98,17 @@ impl<'host> Object<'host> {
         fetch!(self, Op::Read { offset, length }, Data)
     }
 
+    /// All of its data at once. To go over a large object, [`Self::read`] it in pieces.
     pub fn read_all(&mut self) -> Result<Bytes, Error> {
         fetch!(self, Op::Read { offset: 0, length: 0 }, Data)
     }
 
-    /// If `exclusive`, an existing object gives `EEXIST`.
+    /// Makes an empty object if there is none. If `exclusive`, an existing one gives `EEXIST`.
     pub fn create(&mut self, exclusive: bool) -> Result<(), Error> {
         self.change(Op::Create { exclusive })
     }
 
+    /// Puts data at `offset`. A gap before it reads as zeros. `EFBIG` past the largest size of an object.
     pub fn write(&mut self, offset: u64, data: impl Into<Bytes>) -> Result<(), Error> {
         self.change(Op::Write { offset, data: data.into() })
     }
@@ -111,22 +118,27 @@ impl<'host> Object<'host> {
         self.change(Op::WriteFull { data: data.into() })
     }
 
+    /// Puts data at the end. `EFBIG` past the largest size of an object.
     pub fn append(&mut self, data: impl Into<Bytes>) -> Result<(), Error> {
         self.change(Op::Append { data: data.into() })
     }
 
+    /// Zeroes a range. It never grows or creates the object, and a range that reaches its end truncates it.
     pub fn zero(&mut self, offset: u64, length: u64) -> Result<(), Error> {
         self.change(Op::Zero { offset, length })
     }
 
+    /// Shrinks the object, or grows it with zeros. It does nothing to an absent one.
     pub fn truncate(&mut self, size: u64) -> Result<(), Error> {
         self.change(Op::Truncate { size })
     }
 
+    /// Removes the object with its xattrs and omap.
     pub fn remove(&mut self) -> Result<(), Error> {
         self.change(Op::Remove)
     }
 
+    /// An xattr's value, or `None` if the object has no such xattr.
     pub fn xattr(&mut self, name: impl AsRef<[u8]>) -> Result<Option<Bytes>, Error> {
         match self.apply(Op::GetXattr { name: owned(name) }) {
             Ok(Output::Data(value)) => Ok(Some(value)),
@@ -140,18 +152,22 @@ impl<'host> Object<'host> {
         self.xattr(&name)?.map(|value| stored(name.as_ref(), value)).transpose()
     }
 
+    /// Every xattr's name and value, in the order of the names.
     pub fn xattrs(&mut self) -> Result<Vec<(Bytes, Bytes)>, Error> {
         fetch!(self, Op::GetXattrs, Xattrs)
     }
 
+    /// Adds or replaces an xattr. `EFBIG` if the object's xattrs would be too large together.
     pub fn set_xattr(&mut self, name: impl AsRef<[u8]>, value: impl Into<Bytes>) -> Result<(), Error> {
         self.change(Op::SetXattr { name: owned(name), value: value.into() })
     }
 
+    /// Succeeds also if the object has no such xattr.
     pub fn remove_xattr(&mut self, name: impl AsRef<[u8]>) -> Result<(), Error> {
         self.change(Op::RemoveXattr { name: owned(name) })
     }
 
+    /// A key's value, or `None` if the omap has no such key.
     pub fn omap_get(&mut self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>, Error> {
         let mut page = fetch!(self, Op::OmapGetByKeys { keys: vec![owned(key)] }, Omap)?;
         Ok(page.entries.pop().map(|(_, value)| value))
@@ -162,7 +178,8 @@ impl<'host> Object<'host> {
         self.omap_get(&key)?.map(|value| stored(key.as_ref(), value)).transpose()
     }
 
-    /// Up to `limit` of the entries after the key `after` whose keys start with `prefix`.
+    /// Up to `limit` of the entries after the key `after` whose keys start with `prefix`. A page can end
+    /// early, and the empty key is in none.
     pub fn omap_page(
         &mut self,
         after: impl AsRef<[u8]>,
@@ -172,7 +189,7 @@ impl<'host> Object<'host> {
         fetch!(self, Op::OmapGetValues { after: owned(after), prefix: owned(prefix), limit }, Omap)
     }
 
-    /// Every entry whose key starts with `prefix`, in order.
+    /// Every entry whose key starts with `prefix`, in order, but for that of the empty key.
     pub fn omap_entries(&mut self, prefix: impl AsRef<[u8]>) -> Result<Vec<(Bytes, Bytes)>, Error> {
         let mut entries: Vec<(Bytes, Bytes)> = Vec::new();
         loop {
@@ -185,28 +202,32 @@ impl<'host> Object<'host> {
         }
     }
 
+    /// Adds or replaces an entry. `ENAMETOOLONG` for a key and `EFBIG` for a value past its limit.
     pub fn omap_set(&mut self, key: impl AsRef<[u8]>, value: impl Into<Bytes>) -> Result<(), Error> {
         self.change(Op::OmapSet { entries: vec![(owned(key), value.into())] })
     }
 
+    /// Succeeds also if the omap has no such key.
     pub fn omap_remove(&mut self, key: impl AsRef<[u8]>) -> Result<(), Error> {
         self.change(Op::OmapRemoveKeys { keys: vec![owned(key)] })
     }
 
-    /// `end` is exclusive.
+    /// Removes the keys from `start` up to, but not including, `end`.
     pub fn omap_remove_range(&mut self, start: impl AsRef<[u8]>, end: impl AsRef<[u8]>) -> Result<(), Error> {
         self.change(Op::OmapRemoveRange { start: owned(start), end: owned(end) })
     }
 
-    /// Clears the header too.
+    /// Removes every key, and the header.
     pub fn omap_clear(&mut self) -> Result<(), Error> {
         self.change(Op::OmapClear)
     }
 
+    /// The one value that an omap has beside its keys. It is empty until it is set.
     pub fn omap_header(&mut self) -> Result<Bytes, Error> {
         fetch!(self, Op::OmapGetHeader, Data)
     }
 
+    /// Replaces the header. It has the limit of an omap value.
     pub fn set_omap_header(&mut self, header: impl Into<Bytes>) -> Result<(), Error> {
         self.change(Op::OmapSetHeader { header: header.into() })
     }

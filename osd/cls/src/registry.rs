@@ -10,6 +10,7 @@ use spirula_osdmap::{ClientId, Timestamp};
 use crate::Object;
 
 /// The OSD's side of a running method.
+#[doc(hidden)]
 pub trait Host {
     /// Applies an op to the request's object. It may suspend the method while other shards are read.
     fn apply(&mut self, op: Op) -> Result<Output, Error>;
@@ -19,6 +20,7 @@ pub trait Host {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[doc(hidden)]
 pub enum Access {
     /// The OSD answers `ENOENT` for an absent object, without running the method.
     Read,
@@ -27,6 +29,7 @@ pub enum Access {
 
 type Body = dyn Fn(&mut Object, Bytes) -> Result<Bytes, Error> + Send + Sync;
 
+#[doc(hidden)]
 pub struct Method {
     access: Access,
     body: Box<Body>,
@@ -45,17 +48,20 @@ impl Method {
     }
 }
 
+/// The methods that an OSD offers. Start from [`Self::builtin`]: the default is empty, and lacks even `lock`.
 #[derive(Default)]
 pub struct Registry {
     classes: BTreeMap<String, BTreeMap<String, Method>>,
 }
 
 impl Registry {
+    #[doc(hidden)]
     pub fn find(&self, class: &str, method: &str) -> Option<&Method> {
         self.classes.get(class)?.get(method)
     }
 
     /// The class and the name of every method.
+    #[doc(hidden)]
     pub fn methods(&self) -> impl Iterator<Item = (&str, &str)> {
         self.classes
             .iter()

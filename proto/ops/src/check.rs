@@ -32,6 +32,7 @@ impl Target {
 }
 
 impl ObjectRequest {
+    #[doc(hidden)]
     pub fn check(&self) -> Result<(), Error> {
         let ops = || self.steps.iter().map(|step| &step.op);
         at_most(self.steps.len(), MAX_OPS, Errno::E2BIG, "ops in one request")?;
@@ -49,6 +50,7 @@ impl ObjectRequest {
 }
 
 impl SnapContext {
+    /// `EINVAL` unless the ids are above 0, newest first and at most `seq`. `E2BIG` if there are too many.
     pub fn check(&self) -> Result<(), Error> {
         at_most(self.snaps.len(), MAX_SNAPS, Errno::E2BIG, "snapshots in a snap context")?;
         let descending = self.snaps.is_sorted_by(|newer, older| newer > older);
@@ -63,6 +65,7 @@ impl SnapContext {
 }
 
 impl Op {
+    #[doc(hidden)]
     pub fn check(&self) -> Result<(), Error> {
         self.check_arguments()?;
         at_most(self.volume(), MAX_REQUEST_DATA, Errno::E2BIG, "bytes in one op")?;
@@ -114,6 +117,7 @@ impl Op {
     }
 
     /// The bytes that it carries or writes.
+    #[doc(hidden)]
     pub fn volume(&self) -> u64 {
         match self {
             Self::WriteSame { length, data, .. } => (data.len() as u64).max(*length),

@@ -1,17 +1,25 @@
 //! The vocabulary of clients and OSDs: ops, requests, replies, errors and statistics. No I/O.
+//!
+//! What `spirula-client` and `spirula-cls` export from here is public, unless it is `#[doc(hidden)]`.
 
 mod check;
+#[warn(missing_docs)]
 mod error;
+#[warn(missing_docs)]
 pub mod limits;
+#[warn(missing_docs)]
 pub mod lock;
 pub mod mgr;
 pub mod mon;
+#[warn(missing_docs)]
 mod op;
+#[warn(missing_docs)]
 mod output;
 mod request;
 mod run;
 mod scrub;
 mod stats;
+#[warn(missing_docs)]
 pub mod wire;
 
 pub use error::{Errno, Error};

@@ -15,6 +15,7 @@ pub const LOCK: Signature<Acquire, ()> = Signature::new("lock", "lock");
 pub const UNLOCK: Signature<Release, ()> = Signature::new("lock", "unlock");
 /// `ENOENT` unless that client holds it.
 pub const BREAK_LOCK: Signature<Break, ()> = Signature::new("lock", "break_lock");
+/// Who holds it. A lock that was never taken has no holders.
 pub const GET_INFO: Signature<Name, Info> = Signature::new("lock", "get_info");
 /// Every lock that the object has had, held or not.
 pub const LIST_LOCKS: Signature<(), Names> = Signature::new("lock", "list_locks");
@@ -24,12 +25,15 @@ pub const ASSERT_LOCKED: Signature<Held, ()> = Signature::new("lock", "assert_lo
 pub const SET_COOKIE: Signature<SetCookie, ()> = Signature::new("lock", "set_cookie");
 
 wire_enum! {
+    /// Whom a lock admits.
     #[derive(Default)]
     pub enum Kind: u8 {
         /// A lock that was never taken. No request may ask for this.
         #[default]
         None = 0,
+        /// One holder at a time.
         Exclusive = 1,
+        /// Any number of holders who give the same tag.
         Shared = 2,
         /// Exclusive, and the object is removed with the lock.
         Ephemeral = 3,
@@ -42,71 +46,108 @@ pub const MAY_RENEW: u8 = 1;
 pub const MUST_RENEW: u8 = 2;
 
 wire_struct! {
+    /// The input of [`LOCK`].
     #[derive(Default)]
     pub struct Acquire {
+        /// Which of the object's locks. It must not be empty.
         pub name: Bytes,
+        /// It must be set: the default gives `EINVAL`.
         pub kind: Kind,
         /// Tells apart the holds of one client.
         pub cookie: Bytes,
         /// All holders must give the same one.
         pub tag: Bytes,
+        /// Free text, for whoever asks about the lock.
         pub description: Bytes,
-        /// Zero never expires.
+        /// How long the hold lasts, by the primary's clock. Zero never expires.
         pub duration: Duration,
+        /// Zero, [`MAY_RENEW`] or [`MUST_RENEW`].
         pub flags: u8,
     }
 
+    /// The input of [`UNLOCK`].
     pub struct Release {
+        /// Which of the object's locks.
         pub name: Bytes,
+        /// The one that it was taken with.
         pub cookie: Bytes,
     }
 
+    /// The input of [`BREAK_LOCK`].
     pub struct Break {
+        /// Which of the object's locks.
         pub name: Bytes,
+        /// Who is to lose it.
         pub client: ClientId,
+        /// The one that it was taken with.
         pub cookie: Bytes,
     }
 
+    /// The input of [`GET_INFO`].
     pub struct Name {
+        /// Which of the object's locks.
         pub name: Bytes,
     }
 
+    /// The output of [`LIST_LOCKS`].
     pub struct Names {
+        /// Sorted as bytes.
         pub names: Vec<Bytes>,
     }
 
+    /// The input of [`ASSERT_LOCKED`].
     pub struct Held {
+        /// Which of the object's locks.
         pub name: Bytes,
+        /// How it must be held.
         pub kind: Kind,
+        /// The one that it was taken with.
         pub cookie: Bytes,
+        /// The one that it was taken with.
         pub tag: Bytes,
     }
 
+    /// The input of [`SET_COOKIE`].
     pub struct SetCookie {
+        /// Which of the object's locks.
         pub name: Bytes,
+        /// How it must be held.
         pub kind: Kind,
+        /// The one that it was taken with.
         pub cookie: Bytes,
+        /// The one that it was taken with.
         pub tag: Bytes,
+        /// What replaces `cookie`.
         pub new_cookie: Bytes,
     }
 
+    /// Who holds a lock.
     #[derive(PartialOrd, Ord)]
     pub struct Holder {
+        /// The id to blocklist before breaking the lock.
         pub client: ClientId,
+        /// Tells apart the holds of one client.
         pub cookie: Bytes,
     }
 
+    /// The terms on which a [`Holder`] has a lock.
     pub struct Hold {
         /// Zero is never.
         pub expires: Timestamp,
+        /// Only fills its place in Ceph's encoding.
         pub address: NoAddress,
+        /// What the holder gave in [`Acquire`].
         pub description: Bytes,
     }
 
+    /// The output of [`GET_INFO`].
     #[derive(Default)]
     pub struct Info {
+        /// Those whose holds have not expired.
         pub holders: BTreeMap<Holder, Hold>,
+        /// How it was last taken.
         pub kind: Kind,
+        /// What its holders gave.
         pub tag: Bytes,
     }
 }

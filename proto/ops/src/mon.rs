@@ -118,13 +118,13 @@ impl CentralConfig {
     }
 }
 
-/// The answer to a request that succeeded.
+/// The answer to a command that succeeded.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Reply {
-    /// Null if there is nothing to show.
+    /// What `-f json` prints. Null if there is nothing to show.
     pub data: serde_json::Value,
     /// A sentence for the operator. It may be empty.
     pub message: String,
-    /// A map in which the request has taken effect.
+    /// A map in which the command has taken effect.
     pub epoch: Epoch,
 }

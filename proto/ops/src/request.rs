@@ -6,7 +6,7 @@ use spirula_osdmap::{ClientId, Epoch, ObjectId, PgId, SnapId, Timestamp};
 
 use crate::{Error, Output, Step};
 
-/// A client numbers its requests upwards from 1, and keeps the number when it resends.
+/// A request's number. A client counts upwards from 1, and keeps the number when it resends.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Tid(pub u64);
 
@@ -16,7 +16,7 @@ pub struct RequestId {
     pub tid: Tid,
 }
 
-/// The snapshots that a write must preserve. Pools with pool snapshots ignore it.
+/// The self-managed snapshots that a write must preserve. Pools with pool snapshots ignore it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct SnapContext {
     /// At least the newest snapshot's id.
@@ -25,23 +25,28 @@ pub struct SnapContext {
     pub snaps: Vec<SnapId>,
 }
 
+/// Ops on one object, which apply all or not at all. `Pool::request` makes one.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct ObjectRequest {
+    /// Its namespace, locator and name.
     pub object: ObjectId,
     /// Reads the object as it was at this snapshot. Such a request cannot write.
     pub at_snap: Option<SnapId>,
+    /// Matters only if the request writes.
     pub snap_context: SnapContext,
     /// Becomes the object's mtime, if the request changes it.
     pub mtime: Timestamp,
     /// At a full disk or quota, it may still write a little, so long as the object's data gets no longer.
     /// It is for the bookkeeping of deletes.
     pub full_try: bool,
+    /// The ops, in the order that they apply.
     pub steps: Vec<Step>,
 }
 
 impl ObjectRequest {
     /// A request on the object as it is now, which preserves no self-managed snapshot.
+    #[doc(hidden)]
     pub fn new(object: ObjectId, mtime: Timestamp, steps: impl IntoIterator<Item = impl Into<Step>>) -> Self {
         let steps = steps.into_iter().map(Into::into).collect();
         Self { object, at_snap: None, snap_context: SnapContext::default(), mtime, full_try: false, steps }
@@ -80,12 +85,15 @@ pub struct Request {
     pub target: Target,
 }
 
+/// What came of a request.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Reply {
     /// The object's version after the request. It grows with each change.
     pub version: u64,
     /// One for each op that succeeded, so on an error their number is the index of the op that failed.
     pub outputs: Vec<Output>,
+    /// Why it failed. Then it changed nothing, unless the error leaves that open: a timeout, a cancellation,
+    /// the end of the connection, or [`Errno::OUTCOME_UNKNOWN`](crate::Errno::OUTCOME_UNKNOWN).
     pub error: Option<Error>,
 }
 
@@ -95,11 +103,16 @@ impl From<Error> for Reply {
     }
 }
 
+/// A notify, as one watcher receives it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Notification {
+    /// That of the watch.
     pub cookie: u64,
+    /// Tells this notify from others.
     pub id: u64,
+    /// Who sent it.
     pub notifier: ClientId,
+    /// What the notifier gave.
     pub payload: Bytes,
 }
 

@@ -14,17 +14,25 @@ use crate::limits::MAX_KEYS;
 use crate::{Errno, Error, Op};
 
 /// A value that a method can take, return or store.
+///
+/// [`wire_struct!`](crate::wire_struct) and [`wire_enum!`](crate::wire_enum) implement it. By hand, write and
+/// read the value's parts in the same order, inside [`put_versioned`] and [`Reader::versioned`] if it may
+/// grow.
 pub trait Wire: Sized {
+    /// Appends the value's encoding.
     fn write_to(&self, out: &mut Vec<u8>);
+    /// Takes one value from the front of the input. Bad input must give [`malformed`], never a panic.
     fn read_from(input: &mut Reader) -> Result<Self, Error>;
 
+    /// The value's encoding, by itself.
     fn encode(&self) -> Bytes {
         let mut out = Vec::new();
         self.write_to(&mut out);
         out.into()
     }
 
-    /// Fails with `EINVAL`. Bytes after the value are ignored.
+    /// The inverse of [`Self::encode`]. Bytes after the value are ignored. `EINVAL` if the input is
+    /// malformed, or its lists and maps have over [`MAX_KEYS`] items in all.
     fn decode(bytes: Bytes) -> Result<Self, Error> {
         Self::read_from(&mut Reader { rest: bytes, items_left: MAX_KEYS })
     }
@@ -32,20 +40,25 @@ pub trait Wire: Sized {
 
 /// The name of a method with the types of its input and output, for its callers and its class to share.
 pub struct Signature<In, Out> {
+    /// The class's name, such as `lock`.
     pub class: &'static str,
+    /// The method's name within its class.
     pub method: &'static str,
     types: PhantomData<fn(In) -> Out>,
 }
 
 impl<In: Wire, Out: Wire> Signature<In, Out> {
+    /// Each name can have [`MAX_CLASS_NAME`](crate::limits::MAX_CLASS_NAME) bytes.
     pub const fn new(class: &'static str, method: &'static str) -> Self {
         Self { class, method, types: PhantomData }
     }
 
+    /// A call of the method, to put in a request beside other ops.
     pub fn op(&self, input: &In) -> Op {
         Op::Call { class: self.class.into(), method: self.method.into(), input: input.encode() }
     }
 
+    /// Decodes the [`Data`](crate::Output::Data) that such a call returned. `EINVAL` if it is malformed.
     pub fn output(&self, bytes: Bytes) -> Result<Out, Error> {
         Out::decode(bytes)
     }
@@ -58,6 +71,7 @@ pub struct Reader {
     items_left: usize,
 }
 
+/// The `EINVAL` for input that cannot be decoded.
 pub fn malformed(why: impl std::fmt::Display) -> Error {
     Error::new(Errno::EINVAL, format!("malformed input: {why}"))
 }
@@ -77,7 +91,8 @@ impl Reader {
         (0..count).map(|_| T::read_from(self)).collect()
     }
 
-    /// Reads a struct whose newest known version is `known`. `fields` is told the version that was written.
+    /// Reads a struct whose newest known version is `known`. `fields` is told the version that was written,
+    /// and what it leaves unread is skipped. `EINVAL` if the struct says that it needs a newer reader.
     pub fn versioned<T>(
         &mut self,
         known: u8,
@@ -94,7 +109,7 @@ impl Reader {
     }
 }
 
-/// Writes a struct that any reader of version 1 can read.
+/// Writes a struct of this version, which any reader of version 1 or later can read.
 pub fn put_versioned(out: &mut Vec<u8>, version: u8, fields: impl FnOnce(&mut Vec<u8>)) {
     out.extend([version, 1, 0, 0, 0, 0]);
     let start = out.len();
@@ -103,11 +118,50 @@ pub fn put_versioned(out: &mut Vec<u8>, version: u8, fields: impl FnOnce(&mut Ve
     out[start - 4..start].copy_from_slice(&length.to_le_bytes());
 }
 
-/// Declares structs that are encoded as version 1 with their fields in order.
+/// The version of a struct whose fields have these defaults, which are empty for a field that has none.
+#[doc(hidden)]
+pub const fn version_of(mut defaults: &[&str]) -> u8 {
+    let mut version = 1;
+    while let [default, rest @ ..] = defaults {
+        if default.is_empty() {
+            assert!(version == 1, "every field after one with a default needs a default too");
+        } else {
+            version += 1;
+        }
+        defaults = rest;
+    }
+    version
+}
+
+/// Declares structs that are encoded as their fields in order. They derive `Clone`, `Debug` and `Eq`.
+///
+/// Once values are stored or callers exist, a struct can only gain fields at its end, each with `= DEFAULT`.
+/// Each such field raises its version by one. An older value gives it the default. Older code skips it, and
+/// so drops it if it stores the value again.
+///
+/// ```
+/// # use spirula_ops::{wire::Wire, wire_struct};
+/// wire_struct! {
+///     struct JobAtFirst {
+///         name: String,
+///     }
+///
+///     struct Job {
+///         name: String,
+///         attempts: u32 = 3,
+///     }
+/// }
+///
+/// let old = JobAtFirst { name: "mail".into() };
+/// let new = Job::decode(old.encode())?;
+/// assert_eq!(new.attempts, 3);
+/// assert_eq!(JobAtFirst::decode(new.encode())?, old);
+/// # Ok::<(), spirula_ops::Error>(())
+/// ```
 #[macro_export]
 macro_rules! wire_struct {
     ($($(#[$meta:meta])* $vis:vis struct $name:ident {
-        $($(#[$field_meta:meta])* $field_vis:vis $field:ident: $type:ty),+ $(,)?
+        $($(#[$field_meta:meta])* $field_vis:vis $field:ident: $type:ty $(= $default:expr)?),+ $(,)?
     })+) => {$(
         #[derive(Clone, Debug, PartialEq, Eq)]
         $(#[$meta])*
@@ -115,21 +169,48 @@ macro_rules! wire_struct {
             $($(#[$field_meta])* $field_vis $field: $type),+
         }
 
+        impl $name {
+            const WIRE_VERSION: u8 = $crate::wire::version_of(&[$(stringify!($($default)?)),+]);
+        }
+
         impl $crate::wire::Wire for $name {
             fn write_to(&self, out: &mut Vec<u8>) {
-                $crate::wire::put_versioned(out, 1, |out| {
+                $crate::wire::put_versioned(out, Self::WIRE_VERSION, |out| {
                     $($crate::wire::Wire::write_to(&self.$field, out);)+
                 });
             }
 
             fn read_from(input: &mut $crate::wire::Reader) -> ::std::result::Result<Self, $crate::Error> {
-                input.versioned(1, |input, _| Ok(Self { $($field: $crate::wire::Wire::read_from(input)?),+ }))
+                input.versioned(Self::WIRE_VERSION, |input, version| {
+                    // A number for each field with a default that the writer had.
+                    let mut _written = 1..version;
+                    Ok(Self {$(
+                        $field: $(if _written.next().is_none() { $default } else)? {
+                            $crate::wire::Wire::read_from(input)?
+                        }
+                    ),+})
+                })
             }
         }
     )+};
 }
 
-/// Declares an enum without fields that is encoded as its number.
+/// Declares an enum without fields that is encoded as its number. It derives `Copy`, `Debug` and `Eq`.
+///
+/// It can gain variants, but older code fails to decode those, with `EINVAL`.
+///
+/// ```
+/// # use spirula_ops::{wire::Wire, wire_enum};
+/// wire_enum! {
+///     enum State: u8 {
+///         Waiting = 1,
+///         Running = 2,
+///     }
+/// }
+///
+/// assert_eq!(State::Running.encode(), [2][..]);
+/// assert!(State::decode(3u8.encode()).is_err());
+/// ```
 #[macro_export]
 macro_rules! wire_enum {
     ($(#[$meta:meta])* $vis:vis enum $name:ident: $repr:ty {
@@ -156,7 +237,8 @@ macro_rules! wire_enum {
     };
 }
 
-/// All the bytes that are left, with no length before them.
+/// All the bytes that are left, with no length before them. Nothing can follow it, so a struct that ends with
+/// one cannot gain fields.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Raw(pub Bytes);
 
@@ -336,6 +418,44 @@ mod tests {
         assert_eq!(<(Entry, u8)>::decode(out.clone().into()).unwrap().1, 5);
         out[1] = 2;
         assert!(Entry::decode(out.into()).is_err());
+    }
+
+    wire_struct! {
+        struct Second {
+            name: String,
+            sizes: Vec<u16>,
+            weight: u8 = 5,
+        }
+
+        struct Third {
+            name: String,
+            sizes: Vec<u16>,
+            weight: u8 = 5,
+            owner: String = "nobody".to_owned(),
+        }
+    }
+
+    #[test]
+    fn an_added_field_has_its_default_only_in_values_from_before_it() {
+        let third =
+            |weight, owner: &str| Third { name: "a".into(), sizes: vec![7], weight, owner: owner.into() };
+        let second = Second { name: "a".into(), sizes: vec![7], weight: 9 };
+        assert_eq!(Third::decode(ENTRY.into()), Ok(third(5, "nobody")));
+        assert_eq!(Third::decode(second.encode()), Ok(third(9, "nobody")));
+        assert_eq!(Third::decode(third(9, "me").encode()), Ok(third(9, "me")));
+        assert_eq!(Second::decode(third(9, "me").encode()), Ok(second));
+        assert_eq!(third(9, "me").encode()[..2], [3, 1]);
+    }
+
+    #[test]
+    fn a_value_that_lacks_a_field_of_its_version_is_refused() {
+        assert_eq!(Second::decode([&[2], &ENTRY[1..]].concat().into()).unwrap_err().errno, Errno::EINVAL);
+    }
+
+    #[test]
+    #[should_panic(expected = "needs a default too")]
+    fn a_required_field_cannot_follow_an_added_one() {
+        version_of(&["", "5", ""]);
     }
 
     #[test]

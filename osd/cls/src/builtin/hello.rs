@@ -2,12 +2,15 @@
 
 use crate::{Errno, Error, Object, OrAbsent, Raw, Registry, Signature};
 
+/// Greets a name of up to 100 bytes, or else the world.
 pub const SAY_HELLO: Signature<Raw, Raw> = Signature::new("hello", "say_hello");
-/// Stores the greeting in a new object.
+/// Stores the greeting in a new object. `EEXIST` if the object exists.
 pub const RECORD_HELLO: Signature<Raw, ()> = Signature::new("hello", "record_hello");
+/// Returns the first 1,100 bytes of the data.
 pub const REPLAY: Signature<(), Raw> = Signature::new("hello", "replay");
 /// Replaces the data with what [`REPLAY`] returns, in upper case.
 pub const TURN_IT_TO_11: Signature<Raw, ()> = Signature::new("hello", "turn_it_to_11");
+/// Sets an xattr and returns a sentence. Any input gives `EINVAL`.
 pub const WRITE_RETURN_DATA: Signature<Raw, Raw> = Signature::new("hello", "write_return_data");
 /// Always fails, with `EOVERFLOW`.
 pub const WRITE_TOO_MUCH_RETURN_DATA: Signature<(), Raw> =

@@ -10,7 +10,7 @@ pub mod version;
 use crate::Registry;
 
 impl Registry {
-    /// `digest`, `hello`, `lock`, `numops`, `refcount` and `version`.
+    /// A registry with `digest`, `hello`, `lock`, `numops`, `refcount` and `version`.
     pub fn builtin() -> Self {
         let mut registry = Self::default();
         digest::register(&mut registry);

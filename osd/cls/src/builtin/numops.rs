@@ -2,8 +2,10 @@
 
 use crate::{Bytes, Errno, Error, Object, OrAbsent, Registry, Signature};
 
-/// Takes the key and the operand. An absent value is 0.
+/// Takes a key and an operand, and adds that to the key's value. An absent value is 0. `EINVAL` if the
+/// operand is not a number, and `EBADMSG` if the value is not.
 pub const ADD: Signature<(Bytes, Bytes), ()> = Signature::new("numops", "add");
+/// As [`ADD`], but multiplies.
 pub const MUL: Signature<(Bytes, Bytes), ()> = Signature::new("numops", "mul");
 
 /// The significant digits that are stored.

@@ -2,8 +2,6 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use spirula_ops::wire::{Reader, put_versioned};
-
 use crate::{Bytes, Errno, Error, Object, Registry, Signature, Wire, wire_struct};
 
 /// Adds a reference to an existing object.
@@ -12,6 +10,7 @@ pub const GET: Signature<Reference, ()> = Signature::new("refcount", "get");
 pub const PUT: Signature<Reference, ()> = Signature::new("refcount", "put");
 /// Replaces all references. An empty list removes the object.
 pub const SET: Signature<Tags, ()> = Signature::new("refcount", "set");
+/// Returns the references. The implicit one has the empty tag.
 pub const READ: Signature<Query, Tags> = Signature::new("refcount", "read");
 
 const XATTR: &str = "refcount";
@@ -19,27 +18,35 @@ const XATTR: &str = "refcount";
 const WILDCARD: Bytes = Bytes::new();
 
 wire_struct! {
+    /// The input of [`GET`] and [`PUT`].
     pub struct Reference {
+        /// The reference's name.
         pub tag: Bytes,
         /// An object that was never counted has one reference, which any tag can drop.
         pub implicit: bool,
     }
 
+    /// The input of [`READ`].
     pub struct Query {
+        /// As [`Reference::implicit`].
         pub implicit: bool,
     }
 
+    /// The input of [`SET`], and the output of [`READ`].
     pub struct Tags {
+        /// The names of all references.
         pub tags: Vec<Bytes>,
     }
 }
 
-#[derive(Default)]
-struct Count {
-    /// A set. The stored form has a flag for each tag, which is always true.
-    live: BTreeMap<Bytes, bool>,
-    /// Tags that were dropped, so that a repeated `put` cannot take the implicit reference too.
-    retired: BTreeSet<Bytes>,
+wire_struct! {
+    #[derive(Default)]
+    struct Count {
+        /// A set. The stored form has a flag for each tag, which is always true.
+        live: BTreeMap<Bytes, bool>,
+        /// Tags that were dropped, so that a repeated `put` cannot take the implicit reference too.
+        retired: BTreeSet<Bytes> = BTreeSet::new(),
+    }
 }
 
 impl Count {
@@ -53,22 +60,6 @@ impl Count {
 
     fn save(&self, object: &mut Object) -> Result<(), Error> {
         if self.live.is_empty() { object.remove() } else { object.set_xattr(XATTR, self.encode()) }
-    }
-}
-
-impl Wire for Count {
-    fn write_to(&self, out: &mut Vec<u8>) {
-        put_versioned(out, 2, |out| {
-            self.live.write_to(out);
-            self.retired.write_to(out);
-        });
-    }
-
-    fn read_from(input: &mut Reader) -> Result<Self, Error> {
-        input.versioned(2, |input, version| {
-            let live = Wire::read_from(input)?;
-            Ok(Self { live, retired: if version >= 2 { Wire::read_from(input)? } else { BTreeSet::new() } })
-        })
     }
 }
 

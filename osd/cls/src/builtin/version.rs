@@ -5,6 +5,7 @@ use sha2::{Digest, Sha256};
 use super::digest::hex;
 use crate::{Bytes, Errno, Error, Object, OrAbsent, Registry, Signature, Wire, wire_enum, wire_struct};
 
+/// Replaces the counter and the tag. It creates the object.
 pub const SET: Signature<Versioned, ()> = Signature::new("version", "set");
 /// Adds one if all conditions hold, else `ECANCELED`. An object with no version is first given 1 and a new tag.
 pub const INC: Signature<Conditions, ()> = Signature::new("version", "inc");
@@ -12,6 +13,7 @@ pub const INC: Signature<Conditions, ()> = Signature::new("version", "inc");
 pub const INC_CONDS: Signature<Conditions, ()> = Signature::new("version", "inc_conds");
 /// An object with no version has 0 and an empty tag.
 pub const READ: Signature<(), Versioned> = Signature::new("version", "read");
+/// `ECANCELED` unless all conditions hold. Put it first in a request to make the rest depend on them.
 pub const CHECK_CONDS: Signature<Conditions, ()> = Signature::new("version", "check_conds");
 
 const XATTR: &str = "ceph.objclass.version";
@@ -19,38 +21,55 @@ const XATTR: &str = "ceph.objclass.version";
 wire_enum! {
     /// How the stored version must relate to the given one.
     pub enum Test: u32 {
+        /// No condition.
         Always = 0,
-        /// Both the counter and the tag.
+        /// The counters are equal, and so are the tags.
         Equal = 1,
+        /// The stored counter is greater.
         Greater = 2,
+        /// The stored counter is not less.
         GreaterOrEqual = 3,
+        /// The stored counter is less.
         Less = 4,
+        /// The stored counter is not greater.
         LessOrEqual = 5,
+        /// The tags are equal.
         SameTag = 6,
+        /// The tags differ.
         OtherTag = 7,
     }
 }
 
 wire_struct! {
+    /// What the class stores. It has nothing to do with the version that each reply carries.
     #[derive(Default)]
     pub struct Version {
+        /// What [`INC`] raises.
         pub counter: u64,
+        /// Tells one life of the object from the next.
         pub tag: Bytes,
     }
 
+    /// The input of [`SET`], and the output of [`READ`].
     pub struct Versioned {
+        /// The object's.
         pub version: Version,
     }
 
+    /// A test of the stored version.
     pub struct Condition {
+        /// What to compare it with.
         pub version: Version,
+        /// How to compare them.
         pub test: Test,
     }
 
+    /// The input of [`INC`] and [`CHECK_CONDS`]. The default always holds.
     #[derive(Default)]
     pub struct Conditions {
         /// Part of Ceph's encoding, which Ceph ignores too.
         pub unused: Version,
+        /// Every one of them must hold.
         pub all: Vec<Condition>,
     }
 }

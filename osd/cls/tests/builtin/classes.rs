@@ -2,8 +2,7 @@
 
 use spirula_cls::refcount::{Query, Reference, Tags};
 use spirula_cls::version::{Condition, Conditions, Test, Version, Versioned};
-use spirula_cls::{Bytes, Errno, Host, MemoryHost, Raw, digest, hello, numops, refcount, version};
-use spirula_ops::{Op, Output};
+use spirula_cls::{Bytes, Errno, MemoryHost, Raw, digest, hello, numops, refcount, version};
 
 use crate::call;
 
@@ -13,15 +12,12 @@ fn raw(text: &str) -> Raw {
 
 fn holding(data: impl Into<Bytes>) -> MemoryHost {
     let mut host = MemoryHost::default();
-    host.apply(Op::WriteFull { data: data.into() }).unwrap();
+    host.object().write_full(data).unwrap();
     host
 }
 
 fn omap_value(host: &mut MemoryHost, key: &'static str) -> Bytes {
-    match host.apply(Op::OmapGetByKeys { keys: vec![key.into()] }) {
-        Ok(Output::Omap(page)) => page.entries[0].1.clone(),
-        other => panic!("{other:?}"),
-    }
+    host.object().omap_get(key).unwrap().unwrap()
 }
 
 #[test]
@@ -43,7 +39,7 @@ fn hello_greets_records_and_shouts() {
 fn shouting_creates_an_absent_object_and_cuts_a_long_one() {
     for (mut host, size) in [(MemoryHost::default(), 0), (holding("a".repeat(2000)), 1100)] {
         call(&mut host, hello::TURN_IT_TO_11, raw("")).unwrap();
-        assert_eq!(host.apply(Op::Read { offset: 0, length: 0 }), Ok(Output::Data("A".repeat(size).into())));
+        assert_eq!(host.object().read_all().unwrap(), "A".repeat(size));
     }
 }
 
@@ -54,7 +50,7 @@ fn numops_starts_from_zero_and_refuses_what_is_no_number() {
     call(host, numops::MUL, ("n".into(), "0.5".into())).unwrap();
     assert_eq!(call(host, numops::ADD, ("n".into(), "x".into())), Err(Errno::EINVAL));
     assert_eq!(omap_value(host, "n"), "-1.5");
-    host.apply(Op::OmapSet { entries: vec![("n".into(), "text".into())] }).unwrap();
+    host.object().omap_set("n", "text").unwrap();
     assert_eq!(call(host, numops::ADD, ("n".into(), "1".into())), Err(Errno::EBADMSG));
 }
 
@@ -91,6 +87,14 @@ fn an_object_goes_with_its_last_reference_and_a_tag_counts_once() {
     assert_eq!(tags(host).unwrap(), ["x", "y"]);
     call(host, refcount::SET, Tags { tags: vec![] }).unwrap();
     assert_eq!(tags(host), Err(Errno::ENOENT));
+}
+
+#[test]
+fn references_are_stored_in_cephs_second_layout() {
+    let host = &mut holding("");
+    call(host, refcount::GET, Reference { tag: "a".into(), implicit: false }).unwrap();
+    let stored = host.object().xattr("refcount").unwrap().unwrap();
+    assert_eq!(stored, b"\x02\x01\x0e\0\0\0\x01\0\0\0\x01\0\0\0a\x01\0\0\0\0"[..]);
 }
 
 #[test]

@@ -1,8 +1,7 @@
 //! A method that breaks a rule fails, also when it ignores the error.
 
-use spirula_cls::limits::{MAX_OPS, MAX_OUTPUT, MAX_READ, MAX_WRITTEN};
-use spirula_cls::{Access, Bytes, Errno, Error, Host, MemoryHost, Object, Raw, Registry, Signature, hello};
-use spirula_ops::Op;
+use spirula_cls::limits::{MAX_OMAP_KEY, MAX_OPS, MAX_OUTPUT, MAX_READ, MAX_WRITTEN};
+use spirula_cls::{Access, Bytes, Errno, Error, MemoryHost, Object, Op, Raw, Registry, Signature, hello};
 
 const METHOD: Signature<(), Raw> = Signature::new("test", "method");
 const MIB: u64 = 1 << 20;
@@ -18,7 +17,7 @@ fn outcome(
         Access::Write => registry.writer(METHOD, move |object, ()| body(object)),
     };
     let mut host = MemoryHost::default();
-    host.apply(Op::WriteFull { data: vec![1; MIB as usize].into() }).unwrap();
+    host.object().write_full(vec![1; MIB as usize]).unwrap();
     host.call(&registry, METHOD, ())
 }
 
@@ -78,4 +77,13 @@ fn a_method_sees_its_own_writes_over_many_pages() {
         Ok(Raw(object.omap_entries("k")?.len().to_string().into()))
     });
     assert_eq!(listed.unwrap().0, "2400");
+}
+
+#[test]
+fn as_on_an_osd_a_long_key_is_refused_and_the_empty_one_is_in_no_page() {
+    let mut host = MemoryHost::default();
+    let mut object = host.object();
+    assert_eq!(object.omap_set("k".repeat(MAX_OMAP_KEY + 1), "").unwrap_err().errno, Errno::ENAMETOOLONG);
+    ["", "k"].iter().for_each(|key| object.omap_set(key, "value").unwrap());
+    assert_eq!(object.omap_entries(""), Ok(vec![("k".into(), "value".into())]));
 }

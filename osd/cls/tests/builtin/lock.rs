@@ -2,9 +2,8 @@
 
 use std::time::Duration;
 
-use spirula_cls::{Errno, MemoryHost, Raw, Signature};
-use spirula_ops::lock::{self, Acquire, Break, Held, Kind, Name, Release, SetCookie};
-use spirula_osdmap::{ClientId, Timestamp};
+use spirula_cls::lock::{self, Acquire, Break, Held, Kind, Name, Release, SetCookie};
+use spirula_cls::{ClientId, Errno, MemoryHost, Raw, Signature, Timestamp};
 
 use crate::call;
 
