@@ -43,6 +43,7 @@ enum Addressee {
 }
 
 impl Admin {
+    /// Shares a connection to the monitors that exists.
     pub fn new(monitors: MonClient) -> Self {
         Self { monitors }
     }
@@ -64,6 +65,7 @@ impl Admin {
         Ok(Self::new(MonClient::new(net, addresses)?.with_timeout(config.get(&client::CLIENT_MOUNT_TIMEOUT))))
     }
 
+    /// For calls that are not commands.
     pub fn monitors(&self) -> &MonClient {
         &self.monitors
     }
@@ -94,6 +96,7 @@ impl Admin {
         }
     }
 
+    /// Runs a command on one OSD. `ENOENT` if there is none of that id, and `ENOTCONN` if it is down.
     pub async fn osd_command(&self, osd: OsdId, command: &Value) -> Result<Reply, Error> {
         self.ask_osd(Addressee::Osd(osd), command).await
     }

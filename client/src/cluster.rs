@@ -9,7 +9,7 @@ use spirula_config::options::client::{
     OBJECTER_INFLIGHT_OP_BYTES, OBJECTER_INFLIGHT_OPS, RADOS_OSD_OP_TIMEOUT,
 };
 use spirula_objecter::{Limits, Objecter};
-use spirula_ops::mon::{CentralConfig, MgrMap};
+use spirula_ops::mon::MgrMap;
 use spirula_osdmap::OsdMap;
 use spirula_proto::{MonClient, Start, Subscription, Update};
 use tokio::sync::watch;
@@ -23,8 +23,10 @@ use crate::{ClientId, CommandReply, Config, Epoch, Errno, Error, Pool, PoolId, P
 /// How long a map that a monitor has committed may take to arrive.
 const MAP_PATIENCE: Duration = Duration::from_secs(60);
 
-/// Cheap to clone, and usable from any thread. The connection lasts until its last clone, [`Pool`] and
-/// [`Pending`](crate::Pending) are gone.
+/// A connection to a cluster.
+///
+/// It is cheap to clone, and usable from any thread. It lasts until its last clone, [`Pool`],
+/// [`Watch`](crate::Watch) and [`Pending`](crate::Pending) are gone.
 #[derive(Clone)]
 pub struct Cluster(pub(crate) Arc<Connection>);
 
@@ -53,7 +55,10 @@ impl Drop for Connection {
 }
 
 impl Cluster {
-    /// Reaches the monitors within `client_mount_timeout`. The connection's tasks run on the current runtime.
+    /// Connects as the configuration's name. The connection's tasks run on the current tokio runtime.
+    ///
+    /// `EINVAL` if no monitor is configured, `ENOENT` if there is no key, `EACCES` if the key is wrong, and
+    /// `ETIMEDOUT` if no monitor answers within `client_mount_timeout`.
     pub async fn connect(config: &Config) -> Result<Self> {
         let monitors = Admin::from_config(config)?.monitors().clone();
         let net = monitors.net().clone();
@@ -86,6 +91,7 @@ impl Cluster {
         self.0.id
     }
 
+    /// The configuration that it was connected with, into which the central configuration arrives.
     pub fn config(&self) -> &Config {
         &self.0.config
     }
@@ -100,12 +106,13 @@ impl Cluster {
         self.map().epoch
     }
 
-    /// Waits for a map with every change that was acknowledged, to anyone, before this call.
+    /// Waits for a map with every change that was acknowledged, to anyone, before this call. `ETIMEDOUT` if
+    /// the monitors have no quorum.
     pub async fn refresh(&self) -> Result<()> {
         self.wait_for_epoch(self.monitors().latest_epoch().await?).await
     }
 
-    /// Waits for an epoch that the monitors have committed.
+    /// Waits for an epoch that the monitors have committed. `ETIMEDOUT` if it has not arrived after a minute.
     pub async fn wait_for_epoch(&self, epoch: Epoch) -> Result<()> {
         let mut maps = self.0.maps.clone();
         match tokio::time::timeout(MAP_PATIENCE, maps.wait_for(|map| map.epoch >= epoch)).await {
@@ -119,7 +126,11 @@ impl Cluster {
     }
 
     /// Runs an operator's command, in the form of Ceph's `mon_command`, on whichever daemon answers it: say
-    /// `{"prefix": "osd pool get", "pool": "data", "var": "size"}`. It waits until this client sees the effect.
+    /// `{"prefix": "osd pool get", "pool": "data", "var": "size"}`. It waits until this client sees the
+    /// effect.
+    ///
+    /// `EINVAL` if the command is unknown or malformed, and `EACCES` if the key may not run it. After
+    /// `ETIMEDOUT` it may or may not have been applied.
     pub async fn command(&self, command: &Value) -> Result<CommandReply> {
         let reply = self.admin().command(command).await?;
         self.wait_for_epoch(reply.epoch).await?;
@@ -131,11 +142,12 @@ impl Cluster {
         self.map().pools.values().map(|pool| PoolInfo::of(pool)).collect()
     }
 
-    /// `ENOENT` only if the latest map has no such pool.
+    /// Opens a pool by its name. `ENOENT` only if the latest map has no such pool.
     pub async fn pool(&self, name: &str) -> Result<Pool> {
         self.find_pool(|map| Some(map.pool_named(name)?.id), &format!("{name:?}")).await
     }
 
+    /// As [`Self::pool`], by an id, which a rename does not change.
     pub async fn pool_by_id(&self, id: PoolId) -> Result<Pool> {
         self.find_pool(|map| Some(map.pool(id)?.id), &format!("with id {id}")).await
     }
@@ -151,8 +163,7 @@ impl Cluster {
         Ok(Pool::new(self.clone(), id))
     }
 
-    /// Fences a client, for the monitors' default time unless one is given. Once this returns, that client
-    /// can write nowhere.
+    /// Fences a client, for an hour unless a time is given. Once this returns, that client can write nowhere.
     pub async fn blocklist_add(&self, client: ClientId, duration: Option<Duration>) -> Result<()> {
         let mut command =
             json!({"prefix": "osd blocklist", "blocklistop": "add", "addr": client.to_string()});
@@ -162,6 +173,7 @@ impl Cluster {
         self.command(&command).await.map(drop)
     }
 
+    /// Lifts a fence. It succeeds also if there is none.
     pub async fn blocklist_remove(&self, client: ClientId) -> Result<()> {
         let command = json!({"prefix": "osd blocklist", "blocklistop": "rm", "addr": client.to_string()});
         self.command(&command).await.map(drop)
@@ -231,17 +243,10 @@ impl Follower {
         loop {
             match self.updates.next().await? {
                 Update::Map(map) => return Ok(map),
-                Update::Config(central) => self.configure(&central),
+                Update::Config(central) => _ = self.config.set_central(central.entries()),
                 Update::Mgrs(mgrs) => _ = self.mgrs.send_replace(mgrs),
                 Update::Gap { .. } | Update::Oldest(_) | Update::Monitors(_) => {}
             }
         }
-    }
-
-    fn configure(&self, central: &CentralConfig) {
-        let sections = central.sections.iter();
-        self.config.set_central(
-            sections.flat_map(|(who, values)| values.iter().map(move |(name, value)| (who, name, value))),
-        );
     }
 }

@@ -8,31 +8,41 @@ use crate::omap::FULL_PAGE;
 use crate::pending::{last_output, unexpected};
 use crate::{Error, ObjectId, Output, Pending, Pool, Result};
 
+/// Which objects a listing has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Namespaces {
-    /// The handle's namespace.
+    /// Those in the handle's namespace.
     Own,
+    /// Those in every namespace.
     All,
 }
 
 /// A place in a listing, valid for any client of the pool. The default is the start.
+///
+/// To keep a place for another process, keep the last object, and give it to [`Pool::cursor_after`].
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Cursor {
     /// The seed of a PG.
+    #[doc(hidden)]
     pub pg: u32,
+    #[doc(hidden)]
     pub after: Option<ObjectId>,
 }
 
+/// Part of a listing.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct ObjectPage {
     /// It can be empty before the end.
     pub objects: Vec<ObjectId>,
-    /// `None` at the end of the pool.
+    /// Where the next page starts, or `None` at the end of the pool.
     pub next: Option<Cursor>,
 }
 
 /// Listing. An object that exists from start to end is listed exactly once. Snapshots are not listed.
 impl Pool {
+    /// Streams the pool's objects, in the order of their hashes. The stream ends at its first error.
     pub fn list(
         &self,
         namespaces: Namespaces,
@@ -40,6 +50,7 @@ impl Pool {
         self.list_from(namespaces, Cursor::default())
     }
 
+    /// As [`Self::list`], from a cursor on.
     pub fn list_from(
         &self,
         namespaces: Namespaces,
@@ -53,7 +64,7 @@ impl Pool {
         Box::pin(pages.try_flatten())
     }
 
-    /// Where to resume a listing that has returned this object.
+    /// Where to resume a listing that has returned this object. `ENOENT` if the pool has been deleted.
     pub fn cursor_after(&self, object: &ObjectId) -> Result<Cursor> {
         Ok(Cursor { pg: self.definition()?.pg_of(object).seed, after: Some(object.clone()) })
     }

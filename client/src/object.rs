@@ -6,20 +6,22 @@ use crate::{Bytes, Op, Pending, Pool, Reply, Result, Stat, lock};
 
 /// Data.
 impl Pool {
-    /// If `exclusive`, fails with `EEXIST` where the object exists.
+    /// Makes an empty object if there is none. If `exclusive`, an existing one gives `EEXIST`.
     pub fn create(&self, name: impl AsRef<[u8]>, exclusive: bool) -> Pending<Result<()>> {
         self.apply(name, Op::Create { exclusive })
     }
 
+    /// Puts data at `offset`, and creates the object if it is absent. A gap before the data reads as zeros.
     pub fn write(&self, name: impl AsRef<[u8]>, offset: u64, data: impl Into<Bytes>) -> Pending<Result<()>> {
         self.apply(name, Op::Write { offset, data: data.into() })
     }
 
-    /// Replaces the data, and keeps xattrs and omap.
+    /// Replaces the data, and keeps xattrs and omap. It creates the object if it is absent.
     pub fn write_full(&self, name: impl AsRef<[u8]>, data: impl Into<Bytes>) -> Pending<Result<()>> {
         self.apply(name, Op::WriteFull { data: data.into() })
     }
 
+    /// Puts data at the object's end, and creates the object if it is absent.
     pub fn append(&self, name: impl AsRef<[u8]>, data: impl Into<Bytes>) -> Pending<Result<()>> {
         self.apply(name, Op::Append { data: data.into() })
     }
@@ -35,7 +37,7 @@ impl Pool {
         self.apply(name, Op::WriteSame { offset, length, data: pattern.into() })
     }
 
-    /// Never grows or creates the object. A range that reaches its end truncates it.
+    /// Zeroes a range. It never grows or creates the object, and a range that reaches its end truncates it.
     pub fn zero(&self, name: impl AsRef<[u8]>, offset: u64, length: u64) -> Pending<Result<()>> {
         self.apply(name, Op::Zero { offset, length })
     }
@@ -45,15 +47,17 @@ impl Pool {
         self.apply(name, Op::Truncate { size })
     }
 
+    /// Removes the object with its xattrs and omap. `ENOENT` if it is absent.
     pub fn remove(&self, name: impl AsRef<[u8]>) -> Pending<Result<()>> {
         self.apply(name, Op::Remove)
     }
 
-    /// Stops at the object's end. Length 0 reads to the end.
+    /// Up to `length` bytes from `offset`, and fewer only at the object's end. Length 0 reads to the end.
     pub fn read(&self, name: impl AsRef<[u8]>, offset: u64, length: u64) -> Pending<Result<Bytes>> {
         self.ask(name, Op::Read { offset, length }, output!(Data))
     }
 
+    /// All of the object's data, as it was at one moment.
     pub fn read_all(&self, name: impl AsRef<[u8]>) -> Pending<Result<Bytes>> {
         self.read(name, 0, 0)
     }
@@ -68,11 +72,13 @@ impl Pool {
         self.ask(name, Op::SparseRead { offset, length }, output!(Extents))
     }
 
+    /// The object's size and mtime. `ENOENT` if it is absent.
     pub fn stat(&self, name: impl AsRef<[u8]>) -> Pending<Result<Stat>> {
         self.ask(name, Op::Stat, output!(Stat))
     }
 
-    /// A difference is an error whose [`mismatch_index`](crate::Errno::mismatch_index) says where it is.
+    /// Compares the bytes at `offset` with `data`. Absent ones compare as zeros. A difference is an error
+    /// whose [`mismatch_index`](crate::Errno::mismatch_index) says where it is.
     pub fn cmpext(&self, name: impl AsRef<[u8]>, offset: u64, data: impl Into<Bytes>) -> Pending<Result<()>> {
         self.apply(name, Op::CmpExt { offset, data: data.into() })
     }
@@ -80,15 +86,17 @@ impl Pool {
 
 /// Xattrs.
 impl Pool {
-    /// `ENODATA` if the object has no such xattr.
+    /// An xattr's value. `ENODATA` if the object has no such xattr.
     pub fn get_xattr(&self, name: impl AsRef<[u8]>, xattr: impl Into<Bytes>) -> Pending<Result<Bytes>> {
         self.ask(name, Op::GetXattr { name: xattr.into() }, output!(Data))
     }
 
+    /// Every xattr's name and value, in the order of the names.
     pub fn get_xattrs(&self, name: impl AsRef<[u8]>) -> Pending<Result<Vec<(Bytes, Bytes)>>> {
         self.ask(name, Op::GetXattrs, output!(Xattrs))
     }
 
+    /// Adds or replaces an xattr, and creates the object if it is absent.
     pub fn set_xattr(
         &self,
         name: impl AsRef<[u8]>,
@@ -98,6 +106,7 @@ impl Pool {
         self.apply(name, Op::SetXattr { name: xattr.into(), value: value.into() })
     }
 
+    /// Succeeds also if the object has no such xattr.
     pub fn remove_xattr(&self, name: impl AsRef<[u8]>, xattr: impl Into<Bytes>) -> Pending<Result<()>> {
         self.apply(name, Op::RemoveXattr { name: xattr.into() })
     }
@@ -105,7 +114,8 @@ impl Pool {
 
 /// Classes, and the `lock` class in particular.
 impl Pool {
-    /// Runs a class method on the object's primary, and returns its output.
+    /// Runs a class method on the object's primary, and returns its output. `EOPNOTSUPP` if the OSD has no
+    /// such method, and `EINVAL` if the input is malformed. Other errors are the method's own.
     pub fn call(
         &self,
         name: impl AsRef<[u8]>,
@@ -136,6 +146,7 @@ impl Pool {
         self.invoke(name, &lock::LOCK, request)
     }
 
+    /// Gives up a lock. `ENOENT` unless this client holds it with this cookie.
     pub fn unlock(
         &self,
         name: impl AsRef<[u8]>,
@@ -145,7 +156,8 @@ impl Pool {
         self.invoke(name, &lock::UNLOCK, &lock::Release { name: lock.into(), cookie: cookie.into() })
     }
 
-    /// Takes a lock from its holder, which may still be running: blocklist it first.
+    /// Takes a lock from its holder, which may still be running: blocklist it first. `ENOENT` unless that
+    /// client holds it with that cookie.
     pub fn break_lock(
         &self,
         name: impl AsRef<[u8]>,
@@ -156,10 +168,12 @@ impl Pool {
         self.invoke(name, &lock::BREAK_LOCK, &request)
     }
 
+    /// Who holds a lock. One that was never taken has no holders.
     pub fn lock_info(&self, name: impl AsRef<[u8]>, lock: impl Into<Bytes>) -> Pending<Result<lock::Info>> {
         self.invoke(name, &lock::GET_INFO, &lock::Name { name: lock.into() })
     }
 
+    /// The name of every lock that the object has had, held or not.
     pub fn list_locks(&self, name: impl AsRef<[u8]>) -> Pending<Result<lock::Names>> {
         self.invoke(name, &lock::LIST_LOCKS, &())
     }

@@ -21,6 +21,7 @@ pub(crate) fn next_after(page: &OmapPage) -> Result<Option<Bytes>> {
 
 /// Omap.
 impl Pool {
+    /// Adds or replaces entries, all at once, and creates the object if it is absent.
     pub fn omap_set(
         &self,
         name: impl AsRef<[u8]>,
@@ -30,7 +31,7 @@ impl Pool {
         self.apply(name, Op::OmapSet { entries })
     }
 
-    /// Those of the keys that exist, sorted.
+    /// The entries of those of the keys that exist. The page has them all, or the call fails with `E2BIG`.
     pub fn omap_get(
         &self,
         name: impl AsRef<[u8]>,
@@ -39,7 +40,8 @@ impl Pool {
         self.ask(name, Op::OmapGetByKeys { keys: all_bytes(keys) }, output!(Omap))
     }
 
-    /// Up to `limit` entries, and at most 1,024, whose keys follow `after` and start with `prefix`.
+    /// Up to `limit` entries, and at most 1,024, whose keys follow `after` and start with `prefix`. An empty
+    /// `after` starts at the first key, but the empty key itself is in no page.
     pub fn omap_page(
         &self,
         name: impl AsRef<[u8]>,
@@ -91,6 +93,7 @@ impl Pool {
         Box::pin(pages.try_flatten())
     }
 
+    /// Removes those of the keys that exist.
     pub fn omap_remove(
         &self,
         name: impl AsRef<[u8]>,
@@ -99,7 +102,7 @@ impl Pool {
         self.apply(name, Op::OmapRemoveKeys { keys: all_bytes(keys) })
     }
 
-    /// `end` is exclusive.
+    /// Removes the keys from `start` up to, but not including, `end`.
     pub fn omap_remove_range(
         &self,
         name: impl AsRef<[u8]>,
@@ -109,15 +112,17 @@ impl Pool {
         self.apply(name, Op::OmapRemoveRange { start: start.into(), end: end.into() })
     }
 
-    /// Clears the header too.
+    /// Removes every key, and the header.
     pub fn omap_clear(&self, name: impl AsRef<[u8]>) -> Pending<Result<()>> {
         self.apply(name, Op::OmapClear)
     }
 
+    /// The one value that an omap has beside its keys. It is empty until it is set.
     pub fn omap_header(&self, name: impl AsRef<[u8]>) -> Pending<Result<Bytes>> {
         self.ask(name, Op::OmapGetHeader, output!(Data))
     }
 
+    /// Replaces the header, and creates the object if it is absent.
     pub fn omap_set_header(&self, name: impl AsRef<[u8]>, header: impl Into<Bytes>) -> Pending<Result<()>> {
         self.apply(name, Op::OmapSetHeader { header: header.into() })
     }

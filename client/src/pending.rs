@@ -31,6 +31,7 @@ impl<T> Pending<T> {
         Self { tid, reply, interpret, _keeps_open: cluster.clone() }
     }
 
+    /// What [`Cluster::cancel`] takes.
     pub fn tid(&self) -> Tid {
         self.tid
     }

@@ -17,7 +17,7 @@ use crate::{
 pub struct Pool {
     cluster: Cluster,
     id: PoolId,
-    /// Empty by default.
+    /// Objects of the same name in different namespaces are different objects. It is empty by default.
     pub namespace: Bytes,
     /// Unless it is empty, objects are placed by this and not by their names. It is part of their identity.
     pub locator: Bytes,
@@ -35,10 +35,12 @@ impl Pool {
         Self { cluster, id, namespace, locator, snap_context, read_snap: None, full_try: false }
     }
 
+    /// The connection that its requests go through.
     pub fn cluster(&self) -> &Cluster {
         &self.cluster
     }
 
+    /// It stays the same when the pool is renamed.
     pub fn id(&self) -> PoolId {
         self.id
     }
@@ -53,18 +55,22 @@ impl Pool {
         self.cluster.map().pool(self.id).cloned().ok_or_else(deleted)
     }
 
+    /// A copy of this handle with another [`namespace`](Self::namespace).
     pub fn with_namespace(&self, namespace: impl Into<Bytes>) -> Self {
         Self { namespace: namespace.into(), ..self.clone() }
     }
 
+    /// A copy of this handle with another [`locator`](Self::locator).
     pub fn with_locator(&self, locator: impl Into<Bytes>) -> Self {
         Self { locator: locator.into(), ..self.clone() }
     }
 
+    /// A copy of this handle whose writes preserve these self-managed snapshots.
     pub fn with_snap_context(&self, snap_context: SnapContext) -> Self {
         Self { snap_context, ..self.clone() }
     }
 
+    /// A copy of this handle that reads a snapshot and cannot write. `None` undoes that.
     pub fn at_snap(&self, snap: impl Into<Option<SnapId>>) -> Self {
         Self { read_snap: snap.into(), ..self.clone() }
     }
@@ -84,7 +90,8 @@ impl Pool {
         self.start(self.request(name, steps), succeeded)
     }
 
-    /// A request with this handle's settings and the present time, to adjust and then submit.
+    /// A request with this handle's settings and the present time, to adjust and then submit. It fails if the
+    /// name is empty, or the name, the namespace or the locator is too long or holds a NUL.
     pub fn request(
         &self,
         name: impl AsRef<[u8]>,

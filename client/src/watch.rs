@@ -89,12 +89,14 @@ impl Pool {
         self.apply(name, op)
     }
 
+    /// The object's watches, but for those of fenced clients.
     pub fn list_watchers(&self, name: impl AsRef<[u8]>) -> Pending<Result<Vec<Watcher>>> {
         self.ask(name, Op::ListWatchers, output!(Watchers))
     }
 }
 
 impl Watch {
+    /// Tells this watch from the client's others, in a [`WatcherId`](crate::WatcherId).
     pub fn cookie(&self) -> u64 {
         self.registration.cookie
     }
@@ -108,6 +110,7 @@ impl Watch {
         next.ok_or_else(|| self.check().err().unwrap_or_else(shut_down))
     }
 
+    /// Answers a notification. The payload reaches its sender in [`NotifyResult::acks`].
     pub fn ack(&self, notification: &Notification, payload: impl Into<Bytes>) -> Pending<Result<()>> {
         let Registration { pool, name, cookie, .. } = &self.registration;
         pool.notify_ack(name, notification.id, *cookie, payload)

@@ -1,6 +1,7 @@
 //! The value of every option for one daemon or client, from the layers that can set it.
 
 use std::collections::BTreeMap;
+use std::fmt;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, PoisonError, RwLock, RwLockWriteGuard};
@@ -21,27 +22,37 @@ enum Layer {
 
 type Values = BTreeMap<&'static str, String>;
 
-#[derive(Debug, Default)]
+#[derive(Default)]
 struct State {
     layers: BTreeMap<Layer, Values>,
     file: Option<PathBuf>,
     warnings: Vec<String>,
 }
 
-/// Clones share their values, so a change of the central configuration reaches all of them.
-#[derive(Clone, Debug)]
+/// The options of one client or daemon. `docs/configuration.md` lists them.
+///
+/// [`Self::set`] beats the environment, which beats the file, which beats the central configuration that
+/// `spirula config set` changes. Clones share their values, so a change reaches all of them.
+#[derive(Clone)]
 pub struct Config {
     name: Name,
     state: Arc<RwLock<State>>,
 }
 
+/// It leaves out the values, since one of them can be a key.
+impl fmt::Debug for Config {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Config").field("name", &self.name).field("file", &self.file()).finish_non_exhaustive()
+    }
+}
+
 impl Config {
-    /// Every option at its default.
+    /// Every option at its default. It reads neither a file nor the environment.
     pub fn new(name: Name) -> Self {
         Self { name, state: Arc::default() }
     }
 
-    /// Reads the file, as [`Self::read_file`] finds it, and the environment.
+    /// [`Self::new`], then [`Self::read_file`] and [`Self::read_environment`].
     pub fn load(name: Name, file: Option<&Path>) -> Result<Self, Error> {
         let config = Self::new(name);
         config.read_file(file)?;
@@ -49,6 +60,7 @@ impl Config {
         Ok(config)
     }
 
+    /// Whose options these are. It chooses the file's sections, and the key.
     pub fn name(&self) -> &Name {
         &self.name
     }
@@ -58,7 +70,9 @@ impl Config {
         self.state.read().unwrap_or_else(PoisonError::into_inner).file.clone()
     }
 
-    /// Reads `path`, else `$SPIRULA_CONF`, else `$CEPH_CONF`, else [`DEFAULT_FILE`], which alone may be absent.
+    /// Reads `path`, else `$SPIRULA_CONF`, else `$CEPH_CONF`, else `/etc/spirula/spirula.conf`, which alone
+    /// may be absent. A malformed line or value is an error, and an unknown option or section a
+    /// [warning](Self::take_warnings).
     pub fn read_file(&self, path: Option<&Path>) -> Result<(), Error> {
         let variable = |name| std::env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from);
         let named =
@@ -90,7 +104,7 @@ impl Config {
         Ok(())
     }
 
-    /// Each option has a variable: `SPIRULA_MON_HOST` sets `mon_host`.
+    /// Each option has a variable: `SPIRULA_MON_HOST` sets `mon_host`. A bad value is an error.
     pub fn read_environment(&self) -> Result<(), Error> {
         for spec in options::all() {
             let variable = format!("SPIRULA_{}", spec.name.to_ascii_uppercase());
@@ -101,13 +115,14 @@ impl Config {
         Ok(())
     }
 
-    /// Sets an option as a flag does, above every other layer.
+    /// Sets an option above every other source. It fails if the option is unknown or the value will not do.
     pub fn set(&self, name: &str, value: &str) -> Result<(), Error> {
         self.put(Layer::Flags, find(name)?, value)
     }
 
     /// Replaces the central configuration by these (who, name, value) entries, and says whether ours changed.
     /// Entries that this release cannot read are skipped, since a newer one may have stored them.
+    #[doc(hidden)]
     pub fn set_central<S: AsRef<str>>(&self, entries: impl IntoIterator<Item = (S, S, S)>) -> bool {
         let ours = |(who, name, value): (S, S, S)| {
             let section =
@@ -121,16 +136,17 @@ impl Config {
         self.write().layers.insert(Layer::Central, values.clone()).unwrap_or_default() != values
     }
 
+    #[doc(hidden)]
     pub fn get<T>(&self, option: &Opt<T>) -> T {
         (option.read)(&self.text_of(&option.spec))
     }
 
-    /// An option's value in canonical form, by any spelling of its name.
+    /// An option's value, with sizes in bytes and times in seconds. It fails if the option is unknown.
     pub fn get_text(&self, name: &str) -> Result<String, Error> {
         Ok(self.text_of(find(name)?))
     }
 
-    /// What was skipped while reading the file. The caller shows it.
+    /// A sentence on each line of the file that was skipped, for the caller to show. Each is returned once.
     pub fn take_warnings(&self) -> Vec<String> {
         std::mem::take(&mut self.write().warnings)
     }

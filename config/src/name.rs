@@ -38,18 +38,24 @@ impl fmt::Display for Role {
     }
 }
 
-/// A daemon or a client: `osd.3`, `mon.a`, `client.admin`. A parsed name is safe as a file name.
+/// Who a program is to the cluster: `client.admin`, or a daemon such as `osd.3`.
+///
+/// It displays and parses in that form. A parsed name is safe as a file name.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Name {
+    #[doc(hidden)]
     pub role: Role,
+    #[doc(hidden)]
     pub id: String,
 }
 
 impl Name {
+    #[doc(hidden)]
     pub fn new(role: Role, id: impl fmt::Display) -> Self {
         Self { role, id: id.to_string() }
     }
 
+    /// `client.ID`. The id is not checked, so parse a name that comes from a user.
     pub fn client(id: &str) -> Self {
         Self::new(Role::Client, id)
     }

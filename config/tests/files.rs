@@ -119,6 +119,12 @@ fn paths_name_their_reader_and_start_at_the_file() {
 }
 
 #[test]
+fn a_logged_configuration_does_not_show_its_key() {
+    let shown = format!("{:?}", load("key = sesame").unwrap());
+    assert!(shown.contains("Osd") && !shown.contains("sesame"), "{shown}");
+}
+
+#[test]
 fn a_file_with_no_end_is_refused() {
     assert!(matches!(File::read(Path::new("/dev/zero")), Err(Error::Unreadable { .. })));
 }
