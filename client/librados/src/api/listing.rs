@@ -70,7 +70,7 @@ impl Listing {
             && let Some(cursor) = self.next_page.clone().filter(|cursor| cursor < end)
         {
             let page = self.pool.list_page(namespaces, cursor, ahead.min(MAX_PAGE_ENTRIES) as u32);
-            let ObjectPage { objects, next } = self.session.engine.wait(page)?;
+            let ObjectPage { objects, next, .. } = self.session.engine.wait(page)?;
             (self.page, self.next_page) = (objects.into(), next);
         }
         let Some(object) = self.page.pop_front() else {

@@ -1,4 +1,4 @@
-//! Synchronous calls on an object's data and xattrs, and class calls.
+//! Calls on an object's data and xattrs, and class calls, both synchronous and asynchronous.
 
 use std::ffi::c_int;
 
@@ -6,45 +6,81 @@ use libc::time_t;
 use spirula_client::Op;
 
 use crate::action::Action;
+use crate::completion::Completion;
 use crate::ioctx::Io;
 use crate::pointers::{Data, Handle, Len, Out, Room, Text};
 use crate::rows::Rows;
 
-#[unsafe(no_mangle)]
-extern "C" fn rados_write(io: Io, object: Text, data: Data, len: Len, offset: u64) -> c_int {
-    io.run(object, || Action::write(data, len, offset))
+/// Exports both forms of each call. Before the arguments given here they take the context and the object,
+/// and the asynchronous form then a completion.
+macro_rules! sync_and_aio {
+    ($(fn $sync:ident, $aio:ident($($argument:ident: $type:ty),*) $action:block)*) => {$(
+        #[unsafe(no_mangle)]
+        extern "C" fn $sync(io: Io, object: Text, $($argument: $type),*) -> c_int {
+            io.run(object, || $action)
+        }
+
+        #[unsafe(no_mangle)]
+        extern "C" fn $aio(io: Io, object: Text, done: Handle<Completion>, $($argument: $type),*) -> c_int {
+            io.start(object, done, || $action)
+        }
+    )*};
 }
 
-#[unsafe(no_mangle)]
-extern "C" fn rados_write_full(io: Io, object: Text, data: Data, len: Len) -> c_int {
-    io.run(object, || Action::write_full(data, len))
-}
+sync_and_aio! {
+    fn rados_write, rados_aio_write(data: Data, len: Len, offset: u64) {
+        Action::write(data, len, offset)
+    }
 
-#[unsafe(no_mangle)]
-extern "C" fn rados_writesame(
-    io: Io,
-    object: Text,
-    data: Data,
-    len: Len,
-    length: usize,
-    offset: u64,
-) -> c_int {
-    io.run(object, || Action::write_same(data, len, length, offset))
-}
+    fn rados_write_full, rados_aio_write_full(data: Data, len: Len) {
+        Action::write_full(data, len)
+    }
 
-#[unsafe(no_mangle)]
-extern "C" fn rados_append(io: Io, object: Text, data: Data, len: Len) -> c_int {
-    io.run(object, || Action::append(data, len))
-}
+    fn rados_writesame, rados_aio_writesame(data: Data, len: Len, length: usize, offset: u64) {
+        Action::write_same(data, len, length, offset)
+    }
 
-#[unsafe(no_mangle)]
-extern "C" fn rados_read(io: Io, object: Text, buffer: Room, len: Len, offset: u64) -> c_int {
-    io.run(object, || Action::read(buffer.of(len), offset, Out::NOWHERE))
-}
+    fn rados_append, rados_aio_append(data: Data, len: Len) {
+        Action::append(data, len)
+    }
 
-#[unsafe(no_mangle)]
-extern "C" fn rados_remove(io: Io, object: Text) -> c_int {
-    io.run(object, || Ok(Op::Remove))
+    fn rados_read, rados_aio_read(buffer: Room, len: Len, offset: u64) {
+        Action::read(buffer.of(len), offset, Out::NOWHERE)
+    }
+
+    fn rados_remove, rados_aio_remove() {
+        Ok(Op::Remove)
+    }
+
+    fn rados_cmpext, rados_aio_cmpext(data: Data, len: Len, offset: u64) {
+        Action::cmpext(data, len, offset)
+    }
+
+    fn rados_stat, rados_aio_stat(size: Out<u64>, mtime: Out<time_t>) {
+        Action::stat(size, mtime)
+    }
+
+    fn rados_getxattr, rados_aio_getxattr(name: Text, buffer: Room, len: Len) {
+        Action::get_xattr(name, buffer.of(len))
+    }
+
+    fn rados_setxattr, rados_aio_setxattr(name: Text, value: Data, len: Len) {
+        Action::set_xattr(name, value, len)
+    }
+
+    fn rados_rmxattr, rados_aio_rmxattr(name: Text) {
+        Action::remove_xattr(name)
+    }
+
+    fn rados_getxattrs, rados_aio_getxattrs(iterator: Out<Handle<Rows>>) {
+        Action::get_xattrs(iterator)
+    }
+
+    fn rados_exec, rados_aio_exec(
+        class: Text, method: Text, input: Data, input_len: Len, buffer: Room, len: Len
+    ) {
+        Ok(Action::filling(Action::call(class, method, input, input_len)?, buffer.of(len), Out::NOWHERE))
+    }
 }
 
 #[unsafe(no_mangle)]
@@ -53,63 +89,11 @@ extern "C" fn rados_trunc(io: Io, object: Text, size: u64) -> c_int {
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn rados_cmpext(io: Io, object: Text, data: Data, len: Len, offset: u64) -> c_int {
-    io.run(object, || Action::cmpext(data, len, offset))
-}
-
-#[unsafe(no_mangle)]
-extern "C" fn rados_stat(io: Io, object: Text, size: Out<u64>, mtime: Out<time_t>) -> c_int {
-    io.run(object, || Action::stat(size, mtime))
-}
-
-#[unsafe(no_mangle)]
 extern "C" fn rados_set_alloc_hint(io: Io, object: Text, _size: u64, _write_size: u64) -> c_int {
     io.run(object, Action::alloc_hint)
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn rados_set_alloc_hint2(
-    io: Io,
-    object: Text,
-    _size: u64,
-    _write_size: u64,
-    _flags: u32,
-) -> c_int {
-    io.run(object, Action::alloc_hint)
-}
-
-#[unsafe(no_mangle)]
-extern "C" fn rados_getxattr(io: Io, object: Text, name: Text, buffer: Room, len: Len) -> c_int {
-    io.run(object, || Action::get_xattr(name, buffer.of(len)))
-}
-
-#[unsafe(no_mangle)]
-extern "C" fn rados_setxattr(io: Io, object: Text, name: Text, value: Data, len: Len) -> c_int {
-    io.run(object, || Action::set_xattr(name, value, len))
-}
-
-#[unsafe(no_mangle)]
-extern "C" fn rados_rmxattr(io: Io, object: Text, name: Text) -> c_int {
-    io.run(object, || Action::remove_xattr(name))
-}
-
-#[unsafe(no_mangle)]
-extern "C" fn rados_getxattrs(io: Io, object: Text, iterator: Out<Handle<Rows>>) -> c_int {
-    io.run(object, || Action::get_xattrs(iterator))
-}
-
-#[unsafe(no_mangle)]
-extern "C" fn rados_exec(
-    io: Io,
-    object: Text,
-    class: Text,
-    method: Text,
-    input: Data,
-    input_len: Len,
-    buffer: Room,
-    len: Len,
-) -> c_int {
-    io.run(object, || {
-        Ok(Action::filling(Action::call(class, method, input, input_len)?, buffer.of(len), Out::NOWHERE))
-    })
+extern "C" fn rados_set_alloc_hint2(io: Io, object: Text, size: u64, write_size: u64, _flags: u32) -> c_int {
+    rados_set_alloc_hint(io, object, size, write_size)
 }

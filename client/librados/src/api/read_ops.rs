@@ -1,6 +1,6 @@
-//! Putting together a request that reads, sending it, and stepping through the keys that it returns.
+//! Putting together a request that reads, and sending it.
 
-use std::ffi::{c_int, c_uint};
+use std::ffi::c_int;
 
 use libc::time_t;
 use spirula_client::Op;
@@ -8,7 +8,6 @@ use spirula_client::Op;
 use crate::action::Action;
 use crate::batch::Compound;
 use crate::completion::Completion;
-use crate::guard::status;
 use crate::ioctx::Io;
 use crate::pointers::{Allocation, Array, Data, Gift, Handle, Len, Out, Room, Text};
 use crate::rows::Rows;
@@ -182,57 +181,4 @@ extern "C" fn rados_aio_read_op_operate(
     flags: c_int,
 ) -> c_int {
     io.start(object, completion, || op.take(None, flags))
-}
-
-#[unsafe(no_mangle)]
-extern "C" fn rados_omap_get_next2(
-    rows: Handle<Rows>,
-    key: Out<*const u8>,
-    value: Out<*const u8>,
-    key_len: Out<usize>,
-    value_len: Out<usize>,
-) -> c_int {
-    status(|| {
-        let row = rows.get()?.next();
-        key.set(row.key);
-        key_len.set(row.key_len);
-        value.set(row.value);
-        value_len.set(row.value_len);
-        Ok(())
-    })
-}
-
-#[unsafe(no_mangle)]
-extern "C" fn rados_omap_get_next(
-    rows: Handle<Rows>,
-    key: Out<*const u8>,
-    value: Out<*const u8>,
-    len: Out<usize>,
-) -> c_int {
-    rados_omap_get_next2(rows, key, value, Out::NOWHERE, len)
-}
-
-#[unsafe(no_mangle)]
-extern "C" fn rados_getxattrs_next(
-    rows: Handle<Rows>,
-    name: Out<*const u8>,
-    value: Out<*const u8>,
-    len: Out<usize>,
-) -> c_int {
-    rados_omap_get_next2(rows, name, value, Out::NOWHERE, len)
-}
-
-#[unsafe(no_mangle)]
-extern "C" fn rados_omap_iter_size(rows: Handle<Rows>) -> c_uint {
-    rows.get().map_or(0, |rows| rows.count() as c_uint)
-}
-
-#[unsafe(no_mangle)]
-extern "C" fn rados_omap_get_end(rows: Handle<Rows>) {
-    rows.release();
-}
-
-#[unsafe(no_mangle)]
-extern "C" fn rados_getxattrs_end(rows: Handle<Rows>) {
-    rows.release();
 }
