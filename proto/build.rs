@@ -4,26 +4,27 @@ use std::error::Error;
 use std::fs;
 use std::path::PathBuf;
 
-use protox::prost_reflect::prost_types::{DescriptorProto, EnumDescriptorProto, FileDescriptorProto};
+use protox::prost_reflect::prost_types::{
+    DescriptorProto, EnumDescriptorProto, FileDescriptorProto, MethodDescriptorProto,
+};
+
+/// Each call, with its name as `PACKAGE.SERVICE/METHOD`.
+fn calls(file: &FileDescriptorProto) -> impl Iterator<Item = (String, &MethodDescriptorProto)> {
+    file.service.iter().flat_map(move |service| {
+        service
+            .method
+            .iter()
+            .map(move |call| (format!("{}.{}/{}", file.package(), service.name(), call.name()), call))
+    })
+}
 
 /// A line for each call, field and enum value: all that a peer of another release relies on.
 fn promises(file: &FileDescriptorProto) -> Vec<String> {
-    let mut lines = Vec::new();
-    for service in &file.service {
-        for call in &service.method {
-            let stream = |is_stream| if is_stream { "stream " } else { "" };
-            lines.push(format!(
-                "{}.{}/{}({}{}) {}{}\n",
-                file.package(),
-                service.name(),
-                call.name(),
-                stream(call.client_streaming()),
-                call.input_type(),
-                stream(call.server_streaming()),
-                call.output_type()
-            ));
-        }
-    }
+    let stream = |is_stream| if is_stream { "stream " } else { "" };
+    let mut lines = Vec::from_iter(calls(file).map(|(name, call)| {
+        let (up, down) = (stream(call.client_streaming()), stream(call.server_streaming()));
+        format!("{name}({up}{}) {down}{}\n", call.input_type(), call.output_type())
+    }));
     describe(file.package(), &file.message_type, &file.enum_type, &mut lines);
     lines
 }
@@ -68,15 +69,9 @@ fn main() -> Result<(), Box<dyn Error>> {
     }
     files.sort();
     let descriptors = protox::compile(files, ["proto"]).map_err(|error| format!("{error:?}"))?;
-    let mut calls = String::new();
-    for file in &descriptors.file {
-        for service in &file.service {
-            let start = format!("/{}.{}/", file.package(), service.name());
-            calls.extend(service.method.iter().flat_map(|method| [&start, method.name(), "\n"]));
-        }
-    }
+    let paths = descriptors.file.iter().flat_map(calls).map(|(name, _)| format!("/{name}\n"));
     let out = PathBuf::from(std::env::var("OUT_DIR")?);
-    fs::write(out.join("calls.txt"), calls)?;
+    fs::write(out.join("calls.txt"), paths.collect::<String>())?;
     fs::write(out.join("schema.txt"), descriptors.file.iter().flat_map(promises).collect::<String>())?;
     // With no transport in the generated code, `net` is the only way to a connection.
     tonic_prost_build::configure()

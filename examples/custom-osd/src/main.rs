@@ -6,6 +6,7 @@ use spirula_cls::Registry;
 
 fn main() -> ExitCode {
     let mut registry = Registry::builtin();
+    spirula_fs_class::register(&mut registry);
     spirula_rbd_class::register(&mut registry);
     spirula_s3_class::register(&mut registry);
     custom_osd::queue::register(&mut registry);

@@ -9,8 +9,7 @@ use std::time::Duration;
 use custom_osd::{faulty, queue};
 use spirula_client::internal::Internals;
 use spirula_client::wire::Raw;
-use spirula_client::{Cluster, Config, Errno, Pool};
-use spirula_config::Name;
+use spirula_client::{Cluster, Config, Errno, Name, Pool};
 
 const OSD: &str = env!("CARGO_BIN_EXE_custom-osd");
 

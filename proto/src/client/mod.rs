@@ -10,7 +10,7 @@ mod tests;
 use crate::pb::client as wire;
 
 pub use frame::{Malformed, RequestFrame};
-pub use wire::{Hello, ReplyFrame, objects_client, objects_server};
+pub use wire::{Hello, ReplyFrame, objects_server};
 
 /// A client's stream to an OSD.
 pub struct Session;
