@@ -19,8 +19,17 @@ pub fn for_error(error: &anyhow::Error) -> ExitCode {
         return ExitCode::from(BROKEN_PIPE);
     }
     note!("Error: {error:#}");
-    let numbered = error.chain().find_map(|cause| cause.downcast_ref::<spirula_ops::Error>());
-    numbered.map_or(ExitCode::FAILURE, |error| for_errno(error.errno))
+    error.chain().find_map(errno_of).map_or(ExitCode::FAILURE, for_errno)
+}
+
+fn errno_of(cause: &(dyn std::error::Error + 'static)) -> Option<Errno> {
+    use spirula_config::Error::{BadArguments, BadName, BadValue, UnknownOption};
+    if let Some(BadArguments(_) | BadName(_) | BadValue { .. } | UnknownOption { .. }) = cause.downcast_ref()
+    {
+        return Some(Errno::EINVAL);
+    }
+    let of_cluster = cause.downcast_ref::<spirula_ops::Error>().map(|error| error.errno);
+    of_cluster.or_else(|| cause.downcast_ref().map(spirula_orch::Error::errno))
 }
 
 fn for_errno(errno: Errno) -> ExitCode {

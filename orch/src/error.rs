@@ -4,6 +4,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use spirula_config::Name;
+use spirula_ops::Errno;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -35,6 +36,34 @@ pub enum Error {
     Config(#[from] spirula_config::Error),
     #[error(transparent)]
     Cluster(#[from] spirula_ops::Error),
+}
+
+impl Error {
+    pub fn errno(&self) -> Errno {
+        match self {
+            Self::NoCluster(_) | Self::LostConf(_) | Self::NoDaemon { .. } | Self::NoProgram { .. } => {
+                Errno::ENOENT
+            }
+            Self::Occupied(_) => Errno::EEXIST,
+            Self::BadPlan(_) | Self::Config(_) => Errno::EINVAL,
+            Self::Timeout { .. } => Errno::ETIMEDOUT,
+            Self::NotRunning(_)
+            | Self::Exited { .. }
+            | Self::Signal { .. }
+            | Self::NoPort(_)
+            | Self::File { .. } => Errno::EIO,
+            Self::Cluster(error) => error.errno,
+        }
+    }
+}
+
+impl From<Error> for spirula_ops::Error {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::Cluster(error) => error,
+            other => Self::new(other.errno(), other.to_string()),
+        }
+    }
 }
 
 /// Names the file that an I/O error is about.

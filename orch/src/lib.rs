@@ -4,6 +4,7 @@ mod docker;
 mod drain;
 mod error;
 mod local;
+mod names;
 mod orchestrator;
 mod platform;
 pub mod rollout;
@@ -12,9 +13,8 @@ mod spec;
 
 pub use docker::{Docker, image_name};
 pub use error::Error;
-pub use local::{LocalCluster, Plan, Processes};
+pub use local::{LocalCluster, Plan, Processes, free_address};
 pub use orchestrator::{Event, Orchestrator};
 pub use platform::{Deployed, Platform};
-pub use rustix::process::Signal;
 pub use site::Site;
 pub use spec::{Host, Parallelism, Policy, Spec};

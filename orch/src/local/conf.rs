@@ -133,7 +133,11 @@ impl Conf {
     pub fn add_mon(&mut self) -> Result<(Name, String), Error> {
         let name = self.add_lettered(Role::Mon, 'a'..='z')?;
         let others = self.file.get(&Section::Global, "mon_host").unwrap_or_default().to_owned();
-        let address = free_address(&others)?;
+        let mut address = free_address()?;
+        // Nothing listens on the port of a monitor that is stopped.
+        while others.contains(&address) {
+            address = free_address()?;
+        }
         self.set(&Section::Name(name.clone()), "public_addr", &address)?;
         self.set(&Section::Global, "mon_host", format!("{others},{address}").trim_start_matches(','))?;
         // Or a founder that lost its store, and started before this one, would found a second cluster.
@@ -180,16 +184,16 @@ impl Conf {
     }
 }
 
-/// A monitor keeps its port for life. One from below the kernel's range for outgoing connections is unlikely
-/// to be taken while the cluster is down.
-fn free_address(taken: &str) -> Result<String, Error> {
+/// A loopback address that nothing listens on. Its port is below the kernel's range for outgoing connections, so
+/// it is unlikely to be taken later, as while a cluster is down.
+pub fn free_address() -> Result<String, Error> {
     let mut tries = 0;
     loop {
         let address = SocketAddr::from((Ipv4Addr::LOCALHOST, fastrand::u16(10_000..32_768)));
         match TcpListener::bind(address) {
-            Ok(_) if !taken.contains(&address.to_string()) => return Ok(address.to_string()),
+            Ok(_) => return Ok(address.to_string()),
             Err(cause) if tries > 100 => return Err(Error::NoPort(cause)),
-            _ => tries += 1,
+            Err(_) => tries += 1,
         }
     }
 }

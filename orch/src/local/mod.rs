@@ -18,6 +18,7 @@ use spirula_client::internal::Admin;
 use spirula_config::{Config, Name, Role, Section};
 
 use self::conf::Conf;
+pub use self::conf::free_address;
 use self::folder::Folder;
 pub use self::plan::Plan;
 pub use self::platform::Processes;
@@ -83,7 +84,7 @@ impl LocalCluster {
     }
 
     /// It acts with the monitors' key. The environment is left out, since it may describe another cluster.
-    pub fn admin(&self) -> Result<Admin, Error> {
+    fn admin(&self) -> Result<Admin, Error> {
         let config = Config::new(Name::new(Role::Mon, "launcher"));
         config.read_file(Some(&self.folder.conf()))?;
         Ok(Admin::from_config(&config)?)
@@ -155,11 +156,6 @@ impl LocalCluster {
         Ok(conf)
     }
 
-    /// Returns once every PG is `active+clean`.
-    pub async fn wait_until_clean(&self) -> Result<(), Error> {
-        Startup::new(self)?.until_clean().await
-    }
-
     /// Returns once the daemon has joined the cluster or, where there is no quorum to join, has stayed alive.
     pub async fn start(&self, name: &str) -> Result<(), Error> {
         let name = self.daemon(name)?;
@@ -199,25 +195,9 @@ impl LocalCluster {
         Ok(name)
     }
 
-    pub fn signal(&self, name: &str, signal: Signal) -> Result<(), Error> {
-        let name = self.daemon(name)?;
-        let process = Process::find(&self.folder, &name).ok_or_else(|| Error::NotRunning(name.clone()))?;
-        process.signal(signal).map_err(|cause| Error::Signal { name, cause })
-    }
-
     /// Stops a daemon cleanly, and returns once it has gone.
     pub async fn stop(&self, name: &str) -> Result<(), Error> {
         self.end(&[self.daemon(name)?], Signal::TERM).await
-    }
-
-    /// Stops a daemon with SIGKILL, and returns once it has gone.
-    pub async fn kill(&self, name: &str) -> Result<(), Error> {
-        self.end(&[self.daemon(name)?], Signal::KILL).await
-    }
-
-    /// Sends SIGKILL to every daemon and waits for none, so it suits a `Drop`.
-    pub fn kill_all(&self) -> Result<(), Error> {
-        self.send(&self.folder.launched(), Signal::KILL).map(drop)
     }
 
     /// Stops every daemon, and keeps the data.

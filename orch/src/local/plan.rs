@@ -4,24 +4,11 @@ use serde_json::{Value, json};
 use spirula_osdmap::{Level, OsdMap};
 
 use crate::Error;
+use crate::names::{IDENTITY, bucket_name};
 
 pub const MAX_OSDS: u32 = 128;
 const POOL: &str = "data";
 const PGS: u32 = 32;
-
-/// Options that say which cluster and which daemon this is. The launcher alone chooses them.
-pub const IDENTITY: [&str; 10] = [
-    "fsid",
-    "mon_host",
-    "mon_initial_members",
-    "public_addr",
-    "host",
-    "mon_data",
-    "osd_data",
-    "key",
-    "keyfile",
-    "keyring",
-];
 
 /// Only `settings` matters to a cluster that already exists.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -69,12 +56,7 @@ impl Plan {
 
 /// Refuses what the monitors would, before an OSD is made that could never boot.
 pub fn check_host(map: &OsdMap, host: &str) -> Result<(), Error> {
-    let plain = host.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c));
-    if !plain || !(1..=64).contains(&host.len()) || host.starts_with("osd.") {
-        return Err(Error::BadPlan(format!(
-            "{host:?} cannot name a host; use up to 64 letters, digits, dots, dashes and underscores, and not osd.N"
-        )));
-    }
+    bucket_name(host).map_err(|why| Error::BadPlan(format!("{host:?} cannot name a host: {why}")))?;
     match map.tree.buckets.get(host).filter(|bucket| bucket.level != Level::Host) {
         Some(bucket) => {
             Err(Error::BadPlan(format!("{host} is a {}, not a host; choose another name", bucket.level)))

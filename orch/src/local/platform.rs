@@ -7,7 +7,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use spirula_config::{Name, Role};
-use spirula_ops::{Errno, Error};
+use spirula_ops::Error;
 use spirula_osdmap::OsdId;
 
 use super::conf::Conf;
@@ -19,15 +19,6 @@ use crate::{Deployed, Platform};
 
 /// The wanted program is the `spirula-osd` that the launcher would start now.
 pub struct Processes(pub LocalCluster);
-
-impl From<crate::Error> for Error {
-    fn from(error: crate::Error) -> Self {
-        match error {
-            crate::Error::Cluster(error) => error,
-            other => Self::new(Errno::EIO, other.to_string()),
-        }
-    }
-}
 
 fn name(osd: OsdId) -> Name {
     Name::new(Role::Osd, osd.0)

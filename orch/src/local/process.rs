@@ -10,8 +10,8 @@ use rustix::process::{Pid, Signal};
 use spirula_config::{Name, Role};
 
 use super::folder::{Folder, replace_file};
-use super::plan::IDENTITY;
 use crate::error::{At, Error};
+use crate::names::IDENTITY;
 
 /// glibc copies with `rep movsb`, which on AMD's Zen 3 is several times slower between neighbouring buffers.
 /// RocksDB makes such a copy of every block that it reads, and that took a sixth of the time of large reads.
@@ -140,7 +140,9 @@ impl Launch {
         let mut bytes = Vec::new();
         log.take(LAST_WORDS).read_to_end(&mut bytes)?;
         let text = String::from_utf8_lossy(&bytes);
-        Ok(text.rsplit_once("Error: ").map_or(&*text, |(_, error)| error).trim().to_owned())
+        // A daemon that gives up says why after its program's name.
+        let program = format!("spirula-{}: ", self.name.role);
+        Ok(text.rsplit_once(&program).map_or(&*text, |(_, error)| error).trim().to_owned())
     }
 }
 

@@ -150,11 +150,6 @@ impl<'a> Startup<'a> {
         .await
     }
 
-    pub async fn until_clean(&self) -> Result<(), Error> {
-        self.until(|| async { Ok(pgs_are(&self.ask(&json!({"prefix": "status"})).await?, "active+clean")) })
-            .await
-    }
-
     async fn until_in_quorum(&self, name: &Name) -> Result<(), Error> {
         self.until(|| async {
             let quorum = self.ask(&json!({"prefix": "quorum_status"})).await?;

@@ -12,27 +12,15 @@ use serde::de::value::MapAccessDeserializer;
 use serde::de::{DeserializeSeed, Deserializer, Error as _, MapAccess, SeqAccess, Visitor};
 use spirula_config::options::mgr::OSD_MAINTENANCE_TIMEOUT;
 use spirula_ops::{Errno, Error};
-use spirula_osdmap::OsdId;
 
 use super::{Host, Parallelism, Policy, Spec};
+use crate::names::{IDENTITY, bucket_name};
 
 const MAX_HOSTS: usize = 10_000;
 const MAX_OSDS_PER_HOST: usize = 256;
 const MAX_MINUTES: f64 = 525_600.0;
 /// Deeper than any spec. The parser takes quadratic time over nested brackets.
 const MAX_NESTING: usize = 32;
-/// These say which daemon this is and where, so no value is right for all.
-const NOT_FOR_ALL: [&str; 9] = [
-    "fsid",
-    "mon_host",
-    "mon_initial_members",
-    "public_addr",
-    "mon_data",
-    "osd_data",
-    "host",
-    "rack",
-    "zone",
-];
 
 /// What editors and web pages leave in a file, which the parser's own message does not name.
 const STRAY_CHARACTERS: [(&str, &str); 3] = [
@@ -84,17 +72,6 @@ scalars! {
     OsdCount(usize): "a number of OSDs", osd_count;
     Minutes(Duration): "a time", minutes;
     MaxInParallel(Parallelism): "a limit", str::parse::<Parallelism>;
-}
-
-fn bucket_name(text: &str) -> Result<String, String> {
-    let is_plain = text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
-    if !is_plain || !(1..=64).contains(&text.len()) {
-        return Err("use 1 to 64 letters, digits, dots, dashes and underscores".to_owned());
-    }
-    if text.parse::<OsdId>().is_ok() || text.starts_with("osd.") {
-        return Err("it would be taken for an OSD".to_owned());
-    }
-    Ok(text.to_owned())
 }
 
 fn osd_count(text: &str) -> Result<usize, String> {
@@ -211,7 +188,7 @@ fn hosts<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<Host>, D::Error> {
 
 fn option_name(text: &str, earlier: &BTreeMap<String, String>) -> Result<&'static str, String> {
     match spirula_config::find(text).map_err(|unknown| unknown.to_string())?.name {
-        name if NOT_FOR_ALL.contains(&name) => {
+        name if IDENTITY.contains(&name) || matches!(name, "rack" | "zone") => {
             Err("it belongs in each daemon's own configuration".to_owned())
         }
         name if earlier.contains_key(name) => Err("it is set twice".to_owned()),
