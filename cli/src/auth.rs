@@ -8,7 +8,7 @@ use spirula_auth::{Key, Keyring, MONITORS, save_secret};
 use spirula_client::internal::Admin;
 use spirula_ops::{Errno, Error};
 
-use crate::context::{Context, Format};
+use crate::context::Context;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -95,11 +95,7 @@ pub async fn run(context: &Context, Args { out_file, verb }: Args) -> Result<()>
         _ if answer.is_null() => Ok(()),
         None => context.show(&answer, text),
         Some(path) => {
-            let text = match context.format {
-                Format::Plain => text(&answer),
-                Format::Json | Format::JsonPretty => format!("{answer}\n"),
-                Format::Yaml => crate::yaml::render(&answer),
-            };
+            let text = context.format.encode(&answer).map_or_else(|| text(&answer), |encoded| encoded + "\n");
             save_secret(&path, &text).with_context(|| format!("cannot write {}", path.display()))
         }
     }

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context as _, Result};
+use anyhow::Result;
 use clap::Subcommand;
 use indicatif::ProgressBar;
 use serde_json::{Value, json};
@@ -74,8 +74,7 @@ struct Up {
 }
 
 pub async fn run(context: &Context, args: Args) -> Result<()> {
-    let program = std::env::current_exe().context("cannot find this program's folder")?;
-    let binaries = program.parent().unwrap_or(Path::new("/"));
+    let binaries = &crate::binaries()?;
     let spinner = ProgressBar::new_spinner();
     let (waiting, warning) = (spinner.clone(), spinner.clone());
     let cluster = LocalCluster::new(binaries, &args.dir)?
@@ -91,6 +90,10 @@ pub async fn run(context: &Context, args: Args) -> Result<()> {
 /// Returns the outcome as JSON and as text.
 async fn perform(cluster: &LocalCluster, binaries: &Path, verb: Verb) -> Result<(Value, String)> {
     let done = |text: String| (json!({"message": text}), text);
+    let done_to = |name: String, state: &str| {
+        let text = format!("{name} is {state}");
+        (json!({"name": name, "message": text}), text)
+    };
     let dir = cluster.dir().display();
     Ok(match verb {
         Verb::Up(args) => up(cluster, args).await?,
@@ -113,10 +116,10 @@ async fn perform(cluster: &LocalCluster, binaries: &Path, verb: Verb) -> Result<
                 pids.iter().map(line).collect(),
             )
         }
-        Verb::Start { name } => cluster.start(&name).await.map(|()| done(format!("{name} is running")))?,
-        Verb::Stop { name } => cluster.stop(&name).await.map(|()| done(format!("{name} is stopped")))?,
-        Verb::AddOsd { host } => done(format!("{} is up", cluster.add_osd(host.as_deref()).await?)),
-        Verb::AddMon => done(format!("{} is in the quorum", cluster.add_mon().await?)),
+        Verb::Start { name } => cluster.start(&name).await.map(|()| done_to(name, "running"))?,
+        Verb::Stop { name } => cluster.stop(&name).await.map(|()| done_to(name, "stopped"))?,
+        Verb::AddOsd { host } => done_to(cluster.add_osd(host.as_deref()).await?.to_string(), "up"),
+        Verb::AddMon => done_to(cluster.add_mon().await?.to_string(), "in the quorum"),
         Verb::Down => {
             cluster.down().await.map(|()| done(format!("The cluster is down; its data stays in {dir}")))?
         }

@@ -17,6 +17,18 @@ pub enum Format {
     Yaml,
 }
 
+impl Format {
+    /// An answer for programs, with no newline at its end. `None` if text for people is wanted.
+    pub fn encode(self, answer: &Value) -> Option<String> {
+        match self {
+            Self::Plain => None,
+            Self::Json => Some(answer.to_string()),
+            Self::JsonPretty => Some(format!("{answer:#}")),
+            Self::Yaml => Some(crate::yaml::render(answer)),
+        }
+    }
+}
+
 #[derive(Clone, Debug, clap::Args)]
 #[command(next_help_heading = "Global options")]
 pub struct Context {
@@ -75,11 +87,9 @@ impl Context {
 
     /// Prints the answer to a query: as JSON if that was asked for, else as `text` renders it.
     pub fn show(&self, answer: &Value, text: impl FnOnce(&Value) -> String) -> Result<()> {
-        match self.format {
-            Format::Json => say!("{answer}")?,
-            Format::JsonPretty => say!("{answer:#}")?,
-            Format::Yaml => say!("{}", crate::yaml::render(answer))?,
-            Format::Plain => text(answer).lines().try_for_each(|line| say!("{}", line.trim_end()))?,
+        match self.format.encode(answer) {
+            Some(encoded) => say!("{encoded}")?,
+            None => text(answer).lines().try_for_each(|line| say!("{}", line.trim_end()))?,
         }
         Ok(())
     }

@@ -21,7 +21,7 @@ mod yaml;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use anyhow::Result;
+use anyhow::{Context as _, Result};
 use clap::{CommandFactory, Parser, Subcommand};
 use spirula_ops::{Errno, Error};
 
@@ -71,6 +71,13 @@ enum Command {
     ManPages { folder: PathBuf },
     /// Prints the version of this program
     Version,
+}
+
+/// The folder of this program, which is that of the daemons too.
+fn binaries() -> Result<PathBuf> {
+    let mut path = std::env::current_exe().context("cannot find this program's folder")?;
+    path.pop();
+    Ok(path)
 }
 
 async fn run(cli: Cli) -> Result<()> {

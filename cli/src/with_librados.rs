@@ -49,15 +49,15 @@ pub fn run(context: &Context, args: Args) -> Result<()> {
 }
 
 fn find_library() -> Result<PathBuf> {
-    let program = env::current_exe().context("cannot tell where this program is")?;
-    let folder = program.parent().unwrap_or(Path::new("/"));
-    let lib = folder.parent().unwrap_or(folder).join("lib");
-    [folder, &lib].iter().map(|folder| folder.join(LIBRARY)).find(|path| path.is_file()).ok_or_else(|| {
+    let folder = crate::binaries()?;
+    let lib = folder.parent().unwrap_or(&folder).join("lib");
+    [&folder, &lib].iter().map(|folder| folder.join(LIBRARY)).find(|path| path.is_file()).ok_or_else(|| {
+        let (folder, lib, version) = (folder.display(), lib.display(), env!("CARGO_PKG_VERSION"));
         let message = format!(
-            "{LIBRARY} is in neither {} nor {}; run `cargo build --release -p spirula-rados` in Spirula's \
-             sources, and copy it there from target/release",
-            folder.display(),
-            lib.display()
+            "{LIBRARY} is in neither {folder} nor {lib}. The Debian package has it, but `cargo install` installs \
+             only programs. To add it, get the sources of Spirula {version}, and run there:\n  \
+             cargo build --release --locked -p spirula-rados\n  \
+             cp target/release/{LIBRARY} {folder}"
         );
         Error::new(Errno::ENOENT, message).into()
     })

@@ -28,14 +28,9 @@ fn is_block(value: &Value) -> bool {
 }
 
 pub fn render(value: &Value) -> String {
-    let indented = |value| render(value).replace('\n', "\n  ");
+    let indented = |value: &Value| render(value).replace('\n', "\n  ");
     let field = |(name, value): (&String, &Value)| {
-        format!(
-            "{}:{}{}",
-            text(name),
-            if is_block(value) { "\n  " } else { " " },
-            render(value).replace('\n', "\n  ")
-        )
+        format!("{}:{}{}", text(name), if is_block(value) { "\n  " } else { " " }, indented(value))
     };
     match value {
         Value::Array(items) if is_block(value) => {

@@ -1,7 +1,6 @@
 //! Finds what runs the cluster, and connects an orchestrator to the terminal.
 
 use std::cell::RefCell;
-use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
@@ -34,13 +33,12 @@ pub struct Waits {
 }
 
 pub async fn find(context: &Context, image: Option<String>, waits: &Waits) -> Result<Orchestrator<Site>> {
-    let (config, program) = (context.config()?, std::env::current_exe()?);
+    let (config, binaries) = (context.config()?, crate::binaries()?);
     let monitors = Admin::from_config(&config)?.monitors().clone();
     let (fsid, boot_timeout) =
         (monitors.latest_map().await?.fsid, waits.boot_timeout.unwrap_or(BOOT_TIMEOUT));
-    let binaries = program.parent().unwrap_or(Path::new("/"));
     Ok(Orchestrator {
-        platform: Site::find(fsid, config.file().as_deref(), binaries, image, boot_timeout).await?,
+        platform: Site::find(fsid, config.file().as_deref(), &binaries, image, boot_timeout).await?,
         admin: Admin::new(monitors.with_timeout(MONITOR_PATIENCE)),
         listener: Box::new(narrator()?),
         timeout: waits.timeout,

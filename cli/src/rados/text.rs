@@ -71,7 +71,7 @@ impl Sink {
     /// A value as it is, or as JSON if that was asked for. A terminal's prompt gets a line of its own.
     pub fn value(mut self, context: &Context, bytes: &[u8]) -> Result<()> {
         if context.format != Format::Plain {
-            return self.write(format!("{}\n", to_json(bytes)).as_bytes());
+            return context.show(&to_json(bytes), |_| String::new());
         }
         self.write(bytes)?;
         self.write(if self.terminal && !bytes.is_empty() && !bytes.ends_with(b"\n") { b"\n" } else { b"" })
@@ -87,7 +87,7 @@ impl Sink {
         self.writer.write_all(then.as_bytes())
     }
 
-    /// Writes items as they arrive: a JSON list, or else lines.
+    /// Writes items as they arrive: as a list in JSON or YAML, or else as lines.
     pub async fn list<T>(
         mut self,
         context: &Context,
@@ -100,7 +100,8 @@ impl Sink {
             match context.format {
                 Format::Plain => plain(&mut self, &item)?,
                 Format::Json => write!(self.writer, "{separator}{}", json(&item))?,
-                Format::JsonPretty | Format::Yaml => write!(self.writer, "{separator}\n  {}", json(&item))?,
+                Format::JsonPretty => write!(self.writer, "{separator}\n  {}", json(&item))?,
+                Format::Yaml => writeln!(self.writer, "{}", crate::yaml::render(&json!([json(&item)])))?,
             }
             separator = ",";
         }
@@ -108,7 +109,8 @@ impl Sink {
             Format::Plain => b"",
             _ if separator == "[" => b"[]\n",
             Format::Json => b"]\n",
-            Format::JsonPretty | Format::Yaml => b"\n]\n",
+            Format::JsonPretty => b"\n]\n",
+            Format::Yaml => b"",
         })
     }
 }
