@@ -17,7 +17,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
 use crate::failures::load::Load;
-use crate::fixture::{SPIRULA, eventually, within};
+use crate::fixture::{SPIRULA, eventually, output_of, within};
 
 const SCRIPT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/compose");
 /// Waits for its input to close, as it does however the test process ends.
@@ -49,12 +49,7 @@ impl Project {
     }
 
     async fn run(&self, program: &str, arguments: &[&str]) -> String {
-        let mut command = tokio::process::Command::from(in_project(&self.name, program, arguments));
-        let output = within(&arguments.join(" "), command.stdin(Stdio::null()).kill_on_drop(true).output())
-            .await
-            .unwrap();
-        assert!(output.status.success(), "{arguments:?}: {}", String::from_utf8_lossy(&output.stderr));
-        String::from_utf8_lossy(&output.stdout).trim().to_owned()
+        output_of(&mut in_project(&self.name, program, arguments).into()).await.trim().to_owned()
     }
 
     /// Of a daemon such as `osd.3`.

@@ -109,7 +109,8 @@ impl TestCluster {
     /// `spirula`, aimed at this cluster. The process is killed when its handle is dropped.
     pub fn command(&self, arguments: &[&str]) -> Command {
         let mut command = Command::new(SPIRULA);
-        command.args(arguments).env("SPIRULA_CONF", self.conf()).stdin(Stdio::null()).kill_on_drop(true);
+        command.args(arguments).env("SPIRULA_CONF", self.conf()).env("SPIRULA_CLUSTER_DIR", &self.dir);
+        command.stdin(Stdio::null()).kill_on_drop(true);
         command
     }
 
@@ -127,9 +128,7 @@ impl TestCluster {
 
     /// The output of a `spirula` command that must succeed.
     pub async fn run(&self, arguments: &[&str]) -> String {
-        let Output { status, stdout, stderr } = self.attempt(arguments, b"").await;
-        assert!(status.success(), "spirula {arguments:?}: {status}: {}", String::from_utf8_lossy(&stderr));
-        String::from_utf8_lossy(&stdout).into_owned()
+        output_of(&mut self.command(arguments)).await
     }
 
     /// The exit code and the message of a `spirula` command that must fail.
@@ -145,7 +144,12 @@ impl TestCluster {
 
     /// `spirula cluster …`, such as `["start", "osd.3"]` or `["up"]`.
     pub async fn launcher(&self, arguments: &[&str]) -> String {
-        self.run(&[&["cluster"], arguments, &["--dir", self.dir.to_str().unwrap()]].concat()).await
+        self.run(&[&["cluster"], arguments].concat()).await
+    }
+
+    /// What a daemon, such as `osd.3`, has logged in all its runs.
+    pub fn log(&self, daemon: &str) -> String {
+        std::fs::read_to_string(self.dir.join(format!("log/{daemon}.log"))).unwrap()
     }
 
     /// Sends a signal to a daemon, such as `osd.3`.
@@ -232,10 +236,8 @@ pub async fn output_of(command: &mut Command) -> String {
     String::from_utf8_lossy(&stdout).into_owned()
 }
 
-/// A loopback address that nothing listens on, from below the kernel's range for outgoing connections.
 pub fn free_address() -> String {
-    let mut addresses = std::iter::repeat_with(|| format!("127.0.0.1:{}", fastrand::u16(10_000..32_768)));
-    addresses.find(|address| std::net::TcpListener::bind(address).is_ok()).unwrap()
+    spirula_orch::free_address().unwrap()
 }
 
 /// A name that no other test has.

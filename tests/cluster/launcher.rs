@@ -16,8 +16,10 @@ async fn pids(cluster: &TestCluster) -> Vec<(String, Value)> {
         .collect()
 }
 
-async fn launcher_refuses(cluster: &TestCluster, arguments: &[&str]) -> String {
-    cluster.refused(&[&["cluster"], arguments, &["--dir", cluster.dir().to_str().unwrap()]].concat()).await.1
+async fn assert_refused(cluster: &TestCluster, arguments: &[&str], code: i32, cause: &str) -> String {
+    let (got, message) = cluster.refused(&[&["cluster"], arguments].concat()).await;
+    assert!(got == code && message.contains(cause), "{arguments:?}: {got}: {message}");
+    message
 }
 
 #[track_caller]
@@ -56,7 +58,7 @@ async fn up_brings_back_a_cluster_that_was_killed_or_stopped() {
     cluster.run(&["config", "set", "osd", "osd_max_backfills", "5"]).await;
     eventually("`config set` overrides `--set`", async || backfills().await == 5).await;
 
-    assert!(launcher_refuses(&cluster, &["destroy"]).await.contains("--yes-i-really-mean-it"));
+    assert_refused(&cluster, &["destroy"], 1, "--yes-i-really-mean-it").await;
     let running = pids(&cluster).await;
     cluster.launcher(&["destroy", "--yes-i-really-mean-it"]).await;
     assert!(!cluster.dir().exists());
@@ -72,12 +74,12 @@ async fn up_brings_back_a_cluster_that_was_killed_or_stopped() {
 #[tokio::test]
 async fn a_cluster_grows_by_an_osd_and_by_monitors() {
     let cluster = TestCluster::start(&["--osds", "2"]).await;
-    assert!(
-        launcher_refuses(&cluster, &["add-osd", "--host", "no good"]).await.contains("cannot name a host")
-    );
-    assert!(launcher_refuses(&cluster, &["start", "osd.2"]).await.contains("osd.0, osd.1"));
+    for host in ["no good", "7", "osd.7"] {
+        assert_refused(&cluster, &["add-osd", "--host", host], 22, "cannot name a host").await;
+    }
+    assert_refused(&cluster, &["start", "osd.2"], 2, "osd.0, osd.1").await;
 
-    cluster.launcher(&["add-osd", "--host", "annex"]).await;
+    assert_eq!(cluster.json(&["cluster", "add-osd", "--host", "annex"]).await["name"], "osd.2");
     assert_eq!(cluster.json(&["osd", "find", "2"]).await["host"], "annex");
 
     cluster.launcher(&["add-mon"]).await;
@@ -120,15 +122,18 @@ async fn a_daemon_that_cannot_start_says_why() {
     cluster.launcher(&["down"]).await;
     let address = cluster.config().get_text("mon_host").unwrap();
     let squatter = TcpListener::bind(&address).unwrap();
-    let message = launcher_refuses(&cluster, &["up"]).await;
-    assert!(message.contains("mon.a did not start") && message.contains("port is in use"), "{message}");
+    let message = assert_refused(&cluster, &["up"], 5, "mon.a did not start").await;
+    assert!(message.contains("port is in use"), "{message}");
     let (code, message) = cluster.refused(&["status", "--connect-timeout", "1"]).await;
     assert!(code == 110 && message.contains(&address), "{code}: {message}");
 
     drop(squatter);
     fs::remove_dir_all(cluster.dir().join("osd.0")).unwrap();
-    let message = launcher_refuses(&cluster, &["up"]).await;
-    assert!(message.contains("osd.0 did not start") && message.contains("osd lost"), "{message}");
+    let message = assert_refused(&cluster, &["up"], 5, "osd lost").await;
+    let log = cluster.log("osd.0");
+    let reason =
+        log.lines().find_map(|line| line.strip_prefix("spirula-osd: ").filter(|it| it.contains("osd lost")));
+    assert!(message.contains(&format!("osd.0 did not start: {}\n", reason.unwrap())), "{message}");
 }
 
 #[tokio::test]
@@ -145,16 +150,17 @@ async fn a_stale_pid_file_leads_to_no_signal() {
 
 #[tokio::test]
 async fn a_folder_that_is_no_cluster_is_left_alone() {
-    let (cluster, dir) = (TestCluster::shared().await, tempfile::tempdir().unwrap());
+    let (cluster, dir) = (&TestCluster::vacant(), tempfile::tempdir().unwrap());
     let (path, absent) = (dir.path().to_str().unwrap(), dir.path().join("new"));
     fs::write(dir.path().join("spirula.conf"), "[global]").unwrap();
-    for verb in [&["destroy", "--yes-i-really-mean-it"][..], &["down"], &["env"], &["up"]] {
-        assert!(
-            cluster.refused(&[&["cluster", "--dir", path], verb].concat()).await.1.contains("no cluster")
-        );
+    for (verb, code) in
+        [(&["destroy", "--yes-i-really-mean-it"][..], 2), (&["down"], 2), (&["env"], 2), (&["up"], 17)]
+    {
+        assert_refused(cluster, &[&["--dir", path], verb].concat(), code, "no cluster").await;
     }
     for bad in [["--mons", "2"], ["--osds", "0"], ["--hosts", "7"], ["--set", "osd_max_backfils=1"]] {
-        cluster.refused(&[&["cluster", "up", "--dir", absent.to_str().unwrap()], &bad[..]].concat()).await;
+        assert_refused(cluster, &[&["up", "--dir", absent.to_str().unwrap()], &bad[..]].concat(), 22, bad[1])
+            .await;
     }
     assert_eq!(fs::read_dir(path).unwrap().count(), 1);
 }

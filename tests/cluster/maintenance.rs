@@ -173,6 +173,20 @@ async fn an_osd_that_never_comes_back_holds_up_the_update_but_not_growth() {
 }
 
 #[tokio::test]
+async fn a_spec_that_names_a_key_is_refused_before_any_of_it_is_applied() {
+    let cluster = TestCluster::start(&["--osds", "1"]).await;
+    let before = cluster.json(&["config", "dump"]).await;
+    for option in ["key", "keyfile", "keyring"] {
+        let config = format!("{{client_notify_timeout: 7, {option}: hush}}");
+        let spec = format!("hosts: [{{name: new}}]\nskipUpgradeChecks: true\nconfig: {config}");
+        let (code, message) = cluster.refused(&["orch", "apply", "-i", &write_spec(&cluster, &spec)]).await;
+        assert!(code == 22 && message.contains("line 3") && !message.contains("hush"), "{message}");
+    }
+    assert_eq!(cluster.json(&["config", "dump"]).await, before);
+    assert_eq!(cluster.refused(&["config-key", "get", "orch/agenda"]).await.0, 2);
+}
+
+#[tokio::test]
 async fn a_dead_disk_is_replaced_once_it_is_safe_to_destroy() {
     let cluster = start("4").await;
     let load = Load::start(&cluster, &["data"], 3).await.stop().await;

@@ -110,6 +110,7 @@ async fn bad_input_names_its_cause_and_changes_nothing() {
         ("osd deep-scrub every", 22, "all"),
         ("config set osd osd_max_backfils 2", 22, "nearest is osd_max_backfills"),
         ("config set osd osd_max_backfills 0", 22, "range"),
+        ("status --connect-timeout soon", 22, "soon"),
         ("status -c /nowhere/spirula.conf", 1, "SPIRULA_CONF"),
     ] {
         let (got, message) = cluster.refused(&words(command)).await;

@@ -22,8 +22,13 @@ with rados.Rados(conffile="") as cluster:
     zgrep -q 'no\\-cleanup' usr/share/man/man1/spirula-rados-bench.1.gz
     for role in mon mgr osd; do
         zgrep -q keyring usr/share/man/man8/spirula-$role.8.gz
+        zcat usr/share/man/man8/spirula-$role.8.gz | grep -qF "$(spirula-$role -h | head -1 | cut -d' ' -f1-3)"
         test -x ".$(sed -n 's/^ExecStart=\([^ ]*\).*/\1/p' lib/systemd/system/spirula-$role@.service)"
     done
+
+    # `cargo install` gives no library.
+    rm usr/lib/libspirula_rados.so
+    spirula with-librados true 2>&1 | grep -q 'cargo build .* -p spirula-rados'
 "#;
 
 #[tokio::test]

@@ -130,6 +130,7 @@ fn objects_and_their_attributes_are_edited_and_copied() {
         assert_eq!(rados.run(&["listxattr", "b"]).await, "x\n");
         let values = json!([{"key": "binary", "value": {"hex": "ff"}}, {"key": "k", "value": "-1"}]);
         assert_eq!(rados.json(&["listomapvals", "b"]).await, values);
+        assert_eq!(rados.run(&["listomapkeys", "b", "-f", "yaml"]).await, "- binary\n- k\n");
         rados.run(&["rmomapkey", "b", "binary"]).await;
         assert_eq!(rados.run(&["listomapkeys", "b"]).await, "k\n");
         rados.run(&["clearomap", "b"]).await;

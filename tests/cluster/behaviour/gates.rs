@@ -83,10 +83,8 @@ async fn omap_waits_for_every_osd_to_have_its_release() {
     // So few OSDs get a replicated pool, which needs no release.
     let cluster = TestCluster::start(&["--osds", "2"]).await;
     let as_old_release = async |verb: &[&str]| {
-        let mut command = cluster.command(&[&["cluster"], verb, &["--dir"]].concat());
-        within("the launcher", command.arg(cluster.dir()).env("SPIRULA_OSD_DEBUG_RELEASE", "0").output())
-            .await
-            .unwrap()
+        let mut command = cluster.command(&[&["cluster"], verb].concat());
+        within("the launcher", command.env("SPIRULA_OSD_DEBUG_RELEASE", "0").output()).await.unwrap()
     };
     assert!(as_old_release(&["add-osd"]).await.status.success());
     let (name, pool) = append_only_pool(&cluster, Layout::Erasure(2, 1)).await;

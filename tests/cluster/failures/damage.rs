@@ -10,7 +10,7 @@ use spirula_client::{Bytes, Op, Pool};
 use spirula_rocks::{Budget, RocksStore};
 use spirula_store::{Change, Column, Store};
 
-use super::{PATIENT, log, pgs};
+use super::{PATIENT, pgs};
 use crate::fixture::{Layout, TestCluster, eventually, noise};
 
 const OBJECTS: u64 = 48;
@@ -138,16 +138,15 @@ async fn flipped_bytes_on_two_osds_never_reach_a_client_and_each_cure_ends_clean
     flip_bytes(files(&cluster, 3, "wal", "log"));
     drop(open_store(&cluster, 4));
     flip_bytes(files(&cluster, 4, "db", "sst"));
-    let dir = cluster.dir().to_str().unwrap();
-    let (_, refusal) = cluster.refused(&["cluster", "start", "osd.3", "--dir", dir]).await;
+    let (_, refusal) = cluster.refused(&["cluster", "start", "osd.3"]).await;
     assert!(refusal.contains("damaged") && refusal.contains("osd lost"), "{refusal}");
-    cluster.attempt(&["cluster", "start", "osd.4", "--dir", dir], b"").await;
+    cluster.attempt(&["cluster", "start", "osd.4"], b"").await;
     cluster.attempt(&["tell", "osd.4", "compact"], b"").await;
     eventually("health names both stores", async || {
         cluster.json(&["health"]).await["checks"]["OSD_STORE_FAILED"]["summary"]["count"] == 2
     })
     .await;
-    assert!(log(&cluster, "osd.4").contains("Corruption") && log(&cluster, "osd.4").contains("osd lost"));
+    assert!(cluster.log("osd.4").contains("Corruption") && cluster.log("osd.4").contains("osd lost"));
     // With two shards away a PG is below min_size, so its reads wait for the first cure.
     replace(&cluster, 3).await;
     assert_all_read_right(&pool).await;

@@ -3,7 +3,7 @@
 use rustix::process::Signal;
 
 use super::load::Load;
-use super::{PATIENT, log, osd, runs, wait_for_osd, wait_until_clean_with};
+use super::{PATIENT, osd, runs, wait_for_osd, wait_until_clean_with};
 use crate::fixture::{TestCluster, eventually};
 
 #[tokio::test]
@@ -41,7 +41,7 @@ async fn a_frozen_osd_is_marked_down_and_accuses_nobody_when_it_wakes() {
     wait_for_osd(&client, 1, "up again", |osd| osd.up).await;
     wait_until_clean_with(&cluster, 1, true).await;
     load.finish().await;
-    assert!(!log(&cluster, "osd.1").contains("does not answer"));
+    assert!(!cluster.log("osd.1").contains("does not answer"));
 }
 
 #[tokio::test]
@@ -67,7 +67,7 @@ async fn nodown_keeps_an_osd_up_and_its_reports_are_withdrawn_when_it_answers() 
     let client = cluster.connect().await;
     cluster.run(&["osd", "set", "nodown"]).await;
     let before = runs(&client).await;
-    let all_say = |text: &str| (1..6).all(|peer| log(&cluster, &format!("osd.{peer}")).contains(text));
+    let all_say = |text: &str| (1..6).all(|peer| cluster.log(&format!("osd.{peer}")).contains(text));
 
     cluster.signal("osd.0", Signal::STOP);
     eventually("its peers report osd.0", async || all_say("osd.0 does not answer")).await;

@@ -88,7 +88,7 @@ async fn an_osd_that_slept_through_maps_that_are_gone_starts_afresh() {
 #[tokio::test]
 async fn an_osd_that_may_not_boot_says_why_and_exits() {
     let cluster = TestCluster::start(&["--osds", "3"]).await;
-    let start = ["cluster", "start", "osd.0", "--dir", cluster.dir().to_str().unwrap()];
+    let start = ["cluster", "start", "osd.0"];
     cluster.launcher(&["stop", "osd.0"]).await;
     cluster.run(&["config", "set", "osd.0", "osd_debug_release", "0"]).await;
     let (_, refusal) = cluster.refused(&start).await;

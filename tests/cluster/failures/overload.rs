@@ -12,7 +12,7 @@ use spirula_proto::bulk::{self, Incoming};
 use spirula_proto::client::{Hello, ReplyFrame, RequestFrame, Session};
 use spirula_proto::net::MAX_MESSAGE;
 
-use super::{PATIENT, log};
+use super::PATIENT;
 use crate::fixture::{TestCluster, eventually, noise, within};
 
 const OBJECT: &str = "big";
@@ -95,7 +95,7 @@ async fn a_client_that_never_reads_is_slowed_and_then_dropped_while_others_are_s
     let deaf = Raw::send(&cluster, vec![vec![Op::Read { offset: 0, length: 0 }]; 1000]).await;
     eventually("the OSD drops the client", async || {
         assert_still_serves(&cluster).await;
-        log(&cluster, &deaf.primary).contains(&format!("disconnecting {}", deaf.client))
+        cluster.log(&deaf.primary).contains(&format!("disconnecting {}", deaf.client))
     })
     .await;
 }

@@ -31,8 +31,7 @@ async fn an_emptied_osd_boots_only_once_declared_lost_and_is_then_rebuilt() {
     wait_for_osd(&client, 2, "down", |osd| !osd.up).await;
     std::fs::remove_dir_all(cluster.dir().join("osd.2")).unwrap();
 
-    let (_, refusal) =
-        cluster.refused(&["cluster", "start", "osd.2", "--dir", cluster.dir().to_str().unwrap()]).await;
+    let (_, refusal) = cluster.refused(&["cluster", "start", "osd.2"]).await;
     assert!(refusal.contains("emptied") && refusal.contains("osd lost 2"), "{refusal}");
     assert!(!osd(&client, 2).await.up);
     cluster.run(&["osd", "lost", "2", "--yes-i-really-mean-it"]).await;
@@ -113,7 +112,7 @@ async fn a_full_osd_refuses_backfill_until_it_has_room() {
     cluster.run(&["osd", "set", "nobackfill"]).await;
     cluster.launcher(&["add-osd"]).await;
     cluster.run(&["config", "set", "osd.6", "osd_capacity", "100"]).await;
-    eventually("osd.6 is full", async || super::log(&cluster, "osd.6").contains("refusing backfills")).await;
+    eventually("osd.6 is full", async || cluster.log("osd.6").contains("refusing backfills")).await;
     let before = osd(&client, 6).await.up_from;
     cluster.run(&["osd", "down", "6"]).await;
     wait_for_osd(&client, 6, "up with no slot granted", |osd| osd.up && osd.up_from > before).await;

@@ -7,7 +7,7 @@ use fastrand::Rng;
 use rustix::process::Signal;
 
 use super::load::Load;
-use super::{log, wait_until_no_slot_is_taken};
+use super::wait_until_no_slot_is_taken;
 use crate::fixture::{Layout, TestCluster};
 
 const OSDS: u32 = 8;
@@ -117,7 +117,7 @@ impl Thrasher<'_> {
                 ["panicked", "damaged", "shards disagree"].iter().any(|word| line.contains(word))
                     || line.starts_with("spirula-")
             };
-            assert_eq!(log(self.cluster, &daemon).lines().find(is_alarm), None, "in the log of {daemon}");
+            assert_eq!(self.cluster.log(&daemon).lines().find(is_alarm), None, "in the log of {daemon}");
         }
     }
 }
@@ -160,7 +160,7 @@ async fn no_answer_is_wrong_whatever_happens_to_the_daemons() {
         load.advance().await;
     }
 
-    let scrubs = |osd| log(&cluster, &format!("osd.{osd}")).matches("scrubbed").count();
+    let scrubs = |osd| cluster.log(&format!("osd.{osd}")).matches("scrubbed").count();
     let scrubs: usize = (0..OSDS).map(scrubs).sum();
     println!("{scrubs} scrubs ended under the faults");
     for flag in ["noscrub", "nodeep-scrub"] {

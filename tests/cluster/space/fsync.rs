@@ -17,7 +17,7 @@ async fn a_failed_fsync_stops_the_osd_and_is_neither_acknowledged_nor_retried() 
     compiler.args(["-Wall", "-Werror", "-shared", "-fPIC", SHIM, "-o"]).arg(&library);
     assert!(compiler.status().unwrap().success());
     cluster.launcher(&["stop", "osd.1"]).await;
-    let mut start = cluster.command(&["cluster", "start", "osd.1", "--dir", cluster.dir().to_str().unwrap()]);
+    let mut start = cluster.command(&["cluster", "start", "osd.1"]);
     assert!(
         start.env("LD_PRELOAD", &library).env("FAIL_SYNC", &tally).output().await.unwrap().status.success()
     );
@@ -30,7 +30,7 @@ async fn a_failed_fsync_stops_the_osd_and_is_neither_acknowledged_nor_retried() 
     within("the write", pool.write_full("2", noise(2, OBJECT_BYTES))).await.unwrap();
     assert!(!client.map().is_up(OsdId(1)), "the write was acknowledged with osd.1 still acting");
     eventually("the OSD says why it stopped", async || {
-        let log = std::fs::read_to_string(cluster.dir().join("log/osd.1.log")).unwrap();
+        let log = cluster.log("osd.1");
         log.lines().any(|line| line.starts_with("spirula-osd:") && line.contains("Input/output error"))
     })
     .await;

@@ -34,10 +34,6 @@ async fn runs(client: &Cluster) -> Vec<(OsdId, u32)> {
     map.osds.iter().filter(|(_, osd)| osd.up).map(|(id, osd)| (*id, osd.up_from.0)).collect()
 }
 
-fn log(cluster: &TestCluster, daemon: &str) -> String {
-    std::fs::read_to_string(cluster.dir().join(format!("log/{daemon}.log"))).unwrap()
-}
-
 async fn pgs(cluster: &TestCluster) -> Vec<Value> {
     cluster.json(&["pg", "ls"]).await["pg_stats"].as_array().unwrap().clone()
 }
