@@ -156,7 +156,6 @@ impl Reporter {
             total_bytes: usage.total,
             used_bytes: usage.used,
             available_bytes: usage.available,
-
             pgs: posts.iter().flat_map(|post| &post.pgs).cloned().collect(),
             shards: posts.iter().flat_map(|post| &post.shards).copied().collect(),
             slow_requests,

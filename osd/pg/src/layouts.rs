@@ -14,7 +14,7 @@ use crate::message::{
     Call, Content, History, Order, Part, PeerMessage, PushEnd, Report, Returned, Start, SurveyId, Verdict,
 };
 use crate::meta::TableKind;
-use crate::shard::{Fill, Pending, Suspicion};
+use crate::shard::{Fill, Pending};
 
 const RELEASED: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/released.txt");
 
@@ -67,7 +67,7 @@ fn current() -> Vec<String> {
     }
     // Each enum must be named, or only its first variant is seen, and the registry says so.
     trace!(Call, Content, Edit, Fill, Flaw, History, Order, Output, Part, PushEnd, Report, Returned);
-    trace!(Start, SurveyId, Suspicion, TableKind, Verdict);
+    trace!(Start, SurveyId, TableKind, Verdict);
     trace!(PeerMessage, Pending, Reply);
     tracer.registry().unwrap().iter().flat_map(|(name, container)| lines(name, container)).collect()
 }

@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::StreamExt;
-
 use spirula_osdmap::{ClientId, Epoch};
 use spirula_proto::bulk::{Handler, Incoming, Replies};
 use spirula_proto::client::{Hello, RequestFrame, Session};

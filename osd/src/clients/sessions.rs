@@ -37,7 +37,6 @@ pub struct StreamId {
 pub struct Arrival {
     pub client: ClientId,
     pub attempt: u64,
-
     pub frames: Incoming<RequestFrame>,
     pub permit: Permit,
     pub answer: oneshot::Sender<Result<Arc<Outbox>, Status>>,

@@ -5,7 +5,6 @@ use std::ops::Bound;
 
 use bytes::Bytes;
 use spirula_ops::Output;
-
 use spirula_osdmap::ObjectId;
 use spirula_store::StoreError;
 

@@ -7,7 +7,6 @@ use spirula_ops::{Inconsistency, PgState, ScrubStats};
 use spirula_osdmap::{Flag, ObjectId, PgId, PgShard, Timestamp};
 
 use super::members::Members;
-
 use super::recovery::Pace;
 use super::scheduler::Scheduler;
 use crate::context::Context;

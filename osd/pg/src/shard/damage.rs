@@ -12,22 +12,6 @@ use super::{Section, object_in};
 use crate::driver::Scrub;
 use crate::version::Version;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) enum Suspicion {
-    /// A write could not read what it changes. The copy is as valid as before.
-    Unreadable,
-    /// A table could not be copied, so what is stored is short. Reads of the object's tables fail.
-    Spoiled,
-}
-
-/// The copies that the primary must look at before they are written again.
-#[derive(Default)]
-pub(crate) struct Suspects {
-    pub all: BTreeMap<ObjectId, Suspicion>,
-    /// Those that it has not been told of.
-    pub news: Vec<ObjectId>,
-}
-
 /// A scrub that was asked for or has begun.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Pass {
@@ -59,32 +43,21 @@ pub(crate) struct Damage {
 
 impl Disk {
     pub fn load_suspects(&mut self) -> Result<(), StoreError> {
-        for (key, suspicion) in self.section(Section::Suspects, &[], usize::MAX)? {
-            self.suspects.all.insert(object_in(&key)?, suspicion);
+        for (key, ()) in self.section(Section::Suspects, &[], usize::MAX)? {
+            self.suspects.insert(object_in(&key)?);
         }
         Ok(())
     }
 
-    pub fn suspect(&mut self, object: &ObjectId, suspicion: Suspicion) {
-        if self.suspects.all.get(object) < Some(&suspicion) {
-            self.put(Section::Suspects, object.as_bytes(), &suspicion);
-            self.suspects.all.insert(object.clone(), suspicion);
-            self.suspects.news.push(object.clone());
+    pub fn suspect(&mut self, object: &ObjectId) {
+        if self.suspects.insert(object.clone()) {
+            self.put(Section::Suspects, object.as_bytes(), &());
         }
     }
 
     pub fn acquit(&mut self, object: &ObjectId) {
-        if self.suspects.all.remove(object).is_some() {
+        if self.suspects.remove(object) {
             self.delete(Section::Suspects, object.as_bytes());
-        }
-    }
-
-    pub fn check_unspoiled(&self, object: &ObjectId) -> Result<(), StoreError> {
-        match self.suspects.all.get(object) {
-            Some(Suspicion::Spoiled) => {
-                Err(StoreError::Read("a damaged omap or xattr was not copied".into()))
-            }
-            _ => Ok(()),
         }
     }
 
@@ -92,6 +65,6 @@ impl Disk {
     pub fn damage(&self) -> Damage {
         let stored = self.section(Section::Scrub, &[], 1).ok().and_then(|mut rows| rows.pop());
         let record = stored.map(|(_, record)| record).unwrap_or_default();
-        Damage { suspects: self.suspects.all.keys().cloned().collect(), record }
+        Damage { suspects: self.suspects.iter().cloned().collect(), record }
     }
 }

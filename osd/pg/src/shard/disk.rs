@@ -1,6 +1,6 @@
 //! A shard's part of the store: its records, data and tables, and the batch that is being put together.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::{ControlFlow, Range};
 use std::sync::Arc;
 
@@ -13,7 +13,6 @@ use spirula_osdmap::{Layout, ObjectId, Pool, ShardId};
 use spirula_store::{Batch, Change, Column, Store, StoreError};
 
 use super::blocks::Blocks;
-use super::damage::{Suspects, Suspicion};
 use super::keys::{Keys, OBJECT_AT, Section, under};
 use crate::change::TableChange;
 use crate::code::shard_len;
@@ -49,7 +48,8 @@ pub(crate) struct Disk {
     pub keys: Keys,
     pub store: Arc<dyn Store>,
     pub batch: Batch,
-    pub suspects: Suspects,
+    /// Copies that a write failed to read. The primary must look at each before it is written again.
+    pub suspects: BTreeSet<ObjectId>,
     records: BTreeMap<ObjectId, Option<Arc<Meta>>>,
 }
 
@@ -61,7 +61,7 @@ impl Disk {
             keys,
             store,
             batch: Batch::new(),
-            suspects: Suspects::default(),
+            suspects: BTreeSet::new(),
             records: BTreeMap::new(),
         }
     }
@@ -134,7 +134,6 @@ impl Disk {
     /// Reads the record from the store, and not from the cache. The primary is now looking at the copy, so the
     /// shard need not remind it.
     pub fn probe(&mut self, object: &ObjectId) -> Result<Option<Arc<Meta>>, StoreError> {
-        self.check_unspoiled(object)?;
         self.acquit(object);
         self.flush()?;
         self.records.remove(object);
@@ -192,7 +191,6 @@ impl Disk {
         if table.generation == Generation::EMPTY {
             return Ok(None);
         }
-        self.check_unspoiled(object)?;
         let mut full = self.keys.table(object, table);
         full.extend_from_slice(key);
         self.store.get(Column::Tables, &full)
@@ -201,7 +199,6 @@ impl Disk {
     pub fn page(&self, object: &ObjectId, table: Table, query: &PageQuery) -> Result<OmapPage, StoreError> {
         let mut builder = PageBuilder::new(query);
         if table.generation != Generation::EMPTY {
-            self.check_unspoiled(object)?;
             let base = self.keys.table(object, table);
             let range = [&base[..], query.start()].concat()..under(&[&base[..], &query.prefix].concat()).end;
             let mut buffer = BytesMut::new();
@@ -236,31 +233,22 @@ impl Disk {
         ));
     }
 
-    pub fn apply_table(&mut self, object: &ObjectId, change: TableChange) -> Result<(), StoreError> {
+    /// A change from another generation must have been through [`Self::copy_table`].
+    pub fn apply_table(&mut self, object: &ObjectId, change: TableChange) {
         let base = self.keys.table(object, change.table);
         if change.source == change.table.generation {
             for (start, end) in &change.updates.removed {
                 self.clear(Column::Tables, [&base[..], start].concat()..[&base[..], end].concat());
             }
-        } else {
-            match self.copy_table(object, &change) {
-                // The entry is committed, so it rolls forward whatever the disk says.
-                Err(error @ (StoreError::Read(_) | StoreError::Damaged(_))) => {
-                    tracing::warn!(shard = %self.keys.id, %object, %error, "cannot copy an omap or xattrs");
-                    self.suspect(object, Suspicion::Spoiled);
-                }
-                copied => copied?,
-            }
         }
         for (key, value) in change.updates.entries {
             self.put_value(&base, &key, value);
         }
-        Ok(())
     }
 
     /// Each page is a batch of its own. Nothing reads the copy until the entry has rolled forward, and after
     /// a crash it is made again.
-    fn copy_table(&self, object: &ObjectId, change: &TableChange) -> Result<(), StoreError> {
+    pub fn copy_table(&self, object: &ObjectId, change: &TableChange) -> Result<(), StoreError> {
         let (base, source) =
             (self.keys.table(object, change.table), Table { generation: change.source, ..change.table });
         let mut query =

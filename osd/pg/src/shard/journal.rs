@@ -62,12 +62,14 @@ fn drop_data(disk: &mut Disk, object: &ObjectId, from: &Option<Arc<Meta>>, to: &
 pub(crate) struct Journal {
     /// By the entry's counter.
     pending: BTreeMap<u64, Pending>,
+    /// Objects that failed to roll forward, which the primary has yet to be told of.
+    pub stalled: Vec<ObjectId>,
 }
 
 impl Journal {
     pub fn load(disk: &Disk) -> Result<Self, StoreError> {
         let rows = disk.section::<(u64, Pending)>(Section::Pending, &[], usize::MAX)?;
-        Ok(Self { pending: rows.into_iter().map(|(_, row)| row).collect() })
+        Ok(Self { pending: rows.into_iter().map(|(_, row)| row).collect(), stalled: Vec::new() })
     }
 
     /// Adds a change to the batch, with all it takes to undo it. On an error it has added nothing.
@@ -129,19 +131,40 @@ impl Journal {
             .is_some_and(|pending| pending.tables.iter().any(scans) || !pending.dropped_tables().is_empty())
     }
 
-    /// Makes the oldest entry final: its table updates are stored, and what it set aside is destroyed.
-    pub fn roll_forward(&mut self, disk: &mut Disk, version: Version) -> Result<(), StoreError> {
-        let Some(pending) = self.pending.remove(&version.counter) else { return Ok(()) };
+    /// Makes a committed entry final: its table updates are stored, and what it set aside is destroyed.
+    ///
+    /// If a table that it copies cannot be read, the entry *lingers* here, and so do later ones of its object.
+    /// This may be the only copy, and the error may pass.
+    pub fn roll_forward(&mut self, disk: &mut Disk, counter: u64) -> Result<(), StoreError> {
+        let Some(Pending { object, tables, .. }) = self.pending.get(&counter) else { return Ok(()) };
+        if self.pending.range(..counter).any(|(_, earlier)| earlier.object == *object) {
+            return Ok(());
+        }
+        let mut copies = tables.iter().filter(|change| change.source != change.table.generation);
+        match copies.try_for_each(|change| disk.copy_table(object, change)) {
+            Err(error @ (StoreError::Read(_) | StoreError::Damaged(_))) => {
+                tracing::warn!(shard = %disk.keys.id, %object, %error, "cannot copy an omap or xattrs");
+                self.stalled.push(object.clone());
+                return Ok(());
+            }
+            copied => copied?,
+        }
+        let Some(pending) = self.pending.remove(&counter) else { return Ok(()) };
         let dropped = if disk.is_primary_capable() { pending.dropped_tables() } else { Vec::new() };
         for change in pending.tables {
-            disk.apply_table(&pending.object, change)?;
+            disk.apply_table(&pending.object, change);
         }
         for table in dropped {
             disk.clear(Column::Tables, under(&disk.keys.table(&pending.object, table)));
         }
         drop_data(disk, &pending.object, &pending.before, &pending.after);
-        disk.delete(Section::Pending, &version.counter.to_be_bytes());
+        disk.delete(Section::Pending, &counter.to_be_bytes());
         Ok(())
+    }
+
+    /// The counters and objects of the entries up to a committed one that are still here.
+    pub fn lingering(&self, settled: Version) -> impl Iterator<Item = (u64, &ObjectId)> {
+        self.pending.range(..=settled.counter).map(|(counter, pending)| (*counter, &pending.object))
     }
 
     /// Makes an object's entries bare, because the copy that they apply to is going.

@@ -11,7 +11,7 @@ mod state;
 #[cfg(test)]
 mod tests;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
@@ -21,11 +21,11 @@ use spirula_store::{Change, Column, Store, StoreError};
 pub(crate) use blocks::BLOCK;
 pub(crate) use damage::{Damage, Pass, ScrubRecord};
 pub(crate) use disk::{encode, object_in};
+#[cfg(test)]
+pub(crate) use journal::Pending;
 pub(crate) use keys::{Section, under};
 pub(crate) use replica::Replica;
 pub(crate) use state::{Fill, State};
-#[cfg(test)]
-pub(crate) use {damage::Suspicion, journal::Pending};
 
 use self::disk::{Disk, decode};
 use self::journal::Journal;
@@ -140,9 +140,13 @@ impl StoredShard {
 
     /// Throws away this shard's copy of an object.
     pub fn discard(&mut self, object: &ObjectId, need: Standing) {
+        self.erase(object);
+        self.mark_missing(object, need);
+    }
+
+    fn erase(&mut self, object: &ObjectId) {
         self.journal.forget(&mut self.disk, object);
         self.disk.wipe(object);
-        self.mark_missing(object, need);
     }
 
     /// Appends an entry, with its change if the shard has the object. An error leaves everything as it was.
@@ -191,10 +195,23 @@ impl StoredShard {
             {
                 self.save()?;
             }
-            self.journal.roll_forward(&mut self.disk, version)?;
+            self.journal.roll_forward(&mut self.disk, version.counter)?;
             self.state.committed_to = version;
         }
         self.state.committed_to = self.state.committed_to.max(to);
+        Ok(())
+    }
+
+    /// Objects with committed entries that could not roll forward.
+    pub fn lingering(&self) -> BTreeSet<ObjectId> {
+        self.journal.lingering(self.settled()).map(|(_, object)| object.clone()).collect()
+    }
+
+    pub fn retry_lingering(&mut self) -> Result<(), StoreError> {
+        for counter in Vec::from_iter(self.journal.lingering(self.settled()).map(|(counter, _)| counter)) {
+            self.journal.roll_forward(&mut self.disk, counter)?;
+            self.disk.flush()?;
+        }
         Ok(())
     }
 
@@ -231,10 +248,15 @@ impl StoredShard {
         if self.exists {
             self.save()?;
         }
+        // The other history will use the counters after its tail. It lacks such an entry only if it was given up.
+        let clashing = self.journal.lingering(self.settled()).filter(|(at, _)| *at > tail.version.counter);
+        for object in BTreeSet::from_iter(clashing.map(|(_, object)| object.clone())) {
+            self.erase(&object);
+        }
         for object in std::mem::take(&mut self.missing).into_keys() {
             // A copy with no record is a push that was cut short. No scan would find it.
             if !matches!(self.disk.record(&object), Ok(Some(_))) {
-                self.disk.wipe(&object);
+                self.erase(&object);
             }
         }
         for section in [Section::Entries, Section::Missing, Section::Remembered] {

@@ -5,7 +5,6 @@ use std::time::Duration;
 use spirula_osdmap::{Epoch, PgShard};
 use spirula_store::StoreError;
 
-use super::damage::Suspicion;
 use super::{Fill, Section, StoredShard};
 use crate::active::survey;
 use crate::driver::{Attempt, Direction, Slot, SlotRequest};
@@ -129,6 +128,9 @@ impl Replica {
                     self.report_room(env);
                 }
                 self.report(env, Report::Leased { until: asked_at.saturating_add(duration) });
+                // A shard has no timer of its own, and leases come steadily.
+                self.stored.retry_lingering()?;
+                self.report_stalled(env);
             }
             Order::Call { id, call: Call::Push(push) } => {
                 self.stored.accept(push)?;
@@ -228,9 +230,11 @@ impl Replica {
         self.advance(env, Progress { committed_to, ..Progress::default() })?;
         self.stored.save()?;
         self.role = Role::Member;
+        let mut damage = Box::new(self.stored.disk.damage());
+        damage.suspects.extend(self.stored.lingering());
         let activated = Report::Activated {
             missing: self.stored.missing_stamps(),
-            damage: Box::new(self.stored.disk.damage()),
+            damage,
             fill: self.stored.state.fill.clone(),
         };
         self.report_when_durable(env, activated);
@@ -241,11 +245,15 @@ impl Replica {
         self.stored.state.clean = self.stored.state.clean.max(progress.clean);
         self.stored.roll_forward(progress.committed_to)?;
         self.stored.trim(progress.trim_to, &env.options);
-        for object in std::mem::take(&mut self.stored.disk.suspects.news) {
-            env.count("table_spoiled");
+        self.report_stalled(env);
+        Ok(())
+    }
+
+    fn report_stalled(&mut self, env: &mut Env) {
+        for object in std::mem::take(&mut self.stored.journal.stalled) {
+            env.count("roll_forward_stalled");
             self.report(env, Report::Suspect(object));
         }
-        Ok(())
     }
 
     fn write(
@@ -266,7 +274,7 @@ impl Replica {
         // and peering would keep it in place of the last good version. So the shard leaves the interval, and
         // the next primary mends the copy before it writes to it.
         if let Err(error) = self.stored.append(&entry, change) {
-            self.stored.disk.suspect(&entry.object, Suspicion::Unreadable);
+            self.stored.disk.suspect(&entry.object);
             self.stored.save()?;
             return Err(StoreError::Skipped(format!("{} in {id}: {error}", entry.object)));
         }

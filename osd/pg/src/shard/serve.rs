@@ -13,7 +13,10 @@ impl StoredShard {
     /// Only a copy with the expected stamp is read, so a decode never mixes versions.
     pub fn read(&mut self, Read { object, stamp, part }: Read) -> Result<Returned, StoreError> {
         if matches!(part, Part::Probe) {
-            let is_suspect = self.disk.suspects.all.contains_key(&object);
+            if self.lingering().contains(&object) {
+                return Err(StoreError::Read("a damaged omap or xattr has not been copied".into()));
+            }
+            let is_suspect = self.disk.suspects.contains(&object);
             return Ok(Returned::Probed { record: self.disk.probe(&object)?, is_suspect });
         }
         let record = self.disk.record(&object)?;

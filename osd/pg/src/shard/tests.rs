@@ -6,12 +6,12 @@ use std::sync::Arc;
 use bytes::Bytes;
 use proptest::prelude::*;
 use spirula_osdmap::{Epoch, Layout, ObjectId, PgId, Pool, PoolId, Shard, ShardId, SnapId};
-use spirula_store::MemoryStore;
+use spirula_store::{Column, MemoryStore};
 
 use super::StoredShard;
 use crate::change::{ShardChange, TableChange};
 use crate::inspect;
-use crate::log::Entry;
+use crate::log::{Entry, Remembered, Tail};
 use crate::meta::{Body, CloneBody, Meta, TableKind};
 use crate::overlay::{Overlay, PageQuery, successor};
 use crate::version::{Generation, Version};
@@ -199,6 +199,32 @@ fn a_clone_has_the_updates_that_were_only_in_the_journal() {
     let clone = bench.meta().clones[0].body;
     assert_eq!(bench.read(Some(clone), b"", 10), omap(&[(1, 1)]));
     assert_eq!(bench.head(), omap(&[(1, 2)]));
+}
+
+/// Replaces the history by one whose tail has this counter, while entry 3 cannot copy the omap.
+fn replaced_while_lingering(counter: u64) -> Bench {
+    let mut bench = Bench::new();
+    bench.update(&[Update::Set(1, 1)]);
+    bench.commit(1);
+    bench.snapshot();
+    bench.update(&[Update::Set(2, 2)]);
+    bench.store.keys(Column::Tables).iter().for_each(|key| bench.store.spoil(Column::Tables, key));
+    let valid = bench.shard.log.head();
+    let tail = Tail { version: Version { epoch: Epoch(2), counter }, ..Tail::default() };
+    bench.shard.restart_from(valid, tail, Remembered::default()).unwrap();
+    bench.shard.save().unwrap();
+    bench.store.heal();
+    bench.restart();
+    bench.shard.retry_lingering().unwrap();
+    assert_eq!((bench.shard.missing.len(), bench.shard.lingering().len()), (0, 0));
+    assert_eq!(bench.orphans(), [""; 0]);
+    bench
+}
+
+#[test]
+fn a_lingering_entry_outlasts_its_history_unless_the_new_one_reuses_its_counter() {
+    assert_eq!(replaced_while_lingering(3).head(), omap(&[(1, 1), (2, 2)]));
+    assert_eq!(replaced_while_lingering(2).meta().head, None);
 }
 
 #[derive(Clone, Debug)]

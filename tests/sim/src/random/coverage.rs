@@ -37,6 +37,7 @@ const PG_PATHS: &[&str] = &[
     "rebuilt",
     "record_unreadable",
     "request_waited_for_recovery",
+    "roll_forward_stalled",
     "scrubbed",
     "stray_removed",
     "stray_rewound",
