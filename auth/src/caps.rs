@@ -155,7 +155,7 @@ impl Caps {
         Self::allowing(service, Access::NONE)
     }
 
-    pub fn allowing(service: Service, everywhere: Access) -> Self {
+    pub(crate) fn allowing(service: Service, everywhere: Access) -> Self {
         Self { service, everywhere, limited: Vec::new() }
     }
 

@@ -7,7 +7,7 @@ use spirula_ops::{Errno, Error};
 use crate::{Access, Rights, Service};
 
 #[rustfmt::skip]
-pub const READING: &[&str] = &[
+const READING: &[&str] = &[
     "config dump", "config get", "df", "fsid", "health", "mgr dump", "mgr services", "mgr stat", "mon dump",
     "mon stat", "node budgets", "osd blocklist ls", "osd df", "osd dump", "osd erasure-code-profile get",
     "osd erasure-code-profile ls", "osd find", "osd ls", "osd lspools", "osd map", "osd ok-to-stop",
@@ -18,7 +18,7 @@ pub const READING: &[&str] = &[
 
 /// None of these gives up an OSD's or a pool's data, or changes who may do what, as renaming a pool would.
 #[rustfmt::skip]
-pub const WRITING: &[&str] = &[
+const WRITING: &[&str] = &[
     "mgr fail", "node cordon", "node evict", "node uncordon", "osd blocklist", "osd blocklist add",
     "osd blocklist clear", "osd blocklist rm", "osd claim", "osd crush add-bucket", "osd crush move",
     "osd crush remove", "osd crush reweight", "osd crush rm", "osd down", "osd erasure-code-profile rm",

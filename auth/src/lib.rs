@@ -2,7 +2,7 @@
 //! each connection, and the daemons ask this crate about the second.
 
 mod caps;
-pub mod commands;
+mod commands;
 mod directory;
 mod key;
 mod keyring;

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use spirula_config::Config;
 use spirula_config::options::mgr::OSD_MAINTENANCE_TIMEOUT;
 use spirula_ops::{Errno, Error};
-use spirula_osdmap::{Epoch, Timestamp};
+use spirula_osdmap::Epoch;
 use spirula_proto::MonClient;
 use spirula_view::{ClusterView, Disruptions, Moment};
 use tokio::sync::Mutex;
@@ -89,7 +89,7 @@ impl Arbiter {
     }
 
     fn moment<'a>(&self, view: &'a ClusterView) -> Moment<'a> {
-        let now = Timestamp(0).plus(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default());
+        let now = SystemTime::now().into();
         Moment { view, now, maintenance_timeout: self.config.get(&OSD_MAINTENANCE_TIMEOUT) }
     }
 }

@@ -71,7 +71,6 @@ impl Manager {
             monitors: Monitors::new(known.monitors.clone(), &quorum.data),
             mgrs: known.mgrs.clone(),
             gateways: known.gateways.alive(self.started.elapsed()),
-
             ..known.ledger.view(self.started.elapsed(), self.config.get(&MGR_STATS_STALE_AFTER))
         })
     }

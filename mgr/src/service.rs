@@ -22,10 +22,13 @@ const MAX_MESSAGE: usize = 16 << 20;
 const MAX_COMMAND: usize = 64 << 10;
 
 pub fn routes(manager: Arc<Manager>, arbiter: Arc<Arbiter>) -> Routes {
-    Routes::new(ManagerServer::new(Service(manager, arbiter)).max_decoding_message_size(MAX_MESSAGE))
+    Routes::new(ManagerServer::new(Service { manager, arbiter }).max_decoding_message_size(MAX_MESSAGE))
 }
 
-struct Service(Arc<Manager>, Arc<Arbiter>);
+struct Service {
+    manager: Arc<Manager>,
+    arbiter: Arc<Arbiter>,
+}
 
 /// Forgets an OSD's last report however its stream ends, even if the handler is cancelled.
 struct Reporter<'a> {
@@ -45,12 +48,13 @@ impl Drop for Reporter<'_> {
 impl manager_server::Manager for Service {
     async fn report(&self, request: Request<Streaming<Statistics>>) -> Result<Response<Closed>, Status> {
         let caller = caller(&request)?;
-        let (mut stream, mut reporter) = (request.into_inner(), Reporter { manager: &self.0, run: None });
+        let (mut stream, mut reporter) =
+            (request.into_inner(), Reporter { manager: &self.manager, run: None });
         while let Some(message) = stream.message().await? {
             let stats: OsdStats = unpack(&message.stats)?;
             caller.must_be_osd(stats.run.osd)?;
             reporter.run = Some(stats.run);
-            self.0.take_report(stats);
+            self.manager.take_report(stats);
         }
         Ok(Response::new(Closed {}))
     }
@@ -67,11 +71,11 @@ impl manager_server::Manager for Service {
             .check_mgr_command(&command)
             .map_err(|denied| Status::permission_denied(denied.message))?;
         let answered = match command["prefix"].as_str().unwrap_or_default() {
-            prefix if REQUESTS.contains(&prefix) => self.1.answer(&command).await,
+            prefix if REQUESTS.contains(&prefix) => self.arbiter.answer(&command).await,
             prefix if Gateways::COMMANDS.contains(&prefix) => {
-                Ok((self.0.hear_gateway(caller.client, &command).map(|()| Value::Null), Epoch(0)))
+                Ok((self.manager.hear_gateway(caller.client, &command).map(|()| Value::Null), Epoch(0)))
             }
-            _ => self.0.view().await.map(|view| (view.answer(&command), view.map.epoch)),
+            _ => self.manager.view().await.map(|view| (view.answer(&command), view.map.epoch)),
         };
         let (answer, epoch) = answered.map_err(|why| Status::unavailable(why.to_string()))?;
         Ok(Response::new(match answer {

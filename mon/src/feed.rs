@@ -25,7 +25,9 @@ pub(crate) struct Feed {
     applied: watch::Receiver<Applied>,
     serving: watch::Receiver<bool>,
     sent: Sent,
-    keys: (Warden, Role),
+    warden: Warden,
+    /// The subscriber's, which decides whose keys it is told.
+    role: Role,
     _seat: OwnedSemaphorePermit,
 }
 
@@ -45,7 +47,8 @@ impl Feed {
         request: SubscribeRequest,
         applied: watch::Receiver<Applied>,
         serving: watch::Receiver<bool>,
-        keys: (Warden, Role),
+        warden: Warden,
+        role: Role,
         _seat: OwnedSemaphorePermit,
     ) -> Result<Self, Status> {
         let newest = applied.borrow().state.map().epoch;
@@ -57,7 +60,7 @@ impl Feed {
             )));
         }
         let sent = Sent { due, has_previous: request.has_previous, ..Sent::default() };
-        Ok(Self { applied, serving, sent, keys, _seat })
+        Ok(Self { applied, serving, sent, warden, role, _seat })
     }
 
     /// It ends when this monitor no longer leads a quorum.
@@ -69,7 +72,7 @@ impl Feed {
         let heartbeat = Instant::now() + HEARTBEAT;
         while *self.serving.borrow_and_update() {
             let quiet = News { oldest: self.sent.oldest.0, ..News::default() };
-            let news = self.sent.catch_up(&self.applied.borrow_and_update(), &self.keys);
+            let news = self.sent.catch_up(&self.applied.borrow_and_update(), &self.warden, self.role);
             if news != quiet || Instant::now() >= heartbeat {
                 return Some(news);
             }
@@ -84,7 +87,7 @@ impl Feed {
 }
 
 impl Sent {
-    fn catch_up(&mut self, applied: &Applied, (warden, role): &(Warden, Role)) -> News {
+    fn catch_up(&mut self, applied: &Applied, warden: &Warden, role: Role) -> News {
         let (state, maps) = (&applied.state, applied.state.maps());
         let monitors = voters(&applied.membership).map(|(_, node)| (node.name.clone(), node.address.clone()));
         self.oldest = maps.oldest().epoch;
@@ -95,7 +98,7 @@ impl Sent {
             mgrs: if_changed(&mut self.mgrs, state.mgrs()),
             ..News::default()
         };
-        let directory = warden.directory_for(*role, state);
+        let directory = warden.directory_for(role, state);
         if directory.as_ptr() != self.directory.as_ptr() {
             (news.directory, self.directory) = (Some(directory.clone()), directory);
         }

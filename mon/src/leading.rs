@@ -8,7 +8,6 @@ use openraft::error::{CheckIsLeaderError, RaftError};
 use spirula_config::Config;
 use spirula_mon_state::{Answer, Leader, Now, Options, Proposal, Request};
 use spirula_ops::mon::CentralConfig;
-use spirula_osdmap::Timestamp;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::{sleep, timeout};
 use tracing::info;
@@ -88,7 +87,8 @@ impl Leading {
                     leader.options = Options::from(&self.config);
                     leader.options.allow_for(state.config());
                 }
-                (leader.round(state, Now { monotonic: began.elapsed(), wall: wall_clock() }), state.version())
+                let now = Now { monotonic: began.elapsed(), wall: SystemTime::now().into() };
+                (leader.round(state, now), state.version())
             };
             let proposed = round.proposal.is_some();
             if proposed {
@@ -134,8 +134,4 @@ fn submit(leader: &mut Leader<Ticket>, ticket: Ticket, request: Request) {
     if !ticket.is_closed() {
         leader.submit(ticket, request);
     }
-}
-
-fn wall_clock() -> Timestamp {
-    Timestamp(0).plus(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default())
 }

@@ -124,8 +124,9 @@ impl pb::monitor_server::Monitor for Service {
         let seat = self.seats.clone().try_acquire_owned().map_err(full)?;
         // So that the current map is really that.
         self.ask(Ask::LatestEpoch).await?.map_err(|busy| Status::unavailable(busy.message))?;
-        let keys = (self.warden.clone(), caller(&request)?.name().role);
-        let feed = Feed::new(request.into_inner(), self.applied.clone(), self.serving.clone(), keys, seat)?;
+        let (warden, role) = (self.warden.clone(), caller(&request)?.name().role);
+        let feed =
+            Feed::new(request.into_inner(), self.applied.clone(), self.serving.clone(), warden, role, seat)?;
         Ok(Response::new(feed.into_stream().boxed()))
     }
 

@@ -3,7 +3,6 @@
 use std::fmt;
 use std::num::ParseIntError;
 use std::str::FromStr;
-use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -29,12 +28,12 @@ macro_rules! number {
 }
 
 number!(
-    /// A version of the map. The first map is epoch 1, so zero means "never".
+    /// A version of the cluster's map, which every change raises by one. The first is 1, so 0 means "never".
     Epoch(u32), "{}"
 );
 number!(OsdId(u32), "osd.{}");
 number!(
-    /// Never reused, so data of a deleted pool cannot be taken for a new pool's.
+    /// A pool's number. It is never reused, so data of a deleted pool cannot be taken for a new pool's.
     PoolId(u32), "{}"
 );
 number!(
@@ -42,7 +41,7 @@ number!(
     Shard(u8), "{}"
 );
 number!(
-    /// Snapshots of a pool are numbered from 1, in the order that they were taken.
+    /// A snapshot's number. Those of a pool count from 1, in the order that they were taken.
     SnapId(u64), "{}"
 );
 number!(
@@ -54,11 +53,12 @@ number!(
     Release(u16), "{}"
 );
 number!(
-    /// Wall-clock time, in nanoseconds since 1970. Leases never use it.
+    /// Wall-clock time, in nanoseconds since 1970. It converts from and to a [`std::time::SystemTime`].
     Timestamp(u64), "{}"
 );
 
 impl Epoch {
+    #[doc(hidden)]
     pub fn next(self) -> Self {
         Self(self.0 + 1)
     }
@@ -68,12 +68,6 @@ impl Release {
     /// The first release that keeps omap in erasure-coded pools.
     pub const OMAP: Self = Self(1);
     pub const CURRENT: Self = Self(1);
-}
-
-impl Timestamp {
-    pub fn plus(self, duration: Duration) -> Self {
-        Self(self.0.saturating_add(u64::try_from(duration.as_nanos()).unwrap_or(u64::MAX)))
-    }
 }
 
 /// A placement group, written `POOL.SEED` with the seed in hexadecimal.

@@ -1,6 +1,5 @@
 //! The cluster's map: which OSDs and pools exist, and where each object lives. No I/O.
 
-mod calendar;
 mod encoding;
 mod fullness;
 mod ids;
@@ -11,7 +10,9 @@ mod object;
 mod osd;
 mod placement;
 mod pool;
+mod timestamp;
 mod tree;
+mod validity;
 mod words;
 
 pub use encoding::BadMap;
@@ -24,4 +25,4 @@ pub use object::{BadName, MAX_NAME, ObjectId};
 pub use osd::Osd;
 pub use pool::{Layout, Pool, PoolFlags, Snap, SnapMode, Snaps};
 pub use tree::{Bucket, Domain, Level, Tree, Weight};
-pub use words::BadWord;
+pub use words::{BadWord, osd_numbers};

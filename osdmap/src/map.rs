@@ -64,6 +64,11 @@ impl OsdMap {
         self.pools.get(&id)
     }
 
+    /// `None` if the PG does not exist.
+    pub fn pool_of(&self, pg: PgId) -> Option<&Arc<Pool>> {
+        self.pool(pg.pool).filter(|pool| pg.seed < pool.pg_num)
+    }
+
     pub fn pool_named(&self, name: &str) -> Option<&Arc<Pool>> {
         self.pools.values().find(|pool| pool.name == name)
     }

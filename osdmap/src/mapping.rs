@@ -48,7 +48,7 @@ pub struct Placer<'a> {
 impl Placer<'_> {
     /// The OSDs that placement chooses, whether up or down. `None` if the PG does not exist.
     pub fn chosen(&self, pg: PgId) -> Option<Vec<Option<OsdId>>> {
-        let pool = self.map.pool(pg.pool).filter(|pool| pg.seed < pool.pg_num)?;
+        let pool = self.map.pool_of(pg)?;
         let level = pool.failure_domain;
         let candidates = self.by_level[level as usize].get_or_init(|| Candidates::new(self.map, level));
         Some(candidates.place(pg, pool.layout))

@@ -9,7 +9,9 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 /// The longest name, namespace or locator, in bytes.
 pub const MAX_NAME: usize = 2048;
 
+/// Why some bytes cannot identify an object.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
 pub enum BadName {
     #[error("the object's {part} is {length} bytes long; the limit is {MAX_NAME}")]
     TooLong { part: &'static str, length: usize },
@@ -21,13 +23,14 @@ pub enum BadName {
     Malformed,
 }
 
-/// The bit-reversed hash, then the namespace, the locator and the name, each ended by a NUL.
+/// What identifies an object within its pool: a namespace, a locator and a name.
 ///
-/// Sorted as bytes, a PG's objects are one range, and no id is a prefix of another.
+/// Ids sort in the order of listings, which follows their hashes and not their names. A clone is cheap.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ObjectId(Arc<[u8]>);
 
 impl ObjectId {
+    /// The name must not be empty. No part may hold a NUL or be longer than 2,048 bytes.
     pub fn new(namespace: &[u8], name: &[u8]) -> Result<Self, BadName> {
         Self::with_locator(namespace, b"", name)
     }
@@ -53,6 +56,7 @@ impl ObjectId {
     }
 
     /// The inverse of [`Self::as_bytes`].
+    #[doc(hidden)]
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, BadName> {
         let mut parts = bytes.get(4..).unwrap_or_default().split(|byte| *byte == 0);
         let mut next = || parts.next().ok_or(BadName::Malformed);
@@ -60,22 +64,30 @@ impl ObjectId {
         if id.as_bytes() == bytes { Ok(id) } else { Err(BadName::Malformed) }
     }
 
+    /// The bit-reversed hash, then the namespace, the locator and the name, each ended by a NUL.
+    ///
+    /// Sorted as bytes, a PG's objects are one range, and no id is a prefix of another.
+    #[doc(hidden)]
     pub fn as_bytes(&self) -> &[u8] {
         &self.0
     }
 
+    /// Of the namespace and the locator, or else the name. It decides the object's PG.
     pub fn hash(&self) -> u32 {
         u32::from_be_bytes([self.0[0], self.0[1], self.0[2], self.0[3]]).reverse_bits()
     }
 
+    /// Empty for the default namespace.
     pub fn namespace(&self) -> &[u8] {
         self.part(0)
     }
 
+    /// Empty if the object has none, or one that equals its name.
     pub fn locator(&self) -> &[u8] {
         self.part(1)
     }
 
+    /// Any bytes but NUL, so it need not be UTF-8.
     pub fn name(&self) -> &[u8] {
         self.part(2)
     }

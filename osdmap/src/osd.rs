@@ -46,4 +46,9 @@ impl Osd {
     pub fn is_in(&self) -> bool {
         self.reweight > Weight::ZERO
     }
+
+    /// Whether an operator has given up its data since it last booted.
+    pub fn is_lost(&self) -> bool {
+        self.lost_at > self.up_from
+    }
 }

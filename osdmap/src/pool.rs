@@ -7,17 +7,13 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Epoch, Level, ObjectId, PgId, PoolId, Quota, Shard, SnapId, Timestamp};
 
+/// How a pool guards its objects against the loss of OSDs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Layout {
-    Replicated {
-        size: u8,
-    },
-    /// Objects are dealt over `k` data shards in chunks of `stripe_unit` bytes.
-    Erasure {
-        k: u8,
-        m: u8,
-        stripe_unit: u32,
-    },
+    /// Each object has `size` whole copies.
+    Replicated { size: u8 },
+    /// Objects are dealt over `k` data shards in chunks of `stripe_unit` bytes, and have `m` shards of parity.
+    Erasure { k: u8, m: u8, stripe_unit: u32 },
 }
 
 impl Layout {
@@ -31,6 +27,7 @@ impl Layout {
         }
     }
 
+    /// How many shards or copies an object has.
     pub fn size(self) -> usize {
         match self {
             Self::Replicated { size } => size.into(),

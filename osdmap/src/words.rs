@@ -91,3 +91,8 @@ impl fmt::Display for Domain<'_> {
         }
     }
 }
+
+/// An up or acting set as Ceph writes it, with 2^31 - 1 for a hole.
+pub fn osd_numbers(set: &[Option<OsdId>]) -> Vec<u32> {
+    set.iter().map(|osd| osd.map_or(i32::MAX as u32, |osd| osd.0)).collect()
+}

@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 
 use serde_json::{Value, json};
-use spirula_ops::Usage;
 use spirula_ops::mgr::OsdStats;
 use spirula_osdmap::{Layout, OsdId, Pool};
 
@@ -48,15 +47,6 @@ impl ClusterView {
 
     pub fn space_of(&self, osd: OsdId) -> Space {
         Space::of(self.osds.get(&osd).map(|stats| &**stats).into_iter())
-    }
-
-    pub fn usage(&self) -> Usage {
-        let sum = |figure: fn(&Usage) -> u64| total(self.pgs.values().map(|pg| figure(&pg.usage)));
-        Usage {
-            objects: sum(|usage| usage.objects),
-            clones: sum(|usage| usage.clones),
-            bytes: sum(|usage| usage.bytes),
-        }
     }
 
     /// What a pool can take before its first OSD is full, if new data spreads evenly over its PGs.

@@ -65,7 +65,6 @@ pub fn clean_report(map: &OsdMap, id: u32) -> OsdStats {
         total_bytes: 1 << 20,
         used_bytes: 1 << 18,
         available_bytes: 3 << 18,
-
         pgs: pgs.filter(|stats| stats.mapping.primary.unwrap().osd == osd).collect(),
         shards: Vec::new(),
         slow_requests: 0,

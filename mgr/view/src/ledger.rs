@@ -37,10 +37,6 @@ struct Tracked {
 }
 
 impl Ledger {
-    pub fn map(&self) -> &Arc<OsdMap> {
-        &self.map
-    }
-
     pub fn traffic(&self) -> &Traffic {
         &self.traffic
     }

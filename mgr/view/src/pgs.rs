@@ -4,22 +4,14 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::{Value, json};
 use spirula_ops::{Errno, Error, PgState, PgStats};
-use spirula_osdmap::{OsdId, PgId};
+use spirula_osdmap::{OsdId, PgId, PoolId, osd_numbers};
 
 use crate::{ClusterView, Pg};
-
-/// Ceph's number for a position that no OSD fills.
-const HOLE: u32 = i32::MAX as u32;
 
 /// Such as `active+clean`.
 pub fn state_name(state: &BTreeSet<PgState>) -> String {
     let words: Vec<Value> = state.iter().map(|word| json!(word)).collect();
     words.iter().filter_map(Value::as_str).collect::<Vec<_>>().join("+")
-}
-
-/// An up or acting set as Ceph writes it.
-fn osd_list(set: &[Option<OsdId>]) -> Vec<u32> {
-    set.iter().map(|osd| osd.map_or(HOLE, |osd| osd.0)).collect()
 }
 
 impl Pg {
@@ -30,8 +22,8 @@ impl Pg {
         json!({
             "pgid": id.to_string(),
             "state": state_name(&self.state()),
-            "up": osd_list(&self.mapping.up),
-            "acting": osd_list(&self.mapping.acting),
+            "up": osd_numbers(&self.mapping.up),
+            "acting": osd_numbers(&self.mapping.acting),
             "acting_primary": self.mapping.primary.map_or(-1, |primary| i64::from(primary.osd.0)),
             "reported_epoch": stats.epoch,
             "mapping_epoch": stats.interval_start,
@@ -91,20 +83,7 @@ impl ClusterView {
     pub(crate) fn pg_ls(&self, command: &Value) -> Result<Value, Error> {
         let pool = match (&command["poolstr"], &command["pool"]) {
             (Value::Null, Value::Null) => None,
-            (Value::Null, given) | (given, _) => {
-                let named = |pool: &&std::sync::Arc<spirula_osdmap::Pool>| {
-                    *given == pool.name || *given == pool.id.0 || *given == pool.id.to_string()
-                };
-                let missing = || format!("there is no pool {given}; `spirula osd pool ls` lists them");
-                Some(
-                    self.map
-                        .pools
-                        .values()
-                        .find(named)
-                        .ok_or_else(|| Error::new(Errno::ENOENT, missing()))?
-                        .id,
-                )
-            }
+            (Value::Null, given) | (given, _) => Some(self.pool_named(given)?),
         };
         let osd = (!command["osd"].is_null()).then(|| self.osd_named(&command["osd"])).transpose()?;
         let by_primary = command["prefix"] == "pg ls-by-primary";
@@ -142,11 +121,20 @@ impl ClusterView {
         }
     }
 
+    /// Takes a name or a number.
+    fn pool_named(&self, given: &Value) -> Result<PoolId, Error> {
+        let mut pools = self.map.pools.values();
+        let found =
+            pools.find(|pool| *given == pool.name || *given == pool.id.0 || *given == pool.id.to_string());
+        found.map(|pool| pool.id).ok_or_else(|| {
+            Error::new(Errno::ENOENT, format!("there is no pool {given}; `spirula osd pool ls` lists them"))
+        })
+    }
+
     /// Takes `3`, `"3"` or `"osd.3"`.
-    pub fn osd_named(&self, given: &Value) -> Result<OsdId, Error> {
+    pub(crate) fn osd_named(&self, given: &Value) -> Result<OsdId, Error> {
         let text = given.as_str().map_or_else(|| given.to_string(), str::to_owned);
-        let id = text.strip_prefix("osd.").unwrap_or(&text).parse().ok().map(OsdId);
-        id.filter(|id| self.map.osd(*id).is_some()).ok_or_else(|| {
+        text.parse().ok().filter(|id| self.map.osd(*id).is_some()).ok_or_else(|| {
             Error::new(Errno::ENOENT, format!("there is no OSD {given}; `spirula osd ls` lists them"))
         })
     }

@@ -91,14 +91,21 @@ impl ClusterView {
         }))
     }
 
-    pub fn usage_of(&self, pool: PoolId) -> Usage {
-        let sum = |figure: fn(&Usage) -> u64| total(self.pgs_of(pool).map(|(_, pg)| figure(&pg.usage)));
-        Usage {
-            objects: sum(|usage| usage.objects),
-            clones: sum(|usage| usage.clones),
-            bytes: sum(|usage| usage.bytes),
-        }
+    pub fn usage(&self) -> Usage {
+        total_usage(self.pgs.values())
     }
+
+    pub fn usage_of(&self, pool: PoolId) -> Usage {
+        total_usage(self.pgs_of(pool).map(|(_, pg)| pg))
+    }
+}
+
+fn total_usage<'a>(pgs: impl Iterator<Item = &'a Pg>) -> Usage {
+    pgs.fold(Usage::default(), |sum, pg| Usage {
+        objects: sum.objects.saturating_add(pg.usage.objects),
+        clones: sum.clones.saturating_add(pg.usage.clones),
+        bytes: sum.bytes.saturating_add(pg.usage.bytes),
+    })
 }
 
 /// A sum that no report can overflow.

@@ -125,7 +125,7 @@ fn check_store(draft: &Draft, boot: &Boot) -> Result<bool, Error> {
              start them on their own data folders",
             boot.seen
         ),
-        Some(osd) if osd.lost_at <= osd.up_from => refuse!(
+        Some(osd) if !osd.is_lost() => refuse!(
             EEXIST,
             "{id} already exists with another store, so its data folder was emptied or is the wrong one; \
              mount the right disk or, if the data is gone for good, run \

@@ -12,8 +12,7 @@ use crate::commands::list;
 
 /// Succeeds unless some PG could still be serving from a map older than `epoch`.
 pub(crate) fn check_fence(maps: &History, epoch: Epoch) -> Result<(), Error> {
-    let unheard =
-        maps.newest().osds.iter().filter(|(_, osd)| !osd.up && !osd.stopped && osd.lost_at <= osd.up_from);
+    let unheard = maps.newest().osds.iter().filter(|(_, osd)| !osd.up && !osd.stopped && !osd.is_lost());
     let unheard: Vec<(OsdId, Epoch)> = unheard.map(|(id, osd)| (*id, osd.up_from)).collect();
     let Some(first_boot) = unheard.iter().map(|(_, up_from)| *up_from).min() else { return Ok(()) };
     let mut previous: Option<&OsdMap> = None;

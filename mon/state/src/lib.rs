@@ -22,7 +22,6 @@ mod mgrs;
 mod options;
 mod peering;
 mod retention;
-mod solo;
 mod space;
 mod state;
 
@@ -30,5 +29,4 @@ pub use commands::{Args, Entities, Entity, Member, Quorum, check_name, command_n
 pub use history::History;
 pub use leader::{Answer, Leader, Now, Request, Round};
 pub use options::Options;
-pub use solo::Solo;
 pub use state::{Proposal, Rejected, State};

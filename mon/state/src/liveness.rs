@@ -24,6 +24,7 @@ const FLAP_WINDOW: Duration = Duration::from_secs(300);
 pub(crate) struct Liveness {
     observed: Epoch,
     up: BTreeMap<Run, Up>,
+    /// Since when each OSD that is down has been so, or has been in again if that is later.
     down_since: BTreeMap<OsdId, Duration>,
     /// Until when a run that was marked down, but may be alive, can hold leases.
     lease_ends: BTreeMap<OsdId, Duration>,
@@ -179,10 +180,12 @@ impl Liveness {
             }
         }
         let interval = draft.options.down_out_interval;
-        for (id, since) in &self.down_since {
-            let is_due = !interval.is_zero() && now >= *since + interval;
-            if is_due
-                && draft.map.osd(*id).is_some_and(|osd| osd.is_in())
+        for (id, since) in &mut self.down_since {
+            if !draft.map.osd(*id).is_some_and(|osd| osd.is_in()) {
+                // Otherwise the timer would undo an operator's `osd in` at once.
+                *since = now;
+            } else if !interval.is_zero()
+                && now >= *since + interval
                 && !draft.map.flag_covers(Flag::NoOut, *id)
                 && has_enough_in(draft)
             {

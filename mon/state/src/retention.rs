@@ -15,7 +15,7 @@ pub(crate) struct Retention {
 impl Retention {
     pub fn note(&mut self, map: &OsdMap, reports: &[(PgId, Epoch)]) {
         for (pg, epoch) in reports {
-            if *epoch <= map.epoch && map.pool(pg.pool).is_some_and(|pool| pg.seed < pool.pg_num) {
+            if *epoch <= map.epoch && map.pool_of(*pg).is_some() {
                 let clean = self.clean.entry(*pg).or_default();
                 *clean = (*epoch).max(*clean);
             }

@@ -22,8 +22,7 @@ impl Space {
             info!("{from} is {} in epoch {}", beacon.fullness, draft.epoch());
             draft.osd_mut(from).fullness = beacon.fullness;
         }
-        let exists = |pg: PgId| draft.map.pool(pg.pool).is_some_and(|pool| pg.seed < pool.pg_num);
-        self.usage.extend(beacon.usage.iter().copied().filter(|(pg, _)| exists(*pg)));
+        self.usage.extend(beacon.usage.iter().copied().filter(|(pg, _)| draft.map.pool_of(*pg).is_some()));
     }
 
     /// It comes last in a round, so that a new quota holds from the epoch that sets it.

@@ -2,7 +2,7 @@
 
 use spirula_ops::{PgState, PgStats};
 
-use super::{Check, Severity, counted, listed};
+use super::{Check, counted, listed};
 use crate::ClusterView;
 
 pub(super) const REPAIR: &str = "`spirula rados list-inconsistent-obj PGID` shows what is wrong, and \
@@ -16,16 +16,16 @@ pub(super) fn checks(view: &ClusterView) -> Vec<Option<Check>> {
 }
 
 fn failed_stores(view: &ClusterView) -> Option<Check> {
-    let down = view.map.osds.iter().filter(|(_, osd)| !osd.up && osd.lost_at <= osd.up_from);
-    let check = Check::warning(
+    let down = view.map.osds.iter().filter(|(_, osd)| !osd.up && !osd.is_lost());
+    Check::warning(
         "OSD_STORE_FAILED",
         down.filter_map(|(id, osd)| Some(format!("{id} stopped: {}", osd.store_failure.as_ref()?))),
         |count| format!("{} stopped by a damaged or failing store", counted(count, "osd")),
         format!(
             "check the OSD's disk and start it; if it fails again, and no PG is down without it, {REPLACE}"
         ),
-    );
-    Some(Check { severity: Severity::Err, ..check? })
+    )
+    .map(Check::into_error)
 }
 
 fn scrub_errors(view: &ClusterView) -> Option<Check> {
@@ -40,13 +40,13 @@ fn scrub_errors(view: &ClusterView) -> Option<Check> {
         true => format!("{REPAIR}. If an OSD cannot list, {REPLACE}; then repair the PG"),
         false => REPAIR.to_owned(),
     };
-    let check = Check::warning(
+    Check::warning(
         "OSD_SCRUB_ERRORS",
         pgs().filter(|pg| pg.state.contains(&PgState::Inconsistent)).map(describe),
         |_| counted(errors, "scrub error"),
         cure,
-    );
-    Some(Check { severity: Severity::Err, ..check? })
+    )
+    .map(Check::into_error)
 }
 
 fn repairs(view: &ClusterView) -> Option<Check> {

@@ -3,7 +3,7 @@
 use spirula_ops::{PgState, PgStats};
 use spirula_osdmap::PgId;
 
-use super::{Check, Severity, counted, listed};
+use super::{Check, counted, listed};
 use crate::view::ratio;
 use crate::{ClusterView, Pg, state_name};
 
@@ -106,13 +106,13 @@ fn damaged(view: &ClusterView) -> Option<Check> {
             cures.push(cure);
         }
     }
-    let check = Check::warning(
+    Check::warning(
         "PG_DAMAGED",
         pgs_where(view, |pg| kinds.iter().any(|(state, ..)| pg.is(*state))),
         |_| format!("Possible data damage: {}", summaries.join(", ")),
         cures.join("; "),
-    );
-    Some(Check { severity: Severity::Err, ..check? })
+    )
+    .map(Check::into_error)
 }
 
 fn large_omaps(view: &ClusterView) -> Option<Check> {

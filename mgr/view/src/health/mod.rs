@@ -55,6 +55,10 @@ impl Check {
         let summary = (!detail.is_empty()).then(|| summary(detail.len()))?;
         Some(Self { name, severity: Severity::Warn, summary, detail, cure: cure.into() })
     }
+
+    fn into_error(self) -> Self {
+        Self { severity: Severity::Err, ..self }
+    }
 }
 
 pub fn checks(view: &ClusterView) -> Vec<Check> {

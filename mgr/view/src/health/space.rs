@@ -4,24 +4,23 @@ use spirula_ops::PgState;
 use spirula_osdmap::{Fullness, Pool};
 
 use super::data::pgs_where;
-use super::{Check, Severity, counted};
+use super::{Check, counted};
 use crate::ClusterView;
 
 const MAKE_ROOM: &str = "delete data, add an OSD (`spirula cluster add-osd`), \
     or move data off it with `spirula osd reweight N 0.9`";
 
 pub(super) fn checks(view: &ClusterView) -> Vec<Option<Check>> {
-    let error = |check: Option<Check>| Some(Check { severity: Severity::Err, ..check? });
     vec![
         osds_at(view, Fullness::Nearfull, "OSD_NEARFULL"),
         osds_at(view, Fullness::Backfillfull, "OSD_BACKFILLFULL"),
-        error(osds_at(view, Fullness::Full, "OSD_FULL")),
-        error(ratios_out_of_order(view)),
+        osds_at(view, Fullness::Full, "OSD_FULL").map(Check::into_error),
+        ratios_out_of_order(view).map(Check::into_error),
         pools_at(view, Fullness::Nearfull, "POOL_NEARFULL"),
         pools_at(view, Fullness::Backfillfull, "POOL_BACKFILLFULL"),
         full_pools(view),
         stalled(view, PgState::BackfillToofull, "PG_BACKFILL_FULL", "backfill"),
-        error(stalled(view, PgState::RecoveryToofull, "PG_RECOVERY_FULL", "recovery")),
+        stalled(view, PgState::RecoveryToofull, "PG_RECOVERY_FULL", "recovery").map(Check::into_error),
     ]
 }
 

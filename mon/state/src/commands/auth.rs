@@ -131,8 +131,10 @@ fn get(view: &View, args: &Args) -> Result<Value, Error> {
 
 /// Unlike Ceph's, it leaves the keys out, since such a list is often pasted.
 fn list(view: &View, _: &Args) -> Result<Value, Error> {
-    let describe = |(name, entity): (&String, &Entity)| json!({"entity": name, "caps": entity.caps, "has_old_key": entity.old.is_some()});
-    Ok(json!({"auth_dump": Value::from_iter(view.state.entities().by_name.iter().map(describe))}))
+    let entities = view.state.entities().by_name.iter();
+    let entries =
+        entities.map(|(name, it)| json!({"entity": name, "caps": it.caps, "has_old_key": it.old.is_some()}));
+    Ok(json!({"auth_dump": Value::from_iter(entries)}))
 }
 
 fn set_caps(draft: &mut Draft, args: &Args) -> Result<Done, Error> {

@@ -55,13 +55,15 @@ fn add(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
     let seconds =
         args.optional("expire")?.map(|text| number("expire", &text, 0.0..=MAX_EXPIRY)).transpose()?;
     let seconds = seconds.filter(|seconds| *seconds > 0.0).unwrap_or(DEFAULT_EXPIRY);
-    let until = draft.wall.plus(Duration::from_secs_f64(seconds));
+    let wanted = draft.wall.plus(Duration::from_secs_f64(seconds));
     let blocklist = Arc::make_mut(&mut draft.map_mut().blocklist);
+    // Whoever broke the client's lock relies on its fence for as long as they asked.
+    let until = blocklist.get(&client).map_or(wanted, |earlier| wanted.max(*earlier));
     blocklist.insert(client, until);
     if blocklist.len() > MAX_ENTRIES {
         refuse!(ERANGE, "the blocklist holds at most {MAX_ENTRIES} clients; remove some");
     }
-    fenced(format!("blocklisting {client} until {} ({seconds} sec)", until.to_iso()))
+    fenced(format!("blocklisting {client} until {}", until.to_iso()))
 }
 
 fn remove(draft: &mut Draft, args: &Args) -> Result<Done, Error> {

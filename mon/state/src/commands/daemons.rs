@@ -60,8 +60,10 @@ fn versions(view: &View, _: &Args) -> Result<Value, Error> {
 }
 
 fn monmap(view: &View) -> Value {
-    let describe = |(rank, member): (usize, &Member)| json!({"rank": rank, "name": member.name, "addr": member.address, "public_addr": member.address});
-    json!({"epoch": view.quorum.epoch, "fsid": view.state.map().fsid, "mons": Value::from_iter(view.quorum.members.iter().enumerate().map(describe))})
+    let mons = view.quorum.members.iter().enumerate().map(|(rank, Member { name, address, .. })| {
+        json!({"rank": rank, "name": name, "addr": address, "public_addr": address})
+    });
+    json!({"epoch": view.quorum.epoch, "fsid": view.state.map().fsid, "mons": Value::from_iter(mons)})
 }
 
 fn dump_monmap(view: &View, args: &Args) -> Result<Value, Error> {

@@ -6,15 +6,12 @@ use serde_json::{Value, json};
 use spirula_ops::mon::Run;
 use spirula_ops::{Errno, Error};
 use spirula_osdmap::{
-    Epoch, Fullness, Layout, Level, ObjectId, Osd, OsdId, OsdMap, PgId, Pool, SnapMode, Tree,
+    Epoch, Fullness, Layout, Level, ObjectId, Osd, OsdId, OsdMap, PgId, Pool, SnapMode, Tree, osd_numbers,
 };
 
 use super::Command::Query;
 use super::args::{invalid, number};
 use super::{Args, Table, View, profiles};
-
-/// How Ceph writes a position that no OSD fills.
-const HOLE: u32 = i32::MAX as u32;
 
 pub(super) const COMMANDS: Table = &[
     ("osd dump", Query(dump)),
@@ -40,16 +37,13 @@ fn map_at<'a>(view: &View<'a>, args: &Args) -> Result<&'a OsdMap, Error> {
     }
 }
 
-fn set(osds: &[Option<OsdId>]) -> Value {
-    osds.iter().map(|osd| osd.map_or(HOLE, |osd| osd.0)).collect()
-}
-
 fn dump(view: &View, args: &Args) -> Result<Value, Error> {
     let (map, records) = (map_at(view, args)?, &view.state.records);
     let flags: Vec<_> = map.flags.iter().map(ToString::to_string).collect();
     let flagged = map.tree.buckets.iter().filter(|(_, bucket)| !bucket.flags.is_empty());
     let osds = map.osds.iter().map(|(id, osd)| describe_osd(*id, osd, records.auto_out.contains_key(id)));
-    let pg_temp = map.pg_temp.iter().map(|(pg, osds)| json!({"pgid": pg.to_string(), "osds": set(osds)}));
+    let pg_temp =
+        map.pg_temp.iter().map(|(pg, osds)| json!({"pgid": pg.to_string(), "osds": osd_numbers(osds)}));
     let blocklist = map.blocklist.iter().map(|(client, until)| (client.to_string(), until.to_iso()));
     let profiles =
         records.profiles.iter().map(|(name, profile)| (name.clone(), profiles::describe(*profile)));
@@ -250,8 +244,8 @@ fn describe_mapping(map: &OsdMap, pg: PgId) -> Result<Value, Error> {
         [up_primary, mapping.primary].map(|it| it.map_or(-1, |it| i64::from(it.osd.0)));
     Ok(json!({
         "epoch": map.epoch, "pool": pool.name, "pool_id": pool.id, "pgid": pg.to_string(),
-        "up": set(&mapping.up), "up_primary": up_primary,
-        "acting": set(&mapping.acting), "acting_primary": acting_primary,
+        "up": osd_numbers(&mapping.up), "up_primary": up_primary,
+        "acting": osd_numbers(&mapping.acting), "acting_primary": acting_primary,
     }))
 }
 

@@ -5,9 +5,9 @@ mod args;
 mod auth;
 mod blocklist;
 mod config;
+mod config_key;
 mod daemons;
 mod dump;
-mod keys;
 mod osds;
 mod pool_settings;
 mod pools;
@@ -71,9 +71,9 @@ const TABLES: &[Table] = &[
     auth::COMMANDS,
     blocklist::COMMANDS,
     config::COMMANDS,
+    config_key::COMMANDS,
     daemons::COMMANDS,
     dump::COMMANDS,
-    keys::COMMANDS,
     osds::COMMANDS,
     pool_settings::COMMANDS,
     pools::COMMANDS,

@@ -109,6 +109,19 @@ fn down_becomes_out_and_only_that_is_undone_by_a_boot() {
 }
 
 #[test]
+fn marking_a_down_osd_in_gives_it_the_whole_interval_again() {
+    let mut cluster = Cluster::new(4, 4);
+    cluster.report(0, OsdReport::Stopping);
+    cluster.pass(900);
+    assert!(!cluster.osd(0).is_in());
+    cluster.command("osd in", json!({"ids": 0}));
+    cluster.pass(599);
+    assert!(cluster.osd(0).is_in());
+    cluster.pass(2);
+    assert!(!cluster.osd(0).is_in());
+}
+
+#[test]
 fn noup_keeps_an_osd_down_until_it_is_unset() {
     let mut cluster = Cluster::new(3, 3);
     cluster.command("osd set-group", json!({"flags": "noup", "who": ["host0"]}));
@@ -202,6 +215,18 @@ fn blocklist_entries_take_three_spellings_and_expire() {
     cluster.pass(5);
     let left = json!([{"addr": "client.3", "until": "1971-01-02T00:00:00.500000+0000"}]);
     assert_eq!(cluster.command("osd blocklist ls", json!({})).data, left);
+}
+
+#[test]
+fn fencing_a_client_again_never_lets_it_back_in_sooner() {
+    let mut cluster = Cluster::new(1, 1);
+    let mut fence_for = |seconds: u32| {
+        cluster.command("osd blocklist add", json!({"addr": 1, "expire": seconds}));
+        cluster.mon.map().blocklist[&ClientId(1)]
+    };
+    let until = fence_for(86_400);
+    assert_eq!(fence_for(1), until);
+    assert!(fence_for(2 * 86_400) >= until.plus(Duration::from_secs(86_400)));
 }
 
 #[test]

@@ -3,19 +3,23 @@
 mod boots;
 mod commands;
 mod failures;
+mod formats;
 mod peering;
 mod pools;
+mod solo;
 mod space;
 
 use std::collections::BTreeSet;
 use std::time::Duration;
 
 use serde_json::{Value, json};
-use spirula_mon_state::{Answer, Now, Options, Request, Solo};
+use spirula_mon_state::{Answer, Now, Options, Request};
 use spirula_ops::mon::{Beacon, Boot, OsdReport, Reply, Run};
 use spirula_ops::{Errno, Error};
 use spirula_osdmap::{Epoch, Osd, OsdId, Release, Weight};
 use uuid::Uuid;
+
+use crate::solo::Solo;
 
 const FSID: Uuid = Uuid::from_u128(0xf51d);
 const TICK: Duration = Duration::from_millis(250);

@@ -1,11 +1,10 @@
-//! A quorum of one whose commits take no time, for the simulator and for tests.
+//! A quorum of one whose commits take no time.
 
 use std::sync::Arc;
 
+use spirula_mon_state::{Answer, Leader, Now, Options, Request, State};
 use spirula_osdmap::OsdMap;
 use uuid::Uuid;
-
-use crate::{Answer, Leader, Now, Options, Request, State};
 
 pub struct Solo<T> {
     state: State,
