@@ -132,8 +132,13 @@ async fn import(session: &Session<'_>, path: &Path, dest: Option<&str>, placemen
     let is_stdin = path == Path::new("-");
     let file_name = path.file_name().and_then(|name| name.to_str()).filter(|_| !is_stdin);
     let spec = session.parts.resolve(dest.or(session.parts.image.as_deref()).or(file_name))?;
-    let source =
-        if is_stdin { io::stdin().as_fd().try_clone_to_owned().map(File::from) } else { File::open(path) };
+    let source = if is_stdin {
+        io::stdin().as_fd().try_clone_to_owned().map(File::from)
+    } else {
+        // Opening a named pipe waits for its writer, and a signal must still be heard.
+        let path = path.to_owned();
+        tokio::task::spawn_blocking(|| File::open(path)).await?
+    };
     let source = source.with_context(|| format!("cannot read {}", path.display()))?;
     let (name, data_pool) = (spec.whole_image()?, placement.pool(session).await?);
     Ok(session.images(&spec.pool).await?.import(name, source, data_pool.as_ref()).await?)

@@ -3,14 +3,15 @@
 mod images;
 mod queries;
 mod session;
+mod signals;
 mod snapshots;
 mod spec;
 
 use anyhow::Result;
 use spirula_rbd::nbd::{self, Listener};
-use tokio::signal::unix::{SignalKind, signal};
 
 use self::session::Session;
+use self::signals::Signals;
 use self::spec::Parts;
 use crate::context::Context;
 
@@ -50,23 +51,16 @@ enum Command {
 pub async fn run(context: &Context, args: Args) -> Result<()> {
     let session = &Session::new(context, args.parts, !args.no_progress);
     match args.command {
-        Command::Images(command) => images::run(session, command).await,
+        Command::Images(command) => session.until_interrupted(images::run(session, command)).await,
         Command::Queries(command) => queries::run(session, command).await,
-        Command::Snap(command) => snapshots::run(session, command).await,
+        Command::Snap(command) => session.until_interrupted(snapshots::run(session, command)).await,
         Command::Serve { pool, listen, allow_remote } => {
-            let (mut terminate, mut interrupt) =
-                (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+            let mut signals = Signals::watch()?;
             let listener = Listener::bind(&listen, allow_remote).await?;
             let pool = session.parts.pool(pool.as_deref());
-            let images = spirula_rbd::Images::new(session.pool(pool).await?);
+            let images = spirula_rbd::Images::new(session.pool(pool).await?)?;
             note!("Serving the images of pool {pool:?} on {listener}");
-            let stop = async {
-                tokio::select! {
-                    _ = terminate.recv() => {}
-                    _ = interrupt.recv() => {}
-                }
-            };
-            Ok(nbd::serve(images, listener, stop).await?)
+            Ok(nbd::serve(images, listener, signals.next()).await?)
         }
     }
 }

@@ -1,19 +1,24 @@
 //! What one `rbd` command works with: a connection made on first use, and a progress bar.
 
+use std::cell::RefCell;
+
 use anyhow::Result;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-use spirula_client::{Cluster, Pool};
+use spirula_client::{Cluster, Errno, Error, Pool};
 use spirula_rbd::{Image, Images};
 use tokio::sync::OnceCell;
 
+use super::signals::Signals;
 use super::spec::{Named, Parts, Spec};
 use crate::context::Context;
 
 pub struct Session<'a> {
     pub context: &'a Context,
     pub parts: Parts,
-    pub bar: ProgressBar,
+    bar: ProgressBar,
     cluster: OnceCell<Cluster>,
+    /// Every handle through which the command may have opened an image.
+    used: RefCell<Vec<Images>>,
 }
 
 impl<'a> Session<'a> {
@@ -24,7 +29,8 @@ impl<'a> Session<'a> {
             Ok(style) if shows_progress => ProgressBar::no_length().with_style(style),
             _ => ProgressBar::hidden(),
         };
-        Self { context, parts, bar: bar.with_finish(ProgressFinish::AndClear), cluster: OnceCell::new() }
+        let (cluster, used) = Default::default();
+        Self { context, parts, bar: bar.with_finish(ProgressFinish::AndClear), cluster, used }
     }
 
     pub fn spec(&self, named: &Named) -> Result<Spec> {
@@ -37,12 +43,31 @@ impl<'a> Session<'a> {
 
     pub async fn images(&self, pool: &str) -> Result<Images> {
         let bar = self.bar.downgrade();
-        Ok(Images::new(self.pool(pool).await?).with_progress(move |done, total| {
+        let images = Images::new(self.pool(pool).await?)?.with_progress(move |done, total| {
             if let Some(bar) = bar.upgrade() {
                 bar.set_length(total.unwrap_or(done));
                 bar.set_position(done);
             }
-        }))
+        });
+        self.used.borrow_mut().push(images.clone());
+        Ok(images)
+    }
+
+    /// Stops the command at a signal, and releases its locks, so that the next writer need not break them.
+    pub async fn until_interrupted(&self, command: impl Future<Output = Result<()>>) -> Result<()> {
+        let mut signals = Signals::watch()?;
+        tokio::select! {
+            outcome = command => return outcome,
+            () = signals.next() => {}
+        }
+        self.bar.finish_and_clear();
+        note!("Stopping after the writes in flight; interrupt again to stop at once");
+        let used = self.used.take();
+        tokio::select! {
+            _ = futures::future::join_all(used.iter().map(Images::until_closed)) => {}
+            () = signals.next() => {}
+        }
+        Err(Error::new(Errno::ECANCELED, "the command was interrupted; run it again to finish it").into())
     }
 
     /// Closes the image however the work ends, so that the next writer need not break its lock.

@@ -13,6 +13,7 @@ use tokio::time::sleep;
 
 use crate::batch::{LIGHT, except, sweep};
 use crate::header_object::HeaderObject;
+use crate::images::check_plain;
 use crate::lock::Lock;
 use crate::objects::objects_in;
 use crate::view::{MAX_ANCESTORS, View};
@@ -38,7 +39,9 @@ impl Images {
     ) -> Result<()> {
         let snap = snapshot.snap.ok_or_else(|| Error::new(Errno::EINVAL, "only a snapshot can be cloned"))?;
         let origin = HeaderObject::new(&source.pool, &snapshot.id);
-        if View::load(&origin, Some(snap)).await?.layers.len() > MAX_ANCESTORS {
+        let view = View::load(&origin, Some(snap)).await?;
+        view.confirm_all(false).await?;
+        if view.layers.len() > MAX_ANCESTORS {
             let message = format!("a clone can have {MAX_ANCESTORS} ancestors; flatten the parent first");
             return Err(Error::new(Errno::EDQUOT, message));
         }
@@ -76,6 +79,7 @@ impl Images {
     }
 
     fn check_pools(&self, data_pool: &Pool) -> Result<()> {
+        check_plain(data_pool)?;
         let (own, data) = (self.pool.info()?, data_pool.info()?);
         for (pool, has, flag) in [
             (&data, data.supports_overwrites, "allow_ec_overwrites"),
@@ -121,8 +125,8 @@ impl Images {
     /// `ECANCELED` if the entry was a draft and has become ready.
     async fn destroy(&self, entry: Entry) -> Result<()> {
         let lock = Lock::new(HeaderObject::new(&self.pool, &entry.id));
-        let keeper = except(Errno::ENOENT, lock.keep().await)?;
-        let images = Self::new(self.pool.with_full_try());
+        let keeper = except(Errno::ENOENT, lock.keep(&self.keepers).await)?;
+        let images = Self { pool: self.pool.with_full_try(), ..self.clone() };
         let removal = async {
             if keeper.is_some() {
                 check_unused(&lock).await?;

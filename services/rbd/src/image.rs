@@ -5,6 +5,7 @@ use std::sync::Arc;
 use spirula_client::{Errno, Error, Result, SnapId};
 use spirula_rbd_class::header::Task;
 use tokio::sync::{Mutex, RwLockReadGuard, RwLockWriteGuard};
+use tokio_util::task::TaskTracker;
 
 use crate::batch::Progress;
 use crate::header_object::HeaderObject;
@@ -18,7 +19,7 @@ const MAX_RETRIES: usize = 32;
 /// It takes the exclusive lock at its first write, and gives it up when asked or closed. Nothing is cached:
 /// a write that has returned is durable.
 ///
-/// Let each write finish. After one is cancelled or times out, the next writer has to blocklist this client.
+/// A write that times out or is dropped may still be applied, but only before the lock changes hands.
 pub struct Image {
     pub(crate) lock: Arc<Lock>,
     pub(crate) progress: Progress,
@@ -37,16 +38,21 @@ pub(crate) type Permit<'a> = RwLockReadGuard<'a, Tenure>;
 pub(crate) type Alone<'a> = RwLockWriteGuard<'a, Option<Tenure>>;
 
 impl Image {
-    pub(crate) async fn open(header: HeaderObject, snap: Option<SnapId>, progress: Progress) -> Result<Self> {
+    pub(crate) async fn open(
+        header: HeaderObject,
+        snap: Option<SnapId>,
+        progress: Progress,
+        keepers: &TaskTracker,
+    ) -> Result<Self> {
         let lock = Lock::new(header);
-        let keeper = if snap.is_none() { Some(lock.keep().await?) } else { None };
+        let keeper = if snap.is_none() { Some(lock.keep(keepers).await?) } else { None };
         let view = Arc::new(View::load(&lock.header, snap).await?).into();
         let (copy_ups, acquiring) = Default::default();
         Ok(Self { lock, progress, copy_ups, snap, view, acquiring, keeper })
     }
 
-    /// Releases the lock. Dropping does that too, but in the background: a program that exits first leaves
-    /// a lock that has to be broken.
+    /// Releases the lock. Dropping does that too, but in the background: a program that exits before
+    /// [`Images::until_closed`](crate::Images::until_closed) leaves a lock that has to be broken.
     pub async fn close(self) {
         if let Some(keeper) = self.keeper {
             keeper.close().await;
@@ -141,6 +147,7 @@ impl Image {
         }
         let mut gate = self.lock.gate.write().await;
         *gate = None;
+        self.lock.resolve_doubts().await?;
         let tenure = self.lock.acquire().await?;
         self.catch_up(tenure.grant).await?;
         Ok((gate, tenure))

@@ -4,10 +4,11 @@ use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream};
 use spirula_client::wire::{Signature, Wire};
-use spirula_client::{Errno, Error, Pool, Result, SnapId};
+use spirula_client::{Errno, Error, Pool, Result, SnapContext, SnapId};
 use spirula_rbd_class::check_name;
 use spirula_rbd_class::directory::{self, Entry, Stage};
 use spirula_rbd_class::header::{Header, Task};
+use tokio_util::task::TaskTracker;
 
 use crate::Image;
 use crate::batch::{LIGHT, Progress, except};
@@ -19,6 +20,8 @@ use crate::view::live_snapshot;
 pub struct Images {
     pub(crate) pool: Pool,
     pub(crate) progress: Progress,
+    /// A task for each image that is open, or has yet to release its lock.
+    pub(crate) keepers: TaskTracker,
 }
 
 /// What a name stood for when it was looked up.
@@ -54,9 +57,29 @@ impl ImageName {
     }
 }
 
+/// A header finds its data and its parent by their pools' ids alone, so a handle's settings would be lost.
+pub(crate) fn check_plain(pool: &Pool) -> Result<()> {
+    let has_snapshots = pool.read_snap.is_some() || pool.snap_context != SnapContext::default();
+    if has_snapshots || !pool.namespace.is_empty() || !pool.locator.is_empty() {
+        let message =
+            "images cannot have a namespace, a locator or a pool's snapshot; use a handle with none";
+        return Err(Error::new(Errno::EINVAL, message));
+    }
+    Ok(())
+}
+
 impl Images {
-    pub fn new(pool: Pool) -> Self {
-        Self { pool, progress: Arc::new(|_, _| ()) }
+    /// `EINVAL` if the handle has a namespace, a locator or snapshots.
+    pub fn new(pool: Pool) -> Result<Self> {
+        check_plain(&pool)?;
+        Ok(Self { pool, progress: Arc::new(|_, _| ()), keepers: TaskTracker::new() })
+    }
+
+    /// Waits until every image that was opened through this or its clones is closed and unlocked. That includes
+    /// those of commands whose futures were dropped.
+    pub async fn until_closed(&self) {
+        self.keepers.close();
+        self.keepers.wait().await;
     }
 
     /// Long commands report the bytes that they have covered and, where it is known, their total.
@@ -141,7 +164,8 @@ impl Images {
     }
 
     pub async fn open_target(&self, target: &Target) -> Result<Image> {
-        Image::open(HeaderObject::new(&self.pool, &target.id), target.snap, self.progress.clone()).await
+        let header = HeaderObject::new(&self.pool, &target.id);
+        Image::open(header, target.snap, self.progress.clone(), &self.keepers).await
     }
 
     pub async fn info(&self, name: &str) -> Result<Info> {

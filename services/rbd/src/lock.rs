@@ -3,6 +3,7 @@
 //! Whoever wants the lock notifies the header's watchers. The holder answers at once, finishes its requests
 //! in flight and releases. A holder that stays silent is blocklisted, and only then is its lock broken.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
@@ -17,8 +18,9 @@ use tokio::sync::{Notify, RwLock, watch};
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tokio_util::sync::{CancellationToken, DropGuard};
+use tokio_util::task::TaskTracker;
 
-use crate::batch::except;
+use crate::batch::{LIGHT, except, run_all};
 use crate::header_object::{HeaderObject, removed};
 use crate::objects::ObjectSet;
 
@@ -65,32 +67,37 @@ pub(crate) struct Lock {
     /// `None` means that the next write must ask the header, which may still name this handle.
     pub gate: RwLock<Option<Tenure>>,
     released: Notify,
-    /// A write of unknown outcome may yet land. This handle then never releases, so the next writer fences it.
-    in_doubt: AtomicBool,
+    /// The data objects with a write that timed out or was dropped, and so may yet land.
+    in_doubt: Mutex<BTreeMap<u64, Pool>>,
+    /// The last try to resolve them failed. This handle then keeps silent, so that another can fence it.
+    is_stuck: AtomicBool,
     is_removed: AtomicBool,
 }
 
 /// The task that answers other clients. When this is dropped, it releases the lock and ends.
 pub(crate) struct Keeper {
     stop: DropGuard,
+    /// Releasing has timed out. The task goes on trying, or this connection could never have the lock again.
+    overdue: CancellationToken,
     task: JoinHandle<()>,
 }
 
 impl Keeper {
     pub async fn close(self) {
         drop(self.stop);
-        if let Err(error) = self.task.await {
+        if let Some(Err(error)) = self.overdue.run_until_cancelled(self.task).await {
             tracing::warn!("the task that keeps an image's lock failed: {error}");
         }
     }
 }
 
-/// Sets a flag when it is dropped.
-struct Raise<'a>(&'a AtomicBool);
+/// Puts an object in doubt when it is dropped.
+struct Unanswered<'a>(&'a Lock, &'a Pool, u64);
 
-impl Drop for Raise<'_> {
+impl Drop for Unanswered<'_> {
     fn drop(&mut self) {
-        self.0.store(true, Ordering::Relaxed);
+        let Self(lock, pool, object) = *self;
+        lock.in_doubt.lock().insert(object, pool.clone());
     }
 }
 
@@ -98,16 +105,16 @@ impl Lock {
     pub fn new(header: HeaderObject) -> Arc<Self> {
         static COOKIES: AtomicU64 = AtomicU64::new(0);
         let me = Owner { client: header.cluster().id(), cookie: COOKIES.fetch_add(1, Ordering::Relaxed) };
-        let (gate, released, in_doubt, is_removed) = Default::default();
-        Arc::new(Self { header, me, gate, released, in_doubt, is_removed })
+        let (gate, released, in_doubt, is_stuck, is_removed) = Default::default();
+        Arc::new(Self { header, me, gate, released, in_doubt, is_stuck, is_removed })
     }
 
     /// Watches the header. This must come before the lock is taken, or others would think its holder dead.
-    pub async fn keep(self: &Arc<Self>) -> Result<Keeper> {
+    pub async fn keep(self: &Arc<Self>, keepers: &TaskTracker) -> Result<Keeper> {
         let mut watch = except(Errno::ENOENT, self.watch().await)?.ok_or_else(removed)?;
-        let (lock, stop) = (self.clone(), CancellationToken::new());
-        let stopping = stop.clone();
-        let task = tokio::spawn(async move {
+        let (stop, overdue) = (CancellationToken::new(), CancellationToken::new());
+        let (lock, stopping, is_overdue) = (self.clone(), stop.clone(), overdue.clone());
+        let task = keepers.spawn(async move {
             let (requests, wanted) = watch::channel(None);
             let mut listening = Box::pin(async {
                 lock.listen(&mut watch, &requests).await;
@@ -115,13 +122,13 @@ impl Lock {
             });
             tokio::select! {
                 () = &mut listening => {}
-                () = lock.hand_over(wanted, &stopping) => {}
+                () = lock.hand_over(wanted, &stopping, &is_overdue) => {}
             }
             drop(listening);
             // If this fails, the watch times out.
             let _ = watch.unwatch().await;
         });
-        Ok(Keeper { stop: stop.drop_guard(), task })
+        Ok(Keeper { stop: stop.drop_guard(), overdue, task })
     }
 
     pub fn check_exists(&self) -> Result<()> {
@@ -130,12 +137,27 @@ impl Lock {
 
     /// Changes a data object. Every such request goes through here, so that none is lost track of.
     pub async fn change(&self, pool: &Pool, object: u64, ops: impl IntoIterator<Item = Op>) -> Result<()> {
-        let doubt = Raise(&self.in_doubt);
+        let unanswered = Unanswered(self, pool, object);
         let outcome = pool.operate(self.header.data_name(object), ops).await;
         if !outcome.as_ref().is_err_and(|error| matches!(error.errno, Errno::ETIMEDOUT | Errno::ECANCELED)) {
-            std::mem::forget(doubt);
+            std::mem::forget(unanswered);
         }
         outcome.map(drop)
+    }
+
+    /// Returns once no write that was given up on can land. The caller holds the gate alone.
+    ///
+    /// A read is answered after all of this client's earlier writes to its object that will ever be applied.
+    pub async fn resolve_doubts(&self) -> Result<()> {
+        let doubted = self.in_doubt.lock().clone();
+        let resolve = |(object, pool): (u64, Pool)| async move {
+            except(Errno::ENOENT, pool.stat(self.header.data_name(object)).await)?;
+            self.in_doubt.lock().remove(&object);
+            Ok(())
+        };
+        let outcome = run_all(LIGHT, doubted.into_iter().map(resolve), || ()).await;
+        self.is_stuck.store(outcome.is_err(), Ordering::Relaxed);
+        outcome
     }
 
     /// Waits until the header names this handle. The caller holds the gate alone.
@@ -243,9 +265,11 @@ impl Lock {
                 continue;
             };
             match Notice::decode(notification.payload.clone()) {
-                Ok(Notice { topic: Topic::Request, .. }) if self.in_doubt.load(Ordering::Relaxed) => continue,
                 Ok(notice @ Notice { topic: Topic::Request, from, .. }) if from != self.me => {
                     requests.send_replace(Some(notice));
+                    if self.is_stuck.load(Ordering::Relaxed) {
+                        continue;
+                    }
                 }
                 Ok(Notice { topic: Topic::Released, .. }) => self.released.notify_one(),
                 _ => {}
@@ -254,11 +278,23 @@ impl Lock {
         }
     }
 
-    async fn hand_over(&self, mut wanted: watch::Receiver<Option<Notice>>, stop: &CancellationToken) {
+    async fn hand_over(
+        &self,
+        mut wanted: watch::Receiver<Option<Notice>>,
+        stop: &CancellationToken,
+        overdue: &CancellationToken,
+    ) {
         loop {
             let is_last = stop.run_until_cancelled(wanted.changed()).await.is_none();
             let request = if is_last { None } else { *wanted.borrow_and_update() };
             match self.release(request).await {
+                Err(error) if is_last && error.errno == Errno::ETIMEDOUT => {
+                    if !overdue.is_cancelled() {
+                        tracing::warn!("cannot release the lock of {} yet: {error}", self.header.name);
+                    }
+                    overdue.cancel();
+                    continue;
+                }
                 Err(error) if error.errno != Errno::ENOENT => {
                     tracing::warn!("cannot release the lock of {}: {error}", self.header.name);
                 }
@@ -281,9 +317,7 @@ impl Lock {
             sleep_until(since + LEAST_TENURE).await;
         }
         let mut gate = self.gate.write().await;
-        if self.in_doubt.load(Ordering::Relaxed) {
-            return Ok(());
-        }
+        self.resolve_doubts().await?;
         *gate = None;
         let release =
             Release { grant: lock.grant, heir: request.map(|request| request.from), fenced_at: None };

@@ -3,13 +3,14 @@
 //! Shrinking and rolling back change the header first and leave a task in it. Whoever holds the lock finishes
 //! that task before anything else, so a killed command is completed by the next writer.
 
-use spirula_client::{Errno, Error, Op, Result};
+use spirula_client::{Errno, Error, Op, Result, SnapId};
 use spirula_rbd_class::header::{self, Child, Grant, MAX_SIZE, Meta, OBJECT_SIZE, Task, check_size};
 
 use crate::Image;
 use crate::batch::{HEAVY, LIGHT, except, sweep};
 use crate::header_object::HeaderObject;
 use crate::objects::objects_in;
+use crate::view::{is_removed, live_snapshot, lost};
 
 impl Image {
     /// What is added reads as zeros, also in a clone. Shrinking fails with `EINVAL` unless it is allowed.
@@ -35,9 +36,18 @@ impl Image {
     pub async fn rollback(&self, snapshot: &str) -> Result<()> {
         self.lock.header.load().await?.snapshot(snapshot)?;
         let (_gate, tenure) = self.alone().await?;
-        let snap = self.view().header.snapshot(snapshot)?.id;
+        let header = &self.view().header;
+        let snap = live_snapshot(header, header.snapshot(snapshot)?.id)?.id;
+        if self.has_lost(snap).await? {
+            return Err(lost("the image is unchanged"));
+        }
         self.lock.header.call(header::BEGIN_ROLLBACK, (tenure.grant, snap)).await?;
         self.catch_up(tenure.grant).await
+    }
+
+    async fn has_lost(&self, snap: SnapId) -> Result<bool> {
+        self.lock.header.cluster().refresh().await?;
+        is_removed(&self.view().top().data, Some(snap))
     }
 
     /// Copies in all that a clone and its snapshots share with the parent. Other writers take turns with it.
@@ -53,6 +63,7 @@ impl Image {
         sweep(HEAVY, inherited, &self.progress, copy).await?;
 
         let (_gate, tenure) = self.alone().await?;
+        self.with_view(|view| async move { view.confirm_all(true).await }).await?;
         self.lock.header.call(header::DETACH, tenure.grant).await?;
         self.reload().await?;
         self.lock.header.leave(&parent).await
@@ -78,8 +89,11 @@ impl Image {
             except(Errno::ENOENT, self.lock.change(data, object, [op(object)]).await).map(drop)
         };
         sweep(if task == Task::Trim { LIGHT } else { HEAVY }, objects, &self.progress, apply).await?;
+        let is_lost = task == Task::Rollback && self.has_lost(rollback_to).await?;
+        // Even then the task ends, or the image could be neither changed nor removed.
         self.lock.header.call(header::FINISH_TASK, grant).await?;
-        self.reload().await.map(drop)
+        self.reload().await?;
+        if is_lost { Err(lost("the image may be only partly rolled back")) } else { Ok(()) }
     }
 }
 

@@ -5,6 +5,7 @@ use std::fs::{self, File};
 use std::io::{self, Read, Seek, Write};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
@@ -35,7 +36,7 @@ impl Images {
     /// Creates an image from a file, a device or a pipe, read from where it stands to its end.
     pub async fn import(&self, name: &str, source: File, data_pool: Option<&Pool>) -> Result<()> {
         let furnish = async |header: &HeaderObject| {
-            let image = Image::open(header.clone(), None, std::sync::Arc::new(|_, _| ())).await?;
+            let image = Image::open(header.clone(), None, Arc::new(|_, _| ()), &self.keepers).await?;
             let outcome = self.fill(&image, source).await;
             image.close().await;
             outcome
@@ -141,7 +142,7 @@ impl Image {
         let no_links = OFlags::NOFOLLOW.bits() as i32;
         let file =
             File::options().write(true).create(true).truncate(false).custom_flags(no_links).open(&partial);
-        let file = std::sync::Arc::new(file.map_err(failed)?);
+        let file = Arc::new(file.map_err(failed)?);
         if matches!(file.try_lock(), Err(fs::TryLockError::WouldBlock)) {
             return Err(Error::new(Errno::EBUSY, format!("another export is writing {}", path.display())));
         }
@@ -188,7 +189,7 @@ impl Image {
         };
         // A snapshot that was removed meanwhile must fail the export, whatever the OSDs answered.
         let end = self.reading(size, |view, is_locked| async move {
-            view.confirm(0..1, is_locked).await.map(|()| (size, vec![(0, Bytes::new())]))
+            view.confirm_all(is_locked).await.map(|()| (size, vec![(0, Bytes::new())]))
         });
         let mut all = std::pin::pin!(
             stream::iter(objects.into_objects()).map(read).buffered(HEAVY).chain(stream::once(end))

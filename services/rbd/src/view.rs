@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use spirula_client::internal::Internals;
 use spirula_client::{Errno, Error, Op, Output, Pool, Result, SnapContext, SnapId};
 use spirula_rbd_class::header::{self, Header, Snapshot, Standing, Task};
 
@@ -43,6 +44,20 @@ pub(crate) fn live_snapshot(header: &Header, id: SnapId) -> Result<&Snapshot> {
     found.ok_or_else(|| {
         Error::new(Errno::ENOENT, "the snapshot is removed, or partly so; `rbd snap rm` finishes that")
     })
+}
+
+/// Whether the snapshot is gone from the pool, in the newest map that has arrived. `ENOENT` if the pool is.
+pub(crate) fn is_removed(data: &Pool, snap: Option<SnapId>) -> Result<bool> {
+    match data.cluster().map().pool(data.id()) {
+        Some(pool) => Ok(snap.is_some_and(|snap| pool.snaps.is_removed(snap))),
+        None => Err(Error::new(Errno::ENOENT, format!("pool {} has been deleted", data.id()))),
+    }
+}
+
+/// For a snapshot that its header still records and its pool does not.
+pub(crate) fn lost(consequence: &str) -> Error {
+    let cause = "the snapshot's data was removed from its pool, and not by `rbd snap rm`";
+    Error::new(Errno::EIO, format!("{cause}; {consequence}"))
 }
 
 impl Layer {
@@ -158,8 +173,9 @@ impl View {
     /// of a clone means depends on the header. So an absence counts only if these layers still stand after it.
     pub async fn confirm(&self, depths: Range<usize>, is_locked: bool) -> Result<()> {
         for depth in depths {
-            let Layer { header, data, .. } = &self.layers[depth];
-            data.info()?;
+            let Layer { header, data, limit } = &self.layers[depth];
+            // Before the header is asked, since `snap rm` changes that first.
+            let is_lost = is_removed(data, data.read_snap)? && *limit > 0;
             let meta = &self.header.meta;
             let checked = match data.read_snap {
                 // Under the lock nobody else changes the image, and its parent cannot go.
@@ -171,8 +187,17 @@ impl View {
                 None => Ok(()),
             };
             checked.map_err(stale_if_gone)?;
+            if is_lost {
+                return Err(lost("it cannot be read, nor can what a clone shares with it"));
+            }
         }
         Ok(())
+    }
+
+    /// [`Self::confirm`] of every layer, for a copy that is to last. An OSD can have a map before this client.
+    pub async fn confirm_all(&self, is_locked: bool) -> Result<()> {
+        self.top().data.cluster().refresh().await?;
+        self.confirm(0..self.layers.len(), is_locked).await
     }
 }
 

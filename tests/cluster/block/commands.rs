@@ -1,12 +1,17 @@
 //! `spirula rbd`, as its users type it.
 
 use std::os::unix::fs::{FileExt, MetadataExt};
+use std::process::Stdio;
 
+use rustix::process::Signal;
 use serde_json::{Value, json};
+use spirula_client::{Errno, SnapId};
 use spirula_rbd::Images;
+use tokio::io::AsyncWriteExt;
 
+use super::server::IMPATIENT;
 use super::{MIB, assert_nothing_is_left, object_names, rbd, setting};
-use crate::fixture::{Layout, eventually, noise, run_on_shared, unique};
+use crate::fixture::{Layout, eventually, noise, run_on_shared, send_signal, unique, within};
 
 #[test]
 fn an_image_lives_from_import_through_clone_to_removal() {
@@ -137,7 +142,7 @@ fn discarding_and_removing_give_the_space_back() {
             })
             .await;
         };
-        let images = Images::new(handle.clone());
+        let images = Images::new(handle.clone()).unwrap();
         images.create("vm", 1 << 40, None).await.unwrap();
         let image = images.open("vm", None).await.unwrap();
         image.write(0, noise(1, 12 * MIB as usize)).await.unwrap();
@@ -152,5 +157,77 @@ fn discarding_and_removing_give_the_space_back() {
         images.remove("vm").await.unwrap();
         becomes(0).await;
         assert_nothing_is_left(&handle).await;
+    });
+}
+
+#[test]
+fn an_interrupted_command_leaves_no_lock_to_break() {
+    run_on_shared(async {
+        let (cluster, handle, pool) = setting().await;
+        let mut import = cluster.command(&rbd(&pool, "import - vm")).stdin(Stdio::piped()).spawn().unwrap();
+        let mut input = import.stdin.take().unwrap();
+        input.write_all(&noise(1, 9 * MIB as usize)).await.unwrap();
+        let has_data = async || object_names(&handle).await.iter().any(|name| name.starts_with("rbd_data"));
+        eventually("it has written", has_data).await;
+        send_signal(import.id().unwrap(), Signal::INT);
+        assert_eq!(within("its exit", import.wait()).await.unwrap().code(), Some(Errno::ECANCELED.0));
+
+        let removal = cluster.command(&rbd(&pool, "rm vm")).envs([IMPATIENT]).output().await.unwrap();
+        let warnings = String::from_utf8_lossy(&removal.stderr);
+        assert!(removal.status.success() && !warnings.contains("blocklisting"), "{warnings}");
+        assert_nothing_is_left(&handle).await;
+    });
+}
+
+#[test]
+fn a_snapshot_that_was_removed_from_its_pool_gives_errors_and_not_zeros() {
+    run_on_shared(async {
+        let (cluster, handle, pool) = setting().await;
+        let images = Images::new(handle.clone()).unwrap();
+        images.create("base", 8 * MIB, None).await.unwrap();
+        let base = images.open("base", None).await.unwrap();
+        base.write(0, "old".into()).await.unwrap();
+        base.create_snapshot("s").await.unwrap();
+        base.write(0, "new".into()).await.unwrap();
+        let target = images.find("base", Some("s")).await.unwrap();
+        images.clone_from(&images, &target, "vm", None).await.unwrap();
+        let (snapshot, clone) =
+            (images.open_target(&target).await.unwrap(), images.open("vm", None).await.unwrap());
+        clone.write(4 * MIB, "own".into()).await.unwrap();
+
+        handle.remove_self_managed_snap(target.snap.unwrap()).await.unwrap();
+        for image in [&snapshot, &clone] {
+            assert_eq!(image.read(0, 3).await.unwrap_err().errno, Errno::EIO);
+            assert_eq!(image.allocation(0, MIB, 1).await.unwrap_err().errno, Errno::EIO);
+        }
+        assert_eq!(clone.write(1, "x".into()).await.unwrap_err().errno, Errno::EIO);
+        for line in
+            ["export base@s -", "export vm -", "flatten vm", "clone base@s new", "snap rollback base@s"]
+        {
+            let (code, message) = cluster.refused(&rbd(&pool, line)).await;
+            assert!(code == 5 && message.contains("removed from its pool"), "{line}: {code}: {message}");
+        }
+        assert_eq!(base.read(0, 3).await.unwrap(), "new");
+        assert_eq!(clone.read(4 * MIB, 3).await.unwrap(), "own");
+
+        drop((base, clone));
+        images.until_closed().await;
+        for line in ["rm vm", "snap rm base@s", "rm base"] {
+            cluster.run(&rbd(&pool, line)).await;
+        }
+        assert_nothing_is_left(&handle).await;
+    });
+}
+
+#[test]
+fn a_pool_handle_with_settings_of_its_own_is_refused() {
+    run_on_shared(async {
+        let (_, handle, _) = setting().await;
+        let images = Images::new(handle.clone()).unwrap();
+        for odd in [handle.with_namespace("n"), handle.with_locator("l"), handle.at_snap(SnapId(1))] {
+            assert_eq!(images.create("vm", MIB, Some(&odd)).await.unwrap_err().errno, Errno::EINVAL);
+            assert_eq!(Images::new(odd).err().map(|error| error.errno), Some(Errno::EINVAL));
+        }
+        assert_eq!(object_names(&handle).await, [""; 0]);
     });
 }

@@ -127,12 +127,12 @@ struct Wreck {
 
 /// Runs the command on one image after another, and kills it one wait later each time, until it finishes.
 async fn wrecks(pool: &Pool, command: Command) -> Vec<Wreck> {
-    let (images, mut wrecks) = (Images::new(pool.clone()), Vec::new());
+    let (images, mut wrecks) = (Images::new(pool.clone()).unwrap(), Vec::new());
     loop {
         let name = format!("{command:?}-{}", wrecks.len());
         command.prepare(&images, &name).await.unwrap();
         let victim = TestCluster::shared().await.connect().await;
-        let doomed = Images::new(victim.pool_by_id(pool.id()).await.unwrap());
+        let doomed = Images::new(victim.pool_by_id(pool.id()).await.unwrap()).unwrap();
         let (mut running, mut polls) = (Box::pin(command.run(&doomed, &name)), 0..wrecks.len());
         let outcome = poll_fn(|context| match running.as_mut().poll(context) {
             Poll::Pending if polls.next().is_none() => Poll::Ready(None),
@@ -151,7 +151,7 @@ async fn wrecks(pool: &Pool, command: Command) -> Vec<Wreck> {
 }
 
 async fn recover(pool: &Pool, Wreck { command, name, victim }: Wreck) {
-    let images = Images::new(pool.clone());
+    let images = Images::new(pool.clone()).unwrap();
     // A request that was on its way could otherwise land after the last check.
     pool.cluster().blocklist_add(victim, None).await.unwrap();
     if let Err(error) = command.run(&images, &name).await {
@@ -171,7 +171,7 @@ async fn impatient_pool() -> Pool {
 fn kill_at_every_step(commands: [Command; 4]) {
     run_on_shared(async {
         let pool = &impatient_pool().await;
-        let images = Images::new(pool.clone());
+        let images = Images::new(pool.clone()).unwrap();
         images.create("base", 2 * SECOND, None).await.unwrap();
         let fill = async |image: &Image| {
             image.write(0, "b".into()).await?;
@@ -203,11 +203,12 @@ fn a_killed_shrink_or_snapshot_command_can_be_run_again() {
 
 /// Freezes a `snap create` after some waits, fences it, and lets it resume once another snapshot is taken.
 async fn overtake_a_snapshot(pool: &Pool, waits: usize) {
-    let (images, name) = (Images::new(pool.clone()), &format!("vm-{waits}"));
+    let (images, name) = (Images::new(pool.clone()).unwrap(), &format!("vm-{waits}"));
     images.create(name, 2 * SECOND, None).await.unwrap();
     change(&images, name, async |image| image.write(0, "a".into()).await).await.unwrap();
     let victim = TestCluster::shared().await.connect().await;
-    let frozen = Images::new(victim.pool_by_id(pool.id()).await.unwrap()).open(name, None).await.unwrap();
+    let frozen =
+        Images::new(victim.pool_by_id(pool.id()).await.unwrap()).unwrap().open(name, None).await.unwrap();
     let (mut running, mut polls) = (Box::pin(frozen.create_snapshot("late")), 0..waits);
     let outcome = poll_fn(|context| match running.as_mut().poll(context) {
         Poll::Pending if polls.next().is_none() => Poll::Ready(None),
@@ -238,7 +239,7 @@ fn a_fenced_snapshot_command_leaves_later_snapshots_alone() {
 #[test]
 fn of_racing_creations_exactly_one_wins() {
     run_on_shared(async {
-        let images = Images::new(own_pool(Layout::Replicated).await);
+        let images = Images::new(own_pool(Layout::Replicated).await).unwrap();
         let outcomes = join_all((1..=8).map(|size| images.create("vm", size, None))).await;
         let winner = images.info("vm").await.unwrap().header.meta.size;
         for (size, outcome) in (1..).zip(outcomes) {

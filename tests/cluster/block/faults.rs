@@ -2,10 +2,10 @@
 
 use rustix::process::Signal;
 
-use super::raw_client::{FLUSH, RawClient, WRITE};
+use super::raw_client::{ACK, FLUSH, RawClient, WRITE};
 use super::server::{IMPATIENT, Server, tool};
 use super::{MIB, rbd, setting};
-use crate::fixture::{TestCluster, eventually, noise, run_on_shared};
+use crate::fixture::{Layout, TestCluster, eventually, noise, run_on_shared};
 
 #[tokio::test]
 async fn fio_verifies_while_osds_are_killed_and_restarted() {
@@ -56,6 +56,62 @@ async fn fio_verifies_while_osds_are_killed_and_restarted() {
     // What recovery rebuilt must be right too.
     cluster.kill("osd.0");
     fio(passes, &["--verify_only"]).await;
+}
+
+#[tokio::test]
+async fn an_export_works_again_after_its_writes_timed_out() {
+    let cluster = TestCluster::start(&["--osds", "3"]).await;
+    let mut command = Server::command(&cluster, "data", "127.0.0.1:0");
+    let server = Server::spawn(command.env("SPIRULA_RADOS_OSD_OP_TIMEOUT", "2")).await;
+    // On a busy machine, any request can time out.
+    let write = async |client: &mut RawClient, data: &[u8]| {
+        eventually("a write succeeds", async || client.write(0, data).await == 0).await;
+    };
+    let open = async |export: &str| {
+        let mut client = RawClient::greet(&server, 3).await;
+        eventually("the export opens", async || client.go(export).await == ACK).await;
+        write(&mut client, b"one").await;
+        client
+    };
+    for line in ["create stays --size 4M", "create leaves --size 4M"] {
+        cluster.run(&rbd("data", line)).await;
+    }
+    let (mut stays, mut leaves) = (open("stays").await, open("leaves").await);
+
+    let osds = ["osd.0", "osd.1", "osd.2"];
+    osds.iter().for_each(|osd| cluster.signal(osd, Signal::STOP));
+    assert_eq!(tokio::join!(stays.write(0, b"bad"), leaves.write(0, b"bad")), (5, 5));
+    leaves.disconnect().await;
+    osds.iter().for_each(|osd| cluster.signal(osd, Signal::CONT));
+
+    open("leaves").await.disconnect().await;
+    write(&mut stays, b"two").await;
+    cluster.run(&rbd("data", "snap create stays@s")).await;
+    write(&mut stays, b"end").await;
+    assert!(server.stop(Signal::TERM).await.success());
+    for (image, data) in [("leaves", "one"), ("stays@s", "two"), ("stays", "end")] {
+        assert_eq!(&cluster.run(&rbd("data", &format!("export {image} -"))).await[..3], data, "{image}");
+    }
+}
+
+#[tokio::test]
+async fn a_holder_that_cannot_learn_the_fate_of_a_write_is_fenced() {
+    let cluster = TestCluster::start(&["--osds", "3"]).await;
+    cluster.create_pool("headers", Layout::Replicated, &[]).await;
+    cluster.run(&["osd", "pool", "set", "data", "min_size", "3"]).await;
+    cluster.run(&rbd("headers", "create vm --size 4M --data-pool data")).await;
+    let mut command = Server::command(&cluster, "headers", "127.0.0.1:0");
+    let server = Server::spawn(command.env("SPIRULA_RADOS_OSD_OP_TIMEOUT", "2")).await;
+    let mut client = RawClient::greet(&server, 3).await;
+    eventually("the export opens", async || client.go("vm").await == ACK).await;
+    eventually("a write succeeds", async || client.write(0, b"one").await == 0).await;
+
+    cluster.launcher(&["stop", "osd.2"]).await;
+    assert_eq!(client.write(0, b"bad").await, 5);
+    cluster.run(&rbd("headers", "resize vm --size 8M")).await;
+    cluster.launcher(&["start", "osd.2"]).await;
+    assert_eq!(&cluster.run(&rbd("headers", "export vm -")).await[..3], "one");
+    assert_eq!(cluster.json(&["osd", "blocklist", "ls"]).await.as_array().map(Vec::len), Some(1));
 }
 
 #[test]

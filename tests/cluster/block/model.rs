@@ -164,7 +164,7 @@ impl World {
 async fn play(cluster: &TestCluster, pool: &Pool, seed: u64) {
     println!("seed {seed}");
     let other = cluster.connect().await.pool_by_id(pool.id()).await.unwrap();
-    let clients = [Images::new(pool.clone()), Images::new(other)];
+    let clients = [Images::new(pool.clone()).unwrap(), Images::new(other).unwrap()];
     let mut world = World { rng: Rng::with_seed(seed), clients, images: BTreeMap::new() };
     let size = OBJECTS * OBJECT_SIZE;
     world.clients[0].create("base", size, None).await.unwrap();
@@ -206,7 +206,7 @@ fn images_match_the_model() {
 #[test]
 fn a_clone_that_shrank_and_grew_shows_zeros_while_its_snapshot_keeps_the_parents_data() {
     run_on_shared(async {
-        let images = Images::new(setting().await.1);
+        let images = Images::new(setting().await.1).unwrap();
         let (size, data) = (2 * OBJECT_SIZE, noise(1, 3000));
         let (cut, second) = (1000, OBJECT_SIZE as usize);
         let mut whole = vec![0; size as usize];
