@@ -1,6 +1,5 @@
 //! What a client says about a new object: its headers, metadata, tags and ACL.
 
-use http::Uri;
 use s3s::dto::Metadata;
 use spirula_s3_class::records::{Details, Pairs};
 
@@ -26,7 +25,9 @@ macro_rules! described {
             ("expires", input.expires.as_ref().map($crate::api::words::http_date)),
         ];
         let (acl, tagging) = (input.acl.as_ref().map(|acl| acl.as_str()), input.tagging.as_deref());
-        $crate::api::description::describe(&$request.uri, headers, input.metadata.as_ref(), acl, tagging)
+        // Only a version 4 signature names a region, and only that covers the whole query.
+        let query = $request.uri.query().filter(|_| $request.region.is_some()).unwrap_or_default();
+        $crate::api::description::describe(query, headers, input.metadata.as_ref(), acl, tagging)
     }};
 }
 pub(super) use described;
@@ -38,7 +39,7 @@ pub(super) fn encoding(list: &str) -> Option<String> {
 }
 
 pub(super) fn describe(
-    uri: &Uri,
+    signed_query: &str,
     headers: [(&str, Option<String>); 6],
     metadata: Option<&Metadata>,
     acl: Option<&str>,
@@ -52,7 +53,7 @@ pub(super) fn describe(
         ..Details::default()
     };
     // Some libraries move headers into the URLs that they presign.
-    for (name, value) in form_urlencoded::parse(uri.query().unwrap_or_default().as_bytes()) {
+    for (name, value) in form_urlencoded::parse(signed_query.as_bytes()) {
         match name.to_ascii_lowercase().as_str() {
             "x-amz-acl" => details.public = acl::canned(&value)?,
             "x-amz-tagging" => details.tags = tags::from_header(&value)?,

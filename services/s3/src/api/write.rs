@@ -58,6 +58,8 @@ pub(super) async fn put_object(
     let mut sent = Sent { body, length: input.content_length, md5, claim: claim_in!(input)? };
     if request.method == http::Method::POST {
         check_form(&request.input)?;
+        // A form's policy covers its fields and not its URL, so nothing may be taken from that.
+        request.uri = http::Uri::default();
         sent.length =
             sent.body.as_ref().and_then(|body| body.remaining_length().exact()).map(|length| length as i64);
     }

@@ -11,13 +11,13 @@ use s3s::host::{S3Host, VirtualHost};
 use s3s::service::{S3Service, S3ServiceBuilder};
 use s3s::{Body, S3Result, s3_error};
 
+use super::form::{self, MAX_PREAMBLE};
 use super::intake::{self, Backlog, Intake, MAX_XML};
 use crate::Store;
 use crate::api::{Api, Digests, Fault, Result};
 
 /// `s3s` holds all of a form's file in memory.
 const MAX_FORM_FILE: u64 = 16 << 20;
-const MAX_FORM_FIELDS: usize = 64 << 10;
 
 /// Any other host is taken for a name of the gateway itself, with the bucket in the path.
 struct Domains(Vec<String>);
@@ -40,7 +40,7 @@ impl Front {
         let mut config = S3Config::default();
         config.xml_max_body_size = MAX_XML;
         config.post_object_max_file_size = MAX_FORM_FILE;
-        (config.form_max_field_size, config.form_max_fields_size) = (MAX_FORM_FIELDS, MAX_FORM_FIELDS);
+        (config.form_max_field_size, config.form_max_fields_size) = (MAX_PREAMBLE, MAX_PREAMBLE);
         let api = Api(store);
         let mut builder = S3ServiceBuilder::new(api.clone());
         builder.set_config(Arc::new(StaticConfigProvider::new(Arc::new(config))));
@@ -74,7 +74,9 @@ impl Front {
     }
 
     async fn handle(&self, mut request: Request<Body>) -> Result<Response<Body>> {
-        if carries_xml(&request) {
+        if is_form(&request) {
+            *request.body_mut() = form::with_file_name(std::mem::take(request.body_mut())).await?;
+        } else if carries_xml(&request) {
             let too_long =
                 |_| Fault(s3_error!(MaxMessageLengthExceeded, "An XML body can take {MAX_XML} bytes."));
             let xml = request.body_mut().store_all_limited(MAX_XML).await.map_err(too_long)?;
@@ -106,10 +108,14 @@ fn has_parameter(request: &Request<Body>, names: &[&str]) -> bool {
     form_urlencoded::parse(query.as_bytes()).any(|(name, _)| names.contains(&&*name))
 }
 
+fn is_form(request: &Request<Body>) -> bool {
+    let is_multipart =
+        |kind: &HeaderValue| kind.as_bytes().to_ascii_lowercase().starts_with(b"multipart/form-data");
+    request.method() == Method::POST && request.headers().get(CONTENT_TYPE).is_some_and(is_multipart)
+}
+
 fn carries_xml(request: &Request<Body>) -> bool {
-    let is_form = |kind: &HeaderValue| kind.as_bytes().starts_with(b"multipart/form-data");
     match *request.method() {
-        Method::POST if request.headers().get(CONTENT_TYPE).is_some_and(is_form) => false,
         Method::POST => has_parameter(request, &["delete", "uploadId"]),
         Method::PUT => has_parameter(request, &["acl", "tagging", "versioning"]),
         _ => false,

@@ -2,6 +2,7 @@
 
 mod beacon;
 mod endpoint;
+mod form;
 mod front;
 mod intake;
 
