@@ -6,6 +6,7 @@ use futures::future::BoxFuture;
 use futures::stream::BoxStream;
 use futures::{FutureExt, StreamExt, TryStreamExt};
 use serde_json::json;
+use spirula_client::internal::Internals;
 use spirula_client::{ClientId, Namespaces, Op, Output, Pool};
 
 use crate::{Errno, Error, MountId, Result};
@@ -51,7 +52,7 @@ impl Backend for Pool {
         let reply = pool.operate(object, ops);
         Box::pin(reply.map(move |reply| match reply {
             // An absent object is a hole in a file, which a deleted pool must not pass for.
-            Err(error) if error.errno == Errno::ENOENT && pool.info().is_err() => {
+            Err(error) if error.errno == Errno::ENOENT && pool.cluster().map().pool(pool.id()).is_none() => {
                 Err(Error::new(Errno::EIO, "the file system's pool has been deleted"))
             }
             reply => Ok(reply?.outputs),

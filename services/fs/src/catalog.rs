@@ -87,6 +87,10 @@ pub async fn find(cluster: &Cluster, pool: Option<&str>, name: &str) -> Result<L
 /// The root belongs to `owner`, a uid and a gid. Running it again completes one that was cut short.
 pub async fn create(pool: Pool, name: &str, owner: (u32, u32)) -> Result<Listed> {
     check_name(name)?;
+    if !pool.namespace.is_empty() || !pool.locator.is_empty() {
+        let message = "a file system has a namespace of its own; use a handle with no namespace or locator";
+        return Err(Error::new(Errno::EINVAL, message));
+    }
     let info = pool.info()?;
     if !(info.supports_omap && info.supports_overwrites) {
         let cure = "set allow_ec_overwrites, allow_ec_optimizations and supports_omap on it";

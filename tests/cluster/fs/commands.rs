@@ -51,5 +51,7 @@ fn bad_names_and_pools_are_refused_with_the_cure() {
             let (_, message) = cluster.refused(&["fs", "new", name, pool]).await;
             assert!(message.contains(cure), "{message}");
         }
+        let nested = cluster.connect().await.pool("data").await.unwrap().with_namespace("n");
+        assert_eq!(catalog::create(nested, "a", (0, 0)).await.err().map(|error| error.errno.0), Some(22));
     });
 }

@@ -1,4 +1,4 @@
-//! The files and directories that the kernel has open, and the locks that end when they are closed.
+//! The files and directories that the kernel has open.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use fuser::FileHandle;
 use parking_lot::Mutex;
 
-use crate::{Access, Errno, Error, Family, File, Ino, Lock, Result};
+use crate::{Errno, Error, File, Result};
 
 pub struct Handles<T> {
     open: Mutex<HashMap<FileHandle, Arc<T>>>,
@@ -39,37 +39,4 @@ impl<T> Handles<T> {
 pub struct Opened {
     pub file: File,
     pub writable: bool,
-}
-
-type Owners = HashMap<(Family, u64), FileHandle>;
-
-/// Who may have locks on each file, and through which handle. Closing a file costs others no request.
-#[derive(Default)]
-pub struct Lockers(Mutex<HashMap<Ino, Owners>>);
-
-impl Lockers {
-    pub fn note(&self, ino: Ino, handle: FileHandle, lock: &Lock) {
-        if lock.access != Access::Unlocked {
-            self.0.lock().entry(ino).or_default().insert((lock.family, lock.owner), handle);
-        }
-    }
-
-    /// Removes all locks of the owners that `ended` picks.
-    pub async fn unlock(&self, file: &File, ended: impl Fn((Family, u64), FileHandle) -> bool) -> Result<()> {
-        let owners: Vec<_> = {
-            let mut files = self.0.lock();
-            let Some(owners) = files.get_mut(&file.ino()) else { return Ok(()) };
-            let ended = owners.extract_if(|owner, handle| ended(*owner, *handle)).collect();
-            if owners.is_empty() {
-                files.remove(&file.ino());
-            }
-            ended
-        };
-        for ((family, owner), _) in owners {
-            let (mount, access) = (file.fs.id(), Access::Unlocked);
-            let lock = Lock { mount, owner, family, access, first: 0, last: u64::MAX, pid: 0 };
-            file.lock(lock, std::future::pending()).await?;
-        }
-        Ok(())
-    }
 }

@@ -2,6 +2,7 @@
 
 mod convert;
 mod handles;
+mod locks;
 mod requests;
 
 use std::path::{Path, PathBuf};

@@ -1,6 +1,5 @@
 //! Answers the kernel's requests with calls of the library.
 
-use std::collections::HashMap;
 use std::ffi::OsStr;
 use std::io::{self, IoSlice};
 use std::os::unix::ffi::OsStrExt;
@@ -15,13 +14,13 @@ use fuser::{
     ReplyEmpty, ReplyEntry, ReplyLock, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, RequestId,
     TimeOrNow, WriteFlags,
 };
-use parking_lot::Mutex;
 use spirula_fs_class::directory::MAX_NAME;
 use tokio_util::sync::CancellationToken;
 
 use super::convert::{self, IO_SIZE, errno, template};
-use super::handles::{Handles, Lockers, Opened};
-use crate::errno::{EINTR, ESTALE};
+use super::handles::{Handles, Opened};
+use super::locks::{LockRequest, Locks};
+use crate::errno::ESTALE;
 use crate::{
     Access, Attributes, Errno, Error, Family, File, FileSystem, Ino, Inode, Kind, Listing, Lock, Replace,
     Result,
@@ -30,17 +29,13 @@ use crate::{
 /// Inode numbers are never used again.
 const GENERATION: Generation = Generation(0);
 const BLOCK: u32 = 4096;
-/// The kernel lets `close` return before it tells us to remove the file's `flock`.
-const RELEASE_LAG: Duration = Duration::from_millis(50);
 
 pub struct Requests {
     fs: FileSystem,
     directory_cache: Duration,
     files: Handles<Opened>,
     listings: Handles<tokio::sync::Mutex<Listing>>,
-    lockers: Lockers,
-    /// Requests that wait for a lock.
-    waiting: Arc<Mutex<HashMap<RequestId, CancellationToken>>>,
+    locks: Locks,
     pub notifier: Arc<OnceLock<Notifier>>,
     pub ended: CancellationToken,
 }
@@ -60,8 +55,8 @@ macro_rules! answer {
 
 impl Requests {
     pub fn new(fs: FileSystem, directory_cache: Duration) -> Self {
-        let (files, listings, lockers, waiting, notifier, ended) = Default::default();
-        Self { fs, directory_cache, files, listings, lockers, waiting, notifier, ended }
+        let (files, listings, locks, notifier, ended) = Default::default();
+        Self { fs, directory_cache, files, listings, locks, notifier, ended }
     }
 
     /// How long the kernel may remember an answer. `alone` is from before the answer was asked for.
@@ -104,37 +99,16 @@ impl Requests {
         Ok(Lock { mount, owner: owner.0, family, access, first: range.0, last: range.1, pid })
     }
 
-    /// In a task, since the request that ends the wait needs a thread too.
     fn lock(&self, request: &Request, handle: FileHandle, lock: Result<Lock>, wait: bool, reply: ReplyEmpty) {
-        let (opened, lock) = match self.files.get(handle).and_then(|opened| Ok((opened, lock?))) {
-            Ok(both) => both,
-            Err(error) => return reply.error(errno(error)),
-        };
-        let (id, ino, interrupted) = (request.request_id(), opened.file.ino(), CancellationToken::new());
-        self.lockers.note(ino, handle, &lock);
-        self.waiting.lock().insert(id, interrupted.clone());
-        let (waiting, notifier) = (self.waiting.clone(), self.notifier.get().cloned());
-        self.fs.0.runtime.spawn(async move {
-            let give_up = async {
-                match (wait, lock.family) {
-                    (true, _) => interrupted.cancelled().await,
-                    (false, Family::Flock) => tokio::time::sleep(RELEASE_LAG).await,
-                    (false, Family::Fcntl) => {}
-                }
-                if wait { EINTR } else { Errno::EAGAIN }
-            };
-            let outcome = opened.file.lock(lock, give_up).await;
-            let outdated =
-                outcome.is_ok() && lock.access != Access::Unlocked && !opened.file.fs.is_undisturbed();
-            if let Some(notifier) = notifier.filter(|_| outdated) {
-                drop(tokio::task::spawn_blocking(move || notifier.inval_inode(INodeNo(ino.0), 0, 0)).await);
-            }
-            waiting.lock().remove(&id);
-            match outcome {
-                Ok(()) => reply.ok(),
-                Err(error) => reply.error(errno(error)),
-            }
-        });
+        let id = request.request_id();
+        match self
+            .files
+            .get(handle)
+            .and_then(|opened| Ok(LockRequest { id, handle, opened, lock: lock?, wait }))
+        {
+            Ok(request) => self.locks.set(request, self.notifier.get().cloned(), reply),
+            Err(error) => reply.error(errno(error)),
+        }
     }
 
     async fn store(
@@ -190,7 +164,7 @@ impl fuser::Filesystem for Requests {
     }
 
     fn interrupt(&self, _: &Request, id: RequestId) -> Result<(), fuser::Errno> {
-        self.waiting.lock().get(&id).into_iter().for_each(CancellationToken::cancel);
+        self.locks.interrupt(id);
         Ok(())
     }
 
@@ -380,7 +354,7 @@ impl fuser::Filesystem for Requests {
         answer!(self, reply, {
             let opened = self.files.get(handle)?;
             let synced = if opened.writable { opened.file.sync().await } else { Ok(()) };
-            synced.and(self.lockers.unlock(&opened.file, |owner, _| owner == (Family::Fcntl, closer.0)).await)
+            synced.and(self.locks.unlock(&opened.file, |owner, _| owner == (Family::Fcntl, closer.0)).await)
         })
     }
 
@@ -396,7 +370,7 @@ impl fuser::Filesystem for Requests {
     ) {
         let Some(opened) = self.files.remove(handle) else { return reply.ok() };
         answer!(self, reply, {
-            self.lockers.unlock(&opened.file, |_, through| through == handle).await?;
+            self.locks.unlock(&opened.file, |_, through| through == handle).await?;
             opened.file.in_use.bear(&self.fs, opened.file.ino()).await
         })
     }
