@@ -10,6 +10,7 @@ use std::process::Command;
 use anyhow::{Context as _, Result, bail};
 use spirula_ops::{Errno, Error};
 
+use crate::cluster::quoted;
 use crate::context::Context;
 
 const LIBRARY: &str = "libspirula_rados.so";
@@ -52,12 +53,13 @@ fn find_library() -> Result<PathBuf> {
     let folder = crate::binaries()?;
     let lib = folder.parent().unwrap_or(&folder).join("lib");
     [&folder, &lib].iter().map(|folder| folder.join(LIBRARY)).find(|path| path.is_file()).ok_or_else(|| {
+        let destination = quoted(&folder);
         let (folder, lib, version) = (folder.display(), lib.display(), env!("CARGO_PKG_VERSION"));
         let message = format!(
             "{LIBRARY} is in neither {folder} nor {lib}. The Debian package has it, but `cargo install` installs \
              only programs. To add it, get the sources of Spirula {version}, and run there:\n  \
              cargo build --release --locked -p spirula-rados\n  \
-             cp target/release/{LIBRARY} {folder}"
+             cp target/release/{LIBRARY} {destination}"
         );
         Error::new(Errno::ENOENT, message).into()
     })

@@ -96,7 +96,8 @@ fn an_installed_command_finds_the_library_or_says_how_to_get_it() {
     };
 
     let refusal = String::from_utf8(run().stderr).unwrap();
-    assert!(refusal.contains("cargo build --release -p spirula-rados"), "{refusal}");
+    assert!(refusal.contains("cargo build --release --locked -p spirula-rados"), "{refusal}");
+    assert!(refusal.contains(&format!("{LIBRARY} '{}'", bin.display())), "{refusal}");
     std::fs::hard_link(library(), lib.join(LIBRARY)).unwrap();
     let output = run();
     assert_eq!((output.status.code(), &*output.stdout), (Some(7), conf.as_os_str().as_encoded_bytes()));
