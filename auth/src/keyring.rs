@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::fs;
 use std::io::{self, ErrorKind, Write};
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, fchown};
 use std::path::Path;
 
 use serde_json::Value;
@@ -157,14 +157,18 @@ pub fn find_key(config: &Config) -> Result<(Key, bool), Error> {
 
 /// Writes a file that only its owner can read. A daemon that reads it meanwhile sees the old text or the new.
 pub fn save_secret(path: &Path, text: &str) -> io::Result<()> {
-    let path = match fs::metadata(path) {
+    let (path, replaced) = match fs::metadata(path) {
         Ok(existing) if !existing.is_file() => return fs::write(path, text),
-        Ok(_) => path.canonicalize()?,
-        Err(cause) if cause.kind() == ErrorKind::NotFound => std::path::absolute(path)?,
+        Ok(existing) => (path.canonicalize()?, Some(existing)),
+        Err(cause) if cause.kind() == ErrorKind::NotFound => (std::path::absolute(path)?, None),
         Err(cause) => return Err(cause),
     };
     let draft = path.with_added_extension(format!("{:08x}", u32::from_le_bytes(random())));
     let mut file = fs::File::options().write(true).create_new(true).mode(0o600).open(&draft)?;
+    if let Some(replaced) = replaced {
+        // Root may be rotating the key of a daemon that has its own account. Nobody else can give a file away.
+        let _ = fchown(&file, Some(replaced.uid()), Some(replaced.gid()));
+    }
     let saved = file
         .write_all(text.as_bytes())
         .and_then(|()| file.sync_all())

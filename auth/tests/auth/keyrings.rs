@@ -1,5 +1,5 @@
 use std::fs;
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
 use std::sync::LazyLock;
 
 use proptest::prelude::*;
@@ -73,7 +73,12 @@ fn a_secret_is_saved_for_its_owner_alone_also_over_an_open_file() {
     let path = dir.path().join("keyring");
     fs::write(&path, "old").unwrap();
     fs::set_permissions(&path, fs::Permissions::from_mode(0o666)).unwrap();
+    // This takes effect only for root.
+    let _ = chown(&path, Some(65534), Some(65534));
+    let owner = || fs::metadata(&path).map(|file| (file.uid(), file.gid())).unwrap();
+    let before = owner();
     save_secret(&path, "new").unwrap();
+    assert_eq!(owner(), before);
     assert_eq!(fs::metadata(&path).unwrap().permissions().mode() & 0o777, 0o600);
     assert_eq!((fs::read(&path).unwrap(), fs::read_dir(&dir).unwrap().count()), (b"new".to_vec(), 1));
 }
