@@ -19,7 +19,8 @@ async fn run(heading: &str) -> String {
     let address = free_address();
     let script = block(heading).replace("127.0.0.1:10809", &address).replace("127.0.0.1:7480", &address);
     let mut shell = Command::new("bash");
-    shell.args(["-eo", "pipefail", "-c", &format!("trap 'jobs -p | xargs -r kill; wait' EXIT\n{script}")]);
+    let stop_servers = "trap 'kill $(jobs -p) 2>/dev/null || true; wait' EXIT";
+    shell.args(["-eo", "pipefail", "-c", &format!("{stop_servers}\n{script}")]);
     shell.env_clear().env("PATH", format!("{}:/usr/bin:/bin", programs().display()));
     shell.env("AWS_EC2_METADATA_DISABLED", "true").env("HOME", home.path()).current_dir(&home);
     output_of(shell.env("SPIRULA_CONF", cluster.conf())).await
