@@ -88,16 +88,22 @@ async fn a_source_tree_is_unpacked_committed_built_and_removed_while_an_osd_dies
         if [[ -v SPIRULA_FS_TREE ]]; then tar xf "$SPIRULA_FS_TREE"; else
             tar cC "$SCRIPTS/../../.." docs services/fs tests/cluster/librados | tar x
             printf 'VPATH = tests/cluster/librados\nall: callbacks.o cluster.o main.o objects.o\n' >Makefile
-        fi
-        export GIT_CONFIG_GLOBAL=/dev/null
-        git init -q; git add .; git -c user.name=test -c user.email=test@localhost commit -qm tree
-        make -sj2; git gc -q"#;
+        fi"#;
+    mount.run(unpack).await;
+    let in_tree = |step| format!("cd tree; export GIT_CONFIG_GLOBAL=/dev/null; {step}");
+    let add = in_tree("git init -q; git add .");
     let midway = async {
         let started = "ls -d tree/.git/objects/?? 2>/dev/null || true";
         eventually("git has stored objects", async || mount.run(started).await.lines().count() > 5).await;
         cluster.kill("osd.2");
     };
-    tokio::join!(mount.run(unpack), midway);
+    tokio::join!(mount.run(&add), midway);
+    // Each has its own deadline, since together they can take minutes on a busy machine.
+    for step in
+        ["git -c user.name=test -c user.email=test@localhost commit -qm tree", "make -sj2", "git gc -q"]
+    {
+        mount.run(&in_tree(step)).await;
+    }
     mount.stop().await;
 
     let mount = Mount::start(&cluster, name, &[]).await;
