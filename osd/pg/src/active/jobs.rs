@@ -62,6 +62,11 @@ impl Jobs {
         self.suspended.len()
     }
 
+    /// Whether any is checking or rebuilding an object.
+    pub fn are_restoring(&self) -> bool {
+        self.suspended.values().any(|suspended| suspended.task.work.restores())
+    }
+
     pub fn start(&mut self, cx: &mut Context, members: &Members, task: Task, job: Job<Outcome>) -> Finished {
         self.run(cx, members, Suspended { job, task, calls: Vec::new() })
     }

@@ -101,6 +101,10 @@ impl Members {
             .collect()
     }
 
+    pub fn has_strays(&self) -> bool {
+        !self.strays.is_empty()
+    }
+
     pub fn take_strays(&mut self) -> Vec<PgShard> {
         std::mem::take(&mut self.strays).into_keys().collect()
     }

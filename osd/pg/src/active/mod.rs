@@ -202,6 +202,7 @@ impl Active {
         }
         self.scrubber.save(cx, &self.scheduler.members);
         self.trimmer.step(cx, &mut self.scheduler)?;
+        self.scheduler.mend_from_strays();
         self.scheduler.run(cx)?;
 
         let members = &self.scheduler.members;
@@ -223,6 +224,8 @@ impl Active {
         if clean {
             self.last_clean = cx.env.map().epoch;
             self.past.clear();
+        }
+        if clean && self.scheduler.members.has_strays() && !self.scheduler.may_need_strays() {
             for stray in self.scheduler.members.take_strays() {
                 cx.send_later(stray, Order::Remove);
                 self.scheduler.fail_calls_to(cx, stray)?;

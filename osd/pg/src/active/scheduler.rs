@@ -116,6 +116,24 @@ impl Scheduler {
         self.ready.push_back(object.clone());
     }
 
+    /// A stray may have the only good copy of a suspect, and an examination may condemn a copy for a stray's.
+    pub fn may_need_strays(&self) -> bool {
+        !self.examiner.suspects.is_empty() || self.jobs.are_restoring()
+    }
+
+    /// Suspects keep strays from being removed, so they cannot wait for their next write.
+    pub fn mend_from_strays(&mut self) {
+        if !self.members.has_strays() || self.jobs.are_restoring() {
+            return;
+        }
+        let is_idle = |object: &&ObjectId| {
+            !self.unfound.contains(object) && !self.queues.has(object, |work| matches!(work, Work::Mend))
+        };
+        for object in Vec::from_iter(self.examiner.suspects.iter().filter(is_idle).cloned()) {
+            self.suspect(&object);
+        }
+    }
+
     pub fn give_up_unfound(&mut self) -> usize {
         let objects: Vec<ObjectId> = self.unfound.iter().cloned().collect();
         for object in &objects {

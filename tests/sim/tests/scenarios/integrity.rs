@@ -180,6 +180,21 @@ fn an_omap_that_cannot_be_copied_for_a_clone_is_rebuilt() {
 }
 
 #[test]
+fn a_stray_stays_until_a_damaged_copy_is_mended_from_it() {
+    let mut sim = filled(Shape::replicated(2));
+    let (only, stray) = (sim.holder(0), sim.holder(1));
+    sim.crash([stray]).set_pool("size", 1);
+    sim.run_for(SECOND);
+    spoil(&sim, only, Column::Tables);
+    let read = sim.request("o0", [Op::OmapGetByKeys { keys: vec!["key".into()] }]).id;
+    sim.until(PgState::RecoveryUnfound).restart(stray);
+    assert_eq!(sim.answer(read).error, None);
+    sim.run_for(3 * SECOND).store(only).heal();
+    assert_eq!(omap(sim.verify(), "o0"), ["key=value"]);
+    assert!(sim.counters()["copy_condemned"] > 0);
+}
+
+#[test]
 fn a_passing_read_error_under_a_clone_of_the_only_current_copy_loses_nothing() {
     for is_restarted in [false, true] {
         let mut sim = filled(Shape::replicated(2));
