@@ -185,14 +185,15 @@ async fn clients_lose_nothing_through_a_kill_two_partitions_and_a_new_image() {
         moved.insert(address.parse::<std::net::IpAddr>().unwrap(), daemon);
         project.network("disconnect", daemon).await;
     }
-    // Docker hands out the lowest free address, so in this order each gets another's.
-    for daemon in moved.values().cycle().skip(1).take(moved.len()) {
-        project.network("connect", daemon).await;
-    }
-    wait_until_healthy(&client, &mut load).await;
+    // Docker hands out the lowest free address, so in this order each gets another's. A daemon that moved
+    // restarts, which frees its address for a moment, so the last to connect can get its own back.
+    let (_, last) = moved.pop_first().unwrap();
     for (old, daemon) in moved {
+        project.network("connect", daemon).await;
         assert_ne!(project.address(daemon).await, old.to_string());
     }
+    project.network("connect", last).await;
+    wait_until_healthy(&client, &mut load).await;
 
     project.step("a gateway is added");
     let url = project.run(SCRIPT, &["s3"]).await;
