@@ -119,6 +119,13 @@ impl Manager {
                 Ok(Update::Monitors(monitors)) => self.known.lock().monitors = monitors,
                 Ok(Update::Mgrs(mgrs)) => self.take_mgrs(mgrs),
                 Ok(Update::Config(central)) => drop(self.config.set_central(central.entries())),
+                // A manager stores nothing, so it starts afresh with whichever monitors there are.
+                Err(error) if error.errno == Errno::ESTALE => {
+                    warn!("{error}");
+                    *self.known.lock() = Known::default();
+                    self.epoch.send_replace(Epoch(0));
+                    subscription = self.monitors.subscribe(Start::Current);
+                }
                 // The beacon reports monitors that do not answer.
                 Ok(Update::Gap { .. } | Update::Oldest(_)) | Err(_) => {}
             }

@@ -75,7 +75,8 @@ pub async fn run(config: Config, stop: impl Future<Output = ()>) -> Result<(), M
     let (warden, store) = (Warden::new(net.clone()), identity.store);
     let machine = Machine::load(database.clone(), fsid)?;
     let (applied, log) = (machine.applied(), Log::new(database.clone(), machine.covered().await));
-    let (peers, settings) = (Peers::new(net.clone()), Arc::new(raft::settings(&config)));
+    let gate = database.gate().clone();
+    let (peers, settings) = (Peers::new(net.clone(), gate.clone()), Arc::new(raft::settings(&config)));
     let raft = Raft::new(store, settings, peers.clone(), log, machine).await.map_err(MonError::database)?;
     let members =
         Members { raft: raft.clone(), net: net.clone(), peers, store, me, changing: Arc::default() };
@@ -84,7 +85,7 @@ pub async fn run(config: Config, stop: impl Future<Output = ()>) -> Result<(), M
     let serving = watch::Sender::new(false);
     let service = Service::new(members.clone(), applied.clone(), serving.subscribe(), submit, warden.clone());
     let routes = Routes::new(MonitorServer::new(service).max_decoding_message_size(MAX_REQUEST))
-        .add_service(sized!(RaftServer::new(Receiver { raft: raft.clone(), store })));
+        .add_service(sized!(RaftServer::new(Receiver { raft: raft.clone(), store, gate })));
     let enrolment = Enrolment { members: members.clone(), roster, database, applied: applied.clone() };
     let keys = warden.follow(applied.clone());
     let leading =

@@ -7,13 +7,17 @@ use std::sync::Arc;
 use rocksdb::{DB, DBRecoveryMode, Options, WriteBatch, WriteOptions};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use spirula_osdmap::Release;
 use spirula_proto::packed::{pack, unpack};
 use uuid::Uuid;
 
 use crate::MonError;
+use crate::gate::Gate;
 use crate::raft::StoreId;
 
-const FORMAT: &[u8] = b"1";
+const FORMAT_1: &[u8] = b"1";
+/// The log or the snapshot may hold fields that release 1 would drop.
+const FORMAT_2: &[u8] = b"2";
 const FORMAT_KEY: &[u8] = b"format";
 const IDENTITY_KEY: &[u8] = b"identity";
 const LOCK_FILE: &str = "mon.lock";
@@ -31,6 +35,7 @@ pub(crate) struct Database(Arc<Open>);
 
 struct Open {
     db: DB,
+    gate: Gate,
     /// Dropped after the database.
     _lock: File,
 }
@@ -47,12 +52,13 @@ impl Database {
         // The default would drop all that follows a damaged record, and with it votes and entries that we promised.
         options.set_wal_recovery_mode(DBRecoveryMode::TolerateCorruptedTailRecords);
         let db = DB::open(&options, path.join("db")).map_err(MonError::database)?;
-        let database = Self(Arc::new(Open { db, _lock }));
+        let database = Self(Arc::new(Open { db, gate: Gate::default(), _lock }));
 
         let path = path.to_owned();
         match database.raw().get(FORMAT_KEY).map_err(MonError::database)? {
             None => database.format(&path, fsid, name)?,
-            Some(found) if found == FORMAT => {}
+            Some(found) if found == FORMAT_1 => {}
+            Some(found) if found == FORMAT_2 => database.gate().raise(Release::V2),
             Some(found) => {
                 return Err(MonError::UnknownFormat { path, found: String::from_utf8_lossy(&found).into() });
             }
@@ -70,7 +76,7 @@ impl Database {
     fn format(&self, path: &Path, fsid: Uuid, name: &str) -> Result<(), MonError> {
         let (high, low) = Uuid::new_v4().as_u64_pair();
         let mut batch = WriteBatch::default();
-        batch.put(FORMAT_KEY, FORMAT);
+        batch.put(FORMAT_KEY, FORMAT_1);
         batch.put(IDENTITY_KEY, pack(&Identity { fsid, name: name.to_owned(), store: high ^ low }));
         self.commit_here(batch)?;
         // RocksDB syncs its own folder, but not the ones that lead to it.
@@ -79,6 +85,18 @@ impl Database {
             synced.map_err(|cause| MonError::Folder { path: path.to_owned(), cause })?;
         }
         Ok(())
+    }
+
+    pub fn gate(&self) -> &Gate {
+        &self.0.gate
+    }
+
+    /// For a batch with records that need this release: it changes the store's format along with them.
+    pub fn require(&self, release: Release, batch: &mut WriteBatch) {
+        if release >= Release::V2 {
+            self.gate().raise(Release::V2);
+            batch.put(FORMAT_KEY, FORMAT_2);
+        }
     }
 
     pub fn raw(&self) -> &DB {
@@ -147,7 +165,7 @@ mod tests {
 
         let (database, again) = Database::open(folder.path(), Uuid::from_u128(1), "a").unwrap();
         assert_eq!(again, identity);
-        database.raw().put(FORMAT_KEY, "2").unwrap();
+        database.raw().put(FORMAT_KEY, "3").unwrap();
         drop(database);
         assert!(matches!(refusal(folder.path(), 1, "a"), MonError::UnknownFormat { .. }));
     }

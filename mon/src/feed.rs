@@ -7,8 +7,8 @@ use futures::Stream;
 use serde::Serialize;
 use spirula_config::Role;
 use spirula_ops::mon::{CentralConfig, MgrMap, MonMap};
-use spirula_osdmap::{Epoch, Incremental};
-use spirula_proto::packed::pack;
+use spirula_osdmap::{Epoch, Incremental, OtherHistory};
+use spirula_proto::packed::{pack, unpack};
 use spirula_proto::pb::mon::{News, SubscribeRequest};
 use tokio::sync::{OwnedSemaphorePermit, watch};
 use tokio::time::{Instant, sleep_until};
@@ -53,12 +53,14 @@ impl Feed {
     ) -> Result<Self, Status> {
         let newest = applied.borrow().state.map().epoch;
         let due = if request.first == 0 { newest } else { Epoch(request.first) };
-        if request.has_previous && due > newest.next() {
-            return Err(Status::out_of_range(format!(
-                "this program has seen epoch {}, but the monitors are at {newest}, so they have lost their data",
-                due.0 - 1
-            )));
-        }
+        let checked = match &request.previous {
+            Some(previous) => applied.borrow().state.maps().check(unpack(previous)?),
+            None if request.has_previous && due > newest.next() => {
+                Err(OtherHistory::Behind { seen: Epoch(due.0 - 1), newest })
+            }
+            None => Ok(()),
+        };
+        checked.map_err(|cause| Status::out_of_range(cause.to_string()))?;
         let sent = Sent { due, has_previous: request.has_previous, ..Sent::default() };
         Ok(Self { applied, serving, sent, warden, role, _seat })
     }

@@ -5,6 +5,7 @@ mod database;
 mod enrolment;
 mod error;
 mod feed;
+mod gate;
 mod leading;
 mod log;
 mod machine;

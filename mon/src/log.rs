@@ -4,7 +4,7 @@ use std::fmt::Debug;
 use std::ops::{Bound, RangeBounds};
 
 use openraft::storage::{LogFlushed, RaftLogStorage};
-use openraft::{AnyError, LogState, RaftLogReader, StorageIOError, Vote};
+use openraft::{AnyError, EntryPayload, LogState, RaftLogReader, StorageIOError, Vote};
 use rocksdb::{IteratorMode, ReadOptions, WriteBatch};
 use spirula_proto::packed::pack;
 use tokio::sync::watch;
@@ -115,7 +115,12 @@ impl RaftLogStorage<Types> for Log {
         I: IntoIterator<Item = Entry, IntoIter: Send> + Send,
     {
         let mut batch = WriteBatch::default();
-        entries.into_iter().for_each(|entry| batch.put(key(entry.log_id.index), pack(&entry)));
+        for entry in entries {
+            if let EntryPayload::Normal(Some(proposal)) = &entry.payload {
+                self.database.require(proposal.required_release(), &mut batch);
+            }
+            batch.put(key(entry.log_id.index), pack(&entry));
+        }
         self.database.commit(batch).await.map_err(unwritable)?;
         flushed.log_io_completed(Ok(()));
         Ok(())

@@ -67,10 +67,11 @@ struct Shelf {
 
 impl Shelf {
     /// One that was being built while a newer one arrived is not kept.
-    async fn store(&self, meta: &Meta, data: &[u8]) -> Result<(), StorageError> {
+    async fn store(&self, meta: &Meta, state: &State, data: &[u8]) -> Result<(), StorageError> {
         let covered = self.covered.lock().await;
         if meta.last_log_id.next_index() >= *covered.borrow() {
             let mut batch = WriteBatch::default();
+            self.database.require(state.map().required_release, &mut batch);
             batch.put(META_KEY, pack(meta));
             batch.put(DATA_KEY, data);
             self.database.commit(batch).await.map_err(unwritable)?;
@@ -132,7 +133,7 @@ impl RaftStateMachine<Types> for Machine {
 
     async fn install_snapshot(&mut self, meta: &Meta, data: Data) -> Result<(), StorageError> {
         let applied = Applied::from_snapshot(meta, data.get_ref()).map_err(unreadable)?;
-        self.shelf.store(meta, data.get_ref()).await?;
+        self.shelf.store(meta, &applied.state, data.get_ref()).await?;
         self.applied.send_replace(applied);
         Ok(())
     }
@@ -159,7 +160,7 @@ impl RaftSnapshotBuilder<Types> for Builder {
             last_membership: self.applied.membership.clone(),
             snapshot_id: Uuid::new_v4().to_string(),
         };
-        self.shelf.store(&meta, &data).await?;
+        self.shelf.store(&meta, &self.applied.state, &data).await?;
         Ok(Snapshot { meta, snapshot: Box::new(Cursor::new(data)) })
     }
 }

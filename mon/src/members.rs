@@ -155,6 +155,9 @@ impl Members {
             Ok(found) => found,
             Err(error) => return Some(Err(error)),
         };
+        if let Err(why) = self.peers.gate.admit(found.release) {
+            return refusing(Errno::EPERM, format!("mon.{name} {why}"));
+        }
         let (id, latest) = (found.store, self.latest());
         if (&found.name, &found.address) != (name, address) {
             let message =

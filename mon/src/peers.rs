@@ -25,6 +25,7 @@ use spirula_proto::pb::mon::{RaftMessage, raft_server};
 use spirula_proto::sized;
 use tonic::{Request, Response, Status};
 
+use crate::gate::Gate;
 use crate::raft::{LogId, Node, Raft, StoreId, Types};
 
 /// A connection that has been silent for this long is replaced, since the peer's name may point elsewhere now.
@@ -38,6 +39,7 @@ type Appended = Result<AppendEntriesResponse<StoreId>, Failure>;
 #[derive(Clone)]
 pub(crate) struct Peers {
     net: Net,
+    pub gate: Gate,
     links: Arc<Mutex<BTreeMap<StoreId, Link>>>,
 }
 
@@ -50,8 +52,8 @@ struct Link {
 }
 
 impl Peers {
-    pub fn new(net: Net) -> Self {
-        Self { net, links: Arc::default() }
+    pub fn new(net: Net, gate: Gate) -> Self {
+        Self { net, gate, links: Arc::default() }
     }
 
     /// A monitor's release, if it has answered lately.
@@ -101,17 +103,23 @@ enum Method {
     InstallSnapshot,
 }
 
-fn message(target: StoreId, body: &impl Serialize) -> RaftMessage {
-    RaftMessage { target, body: pack(body), release: Release::CURRENT.0.into() }
+fn message(body: &impl Serialize) -> RaftMessage {
+    RaftMessage { body: pack(body), release: Release::CURRENT.0.into(), ..RaftMessage::default() }
 }
 
 impl Peer {
+    fn request(&self, body: &impl Serialize) -> RaftMessage {
+        let required = self.peers.gate.required();
+        let (target, gated_target) = if required >= Release::V2 { (0, self.id) } else { (self.id, 0) };
+        RaftMessage { target, gated_target, required_release: required.0.into(), ..message(body) }
+    }
+
     async fn call<T, E>(self, method: Method, request: impl Serialize) -> Result<T, Failure<E>>
     where
         T: DeserializeOwned,
         E: Error + DeserializeOwned,
     {
-        let reply = self.exchange(method, message(self.id, &request)).await;
+        let reply = self.exchange(method, self.request(&request)).await;
         let result: Result<T, _> =
             reply.and_then(|reply| unpack(&reply.body)).map_err(|status| Unreachable::new(&status))?;
         result.map_err(|error| RemoteError::new(self.id, error).into())
@@ -190,28 +198,36 @@ impl RaftNetwork<Types> for Sender {
 pub(crate) struct Receiver {
     pub raft: Raft,
     pub store: StoreId,
+    pub gate: Gate,
 }
 
 impl Receiver {
     fn open<T: DeserializeOwned>(&self, request: Request<RaftMessage>) -> Result<T, Status> {
-        if request.get_ref().target != self.store {
+        let RaftMessage { target, gated_target, body, release, required_release } = request.into_inner();
+        if target != self.store && gated_target != self.store {
             return Err(Status::not_found("the monitor at this address has another store now"));
         }
-        unpack(&request.get_ref().body)
+        if required_release > Release::CURRENT.0.into() {
+            return Err(Status::failed_precondition(format!("it is older than release {required_release}")));
+        }
+        self.gate
+            .admit(release)
+            .map_err(|why| Status::failed_precondition(format!("the calling monitor {why}")))?;
+        unpack(&body)
     }
 }
 
 #[tonic::async_trait]
 impl raft_server::Raft for Receiver {
     async fn append(&self, request: Request<RaftMessage>) -> Result<Response<RaftMessage>, Status> {
-        Ok(Response::new(message(0, &self.raft.append_entries(self.open(request)?).await)))
+        Ok(Response::new(message(&self.raft.append_entries(self.open(request)?).await)))
     }
 
     async fn vote(&self, request: Request<RaftMessage>) -> Result<Response<RaftMessage>, Status> {
-        Ok(Response::new(message(0, &self.raft.vote(self.open(request)?).await)))
+        Ok(Response::new(message(&self.raft.vote(self.open(request)?).await)))
     }
 
     async fn install_snapshot(&self, request: Request<RaftMessage>) -> Result<Response<RaftMessage>, Status> {
-        Ok(Response::new(message(0, &self.raft.install_snapshot(self.open(request)?).await)))
+        Ok(Response::new(message(&self.raft.install_snapshot(self.open(request)?).await)))
     }
 }

@@ -111,6 +111,7 @@ impl pb::monitor_server::Monitor for Service {
             founded: !monitors.is_empty(),
             leading: *self.serving.borrow(),
             monitors,
+            release: Release::CURRENT.0.into(),
         }))
     }
 

@@ -26,6 +26,8 @@ pub enum Fatal {
     Store(#[from] StoreError),
     #[error(transparent)]
     Monitor(#[from] spirula_ops::Error),
+    #[error("this OSD may not boot: {0}")]
+    History(#[from] spirula_osdmap::OtherHistory),
     #[error("this OSD was removed from the map; empty its data folder before starting it again")]
     Removed,
     #[error("the system refused a thread or a socket: {0}; check this process's limits")]

@@ -10,7 +10,8 @@ use spirula_config::Config;
 use spirula_config::options::{global, osd};
 use spirula_ops::Errno;
 use spirula_ops::mon::{Boot, OsdReport};
-use spirula_osdmap::{Epoch, OsdMap, Weight};
+use spirula_osdmap::{Epoch, Fingerprint, OsdMap, Release, Weight};
+use spirula_pg::followed;
 use spirula_pg::link::{Run, Standing};
 use spirula_proto::{MgrLink, MonClient, Start, Subscription, Update};
 use spirula_rocks::RocksStore;
@@ -18,7 +19,7 @@ use spirula_store::{Store, StoreError};
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
-use tracing::{info, warn};
+use tracing::{error, info, warn};
 
 use crate::board::Board;
 use crate::data_thread::{DataThread, Outcome};
@@ -44,6 +45,8 @@ enum State {
     Up(Active),
     /// Its workers are gone.
     Down,
+    /// It served until it found monitors with another history, and waits for the right ones.
+    Refusing,
 }
 
 struct Active {
@@ -67,7 +70,7 @@ impl State {
                 outcome = ended => outcome.map(Progress::Ended).map_err(|_| Fatal::Panicked("the data thread")),
                 Some(_) = tasks.join_next() => Err(Fatal::Panicked("a reporting task")),
             },
-            Self::Unconnected | Self::Booted(_) | Self::Down => std::future::pending().await,
+            Self::Unconnected | Self::Booted(_) | Self::Down | Self::Refusing => std::future::pending().await,
         }
     }
 }
@@ -83,6 +86,9 @@ pub struct Lifecycle {
     /// From the monitors' oldest on, with no gap.
     maps: VecDeque<Arc<OsdMap>>,
     newest: watch::Sender<Arc<OsdMap>>,
+    /// The store's last map when it last asked to boot.
+    followed: Option<Fingerprint>,
+    has_raised_format: bool,
     state: State,
 }
 
@@ -99,6 +105,8 @@ impl Lifecycle {
             updates: monitors.subscribe(Start::Oldest),
             maps: VecDeque::new(),
             newest: watch::Sender::default(),
+            followed: None,
+            has_raised_format: false,
             state: State::Unconnected,
             osd,
             config,
@@ -113,7 +121,13 @@ impl Lifecycle {
         loop {
             tokio::select! {
                 update = self.updates.next() => match update {
-                    Ok(update) => self.take(update).await?,
+                    Ok(update) => {
+                        self.take(update).await?;
+                        if matches!(self.state, State::Refusing) {
+                            self.boot_again("it stopped serving while the monitors had another history").await?;
+                        }
+                    }
+                    Err(error) if error.errno == Errno::ESTALE => self.refuse_monitors(error).await?,
                     Err(error) if error.errno != Errno::ETIMEDOUT && matches!(self.state, State::Unconnected) => {
                         return Err(error.into());
                     }
@@ -143,13 +157,37 @@ impl Lifecycle {
         let run = match &self.state {
             State::Booted(run) => Some(*run),
             State::Up(active) => Some(active.serving.run),
-            State::Unconnected | State::Booting(_) | State::Down => None,
+            State::Unconnected | State::Booting(_) | State::Down | State::Refusing => None,
         };
         self.stop_serving().await?;
         if let Some(run) = run {
             let _ = timeout(FAREWELL_TIMEOUT, self.monitors.report(run, &OsdReport::Stopping)).await;
         }
         self.on_disk(|store| store.sync()).await
+    }
+
+    /// Clients of these monitors may mean another pool or snapshot by the same id, so none of them is served.
+    async fn refuse_monitors(&mut self, cause: spirula_ops::Error) -> Result<(), Fatal> {
+        match self.state {
+            State::Up(_) => {
+                error!("{} stops serving until the right monitors are back: {cause}", self.osd.id);
+                self.stop_serving().await?;
+                self.state = State::Refusing;
+                self.on_disk(|store| store.sync()).await
+            }
+            State::Refusing => Ok(()),
+            // It has not served under the maps that it has, so they may be the wrong ones.
+            State::Unconnected | State::Booting(_) | State::Booted(_) | State::Down => Err(cause.into()),
+        }
+    }
+
+    /// Workers store new formats once they have a map that allows them, so the folder must say so first.
+    async fn raise_format_for(&mut self, map: &OsdMap) -> Result<(), Fatal> {
+        if map.requires(Release::V2) && !self.has_raised_format {
+            self.on_disk(RocksStore::raise_format).await?;
+            self.has_raised_format = true;
+        }
+        Ok(())
     }
 
     async fn take(&mut self, update: Update) -> Result<(), Fatal> {
@@ -192,6 +230,9 @@ impl Lifecycle {
     }
 
     async fn take_map(&mut self, map: Arc<OsdMap>) -> Result<(), Fatal> {
+        if matches!(self.state, State::Up(_)) {
+            self.raise_format_for(&map).await?;
+        }
         self.maps.push_back(map.clone());
         self.newest.send_replace(map.clone());
         match &self.state {
@@ -203,9 +244,10 @@ impl Lifecycle {
                 }
             }
             State::Up(_) => self.boot_again(&format!("epoch {} marked it down", map.epoch)).await?,
-            State::Booting(_) | State::Booted(_) | State::Down => {}
+            State::Booting(_) | State::Booted(_) | State::Down | State::Refusing => {}
         }
-        Ok(())
+        // Monitors of release 1 do not compare histories. The request to boot waits for their latest map.
+        Ok(self.followed.map_or(Ok(()), |followed| followed.check(&map))?)
     }
 
     /// A boot tells new primaries that the earlier run serves nothing, so that must be true first.
@@ -224,11 +266,14 @@ impl Lifecycle {
         let Osd { id, store, .. } = &*self.osd;
         let identity = store.claim(self.maps.back().expect("a map comes before any boot").fsid, *id)?;
         let named = |option| Some(self.config.get::<String>(option)).filter(|name| !name.is_empty());
+        self.followed = followed::last_map(&**store)?;
         let boot = Boot {
             osd: *id,
             fsid: identity.fsid,
             uuid: identity.uuid,
             seen: store.seen_epoch()?,
+            followed: self.followed,
+            pools: followed::pools(&**store)?,
             address: self.address.clone(),
             release: self.osd.settings().release,
             host: named(&global::HOST).unwrap_or_else(machine_name),
@@ -250,7 +295,11 @@ impl Lifecycle {
         let (&State::Booted(run), Some(map)) = (&self.state, self.maps.back()) else { return Ok(()) };
         match run.standing(map) {
             Standing::NotYet => Ok(()),
-            Standing::Up => self.start(run, map.clone()),
+            Standing::Up => {
+                let map = map.clone();
+                self.raise_format_for(&map).await?;
+                self.start(run, map)
+            }
             Standing::Over => self.boot_again("it was marked down as it booted").await,
         }
     }
@@ -304,14 +353,13 @@ impl Lifecycle {
     }
 
     /// Off this thread, which must go on answering heartbeats and signals.
-    async fn on_disk(
+    async fn on_disk<E: Into<Fatal> + Send + 'static>(
         &mut self,
-        work: impl FnOnce(&RocksStore) -> Result<(), StoreError> + Send + 'static,
+        work: impl FnOnce(&RocksStore) -> Result<(), E> + Send + 'static,
     ) -> Result<(), Fatal> {
         let store = self.osd.store.clone();
-        Ok(tokio::task::spawn_blocking(move || work(&store))
-            .await
-            .map_err(|_| Fatal::Panicked("the store"))??)
+        let outcome = tokio::task::spawn_blocking(move || work(&store)).await;
+        outcome.map_err(|_| Fatal::Panicked("the store"))?.map_err(Into::into)
     }
 }
 

@@ -101,10 +101,16 @@ pub async fn serve(
     }
 }
 
+/// Release 1 reads only the epoch.
+fn note_map(osd: &Osd, map: &OsdMap) -> Result<(), StoreError> {
+    osd.store.note_epoch(map.epoch)?;
+    spirula_pg::followed::note(&*osd.store, map)
+}
+
 impl Router {
     fn start(osd: Arc<Osd>, serving: Arc<Serving>, maps: Vec<Arc<OsdMap>>) -> Result<Self, Fatal> {
         let map = maps.last().expect("a run starts from the map that shows it up").clone();
-        osd.store.note_epoch(map.epoch)?;
+        note_map(&osd, &map)?;
         Ok(Self {
             sessions: Sessions::new(&osd, serving.clone()),
             links: Links::new(osd.net.clone(), serving.clone(), map),
@@ -140,7 +146,7 @@ impl Router {
             Input::Effects { worker, effects } => self.carry_out(worker, effects)?,
             Input::Tick => self.tick()?,
             Input::Map(map) => {
-                self.osd.store.note_epoch(map.epoch)?;
+                note_map(&self.osd, &map)?;
                 self.links.follow(map.clone());
                 self.crew.tell_all(|| Event::Map(map.clone()))?;
             }

@@ -6,7 +6,7 @@
 use serde::Serialize;
 use uuid::Uuid;
 
-use crate::{Epoch, Incremental, OsdMap};
+use crate::{Epoch, Incremental, OsdMap, OtherHistory};
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum BadMap {
@@ -18,6 +18,8 @@ pub enum BadMap {
     OtherCluster { ours: Uuid, theirs: Uuid },
     #[error("epoch {got} does not follow epoch {have}")]
     NotNext { have: Epoch, got: Epoch },
+    #[error(transparent)]
+    OtherHistory(#[from] OtherHistory),
 }
 
 fn encode(value: &impl Serialize) -> Vec<u8> {

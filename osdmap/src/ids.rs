@@ -49,8 +49,12 @@ number!(
     ClientId(u64), "client.{}"
 );
 number!(
-    /// The generation of an OSD's software, which gates pool features.
+    /// The generation of a daemon's software. The map's `required_release` says which formats may be used.
     Release(u16), "{}"
+);
+number!(
+    /// Tells a map from those that other histories of the same cluster have for its epoch.
+    MapHash(u64), "{:016x}"
 );
 number!(
     /// Wall-clock time, in nanoseconds since 1970. It converts from and to a [`std::time::SystemTime`].
@@ -67,7 +71,9 @@ impl Epoch {
 impl Release {
     /// The first release that keeps omap in erasure-coded pools.
     pub const OMAP: Self = Self(1);
-    pub const CURRENT: Self = Self(1);
+    /// Whatever release 1 would misread is neither stored nor sent until the map [requires](crate::OsdMap::requires) this.
+    pub const V2: Self = Self(2);
+    pub const CURRENT: Self = Self::V2;
 }
 
 /// A placement group, written `POOL.SEED` with the seed in hexadecimal.

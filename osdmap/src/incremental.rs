@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use crate::{
-    BadMap, ClientId, Epoch, Flag, FullRatios, Osd, OsdId, OsdMap, PgId, Pool, PoolId, Release, Timestamp,
-    Tree,
+    BadMap, ClientId, DeletedPools, Epoch, Flag, FullRatios, MapHash, Osd, OsdId, OsdMap, OtherHistory, PgId,
+    Pool, PoolId, Release, Timestamp, Tree,
 };
 
 /// New values by key. `None` removes one.
@@ -20,13 +20,20 @@ pub struct Incremental {
     /// The epoch that it leads to.
     pub epoch: Epoch,
     flags: BTreeSet<Flag>,
-    required_release: Release,
+    pub required_release: Release,
     full_ratios: FullRatios,
     osds: Changes<OsdId, Arc<Osd>>,
     tree: Option<Arc<Tree>>,
     pools: Changes<PoolId, Arc<Pool>>,
     pg_temp: Changes<PgId, Vec<Option<OsdId>>>,
     blocklist: Changes<ClientId, Timestamp>,
+    /// That of the map which it applies to.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    previous_hash: Option<MapHash>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    hash: Option<MapHash>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    deleted_pools: Option<Arc<DeletedPools>>,
 }
 
 impl Incremental {
@@ -43,6 +50,8 @@ impl Incremental {
             pools,
             pg_temp,
             blocklist,
+            hash,
+            deleted_pools,
         } = new;
         Self {
             fsid: *fsid,
@@ -55,6 +64,9 @@ impl Incremental {
             pools: changes(&old.pools, pools),
             pg_temp: changes(&old.pg_temp, pg_temp),
             blocklist: changes(&old.blocklist, blocklist),
+            previous_hash: old.hash,
+            hash: *hash,
+            deleted_pools: (old.deleted_pools != *deleted_pools).then(|| deleted_pools.clone()),
         }
     }
 }
@@ -68,7 +80,11 @@ impl OsdMap {
         if self.epoch.0.checked_add(1) != Some(incremental.epoch.0) {
             return Err(BadMap::NotNext { have: self.epoch, got: incremental.epoch });
         }
+        if incremental.previous_hash != self.hash {
+            return Err(OtherHistory::Diverged(self.epoch).into());
+        }
         let mut next = self.clone();
+        next.hash = incremental.hash;
         next.epoch = incremental.epoch;
         next.flags.clone_from(&incremental.flags);
         next.required_release = incremental.required_release;
@@ -77,6 +93,9 @@ impl OsdMap {
         patch(&mut next.pools, &incremental.pools);
         if let Some(tree) = &incremental.tree {
             next.tree = tree.clone();
+        }
+        if let Some(deleted_pools) = &incremental.deleted_pools {
+            next.deleted_pools = deleted_pools.clone();
         }
         if !incremental.pg_temp.is_empty() {
             patch(Arc::make_mut(&mut next.pg_temp), &incremental.pg_temp);

@@ -1,6 +1,8 @@
 //! The cluster's map: which OSDs and pools exist, and where each object lives. No I/O.
 
+mod deleted_pools;
 mod encoding;
+mod fingerprint;
 mod fullness;
 mod ids;
 mod incremental;
@@ -15,9 +17,13 @@ mod tree;
 mod validity;
 mod words;
 
+pub use deleted_pools::DeletedPools;
 pub use encoding::BadMap;
+pub use fingerprint::{Fingerprint, OtherHistory};
 pub use fullness::{FullRatios, Fullness, Quota, Ratio};
-pub use ids::{ClientId, Epoch, OsdId, PgId, PgShard, PoolId, Release, Shard, ShardId, SnapId, Timestamp};
+pub use ids::{
+    ClientId, Epoch, MapHash, OsdId, PgId, PgShard, PoolId, Release, Shard, ShardId, SnapId, Timestamp,
+};
 pub use incremental::Incremental;
 pub use map::{Flag, OsdMap};
 pub use mapping::{Mapping, Membership, Placer};

@@ -6,7 +6,10 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use crate::{ClientId, Epoch, FullRatios, Osd, OsdId, PgId, Pool, PoolId, Release, Timestamp, Tree};
+use crate::{
+    ClientId, DeletedPools, Epoch, FullRatios, MapHash, Osd, OsdId, PgId, Pool, PoolId, Release, Timestamp,
+    Tree,
+};
 
 /// An operator's switch, on the cluster, a bucket or an OSD.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -39,7 +42,7 @@ pub struct OsdMap {
     pub fsid: Uuid,
     pub epoch: Epoch,
     pub flags: BTreeSet<Flag>,
-    /// No OSD of an older release may boot.
+    /// No daemon of an older release may join. It never falls.
     pub required_release: Release,
     pub full_ratios: FullRatios,
     pub osds: BTreeMap<OsdId, Arc<Osd>>,
@@ -49,9 +52,28 @@ pub struct OsdMap {
     pub pg_temp: Arc<BTreeMap<PgId, Vec<Option<OsdId>>>>,
     /// Fenced clients, and when the monitor will let each back in.
     pub blocklist: Arc<BTreeMap<ClientId, Timestamp>>,
+    /// Covers this epoch and all before it. Only maps that require [`Release::V2`] have one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub hash: Option<MapHash>,
+    /// Empty until the map requires [`Release::V2`].
+    #[serde(default, skip_serializing_if = "DeletedPools::is_empty")]
+    pub deleted_pools: Arc<DeletedPools>,
 }
 
 impl OsdMap {
+    /// Whether every daemon runs at least this release, for good, so that its formats may be stored and sent.
+    pub fn requires(&self, release: Release) -> bool {
+        self.required_release >= release
+    }
+
+    /// Takes a pool out of the map, and records that OSDs may erase its data.
+    pub fn delete_pool(&mut self, id: PoolId) {
+        self.pools.remove(&id);
+        if self.requires(Release::V2) {
+            Arc::make_mut(&mut self.deleted_pools).insert(id);
+        }
+    }
+
     pub fn osd(&self, id: OsdId) -> Option<&Osd> {
         self.osds.get(&id).map(Arc::as_ref)
     }

@@ -14,6 +14,9 @@ impl OsdMap {
         if let Some((id, _)) = self.pools.iter().find(|(id, pool)| pool.id != **id || !pool.is_valid()) {
             return invalid(format!("pool {id} has an impossible shape"));
         }
+        if let Some(id) = self.pools.keys().find(|id| self.deleted_pools.contains(**id)) {
+            return invalid(format!("pool {id} exists, and is recorded as deleted"));
+        }
         if let Some((id, _)) = self.osds.iter().find(|(_, osd)| osd.reweight > Weight::ONE) {
             return invalid(format!("{id} has a reweight above 1"));
         }

@@ -83,6 +83,7 @@ pub const COMMANDS: &[Entry] = &[
     change("osd reweight <id> <weight>", "Sets the fraction of its share that an OSD takes, from 0 to 1"),
     change("osd lost <id> --yes-i-really-mean-it", "Gives up the writes that only a dead OSD has, so that PGs stop waiting for it"),
     change("osd purge <id> --yes-i-really-mean-it --force", "Removes a stopped OSD from the map"),
+    change("osd require-osd-release <release> --yes-i-really-mean-it", "Ends an upgrade: allows the formats of a release, given by number or as latest, and shuts older daemons out"),
     change("osd set <key>", "Sets noout, nodown, noup, nobackfill, norecover, noscrub or nodeep-scrub"),
     change("osd unset <key>", "Clears such a flag"),
     change("osd set-nearfull-ratio <ratio>", "Sets how full an OSD may get, from 0 to 1, before health warns"),

@@ -8,6 +8,8 @@ options! {
     MON_DATA: PathBuf = path("mon_data", "/var/lib/spirula/$name");
     /// The monitors that found the cluster, paired in order with the first addresses of `mon_host`.
     MON_INITIAL_MEMBERS: Vec<String> = list("mon_initial_members", "");
+    /// The release that a new cluster starts at, if that is older than the latest. With 1, daemons of release 1 can join.
+    MON_INITIAL_RELEASE: u64 = count("mon_initial_release", "65535", 1, 65_535);
     /// How long an OSD stays down before it is marked out and its data is rebuilt elsewhere.
     MON_OSD_DOWN_OUT_INTERVAL: Duration = seconds("mon_osd_down_out_interval", "600", 0.0, 31_536_000.0);
     /// No OSD is marked out by that timer while less than this fraction of them is in.

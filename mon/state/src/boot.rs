@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use spirula_ops::Error;
 use spirula_ops::mon::{Boot, Run};
-use spirula_osdmap::{Epoch, Flag, Level, Osd, Weight};
+use spirula_osdmap::{Epoch, Flag, Level, Osd, OtherHistory, Weight};
 use tracing::info;
 
 use crate::commands::{Done, check_name, ensure_bucket};
@@ -22,6 +22,9 @@ pub(crate) fn admit(draft: &mut Draft, boot: &Boot, delay: Duration) -> Result<D
     let id = boot.osd;
     check_cluster(draft, boot)?;
     let is_new = check_store(draft, boot)?;
+    if let Err(cause) = check_history(draft, boot) {
+        refuse!(EPERM, "{id} may not boot: {cause}");
+    }
     let mut next = draft.clone();
     if is_new {
         enrol(&mut next, boot)?;
@@ -86,7 +89,7 @@ fn check_cluster(draft: &Draft, boot: &Boot) -> Result<(), Error> {
     if boot.release < map.required_release {
         refuse!(
             EPERM,
-            "{id} runs release {}, but pools here use features of release {}; upgrade it",
+            "{id} runs release {}, but the cluster requires release {}; upgrade it",
             boot.release,
             map.required_release
         );
@@ -98,6 +101,25 @@ fn check_cluster(draft: &Draft, boot: &Boot) -> Result<(), Error> {
         refuse!(EINVAL, "{id} announced no usable address; set public_addr to HOST:PORT");
     }
     Ok(())
+}
+
+/// Whether the monitors' maps continue those that the store has served under.
+fn check_history(draft: &Draft, boot: &Boot) -> Result<(), OtherHistory> {
+    let maps = draft.base.maps();
+    if let Some(followed) = boot.followed {
+        maps.check(followed)?;
+        if followed.is_chained {
+            return Ok(());
+        }
+    }
+    // Without the chain, the history must at least agree with what the store shows. An OSD notes an epoch only
+    // while it is up, and before it stores a shard of a pool that the epoch created.
+    let seen = boot.seen.max(boot.followed.map_or(Epoch(0), |followed| followed.epoch));
+    let was_up = maps.get(seen).is_none_or(|map| map.is_up(boot.osd));
+    let had_pools = boot.pools.iter().all(|id| {
+        *id <= draft.base.records.last_pool && draft.map.pool(*id).is_none_or(|pool| pool.created <= seen)
+    });
+    if was_up && had_pools { Ok(()) } else { Err(OtherHistory::Diverged(seen)) }
 }
 
 /// Returns whether the store is new to the cluster.

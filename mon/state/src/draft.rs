@@ -7,12 +7,13 @@ use spirula_osdmap::{Epoch, Incremental, Osd, OsdId, OsdMap, Pool, PoolId, Times
 use tracing::info;
 
 use crate::state::{Receipt, Records};
-use crate::{Options, Proposal, State};
+use crate::{Options, Proposal, Quorum, State};
 
 #[derive(Clone)]
 pub(crate) struct Draft<'a> {
     pub base: &'a State,
     pub options: &'a Options,
+    pub quorum: &'a Quorum,
     pub wall: Timestamp,
     /// It keeps the base's epoch until the draft is finished.
     pub map: Arc<OsdMap>,
@@ -22,9 +23,9 @@ pub(crate) struct Draft<'a> {
 }
 
 impl<'a> Draft<'a> {
-    pub fn new(base: &'a State, options: &'a Options, wall: Timestamp) -> Self {
+    pub fn new(base: &'a State, options: &'a Options, quorum: &'a Quorum, wall: Timestamp) -> Self {
         let (map, records) = (base.map().clone(), base.records.clone());
-        Self { base, options, wall, map, records, keys: BTreeMap::new(), trim_to: None }
+        Self { base, options, quorum, wall, map, records, keys: BTreeMap::new(), trim_to: None }
     }
 
     /// The epoch in which its changes will show.
@@ -66,7 +67,9 @@ impl<'a> Draft<'a> {
             self.drop_useless_pg_temp();
         }
         let map = (self.map != *old).then(|| {
-            self.map_mut().epoch = old.epoch.next();
+            let (wall, map) = (self.wall, self.map_mut());
+            map.epoch = old.epoch.next();
+            map.chain_to(old, wall);
             Incremental::between(old, &self.map)
         });
         let epoch = self.map.epoch;
@@ -77,7 +80,18 @@ impl<'a> Draft<'a> {
         }
         receipts.iter_mut().for_each(|receipt| receipt.reply.epoch = epoch);
         let receipts = receipts.into_iter().map(Arc::new).collect();
-        (Some(Proposal { base: self.base.version(), map, trim_to, records, keys, receipts }), epoch)
+        (
+            Some(Proposal {
+                base: self.base.version(),
+                first_map: None,
+                map,
+                trim_to,
+                records,
+                keys,
+                receipts,
+            }),
+            epoch,
+        )
     }
 
     fn drop_useless_pg_temp(&mut self) {

@@ -115,10 +115,22 @@ impl<T> Leader<T> {
         self.waiting.len()
     }
 
+    /// A founder of an older release would be shut out of a cluster that started at the latest.
+    fn initial_release(&self) -> Release {
+        self.quorum
+            .members
+            .iter()
+            .filter_map(|member| member.release)
+            .fold(self.options.initial_release, Ord::min)
+    }
+
     /// Call it after submitting, right after applying a proposal, and every [`Self::TICK`].
     /// `state` must have every earlier proposal in it.
     pub fn round(&mut self, state: &State, now: Now) -> Round<T> {
-        let mut draft = Draft::new(state, &self.options, now.wall);
+        if let Some(proposal) = state.found(self.initial_release(), now.wall) {
+            return Round { proposal: Some(proposal), answers: Vec::new() };
+        }
+        let mut draft = Draft::new(state, &self.options, &self.quorum, now.wall);
         let now = now.monotonic;
         if self.last_round.replace(now).is_some_and(|last| now > last + STALL) {
             self.watch.osds.excuse_silence(now);

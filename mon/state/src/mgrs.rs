@@ -42,6 +42,14 @@ impl MgrWatch {
         now: Duration,
     ) -> Result<(), Error> {
         check_name("manager", &mgr.name)?;
+        let required = draft.map.required_release;
+        if release < required {
+            refuse!(
+                EPERM,
+                "mgr.{} runs release {release}, but the cluster requires release {required}; upgrade it",
+                mgr.name
+            );
+        }
         let services = mgr.services.iter().map(|(name, url)| name.len() + url.len() + 1);
         if mgr.address.len() + services.sum::<usize>() > MAX_BEACON_BYTES {
             refuse!(E2BIG, "a manager's address and URLs may take {MAX_BEACON_BYTES} bytes");

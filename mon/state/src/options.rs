@@ -5,7 +5,7 @@ use std::time::Duration;
 use spirula_config::options::{mon, osd};
 use spirula_config::{Config, Name, Role, Section};
 use spirula_ops::mon::CentralConfig;
-use spirula_osdmap::{FullRatios, Ratio};
+use spirula_osdmap::{FullRatios, Ratio, Release};
 
 /// The help of each is with the option that it is read from.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -20,6 +20,7 @@ pub struct Options {
     pub min_epochs: usize,
     pub max_pg_per_osd: u64,
     pub allow_pool_delete: bool,
+    pub initial_release: Release,
     pub default_size: u8,
     pub default_pg_num: u32,
     /// The PGs' read lease.
@@ -71,6 +72,7 @@ impl From<&Config> for Options {
             min_epochs: config.get(&mon::MON_MIN_OSDMAP_EPOCHS) as usize,
             max_pg_per_osd: config.get(&mon::MON_MAX_PG_PER_OSD),
             allow_pool_delete: config.get(&mon::MON_ALLOW_POOL_DELETE),
+            initial_release: Release::CURRENT.min(Release(config.get(&mon::MON_INITIAL_RELEASE) as u16)),
             default_size: config.get(&mon::OSD_POOL_DEFAULT_SIZE) as u8,
             default_pg_num: config.get(&mon::OSD_POOL_DEFAULT_PG_NUM) as u32,
             lease: lease(config),

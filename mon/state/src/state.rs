@@ -72,15 +72,26 @@ pub(crate) struct Receipt {
 }
 
 /// Everything that changed in one round. It makes at most one epoch.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Proposal {
     /// The version of the state that it was worked out from.
     pub(crate) base: u64,
+    /// Replaces the map of epoch 1, in the first proposal of a cluster that starts at release 2 or later.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) first_map: Option<Arc<OsdMap>>,
     pub(crate) map: Option<Incremental>,
     pub(crate) trim_to: Option<Epoch>,
     pub(crate) records: Option<Arc<Records>>,
     pub(crate) keys: BTreeMap<String, Option<Arc<str>>>,
     pub(crate) receipts: Vec<Arc<Receipt>>,
+}
+
+impl Proposal {
+    /// A monitor of an older release must neither store nor apply it.
+    pub fn required_release(&self) -> Release {
+        let of_first = self.first_map.as_ref().map(|map| map.required_release);
+        of_first.or(self.map.as_ref().map(|step| step.required_release)).unwrap_or_default()
+    }
 }
 
 /// Why a proposal changed nothing.
@@ -93,7 +104,7 @@ pub enum Rejected {
 }
 
 impl State {
-    /// A new cluster, at epoch 1.
+    /// The state before any proposal. The logs of all releases are replayed on it, so it must never change.
     pub fn new(fsid: Uuid) -> Self {
         let root = Bucket { id: -1, level: Level::Root, parent: None, flags: BTreeSet::new() };
         let profiles = [("default".to_owned(), Profile::DEFAULT)].into();
@@ -107,6 +118,16 @@ impl State {
             keys: BTreeMap::new(),
             receipts: VecDeque::new(),
         }
+    }
+
+    /// The proposal that starts a new cluster at this release. Nothing is answered before it, so nobody has seen
+    /// the map that it replaces.
+    pub(crate) fn found(&self, release: Release, now: Timestamp) -> Option<Proposal> {
+        (self.version == 0 && release >= Release::V2).then(|| {
+            let mut map = OsdMap { required_release: release, ..OsdMap::clone(self.map()) };
+            map.chain_to(self.map(), now);
+            Proposal { first_map: Some(Arc::new(map)), ..Proposal::default() }
+        })
     }
 
     pub fn version(&self) -> u64 {
@@ -140,6 +161,10 @@ impl State {
     pub fn apply(&mut self, proposal: &Proposal) -> Result<(), Rejected> {
         if proposal.base != self.version {
             return Err(Rejected::Overtaken);
+        }
+        if let Some(map) = &proposal.first_map {
+            map.validate()?;
+            self.maps = History::new(map.clone());
         }
         if let Some(incremental) = &proposal.map {
             self.maps.push(incremental)?;

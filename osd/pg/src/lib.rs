@@ -11,6 +11,7 @@ mod context;
 mod driver;
 mod env;
 mod exec;
+pub mod followed;
 mod gauge;
 pub mod inspect;
 #[cfg(test)]
@@ -20,6 +21,7 @@ mod log;
 mod message;
 mod meta;
 mod options;
+mod orphans;
 mod overlay;
 mod peering;
 mod pg;

@@ -8,6 +8,7 @@ use spirula_osdmap::{ClientId, Epoch, OsdId, OsdMap, PgId, Shard, ShardId};
 use spirula_store::StoreError;
 
 use crate::env::Env;
+use crate::orphans::{Orphans, was_deleted};
 use crate::peering::MapHistory;
 use crate::pg::Pg;
 use crate::primary::Primary;
@@ -21,6 +22,7 @@ pub struct Worker {
     /// The epoch in which this run of the OSD booted, until a map shows it down.
     run: Option<Epoch>,
     pgs: BTreeMap<PgId, Pg>,
+    orphans: Orphans,
     /// Requests and messages from maps that have not come yet. Their senders' limits on bytes in flight bound it.
     early: VecDeque<Event>,
 }
@@ -35,15 +37,24 @@ impl Worker {
             history.push(map);
         }
         let (share, env) = (setup.share, Env::new(setup, history, now));
-        let mut worker =
-            Self { run: env.run_of(env.osd), env, share, pgs: BTreeMap::new(), early: VecDeque::new() };
+        let mut worker = Self {
+            run: env.run_of(env.osd),
+            env,
+            share,
+            pgs: BTreeMap::new(),
+            orphans: Orphans::default(),
+            early: VecDeque::new(),
+        };
 
         worker.env.repairs = Repairs::load(&*worker.env.store, share)?;
         let mut stored: BTreeMap<PgId, Vec<Shard>> = BTreeMap::new();
         for id in shard::list(&*worker.env.store)?.into_iter().filter(|id| share.owns(id.pg)) {
             match worker.env.map().pool(id.pg.pool) {
                 Some(_) => stored.entry(id.pg).or_default().push(id.shard),
-                None => shard::destroy_orphan(&*worker.env.store, id)?,
+                None if was_deleted(&worker.env, id.pg.pool) => {
+                    shard::destroy_orphan(&*worker.env.store, id)?
+                }
+                None => worker.orphans.keep(&mut worker.env, id),
             }
         }
         for (id, shards) in stored {
@@ -216,7 +227,11 @@ impl Worker {
         for (id, mut pg) in std::mem::take(&mut self.pgs) {
             match map.pool(id.pool) {
                 _ if self.run.is_none() => pg.end_interval(env),
-                None => pg.destroy(env)?,
+                None if was_deleted(env, id.pool) => pg.destroy(env)?,
+                None => {
+                    pg.end_interval(env);
+                    pg.shards().for_each(|shard| self.orphans.keep(env, shard));
+                }
                 Some(pool) => {
                     pg.pool = pool.clone();
                     if remaps && map.membership(id).as_ref() != Some(&pg.interval.members) {
@@ -227,6 +242,9 @@ impl Worker {
                     self.pgs.extend((!pg.is_empty()).then_some((id, pg)));
                 }
             }
+        }
+        if self.run.is_some() {
+            self.orphans.erase_deleted(env)?;
         }
         if remaps && self.run.is_some() {
             self.open_led_pgs()?;

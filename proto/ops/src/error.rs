@@ -53,6 +53,8 @@ impl Errno {
     pub const ETIMEDOUT: Self = Self(110);
     /// A command has not finished yet. The client asks again by itself.
     pub const EINPROGRESS: Self = Self(115);
+    /// The monitors have another history of maps than the one that this program has followed.
+    pub const ESTALE: Self = Self(116);
     /// The pool has reached its quota.
     pub const EDQUOT: Self = Self(122);
     /// A comparison was false, or the request was cancelled.

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
-use spirula_osdmap::{Epoch, Fullness, OsdId, PgId, Release, Weight};
+use spirula_osdmap::{Epoch, Fingerprint, Fullness, OsdId, PgId, PoolId, Release, Weight};
 use uuid::Uuid;
 
 pub use crate::Run;
@@ -18,6 +18,12 @@ pub struct Boot {
     pub uuid: Uuid,
     /// The newest epoch that the store is known to have seen, or zero. Monitors that are behind it refuse.
     pub seen: Epoch,
+    /// The newest map that the store has served under. Monitors with another history refuse. Release 1 keeps none.
+    #[serde(default)]
+    pub followed: Option<Fingerprint>,
+    /// The pools that the store has shards of.
+    #[serde(default)]
+    pub pools: Vec<PoolId>,
     /// `HOST:PORT`.
     pub address: String,
     pub release: Release,

@@ -4,16 +4,16 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use serde::de::DeserializeOwned;
-use spirula_ops::Error;
 use spirula_ops::mon::{CentralConfig, MgrMap, MonMap};
-use spirula_osdmap::{Epoch, Incremental, OsdMap};
+use spirula_ops::{Errno, Error};
+use spirula_osdmap::{BadMap, Epoch, Incremental, OsdMap};
 use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
 use tracing::debug;
 
 use super::{MonClient, SILENCE, garbled};
-use crate::packed::unpack;
+use crate::packed::{pack, unpack};
 use crate::pb::mon::{News, SubscribeRequest};
 
 /// Updates that wait for the subscriber. Beyond that, the monitor waits.
@@ -60,9 +60,11 @@ impl Subscription {
 
     /// An error says that no monitor has served for a while. The subscription keeps trying, and a later call
     /// goes on where it left off. Cancelling a call loses nothing.
+    ///
+    /// `ESTALE` says that the monitors have another history than the maps that were delivered. Nothing of theirs is
+    /// delivered, and once the right monitors are back the next update is `Config`.
     pub async fn next(&mut self) -> Result<Update, Error> {
-        let ended =
-            || Err(Error::new(spirula_ops::Errno::ENOTCONN, "the subscription's runtime has shut down"));
+        let ended = || Err(Error::new(Errno::ENOTCONN, "the subscription's runtime has shut down"));
         self.updates.recv().await.unwrap_or_else(ended)
     }
 }
@@ -88,6 +90,9 @@ impl Follower {
             match self.follow_one_leader().await {
                 Ok(()) => sleep(SILENCE / 200).await,
                 Err(error) => {
+                    if error.errno == Errno::ESTALE {
+                        self.last = News::default();
+                    }
                     let _ = self.sender.send(Err(error)).await;
                     sleep(SILENCE / 10).await;
                 }
@@ -106,9 +111,15 @@ impl Follower {
 
     async fn follow_one_leader(&mut self) -> Result<(), Error> {
         let first = self.due().map_or(u32::from(self.start == Start::Oldest), |epoch| epoch.0);
-        let request = SubscribeRequest { first, has_previous: self.map.is_some() };
-        let subscribing = self.client.on_leader(|mut stub| async move { stub.subscribe(request).await });
-        let (address, mut stream) = subscribing.await?;
+        let previous = self.map.as_ref().map(|map| pack(&map.fingerprint()));
+        let request = &SubscribeRequest { first, has_previous: previous.is_some(), previous };
+        let subscribing =
+            self.client.on_leader(|mut stub| async move { stub.subscribe(request.clone()).await });
+        let (address, mut stream) = subscribing.await.map_err(|error| match error.errno {
+            // The map that we have is the only argument that a monitor can find wrong.
+            Errno::EINVAL => other_history(error),
+            _ => error,
+        })?;
         while let Ok(Ok(Some(news))) = timeout(SILENCE, stream.message()).await {
             self.take(news).await?;
         }
@@ -117,7 +128,33 @@ impl Follower {
         Ok(())
     }
 
+    /// Monitors of release 1 do not compare histories, so their maps are checked here.
+    fn decode_maps(&self, news: &News) -> Result<Vec<Arc<OsdMap>>, Error> {
+        let mut maps = Vec::new();
+        if let Some(bytes) = &news.map {
+            let map = OsdMap::decode(bytes).map_err(garbled)?;
+            if self.due().is_some_and(|wanted| map.epoch < wanted) {
+                return Err(garbled("a map older than the one asked for"));
+            }
+            if let Some(previous) = &self.map {
+                previous.fingerprint().check(&map).map_err(other_history)?;
+            }
+            maps.push(Arc::new(map));
+        }
+        for bytes in &news.incrementals {
+            let previous = maps.last().or(self.map.as_ref());
+            let previous = previous.ok_or_else(|| garbled("an incremental before any map"))?;
+            match Incremental::decode(bytes).and_then(|step| previous.apply(&step)) {
+                Ok(map) => maps.push(Arc::new(map)),
+                Err(BadMap::OtherHistory(cause)) => return Err(other_history(cause)),
+                Err(cause) => return Err(garbled(cause)),
+            }
+        }
+        Ok(maps)
+    }
+
     async fn take(&mut self, news: News) -> Result<(), Error> {
+        let maps = self.decode_maps(&news)?;
         // First, so that whoever learns of a daemon can also recognize it.
         if let Some(directory) = news.directory {
             self.client.net().learn(unpack(&directory).map_err(|status| garbled(status.message()))?);
@@ -136,36 +173,24 @@ impl Follower {
             self.last.oldest = news.oldest;
             self.deliver(Update::Oldest(Epoch(news.oldest))).await;
         }
-        if let Some(bytes) = news.map {
-            let map = OsdMap::decode(&bytes).map_err(garbled)?;
-            match self.due() {
-                Some(wanted) if map.epoch < wanted => {
-                    return Err(garbled("a map older than the one asked for"));
-                }
-                Some(wanted) if map.epoch > wanted => {
-                    self.deliver(Update::Gap { wanted, oldest: map.epoch }).await
-                }
-                _ => {}
+        for map in maps {
+            if let Some(wanted) = self.due().filter(|wanted| map.epoch > *wanted) {
+                self.deliver(Update::Gap { wanted, oldest: map.epoch }).await;
             }
-            self.advance(map).await;
-        }
-        for bytes in news.incrementals {
-            let previous = self.map.as_ref().ok_or_else(|| garbled("an incremental before any map"))?;
-            let map = Incremental::decode(&bytes).and_then(|step| previous.apply(&step)).map_err(garbled)?;
-            self.advance(map).await;
+            self.map = Some(map.clone());
+            self.deliver(Update::Map(map)).await;
         }
         Ok(())
-    }
-
-    async fn advance(&mut self, map: OsdMap) {
-        let map = self.map.insert(Arc::new(map)).clone();
-        self.deliver(Update::Map(map)).await;
     }
 
     async fn deliver(&self, update: Update) {
         // It fails only when the subscription is dropped, which also ends this task.
         let _ = self.sender.send(Ok(update)).await;
     }
+}
+
+fn other_history(cause: impl std::fmt::Display) -> Error {
+    Error::new(Errno::ESTALE, format!("this program cannot follow the monitors: {cause}"))
 }
 
 fn if_changed<T: DeserializeOwned>(

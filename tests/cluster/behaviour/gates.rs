@@ -81,7 +81,7 @@ fn a_profile_in_use_cannot_change() {
 #[tokio::test]
 async fn omap_waits_for_every_osd_to_have_its_release() {
     // So few OSDs get a replicated pool, which needs no release.
-    let cluster = TestCluster::start(&["--osds", "2"]).await;
+    let cluster = TestCluster::start(&["--osds", "2", "--set", "mon_initial_release=1"]).await;
     let as_old_release = async |verb: &[&str]| {
         let mut command = cluster.command(&[&["cluster"], verb].concat());
         within("the launcher", command.env("SPIRULA_OSD_DEBUG_RELEASE", "0").output()).await.unwrap()

@@ -8,12 +8,14 @@ pub mod cluster;
 mod model;
 mod operator;
 pub mod random;
+mod restored_monitor;
 mod rot;
 mod script;
 mod shape;
 mod sim;
 mod trace;
 
+pub use restored_monitor::RestoredMonitor;
 pub use rot::Backup;
 pub use script::{Sent, object};
 pub use shape::Shape;

@@ -1,6 +1,6 @@
 //! What a simulated cluster is made of.
 
-use spirula_osdmap::Layout;
+use spirula_osdmap::{Layout, Release};
 use spirula_pg::Options;
 
 use crate::Sim;
@@ -14,6 +14,8 @@ pub struct Shape {
     pub pgs: u32,
     /// Each is on a host of its own.
     pub osds: u32,
+    /// The release that the cluster starts at.
+    pub release: Release,
     pub settings: Settings,
     pub timing: Timing,
     /// Whether messages between OSDs are encoded and decoded on the way.
@@ -39,6 +41,7 @@ impl Shape {
             layout,
             pgs: 1,
             osds: layout.size() as u32,
+            release: Release::CURRENT,
             settings,
             timing: Timing::STEADY,
             encodes: true,

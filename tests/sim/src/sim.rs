@@ -14,7 +14,9 @@ use spirula_store::MemoryStore;
 
 use crate::Shape;
 use crate::check::unrest;
-use crate::cluster::{Client, Counters, Happening, Input, Monitor, Node, Osd, Service, Settings, World};
+use crate::cluster::{
+    Client, Counters, Happening, Input, Monitor, MonitorBackup, Node, Osd, Service, Settings, World,
+};
 
 /// How long anything that must happen may take, in virtual time.
 const PATIENCE: Duration = Duration::from_secs(300);
@@ -39,7 +41,7 @@ impl Sim {
     /// Returns once the OSDs are up and the pool exists, which is before it has peered.
     pub fn boot(shape: Shape) -> Self {
         let mut world = World::new(shape.seed, shape.timing, shape.encodes);
-        let monitor = Monitor::new(&mut world, shape.settings.options.lease);
+        let monitor = Monitor::new(&mut world, shape.settings.options.lease, shape.release);
         let (settings, osds, clients) = (shape.settings, Vec::new(), BTreeMap::new());
         let mut sim =
             Self { world, may_forget_replies: false, pool: PoolId(0), settings, monitor, osds, clients };
@@ -154,6 +156,10 @@ impl Sim {
     pub fn restart_monitor(&mut self) -> &mut Self {
         self.monitor.restart();
         self
+    }
+
+    pub fn back_up_monitor(&self) -> MonitorBackup {
+        self.monitor.back_up()
     }
 
     pub fn fence(&mut self, client: ClientId) -> &mut Self {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use spirula_osdmap::{Level, OsdId};
+use spirula_osdmap::{Level, OsdId, Release};
 
 use super::{Check, counted, listed};
 use crate::ClusterView;
@@ -23,6 +23,7 @@ pub(super) fn checks(view: &ClusterView) -> Vec<Option<Check>> {
         narrower_flags(view),
         slow_requests(view),
         mixed_versions(view),
+        upgrade_finished(view),
     ]
 }
 
@@ -138,5 +139,20 @@ fn mixed_versions(view: &ClusterView) -> Option<Check> {
         detail.filter(|_| versions.len() > 1),
         |count| format!("the OSDs run {count} different versions"),
         "install the newest version everywhere and restart the older OSDs (`spirula cluster stop|start osd.N`), one at a time",
+    )
+}
+
+fn upgrade_finished(view: &ClusterView) -> Option<Check> {
+    let oldest = view.map.osds.values().filter(|osd| osd.up).map(|osd| osd.release).min()?;
+    let message =
+        format!("all OSDs that are up run release {oldest} or later, but the cluster does not require it");
+    Check::warning(
+        "OSD_UPGRADE_FINISHED",
+        (oldest >= Release::V2 && !view.map.requires(oldest)).then(|| message.clone()),
+        |_| message,
+        format!(
+            "once the monitors and managers are upgraded too, and no daemon will be taken back, \
+             `spirula osd require-osd-release {oldest} --yes-i-really-mean-it`"
+        ),
     )
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use spirula_ops::mgr::OsdStats;
 use spirula_ops::{PgState, PgStats};
-use spirula_osdmap::{Flag, Fullness, OsdId, OsdMap, Weight};
+use spirula_osdmap::{Flag, Fullness, OsdId, OsdMap, Release, Weight};
 
 use super::{Severity, checks, severity};
 use crate::ClusterView;
@@ -70,6 +70,19 @@ fn flags_left_set_are_reported() {
 fn what_osds_say_of_themselves_is_reported() {
     raises(&["SLOW_OPS"], in_osd(|osd| osd.slow_requests = 1));
     raises(&["DAEMON_OLD_VERSION"], in_osd(|osd| osd.version = "0.9".to_owned()));
+}
+
+#[test]
+fn an_upgrade_that_waits_for_its_last_command_is_reported() {
+    let upgraded = |osds: u32, required| {
+        in_map(move |map| {
+            (0..osds).for_each(|id| osd(map, id).release = Release::V2);
+            map.required_release = required;
+        })
+    };
+    raises(&[], upgraded(5, Release::OMAP));
+    raises(&["OSD_UPGRADE_FINISHED"], upgraded(6, Release::OMAP));
+    raises(&[], upgraded(6, Release::V2));
 }
 
 #[test]

@@ -12,6 +12,7 @@ mod osds;
 mod pool_settings;
 mod pools;
 mod profiles;
+mod release;
 mod snaps;
 mod space;
 mod tree;
@@ -78,6 +79,7 @@ const TABLES: &[Table] = &[
     pool_settings::COMMANDS,
     pools::COMMANDS,
     profiles::COMMANDS,
+    release::COMMANDS,
     snaps::COMMANDS,
     space::COMMANDS,
     tree::COMMANDS,

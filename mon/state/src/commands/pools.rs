@@ -166,6 +166,6 @@ fn remove(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
     if !draft.options.allow_pool_delete {
         refuse!(EPERM, "pools cannot be deleted while mon_allow_pool_delete is false; set it to true first");
     }
-    draft.map_mut().pools.remove(&id);
+    draft.map_mut().delete_pool(id);
     Ok(Done { message: format!("pool '{name}' removed"), ..Done::showing(json!({"removed": true})) })
 }

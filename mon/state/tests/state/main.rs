@@ -4,8 +4,10 @@ mod boots;
 mod commands;
 mod failures;
 mod formats;
+mod histories;
 mod peering;
 mod pools;
+mod releases;
 mod solo;
 mod space;
 
@@ -56,7 +58,11 @@ fn assert_refused<T: std::fmt::Debug>(result: Result<T, Error>, errno: Errno, wo
 
 impl Cluster {
     fn new(osds: u32, hosts: u32) -> Self {
-        let mon = Solo::new(FSID, Options::default());
+        Self::at_release(Release::CURRENT, osds, hosts)
+    }
+
+    fn at_release(initial_release: Release, osds: u32, hosts: u32) -> Self {
+        let mon = Solo::new(FSID, Options { initial_release, ..Options::default() });
         let mut cluster = Self { mon, now: Now::default(), tickets: 0, silent: BTreeSet::new() };
         for id in 0..osds {
             cluster.submit(Request::Boot { id: Uuid::new_v4(), boot: boot_of(id, id % hosts) });

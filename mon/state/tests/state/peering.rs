@@ -12,6 +12,7 @@ const PG: PgId = PgId { pool: PoolId(1), seed: 0 };
 #[test]
 fn a_hundred_alive_requests_cost_one_epoch_and_duplicates_no_proposal() {
     let mut cluster = Cluster::new(100, 10);
+    let before = cluster.mon.state().version();
     for _ in 0..2 {
         for id in 0..100 {
             cluster.submit(Request::Osd { from: cluster.run_of(id), report: OsdReport::Alive(Epoch(2)) });
@@ -19,7 +20,7 @@ fn a_hundred_alive_requests_cost_one_epoch_and_duplicates_no_proposal() {
         assert!(
             cluster.mon.run(cluster.now).into_iter().all(|(_, answer)| answer.unwrap().epoch == Epoch(3))
         );
-        assert_eq!(cluster.mon.state().version(), 2);
+        assert_eq!(cluster.mon.state().version(), before + 1);
     }
     assert!(cluster.mon.map().osds.values().all(|osd| osd.up_thru == Epoch(2)));
 }

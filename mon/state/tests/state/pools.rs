@@ -96,7 +96,7 @@ fn removal_needs_the_name_twice_and_never_frees_the_id() {
 
 #[test]
 fn omap_needs_the_other_flags_and_every_osd_at_its_release() {
-    let mut cluster = Cluster::new(4, 4);
+    let mut cluster = Cluster::at_release(Release::OMAP, 4, 4);
     let old = |id| Boot { release: Release(0), ..boot_of(id, id) };
     cluster.boot(old(1)).unwrap();
     cluster.boot(old(3)).unwrap();

@@ -39,6 +39,11 @@ impl<T> Solo<T> {
         }
     }
 
+    pub fn restore(&mut self, backup: State) {
+        self.state = backup;
+        self.restart();
+    }
+
     /// Forgets what a restart or an election does, unanswered requests included.
     pub fn restart(&mut self) {
         self.leader = Leader::new(self.leader.options.clone());

@@ -49,6 +49,10 @@ impl MapHistory {
         &self.0[self.0.len() - 1].0
     }
 
+    pub fn iter(&self) -> impl Iterator<Item = &OsdMap> {
+        self.0.iter().map(|(map, _)| &**map)
+    }
+
     /// Returns whether the map may have moved any PG.
     pub fn push(&mut self, map: Arc<OsdMap>) -> bool {
         assert_eq!(map.epoch, self.current().epoch.next(), "a worker must see every epoch");

@@ -18,7 +18,7 @@ pub enum OpenError {
     #[error("{folder} is not an OSD's data folder, and holds {found:?}. Give the OSD an empty folder")]
     Foreign { folder: PathBuf, found: String },
     #[error(
-        "{folder} has the format {found:?}, and this release reads only {known:?}. \
+        "{folder} has the format {found:?}, and this release reads only those up to {known:?}. \
          Run the release that wrote it, or a newer one. If no release has that format, the file is \
          damaged. {REBUILD}"
     )]

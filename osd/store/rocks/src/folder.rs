@@ -1,12 +1,14 @@
 //! The layout of an OSD's data folder, its lock and its format version.
 
 use std::fs::{self, File, TryLockError};
-use std::io::{ErrorKind, Read, Write};
+use std::io::{self, ErrorKind, Read, Write};
 use std::path::{Path, PathBuf};
 
 use crate::OpenError;
 
-const FORMAT: &str = "spirula-osd 1";
+const FORMAT_1: &str = "spirula-osd 1";
+/// The store may hold records that release 1 would misread.
+const FORMAT_2: &str = "spirula-osd 2";
 const FORMAT_FILE: &str = "format";
 const FORMAT_DRAFT: &str = "format.new";
 const DATABASE: &str = "db";
@@ -31,9 +33,9 @@ impl Folder {
             TryLockError::Error(error) => OpenError::io(path)(error),
         })?;
         let is_formatted = match read_format(&path.join(FORMAT_FILE))? {
-            Some(found) if found == FORMAT => true,
+            Some(found) if found == FORMAT_1 || found == FORMAT_2 => true,
             Some(found) => {
-                return Err(OpenError::UnknownFormat { folder: path.into(), found, known: FORMAT });
+                return Err(OpenError::UnknownFormat { folder: path.into(), found, known: FORMAT_2 });
             }
             None => refuse_foreign_files(path).map(|()| false)?,
         };
@@ -47,19 +49,33 @@ impl Folder {
 
     /// The last step of creating a store.
     pub fn mark_formatted(&mut self) -> Result<(), OpenError> {
-        let draft = self.path.join(FORMAT_DRAFT);
         let write = || {
-            let mut file = File::create(&draft)?;
-            writeln!(file, "{FORMAT}")?;
-            file.sync_all()?;
-            fs::rename(&draft, self.path.join(FORMAT_FILE))?;
-            self.locked.sync_all()?;
+            self.write_format(FORMAT_1)?;
             // The folder itself may be new.
             File::open(self.path.join(".."))?.sync_all()
         };
         write().map_err(OpenError::io(&self.path))?;
         self.is_formatted = true;
         Ok(())
+    }
+
+    /// From its return on, release 1 refuses the folder.
+    pub fn raise_format(&self) -> Result<(), OpenError> {
+        let raise = |found: Option<String>| match found.as_deref() {
+            // An earlier call may have been cut short between the rename and the sync.
+            Some(FORMAT_2) => self.locked.sync_all(),
+            _ => self.write_format(FORMAT_2),
+        };
+        raise(read_format(&self.path.join(FORMAT_FILE))?).map_err(OpenError::io(&self.path))
+    }
+
+    fn write_format(&self, format: &str) -> io::Result<()> {
+        let draft = self.path.join(FORMAT_DRAFT);
+        let mut file = File::create(&draft)?;
+        writeln!(file, "{format}")?;
+        file.sync_all()?;
+        fs::rename(&draft, self.path.join(FORMAT_FILE))?;
+        self.locked.sync_all()
     }
 
     pub fn path(&self) -> &Path {

@@ -66,6 +66,11 @@ impl RocksStore {
         }
     }
 
+    /// Call it before storing anything that release 1 would misread. That release then refuses the store.
+    pub fn raise_format(&self) -> Result<(), OpenError> {
+        self.database.folder.raise_format()
+    }
+
     pub fn usage(&self) -> Result<DiskUsage, StoreError> {
         self.database.usage().map_err(|error| StoreError::Read(error.to_string()))
     }

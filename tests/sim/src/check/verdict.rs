@@ -44,7 +44,8 @@ pub fn delete_everything(sim: &mut Sim) {
     sim.settle().run_for(ROLL_FORWARD).clear_repairs();
     for osd in sim.services().map(|service| service.run.osd) {
         for column in Column::ALL {
-            let keys: Vec<Bytes> = sim.store(osd).keys(column).into_iter().map(Bytes::from).collect();
+            let mut keys: Vec<Bytes> = sim.store(osd).keys(column).into_iter().map(Bytes::from).collect();
+            keys.retain(|key| (column, &key[..]) != (Column::Log, spirula_pg::followed::KEY));
             assert!(keys.is_empty(), "leak: with every pool deleted, {osd} has {keys:?} in {column:?}");
         }
     }

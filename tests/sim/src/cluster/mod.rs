@@ -10,7 +10,7 @@ mod world;
 
 pub use agenda::{Agenda, Delay};
 pub use client::{Client, plain_request};
-pub use monitor::Monitor;
+pub use monitor::{Monitor, MonitorBackup};
 pub use network::Node;
 pub use osd::{Input, Osd, Settings};
 pub use service::Service;

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use spirula_mon_state::{Answer, Leader, Now, Options, Request, State};
 use spirula_ops::Errno;
 use spirula_ops::mon::OsdReport;
-use spirula_osdmap::{ClientId, Epoch, OsdId};
+use spirula_osdmap::{ClientId, Epoch, OsdId, Release};
 use spirula_pg::link::Run;
 use uuid::Uuid;
 
@@ -31,10 +31,17 @@ pub struct Monitor {
     oldest: Epoch,
 }
 
+#[derive(Clone)]
+pub struct MonitorBackup {
+    pub state: State,
+    pub options: Options,
+}
+
 impl Monitor {
-    pub fn new(world: &mut World, lease: Duration) -> Self {
+    pub fn new(world: &mut World, lease: Duration, initial_release: Release) -> Self {
         let options = Options {
             lease,
+            initial_release,
             min_epochs: 2,
             stripe_alignment: 1,
             allow_pool_delete: true,
@@ -44,12 +51,21 @@ impl Monitor {
             down_out_interval: Duration::ZERO,
             ..Options::default()
         };
-        let state = State::new(Uuid::from_u128(1));
+        let (mut state, mut leader) = (State::new(Uuid::from_u128(1)), Leader::new(options));
+        if let Some(founding) =
+            leader.round(&state, Now { monotonic: world.now(), wall: world.wall() }).proposal
+        {
+            state.apply(&founding).expect("the only leader's proposals are valid");
+        }
         world.maps.push(state.map().clone());
-        let (oldest, leader) = (state.map().epoch, Leader::new(options));
+        let oldest = state.map().epoch;
         let mut monitor = Self { state, leader, inbox: Vec::new(), subscribers: Vec::new(), oldest };
         monitor.tick(world);
         monitor
+    }
+
+    pub fn back_up(&self) -> MonitorBackup {
+        MonitorBackup { state: self.state.clone(), options: self.leader.options.clone() }
     }
 
     pub fn subscribe(&mut self, node: Node) {

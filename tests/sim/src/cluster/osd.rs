@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use spirula_ops::mon::{Boot, OsdReport};
-use spirula_osdmap::{Epoch, OsdId, Release, Weight};
-use spirula_pg::Options;
+use spirula_osdmap::{Epoch, OsdId, OsdMap, Release, Weight};
 use spirula_pg::link::{Run, Standing};
+use spirula_pg::{Options, Setup, Share, Worker, followed};
 use spirula_store::{MemoryStore, Store};
 use uuid::Uuid;
 
@@ -220,19 +220,38 @@ impl Osd {
         self.ask_to_boot(world);
     }
 
-    fn ask_to_boot(&self, world: &mut World) {
-        let osd = self.machine.id;
-        let boot = Box::new(Boot {
+    /// It stops serving, and asks to boot again.
+    pub fn boot_again(&mut self, world: &mut World) {
+        self.end_service(world);
+        self.machine.store.sync().expect("memory cannot fail to sync");
+        self.boot(world);
+    }
+
+    pub fn boot_request(&self, world: &World) -> Boot {
+        let (osd, store) = (self.machine.id, &*self.machine.store);
+        let followed = followed::last_map(store).expect("the log column is never spoiled");
+        Boot {
             osd,
             fsid: world.latest().fsid,
             uuid: self.uuid,
+            seen: followed.map_or(Epoch(0), |followed| followed.epoch),
+            followed,
+            pools: followed::pools(store).expect("the log column is never spoiled"),
             address: format!("host{}:6800", osd.0),
             release: Release::CURRENT,
             host: format!("host{}", osd.0),
             crush_weight: Weight::ONE,
             ..Boot::default()
-        });
-        world.send(Node::Osd(osd), Node::Monitor, Packet::Boot { attempt: self.machine.life, boot });
+        }
+    }
+
+    fn ask_to_boot(&self, world: &mut World) {
+        let boot = Box::new(self.boot_request(world));
+        world.send(
+            Node::Osd(self.machine.id),
+            Node::Monitor,
+            Packet::Boot { attempt: self.machine.life, boot },
+        );
     }
 
     fn follow_maps(&mut self, world: &mut World) {
@@ -250,9 +269,7 @@ impl Osd {
                 let standing = service.follow_maps(world, &self.machine, self.oldest..=self.epoch);
                 if standing == Standing::Over {
                     world.count("sim.booted_again");
-                    self.end_service(world);
-                    self.machine.store.sync().expect("memory cannot fail to sync");
-                    self.boot(world);
+                    self.boot_again(world);
                 }
             }
             _ => {}
@@ -276,6 +293,23 @@ impl Machine {
     pub fn now(&self, world: &World) -> spirula_pg::Now {
         let monotonic = self.clock_at_start + (world.now() - self.started);
         spirula_pg::Now { monotonic, wall: world.wall().plus(self.wall_skew) }
+    }
+
+    /// Call it before a worker is given the map.
+    pub fn note_map(&self, map: &OsdMap) {
+        followed::note(&*self.store, map).expect("memory cannot fail");
+    }
+
+    pub fn start_worker(&self, world: &World, index: usize, maps: Vec<Arc<OsdMap>>) -> Worker {
+        let setup = Setup {
+            osd: self.id,
+            share: Share { index, workers: self.settings.workers },
+            store: self.store.clone(),
+            classes: crate::classes::registry(),
+            options: self.settings.options.clone(),
+        };
+        Worker::start(setup, maps, self.now(world))
+            .unwrap_or_else(|error| panic!("{} cannot start: {error}", self.id))
     }
 
     pub fn set_alarm(&self, world: &mut World, delay: Delay, alarm: Alarm) {

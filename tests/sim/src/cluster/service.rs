@@ -9,7 +9,7 @@ use spirula_ops::{Error, PgStats};
 use spirula_osdmap::{ClientId, Epoch, OsdId, PgId};
 use spirula_pg::link::{Frame, Link, LinkLimits, Run, Standing};
 use spirula_pg::reserver::Reservers;
-use spirula_pg::{Command, Effect, Event, Options, PeerMessage, Setup, Share, SlotNews, Ticket, Worker};
+use spirula_pg::{Command, Effect, Event, Options, PeerMessage, Share, SlotNews, Ticket, Worker};
 use spirula_store::{StoreError, SyncPoint};
 
 use super::agenda::Delay;
@@ -43,18 +43,9 @@ impl Service {
     pub fn start(world: &mut World, machine: &Machine, run: Run, epochs: RangeInclusive<Epoch>) -> Self {
         let (oldest, epoch) = epochs.into_inner();
         let settings = &machine.settings;
-        let start = |index| {
-            let setup = Setup {
-                osd: machine.id,
-                share: Share { index, workers: settings.workers },
-                store: machine.store.clone(),
-                classes: crate::classes::registry(),
-                options: settings.options.clone(),
-            };
-            let maps = world.maps[oldest.0 as usize - 1..epoch.0 as usize].to_vec();
-            Worker::start(setup, maps, machine.now(world))
-                .unwrap_or_else(|error| panic!("{} cannot start: {error}", machine.id))
-        };
+        machine.note_map(world.map(epoch));
+        let maps = &world.maps[oldest.0 as usize - 1..epoch.0 as usize];
+        let start = |index| machine.start_worker(world, index, maps.to_vec());
         let mut service = Self {
             run,
             workers: (0..settings.workers).map(start).collect(),
@@ -128,6 +119,9 @@ impl Service {
         while self.epoch < *kept.end() {
             self.epoch = self.epoch.next();
             let map = world.map(self.epoch).clone();
+            if self.run.standing(&map) == Standing::Up {
+                machine.note_map(&map);
+            }
             self.tell_all(world, machine, || Event::Map(map.clone()));
             if self.run.standing(&map) == Standing::Over {
                 return Standing::Over;

@@ -1,6 +1,7 @@
 //! The rare paths that a set of seeds must reach, so that a passing run means something.
 
 use super::nemesis::FAULTS;
+use super::restores;
 use crate::cluster::Counters;
 
 /// The PG's counters. It has two more, for data that an operator gives up, which only scripted tests do.
@@ -61,5 +62,9 @@ const OTHER_PATHS: &[&str] = &[
 ];
 
 pub fn never_ran(counters: &Counters) -> Vec<&'static str> {
-    [FAULTS, PG_PATHS, OTHER_PATHS].concat().into_iter().filter(|name| !counters.contains_key(name)).collect()
+    [FAULTS, PG_PATHS, OTHER_PATHS, restores::COUNTERS]
+        .concat()
+        .into_iter()
+        .filter(|name| !counters.contains_key(name))
+        .collect()
 }

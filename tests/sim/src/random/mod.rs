@@ -6,6 +6,7 @@ mod mix;
 mod nemesis;
 mod ops;
 mod plan;
+mod restores;
 mod workload;
 
 use std::time::Duration;
@@ -14,6 +15,7 @@ pub use coverage::never_ran;
 use fastrand::Rng;
 use nemesis::Nemesis;
 use plan::Plan;
+use restores::Restores;
 use workload::Workload;
 
 use crate::cluster::Counters;
@@ -44,6 +46,7 @@ pub fn run(seed: u64) -> Summary {
     }
     let mut workload = Workload::new(rng.fork(), &mut sim, plan.unit.into());
     let mut nemesis = Nemesis::new(rng.fork(), &sim, plan.unit);
+    let mut restores = Restores::new(rng.fork(), &sim);
 
     // Most turns are closer together than a write takes, so that faults strike with writes in flight.
     let write_time = 2 * plan.shape.timing.hop.most + plan.shape.timing.fsync.most;
@@ -59,6 +62,7 @@ pub fn run(seed: u64) -> Summary {
         if rng.f64() < plan.fault_chance {
             nemesis.strike(&mut sim, workload.clients());
         }
+        restores.take_turn(&mut sim, plan.fault_chance);
     }
     nemesis.relent(&mut sim);
     sim.run_until("every OSD is back", |sim| sim.services().count() == sim.osd_ids().len());

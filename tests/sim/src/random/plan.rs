@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use fastrand::Rng;
-use spirula_osdmap::Layout;
+use spirula_osdmap::{Layout, Release};
 use spirula_pg::{Options, Room};
 
 use crate::Shape;
@@ -53,6 +53,7 @@ impl Plan {
             layout,
             pgs: one_of(rng, &[1, 1, 2, 2, 3, 4]),
             osds: layout.size() as u32 + rng.u32(..4),
+            release: Release::CURRENT,
             settings: Settings {
                 workers: rng.usize(1..=2),
                 options,

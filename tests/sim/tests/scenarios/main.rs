@@ -4,6 +4,7 @@ mod budget;
 mod checks;
 mod classes;
 mod generations;
+mod histories;
 mod integrity;
 mod operations;
 mod peering;

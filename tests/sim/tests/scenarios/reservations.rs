@@ -129,7 +129,8 @@ fn deleting_a_pool_during_backfill_gives_back_slots_and_space() {
         !sim.store(osds[1]).keys(spirula_store::Column::Data).is_empty()
     });
     check::delete_everything(&mut sim);
-    assert_eq!(osds.map(|osd| sim.store(osd).bytes()), [0, 0]);
+    // Only the record of the last map is left.
+    assert_eq!(osds.map(|osd| sim.store(osd).bytes()), [14, 14]);
     assert_eq!(sim.services().filter(|service| service.reservers.is_idle()).count(), 2);
 }
 
