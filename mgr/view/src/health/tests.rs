@@ -80,7 +80,7 @@ fn an_upgrade_that_waits_for_its_last_command_is_reported() {
             map.required_release = required;
         })
     };
-    raises(&[], upgraded(5, Release::OMAP));
+    raises(&["DAEMON_OLD_VERSION"], upgraded(5, Release::OMAP));
     raises(&["OSD_UPGRADE_FINISHED"], upgraded(6, Release::OMAP));
     raises(&[], upgraded(6, Release::V2));
 }
