@@ -23,6 +23,7 @@ mod findings;
 mod heartbeat;
 mod last_words;
 mod lifecycle;
+mod location;
 mod peers;
 mod reports;
 mod router;

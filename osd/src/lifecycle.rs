@@ -7,7 +7,7 @@ use std::time::Duration;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use spirula_config::Config;
-use spirula_config::options::{global, osd};
+use spirula_config::options::osd;
 use spirula_ops::Errno;
 use spirula_ops::mon::{Boot, OsdReport};
 use spirula_osdmap::{Epoch, Fingerprint, OsdMap, Release, Weight};
@@ -267,6 +267,7 @@ impl Lifecycle {
         let identity = store.claim(self.maps.back().expect("a map comes before any boot").fsid, *id)?;
         let named = |option| Some(self.config.get::<String>(option)).filter(|name| !name.is_empty());
         self.followed = followed::last_map(&**store)?;
+        let (host, update_location) = crate::location::host(&self.config);
         let boot = Boot {
             osd: *id,
             fsid: identity.fsid,
@@ -276,7 +277,8 @@ impl Lifecycle {
             pools: followed::pools(&**store)?,
             address: self.address.clone(),
             release: self.osd.settings().release,
-            host: named(&global::HOST).unwrap_or_else(machine_name),
+            host,
+            update_location,
             rack: named(&osd::OSD_RACK),
             zone: named(&osd::OSD_ZONE),
             crush_weight: Weight::of_capacity(store.usage()?.total),
@@ -383,10 +385,4 @@ async fn ask_to_boot(
             outcome => return outcome,
         }
     }
-}
-
-/// Without its domain, as Ceph names hosts.
-fn machine_name() -> String {
-    let name = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
-    name.trim().split('.').next().filter(|name| !name.is_empty()).unwrap_or("localhost").to_owned()
 }

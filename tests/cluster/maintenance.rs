@@ -208,3 +208,40 @@ async fn a_dead_disk_is_replaced_once_it_is_safe_to_destroy() {
     assert!(!cluster.dir().join("osd.3").exists());
     load.verify().await;
 }
+
+#[tokio::test]
+async fn a_host_that_was_given_another_hosts_disk_is_not_drained_while_it_has_two_shards_of_a_pg() {
+    let cluster = TestCluster::start(&[&["--osds", "4"], &PATIENT[..]].concat()).await;
+    cluster.run(&["osd", "pool", "rm", "data", "data", "--yes-i-really-really-mean-it"]).await;
+    cluster.run(&["osd", "erasure-code-profile", "set", "narrow", "k=2", "m=1"]).await;
+    cluster.run(&["osd", "pool", "create", "data", "8", "erasure", "narrow"]).await;
+    let pool = cluster.connect().await.pool("data").await.unwrap();
+    for number in 0..32 {
+        pool.write_full(format!("o{number}"), "kept").await.unwrap();
+    }
+    for flag in ["nobackfill", "norecover"] {
+        cluster.run(&["osd", "set", flag]).await;
+    }
+    cluster.launcher(&["stop", "osd.3"]).await;
+    let conf = std::fs::read_to_string(cluster.conf()).unwrap();
+    std::fs::write(cluster.conf(), conf.replace("host3", "host0")).unwrap();
+    cluster.launcher(&["start", "osd.3"]).await;
+    assert_eq!(cluster.json(&["osd", "find", "3"]).await["host"], "host0");
+
+    let verdict = async || cluster.attempt(&["osd", "ok-to-stop", "0", "3"], b"").await;
+    eventually("the PGs serve, and need one of the two", async || {
+        String::from_utf8_lossy(&verdict().await.stderr).contains("would fall below min_size")
+    })
+    .await;
+    assert_eq!(cluster.refused(&["node", "drain", "host0", "--timeout", "1"]).await.0, 16);
+    assert_eq!(boots(&cluster).await.len(), 4);
+
+    for flag in ["nobackfill", "norecover"] {
+        cluster.run(&["osd", "unset", flag]).await;
+    }
+    cluster.run(&["node", "drain", "host0"]).await;
+    assert!(boots(&cluster).await.keys().eq(&[1, 2]));
+    for number in 0..32 {
+        assert_eq!(pool.read(format!("o{number}"), 0, 4).await.unwrap(), "kept");
+    }
+}

@@ -10,7 +10,7 @@ options! {
     MON_HOST: Vec<String> = list("mon_host", "");
     /// The `HOST:PORT` that a daemon listens on and announces. Port 0 takes any free one.
     PUBLIC_ADDR: String = text("public_addr", "127.0.0.1:0");
-    /// The host bucket that an OSD joins when it first boots. Empty means the machine's name.
+    /// The host bucket that an OSD joins when it boots. Empty means the machine's name.
     HOST: String = text("host", "");
     /// The keyring file that holds the key of this daemon or client. Of a list, the first that exists counts.
     KEYRING: PathBuf = path("keyring", "/etc/spirula/$name.keyring");

@@ -61,6 +61,8 @@ options! {
     OSD_DEEP_SCRUB_INTERVAL: Duration = seconds("osd_deep_scrub_interval", "604800", 1.0, 315_360_000.0);
     /// Whether every scrub repairs the copies that are certainly wrong. If not, they wait for `pg repair`.
     OSD_SCRUB_AUTO_REPAIR: bool = switch("osd_scrub_auto_repair", "true");
+    /// Whether an OSD that boots on another host than before moves to that host in the tree.
+    OSD_CRUSH_UPDATE_ON_START: bool = switch("osd_crush_update_on_start", "true");
     /// The rack of the OSD's host, if that host is new to the map.
     OSD_RACK: String = text("rack", "");
     /// The zone of the OSD's host, if that host is new to the map.

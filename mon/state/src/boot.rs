@@ -5,11 +5,12 @@ use std::time::Duration;
 
 use spirula_ops::Error;
 use spirula_ops::mon::{Boot, Run};
-use spirula_osdmap::{Epoch, Flag, Level, Osd, OtherHistory, Weight};
+use spirula_osdmap::{Epoch, Flag, Osd, OtherHistory, Weight};
 use tracing::info;
 
-use crate::commands::{Done, check_name, ensure_bucket};
+use crate::commands::Done;
 use crate::draft::Draft;
+use crate::location;
 
 /// Ceph's tools take 2^31 - 1 for a hole.
 const MAX_ID: u32 = 1_000_000;
@@ -28,6 +29,8 @@ pub(crate) fn admit(draft: &mut Draft, boot: &Boot, delay: Duration) -> Result<D
     let mut next = draft.clone();
     if is_new {
         enrol(&mut next, boot)?;
+    } else {
+        location::update_on_boot(&mut next, boot)?;
     }
     // Each run gets an epoch in which it is down before the next is up, so that no PG can miss the restart.
     if draft.map.osd(id) != draft.base.map().osd(id) {
@@ -158,19 +161,8 @@ fn check_store(draft: &Draft, boot: &Boot) -> Result<bool, Error> {
 }
 
 fn enrol(draft: &mut Draft, boot: &Boot) -> Result<(), Error> {
-    check_name("host", &boot.host)?;
-    if !draft.map.tree.buckets.contains_key(&boot.host) {
-        let mut parent = None;
-        for (level, name) in [(Level::Zone, &boot.zone), (Level::Rack, &boot.rack)] {
-            if let Some(name) = name {
-                ensure_bucket(draft, name, level, parent)?;
-                parent = Some(name.as_str());
-            }
-        }
-        ensure_bucket(draft, &boot.host, Level::Host, parent)?;
-    }
-    // The name may be that of a rack.
-    ensure_bucket(draft, &boot.host, Level::Host, None)?;
+    location::ensure_host(draft, boot, None)?;
+    location::forget_override(draft, boot.osd);
 
     let old = draft.map.osd(boot.osd).cloned();
     draft.records_mut().retired.extend(old.as_ref().map(|old| old.uuid));

@@ -18,6 +18,7 @@ mod history;
 mod islands;
 mod leader;
 mod liveness;
+mod location;
 mod mgrs;
 mod options;
 mod peering;

@@ -46,6 +46,9 @@ pub(crate) struct Records {
     /// Those that a command has set.
     pub full_ratios: BTreeMap<Fullness, Ratio>,
     pub entities: Arc<Entities>,
+    /// For each OSD that an operator put under another host, the host that it boots on.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub overridden_hosts: BTreeMap<OsdId, String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

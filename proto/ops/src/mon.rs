@@ -28,6 +28,9 @@ pub struct Boot {
     pub address: String,
     pub release: Release,
     pub host: String,
+    /// Whether an OSD that the tree has under another host moves to this one.
+    #[serde(default)]
+    pub update_location: bool,
     /// Where a new host goes. One that exists stays where the operator put it.
     pub rack: Option<String>,
     pub zone: Option<String>,

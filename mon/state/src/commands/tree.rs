@@ -10,6 +10,7 @@ use super::Command::Change;
 use super::args::{check_name, invalid, osd_named};
 use super::{Args, Done, Table};
 use crate::draft::Draft;
+use crate::location;
 
 const MAX_BUCKETS: usize = 20_000;
 
@@ -112,7 +113,7 @@ fn relocate(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
         bucket.parent = Some(parent.clone());
     } else if level_of(draft, &parent)? == Level::Host {
         let id = osd_named(&draft.map, &name)?;
-        draft.osd_mut(id).host.clone_from(&parent);
+        location::override_host(draft, id, &parent);
     } else {
         refuse!(EINVAL, "an OSD goes inside a host; add host=NAME");
     }

@@ -5,6 +5,7 @@ mod commands;
 mod failures;
 mod formats;
 mod histories;
+mod locations;
 mod peering;
 mod pools;
 mod releases;
