@@ -30,7 +30,7 @@ pub enum Command {
         /// Such as 10G or 1.5T; a bare number is MiB
         #[arg(short, long, value_parser = parse_size)]
         size: u64,
-        /// Drops the data past the new end
+        /// Drops the data past the new end, and fences the guests that have the image open
         #[arg(long)]
         allow_shrink: bool,
     },
@@ -102,7 +102,9 @@ pub async fn run(session: &Session<'_>, command: Command) -> Result<()> {
             let source = session.parts.resolve(Some(&source))?;
             let dest = Spec::parse(&dest, &source.pool);
             if dest.pool != source.pool {
-                return Err(invalid("an image cannot be renamed into another pool; export and import it"));
+                return Err(invalid(
+                    "an image cannot be renamed into another pool; export and import it, which leaves its snapshots behind",
+                ));
             }
             Ok(session.images(&source.pool).await?.rename(source.whole_image()?, dest.whole_image()?).await?)
         }

@@ -17,7 +17,7 @@ pub enum Command {
     /// Lists an image's snapshots
     #[command(alias = "list")]
     Ls(Named),
-    /// Gives the image a snapshot's size and contents; stop what uses the image first
+    /// Gives the image a snapshot's size and contents, and fences the guests that have it open
     #[command(alias = "revert")]
     Rollback(Named),
     /// Removes a snapshot that has no clones

@@ -124,7 +124,7 @@ impl Images {
 
     /// `ECANCELED` if the entry was a draft and has become ready.
     async fn destroy(&self, entry: Entry) -> Result<()> {
-        let lock = Lock::new(HeaderObject::new(&self.pool, &entry.id));
+        let lock = Lock::new(HeaderObject::new(&self.pool, &entry.id), None);
         let keeper = except(Errno::ENOENT, lock.keep(&self.keepers).await)?;
         let images = Self { pool: self.pool.with_full_try(), ..self.clone() };
         let removal = async {

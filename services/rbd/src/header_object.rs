@@ -77,5 +77,8 @@ impl HeaderObject {
 }
 
 pub(crate) fn removed() -> Error {
-    Error::new(Errno::ENOENT, "the image is removed, or partly so; if `rbd ls` still shows it, run `rbd rm`")
+    Error::new(
+        Errno::ENOENT,
+        "the image is removed, or partly so; if `rbd info` says the same, `rbd rm` finishes that",
+    )
 }

@@ -8,6 +8,7 @@ use tokio::sync::{Mutex, RwLockReadGuard, RwLockWriteGuard};
 use tokio_util::task::TaskTracker;
 
 use crate::batch::Progress;
+use crate::guests::Guest;
 use crate::header_object::HeaderObject;
 use crate::lock::{Keeper, Lock, Tenure};
 use crate::view::{STALE, View};
@@ -41,10 +42,11 @@ impl Image {
     pub(crate) async fn open(
         header: HeaderObject,
         snap: Option<SnapId>,
+        guest: Option<Guest>,
         progress: Progress,
         keepers: &TaskTracker,
     ) -> Result<Self> {
-        let lock = Lock::new(header);
+        let lock = Lock::new(header, guest);
         let keeper = if snap.is_none() { Some(lock.keep(keepers).await?) } else { None };
         let view = Arc::new(View::load(&lock.header, snap).await?).into();
         let (copy_ups, acquiring) = Default::default();
@@ -71,6 +73,10 @@ impl Image {
     /// The caller holds the gate.
     pub(crate) async fn reload(&self) -> Result<Arc<View>> {
         let view = Arc::new(View::load(&self.lock.header, self.snap).await?);
+        if let Some(guest) = &self.lock.guest {
+            guest.note_header(&view.header.meta);
+            guest.check()?;
+        }
         *self.view.write() = view.clone();
         Ok(view)
     }
@@ -100,11 +106,15 @@ impl Image {
     ) -> Result<T> {
         let gate = self.enter(end).await?;
         let is_locked = gate.is_some();
-        self.with_view(|view| job(view, is_locked)).await
+        let outcome = self.with_view(|view| job(view, is_locked)).await;
+        if let Some(guest) = self.lock.guest.as_ref().filter(|_| !is_locked) {
+            Box::pin(guest.confirm(&self.lock.header)).await?;
+        }
+        outcome
     }
 
     async fn enter(&self, end: u64) -> Result<RwLockReadGuard<'_, Option<Tenure>>> {
-        self.lock.check_exists()?;
+        self.lock.check_usable()?;
         loop {
             let gate = self.lock.gate.read().await;
             if gate.is_none() && end > self.size() {
@@ -145,6 +155,7 @@ impl Image {
         if self.snap.is_some() {
             return Err(Error::new(Errno::EROFS, "a snapshot is read-only; clone it to write"));
         }
+        self.lock.check_usable()?;
         let mut gate = self.lock.gate.write().await;
         *gate = None;
         self.lock.resolve_doubts().await?;

@@ -7,11 +7,12 @@ use spirula_client::wire::{Signature, Wire};
 use spirula_client::{Errno, Error, Pool, Result, SnapContext, SnapId};
 use spirula_rbd_class::check_name;
 use spirula_rbd_class::directory::{self, Entry, Stage};
-use spirula_rbd_class::header::{Header, Task};
+use spirula_rbd_class::header::{Header, Meta, Task};
 use tokio_util::task::TaskTracker;
 
 use crate::Image;
 use crate::batch::{LIGHT, Progress, except};
+use crate::guests::Guest;
 use crate::header_object::{HeaderObject, invoke, removed};
 use crate::view::live_snapshot;
 
@@ -30,6 +31,8 @@ pub struct Target {
     pub id: String,
     pub snap: Option<SnapId>,
     pub size: u64,
+    /// The image's header at that time, unless this is a snapshot, which never changes.
+    pub(crate) meta: Option<Meta>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -156,7 +159,8 @@ impl Images {
         let (object, header) = self.header_of(name).await?;
         let snapshot = snapshot.map(|name| live_snapshot(&header, header.snapshot(name)?.id)).transpose()?;
         let size = snapshot.map_or(header.meta.size, |snapshot| snapshot.size);
-        Ok(Target { id: object.id, snap: snapshot.map(|snapshot| snapshot.id), size })
+        let snap = snapshot.map(|snapshot| snapshot.id);
+        Ok(Target { id: object.id, snap, size, meta: snap.is_none().then_some(header.meta) })
     }
 
     pub async fn open(&self, name: &str, snapshot: Option<&str>) -> Result<Image> {
@@ -164,8 +168,17 @@ impl Images {
     }
 
     pub async fn open_target(&self, target: &Target) -> Result<Image> {
+        self.open_as(target, None).await
+    }
+
+    /// The handle fails every request once the image has been rolled back or shrunk since it was found.
+    pub(crate) async fn open_for_guest(&self, target: &Target) -> Result<Image> {
+        self.open_as(target, target.meta.clone().map(Guest::new)).await
+    }
+
+    async fn open_as(&self, target: &Target, guest: Option<Guest>) -> Result<Image> {
         let header = HeaderObject::new(&self.pool, &target.id);
-        Image::open(header, target.snap, self.progress.clone(), &self.keepers).await
+        Image::open(header, target.snap, guest, self.progress.clone(), &self.keepers).await
     }
 
     pub async fn info(&self, name: &str) -> Result<Info> {

@@ -5,6 +5,7 @@
 
 mod batch;
 mod creation;
+mod guests;
 mod header_object;
 mod image;
 mod images;

@@ -10,8 +10,8 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use spirula_client::wire::Wire;
-use spirula_client::{Epoch, Errno, Error, Op, Pool, Result, Watch};
-use spirula_config::options::client::RBD_LOCK_TIMEOUT;
+use spirula_client::{Epoch, Errno, Error, NotifyResult, Op, Pending, Pool, Result, Watch};
+use spirula_config::options::client::{OSD_CLIENT_WATCH_TIMEOUT, RBD_LOCK_TIMEOUT};
 use spirula_ops::{wire_enum, wire_struct};
 use spirula_rbd_class::header::{self, Grant, Owner, Release};
 use tokio::sync::{Notify, RwLock, watch};
@@ -21,6 +21,7 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::TaskTracker;
 
 use crate::batch::{LIGHT, except, run_all};
+use crate::guests::Guest;
 use crate::header_object::{HeaderObject, removed};
 use crate::objects::ObjectSet;
 
@@ -29,7 +30,7 @@ const LEAST_TENURE: Duration = Duration::from_millis(200);
 /// How often a waiter looks at the lock when no notice comes.
 const POLL: Duration = Duration::from_millis(250);
 /// A frozen process can resume much later, with writes still in its buffers.
-const FENCED_FOR: Duration = Duration::from_secs(365 * 86_400);
+pub(crate) const FENCED_FOR: Duration = Duration::from_secs(365 * 86_400);
 
 wire_enum! {
     enum Topic: u8 {
@@ -37,16 +38,20 @@ wire_enum! {
         Probe = 0,
         Request = 1,
         Released = 2,
+        /// The image is being rolled back or shrunk. Release 1 does not know this one, and answers as to any other.
+        Reset = 3,
     }
 }
 
 wire_struct! {
-    /// Each watcher answers with its cookie.
+    /// Each watcher answers with its cookie. To [`Topic::Reset`] it adds whether it has a guest that is fenced.
     #[derive(Copy)]
     struct Notice {
         topic: Topic,
         from: Owner,
         grant: Grant,
+        /// The header's generation in which a reset began.
+        generation: u64 = 0,
     }
 }
 
@@ -62,7 +67,10 @@ pub(crate) struct Tenure {
 
 pub(crate) struct Lock {
     pub header: HeaderObject,
+    /// Present if the handle serves a guest.
+    pub guest: Option<Guest>,
     me: Owner,
+    watch_timeout: Duration,
     /// Each read and write holds this shared. Taking the lock, giving it up and changing the header hold it alone.
     /// `None` means that the next write must ask the header, which may still name this handle.
     pub gate: RwLock<Option<Tenure>>,
@@ -102,11 +110,12 @@ impl Drop for Unanswered<'_> {
 }
 
 impl Lock {
-    pub fn new(header: HeaderObject) -> Arc<Self> {
+    pub fn new(header: HeaderObject, guest: Option<Guest>) -> Arc<Self> {
         static COOKIES: AtomicU64 = AtomicU64::new(0);
         let me = Owner { client: header.cluster().id(), cookie: COOKIES.fetch_add(1, Ordering::Relaxed) };
         let (gate, released, in_doubt, is_stuck, is_removed) = Default::default();
-        Arc::new(Self { header, me, gate, released, in_doubt, is_stuck, is_removed })
+        let watch_timeout = header.cluster().config().get(&OSD_CLIENT_WATCH_TIMEOUT);
+        Arc::new(Self { header, guest, me, watch_timeout, gate, released, in_doubt, is_stuck, is_removed })
     }
 
     /// Watches the header. This must come before the lock is taken, or others would think its holder dead.
@@ -131,7 +140,9 @@ impl Lock {
         Ok(Keeper { stop: stop.drop_guard(), overdue, task })
     }
 
-    pub fn check_exists(&self) -> Result<()> {
+    /// Fails if the image is known to be removed, or this handle's guest to be fenced.
+    pub fn check_usable(&self) -> Result<()> {
+        self.guest.as_ref().map_or(Ok(()), Guest::check)?;
         if self.is_removed.load(Ordering::Relaxed) { Err(removed()) } else { Ok(()) }
     }
 
@@ -192,14 +203,29 @@ impl Lock {
         self.header.cluster().config().get(&RBD_LOCK_TIMEOUT)
     }
 
-    async fn watch(&self) -> Result<Watch> {
-        self.header.pool.watch(&self.header.name, None).await
+    async fn watch(&self) -> Result<Arc<Watch>> {
+        let watch = Arc::new(self.header.pool.watch(&self.header.name, Some(self.watch_timeout)).await?);
+        self.look_for_reset(&watch).await;
+        Ok(watch)
+    }
+
+    async fn look_for_reset(&self, watch: &Arc<Watch>) {
+        if let Some(guest) = &self.guest {
+            guest.rely_on(watch, self.watch_timeout, &self.header).await;
+        }
+    }
+
+    fn send(&self, notice: Notice) -> Pending<Result<NotifyResult>> {
+        self.header.pool.notify(&self.header.name, notice.encode(), Some(self.patience() / 2))
+    }
+
+    pub fn notify_of_reset(&self, generation: u64) -> Pending<Result<NotifyResult>> {
+        self.send(Notice { topic: Topic::Reset, from: self.me, grant: Grant::default(), generation })
     }
 
     /// Sends at once. The future gives those who answered.
     fn notify(&self, topic: Topic, grant: Grant) -> impl Future<Output = Result<Vec<Owner>>> + use<> {
-        let notice = Notice { topic, from: self.me, grant }.encode();
-        let pending = self.header.pool.notify(&self.header.name, notice, Some(self.patience() / 2));
+        let pending = self.send(Notice { topic, from: self.me, grant, generation: 0 });
         async move {
             let acks = pending.await?.acks.into_iter();
             Ok(acks
@@ -251,7 +277,7 @@ impl Lock {
     }
 
     /// Never waits for the gate, so that a busy holder is not taken for a dead one.
-    async fn listen(&self, watch: &mut Watch, requests: &watch::Sender<Option<Notice>>) {
+    async fn listen(&self, watch: &mut Arc<Watch>, requests: &watch::Sender<Option<Notice>>) {
         loop {
             let Ok(notification) = watch.next().await else {
                 match self.watch().await {
@@ -271,7 +297,21 @@ impl Lock {
                         continue;
                     }
                 }
-                Ok(Notice { topic: Topic::Released, .. }) => self.released.notify_one(),
+                Ok(Notice { topic: Topic::Released, from, .. }) => {
+                    self.released.notify_one();
+                    // A command of release 1 announces no reset, but it does release the lock afterwards.
+                    if from != self.me {
+                        self.look_for_reset(watch).await;
+                    }
+                }
+                Ok(Notice { topic: Topic::Reset, generation, .. }) => {
+                    let is_fenced = self.guest.as_ref().is_some_and(|guest| {
+                        guest.note_reset(generation);
+                        guest.check().is_err()
+                    });
+                    drop(watch.ack(&notification, (self.me.cookie, is_fenced).encode()));
+                    continue;
+                }
                 _ => {}
             }
             drop(watch.ack(&notification, self.me.cookie.encode()));

@@ -1,7 +1,8 @@
 //! Changes to a whole image: resize, rollback and flatten.
 //!
 //! Shrinking and rolling back change the header first and leave a task in it. Whoever holds the lock finishes
-//! that task before anything else, so a killed command is completed by the next writer.
+//! that task before anything else, so a killed command is completed by the next writer. The task begins by fencing
+//! the image's guests.
 
 use spirula_client::{Errno, Error, Op, Result, SnapId};
 use spirula_rbd_class::header::{self, Child, Grant, MAX_SIZE, Meta, OBJECT_SIZE, Task, check_size};
@@ -28,6 +29,9 @@ impl Image {
                 self.with_view(|view| async move { view.candidates(1, &(size..MAX_SIZE)).await }).await?;
             sweep(HEAVY, cut, &self.progress, |object| self.copy_up(&tenure, object)).await?;
         }
+        if size < view.size() {
+            self.lock.check_guests_can_be_fenced().await?;
+        }
         self.lock.header.call(header::SET_SIZE, (tenure.grant, size)).await?;
         self.catch_up(tenure.grant).await
     }
@@ -41,6 +45,7 @@ impl Image {
         if self.has_lost(snap).await? {
             return Err(lost("the image is unchanged"));
         }
+        self.lock.check_guests_can_be_fenced().await?;
         self.lock.header.call(header::BEGIN_ROLLBACK, (tenure.grant, snap)).await?;
         self.catch_up(tenure.grant).await
     }
@@ -72,10 +77,11 @@ impl Image {
     /// Loads the header and finishes its task, if it has one. The caller holds the lock and the gate.
     pub(crate) async fn catch_up(&self, grant: Grant) -> Result<()> {
         let view = self.reload().await?;
-        let Meta { task, size, rollback_to, .. } = view.header.meta;
+        let Meta { task, size, rollback_to, generation, .. } = view.header.meta;
         if task == Task::None {
             return Ok(());
         }
+        self.lock.fence_guests(generation).await?;
         let kept = if task == Task::Trim { size } else { 0 };
         let op = |object: u64| match kept.saturating_sub(object * OBJECT_SIZE) {
             _ if task == Task::Rollback => Op::Rollback { snap: rollback_to },

@@ -36,7 +36,7 @@ impl Images {
     /// Creates an image from a file, a device or a pipe, read from where it stands to its end.
     pub async fn import(&self, name: &str, source: File, data_pool: Option<&Pool>) -> Result<()> {
         let furnish = async |header: &HeaderObject| {
-            let image = Image::open(header.clone(), None, Arc::new(|_, _| ()), &self.keepers).await?;
+            let image = Image::open(header.clone(), None, None, Arc::new(|_, _| ()), &self.keepers).await?;
             let outcome = self.fill(&image, source).await;
             image.close().await;
             outcome

@@ -4,6 +4,7 @@ mod clients;
 mod commands;
 mod crashes;
 mod faults;
+mod guests;
 mod model;
 mod protocol;
 mod raw_client;

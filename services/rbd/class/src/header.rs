@@ -103,6 +103,8 @@ wire_struct! {
         pub snap_seq: SnapId,
         pub task: Task,
         pub rollback_to: SnapId,
+        /// The generation in which the last rollback or shrink began. A guest from before it must not go on.
+        pub reset_at: u64 = 0,
     }
 
     pub struct Snapshot {

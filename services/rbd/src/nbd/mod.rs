@@ -34,10 +34,13 @@ const READ_BUFFER: usize = 128 << 10;
 
 /// Serves until `stop` completes, then finishes the requests in flight and releases its locks.
 ///
+/// A connection whose image is rolled back, shrunk or deleted stays open, and gets errors. If it were closed, QEMU
+/// would connect again by itself, and its guest would go on with whatever then has that name.
+///
 /// It fails with `EBLOCKLISTED` once another client has fenced it. It does not come back under a new
 /// identity, since its clients' queued writes would then land on top of the new holder's.
 pub async fn serve(images: Images, listener: Listener, stop: impl Future<Output = ()>) -> Result<(), Error> {
-    let exports = Arc::new(Exports::new(images));
+    let exports = Arc::new(Exports::new(images)?);
     let mut connections = JoinSet::new();
     let mut stop = std::pin::pin!(stop);
     loop {
@@ -72,7 +75,8 @@ pub async fn serve(images: Images, listener: Listener, stop: impl Future<Output 
     }
     if exports.is_fenced() {
         let message = "this server is blocklisted, most likely since another client found it silent and took an \
-                       image's lock; start it again once the other writer is done";
+                       image's lock or rolled the image back; stop its guests, and start it again once the \
+                       other writer is done";
         return Err(Error::new(Errno::EBLOCKLISTED, message));
     }
     Ok(())

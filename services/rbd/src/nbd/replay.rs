@@ -27,7 +27,7 @@ impl Catalog for Pretence {
             b"a@s" => Some(SnapId(1)),
             _ => return Err(Error::new(Errno::ENOENT, String::from_utf8_lossy(export))),
         };
-        Ok(Target { id: String::new(), snap, size: 1 << 30 })
+        Ok(Target { id: String::new(), snap, size: 1 << 30, meta: None })
     }
 
     async fn open(&self, _: &Target) -> Result<(), Error> {

@@ -87,7 +87,7 @@ async fn perform(image: &Image, action: Action, request: Request, data: Bytes) -
         Action::Discard => image.discard(offset, length).await?,
         Action::Fill => image.write_zeros(offset, length).await?,
         // Nothing is cached: each write was durable before it was answered.
-        Action::Flush => {}
+        Action::Flush => image.lock.check_usable()?,
     }
     Ok(Answer::Done)
 }

@@ -48,6 +48,11 @@ pub(super) fn save(object: &mut Object, meta: Meta) -> Result<(), Error> {
     object.omap_set(META, Meta { generation: meta.generation.wrapping_add(1), ..meta }.encode())
 }
 
+/// Saves a change that takes data away from under the image's guests.
+fn save_reset(object: &mut Object, meta: Meta) -> Result<(), Error> {
+    save(object, Meta { reset_at: meta.generation.wrapping_add(1), ..meta })
+}
+
 fn create(object: &mut Object, NewImage { size, data_pool, parent }: NewImage) -> Result<(), Error> {
     check_size(size)?;
     object.create(true)?;
@@ -61,6 +66,7 @@ fn create(object: &mut Object, NewImage { size, data_pool, parent }: NewImage) -
         snap_seq: SnapId(0),
         task: Task::None,
         rollback_to: SnapId(0),
+        reset_at: 0,
     };
     save(object, meta)
 }
@@ -75,15 +81,17 @@ fn assert_generation(object: &mut Object, generation: u64) -> Result<(), Error> 
 fn set_size(object: &mut Object, (grant, size): (Grant, u64)) -> Result<(), Error> {
     check_size(size)?;
     let meta = load_idle(object, grant)?;
-    let task = if size < meta.size { Task::Trim } else { Task::None };
-    save(object, Meta { size, overlap: meta.overlap.min(size), task, ..meta })
+    if size < meta.size {
+        return save_reset(object, Meta { size, overlap: meta.overlap.min(size), task: Task::Trim, ..meta });
+    }
+    save(object, Meta { size, ..meta })
 }
 
 fn begin_rollback(object: &mut Object, (grant, snap): (Grant, SnapId)) -> Result<(), Error> {
     let meta = load_idle(object, grant)?;
     let snapshot = snapshots::live(object, snap)?;
     let overlap = if meta.parent.is_some() { snapshot.overlap } else { 0 };
-    save(object, Meta { size: snapshot.size, overlap, task: Task::Rollback, rollback_to: snap, ..meta })
+    save_reset(object, Meta { size: snapshot.size, overlap, task: Task::Rollback, rollback_to: snap, ..meta })
 }
 
 fn begin_remove(object: &mut Object, grant: Grant) -> Result<(), Error> {
