@@ -176,7 +176,10 @@ impl Members {
         if found.leading {
             return refusing(
                 Errno::EINVAL,
-                format!("mon.{name} leads a quorum of its own; empty its data folder"),
+                format!(
+                    "mon.{name} leads a quorum of its own; check its address, and empty its data folder only if \
+                     no OSD has ever used that quorum"
+                ),
             );
         }
         // One of the same name that has fallen silent has lost its store, and this one replaces it.

@@ -12,7 +12,7 @@ pub enum Error {
     NoCluster(PathBuf),
     #[error("{} exists, and belongs to no cluster of this launcher; choose an empty folder with --dir", .0.display())]
     Occupied(PathBuf),
-    #[error("{} is missing, though daemons have data beside it; restore it, or `spirula cluster destroy` the rest", .0.display())]
+    #[error("{} is missing, though daemons have data beside it; restore it, or give up all that data with `spirula cluster destroy`", .0.display())]
     LostConf(PathBuf),
     #[error("{0}")]
     BadPlan(String),

@@ -59,7 +59,13 @@ fn set(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
         "recovery_priority" => pool.recovery_priority = number("recovery_priority", &value, -10..=10)?,
         "pg_num" | "pgp_num" if value == pool.pg_num.to_string() => {}
         "pg_num" | "pgp_num" | "crush_failure_domain" | "erasure_code_profile" => {
-            refuse!(EOPNOTSUPP, "changing {var} is not supported; create a new pool and copy the objects")
+            refuse!(
+                EOPNOTSUPP,
+                "changing {var} is not supported. To move to a new pool, use `spirula rbd export` and `import` \
+                 for images, an S3 client for buckets, and two mounts for files. Snapshots do not move, and \
+                 images, buckets and files do not survive a copy of their objects, so keep this pool until you \
+                 have checked the new one"
+            )
         }
         "allow_ec_overwrites" if is_erasure => raise(&mut pool.flags.overwrites, &var, &value)?,
         "allow_ec_optimizations" if is_erasure => raise(&mut pool.flags.optimizations, &var, &value)?,

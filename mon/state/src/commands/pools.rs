@@ -128,7 +128,7 @@ pub(super) fn require_omap_release(draft: &mut Draft, other_cure: &str) -> Resul
         refuse!(
             EPERM,
             "omap in an erasure-coded pool needs every OSD at release {}, and these are older: {}; \
-             upgrade or purge them{other_cure}",
+             upgrade them{other_cure}",
             Release::OMAP,
             list(old)
         );
