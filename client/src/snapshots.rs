@@ -33,7 +33,7 @@ impl Pool {
     }
 
     /// Allocates an id. The snapshot takes effect for the writes that have it in their snap context. `EINVAL`
-    /// if the pool has had snapshots of the whole pool.
+    /// while the pool has snapshots of the whole pool.
     pub async fn create_self_managed_snap(&self) -> Result<SnapId> {
         let (snap, epoch) = self.cluster().monitors().create_self_managed_snap(self.id()).await?;
         self.cluster().wait_for_epoch(epoch).await.map(|()| snap)

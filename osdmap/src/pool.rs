@@ -70,7 +70,8 @@ impl PoolFlags {
     pub const APPEND_ONLY: Self = Self { overwrites: false, optimizations: false, omap: false };
 }
 
-/// Who names a pool's snapshots. The first snapshot decides, for good.
+/// Who names a pool's snapshots. A pool whose pool snapshots are all removed can go over to self-managed ones, and
+/// none goes back.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum SnapMode {
     #[default]

@@ -28,6 +28,9 @@ impl Command {
         match self {
             Self::Mksnap { snapshot } => {
                 let id = pool.create_snap(&snapshot).await?;
+                note!(
+                    "Warning: `rbd snap create` is refused in this pool until its pool snapshots are removed"
+                );
                 let done = format!("created pool {} snap {snapshot}", info.name);
                 context.show(&json!({"id": id, "name": snapshot}), |_| done)
             }

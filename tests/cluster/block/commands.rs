@@ -231,3 +231,32 @@ fn a_pool_handle_with_settings_of_its_own_is_refused() {
         assert_eq!(object_names(&handle).await, [""; 0]);
     });
 }
+
+#[test]
+fn image_snapshots_work_again_once_the_pools_snapshot_is_removed() {
+    run_on_shared(async {
+        let (cluster, pool, name) = setting().await;
+        let images = spirula_rbd::Images::new(pool.clone()).unwrap();
+        images.create("vm", 4 * MIB, None).await.unwrap();
+        let (image, id) = (images.open("vm", None).await.unwrap(), images.info("vm").await.unwrap().id);
+        image.write(0, "one".into()).await.unwrap();
+        let taken = cluster.attempt(&["rados", "-p", &name, "mksnap", "whole"], b"").await;
+        assert!(taken.status.success() && String::from_utf8_lossy(&taken.stderr).contains("rbd snap create"));
+        let whole = pool.snap_named("whole").await.unwrap();
+        image.write(0, "two".into()).await.unwrap();
+        assert!(cluster.refused(&rbd(&name, "snap create vm@s")).await.1.contains("lssnap"));
+
+        cluster.run(&["osd", "pool", "rmsnap", &name, "whole"]).await;
+        cluster.run(&rbd(&name, "snap create vm@s")).await;
+        image.write(0, "end".into()).await.unwrap();
+        image.close().await;
+        let (snap, object) =
+            (images.find("vm", Some("s")).await.unwrap().snap, format!("rbd_data.{id}.{:016x}", 0));
+        assert!(snap > Some(whole));
+        let clones = pool.list_snaps(&object).await.unwrap();
+        assert_eq!(Vec::from_iter(clones.iter().flat_map(|clone| clone.snaps.clone())), [snap.unwrap()]);
+        for (export, data) in [("export vm@s -", "two"), ("export vm -", "end")] {
+            assert_eq!(&cluster.run(&rbd(&name, export)).await[..3], data);
+        }
+    });
+}

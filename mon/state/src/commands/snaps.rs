@@ -21,16 +21,27 @@ pub(super) const COMMANDS: Table = &[
 ];
 
 fn require_mode(pool: &Pool, mode: SnapMode) -> Result<(), Error> {
-    let kind = match pool.snaps.mode {
-        SnapMode::Pool if mode != SnapMode::Pool => "pool",
-        SnapMode::SelfManaged if mode != SnapMode::SelfManaged => "self-managed",
-        _ => return Ok(()),
-    };
-    refuse!(
-        EINVAL,
-        "pool '{}' uses {kind} snapshots, and the two kinds cannot be mixed; use another pool",
-        pool.name
-    )
+    let name = &pool.name;
+    match pool.snaps.mode {
+        SnapMode::Pool if mode != SnapMode::Pool => refuse!(
+            EINVAL,
+            "pool '{name}' uses pool snapshots, and those cannot be mixed with self-managed ones, such as an \
+             image's; these can be taken once `spirula rados -p {name} lssnap` lists none"
+        ),
+        SnapMode::SelfManaged if mode != SnapMode::SelfManaged => refuse!(
+            EINVAL,
+            "pool '{name}' uses self-managed snapshots, such as an image's, and those cannot be mixed with pool \
+             snapshots; keep objects that need pool snapshots in another pool"
+        ),
+        _ => Ok(()),
+    }
+}
+
+/// Whether an OSD may still have a map in which the pool takes pool snapshots. It would ignore the snap context of
+/// a write, and so overwrite what a self-managed snapshot should keep.
+fn recently_had_pool_snaps(draft: &Draft, pool: &Pool) -> bool {
+    let mut maps = draft.base.maps().since(pool.created).chain([&draft.map]);
+    maps.any(|map| map.pool(pool.id).is_some_and(|pool| pool.snaps.mode == SnapMode::Pool))
 }
 
 fn find(pool: &Pool, name: &str) -> Option<SnapId> {
@@ -39,7 +50,11 @@ fn find(pool: &Pool, name: &str) -> Option<SnapId> {
 
 fn create(draft: &mut Draft, args: &Args, mode: SnapMode, name: &str) -> Result<Done, Error> {
     let (pool, taken) = (args.pool(&draft.map)?, draft.wall);
-    require_mode(&pool, mode)?;
+    // Ids only rise, so the clones of the removed pool snapshots belong to no later snapshot, and are trimmed.
+    if pool.snaps.mode != SnapMode::Pool || !pool.snaps.live.is_empty() {
+        require_mode(&pool, mode)?;
+    }
+    let fences = mode == SnapMode::SelfManaged && recently_had_pool_snaps(draft, &pool);
     if pool.snaps.live.len() >= MAX_SNAPS {
         refuse!(ERANGE, "a pool has at most {MAX_SNAPS} snapshots; remove one");
     }
@@ -50,6 +65,7 @@ fn create(draft: &mut Draft, args: &Args, mode: SnapMode, name: &str) -> Result<
     let label = if mode == SnapMode::Pool { name.to_owned() } else { id.to_string() };
     Ok(Done {
         message: format!("created pool {} snap {label}", pool.name),
+        fences,
         ..Done::showing(json!({"snapid": id}))
     })
 }
@@ -65,7 +81,10 @@ fn create_named(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
     if find(&pool, &name).is_some() {
         refuse!(EEXIST, "pool '{}' already has a snapshot '{name}'; choose another name", pool.name);
     }
-    create(draft, args, SnapMode::Pool, &name)
+    let done = create(draft, args, SnapMode::Pool, &name)?;
+    let warning = "Warning: `rbd snap create` and other self-managed snapshots are refused in this pool until \
+                   all its pool snapshots are removed";
+    Ok(Done { message: format!("{}\n{warning}", done.message), ..done })
 }
 
 fn remove_named(draft: &mut Draft, args: &Args) -> Result<Done, Error> {

@@ -1,9 +1,11 @@
 //! Profiles, pools, their flags and their snapshots.
 
 use serde_json::{Value, json};
+use spirula_mon_state::Request;
 use spirula_ops::Errno;
 use spirula_ops::mon::Boot;
 use spirula_osdmap::{Layout, Level, PoolFlags, PoolId, Release, SnapId};
+use uuid::Uuid;
 
 use crate::{Cluster, assert_refused, boot_of};
 
@@ -155,7 +157,7 @@ fn settings_keep_to_their_ranges() {
 }
 
 #[test]
-fn the_first_snapshot_decides_their_kind() {
+fn the_two_kinds_of_snapshot_are_never_mixed() {
     let mut cluster = Cluster::new(3, 3).with_pool(8);
     cluster.command("osd pool create", json!({"pool": "images"}));
     let named = json!({"pool": "data", "snap": "s"});
@@ -163,8 +165,8 @@ fn the_first_snapshot_decides_their_kind() {
     cluster.refuses("osd pool mksnap", named.clone(), Errno::EEXIST, "already has");
     cluster.command("osd pool rmsnap", named.clone());
     cluster.refuses("osd pool rmsnap", named.clone(), Errno::ENOENT, "no snapshot");
-    cluster.refuses("osd pool selfmanaged-snap create", named.clone(), Errno::EINVAL, "cannot be mixed");
-    assert_eq!(cluster.command("osd pool mksnap", named).data["snapid"], 2);
+    assert_eq!(cluster.command("osd pool mksnap", named.clone()).data["snapid"], 2);
+    cluster.refuses("osd pool selfmanaged-snap create", named, Errno::EINVAL, "cannot be mixed");
 
     cluster.command("osd pool selfmanaged-snap create", json!({"pool_id": 2}));
     cluster.refuses("osd pool mksnap", json!({"pool_id": 2, "snap": "s"}), Errno::EINVAL, "cannot be mixed");
@@ -176,6 +178,35 @@ fn the_first_snapshot_decides_their_kind() {
     );
     cluster.command("osd pool selfmanaged-snap rm", json!({"pool_id": 2, "snapid": 1}));
     assert!(cluster.mon.map().pools.values().all(|pool| pool.snaps.is_removed(SnapId(1))));
+}
+
+#[test]
+fn self_managed_snapshots_follow_removed_pool_snapshots_once_every_osd_knows() {
+    let mut cluster = Cluster::new(3, 3).with_pool(8);
+    let named = json!({"pool": "data", "snap": "s"});
+    assert!(cluster.command("osd pool mksnap", named.clone()).message.contains("Warning: `rbd snap create`"));
+    cluster.command("osd pool rmsnap", named.clone());
+
+    // The second could be used as early as the first, so it must wait too.
+    let command = json!({"prefix": "osd pool selfmanaged-snap create", "pool": "data"});
+    let requests = [(); 2].map(|()| Request::Command { id: Uuid::new_v4(), command: command.clone() });
+    cluster.silent.insert(2);
+    let tickets = requests.clone().map(|request| cluster.submit(request));
+    let mut answers = (0..8).flat_map(|_| cluster.tick());
+    assert!(!answers.any(|(ticket, answer)| tickets.contains(&ticket) && answer.is_ok()));
+    cluster.silent.clear();
+    assert_eq!(requests.map(|request| cluster.ask(request).unwrap().data["snapid"].clone()), [2, 3]);
+    let snaps = &cluster.mon.map().pool_named("data").unwrap().snaps;
+    assert_eq!([1, 2, 3].map(|id| snaps.is_removed(SnapId(id))), [true, false, false]);
+    cluster.refuses("osd pool mksnap", named, Errno::EINVAL, "cannot be mixed");
+}
+
+#[test]
+fn a_setting_that_cannot_change_comes_with_no_advice_that_loses_data() {
+    let mut cluster = Cluster::new(3, 3).with_pool(8);
+    for var in ["pg_num", "pgp_num", "crush_failure_domain", "erasure_code_profile"] {
+        cluster.refuses("osd pool set", setting("data", var, 16), Errno::EOPNOTSUPP, "`spirula rbd export`");
+    }
 }
 
 #[test]
