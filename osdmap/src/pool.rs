@@ -121,6 +121,9 @@ pub struct Pool {
     pub pg_num: u32,
     pub min_size: u8,
     pub flags: PoolFlags,
+    /// While this is set, the pool cannot be deleted.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub nodelete: bool,
     /// From -10 to 10.
     pub recovery_priority: i8,
     pub quota: Quota,
@@ -141,6 +144,7 @@ impl Pool {
             pg_num,
             min_size: layout.default_min_size(),
             flags: PoolFlags::ALL,
+            nodelete: false,
             recovery_priority: 0,
             quota: Quota::default(),
             snaps: Snaps::default(),

@@ -107,7 +107,7 @@ pub const COMMANDS: &[Entry] = &[
     change("osd pool create <pool> [layout]... --append-only --size= --crush-failure-domain= --yes-i-really-mean-it", "Creates a pool; the layout is `[PGS [PGS]] erasure [PROFILE]` or `[PGS [PGS]] replicated`"),
     query("osd pool ls [detail]", "Lists the pools; `ls detail` adds their settings", text::pools),
     query("osd pool get <pool> <var>", "Shows a setting, or `all`", text::pool_settings),
-    change("osd pool set <pool> <var> <val> --yes-i-really-mean-it", "Changes a setting, such as min_size, recovery_priority or supports_omap"),
+    change("osd pool set <pool> <var> <val> --yes-i-really-mean-it", "Changes a setting, such as min_size, nodelete, recovery_priority or supports_omap"),
     query("osd pool get-quota <pool>", "Shows a pool's quota, and what it holds", text::plain),
     change("osd pool set-quota <pool> <field> <val>", "Sets max_bytes or max_objects; 0 is no limit"),
     change("osd pool rename <srcpool> <destpool>", "Renames a pool"),

@@ -109,6 +109,7 @@ fn describe_pool(map: &OsdMap, pool: &Pool) -> Value {
         ("ec_overwrites", is_erasure && pool.flags.overwrites),
         ("ec_optimizations", is_erasure && pool.flags.optimizations),
         ("supports_omap", pool.flags.omap),
+        ("nodelete", pool.nodelete),
         ("pool_snaps", pool.snaps.mode == SnapMode::Pool),
         ("selfmanaged_snaps", pool.snaps.mode == SnapMode::SelfManaged),
     ]);

@@ -2,7 +2,7 @@
 
 use serde_json::{Map, Value, json};
 use spirula_ops::Error;
-use spirula_osdmap::{Layout, Pool};
+use spirula_osdmap::{Layout, Pool, Release};
 
 use super::Command::{Change, Query};
 use super::args::{boolean, number};
@@ -19,6 +19,7 @@ fn settings(pool: &Pool) -> Vec<(&'static str, Value)> {
         ("pgp_num", json!(pool.pg_num)),
         ("crush_failure_domain", json!(pool.failure_domain)),
         ("recovery_priority", json!(pool.recovery_priority)),
+        ("nodelete", json!(pool.nodelete)),
         ("supports_omap", json!(pool.flags.omap)),
     ];
     if pool.layout.is_erasure() {
@@ -57,6 +58,16 @@ fn set(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
             pool.min_size = number("min_size", &value, pool.layout.k() as u8..=pool.layout.size() as u8)?
         }
         "recovery_priority" => pool.recovery_priority = number("recovery_priority", &value, -10..=10)?,
+        "nodelete" => {
+            pool.nodelete = boolean("nodelete", &value)?;
+            if pool.nodelete && !draft.map.requires(Release::V2) {
+                refuse!(
+                    EPERM,
+                    "a monitor of release 1 would forget nodelete; upgrade every daemon and run \
+                     `spirula osd require-osd-release latest` first, or set mon_allow_pool_delete to false"
+                );
+            }
+        }
         "pg_num" | "pgp_num" if value == pool.pg_num.to_string() => {}
         "pg_num" | "pgp_num" | "crush_failure_domain" | "erasure_code_profile" => {
             refuse!(

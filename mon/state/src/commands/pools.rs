@@ -163,6 +163,12 @@ fn remove(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
              give its name twice and add --yes-i-really-really-mean-it"
         );
     }
+    if draft.map.pools[&id].nodelete {
+        refuse!(
+            EPERM,
+            "pool '{name}' cannot be deleted while it has the flag nodelete; set that to false first"
+        );
+    }
     if !draft.options.allow_pool_delete {
         refuse!(EPERM, "pools cannot be deleted while mon_allow_pool_delete is false; set it to true first");
     }

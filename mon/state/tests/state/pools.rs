@@ -97,6 +97,29 @@ fn removal_needs_the_name_twice_and_never_frees_the_id() {
 }
 
 #[test]
+fn a_pool_with_nodelete_is_kept_through_a_rename_and_a_restart() {
+    let mut cluster = Cluster::at_release(Release(1), 3, 3).with_pool(8);
+    cluster.refuses("osd pool set", setting("data", "nodelete", true), Errno::EPERM, "require-osd-release");
+    cluster.require_latest();
+    cluster.refuses("osd pool set", setting("data", "nodelete", "perhaps"), Errno::EINVAL, "nodelete");
+    cluster.command("osd pool set", setting("data", "nodelete", 1));
+    cluster.command("osd pool rename", json!({"srcpool": "data", "destpool": "kept"}));
+    cluster.mon.restart();
+    let remove = json!({"pool": "kept", "pool2": "kept", "yes_i_really_really_mean_it": true});
+    for prefix in ["osd pool rm", "osd pool delete"] {
+        cluster.refuses(prefix, remove.clone(), Errno::EPERM, "nodelete");
+    }
+    assert_eq!(
+        cluster.command("osd pool get", json!({"pool": "kept", "var": "nodelete"})).data["nodelete"],
+        true
+    );
+    let listed = cluster.command("osd pool ls", json!({"detail": "detail"})).data;
+    assert!(listed[0]["flags_names"].as_str().unwrap().contains("nodelete"));
+    cluster.command("osd pool set", setting("kept", "nodelete", false));
+    assert_eq!(cluster.command("osd pool rm", remove).data["removed"], true);
+}
+
+#[test]
 fn omap_needs_the_other_flags_and_every_osd_at_its_release() {
     let mut cluster = Cluster::at_release(Release::OMAP, 4, 4);
     let old = |id| Boot { release: Release(0), ..boot_of(id, id) };
