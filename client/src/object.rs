@@ -77,8 +77,9 @@ impl Pool {
         self.ask(name, Op::Stat, output!(Stat))
     }
 
-    /// Compares the bytes at `offset` with `data`. Absent ones compare as zeros. A difference is an error
-    /// whose [`mismatch_index`](crate::Errno::mismatch_index) says where it is.
+    /// Compares the bytes at `offset` with `data`. Those past the end compare as zeros. A difference is an
+    /// error whose [`mismatch_index`](crate::Errno::mismatch_index) says where it is. `ENOENT` if the object
+    /// is absent.
     pub fn cmpext(&self, name: impl AsRef<[u8]>, offset: u64, data: impl Into<Bytes>) -> Pending<Result<()>> {
         self.apply(name, Op::CmpExt { offset, data: data.into() })
     }

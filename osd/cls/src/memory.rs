@@ -79,10 +79,8 @@ impl MemoryHost {
     fn write(&mut self, offset: u64, bytes: &[u8]) -> Result<(), Error> {
         let end = checked_size(offset.saturating_add(bytes.len() as u64))?;
         let data = &mut self.created().data;
-        if !bytes.is_empty() {
-            data.resize(data.len().max(end), 0);
-            data[end - bytes.len()..end].copy_from_slice(bytes);
-        }
+        data.resize(data.len().max(end), 0);
+        data[end - bytes.len()..end].copy_from_slice(bytes);
         Ok(())
     }
 

@@ -71,13 +71,13 @@ pub enum Op {
     /// Makes an empty object if there is none. If there is one and `exclusive` is set, it fails with
     /// `EEXIST`.
     Create { exclusive: bool },
-    /// Puts `data` at `offset`. A gap before it reads as zeros.
+    /// Puts `data` at `offset`. A gap before it reads as zeros, also if `data` is empty.
     Write { offset: u64, data: Bytes },
     /// Replaces the data, and keeps xattrs and omap.
     WriteFull { data: Bytes },
     /// Puts `data` at the object's end.
     Append { data: Bytes },
-    /// Repeats `data` over `length` bytes, which must be a multiple of its size.
+    /// Repeats `data` over `length` bytes, which must be a multiple of its size. Length 0 does nothing.
     WriteSame { offset: u64, length: u64, data: Bytes },
     /// Never grows or creates. A range that reaches the end of the object truncates it.
     Zero { offset: u64, length: u64 },
@@ -97,7 +97,7 @@ pub enum Op {
     /// Returns [`Stat`](crate::Output::Stat).
     Stat,
     /// Fails with [`Errno::mismatch`](crate::Errno::mismatch) unless the object has `data` at `offset`.
-    /// Absent bytes compare as zeros, and so does an absent object.
+    /// Bytes past the end compare as zeros. So does an absent object, but only in a request that writes.
     CmpExt { offset: u64, data: Bytes },
     /// Fails on an absent object, and does nothing else.
     AssertExists,

@@ -73,6 +73,8 @@ on_every_layout! {
     a_write_right_after_a_truncate_that_emptied_its_shard_is_kept,
     a_sparse_read_skips_holes,
     cmpext_names_the_first_difference,
+    an_absent_object_compares_as_zeros_only_in_a_write,
+    an_empty_write_extends_the_object_to_its_offset,
     versions_grow_and_can_be_asserted,
     a_write_sets_the_mtime_that_it_carries,
     xattrs_outlast_a_full_write_and_can_guard_a_request,
@@ -140,7 +142,7 @@ async fn a_failed_op_undoes_its_request_unless_it_may_fail(pool: Pool) {
 async fn an_absent_object_stays_absent(pool: Pool) {
     pool.truncate("a", 10).await.unwrap();
     pool.zero("a", 0, 10).await.unwrap();
-    pool.cmpext("a", 0, vec![0; 10]).await.unwrap();
+    pool.write_same("a", 10, 0, "x").await.unwrap();
     let name = Bytes::from("x");
     for op in [Op::Remove, Op::RemoveXattr { name }, Op::GetXattrs, Op::AssertExists, Op::Stat] {
         assert_fails(pool.operate("a", [op]).await, Errno::ENOENT);
@@ -196,6 +198,33 @@ async fn cmpext_names_the_first_difference(pool: Pool) {
     pool.write_full("a", "abcdef").await.unwrap();
     pool.cmpext("a", 4, "ef\0\0").await.unwrap();
     assert_fails(pool.cmpext("a", 1, "bcXe").await, Errno::mismatch(2));
+}
+
+async fn an_absent_object_compares_as_zeros_only_in_a_write(pool: Pool) {
+    let guarded = |expected: &'static str| {
+        pool.operate(
+            "a",
+            [Op::CmpExt { offset: 0, data: expected.into() }, Op::Append { data: "new".into() }],
+        )
+    };
+    for expected in ["\0\0", "\0x", ""] {
+        assert_fails(pool.cmpext("a", 0, expected).await, Errno::ENOENT);
+    }
+    assert_fails(guarded("\0x").await, Errno::mismatch(1));
+    guarded("\0\0").await.unwrap();
+    assert_eq!(pool.read_all("a").await.unwrap(), "new");
+}
+
+async fn an_empty_write_extends_the_object_to_its_offset(pool: Pool) {
+    pool.write("new", 100, "").await.unwrap();
+    assert!(pool.read_all("new").await.unwrap() == [0; 100][..]);
+
+    // The bytes that a truncation cut off must not show again.
+    let old = noise(4, 2 * STRIPE);
+    try_join_all([pool.write_full("a", old.clone()), pool.truncate("a", 10)]).await.unwrap();
+    try_join_all([5, STRIPE as u64 + 1, 20].map(|offset| pool.write("a", offset, ""))).await.unwrap();
+    pool.write_same("a", 3 * STRIPE as u64, 0, "x").await.unwrap();
+    assert!(pool.read_all("a").await.unwrap() == [&old[..10], &[0; STRIPE - 9]].concat());
 }
 
 async fn versions_grow_and_can_be_asserted(pool: Pool) {

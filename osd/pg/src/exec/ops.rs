@@ -65,6 +65,10 @@ pub(super) fn write(draft: &mut Draft, shards: &mut Shards, op: Op) -> Result<bo
                 format!("the object would grow past {MAX_OBJECT_SIZE} bytes; split it into several"),
             );
         }
+        if data.is_empty() && offset > draft.body.size {
+            // As in Ceph, a write of no bytes still extends the object to its offset.
+            draft.truncate(offset);
+        }
         draft.put(offset, Piece::Data(data));
         Ok(())
     };

@@ -219,7 +219,11 @@ impl Run<'_, '_> {
                 refuse(Errno::EEXIST, format!("object {} already exists", self.shards.scene.object))
             }
             Op::Truncate { .. } | Op::Zero { .. } | Op::Unwatch { .. } if !exists => Ok(Output::Done),
-            Op::CmpExt { .. } if !exists => ops::read(&Draft::default(), self.shards, op, room),
+            Op::WriteSame { length: 0, .. } => Ok(Output::Done),
+            // As in Ceph, only a request that may create the object compares an absent one as zeros.
+            Op::CmpExt { .. } if !exists && self.call.writes => {
+                ops::read(&Draft::default(), self.shards, op, room)
+            }
             Op::WatchPing { .. } if !exists => self.watch(op),
             Op::Remove
             | Op::RemoveXattr { .. }

@@ -25,6 +25,7 @@ pub fn write(head: &mut Head, op: &Op) -> Result<bool, Errno> {
     match op {
         Op::Create { exclusive: true } if head.is_some() => return Err(Errno::EEXIST),
         Op::Zero { offset, length } if *length == 0 || *offset >= size => return Ok(false),
+        Op::WriteSame { length: 0, .. } => return Ok(false),
         Op::Truncate { .. } if head.is_none() => return Ok(false),
         Op::Remove => return head.take().map(|_| true).ok_or(Errno::ENOENT),
         Op::RemoveXattr { .. } | Op::OmapRemoveKeys { .. } | Op::OmapRemoveRange { .. } | Op::OmapClear

@@ -66,6 +66,7 @@ impl Object {
             before: self,
             caller,
             mtime: request.mtime,
+            writes: request.at_snap.is_none() && writes(request, caller.classes),
             head,
             watchers: self.watchers.clone(),
             modified: false,
@@ -141,6 +142,8 @@ struct Draft<'a> {
     before: &'a Object,
     caller: Caller<'a>,
     mtime: Timestamp,
+    /// Whether the request may change its object.
+    writes: bool,
     head: Head,
     watchers: BTreeMap<WatcherId, Duration>,
     modified: bool,
@@ -169,6 +172,7 @@ impl Draft<'_> {
             | Op::ListWatchers
             | Op::Notify { .. }
             | Op::NotifyAck { .. } => self.run_on_record(op)?,
+            Op::CmpExt { .. } if self.head.is_none() && !self.writes => return Err(Errno::ENOENT),
             _ if !op.writes() => body::read(self.head.as_deref(), op)?,
             _ if body::write(&mut self.head, op)? => self.touch(),
             _ => Output::Done,

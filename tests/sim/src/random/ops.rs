@@ -31,7 +31,7 @@ impl OpSource {
     pub fn data_write(&mut self) -> Op {
         match self.rng.u8(..17) {
             0..7 => {
-                self.last_write = (self.offset(), self.data());
+                self.last_write = (self.offset(), self.data_or_none());
                 Op::Write { offset: self.last_write.0, data: self.last_write.1.clone() }
             }
             7..9 => Op::WriteFull { data: self.data_or_none() },
