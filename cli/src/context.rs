@@ -53,6 +53,9 @@ pub struct Context {
     /// The form of the output
     #[arg(short, long, global = true, value_enum, default_value_t = Format::Plain)]
     pub format: Format,
+    /// Whether the command is a server, whose log follows `log_level`.
+    #[arg(skip)]
+    pub serves: bool,
 }
 
 impl Context {
@@ -70,6 +73,9 @@ impl Context {
         let config = args.load(self.client_name.as_ref().map_or(Role::Client, |name| name.role))?;
         if let Some(timeout) = &self.connect_timeout {
             config.set(CLIENT_MOUNT_TIMEOUT.spec.name, timeout)?;
+        }
+        if self.serves {
+            config.control_log_level();
         }
         // A pipe can be read only once.
         let keyring = Some(config.get(&KEYRING))

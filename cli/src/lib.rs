@@ -22,7 +22,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Context as _, Result};
-use clap::{CommandFactory, Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use spirula_ops::{Errno, Error};
 
 use crate::context::Context;
@@ -104,8 +104,16 @@ async fn run(cli: Cli) -> Result<()> {
     }
 }
 
+fn parse() -> Result<Cli, clap::Error> {
+    let matches = Cli::command().try_get_matches()?;
+    let mut cli = Cli::from_arg_matches(&matches).map_err(|error| error.format(&mut Cli::command()))?;
+    let verb = matches.subcommand().and_then(|(_, tool)| tool.subcommand_name());
+    cli.context.serves = matches!(verb, Some("serve" | "mount"));
+    Ok(cli)
+}
+
 pub fn main() -> ExitCode {
-    let cli = match Cli::try_parse() {
+    let cli = match parse() {
         Ok(cli) => cli,
         Err(usage) => return exit::for_usage(&usage),
     };

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 use spirula_config::Config;
-use spirula_config::options::{client, global};
+use spirula_config::options::client;
 use spirula_ops::mon::{Mgr, MgrMap, MonMap, Reply};
 use spirula_ops::{Errno, Error};
 use spirula_osdmap::{Epoch, OsdId, OsdMap, PgId};
@@ -50,7 +50,7 @@ impl Admin {
 
     /// Connects on first use.
     pub fn from_config(config: &Config) -> Result<Self, Error> {
-        let addresses = config.get(&global::MON_HOST);
+        let addresses = config.monitor_addresses();
         if addresses.is_empty() {
             return Err(invalid(match config.file() {
                 Some(file) => {
@@ -62,7 +62,8 @@ impl Admin {
             }));
         }
         let net = Net::from_config(config)?;
-        Ok(Self::new(MonClient::new(net, addresses)?.with_timeout(config.get(&client::CLIENT_MOUNT_TIMEOUT))))
+        let timeout = Some(config.get(&client::CLIENT_MOUNT_TIMEOUT)).filter(|timeout| !timeout.is_zero());
+        Ok(Self::new(MonClient::new(net, addresses)?.with_timeout(timeout.unwrap_or(Duration::MAX))))
     }
 
     /// For calls that are not commands.

@@ -22,6 +22,8 @@ use crate::{ClientId, CommandReply, Config, Epoch, Errno, Error, Pool, PoolId, P
 
 /// How long a map that a monitor has committed may take to arrive.
 const MAP_PATIENCE: Duration = Duration::from_secs(60);
+/// A PG remembers this many of a client's replies by default. With more in flight, a resent write could run twice.
+const MAX_IN_FLIGHT: u64 = 4096;
 
 /// A connection to a cluster.
 ///
@@ -54,6 +56,10 @@ impl Drop for Connection {
     }
 }
 
+fn zero_as_no_limit(limit: u64) -> u64 {
+    if limit == 0 { u64::MAX } else { limit }
+}
+
 impl Cluster {
     /// Connects as the configuration's name. The connection's tasks run on the current tokio runtime.
     ///
@@ -72,8 +78,8 @@ impl Cluster {
 
         let id = net.client_id();
         let limits = Limits {
-            requests: config.get(&OBJECTER_INFLIGHT_OPS),
-            bytes: config.get(&OBJECTER_INFLIGHT_OP_BYTES),
+            requests: zero_as_no_limit(config.get(&OBJECTER_INFLIGHT_OPS)).min(MAX_IN_FLIGHT),
+            bytes: zero_as_no_limit(config.get(&OBJECTER_INFLIGHT_OP_BYTES)),
         };
         let dispatcher = Dispatcher::new(id, net, Objecter::new(id, map.clone(), limits));
         let (map_sender, maps) = watch::channel(map);

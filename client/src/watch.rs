@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use spirula_config::Opt;
 use spirula_config::options::client::{CLIENT_NOTIFY_TIMEOUT, OSD_CLIENT_WATCH_TIMEOUT};
 use tokio::sync::{Notify, mpsc};
 use tokio::time::{Instant, timeout_at};
@@ -13,6 +14,11 @@ use crate::dispatch::shut_down;
 use crate::pending::output;
 use crate::subscribers::{Pulse, Subscriber, lost};
 use crate::{Bytes, Errno, Error, Notification, NotifyResult, Op, Pending, Pool, Result, Step, Watcher};
+
+/// What a configured timeout of 0 stands for, as in Ceph.
+const USUAL_TIMEOUT: Duration = Duration::from_secs(30);
+const SHORTEST_WATCH: Duration = Duration::from_millis(100);
+const SHORTEST_NOTIFY: Duration = Duration::from_millis(1);
 
 /// A registered interest in an object. It survives changes of primary, and ends when it is dropped.
 pub struct Watch {
@@ -34,7 +40,8 @@ impl Pool {
     /// Watches an object that exists. The OSD drops the watch if this client is silent for `timeout`, which
     /// is `osd_client_watch_timeout` unless given.
     pub async fn watch(&self, name: impl AsRef<[u8]>, timeout: Option<Duration>) -> Result<Watch> {
-        let timeout = timeout.unwrap_or_else(|| self.cluster().config().get(&OSD_CLIENT_WATCH_TIMEOUT));
+        let timeout =
+            timeout.unwrap_or_else(|| self.configured(&OSD_CLIENT_WATCH_TIMEOUT).max(SHORTEST_WATCH));
         let blank = self.request(&name, Vec::<Step>::new())?;
         let (pg, cookie) = (self.definition()?.pg_of(&blank.object), self.cluster().unique_number());
         let pulse = Arc::new(Pulse { confirmed: Mutex::new(Ok(Instant::now())), ping_now: Notify::new() });
@@ -66,7 +73,7 @@ impl Pool {
         payload: impl Into<Bytes>,
         timeout: Option<Duration>,
     ) -> Pending<Result<NotifyResult>> {
-        let timeout = timeout.unwrap_or_else(|| self.cluster().config().get(&CLIENT_NOTIFY_TIMEOUT));
+        let timeout = timeout.unwrap_or_else(|| self.configured(&CLIENT_NOTIFY_TIMEOUT).max(SHORTEST_NOTIFY));
         let op = Op::Notify { id: self.cluster().unique_number(), payload: payload.into(), timeout };
         self.ask(name, op, output!(Notified))
     }
@@ -92,6 +99,12 @@ impl Pool {
     /// The object's watches, but for those of fenced clients.
     pub fn list_watchers(&self, name: impl AsRef<[u8]>) -> Pending<Result<Vec<Watcher>>> {
         self.ask(name, Op::ListWatchers, output!(Watchers))
+    }
+
+    fn configured(&self, timeout: &Opt<Duration>) -> Duration {
+        Some(self.cluster().config().get(timeout))
+            .filter(|timeout| !timeout.is_zero())
+            .unwrap_or(USUAL_TIMEOUT)
     }
 }
 

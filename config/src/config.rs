@@ -6,7 +6,10 @@ use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, PoisonError, RwLock, RwLockWriteGuard};
 
-use crate::{Error, File, Kind, Name, Opt, Section, Spec, find, options, validate};
+use crate::options::global::{KEYRING, LOG_LEVEL, MON_HOST};
+use crate::{
+    Error, File, Kind, Name, Opt, Role, Section, Spec, find, log, mon_host, options, paths, validate,
+};
 
 pub const DEFAULT_FILE: &str = "/etc/spirula/spirula.conf";
 
@@ -26,7 +29,23 @@ type Values = BTreeMap<&'static str, String>;
 struct State {
     layers: BTreeMap<Layer, Values>,
     file: Option<PathBuf>,
+    /// What the program calls the cluster, for `$cluster`.
+    cluster: Option<String>,
+    controls_log_level: bool,
     warnings: Vec<String>,
+}
+
+impl State {
+    /// `None` if the option is at its default.
+    fn value(&self, spec: &Spec) -> Option<&String> {
+        self.layers.values().rev().find_map(|values| values.get(spec.name))
+    }
+
+    fn apply_log_level(&self) {
+        if self.controls_log_level {
+            log::set_level(self.value(&LOG_LEVEL.spec).map(String::as_str));
+        }
+    }
 }
 
 /// The options of one client or daemon. `docs/configuration.md` lists them.
@@ -72,13 +91,13 @@ impl Config {
 
     /// Reads `path`, else `$SPIRULA_CONF`, else `$CEPH_CONF`, else `/etc/spirula/spirula.conf`, which alone
     /// may be absent. A malformed line or value is an error, and an unknown option or section a
-    /// [warning](Self::take_warnings).
+    /// [warning](Self::take_warnings). A client passes over Ceph's own options, and those of daemons.
     pub fn read_file(&self, path: Option<&Path>) -> Result<(), Error> {
         let variable = |name| std::env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from);
         let named =
             path.map(Path::to_owned).or_else(|| variable("SPIRULA_CONF")).or_else(|| variable("CEPH_CONF"));
         let path = named.clone().unwrap_or_else(|| DEFAULT_FILE.into());
-        let mut file = match File::read(&path) {
+        let mut file = match File::read_as(&self.name, &path) {
             Err(Error::Unreadable { cause, .. })
                 if named.is_none() && cause.kind() == ErrorKind::NotFound =>
             {
@@ -88,8 +107,11 @@ impl Config {
         };
         let path = std::path::absolute(&path).unwrap_or(path);
         let folder = path.parent().unwrap_or(Path::new("/"));
+        let mon_addrs = file.mon_addrs();
         file.entries.retain(|entry| entry.section.addresses(&self.name));
         file.entries.sort_by(|a, b| a.section.cmp(&b.section));
+        let has_mon_host =
+            file.entries.iter().any(|it| it.spec.name == MON_HOST.spec.name && !it.value.is_empty());
         let mut state = self.write();
         for entry in file.entries {
             let layer = if entry.section == Section::Defaults { Layer::FileDefaults } else { Layer::File };
@@ -98,6 +120,9 @@ impl Config {
                 value = folder.join(value).to_string_lossy().into_owned();
             }
             state.layers.entry(layer).or_default().insert(entry.spec.name, value);
+        }
+        if !has_mon_host && !mon_addrs.is_empty() {
+            state.layers.entry(Layer::File).or_default().insert(MON_HOST.spec.name, mon_addrs);
         }
         state.warnings.append(&mut file.warnings);
         state.file = Some(path);
@@ -133,7 +158,31 @@ impl Config {
         let mut entries: Vec<_> = entries.into_iter().filter_map(ours).collect();
         entries.sort();
         let values: Values = entries.into_iter().map(|(_, name, value)| (name, value)).collect();
-        self.write().layers.insert(Layer::Central, values.clone()).unwrap_or_default() != values
+        let mut state = self.write();
+        let old_level = state.value(&LOG_LEVEL.spec).cloned();
+        let changed = state.layers.insert(Layer::Central, values.clone()).unwrap_or_default() != values;
+        if state.value(&LOG_LEVEL.spec) != old_level.as_ref() {
+            state.apply_log_level();
+        }
+        changed
+    }
+
+    /// Makes the process log at this configuration's `log_level`, and follow `config set` from here on.
+    #[doc(hidden)]
+    pub fn control_log_level(&self) {
+        let mut state = self.write();
+        state.controls_log_level = true;
+        state.apply_log_level();
+    }
+
+    /// Gives the name that `$cluster` stands for in `keyring` and `keyfile`, if a file has it.
+    pub fn name_cluster(&self, cluster: &str) {
+        self.write().cluster = Some(cluster.to_owned());
+    }
+
+    /// Every `HOST:PORT` that `mon_host` stands for. It may give a monitor several, of which one is in use.
+    pub fn monitor_addresses(&self) -> Vec<String> {
+        mon_host::parse(&self.text_of(&MON_HOST.spec)).concat()
     }
 
     #[doc(hidden)]
@@ -153,10 +202,25 @@ impl Config {
 
     fn text_of(&self, spec: &Spec) -> String {
         let state = self.state.read().unwrap_or_else(PoisonError::into_inner);
-        let set = state.layers.values().rev().find_map(|values| values.get(spec.name).cloned());
-        set.unwrap_or_else(|| {
+        let set = state.value(spec);
+        let text = set.cloned().unwrap_or_else(|| {
             self.expand(spec, spec.canonical(spec.default).expect("a test checks every default"))
-        })
+        });
+        if !paths::holds_a_key(spec) {
+            return text;
+        }
+        let file = state.file.as_deref();
+        let with_cluster = |text: String| paths::with_cluster(&text, state.cluster.as_deref(), file);
+        let is_default_keyring = set.is_none() && spec.name == KEYRING.spec.name;
+        match file {
+            Some(file)
+                if is_default_keyring && self.name.role == Role::Client && !paths::any_exists(&text) =>
+            {
+                let mut beside = paths::keyrings_beside(file, &self.name).map(with_cluster);
+                beside.find(|path| Path::new(path).is_file()).unwrap_or(text)
+            }
+            _ => with_cluster(text),
+        }
     }
 
     fn put(&self, layer: Layer, spec: &'static Spec, value: &str) -> Result<(), Error> {
@@ -166,11 +230,7 @@ impl Config {
     }
 
     fn expand(&self, spec: &Spec, value: String) -> String {
-        if !matches!(spec.kind, Kind::Path) {
-            return value;
-        }
-        let value = value.replace("$name", "$type.$id").replace("$cluster", "spirula");
-        value.replace("$type", self.name.role.as_str()).replace("$id", &self.name.id)
+        if matches!(spec.kind, Kind::Path) { paths::expand(spec, value, &self.name) } else { value }
     }
 
     fn write(&self) -> RwLockWriteGuard<'_, State> {

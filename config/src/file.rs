@@ -4,7 +4,10 @@ use std::collections::BTreeMap;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
-use crate::{Error, Kind, Section, Spec, find};
+use crate::ceph::{is_ceph_only, is_ceph_only_section};
+use crate::options::global::{MON_ADDR, MON_HOST};
+use crate::options::mon::MON_INITIAL_MEMBERS;
+use crate::{Error, Kind, Name, Role, Section, Spec, find, mon_host, options};
 
 const MAX_FILE: u64 = 1 << 20;
 /// Lines that may be skipped. A file with more is not meant for us.
@@ -35,7 +38,18 @@ impl File {
 
     /// `path` only names the file in messages.
     pub fn parse(path: &Path, text: &str) -> Result<Self, Error> {
+        Self::parse_as(None, path, text)
+    }
+
+    /// A client may be given a real `ceph.conf`. So it passes over Ceph's own options, and over mistakes in
+    /// settings that are not for it, which may be valid for Ceph's daemons.
+    pub(crate) fn read_as(reader: &Name, path: &Path) -> Result<Self, Error> {
+        Self::parse_as(Some(reader).filter(|name| name.role == Role::Client), path, &read_text(path)?)
+    }
+
+    fn parse_as(client: Option<&Name>, path: &Path, text: &str) -> Result<Self, Error> {
         let mut parser = Parser {
+            client,
             path: path.to_owned(),
             file: Self::default(),
             section: Some(Section::Global),
@@ -63,6 +77,23 @@ impl File {
         let entry = self.entries.iter().find(|entry| entry.section == *section && entry.spec.name == name)?;
         Some(&entry.value)
     }
+
+    /// What the `mon_addr` of the `[mon.NAME]` sections add up to, in the order of `mon_initial_members`.
+    pub(crate) fn mon_addrs(&self) -> String {
+        let founders = self.get(&Section::Global, MON_INITIAL_MEMBERS.spec.name).unwrap_or_default();
+        let mut addresses = Vec::new();
+        for entry in
+            self.entries.iter().filter(|it| it.spec.name == MON_ADDR.spec.name && !it.value.is_empty())
+        {
+            if let Section::Name(Name { role: Role::Mon, id }) = &entry.section {
+                let rank = founders.split(',').position(|founder| founder == id).unwrap_or(usize::MAX);
+                addresses.push((rank, entry.value.as_str()));
+            }
+        }
+        addresses.sort_by_key(|(rank, _)| *rank);
+        addresses.dedup();
+        Vec::from_iter(addresses.into_iter().map(|(_, address)| address)).join(",")
+    }
 }
 
 fn is_continued(line: &str) -> bool {
@@ -70,7 +101,9 @@ fn is_continued(line: &str) -> bool {
     line.ends_with('\\') && !line.ends_with("\\\\") && !line.contains(['#', ';'])
 }
 
-struct Parser {
+struct Parser<'a> {
+    /// Who reads the file, if that is a client.
+    client: Option<&'a Name>,
     path: PathBuf,
     file: File,
     /// `None` inside a section that is meant for some other program.
@@ -78,7 +111,7 @@ struct Parser {
     seen: BTreeMap<(Section, &'static str), usize>,
 }
 
-impl Parser {
+impl Parser<'_> {
     fn line(&mut self, text: &str, line: usize) -> Result<(), String> {
         if is_blank(text) {
             return Ok(());
@@ -95,6 +128,9 @@ impl Parser {
             .filter(|(key, _)| !key.trim().is_empty() && !key.contains(['#', ';']))
             .ok_or("expected KEY = VALUE, a [section] or a comment")?;
         let Some(section) = self.section.clone() else { return Ok(()) };
+        if self.client.is_some() && is_ceph_only(key) {
+            return Ok(());
+        }
         let spec = match find(key) {
             Ok(spec) => spec,
             Err(unknown) => {
@@ -102,7 +138,19 @@ impl Parser {
                 return Ok(());
             }
         };
-        let value = spec.canonical(&unquote(value.trim(), spec.kind)?).map_err(|error| error.to_string())?;
+        let matters = self.client.is_none_or(|client| {
+            spec.name == MON_ADDR.spec.name || section.addresses(client) && options::is_for_clients(spec)
+        });
+        self.add(section, spec, value.trim(), line)
+            .or_else(|reason| if matters { Err(reason) } else { Ok(()) })
+    }
+
+    fn add(&mut self, section: Section, spec: &'static Spec, value: &str, line: usize) -> Result<(), String> {
+        let value = match spec.name == MON_HOST.spec.name {
+            true => unquote(&mon_host::with_commas(value), spec.kind)?,
+            false => unquote(value, spec.kind)?,
+        };
+        let value = spec.canonical(&value).map_err(|error| error.to_string())?;
         let at = *self.seen.entry((section.clone(), spec.name)).or_insert(self.file.entries.len());
         if let Some(earlier) = self.file.entries.get(at).filter(|earlier| earlier.value != value) {
             return Err(format!(
@@ -120,6 +168,10 @@ impl Parser {
             return Err("text follows the section's name; put it on a line of its own".to_owned());
         }
         let name = name.trim();
+        if self.client.is_some() && is_ceph_only_section(name) {
+            self.section = None;
+            return Ok(());
+        }
         let section =
             if name.eq_ignore_ascii_case("defaults") { Ok(Section::Defaults) } else { Section::parse(name) };
         self.section = section.inspect_err(|unknown| self.warn(line, unknown)).ok();

@@ -4,9 +4,9 @@ use std::fmt::Display;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use crate::{Error, format_size, parse_bool, parse_duration, parse_size};
+use crate::{Error, format_size, mon_host, parse_bool, parse_duration, parse_size};
 
-const MAX_VALUE: usize = 4096;
+pub(crate) const MAX_VALUE: usize = 4096;
 
 /// Ranges include both ends.
 #[derive(Clone, Copy, Debug)]
@@ -169,6 +169,13 @@ pub const fn secret(name: &'static str, default: &'static str) -> Opt<String> {
 
 pub const fn list(name: &'static str, default: &'static str) -> Opt<Vec<String>> {
     Opt::new(name, default, Kind::List, items)
+}
+
+/// A list of monitors, which reads as the preferred `HOST:PORT` of each.
+pub const fn monitors(name: &'static str, default: &'static str) -> Opt<Vec<String>> {
+    Opt::new(name, default, Kind::List, |list| {
+        mon_host::parse(list).into_iter().filter_map(|addresses| addresses.into_iter().next()).collect()
+    })
 }
 
 /// `$name`, `$type` and `$id` stand for the reader's. In a file, a relative path starts at the file's folder.

@@ -1,17 +1,15 @@
 //! What every daemon does first: check the processor, read its configuration and set up its log.
 
-use std::io::IsTerminal;
-
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tracing_subscriber::EnvFilter;
 
 use crate::options::global::{LOG_LEVEL, PUBLIC_ADDR};
-use crate::{Args, Config, Error, Role};
+use crate::{Args, Config, Error, Role, init_logging};
 
 pub fn start_daemon(args: &Args, role: Role) -> Result<Config, Error> {
     check_cpu()?;
     let config = args.load(role)?;
-    init_logging(&config.get(&LOG_LEVEL));
+    init_logging(LOG_LEVEL.spec.default);
+    config.control_log_level();
     for warning in config.take_warnings() {
         tracing::warn!("{warning}");
     }
@@ -26,20 +24,6 @@ fn allow_many_files() {
     if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
         tracing::debug!("cannot raise the limit on open files: {error}");
     }
-}
-
-/// Logs our own crates to standard error at this level. Does nothing if the process already has a logger.
-pub fn init_logging(level: &str) {
-    // openraft reports every missed heartbeat as an error, so a dead monitor would flood the others' logs.
-    // s3s does the same with every refused request, and quotes its body.
-    let ours = || EnvFilter::new(format!("error,openraft=off,s3s=off,spirula={level}"));
-    let _ = tracing_subscriber::fmt()
-        .with_env_filter(EnvFilter::try_from_env("SPIRULA_LOG").unwrap_or_else(|_| ours()))
-        .with_ansi(std::io::stderr().is_terminal())
-        .with_writer(std::io::stderr)
-        // Its report of a failed write would panic when the log's disk is full.
-        .log_internal_errors(false)
-        .try_init();
 }
 
 /// The Reed-Solomon kernel and RocksDB are built for x86-64-v3, and would die of an illegal instruction on less.

@@ -52,7 +52,7 @@ fn every_spelling_of_a_line_reads_the_same() {
 fn what_is_ambiguous_or_wrong_is_refused_with_its_line() {
     for (text, line) in [
         ("[osd]\nosd_capacity = 1G\n[mon]\n[osd]\nosd capacity = 2G", 5),
-        ("\nmon_host = a:1;b:2", 2),
+        ("\nmon_host = a:1;the first", 2),
         ("osd_data = /srv/disk#2", 1),
         ("host = \"open", 1),
         ("host = \"a\" b", 1),
@@ -133,6 +133,12 @@ fn a_file_with_no_end_is_refused() {
 fn the_largest_files_take_no_more_than_linear_work() {
     assert!(matches!(load("a=\n".repeat(300_000)), Err(Error::Line { line: 1001, .. })));
     assert!(matches!(load(format!("host = {}", "a\\\n".repeat(300_000))), Err(Error::Line { line: 1, .. })));
+    for piece in ["a:1;", "[:,"] {
+        assert!(matches!(
+            load(format!("mon_host = a;{}", piece.repeat(200_000))),
+            Err(Error::Line { line: 1, .. })
+        ));
+    }
 }
 
 #[test]

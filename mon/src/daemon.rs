@@ -20,7 +20,7 @@ use crate::database::Database;
 use crate::enrolment::{Enrolment, Roster};
 use crate::leading::{self, Leading};
 use crate::log::Log;
-use crate::machine::Machine;
+use crate::machine::{Applied, Machine};
 use crate::members::Members;
 use crate::peers::{Peers, Receiver};
 use crate::raft::{self, Node, Raft};
@@ -88,12 +88,14 @@ pub async fn run(config: Config, stop: impl Future<Output = ()>) -> Result<(), M
         .add_service(sized!(RaftServer::new(Receiver { raft: raft.clone(), store, gate })));
     let enrolment = Enrolment { members: members.clone(), roster, database, applied: applied.clone() };
     let keys = warden.follow(applied.clone());
+    let central = follow_central(config.clone(), applied.clone());
     let leading =
         Leading { raft: raft.clone(), config, members, applied, requests, serving, warden: warden.clone() };
 
     let outcome = tokio::select! {
         () = stop => Ok(()),
         () = keys => Ok(()),
+        () = central => Ok(()),
         served = net.serve(listener, routes) => served.map_err(MonError::from),
         Err(error) = enrolment.run() => Err(error),
         () = leading.run() => Err(MonError::database("Raft has stopped")),
@@ -103,6 +105,23 @@ pub async fn run(config: Config, stop: impl Future<Output = ()>) -> Result<(), M
     raft.shutdown().await.map_err(MonError::database)?;
     info!("stopped");
     health.and(outcome)
+}
+
+/// Applies `config set` to a monitor that does not lead, too. It never returns.
+async fn follow_central(config: Config, mut applied: watch::Receiver<Applied>) {
+    let mut known = None;
+    loop {
+        {
+            // The state stays borrowed, so that this cannot undo a later change that the leader has applied.
+            let state = &applied.borrow_and_update().state;
+            if known.as_ref() != Some(state.config()) {
+                config.set_central(known.insert(state.config().clone()).entries());
+            }
+        }
+        if applied.changed().await.is_err() {
+            return std::future::pending().await;
+        }
+    }
 }
 
 fn own_node(config: &Config, roster: &Roster) -> Result<Node, MonError> {

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use clap::Parser;
 use spirula_cls::Registry;
-use spirula_config::options::global::{MON_HOST, PUBLIC_ADDR};
+use spirula_config::options::global::PUBLIC_ADDR;
 use spirula_config::options::osd::{OSD_DATA, OSD_HEARTBEAT_PORT};
 use spirula_config::{Args, Config, Role};
 use spirula_osdmap::OsdId;
@@ -66,7 +66,7 @@ async fn run(config: Config, classes: Registry) -> Result<(), Fatal> {
     let id =
         name.parse().ok().filter(|id| *id < i32::MAX as u32).ok_or_else(|| Fatal::BadId(name.clone()))?;
     let net = Net::from_config(&config)?;
-    let monitors = MonClient::new(net.clone(), config.get(&MON_HOST))?;
+    let monitors = MonClient::new(net.clone(), config.monitor_addresses())?;
     let settings = Settings::read(&config);
     let store = match RocksStore::open(&config.get(&OSD_DATA), settings.budget).map_err(Fatal::from) {
         Ok(store) => Arc::new(store),

@@ -125,9 +125,9 @@ async fn a_flag_beats_the_environment_which_beats_the_file() {
     let cluster = TestCluster::shared().await;
     let monitors = cluster.config().get_text("mon_host").unwrap();
     let run = async |arguments: &[&str]| {
-        cluster.command(arguments).env("SPIRULA_MON_HOST", "no-port").output().await.unwrap()
+        cluster.command(arguments).env("SPIRULA_MON_HOST", "bad:port").output().await.unwrap()
     };
-    assert!(String::from_utf8_lossy(&run(&["fsid"]).await.stderr).contains("\"no-port\" is not an address"));
+    assert!(String::from_utf8_lossy(&run(&["fsid"]).await.stderr).contains("\"bad:port\" is not an address"));
     assert!(run(&["fsid", "-m", &monitors]).await.status.success());
 }
 

@@ -3,18 +3,18 @@
 use std::time::Duration;
 
 options! {
-    /// How long a client tries to reach the monitors before it gives up.
-    CLIENT_MOUNT_TIMEOUT: Duration = seconds("client_mount_timeout", "5", 0.1, 86_400.0);
+    /// How long a client tries to reach the monitors before it gives up. 0 tries for ever.
+    CLIENT_MOUNT_TIMEOUT: Duration = seconds("client_mount_timeout", "5", 0.0, 86_400.0);
     /// How long a request waits for an OSD before it fails with `ETIMEDOUT`. 0 waits for ever.
     RADOS_OSD_OP_TIMEOUT: Duration = seconds("rados_osd_op_timeout", "0", 0.0, 86_400.0);
-    /// The requests that a client has in flight. Further ones wait their turn.
-    OBJECTER_INFLIGHT_OPS: u64 = count("objecter_inflight_ops", "1024", 1, 4096);
-    /// The bytes that those requests carry or ask for. A larger request goes alone.
-    OBJECTER_INFLIGHT_OP_BYTES: u64 = size("objecter_inflight_op_bytes", "100M", 1, 1 << 40);
-    /// How long an OSD keeps the watch of a silent client, unless the watch sets its own time.
-    OSD_CLIENT_WATCH_TIMEOUT: Duration = seconds("osd_client_watch_timeout", "30", 0.1, 3600.0);
-    /// How long a notify waits for its watchers, unless it sets its own time.
-    CLIENT_NOTIFY_TIMEOUT: Duration = seconds("client_notify_timeout", "10", 0.001, 3600.0);
+    /// The requests that a client has in flight. Further ones wait their turn. 0, or more than 4096, means 4096.
+    OBJECTER_INFLIGHT_OPS: u64 = count("objecter_inflight_ops", "1024", 0, u64::MAX);
+    /// The bytes that those requests carry or ask for. A larger request goes alone. 0 means no limit.
+    OBJECTER_INFLIGHT_OP_BYTES: u64 = size("objecter_inflight_op_bytes", "100M", 0, 1 << 40);
+    /// How long an OSD keeps the watch of a silent client, unless the watch sets its own time. 0 means 30.
+    OSD_CLIENT_WATCH_TIMEOUT: Duration = seconds("osd_client_watch_timeout", "30", 0.0, 3600.0);
+    /// How long a notify waits for its watchers, unless it sets its own time. 0 means 30.
+    CLIENT_NOTIFY_TIMEOUT: Duration = seconds("client_notify_timeout", "10", 0.0, 3600.0);
     /// How long the holder of an image's lock may stay silent before a client that wants the lock fences it.
     RBD_LOCK_TIMEOUT: Duration = seconds("rbd_lock_timeout", "10", 1.0, 3600.0);
     /// The index shards of each bucket that an S3 gateway creates. A bucket keeps its number.

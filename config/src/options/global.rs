@@ -6,8 +6,10 @@ use std::time::Duration;
 options! {
     /// The cluster's UUID. Monitors refuse a daemon or a client that names another.
     FSID: String = text("fsid", "");
-    /// The monitors' addresses, each `HOST:PORT`. One that answers is enough.
-    MON_HOST: Vec<String> = list("mon_host", "");
+    /// The monitors' addresses, each `HOST:PORT` or in one of Ceph's forms. One that answers is enough.
+    MON_HOST: Vec<String> = monitors("mon_host", "");
+    /// A monitor's address, in its own section of the file. These make up `mon_host` if the file does not set that.
+    MON_ADDR: Vec<String> = monitors("mon_addr", "");
     /// The `HOST:PORT` that a daemon listens on and announces. Port 0 takes any free one.
     PUBLIC_ADDR: String = text("public_addr", "127.0.0.1:0");
     /// The host bucket that an OSD joins when it boots. Empty means the machine's name.
@@ -24,6 +26,6 @@ options! {
     TLS_CERTIFICATE_LIFETIME: Duration = seconds("tls_certificate_lifetime", "604800", 2.0, 315_360_000.0);
     /// The connections that a daemon takes from all clients together.
     MAX_CLIENT_CONNECTIONS: u64 = count("max_client_connections", "16384", 1, 1_000_000);
-    /// How much a daemon logs, to standard error. `$SPIRULA_LOG` overrides it with a `tracing` filter.
+    /// How much a daemon, a gateway, an NBD server or a mount logs, to standard error. `$SPIRULA_LOG` overrides it with a `tracing` filter.
     LOG_LEVEL: String = choice("log_level", "info", &["error", "warn", "info", "debug", "trace"]);
 }

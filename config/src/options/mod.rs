@@ -22,6 +22,11 @@ pub fn all() -> impl Iterator<Item = &'static Spec> {
     [global::ALL, mon::ALL, mgr::ALL, osd::ALL, client::ALL].into_iter().flatten()
 }
 
+/// Whether clients read an option. The others are for daemons alone.
+pub fn is_for_clients(spec: &Spec) -> bool {
+    global::ALL.iter().chain(client::ALL).any(|known| known.name == spec.name)
+}
+
 /// Looks an option up by any spelling of its name.
 pub fn find(name: &str) -> Result<&'static Spec, Error> {
     let key = canonical_key(name);

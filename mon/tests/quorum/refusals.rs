@@ -58,7 +58,7 @@ async fn a_monitor_that_cannot_start_says_why() {
         ("mon_data", cluster.data("a").display().to_string(), "stop the monitor that has it"),
         ("public_addr", "0.0.0.0:3300".to_owned(), "set public_addr"),
         ("fsid", String::new(), "the cluster's UUID"),
-        ("mon_host", "nowhere".to_owned(), "HOST:PORT"),
+        ("mon_host", "127.0.0.1:port".to_owned(), "HOST:PORT"),
     ] {
         let config = cluster.config("b");
         config.set(option, &value).unwrap();

@@ -11,9 +11,10 @@ use crate::draft::Draft;
 
 const MAX_SETTINGS: usize = 10_000;
 /// A daemon needs these before it can reach a monitor.
-const LOCAL_ONLY: [&str; 9] = [
+const LOCAL_ONLY: [&str; 10] = [
     "fsid",
     "mon_host",
+    "mon_addr",
     "mon_initial_members",
     "public_addr",
     "mon_data",
