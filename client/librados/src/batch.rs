@@ -45,8 +45,22 @@ impl<A: Into<Action>> From<A> for Batch {
 
 impl Batch {
     pub fn may_write(&self) -> bool {
-        self.steps.iter().any(|step| step.op.writes() || matches!(step.op, Op::Call { .. }))
+        self.steps.iter().any(may_write)
     }
+
+    /// Ceph answers `ENOENT` for an absent object in two cases where its ops, run in order, would not: when the
+    /// request only reads and its first op may fail, and when an op creates the object ahead of a `cmpxattr`.
+    fn needs_existing_object(&self) -> bool {
+        let mut from_first_write = self.steps.iter().skip_while(|step| !may_write(step));
+        match from_first_write.next() {
+            None => self.steps.first().is_some_and(|step| step.may_fail),
+            Some(_) => from_first_write.any(|step| matches!(step.op, Op::CmpXattr { .. }) && !step.may_fail),
+        }
+    }
+}
+
+fn may_write(step: &Step) -> bool {
+    step.op.writes() || matches!(step.op, Op::Call { .. })
 }
 
 impl Delivery {
@@ -110,10 +124,15 @@ impl Handle<Compound> {
 
     /// Leaves it empty, to be used again.
     pub fn take(self, mtime: Option<Timestamp>, flags: c_int) -> Result<Batch> {
-        let Draft { batch, refused } = std::mem::take(&mut *self.get()?.0.lock());
+        let Draft { mut batch, refused } = std::mem::take(&mut *self.get()?.0.lock());
         // The other flags are about tiers and replicas, or ask for what always holds. This one is a guard.
         if flags & OPERATION_ORDERSNAP != 0 {
             return Err(unsupported("LIBRADOS_OPERATION_ORDERSNAP"));
+        }
+        if batch.needs_existing_object() {
+            let Action { step, destination } = Op::AssertExists.into();
+            batch.steps.insert(0, step);
+            batch.delivery.destinations.insert(0, destination);
         }
         let full_try = flags & (OPERATION_FULL_TRY | OPERATION_FULL_FORCE) != 0;
         refused.map_or(Ok(Batch { mtime, full_try, ..batch }), Err)

@@ -94,6 +94,12 @@ impl Data {
     pub fn copy(&self, len: Len) -> Result<Bytes> {
         self.items(len).map(Bytes::copy_from_slice)
     }
+
+    /// A notify's payload or an answer to one. As in Ceph, null is empty whatever the length: Python's binding
+    /// leaves the length uninitialised when a callback returns `None`.
+    pub fn copy_message(&self, len: Len<c_int>) -> Result<Bytes> {
+        if self.0.is_null() { Ok(Bytes::new()) } else { self.copy(len.widen()?) }
+    }
 }
 
 impl Array<Text> {

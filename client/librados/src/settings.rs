@@ -8,15 +8,16 @@ use std::path::Path;
 use parking_lot::Mutex;
 use spirula_client::{Config, Errno, Error, Result};
 use spirula_config::options::global::MON_HOST;
-use spirula_config::{Name, canonical_key};
+use spirula_config::{Name, canonical_key, is_ceph_only, options};
 
 use crate::guard::{invalid, tell_user};
 
 /// Programs such as fio spell this out where they mean the usual file.
 const CEPH_DEFAULT_FILE: &str = "/etc/ceph/ceph.conf";
 
-/// How the names start of Ceph's options that programs often set, and that mean nothing here.
-const IGNORED: &[&str] = &[
+/// How the names start of Ceph's options that are taken out of a command line, and mean nothing here. Its other
+/// families are left in, since a program's own flags can start as they do.
+const IGNORED_FLAGS: &[&str] = &[
     "admin_socket",
     "auth_",
     "cephx_",
@@ -73,16 +74,21 @@ impl Settings {
     }
 
     pub fn set(&self, name: &str, value: &str) -> Result<()> {
-        match ignored_name(name) {
-            Some(name) => _ = self.ignored.lock().insert(name, value.to_owned()),
-            None => self.config.set(name, value).map_err(translate)?,
+        let (key, mut ignored) = (canonical_key(name), self.ignored.lock());
+        match self.config.set(name, value) {
+            Ok(()) => _ = ignored.remove(&key),
+            Err(_) if is_ignored(name) || is_number_for_daemons(name, value) => {
+                ignored.insert(key, value.to_owned());
+            }
+            Err(error) => return Err(translate(error)),
         }
         Ok(())
     }
 
     pub fn get(&self, name: &str) -> Result<String> {
-        match ignored_name(name) {
-            Some(name) => Ok(self.ignored.lock().get(&name).cloned().unwrap_or_default()),
+        match self.ignored.lock().get(&canonical_key(name)) {
+            Some(value) => Ok(value.clone()),
+            None if is_ignored(name) => Ok(String::new()),
             None => self.config.get_text(name).map_err(translate),
         }
     }
@@ -98,14 +104,16 @@ impl Settings {
                 "--" => return Ok(rest.into_iter().chain(index..arguments.len()).collect()),
                 "-m" => Some("mon_host"),
                 "-k" => Some("keyring"),
-                _ => flag.strip_prefix("--").filter(|name| self.get(name).is_ok()),
+                _ => flag
+                    .strip_prefix("--")
+                    .filter(|name| options::find(name).is_ok() || is_ignored_flag(name)),
             };
             match (name, value) {
                 (None, _) => rest.push(index),
                 (Some(name), Some(value)) => self.set(name, value)?,
                 // Some of these are switches, which take no value.
                 (Some(name), None)
-                    if ignored_name(name).is_some()
+                    if is_ignored_flag(name)
                         && arguments.get(index + 1).is_none_or(|next| next.starts_with(b"-")) => {}
                 (Some(name), None) => {
                     let (_, value) = words.next().ok_or_else(|| invalid(format!("{flag} needs a value")))?;
@@ -117,9 +125,19 @@ impl Settings {
     }
 }
 
-fn ignored_name(name: &str) -> Option<String> {
+fn is_ignored_flag(name: &str) -> bool {
     let key = canonical_key(name);
-    (spirula_config::find(name).is_err() && IGNORED.iter().any(|start| key.starts_with(start))).then_some(key)
+    options::find(name).is_err() && IGNORED_FLAGS.iter().any(|start| key.starts_with(start))
+}
+
+fn is_ignored(name: &str) -> bool {
+    is_ignored_flag(name) || is_ceph_only(name)
+}
+
+/// A client never reads a daemon's option, so it takes a number that is out of range only here, such as 0.
+fn is_number_for_daemons(name: &str, value: &str) -> bool {
+    options::find(name).is_ok_and(|spec| !options::is_for_clients(spec))
+        && value.trim().parse::<f64>().is_ok_and(|number| number >= 0.0)
 }
 
 fn translate(error: spirula_config::Error) -> Error {

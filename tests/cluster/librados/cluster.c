@@ -21,6 +21,45 @@ SCENARIO(options_come_from_calls_and_command_lines) {
   rados_shutdown(handle);
 }
 
+static void acknowledge(void *pool, uint64_t id, uint64_t cookie, uint64_t notifier, void *data, size_t len) {
+  // Python's binding passes whatever is on its stack as the length of no answer.
+  OK(rados_notify_ack(pool, "a", id, cookie, NULL, -77));
+}
+
+SCENARIO(zeros_and_cephs_harmless_options_are_accepted) {
+  const char *names[] = {"client_mount_timeout",  "objecter_inflight_ops",    "objecter_inflight_op_bytes",
+                         "client_notify_timeout", "osd_client_watch_timeout", "osd_pool_default_pg_num",
+                         "client_oc_size",        "objecter_tick_interval",   "rados_tracing"};
+  rados_t handle;
+  char value[16];
+  OK(rados_create(&handle, NULL));
+  OK(rados_conf_read_file(handle, NULL));
+  OK(rados_conf_set(handle, "objecter_inflight_ops", "24576"));
+  OK(rados_conf_set(handle, "crush location", "host=a"));
+  for (size_t i = 0; i < sizeof names / sizeof *names; i++) {
+    OK(rados_conf_set(handle, names[i], "0"));
+    OK(rados_conf_get(handle, names[i], value, sizeof value));
+    OK(strcmp(value, "0"));
+  }
+  EQ(rados_conf_set(handle, "client_mount_timout", "1"), -ENOENT);
+  EQ(rados_conf_set(handle, "osd_pool_default_pg_num", "many"), -EINVAL);
+
+  rados_ioctx_t pool;
+  uint64_t cookie;
+  char namespace[128];
+  OK(rados_connect(handle));
+  OK(rados_ioctx_create(handle, "data", &pool));
+  HOLDS(rados_ioctx_get_namespace(io, namespace, sizeof namespace) > 0);
+  rados_ioctx_set_namespace(pool, namespace);
+  OK(rados_write_full(pool, "a", DATA("data")));
+  OK(rados_watch2(pool, "a", &cookie, acknowledge, NULL, pool));
+  OK(rados_notify2(pool, "a", NULL, 5, 0, NULL, NULL));
+  OK(rados_unwatch2(pool, cookie));
+  OK(rados_watch_flush(handle));
+  rados_ioctx_destroy(pool);
+  rados_shutdown(handle);
+}
+
 // The answer or the message must have these words in it.
 static int command(const char *json, const char *words) {
   char *answer, *message;

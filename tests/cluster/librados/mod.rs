@@ -45,6 +45,7 @@ macro_rules! scenarios {
 scenarios! {
     results_never_overrun_a_buffer,
     a_compound_request_is_all_or_nothing,
+    comparisons_on_an_absent_object_answer_as_in_ceph,
     each_op_of_a_read_gets_its_own_result,
     listings_and_their_slices_have_each_object_once,
     a_lock_holder_can_be_found_fenced_and_removed,
@@ -58,6 +59,7 @@ scenarios! {
     an_exit_handler_may_use_the_connection,
     a_shutdown_ends_requests_in_flight,
     options_come_from_calls_and_command_lines,
+    zeros_and_cephs_harmless_options_are_accepted,
     commands_reach_whoever_answers_them,
     a_new_pool_has_the_first_pools_layout_and_takes_snapshots_and_tags,
 }
@@ -65,6 +67,63 @@ scenarios! {
 #[test]
 fn python_may_exit_while_callbacks_arrive() {
     succeeds(&[PYTHON, &format!("{HERE}/exit_in_callback.py"), &unique("librados")]);
+}
+
+#[test]
+fn a_python_callback_that_returns_none_acknowledges() {
+    succeeds(&[PYTHON, &format!("{HERE}/watch_reply.py"), &unique("librados")]);
+}
+
+#[test]
+fn programs_that_use_the_cpp_api_are_refused_and_show_no_key() {
+    let sqlite = "import sqlite3; db = sqlite3.connect(':memory:'); db.enable_load_extension(True); \
+                  db.load_extension('libcephsqlite.so'); \
+                  sqlite3.connect('file:///data:/a.db?vfs=ceph', uri=True).execute('create table a(b)')";
+    let (librbd, namespace) = (format!("{HERE}/librbd_refused.py"), unique("librados"));
+    run_on_shared(async {
+        let cluster = TestCluster::shared().await;
+        let key = cluster.run(&["auth", "get-key", "client.admin"]).await;
+        for (command, printed) in [
+            (&["rados", "lspools"][..], ""),
+            (&["sh", "-c", "rbd ls data"], ""),
+            (&[PYTHON, "-c", sqlite], ""),
+            (&[PYTHON, &librbd, &namespace], "3 the C API still works\n"),
+        ] {
+            let output = cluster.attempt(&[&["with-librados"], command].concat(), b"").await;
+            let message = String::from_utf8_lossy(&output.stderr);
+            assert!(!message.contains(key.trim()), "{command:?} shows the key");
+            assert!(message.contains("C++ API"), "{command:?}: {message}");
+            assert_eq!((output.status.code(), &*output.stdout), (Some(95), printed.as_bytes()), "{message}");
+        }
+    });
+}
+
+#[test]
+fn a_ceph_conf_serves_the_command_and_the_library() {
+    run_on_shared(async {
+        let (cluster, dir) = (TestCluster::shared().await, tempfile::tempdir().unwrap());
+        let (conf, monitor) = (dir.path().join("ceph.conf"), cluster.config().get_text("mon_host").unwrap());
+        let keyring = cluster.config().get_text("keyring").unwrap();
+        std::fs::copy(keyring, dir.path().join("ceph.client.admin.keyring")).unwrap();
+        let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        let (silent, folder) = (listener.local_addr().unwrap(), dir.path().display());
+        for text in [
+            format!("mon_host = [v2:{silent}/0,v1:{monitor}/0]\n"),
+            format!(
+                "mon host = v2:{silent};v2:{monitor}\n[client]\nkeyring = {folder}/$cluster.$name.keyring\n"
+            ),
+            format!("[mon.a]\nmon_addr = {monitor}\n[mds]\nmds_cache_size = 1\n"),
+        ] {
+            let text = format!("[global]\nauth_client_required = cephx\nclient_mount_timeout = 0\n{text}");
+            std::fs::write(&conf, &text).unwrap();
+            let script = "import rados; c = rados.Rados(conffile=''); c.connect(); print(*c.list_pools())";
+            for command in [&["rados", "lspools"][..], &["with-librados", PYTHON, "-c", script]] {
+                let output = cluster.attempt(&[&["-c", conf.to_str().unwrap()], command].concat(), b"").await;
+                assert_eq!(String::from_utf8_lossy(&output.stderr), "", "{text}");
+                assert!(output.stdout.starts_with(b"data"), "{text}");
+            }
+        }
+    });
 }
 
 #[test]

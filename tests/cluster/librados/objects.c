@@ -54,6 +54,37 @@ SCENARIO(a_compound_request_is_all_or_nothing) {
   rados_release_write_op(op);
 }
 
+SCENARIO(comparisons_on_an_absent_object_answer_as_in_ceph) {
+  EQ(rados_cmpext(io, "a", DATA("\0\0"), 0), -ENOENT);
+  rados_read_op_t read = rados_create_read_op();
+  rados_read_op_cmpxattr(read, "name", LIBRADOS_CMPXATTR_OP_EQ, DATA(""));
+  rados_read_op_set_flags(read, LIBRADOS_OP_FLAG_FAILOK);
+  EQ(rados_read_op_operate(read, io, "a", 0), -ENOENT);
+
+  rados_write_op_t write = rados_create_write_op();
+  rados_write_op_cmpxattr(write, "name", LIBRADOS_CMPXATTR_OP_EQ, DATA(""));
+  rados_write_op_write_full(write, DATA("new"));
+  EQ(rados_write_op_operate(write, io, "a", NULL, 0), -ENOENT);
+  for (int exists = 0; exists < 2; exists++) {
+    int compared = 1;
+    rados_write_op_create(write, LIBRADOS_CREATE_IDEMPOTENT, NULL);
+    rados_write_op_cmpxattr(write, "name", LIBRADOS_CMPXATTR_OP_EQ, DATA(""));
+    rados_write_op_cmpext(write, DATA("\0x"), 0, &compared);
+    EQ(rados_write_op_operate(write, io, "a", NULL, 0), exists ? -4095 - 1 : -ENOENT);
+    EQ(compared, exists ? -4095 - 1 : -ENOENT);
+    OK(rados_write(io, "a", DATA(""), 7));
+  }
+
+  uint64_t size;
+  rados_read_op_cmpxattr(read, "name", LIBRADOS_CMPXATTR_OP_EQ, DATA("other"));
+  rados_read_op_set_flags(read, LIBRADOS_OP_FLAG_FAILOK);
+  rados_read_op_stat(read, &size, NULL, NULL);
+  OK(rados_read_op_operate(read, io, "a", 0));
+  EQ(size, 7);
+  rados_release_read_op(read);
+  rados_release_write_op(write);
+}
+
 SCENARIO(each_op_of_a_read_gets_its_own_result) {
   const char *keys[] = {"a\0b", "c"}, *values[] = {"one", ""};
   size_t key_lens[] = {3, 1}, value_lens[] = {3, 0}, used, greeting_len, key_len, value_len;

@@ -45,13 +45,17 @@ extern "C" fn rados_create(cluster: Out<Handle<Rados>>, id: Text) -> c_int {
 #[unsafe(no_mangle)]
 extern "C" fn rados_create2(
     cluster: Out<Handle<Rados>>,
-    _cluster_name: Text,
+    cluster_name: Text,
     name: Text,
     _flags: u64,
 ) -> c_int {
     status(|| {
         let name = if name.optional().is_some() { name.str()? } else { "client.admin" };
-        create(cluster, Settings::new(name)?.into())
+        let settings = Settings::new(name)?;
+        if let Ok(cluster_name) = cluster_name.str() {
+            settings.config().name_cluster(cluster_name);
+        }
+        create(cluster, settings.into())
     })
 }
 

@@ -6,6 +6,7 @@ mod completions;
 mod conditions;
 mod connection;
 mod contexts;
+mod cpp;
 mod iterators;
 mod listing;
 mod locks;

@@ -199,7 +199,7 @@ extern "C" fn rados_notify2(
     response_len: Out<usize>,
 ) -> c_int {
     let response = Gift::new(response, response_len);
-    status(|| io.open()?.wait(notify(io, object, payload.copy(len.widen()?)?, milliseconds, response)?))
+    status(|| io.open()?.wait(notify(io, object, payload.copy_message(len)?, milliseconds, response)?))
 }
 
 #[unsafe(no_mangle)]
@@ -215,7 +215,7 @@ extern "C" fn rados_aio_notify(
 ) -> c_int {
     let response = Gift::new(response, response_len);
     status(|| {
-        let payload = payload.copy(len.widen()?)?;
+        let payload = payload.copy_message(len)?;
         io.open()?.session.start(completion, || notify(io, object, payload, milliseconds, response))
     })
 }
@@ -231,7 +231,7 @@ extern "C" fn rados_notify_ack(
     len: Len<c_int>,
 ) -> c_int {
     status(|| {
-        let payload = payload.copy(len.widen()?)?;
+        let payload = payload.copy_message(len)?;
         Op::NotifyAck { id, cookie, payload: payload.clone() }.check()?;
         drop(io.open()?.pool().notify_ack(object.bytes()?, id, cookie, payload));
         Ok(())
