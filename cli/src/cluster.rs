@@ -15,9 +15,9 @@ use crate::context::Context;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The cluster's folder
-    #[arg(long, global = true, env = "SPIRULA_CLUSTER_DIR", default_value = "cluster")]
-    dir: PathBuf,
+    /// The cluster's folder [default: $SPIRULA_CLUSTER_DIR, cluster]
+    #[arg(long, global = true)]
+    dir: Option<PathBuf>,
     /// How long to wait for any one step
     #[arg(long, global = true, value_name = "SECONDS", default_value = "90", value_parser = parse_duration)]
     timeout: Duration,
@@ -29,7 +29,7 @@ pub struct Args {
 enum Verb {
     /// Creates the cluster or starts the one that is there, and returns when it serves
     Up(Up),
-    /// Prints shell exports of PATH and SPIRULA_CONF
+    /// Prints shell exports of PATH, SPIRULA_CONF and SPIRULA_CLUSTER_DIR
     Env,
     /// Lists the daemons and their process ids
     Ls,
@@ -77,7 +77,7 @@ pub async fn run(context: &Context, args: Args) -> Result<()> {
     let binaries = &crate::binaries()?;
     let spinner = ProgressBar::new_spinner();
     let (waiting, warning) = (spinner.clone(), spinner.clone());
-    let cluster = LocalCluster::new(binaries, &args.dir)?
+    let cluster = choose(context, binaries, args.dir)?
         .with_timeout(args.timeout)
         .on_wait(move |what| waiting.set_message(format!("Waiting for {what}")))
         .on_warning(move |text| warning.suspend(|| note!("Warning: {text}")));
@@ -85,6 +85,38 @@ pub async fn run(context: &Context, args: Args) -> Result<()> {
     spinner.finish_and_clear();
     let (answer, text) = outcome?;
     context.show(&answer, |_| text)
+}
+
+fn choose(context: &Context, binaries: &Path, dir: Option<PathBuf>) -> Result<LocalCluster> {
+    if let Some(dir) = dir {
+        return Ok(LocalCluster::new(binaries, dir)?);
+    }
+    let dir = std::env::var_os("SPIRULA_CLUSTER_DIR").filter(|dir| !dir.is_empty());
+    let cluster = LocalCluster::new(binaries, dir.unwrap_or_else(|| "cluster".into()))?;
+    // Someone who names one cluster with -c must not stop or destroy the one that their shell is aimed at.
+    if let Some(conf) = context.conf.as_ref().and_then(|conf| conf.canonicalize().ok())
+        && let Some(other) = conf.parent().and_then(|dir| LocalCluster::new(binaries, dir).ok())
+        && other.exists()
+        && other.dir() != cluster.dir()
+    {
+        let (named, usual) = (other.dir().display(), cluster.dir().display());
+        let message =
+            format!("-c names the cluster in {named}, but this would act on {usual}; choose with --dir");
+        return Err(Error::new(Errno::EINVAL, message).into());
+    }
+    Ok(cluster)
+}
+
+/// The commands that aim a shell at a cluster.
+fn exports(cluster: &LocalCluster, binaries: &Path) -> String {
+    let (bin, conf, dir) = (quoted(binaries), quoted(&cluster.conf_file()), quoted(cluster.dir()));
+    let exports =
+        format!("export PATH={bin}:\"$PATH\"\nexport SPIRULA_CONF={conf}\nexport SPIRULA_CLUSTER_DIR={dir}");
+    // `scripts/compose env` sets these, and they would beat the file.
+    let overriding = ["SPIRULA_FSID", "SPIRULA_MON_HOST", "SPIRULA_KEYRING"].into_iter();
+    let unsets =
+        overriding.filter(|name| std::env::var_os(name).is_some()).map(|name| format!("\nunset {name}"));
+    exports + &String::from_iter(unsets)
 }
 
 /// Returns the outcome as JSON and as text.
@@ -99,10 +131,12 @@ async fn perform(cluster: &LocalCluster, binaries: &Path, verb: Verb) -> Result<
         Verb::Up(args) => up(cluster, args).await?,
         Verb::Env => {
             cluster.daemons()?;
-            let conf = cluster.conf_file();
-            let text =
-                format!("export PATH={}:\"$PATH\"\nexport SPIRULA_CONF={}", quoted(binaries), quoted(&conf));
-            (json!({"bin": binaries.to_string_lossy(), "conf": conf.to_string_lossy()}), text)
+            let answer = json!({
+                "bin": binaries.to_string_lossy(),
+                "conf": cluster.conf_file().to_string_lossy(),
+                "dir": cluster.dir().to_string_lossy(),
+            });
+            (answer, exports(cluster, binaries))
         }
         Verb::Ls => {
             let daemons = cluster.daemons()?.into_iter().map(|name| name.to_string());

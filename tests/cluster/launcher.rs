@@ -6,7 +6,7 @@ use std::net::TcpListener;
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
-use crate::fixture::{TestCluster, eventually};
+use crate::fixture::{SPIRULA, TestCluster, eventually, output_of};
 
 async fn pids(cluster: &TestCluster) -> Vec<(String, Value)> {
     let daemons: Vec<Value> = serde_json::from_str(&cluster.launcher(&["ls", "-f", "json"]).await).unwrap();
@@ -92,6 +92,57 @@ async fn a_cluster_grows_by_an_osd_and_by_monitors() {
     .await;
     cluster.launcher(&["start", "mon.a"]).await;
     cluster.wait_until_clean().await;
+}
+
+#[tokio::test]
+async fn a_monitor_can_be_added_after_the_first_was_removed() {
+    let cluster = TestCluster::start(&["--osds", "1"]).await;
+    cluster.launcher(&["add-mon"]).await;
+    cluster.run(&["mon", "rm", "a"]).await;
+    cluster.launcher(&["stop", "mon.a"]).await;
+    let conf = fs::read_to_string(cluster.conf()).unwrap();
+    let others = conf.split("\n\n").filter(|section| !section.starts_with("[mon.a]"));
+    fs::write(cluster.conf(), Vec::from_iter(others).join("\n\n")).unwrap();
+
+    assert_eq!(cluster.json(&["cluster", "add-mon"]).await["name"], "mon.c");
+
+    assert_eq!(cluster.config().get_text("mon_initial_members").unwrap(), "b,c");
+    cluster.launcher(&["down"]).await;
+    cluster.launcher(&["up"]).await;
+    assert_eq!(cluster.json(&["status"]).await["quorum_names"], json!(["b", "c"]));
+}
+
+#[tokio::test]
+async fn env_aims_the_launcher_too() {
+    let (cluster, elsewhere) = (TestCluster::shared().await, TestCluster::vacant());
+    let script = r#"eval "$("$0" cluster env --dir "$1")" && spirula fsid && spirula cluster ls"#;
+    let mut shell = tokio::process::Command::new("sh");
+    shell.args(["-c", script, SPIRULA]).arg(cluster.dir()).current_dir(elsewhere.dir());
+    shell.env_remove("SPIRULA_CLUSTER_DIR").env("SPIRULA_MON_HOST", "bad:port");
+    assert!(output_of(&mut shell).await.contains("mon.a    running"));
+
+    assert_refused(&elsewhere, &["ls", "-c", cluster.conf().to_str().unwrap()], 22, "--dir").await;
+}
+
+#[tokio::test]
+async fn config_set_changes_the_log_level_of_running_daemons() {
+    let cluster = TestCluster::start(&["--osds", "1", "--mons", "3", "--set", "log_level=error"]).await;
+    cluster.run(&["config", "set", "global", "log_level", "info"]).await;
+
+    eventually("the OSD logs that it boots again", async || {
+        cluster.run(&["osd", "down", "0"]).await;
+        cluster.log("osd.0").contains("INFO")
+    })
+    .await;
+    // The monitor that founds a cluster leads it, so this one follows.
+    for daemon in ["mgr.x", "mon.c"] {
+        eventually("it logs that it stops", async || {
+            cluster.launcher(&["start", daemon]).await;
+            cluster.launcher(&["stop", daemon]).await;
+            cluster.log(daemon).contains("INFO")
+        })
+        .await;
+    }
 }
 
 #[tokio::test]

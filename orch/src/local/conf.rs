@@ -42,7 +42,8 @@ impl Conf {
     pub fn for_new_cluster(folder: &Folder, plan: &Plan) -> Result<Self, Error> {
         let mut conf = Self::parse(folder.conf(), PREAMBLE.to_owned())?;
         conf.set(&Section::Global, "fsid", &uuid::Uuid::new_v4().to_string())?;
-        let founders = (0..plan.mons).map(|_| Ok(conf.add_mon()?.0.id)).collect::<Result<Vec<_>, Error>>()?;
+        let founders =
+            (0..plan.mons).map(|_| Ok(conf.add_mon(folder)?.0.id)).collect::<Result<Vec<_>, Error>>()?;
         conf.set(&Section::Global, "mon_initial_members", &founders.join(","))?;
         for _ in 0..plan.mgrs {
             conf.add_lettered(Role::Mgr, 'x'..='z')?;
@@ -130,8 +131,11 @@ impl Conf {
     }
 
     /// Returns its name and its address.
-    pub fn add_mon(&mut self) -> Result<(Name, String), Error> {
-        let name = self.add_lettered(Role::Mon, 'a'..='z')?;
+    pub fn add_mon(&mut self, folder: &Folder) -> Result<(Name, String), Error> {
+        self.list_monitors()?;
+        // The folder of a monitor that was removed stays, and a new one could not start on it.
+        let unused = ('a'..='z').filter(|letter| !folder.has_data(&Name::new(Role::Mon, letter)));
+        let name = self.add_lettered(Role::Mon, unused)?;
         let others = self.file.get(&Section::Global, "mon_host").unwrap_or_default().to_owned();
         let mut address = free_address()?;
         // Nothing listens on the port of a monitor that is stopped.
@@ -148,6 +152,20 @@ impl Conf {
             self.set(&Section::Global, "mon_initial_members", &founders)?;
         }
         Ok((name, address))
+    }
+
+    /// Makes `mon_host` and `mon_initial_members` list the monitors that have a section, since a person who
+    /// deletes one may leave them as they were, or mend only one. They are left alone if a section has no address.
+    fn list_monitors(&mut self) -> Result<(), Error> {
+        let monitors = self.daemons_of(Role::Mon);
+        let addresses: Option<Vec<_>> = monitors.iter().map(|name| self.address(name)).collect();
+        let Some(addresses) = addresses.filter(|addresses| !addresses.is_empty()) else { return Ok(()) };
+        self.set(&Section::Global, "mon_host", &addresses.join(","))?;
+        if self.file.get(&Section::Global, "mon_initial_members").is_some_and(|it| !it.is_empty()) {
+            let names = Vec::from_iter(monitors.into_iter().map(|name| name.id));
+            self.set(&Section::Global, "mon_initial_members", &names.join(","))?;
+        }
+        Ok(())
     }
 
     fn add_lettered(&mut self, role: Role, letters: impl Iterator<Item = char>) -> Result<Name, Error> {
@@ -219,7 +237,7 @@ mod tests {
     #[test]
     fn no_cluster_can_be_founded_without_a_monitor_that_was_added() {
         let mut conf = conf(&Plan { mons: 1, ..Plan::default() });
-        conf.add_mon().unwrap();
+        conf.add_mon(&Folder::new("cluster".as_ref()).unwrap()).unwrap();
         assert_eq!(conf.file.get(&Section::Global, "mon_initial_members"), Some("a,b"));
     }
 

@@ -189,7 +189,7 @@ impl LocalCluster {
         let _lock = self.folder.lock().await?;
         self.admin()?.monitors().latest_epoch().await?;
         let mut conf = Conf::read(&self.folder)?;
-        let (name, address) = conf.add_mon()?;
+        let (name, address) = conf.add_mon(&self.folder)?;
         conf.save()?;
         Startup::new(self)?.admit_monitor(&name, &address).await?;
         Ok(name)
