@@ -44,6 +44,7 @@ impl Database {
     /// Sets up a folder that is empty or absent.
     pub fn open(path: &Path, fsid: Uuid, name: &str) -> Result<(Self, Identity), MonError> {
         let _lock = lock(path)?;
+        check_logs(&path.join("db"))?;
         let mut options = Options::default();
         options.create_if_missing(true);
         options.set_write_buffer_size(4 << 20);
@@ -127,6 +128,17 @@ impl Database {
     }
 }
 
+/// RocksDB takes some damage for the end of a log, and would forget the votes and entries that follow it.
+fn check_logs(database: &Path) -> Result<(), MonError> {
+    let failed = |cause| MonError::Folder { path: database.to_owned(), cause };
+    let logs = spirula_wal::check_logs(database).map_err(failed)?;
+    let manifest = spirula_wal::check_manifest(database).map_err(failed)?;
+    logs.iter()
+        .chain(&manifest)
+        .find_map(|log| log.damage())
+        .map_or(Ok(()), |cause| Err(MonError::database(cause)))
+}
+
 pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, MonError> {
     unpack(bytes).map_err(|status| MonError::database(status.message()))
 }
@@ -168,6 +180,40 @@ mod tests {
         database.raw().put(FORMAT_KEY, "3").unwrap();
         drop(database);
         assert!(matches!(refusal(folder.path(), 1, "a"), MonError::UnknownFormat { .. }));
+    }
+
+    /// Writes ten values, applies `edit` to the log and the place of the sixth's record, and counts what is left.
+    fn values_after(edit: impl Fn(&mut Vec<u8>, usize)) -> Result<usize, MonError> {
+        let folder = tempfile::tempdir().unwrap();
+        let (database, _) = Database::open(folder.path(), Uuid::from_u128(1), "a").unwrap();
+        let (_, log) = spirula_wal::numbered_files(&folder.path().join("db"), "log").unwrap().pop().unwrap();
+        let write = |key: u8| {
+            let (start, mut batch) = (log.metadata().unwrap().len() as usize, WriteBatch::default());
+            // A `config-key` value can be anything, such as a copy of the log itself.
+            batch.put([key], fs::read(&log).unwrap().iter().take(300).copied().collect::<Vec<_>>());
+            database.commit_here(batch).map(|()| start).unwrap()
+        };
+        let starts = Vec::from_iter((0..10).map(write));
+        drop(database);
+        let mut bytes = fs::read(&log).unwrap();
+        edit(&mut bytes, starts[5]);
+        fs::write(&log, bytes).unwrap();
+        let (database, _) = Database::open(folder.path(), Uuid::from_u128(1), "a")?;
+        Ok((0..10).filter(|key| database.raw().get([*key]).unwrap().is_some()).count())
+    }
+
+    #[test]
+    fn a_torn_write_is_dropped_and_damage_to_a_synced_one_is_refused() {
+        assert_eq!(values_after(|log, at| log.truncate(at + 200)).unwrap(), 5);
+        let damages: [fn(&mut Vec<u8>, usize); 4] = [
+            |log, at| log[at + 5] ^= 0x40,
+            |log, at| log[at..at + 7].fill(0),
+            |log, at| log[at + 6] ^= 4,
+            |log, at| log[at + 100] ^= 1,
+        ];
+        for damage in damages {
+            assert!(values_after(damage).unwrap_err().to_string().contains("damaged record"));
+        }
     }
 
     #[test]

@@ -36,8 +36,8 @@ pub enum MonError {
     #[error("cannot use the data folder {path}: {cause}; check mon_data, its permissions and its disk")]
     Folder { path: PathBuf, cause: std::io::Error },
     #[error(
-        "the monitor's database failed: {0}; check its disk, or if the other monitors have a quorum, \
-         empty its data folder and start it again"
+        "the monitor's database failed: {0}; check that its disk works and has space. Its data folder may be the \
+         cluster's only record: empty it only if `spirula quorum_status` shows a quorum of the other monitors"
     )]
     Database(String),
     #[error("{0}")]
