@@ -2,7 +2,9 @@
 
 use std::io::Write;
 use std::net::SocketAddr;
-use std::process::ExitCode;
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::process::{Command, ExitCode};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -15,7 +17,7 @@ use spirula_osdmap::OsdId;
 use spirula_proto::MonClient;
 use spirula_proto::net::{self, Net};
 use spirula_proto::pb::osd::heartbeats_server::HeartbeatsServer;
-use spirula_rocks::RocksStore;
+use spirula_rocks::{Budget, OpenError, RocksStore};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
 use tonic::service::Routes;
@@ -30,6 +32,8 @@ use crate::settings::Settings;
 
 /// A stuck disk must not keep a process that was told to stop, or that has failed.
 const EXIT_TIMEOUT: Duration = Duration::from_secs(30);
+/// Between two tries to open a store that lacks space, and before the process starts over.
+const RETRY_PAUSE: Duration = Duration::from_secs(2);
 
 /// Stores and serves the data of one disk. It stays in the foreground, and SIGTERM stops it cleanly.
 #[derive(Parser)]
@@ -55,8 +59,46 @@ pub fn main(classes: Registry) -> ExitCode {
         Err(fatal) => {
             // `eprintln!` would panic when the log's disk is full.
             let _ = writeln!(std::io::stderr(), "spirula-osd: {fatal}");
+            if matches!(fatal, Fatal::Restart(_)) {
+                let _ = writeln!(std::io::stderr(), "spirula-osd: cannot start again: {}", start_over());
+            }
             ExitCode::FAILURE
         }
+    }
+}
+
+/// Replaces the process by a new run of its program, and returns only if that fails. RocksDB takes no write after
+/// a failed one, and the PGs' memory may be ahead of the disk, so nothing of this run can be kept.
+fn start_over() -> std::io::Error {
+    let mut arguments = std::env::args_os();
+    let name = arguments.next().unwrap_or_default();
+    // An upgrade may have replaced the file, and then only this link leads to the program that is running.
+    let program = std::env::current_exe().ok().filter(|program| program.exists());
+    Command::new(program.unwrap_or_else(|| "/proc/self/exe".into())).arg0(name).args(arguments).exec()
+}
+
+/// Waits for as long as the store lacks space, or something else that can be freed.
+async fn open_store(
+    folder: &Path,
+    budget: Budget,
+    monitors: &MonClient,
+    id: OsdId,
+) -> Result<RocksStore, Fatal> {
+    let mut is_reported = false;
+    loop {
+        let fatal = match RocksStore::open(folder, budget) {
+            Ok(store) => return Ok(store),
+            Err(error) => Fatal::from(error),
+        };
+        if !matches!(fatal, Fatal::Open(OpenError::Exhausted { .. })) {
+            last_words::report(monitors, id, &fatal).await;
+            return Err(fatal);
+        }
+        if !std::mem::replace(&mut is_reported, true) {
+            tracing::error!("{fatal}. {id} goes on trying");
+            last_words::report(monitors, id, &fatal).await;
+        }
+        tokio::time::sleep(RETRY_PAUSE).await;
     }
 }
 
@@ -68,13 +110,15 @@ async fn run(config: Config, classes: Registry) -> Result<(), Fatal> {
     let net = Net::from_config(&config)?;
     let monitors = MonClient::new(net.clone(), config.monitor_addresses())?;
     let settings = Settings::read(&config);
-    let store = match RocksStore::open(&config.get(&OSD_DATA), settings.budget).map_err(Fatal::from) {
-        Ok(store) => Arc::new(store),
-        Err(fatal) => {
-            last_words::report(&monitors, OsdId(id), &fatal).await;
-            return Err(fatal);
-        }
+    let folder = config.get(&OSD_DATA);
+    let store = tokio::select! {
+        store = open_store(&folder, settings.budget, &monitors, OsdId(id)) => Arc::new(store?),
+        _ = terminate.recv() => return Ok(()),
+        _ = interrupt.recv() => return Ok(()),
     };
+    if let Some(cause) = store.table_damage() {
+        tracing::error!("a column of the store is not compacted, so the store must be replaced: {cause}");
+    }
 
     let listener = net::listen(&config.get(&PUBLIC_ADDR)).await?;
     let address = listener.local_addr()?;
@@ -103,6 +147,10 @@ async fn run(config: Config, classes: Registry) -> Result<(), Fatal> {
         _ = terminate.recv() => Ok(()),
         _ = interrupt.recv() => Ok(()),
     };
+    outcome = outcome.map_err(|fatal| match fatal {
+        Fatal::Store(error) if osd.store.is_cured_by_restart() => Fatal::Restart(error),
+        fatal => fatal,
+    });
     abort_if_exit_hangs(outcome.as_ref().map_or_else(Fatal::to_string, |()| "it was told to stop".into()));
     if outcome.is_ok() {
         tracing::info!("{} is stopping", osd.id);
@@ -114,6 +162,14 @@ async fn run(config: Config, classes: Registry) -> Result<(), Fatal> {
         last_words::report(&monitors, osd.id, fatal).await;
     }
     osd.store.halt();
+    if matches!(outcome, Err(Fatal::Restart(_))) {
+        // A signal that has come meanwhile would be lost to the next run.
+        tokio::select! {
+            () = tokio::time::sleep(RETRY_PAUSE) => {}
+            _ = terminate.recv() => return Ok(()),
+            _ = interrupt.recv() => return Ok(()),
+        }
+    }
     outcome
 }
 

@@ -3,7 +3,7 @@
 use std::io;
 
 use spirula_proto::net::NetError;
-use spirula_rocks::OpenError;
+use spirula_rocks::{OpenError, REPLACE_STORE};
 use spirula_store::StoreError;
 
 #[derive(Debug, thiserror::Error)]
@@ -19,16 +19,20 @@ pub enum Fatal {
     #[error(transparent)]
     Open(#[from] OpenError),
     #[error(
-        "{0}. The OSD stops rather than risk wrong data. Check its disk; if it fails again after a restart, \
-         run `spirula osd lost ID --yes-i-really-mean-it`, empty its folder and start it: its data is \
-         rebuilt from the other OSDs"
+        "{0}. The OSD stops rather than risk wrong data. Check its disk, and start it again. {REPLACE_STORE}"
     )]
     Store(#[from] StoreError),
+    /// The store has lost nothing that it acknowledged, and can be opened again.
+    #[error("{0}. The OSD starts again by itself; remove nothing from its folder")]
+    Restart(StoreError),
     #[error(transparent)]
     Monitor(#[from] spirula_ops::Error),
     #[error("this OSD may not boot: {0}")]
     History(#[from] spirula_osdmap::OtherHistory),
-    #[error("this OSD was removed from the map; empty its data folder before starting it again")]
+    #[error(
+        "this OSD was removed from the map. To use its disk for a new OSD, check that `spirula status` shows every PG \
+         active and no unfound object, and only then empty its data folder"
+    )]
     Removed,
     #[error("the system refused a thread or a socket: {0}; check this process's limits")]
     System(#[from] io::Error),

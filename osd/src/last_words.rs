@@ -15,6 +15,7 @@ const PATIENCE: Duration = Duration::from_secs(5);
 pub async fn report(monitors: &MonClient, osd: OsdId, fatal: &Fatal) {
     let cause = match fatal {
         Fatal::Store(error) => error.to_string(),
+        Fatal::Restart(_) => fatal.to_string(),
         Fatal::Open(error) => match OpenError::damage(error) {
             Some(cause) => cause,
             None => return,

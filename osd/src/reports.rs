@@ -63,6 +63,10 @@ impl Reporter {
             if let Err(error) = self.osd.store.check() {
                 self.serving.send(Input::Failed(error.into()));
             }
+            let suspects = self.osd.store.take_suspects();
+            if !suspects.is_empty() {
+                self.serving.send(Input::SuspectBlocks(suspects));
+            }
             if let Err(error) = space::measure(&self.osd, &self.serving) {
                 warn!("cannot measure the disk: {error}");
             }
@@ -160,6 +164,7 @@ impl Reporter {
             shards: posts.iter().flat_map(|post| &post.shards).copied().collect(),
             slow_requests,
             repairs: posts.iter().map(|post| post.repairs).sum(),
+            table_damage: self.osd.store.table_damage(),
             read_latency,
             write_latency,
             reservations: serde_json::to_value(reservations).unwrap_or_default(),

@@ -41,6 +41,7 @@ pub enum Input {
     SettingsChanged,
     BackfillFull(bool),
     Room(Room),
+    SuspectBlocks(Vec<Vec<u8>>),
     Errand {
         worker: usize,
         errand: Errand,
@@ -159,6 +160,7 @@ impl Router {
             }
             Input::BackfillFull(is_full) => self.crew.tell_all(|| Event::BackfillFull(is_full))?,
             Input::Room(room) => self.crew.tell_all(|| Event::Room(room))?,
+            Input::SuspectBlocks(keys) => self.crew.tell_all(|| Event::SuspectBlocks(keys.clone()))?,
             Input::Errand { worker, errand } => self.crew.give(worker, Job::Errand(errand))?,
             Input::DumpReservations(answer) => drop(answer.send(self.reservers.dump())),
             Input::Failed(fatal) => return Err(fatal.into()),

@@ -69,6 +69,7 @@ pub fn clean_report(map: &OsdMap, id: u32) -> OsdStats {
         shards: Vec::new(),
         slow_requests: 0,
         repairs: 0,
+        table_damage: None,
         read_latency: Latency::default(),
         write_latency: Latency::default(),
         reservations: serde_json::Value::Null,

@@ -140,6 +140,8 @@ pub enum Event {
     Room(Room),
     /// New requests are waiting for memory, so those that are stuck should be given back.
     Crowded,
+    /// The store has found damage at or near these keys of its data column. It names them again if they stay so.
+    SuspectBlocks(Vec<Vec<u8>>),
 }
 
 #[derive(Debug)]

@@ -170,6 +170,10 @@ impl Pg {
         self.replicas.values().for_each(|replica| replica.report_room(env));
     }
 
+    pub fn report_suspect_blocks(&self, env: &mut Env, keys: &[Vec<u8>]) {
+        self.replicas.values().for_each(|replica| replica.report_suspect_blocks(env, keys));
+    }
+
     pub fn stats(&self, env: &Env) -> Option<PgStats> {
         let (shard, primary) = self.primary.as_ref()?;
         Some(primary.stats(env, &self.replicas.get(shard)?.stored, &self.pool, &self.interval))

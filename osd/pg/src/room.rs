@@ -77,13 +77,14 @@ impl Rooms {
     /// Whether writes should wait until those in flight have been measured.
     pub fn is_cramped(&self) -> bool {
         let bytes = self.writing.bytes();
-        bytes > 0
-            && self.short.values().any(|(room, _)| (1..bytes * SHARE_OF_ROOM).contains(&room.until_full))
+        // What a full OSD still takes, such as a removal that makes a copy for a snapshot, comes out of its disk.
+        let left = |room: &Room| if room.until_full > 0 { room.until_full } else { room.on_disk };
+        bytes > 0 && self.short.values().any(|(room, _)| left(room) < bytes.saturating_mul(SHARE_OF_ROOM))
     }
 
     /// Counts a write as in flight, unless nobody is short.
-    pub fn begin_write(&self, bytes: impl FnOnce() -> u64) -> Option<Held> {
-        (!self.short.is_empty()).then(|| self.writing.add(bytes()))
+    pub fn begin_write(&self, bytes: u64) -> Option<Held> {
+        (!self.short.is_empty()).then(|| self.writing.add(bytes))
     }
 
     pub fn allowance(&self, members: impl Iterator<Item = OsdId>) -> Allowance {
@@ -106,23 +107,32 @@ pub(crate) struct Demand {
     pub lengthens: bool,
     /// On the shard that gets most.
     pub bytes: u64,
+    /// What that shard must copy besides, because a snapshot shares it.
+    pub copied: u64,
 }
 
 impl Demand {
     pub fn of(op: &Op, layout: Layout) -> Self {
         let bytes = match op {
+            // The keys are stored until they are compacted away. A few must pass on any disk.
+            Op::OmapRemoveKeys { .. } => op.volume().saturating_sub(MAX_FULL_TRY_BYTES),
             op if !op.adds() => 0,
             Op::SetXattr { .. } => op.volume(),
             op if op.uses_omap() => op.volume(),
             op => op.volume().div_ceil(layout.k() as u64),
         };
-        Self { adds: op.adds(), lengthens: false, bytes }
+        Self { adds: op.adds(), bytes, ..Self::default() }
     }
 
     pub fn add(&mut self, other: Self) {
         self.adds |= other.adds;
         self.lengthens |= other.lengthens;
         self.bytes += other.bytes;
+        self.copied += other.copied;
+    }
+
+    pub fn total(self) -> u64 {
+        self.bytes + self.copied
     }
 }
 
@@ -135,8 +145,13 @@ pub(crate) struct Allowance {
 }
 
 impl Allowance {
+    /// The most that one write may take, if any of the OSDs is short of space.
+    pub fn largest_write(self) -> Option<u64> {
+        self.tightest.map(|(left, _)| left / SHARE_OF_DISK)
+    }
+
     pub fn check(self, demand: Demand, full_try: bool, pool: &Pool) -> Result<(), Error> {
-        let Demand { adds, lengthens, bytes } = demand;
+        let Demand { adds, lengthens, bytes, .. } = demand;
         let needs_room = lengthens || adds && !(full_try && bytes <= MAX_FULL_TRY_BYTES);
         let name = &pool.name;
         let (errno, message) = match (self.full, self.tightest) {
@@ -154,6 +169,13 @@ impl Allowance {
                 Errno::ENOSPC,
                 format!(
                     "no space left on the disk of {osd} for a write this large; delete data or add an OSD"
+                ),
+            ),
+            (_, Some((left, osd))) if demand.total() > left / SHARE_OF_DISK => (
+                Errno::ENOSPC,
+                format!(
+                    "no space left on the disk of {osd} for the copy of this object that a snapshot must keep; \
+                     remove the snapshot, delete data or add an OSD"
                 ),
             ),
             _ => return Ok(()),
@@ -178,7 +200,7 @@ mod tests {
 
     fn allows(rooms: &Rooms, member: u32, bytes: u64, full_try: bool) -> bool {
         let pool = Pool::new(PoolId(1), "data", Epoch(1), Layout::Replicated { size: 1 }, 1);
-        let demand = Demand { adds: bytes > 0, lengthens: false, bytes };
+        let demand = Demand { adds: bytes > 0, bytes, ..Demand::default() };
         rooms.allowance([OsdId(member)].into_iter()).check(demand, full_try, &pool).is_ok()
     }
 
@@ -199,11 +221,20 @@ mod tests {
     }
 
     #[test]
+    fn what_a_full_osd_still_takes_is_limited_by_its_disk() {
+        let rooms = short_of(0, 1600);
+        let _first = rooms.begin_write(100);
+        assert!(!rooms.is_cramped());
+        let _second = rooms.begin_write(1);
+        assert!(rooms.is_cramped());
+    }
+
+    #[test]
     fn writes_in_flight_shrink_with_the_room_down_to_one() {
         let rooms = short_of(1600, 1 << 30);
-        let first = rooms.begin_write(|| 100);
+        let first = rooms.begin_write(100);
         assert!(!rooms.is_cramped());
-        let second = rooms.begin_write(|| 5000);
+        let second = rooms.begin_write(5000);
         assert!(rooms.is_cramped());
         drop((first, second));
         assert!(!rooms.is_cramped());

@@ -159,6 +159,9 @@ impl Worker {
                 // Primaries that refuse writes send none, and so would hear of it only with the next lease.
                 self.pgs.values().filter(|_| is_relief).for_each(|pg| pg.report_room(env));
             }
+            Event::SuspectBlocks(keys) => {
+                self.pgs.values().for_each(|pg| pg.report_suspect_blocks(env, &keys))
+            }
             Event::Crowded => {
                 self.pgs.values_mut().for_each(|pg| _ = pg.with_primary(env, Primary::back_off))
             }

@@ -25,6 +25,7 @@ struct Disk {
     unsynced: VecDeque<Replaced>,
     crashes: u64,
     reads_to_fail: usize,
+    spare_bytes: Option<u64>,
     bad_keys: [BTreeSet<Vec<u8>>; Column::ALL.len()],
 }
 
@@ -98,6 +99,11 @@ impl MemoryStore {
         disk.bad_keys = Default::default();
     }
 
+    /// What [`Store::spare_bytes`] answers from now on. Writes still succeed.
+    pub fn set_spare_bytes(&self, bytes: u64) {
+        self.disk().spare_bytes = Some(bytes);
+    }
+
     pub fn keys(&self, column: Column) -> Vec<Vec<u8>> {
         self.disk().columns[column as usize].keys().cloned().collect()
     }
@@ -118,6 +124,10 @@ fn injected() -> StoreError {
 }
 
 impl Store for MemoryStore {
+    fn spare_bytes(&self) -> u64 {
+        self.disk().spare_bytes.unwrap_or(u64::MAX)
+    }
+
     fn get(&self, column: Column, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
         let mut disk = self.disk();
         if column == Column::Data && disk.reads_to_fail > 0 || disk.bad_keys[column as usize].contains(key) {

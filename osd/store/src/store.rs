@@ -64,4 +64,7 @@ pub trait Store: Send + Sync {
 
     /// Makes every batch written before the call durable.
     fn sync(&self) -> Result<(), StoreError>;
+
+    /// What can be written with no risk of running out of space. Work that can wait asks before it writes much.
+    fn spare_bytes(&self) -> u64;
 }

@@ -29,6 +29,9 @@ pub struct OsdStats {
     pub slow_requests: u64,
     /// Its copies that needed repair, since an operator last cleared the count.
     pub repairs: u64,
+    /// The damage for which a column of its store is no longer compacted.
+    #[serde(default)]
+    pub table_damage: Option<String>,
     pub read_latency: Latency,
     pub write_latency: Latency,
     /// The answer to `dump_recovery_reservations`.

@@ -157,6 +157,74 @@ async fn flipped_bytes_on_two_osds_never_reach_a_client_and_each_cure_ends_clean
     assert_all_read_right(&pool).await;
 }
 
+#[tokio::test]
+async fn damage_that_only_garbage_collection_meets_is_repaired_and_the_space_comes_back() {
+    let cluster = TestCluster::start(&[&PATIENT[..], &["--osds", "3"]].concat()).await;
+    let pool = cluster.connect().await.pool("data").await.unwrap();
+    for seed in 0..OBJECTS {
+        put(&pool, &format!("object{seed}"), seed).await;
+    }
+    cluster.run(&["tell", "osd.1", "compact"]).await;
+    cluster.launcher(&["stop", "osd.1"]).await;
+    let damaged = files(&cluster, 1, "db", "blob");
+    flip_bytes(damaged.clone());
+    cluster.launcher(&["start", "osd.1"]).await;
+    cluster.wait_until_clean().await;
+
+    for seed in OBJECTS / 2..OBJECTS {
+        pool.remove(format!("object{seed}")).await.unwrap();
+    }
+    eventually("the damaged files are gone", async || {
+        assert!(!cluster.log("osd.1").contains("spirula-osd:"), "{}", cluster.log("osd.1"));
+        damaged.iter().all(|file| !file.exists())
+    })
+    .await;
+    wait_for_checks(&cluster, &["OSD_TOO_MANY_REPAIRS"]).await;
+    cluster.launcher(&["stop", "osd.0"]).await;
+    for seed in 0..OBJECTS / 2 {
+        assert_holds(&pool, &format!("object{seed}"), seed).await;
+    }
+}
+
+#[tokio::test]
+async fn an_osd_with_a_damaged_table_goes_on_serving_and_health_says_to_replace_it() {
+    let cluster = TestCluster::start(&[&PATIENT[..], &["--osds", "3"]].concat()).await;
+    let pool = cluster.connect().await.pool("data").await.unwrap();
+    let value = noise(1, 100_000);
+    let set = async |seed| {
+        let entries = vec![("key".into(), value.clone())];
+        pool.operate(format!("object{seed}"), [Op::OmapSet { entries }]).await.unwrap()
+    };
+    futures::future::join_all((0..OBJECTS).map(set)).await;
+    // The second round finds the updates moved from the PGs' logs to the table of omaps.
+    futures::future::join_all((0..OBJECTS).map(set)).await;
+    cluster.launcher(&["stop", "osd.1"]).await;
+    let store = open_store(&cluster, 1);
+    store.compact().unwrap();
+    let mut first = Vec::new();
+    let mut note = |key: &[u8], _: &[u8]| {
+        first = key.to_vec();
+        ControlFlow::Break(())
+    };
+    store.scan(Column::Tables, &[0][..]..&[0xff][..], &mut note).unwrap();
+    drop(store);
+    let mut tables = files(&cluster, 1, "db", "sst");
+    tables.retain(|file| fs::read(file).unwrap().windows(first.len()).take(16).any(|bytes| bytes == first));
+    assert_eq!(tables.len(), 1);
+    flip_bytes(tables);
+    cluster.launcher(&["start", "osd.1"]).await;
+
+    cluster.attempt(&["tell", "osd.1", "compact"], b"").await;
+    eventually("health names the store", async || {
+        cluster.json(&["health"]).await["checks"].get("OSD_STORE_DAMAGED").is_some()
+    })
+    .await;
+    assert!(cluster.refused(&["tell", "osd.1", "compact"]).await.1.contains("Corruption"));
+    put(&pool, "later", 1).await;
+    assert_holds(&pool, "later", 1).await;
+    assert_eq!(cluster.log("osd.1").matches("spirula-osd:").count(), 1);
+}
+
 fn open_store(cluster: &TestCluster, osd: u64) -> RocksStore {
     RocksStore::open(&cluster.dir().join(format!("osd.{osd}")), Budget { memory: 32 << 20, capacity: None })
         .unwrap()

@@ -6,6 +6,7 @@ use std::process::{Child, Command, Stdio};
 
 use rustix::process::Signal;
 use spirula_client::internal::Internals;
+use spirula_client::{Error, Op};
 use spirula_osdmap::OsdId;
 
 use super::*;
@@ -21,7 +22,7 @@ struct SmallDisk {
 impl SmallDisk {
     /// Moves OSDs to it. `None`, with a notice, where the system allows no such mount.
     async fn under(cluster: &TestCluster, size: &str, osds: &[&str]) -> Option<Self> {
-        let point = cluster.dir().join("small");
+        let point = cluster.dir().join(format!("disk-of-{}", osds[0]));
         std::fs::create_dir(&point).unwrap();
         let Some(disk) = ["-m", "-rm"].into_iter().find_map(|flags| Self::mount(flags, &point, size)) else {
             // `eprintln!` would be captured, and shown only for a test that fails.
@@ -75,6 +76,96 @@ async fn osds_that_share_a_small_file_system_fill_it_and_live() {
     assert_intact(&pool, &stored).await;
     assert_deleting_makes_room(&pool, &stored).await;
     assert_no_osd_stopped(&cluster).await;
+}
+
+async fn set_keys(pool: &Pool, object: u64, seed: u64) -> Result<(), Error> {
+    let entry = |index| (noise(seed * 100 + index, 16), noise(index, 10_000));
+    let set = Op::OmapSet { entries: (0..25).map(entry).collect() };
+    within("an omap write", pool.operate(format!("omap{object}"), [set])).await.map(drop)
+}
+
+fn is_stored(outcome: Result<(), Error>) -> bool {
+    outcome.inspect_err(|error| assert_eq!(error.errno, Errno::ENOSPC, "{error}")).is_ok()
+}
+
+/// Every shard of a replicated pool holds the omap, so the one small disk has all of it.
+async fn replicated_on_small_disk(size: &str) -> Option<(TestCluster, SmallDisk, Pool)> {
+    let cluster = small_cluster(&[]).await;
+    cluster.run(&["osd", "pool", "create", "copies", "4", "replicated"]).await;
+    let disk = SmallDisk::under(&cluster, size, &["osd.2"]).await?;
+    let pool = cluster.connect().await.pool("copies").await.unwrap();
+    Some((cluster, disk, pool))
+}
+
+#[tokio::test]
+async fn omaps_that_a_snapshot_shares_are_copied_only_while_the_disk_has_space() {
+    let Some((cluster, _disk, pool)) = replicated_on_small_disk("64M").await else { return };
+    for seed in 0..8 {
+        assert!(
+            join_all((0..16).map(|object| set_keys(&pool, object, seed))).await.into_iter().all(is_stored)
+        );
+    }
+    let stored = fill(&pool, 0..200).await;
+    pool.create_snap("full").await.unwrap();
+    let remove_key = async |object| {
+        let remove = Op::OmapRemoveKeys { keys: vec![noise(0, 16)] };
+        within("a removal", pool.operate(format!("omap{object}"), [remove])).await.map(drop)
+    };
+    assert!(!join_all((0..16).map(remove_key)).await.into_iter().map(is_stored).all(|stored| stored));
+
+    pool.remove_snap("full").await.unwrap();
+    for object in 0..16 {
+        within("a removal", pool.remove(format!("omap{object}"))).await.unwrap();
+    }
+    assert_deleting_makes_room(&pool, &stored).await;
+    assert_no_osd_stopped(&cluster).await;
+}
+
+#[tokio::test]
+async fn omap_writes_fill_a_disk_and_its_compactions_still_fit() {
+    let Some((cluster, disk, pool)) = replicated_on_small_disk("64M").await else { return };
+    let writer = async |object| {
+        let mut seed = 0;
+        while is_stored(set_keys(&pool, object, seed).await) {
+            seed += 1;
+        }
+    };
+    join_all((0..4).map(writer)).await;
+    assert!(disk.fullness() > 0.5, "writes stopped at {}", disk.fullness());
+    cluster.run(&["tell", "osd.2", "compact"]).await;
+    within("a removal", pool.remove("omap0")).await.unwrap();
+    eventually("writes resume", async || is_stored(set_keys(&pool, 0, 0).await)).await;
+    assert!(!std::fs::read_to_string(disk.path.join("osd.2/db/LOG")).unwrap().contains("No space"));
+    assert_no_osd_stopped(&cluster).await;
+}
+
+#[tokio::test]
+async fn an_osd_whose_file_system_another_program_fills_starts_again_and_allows_deletes() {
+    let Some((cluster, disk, pool)) = replicated_on_small_disk("64M").await else { return };
+    let seeds = Vec::from_iter(0..30);
+    for seed in &seeds {
+        pool.write_full(seed.to_string(), noise(*seed, OBJECT_BYTES)).await.unwrap();
+    }
+    let mut filler = std::fs::File::create(disk.path.join("filler")).unwrap();
+    cluster.run(&["tell", "osd.2", "compact"]).await;
+    cluster.signal("osd.2", Signal::STOP);
+    while filler.write_all(&[0; 4096]).is_ok() {}
+    let write = pool.write_full("last", noise(0, OBJECT_BYTES));
+    cluster.signal("osd.2", Signal::CONT);
+    is_stored(within("a write", write).await);
+    eventually("the OSD has started again", async || {
+        // Even a removal that finds nothing is logged.
+        let _ = pool.remove("absent").await;
+        let log = cluster.log("osd.2");
+        log.split_once("starts again by itself").is_some_and(|(_, after)| after.contains("is up at"))
+    })
+    .await;
+    assert!(!cluster.log("osd.2").contains("osd lost"));
+    cluster.wait_until_clean().await;
+    for seed in &seeds[..14] {
+        within("a removal", pool.remove(seed.to_string())).await.unwrap();
+    }
+    assert_deleting_makes_room(&pool, &seeds[14..]).await;
 }
 
 #[tokio::test]

@@ -3,6 +3,7 @@
 mod capacity;
 mod file_system;
 mod fsync;
+mod open_files;
 mod quotas;
 
 use futures::future::join_all;
@@ -64,4 +65,7 @@ async fn wait_for_check(cluster: &TestCluster, name: &str, is_raised: bool) {
 async fn assert_no_osd_stopped(cluster: &TestCluster) {
     let dump = cluster.json(&["osd", "dump"]).await;
     assert!(dump["osds"].as_array().unwrap().iter().all(|osd| osd["up"] == 1), "{}", dump["osds"]);
+    for log in (0..3).map(|osd| cluster.log(&format!("osd.{osd}"))) {
+        assert!(!log.contains("spirula-osd:"), "{log}");
+    }
 }

@@ -8,11 +8,13 @@ use crate::ClusterView;
 pub(super) const REPAIR: &str = "`spirula rados list-inconsistent-obj PGID` shows what is wrong, and \
     `spirula pg repair PGID` mends what is certain; where the shards only disagree, add `--distrust N` to \
     name the OSD that is wrong";
-const REPLACE: &str = "stop it, run `spirula osd lost N --yes-i-really-mean-it`, empty its data folder or \
-    change its disk, and start it; its data is rebuilt from the other OSDs";
+const REPLACE: &str = "run `spirula osd out N`, and wait until `spirula osd safe-to-destroy N` agrees or, if no \
+    other OSD can take its shards, check that every PG is active or peered and no object is unfound while it is \
+    down. Only then run `spirula osd lost N --yes-i-really-mean-it`, empty its data folder or change its disk, \
+    start it, and run `spirula osd in N`";
 
 pub(super) fn checks(view: &ClusterView) -> Vec<Option<Check>> {
-    vec![failed_stores(view), scrub_errors(view), repairs(view)]
+    vec![failed_stores(view), damaged_stores(view), scrub_errors(view), repairs(view)]
 }
 
 fn failed_stores(view: &ClusterView) -> Option<Check> {
@@ -22,8 +24,20 @@ fn failed_stores(view: &ClusterView) -> Option<Check> {
         down.filter_map(|(id, osd)| Some(format!("{id} stopped: {}", osd.store_failure.as_ref()?))),
         |count| format!("{} stopped by a damaged or failing store", counted(count, "osd")),
         format!(
-            "check the OSD's disk and start it; if it fails again, and no PG is down without it, {REPLACE}"
+            "if it lacks space, free some on its file system and remove nothing from its folder. Otherwise check \
+             its disk and start it; if it fails again, {REPLACE}"
         ),
+    )
+    .map(Check::into_error)
+}
+
+fn damaged_stores(view: &ClusterView) -> Option<Check> {
+    let damaged = view.osds.iter().filter_map(|(id, osd)| Some((id, osd.table_damage.as_ref()?)));
+    Check::warning(
+        "OSD_STORE_DAMAGED",
+        damaged.map(|(id, cause)| format!("{id} cannot compact its store: {cause}")),
+        |count| format!("{} with a damaged table", counted(count, "osd")),
+        format!("the OSD serves, but grows slower and frees no space, so replace its store: {REPLACE}"),
     )
     .map(Check::into_error)
 }

@@ -125,6 +125,8 @@ fn damage_is_an_error_until_it_is_repaired_and_then_a_warning() {
     };
     assert_eq!(raises(&["PG_DAMAGED", "OSD_SCRUB_ERRORS"], in_pg(differ)), Severity::Err);
     assert_eq!(raises(&["OSD_TOO_MANY_REPAIRS"], in_osd(|osd| osd.repairs = 1)), Severity::Warn);
+    let damaged = in_osd(|osd| osd.table_damage = Some("Corruption".into()));
+    assert_eq!(raises(&["OSD_STORE_DAMAGED"], damaged), Severity::Err);
     let fail = |map: &mut OsdMap| {
         set_up(map, 0, false);
         osd(map, 0).store_failure = Some("Corruption".into());

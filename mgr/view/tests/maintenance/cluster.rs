@@ -91,6 +91,7 @@ impl Cluster {
 
             slow_requests: 0,
             repairs: 0,
+            table_damage: None,
             read_latency: Latency::default(),
             write_latency: Latency::default(),
             reservations: serde_json::Value::Null,

@@ -23,7 +23,6 @@ use crate::gauge::Held;
 use crate::log::{Entry, Recall, Receipt};
 use crate::message::Survey;
 use crate::meta::{Meta, Standing};
-use crate::room::Demand;
 use crate::shard::encode;
 use crate::version::{ShardSet, Version};
 
@@ -175,10 +174,8 @@ impl Service {
             if proposal.as_ref().is_some_and(|proposal| proposal.modifies) {
                 reply.version = version.counter;
             }
-            if let (Some(_), Target::Object(target)) = (&proposal, &request.target) {
-                let bytes =
-                    || target.steps.iter().map(|step| Demand::of(&step.op, cx.pool.layout).bytes).sum();
-                self.writing.extend(cx.env.rooms.begin_write(bytes).map(|held| (version, held)));
+            if let Some(proposal) = &proposal {
+                self.writing.extend(cx.env.rooms.begin_write(proposal.bytes).map(|held| (version, held)));
             }
             if let Some(error) = &mut reply.error {
                 error.message.truncate(error.message.floor_char_boundary(MAX_LOGGED_MESSAGE));

@@ -3,13 +3,15 @@
 use std::sync::Arc;
 
 use spirula_ops::Watcher;
+use spirula_ops::limits::{MAX_PAGE_BYTES, MAX_PAGE_ENTRIES};
 use spirula_osdmap::{Layout, Shard, SnapId, SnapMode};
 
 use super::draft::Draft;
 use super::{Invocation, Shards, Unavailable};
 use crate::change::{Edit, ShardChange, TableChange};
 use crate::code::{self, Base, shard_len};
-use crate::meta::{CloneBody, Meta, TableKind};
+use crate::meta::{CloneBody, Meta, Table, TableKind};
+use crate::overlay::{PageQuery, next_start};
 use crate::version::{Generation, ShardSet, Version};
 
 /// A write that has no version yet.
@@ -17,6 +19,8 @@ pub(crate) struct Proposal {
     meta: Meta,
     /// Whether clients see a new version of the object.
     pub modifies: bool,
+    /// The space that it takes on the shard that gets most.
+    pub bytes: u64,
     source: Generation,
     /// By shard.
     edits: Vec<Vec<Edit>>,
@@ -90,11 +94,40 @@ impl Proposal {
     /// A change to the record alone, such as its watchers or the clones that it keeps.
     pub fn of_record(meta: Meta) -> Self {
         let source = meta.head.map_or(Generation::EMPTY, |head| head.data);
-        Self { meta, modifies: false, source, edits: Vec::new(), tables: Vec::new() }
+        Self { meta, modifies: false, bytes: 0, source, edits: Vec::new(), tables: Vec::new() }
     }
 
     pub fn clones(&self) -> usize {
         self.meta.clones.len()
+    }
+
+    /// What a shard must copy because a clone shares it. No record has the size of an omap, so this reads it, but
+    /// only until the sum passes `limit`.
+    pub(super) fn copied_bytes(
+        &self,
+        shards: &mut Shards,
+        before: &Meta,
+        limit: u64,
+    ) -> Result<u64, Unavailable> {
+        let is_data_copied = self.meta.head.is_some_and(|head| head.data == Generation::NEW);
+        let size = before.data_generations().get(&self.source).copied().filter(|_| is_data_copied);
+        let mut bytes = shard_len(shards.layout(), size.unwrap_or(0), Shard(0));
+        for change in self.tables.iter().filter(|change| change.source != change.table.generation) {
+            let source = Table { generation: change.source, ..change.table };
+            let mut query = PageQuery {
+                max_entries: MAX_PAGE_ENTRIES,
+                max_bytes: MAX_PAGE_BYTES,
+                ..PageQuery::everything()
+            };
+            while bytes <= limit {
+                let page = shards.page(source, &query)?;
+                bytes +=
+                    page.entries.iter().map(|(key, value)| (key.len() + value.len()) as u64).sum::<u64>();
+                let Some(next) = next_start(&page) else { break };
+                query.from = next;
+            }
+        }
+        Ok(bytes)
     }
 
     pub fn seal(mut self, layout: Layout, version: Version, before: Option<&Meta>) -> Sealed {

@@ -94,7 +94,7 @@ pub(crate) fn serve(shards: &mut Shards, mut call: Invocation) -> Result<Served,
     let (old_size, size) =
         (meta.head.map_or(0, |head| head.size), draft.as_ref().map(|draft| draft.body.size));
     demand.lengthens = modified && size > Some(old_size);
-    let proposal = match modified {
+    let mut proposal = match modified {
         true if draft.is_some() || meta.head.is_some() => {
             Some(proposal::of_request(shards, &call, &meta, draft, watchers)?)
         }
@@ -108,9 +108,11 @@ pub(crate) fn serve(shards: &mut Shards, mut call: Invocation) -> Result<Served,
         );
         return Ok(Reply::from(error).into());
     }
-    if size.is_some() && proposal.as_ref().is_some_and(|proposal| proposal.clones() > meta.clones.len()) {
-        // Each shard copies its part, to keep it for the snapshot.
-        demand.bytes += old_size / call.pool.layout.k() as u64;
+    if let Some(proposal) = &mut proposal {
+        if let Some(limit) = call.allowance.largest_write() {
+            demand.copied = proposal.copied_bytes(shards, &meta, limit)?;
+        }
+        proposal.bytes = demand.total();
     }
     if let Err(no_room) = call.allowance.check(demand, call.request.full_try, &call.pool) {
         return Ok(Reply::from(no_room).into());

@@ -27,6 +27,8 @@ const COPIED_KEYS: usize = 4096;
 const COPIED_BYTES: usize = 1 << 20;
 /// A range with more keys than this gets a range delete, which slows the reads that follow it.
 const MAX_POINT_DELETES: usize = 1024;
+/// A store with this much to spare copies a table without measuring it first.
+const AMPLE_BYTES: u64 = 16 << 30;
 
 pub(crate) fn encode(value: &impl Serialize) -> Bytes {
     postcard::to_extend(value, Vec::with_capacity(256)).expect("encoding to memory cannot fail").into()
@@ -244,6 +246,23 @@ impl Disk {
         for (key, value) in change.updates.entries {
             self.put_value(&base, &key, value);
         }
+    }
+
+    /// Whether the copy would leave half of the store's spare room. A table that cannot be read is left for
+    /// [`Self::copy_table`] to report.
+    pub fn has_space_to_copy(&self, object: &ObjectId, change: &TableChange) -> bool {
+        if change.source == Generation::EMPTY {
+            return true;
+        }
+        let (spare, mut bytes) = (self.store.spare_bytes(), 0);
+        if spare < AMPLE_BYTES {
+            let source = self.keys.table(object, Table { generation: change.source, ..change.table });
+            let _ = self.scan(Column::Tables, &under(&source), |key, value| {
+                bytes += (key.len() + value.len()) as u64;
+                Ok(bytes <= spare / 2)
+            });
+        }
+        bytes <= spare / 2
     }
 
     /// Each page is a batch of its own. Nothing reads the copy until the entry has rolled forward, and after

@@ -3,7 +3,7 @@
 //! Their updates to omap and xattrs are only here and in the log, so undoing them costs nothing. Reads lay
 //! them over the stored tables.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -64,12 +64,14 @@ pub(crate) struct Journal {
     pending: BTreeMap<u64, Pending>,
     /// Objects that failed to roll forward, which the primary has yet to be told of.
     pub stalled: Vec<ObjectId>,
+    /// Objects whose entries linger only because the disk has no space for a copy. Nothing is wrong with them.
+    pub waiting_for_space: BTreeSet<ObjectId>,
 }
 
 impl Journal {
     pub fn load(disk: &Disk) -> Result<Self, StoreError> {
         let rows = disk.section::<(u64, Pending)>(Section::Pending, &[], usize::MAX)?;
-        Ok(Self { pending: rows.into_iter().map(|(_, row)| row).collect(), stalled: Vec::new() })
+        Ok(Self { pending: rows.into_iter().map(|(_, row)| row).collect(), ..Self::default() })
     }
 
     /// Adds a change to the batch, with all it takes to undo it. On an error it has added nothing.
@@ -134,13 +136,20 @@ impl Journal {
     /// Makes a committed entry final: its table updates are stored, and what it set aside is destroyed.
     ///
     /// If a table that it copies cannot be read, the entry *lingers* here, and so do later ones of its object.
-    /// This may be the only copy, and the error may pass.
+    /// This may be the only copy, and the error may pass. It also lingers while the disk has no space for the copy.
     pub fn roll_forward(&mut self, disk: &mut Disk, counter: u64) -> Result<(), StoreError> {
         let Some(Pending { object, tables, .. }) = self.pending.get(&counter) else { return Ok(()) };
         if self.pending.range(..counter).any(|(_, earlier)| earlier.object == *object) {
             return Ok(());
         }
         let mut copies = tables.iter().filter(|change| change.source != change.table.generation);
+        if !copies.clone().all(|change| disk.has_space_to_copy(object, change)) {
+            if self.waiting_for_space.insert(object.clone()) {
+                tracing::warn!(shard = %disk.keys.id, %object, "waiting for space to copy an omap for a snapshot");
+            }
+            return Ok(());
+        }
+        self.waiting_for_space.remove(object);
         match copies.try_for_each(|change| disk.copy_table(object, change)) {
             Err(error @ (StoreError::Read(_) | StoreError::Damaged(_))) => {
                 tracing::warn!(shard = %disk.keys.id, %object, %error, "cannot copy an omap or xattrs");
@@ -162,6 +171,20 @@ impl Journal {
         Ok(())
     }
 
+    /// Drops the table updates of objects that wait for space and have been removed since, clones and all. Otherwise
+    /// the removal, which would make space, would wait behind a copy that nobody will read.
+    pub fn skip_copies_of_removed(&mut self, settled: Version) {
+        let mut removed = BTreeSet::new();
+        for (_, pending) in self.pending.range_mut(..=settled.counter).rev() {
+            if pending.after.is_none() && self.waiting_for_space.contains(&pending.object) {
+                removed.insert(pending.object.clone());
+            }
+            if removed.contains(&pending.object) {
+                pending.tables.clear();
+            }
+        }
+    }
+
     /// The counters and objects of the entries up to a committed one that are still here.
     pub fn lingering(&self, settled: Version) -> impl Iterator<Item = (u64, &ObjectId)> {
         self.pending.range(..=settled.counter).map(|(counter, pending)| (*counter, &pending.object))
@@ -169,6 +192,7 @@ impl Journal {
 
     /// Makes an object's entries bare, because the copy that they apply to is going.
     pub fn forget(&mut self, disk: &mut Disk, object: &ObjectId) {
+        self.waiting_for_space.remove(object);
         for (counter, _) in self.pending.extract_if(.., |_, pending| pending.object == *object) {
             disk.delete(Section::Pending, &counter.to_be_bytes());
         }

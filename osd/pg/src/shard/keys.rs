@@ -108,6 +108,14 @@ impl Keys {
         with_generation(self.object(object), generation)
     }
 
+    /// The object that a key of the data column belongs to, if it is one of this shard's.
+    pub fn object_of_block(&self, key: &[u8]) -> Option<ObjectId> {
+        const GENERATION_AND_BLOCK: usize = 16;
+        let ours = self.objects_after(None);
+        let object = key.get(OBJECT_AT..key.len().checked_sub(GENERATION_AND_BLOCK)?)?;
+        ObjectId::from_bytes(object).ok().filter(|_| (&ours.start[..]..&ours.end[..]).contains(&key))
+    }
+
     pub fn table(&self, object: &ObjectId, table: Table) -> Vec<u8> {
         let mut key = self.object(object);
         key.push(table.kind as u8);

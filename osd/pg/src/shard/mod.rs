@@ -202,12 +202,14 @@ impl StoredShard {
         Ok(())
     }
 
-    /// Objects with committed entries that could not roll forward.
+    /// Objects with committed entries that could not roll forward, because a table cannot be read.
     pub fn lingering(&self) -> BTreeSet<ObjectId> {
-        self.journal.lingering(self.settled()).map(|(_, object)| object.clone()).collect()
+        let objects = self.journal.lingering(self.settled()).map(|(_, object)| object);
+        objects.filter(|object| !self.journal.waiting_for_space.contains(*object)).cloned().collect()
     }
 
     pub fn retry_lingering(&mut self) -> Result<(), StoreError> {
+        self.journal.skip_copies_of_removed(self.settled());
         for counter in Vec::from_iter(self.journal.lingering(self.settled()).map(|(counter, _)| counter)) {
             self.journal.roll_forward(&mut self.disk, counter)?;
             self.disk.flush()?;

@@ -230,6 +230,9 @@ impl Replica {
         self.advance(env, Progress { committed_to, ..Progress::default() })?;
         self.stored.save()?;
         self.role = Role::Member;
+        // After a start, only a try shows which lingering entries are damaged and which just lacked space.
+        self.stored.retry_lingering()?;
+        self.stored.journal.stalled.clear();
         let mut damage = Box::new(self.stored.disk.damage());
         damage.suspects.extend(self.stored.lingering());
         let activated = Report::Activated {
@@ -247,6 +250,17 @@ impl Replica {
         self.stored.trim(progress.trim_to, &env.options);
         self.report_stalled(env);
         Ok(())
+    }
+
+    /// Has the primary examine the objects of these blocks, as far as they are this shard's.
+    pub fn report_suspect_blocks(&self, env: &mut Env, keys: &[Vec<u8>]) {
+        let objects = keys.iter().filter_map(|key| self.stored.disk.keys.object_of_block(key));
+        for object in std::collections::BTreeSet::from_iter(objects) {
+            if matches!(self.role, Role::Member) {
+                env.count("suspect_block");
+                self.report(env, Report::Suspect(object));
+            }
+        }
     }
 
     fn report_stalled(&mut self, env: &mut Env) {

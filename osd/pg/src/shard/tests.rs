@@ -201,6 +201,43 @@ fn a_clone_has_the_updates_that_were_only_in_the_journal() {
     assert_eq!(bench.head(), omap(&[(1, 2)]));
 }
 
+/// Leaves entry 3 committed, with no space to copy the omap that the snapshot shares.
+fn waiting_for_space() -> Bench {
+    let mut bench = Bench::new();
+    bench.update(&[Update::Set(1, 1)]);
+    bench.commit(1);
+    bench.store.set_spare_bytes(0);
+    bench.snapshot();
+    bench.update(&[Update::Set(2, 2)]);
+    bench.commit(2);
+    assert_eq!(bench.store.keys(Column::Tables).len(), 1);
+    bench
+}
+
+#[test]
+fn the_copy_of_an_omap_waits_for_space_and_is_not_taken_for_damage() {
+    let mut bench = waiting_for_space();
+    bench.restart();
+    bench.shard.retry_lingering().unwrap();
+    assert_eq!((bench.shard.lingering().len(), bench.shard.journal.stalled.len()), (0, 0));
+    assert_eq!(bench.head(), omap(&[(1, 1), (2, 2)]));
+    bench.store.set_spare_bytes(1 << 20);
+    bench.shard.retry_lingering().unwrap();
+    assert_eq!(bench.store.keys(Column::Tables).len(), 3);
+    assert_eq!(bench.head(), omap(&[(1, 1), (2, 2)]));
+}
+
+#[test]
+fn removing_an_object_frees_it_although_its_copy_has_no_space() {
+    let mut bench = waiting_for_space();
+    bench.delete();
+    bench.snapshot();
+    bench.commit(2);
+    bench.shard.retry_lingering().unwrap();
+    assert_eq!(bench.store.keys(Column::Tables).len(), 0);
+    assert_eq!(bench.orphans(), [""; 0]);
+}
+
 /// Replaces the history by one whose tail has this counter, while entry 3 cannot copy the omap.
 fn replaced_while_lingering(counter: u64) -> Bench {
     let mut bench = Bench::new();

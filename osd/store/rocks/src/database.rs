@@ -2,17 +2,39 @@
 
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
 use std::{fs, io};
 
-use parking_lot::Mutex;
-use rocksdb::{ColumnFamily, DB, FlushOptions};
+use parking_lot::{Mutex, RwLock};
+use rocksdb::{BottommostLevelCompaction, ColumnFamily, CompactOptions, DB, FlushOptions};
 use spirula_store::{Column, StoreError};
 
+use crate::damaged_tables::DamagedTables;
+use crate::error::is_exhaustion;
 use crate::folder::Folder;
+use crate::open::open;
+use crate::reserve::ReserveFile;
 use crate::tuning::{Tuning, family_name};
 use crate::usage::FileSystem;
 use crate::watermark::Watermark;
 use crate::{Budget, DiskUsage, OpenError};
+
+/// Keys of damaged blocks that nobody has asked for yet. Those that do not fit are named again later.
+const MAX_SUSPECTS: usize = 1024;
+/// Writes wait for compactions again once none has failed for this long.
+const STALLS_OFF: Duration = Duration::from_secs(60);
+
+struct Failure {
+    error: StoreError,
+    is_cured_by_restart: bool,
+}
+
+/// RocksDB's count of failed flushes and compactions, and when it last rose, if that was lately.
+#[derive(Default)]
+struct BackgroundErrors {
+    count: u64,
+    rose_at: Option<Instant>,
+}
 
 /// The changes to a column since it was last compacted as a whole.
 #[derive(Default)]
@@ -28,12 +50,20 @@ pub struct Database {
     pub bytes_written: AtomicU64,
     /// Whether writes wait for space to be reclaimed.
     pub is_full: AtomicBool,
+    /// Whether compactions read blob files.
+    pub is_collecting: AtomicBool,
     pub reads: AtomicU64,
     pub watermark: Watermark,
+    /// Shared by all who write to a column. Garbage collection takes it alone, to read a block and write it again.
+    pub writers: RwLock<()>,
+    pub suspects: Mutex<Vec<Vec<u8>>>,
+    pub damaged: DamagedTables,
+    reserve: ReserveFile,
+    background_errors: Mutex<BackgroundErrors>,
     /// The last sequence number that is durable. The lock keeps the watermark from moving backwards.
     durable: Mutex<u64>,
     /// The first failed write or sync. The kernel may have dropped its pages, so no later one can succeed.
-    failure: OnceLock<StoreError>,
+    failure: OnceLock<Failure>,
     tuning: Mutex<Tuning>,
     capacity: Mutex<Option<u64>>,
     disk_size: u64,
@@ -44,13 +74,14 @@ pub struct Database {
 impl Database {
     pub fn open(mut folder: Folder, budget: Budget) -> Result<Self, OpenError> {
         let path = folder.path().to_owned();
+        let disk = FileSystem::measure(&path).map_err(OpenError::io(&path))?;
+        let reserve = ReserveFile::find(folder.reserve());
+        reserve.release_if_short(disk);
         let watermark = Watermark::open(&folder.watermark()).map_err(OpenError::io(&path))?;
         let promised = watermark.read().map_err(OpenError::io(&path))?;
-        let disk_size = FileSystem::measure(&path).map_err(OpenError::io(&path))?.size();
-        let tuning = Tuning::new(budget.on_disk_of(disk_size));
-        let open =
-            || DB::open_cf_descriptors(&tuning.database(&folder)?, folder.database(), tuning.families()?);
-        let db = open().map_err(OpenError::rocks(&path))?;
+        let damaged = DamagedTables::read(&folder.damaged_tables()).map_err(OpenError::io(&path))?;
+        let tuning = Tuning::new(budget.on_disk_of(disk.size()), disk, damaged.clone());
+        let db = open(&folder, &tuning, promised)?;
 
         // Opening has flushed whatever it recovered, so all of that is durable.
         let recovered = db.latest_sequence_number();
@@ -67,20 +98,45 @@ impl Database {
         if !folder.is_formatted() {
             folder.mark_formatted()?;
         }
-        Ok(Self {
+        let database = Self {
             db,
             churn: Default::default(),
             bytes_written: AtomicU64::new(0),
             is_full: AtomicBool::new(false),
+            is_collecting: AtomicBool::new(false),
             reads: AtomicU64::new(0),
             watermark,
+            writers: RwLock::new(()),
+            suspects: Mutex::default(),
+            damaged,
+            reserve,
+            background_errors: Mutex::default(),
             durable: Mutex::new(recovered),
             failure: OnceLock::new(),
             tuning: Mutex::new(tuning),
             capacity: Mutex::new(budget.capacity),
-            disk_size,
+            disk_size: disk.size(),
             folder,
-        })
+        };
+        database.hold_reserve();
+        Ok(database)
+    }
+
+    pub fn hold_reserve(&self) {
+        if let Ok(disk) = FileSystem::measure(self.folder.path()) {
+            let bytes = self.tuning.lock().start_bytes().min(disk.reserve() / 4);
+            self.reserve.hold(bytes, disk);
+        }
+    }
+
+    pub fn may_compact(&self, column: Column) -> bool {
+        !self.damaged.includes(family_name(column))
+    }
+
+    pub fn note_suspects(&self, keys: impl Iterator<Item = Vec<u8>>) {
+        let mut suspects = self.suspects.lock();
+        suspects.extend(keys);
+        suspects.truncate(MAX_SUSPECTS);
     }
 
     pub fn family(&self, column: Column) -> &ColumnFamily {
@@ -90,18 +146,63 @@ impl Database {
     /// Runs a write or a sync, unless an earlier one has failed.
     pub fn mutate<E: ToString>(&self, change: impl FnOnce(&DB) -> Result<(), E>) -> Result<(), StoreError> {
         if let Some(failure) = self.failure.get() {
-            return Err(failure.clone());
+            return Err(failure.error.clone());
         }
         change(&self.db)
-            .map_err(|error| self.failure.get_or_init(|| StoreError::Write(error.to_string())).clone())
+            .map_err(|error| self.failure.get_or_init(|| self.diagnose(error.to_string())).error.clone())
+    }
+
+    fn diagnose(&self, cause: String) -> Failure {
+        // A write reads no file, so corruption is what a compaction has met.
+        let is_cured_by_restart = match cause.starts_with("Corruption") {
+            true => self
+                .damaged
+                .add(&self.folder.damaged_tables(), &self.db, &cause, self.is_collecting.load(Relaxed))
+                .unwrap_or(false),
+            false => is_exhaustion(&cause),
+        };
+        Failure { error: StoreError::Write(cause), is_cured_by_restart }
+    }
+
+    pub fn is_cured_by_restart(&self) -> bool {
+        self.failure.get().is_some_and(|failure| failure.is_cured_by_restart)
     }
 
     /// A failed flush or compaction shows only in the next write, which an idle OSD may never make.
     pub fn check(&self) -> Result<(), StoreError> {
         // RocksDB counts the errors of all column families in the default one.
-        match self.db.property_int_value("rocksdb.background-errors") {
-            Ok(Some(0)) => Ok(()),
-            _ => self.mutate(|db| db.put("check", [])),
+        let count =
+            self.db.property_int_value("rocksdb.background-errors").ok().flatten().unwrap_or(u64::MAX);
+        let mut errors = self.background_errors.lock();
+        if std::mem::replace(&mut errors.count, count) != count {
+            // A compaction that lacks space is tried again. Only deletes can make that space, so they must not
+            // wait for it.
+            FileSystem::measure(self.folder.path())
+                .into_iter()
+                .for_each(|disk| self.reserve.release_if_short(disk));
+            if errors.rose_at.replace(Instant::now()).is_none() {
+                tracing::warn!(
+                    "a flush or a compaction has failed; {}/LOG has the cause",
+                    self.db.path().display()
+                );
+                self.set_stall_triggers([i32::MAX; 2]);
+            }
+            return self.mutate(|db| db.put("check", []));
+        }
+        if errors.rose_at.take_if(|at| at.elapsed() > STALLS_OFF).is_some() {
+            let triggers = self.tuning.lock().stall_triggers();
+            self.set_stall_triggers(triggers);
+        }
+        self.failure.get().map_or(Ok(()), |failure| Err(failure.error.clone()))
+    }
+
+    fn set_stall_triggers(&self, triggers: [i32; 2]) {
+        let [slow_at, stop_at] = triggers.map(|files| files.to_string());
+        let options =
+            [("level0_slowdown_writes_trigger", &*slow_at), ("level0_stop_writes_trigger", &*stop_at)];
+        for column in Column::ALL {
+            // The options take effect even if there is no space to write them down.
+            let _ = self.db.set_options_cf(self.family(column), &options);
         }
     }
 
@@ -120,10 +221,25 @@ impl Database {
     }
 
     /// Moves every memtable to disk, and starts a new write-ahead log.
-    pub fn flush(&self) -> Result<(), rocksdb::Error> {
+    pub fn flush(&self) -> Result<(), StoreError> {
         let mut families = Vec::from(Column::ALL.map(|column| self.family(column)));
         families.extend(self.db.cf_handle(rocksdb::DEFAULT_COLUMN_FAMILY_NAME));
-        self.db.flush_cfs_opt(&families, &FlushOptions::default())
+        self.db
+            .flush_cfs_opt(&families, &FlushOptions::default())
+            .map_err(|error| StoreError::Write(error.into_string()))
+    }
+
+    /// A failure becomes RocksDB's background error, which [`Self::check`] deals with.
+    pub fn compact_column(&self, column: Column) {
+        let mut options = CompactOptions::default();
+        options.set_exclusive_manual_compaction(false);
+        options.set_bottommost_level_compaction(BottommostLevelCompaction::ForceOptimized);
+        let everything = None::<&[u8]>;
+        self.db.compact_range_cf_opt(self.family(column), everything, everything, &options);
+    }
+
+    pub fn is_unreadable(&self, block: &[u8]) -> bool {
+        self.db.get_pinned_cf(self.family(Column::Data), block).is_err()
     }
 
     pub fn property(&self, column: Column, name: &str) -> u64 {
@@ -134,7 +250,11 @@ impl Database {
         *self.capacity.lock() = budget.capacity;
         let Some(bytes) = self.tuning.lock().resize(budget.on_disk_of(self.disk_size)) else { return Ok(()) };
         let bytes = bytes.to_string();
-        let resize = |column| self.db.set_options_cf(self.family(column), &[("write_buffer_size", &bytes)]);
+        let resize =
+            |column| match self.db.set_options_cf(self.family(column), &[("write_buffer_size", &bytes)]) {
+                Err(error) if is_exhaustion(error.as_ref()) => Ok(()),
+                resized => resized,
+            };
         Column::ALL.into_iter().try_for_each(resize)
     }
 
@@ -152,8 +272,8 @@ impl Database {
         tables.iter().sum::<u64>() + self.property(Column::Data, "rocksdb.total-blob-file-size")
     }
 
-    pub fn wal_bytes(&self) -> io::Result<u64> {
-        // A log may be renamed or removed while they are listed.
+    fn wal_bytes(&self) -> io::Result<u64> {
+        // A log may be removed while they are listed.
         let sizes =
             fs::read_dir(self.folder.wal())?.filter_map(|entry| Some(entry.ok()?.metadata().ok()?.len()));
         Ok(sizes.sum())
@@ -164,8 +284,11 @@ impl Database {
         let memtables = Column::ALL.map(|column| self.property(column, "rocksdb.cur-size-all-mem-tables"));
         // Logs come and go with each flush. Counting them at their largest keeps a full OSD from wavering.
         let wals_due = self.tuning.lock().most_wal_bytes().min(tables).saturating_sub(wals);
-        let (due, disk) =
-            (memtables.iter().sum::<u64>() + wals_due, FileSystem::measure(self.folder.path())?);
+        let due = memtables.iter().sum::<u64>() + wals_due;
+        // The reserve file is a part of the room that is kept free.
+        let FileSystem { taken, free } = FileSystem::measure(self.folder.path())?;
+        let held = self.reserve.held().min(taken);
+        let disk = FileSystem { taken: taken - held, free: free + held };
         Ok(DiskUsage::new(tables + wals, due, disk, *self.capacity.lock()))
     }
 }

@@ -6,13 +6,29 @@ use std::path::{Path, PathBuf};
 use spirula_osdmap::OsdId;
 use uuid::Uuid;
 
-const REBUILD: &str = "If the other OSDs are healthy, declare this one lost (`spirula osd lost ID \
-    --yes-i-really-mean-it`), empty the folder and start it again: its data is rebuilt from theirs";
+/// The cure for a damaged store, with the check that makes it safe.
+pub const REPLACE_STORE: &str = "To replace the store, which may hold the only copy of some data, first run `spirula osd out ID`, \
+    and wait until `spirula osd safe-to-destroy ID` agrees. If no other OSD can take its shards, check instead that \
+    `spirula status` shows every PG active or peered, and no unfound object, while this OSD is down. Only then run \
+    `spirula osd lost ID --yes-i-really-mean-it`, empty the folder, start the OSD and run `spirula osd in ID`";
+
+/// The system's words for the errors that end when something is freed. RocksDB passes on only the text.
+const EXHAUSTION: [&str; 4] =
+    ["No space left on device", "Disk quota exceeded", "Too many open files", "Cannot allocate memory"];
+
+pub(crate) fn is_exhaustion(message: &str) -> bool {
+    EXHAUSTION.iter().any(|words| message.contains(words))
+}
 
 #[derive(Debug, thiserror::Error)]
 pub enum OpenError {
-    #[error("cannot use {path}: {cause}. Check that the disk is mounted, writable and not full")]
+    #[error("cannot use {path}: {cause}. Check that the disk is mounted and writable")]
     Io { path: PathBuf, cause: String },
+    #[error(
+        "cannot use {path} yet: {cause}. The store is not damaged, so remove nothing from its folder. Free some \
+         space on its file system, enlarge that, or raise the limit that was reached"
+    )]
+    Exhausted { path: PathBuf, cause: String },
     #[error("{0} is in use by another process. Stop that one, or give this OSD a folder of its own")]
     InUse(PathBuf),
     #[error("{folder} is not an OSD's data folder, and holds {found:?}. Give the OSD an empty folder")]
@@ -20,7 +36,7 @@ pub enum OpenError {
     #[error(
         "{folder} has the format {found:?}, and this release reads only those up to {known:?}. \
          Run the release that wrote it, or a newer one. If no release has that format, the file is \
-         damaged. {REBUILD}"
+         damaged. {REPLACE_STORE}"
     )]
     UnknownFormat { folder: PathBuf, found: String, known: &'static str },
     #[error(
@@ -30,16 +46,16 @@ pub enum OpenError {
     OtherCluster { folder: PathBuf, found: Uuid, wanted: Uuid },
     #[error("{folder} belongs to {found}, not to {wanted}. Start it as {found}, or use an empty folder")]
     OtherOsd { folder: PathBuf, found: OsdId, wanted: OsdId },
-    #[error("the store in {folder} is damaged: {cause}. {REBUILD}")]
+    #[error("the store in {folder} is damaged: {cause}. {REPLACE_STORE}")]
     Damaged { folder: PathBuf, cause: String },
     #[error(
         "the store in {folder} has lost acknowledged writes: its write-ahead log is damaged or missing \
-         after change {recovered} of {durable}. {REBUILD}"
+         after change {recovered} of {durable}. {REPLACE_STORE}"
     )]
     RolledBack { folder: PathBuf, recovered: u64, durable: u64 },
     #[error(
         "{note} is missing or damaged, so nothing shows that the store has kept all its acknowledged \
-         writes. {REBUILD}"
+         writes. {REPLACE_STORE}"
     )]
     Unverifiable { note: PathBuf },
 }
@@ -49,17 +65,22 @@ impl OpenError {
     pub fn damage(&self) -> Option<String> {
         match self {
             Self::InUse(_) | Self::Foreign { .. } | Self::OtherCluster { .. } | Self::OtherOsd { .. } => None,
-            _ => Some(self.to_string().trim_end_matches(REBUILD).trim_end_matches(". ").to_owned()),
+            _ => Some(self.to_string().trim_end_matches(REPLACE_STORE).trim_end_matches(". ").to_owned()),
         }
     }
 
     pub(crate) fn io(path: &Path) -> impl Fn(io::Error) -> Self {
-        move |error| Self::Io { path: path.into(), cause: error.to_string() }
+        move |error| Self::of_system(path, error.to_string())
+    }
+
+    pub(crate) fn of_system(path: &Path, cause: String) -> Self {
+        let path = path.into();
+        if is_exhaustion(&cause) { Self::Exhausted { path, cause } } else { Self::Io { path, cause } }
     }
 
     pub(crate) fn rocks(folder: &Path) -> impl Fn(rocksdb::Error) -> Self {
         move |error| match error.kind() {
-            rocksdb::ErrorKind::IOError => Self::Io { path: folder.into(), cause: error.into_string() },
+            rocksdb::ErrorKind::IOError => Self::of_system(folder, error.into_string()),
             _ => Self::Damaged { folder: folder.into(), cause: error.into_string() },
         }
     }

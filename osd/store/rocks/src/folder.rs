@@ -14,8 +14,10 @@ const FORMAT_DRAFT: &str = "format.new";
 const DATABASE: &str = "db";
 const WAL: &str = "wal";
 const WATERMARK: &str = "durable";
+const RESERVE: &str = "reserve";
+const DAMAGED_TABLES: &str = "damaged";
 /// What a folder may hold before it has a format: an interrupted first start, and what is put there for us.
-const EXPECTED: [&str; 6] = [FORMAT_DRAFT, DATABASE, WAL, WATERMARK, "keyring", "lost+found"];
+const EXPECTED: [&str; 7] = [FORMAT_DRAFT, DATABASE, WAL, WATERMARK, RESERVE, "keyring", "lost+found"];
 
 /// A data folder that this process has locked.
 pub struct Folder {
@@ -92,6 +94,15 @@ impl Folder {
 
     pub fn watermark(&self) -> PathBuf {
         self.path.join(WATERMARK)
+    }
+
+    pub fn reserve(&self) -> PathBuf {
+        self.path.join(RESERVE)
+    }
+
+    /// It is with the files that it is about, so that it cannot outlast them.
+    pub fn damaged_tables(&self) -> PathBuf {
+        self.database().join(DAMAGED_TABLES)
     }
 }
 

@@ -10,11 +10,10 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use rocksdb::{BottommostLevelCompaction, CompactOptions};
 use spirula_store::{Column, StoreError};
 
 use crate::database::Database;
-use crate::tuning::RECYCLED_WALS;
+use crate::garbage::Collector;
 
 const MIB: u64 = 1 << 20;
 const PERIOD: Duration = Duration::from_secs(1);
@@ -29,7 +28,7 @@ const MIN_REST: Duration = Duration::from_secs(3);
 /// A busy store is swept for deletes no more often than this.
 const BUSY_REST: Duration = Duration::from_secs(60);
 
-type Outcome = Result<(), rocksdb::Error>;
+type Outcome = Result<(), StoreError>;
 
 enum Order {
     Compact(SyncSender<Outcome>),
@@ -55,8 +54,7 @@ impl Reclaimer {
     pub fn compact(&self) -> Result<(), StoreError> {
         let (done, outcome) = sync_channel(1);
         let outcome = self.orders.send(Order::Compact(done)).ok().and_then(|()| outcome.recv().ok());
-        let outcome = outcome.ok_or_else(|| StoreError::Write("the store is closing".into()))?;
-        outcome.map_err(|error| StoreError::Write(error.into_string()))
+        outcome.ok_or_else(|| StoreError::Write("the store is closing".into()))?
     }
 
     pub fn stop(&self) {
@@ -76,14 +74,24 @@ impl Drop for Reclaimer {
 struct Sweeper {
     database: Arc<Database>,
     stopping: Arc<AtomicBool>,
+    collector: Collector,
     quiet_periods: u32,
     swept_at: Instant,
     rest: Duration,
+    collect_after: Instant,
 }
 
 impl Sweeper {
     fn new(database: Arc<Database>, stopping: Arc<AtomicBool>) -> Self {
-        Self { database, stopping, quiet_periods: 0, swept_at: Instant::now(), rest: Duration::ZERO }
+        Self {
+            database,
+            stopping,
+            collector: Collector::default(),
+            quiet_periods: 0,
+            swept_at: Instant::now(),
+            rest: Duration::ZERO,
+            collect_after: Instant::now(),
+        }
     }
 
     fn run(mut self, orders: &Receiver<Order>) {
@@ -129,6 +137,7 @@ impl Sweeper {
         {
             tracing::warn!("cannot sync {}: {error}", self.database.folder.watermark().display());
         }
+        self.database.hold_reserve();
         let is_full = self.database.is_full.load(Relaxed);
         let is_tight = is_full || self.database.usage().is_ok_and(|usage| usage.fullness() > NEARLY_FULL);
         let is_quiet = self.quiet_periods >= 2;
@@ -140,15 +149,14 @@ impl Sweeper {
             true => self.has_many_deletes(*column) || (is_quiet && self.has_many_puts(*column)),
             false => rested > BUSY_REST && *column != Column::Log && self.has_many_deletes(*column),
         };
-        let due: Vec<_> =
-            Column::ALL.into_iter().filter(|column| rested > self.rest && is_due(column)).collect();
+        let mut due: Vec<_> = self.columns().filter(|column| rested > self.rest && is_due(column)).collect();
+        if self.collector.review(&self.database) && !due.contains(&Column::Data) {
+            due.push(Column::Data);
+        }
         if !due.is_empty() {
             let started = Instant::now();
             self.sweep(&due)?;
             (self.swept_at, self.rest) = (Instant::now(), MIN_REST.max(started.elapsed() * REST_FACTOR));
-            if is_quiet && self.database.wal_bytes().unwrap_or(0) > self.database.table_bytes().max(MIB) {
-                self.shrink_wals()?;
-            }
         }
 
         // The more garbage is allowed, the less live data each pass moves.
@@ -158,10 +166,22 @@ impl Sweeper {
             true => (total / 10).max(MIB),
             false => (total / 2).max(512 * MIB),
         };
-        if garbage > allowed {
-            self.rewrite_oldest_blobs()?;
+        if garbage > allowed
+            && self.database.may_compact(Column::Data)
+            && Instant::now() >= self.collect_after
+        {
+            let (started, had_met_damage) = (Instant::now(), self.collector.has_met_damage(&self.database));
+            self.collector.collect(&self.database, &self.stopping)?;
+            // The garbage beside a damaged block stays, and must not keep this thread copying.
+            if had_met_damage && self.blob_bytes().1 >= garbage {
+                self.collect_after = Instant::now() + MIN_REST.max(started.elapsed() * REST_FACTOR);
+            }
         }
         Ok(())
+    }
+
+    fn columns(&self) -> impl Iterator<Item = Column> {
+        Column::ALL.into_iter().filter(|column| self.database.may_compact(*column))
     }
 
     fn keys(&self, column: Column) -> u64 {
@@ -193,17 +213,8 @@ impl Sweeper {
             }
         }
         self.database.flush()?;
-        columns.iter().for_each(|column| self.compact_column(*column));
+        columns.iter().for_each(|column| self.database.compact_column(*column));
         Ok(())
-    }
-
-    /// A failure becomes RocksDB's background error, which fails the next write.
-    fn compact_column(&self, column: Column) {
-        let mut options = CompactOptions::default();
-        options.set_exclusive_manual_compaction(false);
-        options.set_bottommost_level_compaction(BottommostLevelCompaction::ForceOptimized);
-        let everything = None::<&[u8]>;
-        self.database.db.compact_range_cf_opt(self.database.family(column), everything, everything, &options);
     }
 
     /// The size of the blob files, and the garbage in them.
@@ -212,40 +223,19 @@ impl Sweeper {
         (bytes("rocksdb.live-blob-file-size"), bytes("rocksdb.live-blob-file-garbage-size"))
     }
 
-    /// Copies what is live out of the oldest blob files, which frees them. The copies need room
-    /// before any is freed, so one pass takes only a part. Returns how many files that was.
-    fn rewrite_oldest_blobs(&self) -> Result<u64, rocksdb::Error> {
-        let Database { db, .. } = &*self.database;
-        let (total, _) = self.blob_bytes();
-        let room = self.database.usage().map_or(0, |usage| usage.available / 2);
-        let bytes = (total / 4).max(128 * MIB).min(room);
-        let files = self.database.property(Column::Data, "rocksdb.num-blob-files").max(1);
-        let chosen = (files.saturating_mul(bytes) / total.max(1)).clamp(1, files);
-        // RocksDB takes a fraction of the files, and rounds down.
-        let cutoff = ((chosen as f64 + 0.5) / files as f64).min(1.0).to_string();
-
-        let (data, switch) = (self.database.family(Column::Data), "enable_blob_garbage_collection");
-        db.set_options_cf(data, &[(switch, "true"), ("blob_garbage_collection_age_cutoff", &cutoff)])?;
-        self.compact_column(Column::Data);
-        db.set_options_cf(data, &[(switch, "false")])?;
-        Ok(chosen)
-    }
-
-    /// A recycled log keeps its size until it is closed with less in it, so go round them all once.
-    fn shrink_wals(&self) -> Outcome {
-        (0..=RECYCLED_WALS + 1).try_for_each(|_| {
-            self.database.db.put("shrink", [])?;
-            self.database.flush()
-        })
-    }
-
-    fn compact(&self) -> Outcome {
-        self.sweep(&Column::ALL)?;
+    fn compact(&mut self) -> Outcome {
+        self.sweep(&Vec::from_iter(self.columns()))?;
+        if let Some(cause) = self.database.damaged.cause() {
+            return Err(StoreError::Damaged(format!("a column is not compacted, because of {cause}")));
+        }
         // Clients may make new garbage meanwhile, so go over the present files only.
         let mut files = self.database.property(Column::Data, "rocksdb.num-blob-files");
         while files > 0 && self.blob_bytes().1 > 0 && !self.stopping.load(Relaxed) {
-            files = files.saturating_sub(self.rewrite_oldest_blobs()?);
+            match self.collector.collect(&self.database, &self.stopping)? {
+                0 => break,
+                taken => files = files.saturating_sub(taken as u64),
+            }
         }
-        self.shrink_wals()
+        self.database.check()
     }
 }

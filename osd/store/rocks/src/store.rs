@@ -60,7 +60,7 @@ impl RocksStore {
                 let stored = self.database.mutate(|db| db.put(Identity::KEY, identity.encode()));
                 match stored.and_then(|()| self.sync()) {
                     Ok(()) => Ok(identity),
-                    Err(error) => Err(OpenError::Io { path: folder, cause: error.to_string() }),
+                    Err(error) => Err(OpenError::of_system(&folder, error.to_string())),
                 }
             }
         }
@@ -83,6 +83,22 @@ impl RocksStore {
     /// Fails if RocksDB has met something in the background that it cannot go on from.
     pub fn check(&self) -> Result<(), StoreError> {
         self.database.check()
+    }
+
+    /// Whether the store has failed in a way that opening it again gets past: for lack of space or of something else
+    /// that can be freed, or at a damaged table that the next start will not compact.
+    pub fn is_cured_by_restart(&self) -> bool {
+        self.database.is_cured_by_restart()
+    }
+
+    /// The damage for which a column is no longer compacted. Only a new store cures it.
+    pub fn table_damage(&self) -> Option<String> {
+        self.database.damaged.cause()
+    }
+
+    /// Keys of [`Column::Data`] at or near which garbage collection has found damage since the last call.
+    pub fn take_suspects(&self) -> Vec<Vec<u8>> {
+        std::mem::take(&mut self.database.suspects.lock())
     }
 
     pub fn set_budget(&self, budget: Budget) -> Result<(), StoreError> {
@@ -185,10 +201,15 @@ impl Store for RocksStore {
             return Ok(());
         }
         self.database.count_written(encoded.size_in_bytes());
+        let _shared = self.database.writers.read();
         self.database.mutate(|db| db.write_opt(encoded, &self.write_options))
     }
 
     fn sync(&self) -> Result<(), StoreError> {
         self.database.sync()
+    }
+
+    fn spare_bytes(&self) -> u64 {
+        self.database.usage().map_or(0, |usage| usage.spare)
     }
 }

@@ -2,16 +2,18 @@
 
 use rocksdb::{
     BlockBasedIndexType, BlockBasedOptions, Cache, ColumnFamilyDescriptor, DBCompressionType, DBRecoveryMode,
-    LruCacheOptions, Options, WriteBufferManager,
+    DEFAULT_COLUMN_FAMILY_NAME, LruCacheOptions, Options, WriteBufferManager,
 };
 use rustix::process::{Resource, getrlimit};
 use spirula_store::Column;
 
+use crate::damaged_tables::DamagedTables;
 use crate::folder::Folder;
+use crate::usage::FileSystem;
 
 const MIB: u64 = 1 << 20;
-/// Write-ahead logs kept for reuse. Syncing an overwrite commits no file-system metadata, so it is faster.
-pub const RECYCLED_WALS: usize = 2;
+/// On a disk with less headroom than this, compactions run one at a time, and writes wait for them sooner.
+const SMALL_HEADROOM: u64 = 1 << 30;
 
 /// What the store may use, in bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -53,10 +55,13 @@ pub struct Tuning {
     cache: Cache,
     memtables: WriteBufferManager,
     generation: u64,
+    /// What a full disk still has free. A compaction needs room for all its output before it frees any input.
+    headroom: u64,
+    damaged: DamagedTables,
 }
 
 impl Tuning {
-    pub fn new(budget: Budget) -> Self {
+    pub fn new(budget: Budget, disk: FileSystem, damaged: DamagedTables) -> Self {
         let generation = budget.generation();
         let mut cache = LruCacheOptions::default();
         cache.set_capacity(budget.cache_bytes());
@@ -67,7 +72,8 @@ impl Tuning {
             false,
             cache.clone(),
         );
-        Self { cache, memtables, generation }
+        // Writes stop at 97% of the disk at the latest, unless an operator says otherwise.
+        Self { cache, memtables, generation, headroom: disk.reserve() + disk.size() / 32, damaged }
     }
 
     /// Returns the size that each column's memtable should now have, if that changed.
@@ -78,8 +84,19 @@ impl Tuning {
         (before != self.generation).then_some(self.generation)
     }
 
+    /// One log is being flushed and another is being filled, and the columns together can pass a generation.
     pub fn most_wal_bytes(&self) -> u64 {
-        (RECYCLED_WALS as u64 + 1) * self.generation
+        3 * self.generation
+    }
+
+    /// What a start needs: room for the tables that the logs turn into, and for a new manifest.
+    pub fn start_bytes(&self) -> u64 {
+        2 * self.generation + 2 * MIB
+    }
+
+    /// The numbers of uncompacted files at which writes are slowed, and stopped. One compaction takes them all.
+    pub fn stall_triggers(&self) -> [i32; 2] {
+        if self.headroom < SMALL_HEADROOM { [8, 12] } else { [20, 36] }
     }
 
     pub fn database(&self, folder: &Folder) -> Result<Options, rocksdb::Error> {
@@ -97,17 +114,17 @@ impl Tuning {
         options.set_manual_wal_flush(true);
         // Logs and flushes pass through a buffer of this size, which stays in the processor's cache.
         options.set_writable_file_max_buffer_size(256 << 10);
-        options.set_recycle_log_file_num(RECYCLED_WALS);
-        // The only mode that keeps a prefix and allows recycling. The watermark checks where it stopped.
+        // A recycled log would end in users' old bytes, which recovery can take for records.
+        options.set_recycle_log_file_num(0);
+        // Recovery keeps a prefix of the writes. The watermark checks where it stopped.
         options.set_wal_recovery_mode(DBRecoveryMode::PointInTime);
-        // Flushing all columns at once frees a whole log each time. So the memtables bound the logs,
-        // and the recycled ones stay full-sized.
+        // Flushing all columns at once frees a whole log each time, so the memtables bound the logs.
         options.set_atomic_flush(true);
         options.set_write_buffer_manager(&self.memtables);
 
         // Blobs are read one by one, so only the kernel's read-ahead makes a large read one trip to the disk.
         options.set_advise_random_on_open(false);
-        options.set_max_background_jobs(3);
+        options.set_max_background_jobs(if self.headroom < SMALL_HEADROOM { 2 } else { 3 });
         options.set_avoid_unnecessary_blocking_io(true);
         options.set_enable_write_thread_adaptive_yield(false);
         let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
@@ -124,7 +141,10 @@ impl Tuning {
 
     pub fn families(&self) -> Result<Vec<ColumnFamilyDescriptor>, rocksdb::Error> {
         let describe = |column| Ok(ColumnFamilyDescriptor::new(family_name(column), self.family(column)?));
-        Column::ALL.into_iter().map(describe).collect()
+        let mut default = Options::default();
+        default.set_disable_auto_compactions(self.damaged.includes(DEFAULT_COLUMN_FAMILY_NAME));
+        let default = ColumnFamilyDescriptor::new(DEFAULT_COLUMN_FAMILY_NAME, default);
+        Column::ALL.into_iter().map(describe).chain([Ok(default)]).collect()
     }
 
     fn family(&self, column: Column) -> Result<Options, rocksdb::Error> {
@@ -142,8 +162,16 @@ impl Tuning {
         options.set_write_buffer_size(self.generation as usize);
         options.set_max_write_buffer_number(2);
         options.set_arena_block_size((self.generation / 32) as usize);
-        options.set_target_file_size_base(16 * MIB);
-        options.set_max_bytes_for_level_base(64 * MIB);
+        // One file is compacted with some ten of the next level, and the newest files with the whole first level.
+        let (file_bytes, level_bytes) =
+            if column == Column::Data { (4 * MIB, 8 * MIB) } else { (16 * MIB, 64 * MIB) };
+        options.set_target_file_size_base((self.headroom / 48).clamp(MIB / 4, file_bytes));
+        options.set_max_bytes_for_level_base((self.headroom / 8).clamp(MIB, level_bytes));
+        options.set_max_compaction_bytes((self.headroom / 4).clamp(MIB, 25 * file_bytes));
+        let [slow_at, stop_at] = self.stall_triggers();
+        options.set_level_zero_slowdown_writes_trigger(slow_at);
+        options.set_level_zero_stop_writes_trigger(stop_at);
+        options.set_disable_auto_compactions(self.damaged.includes(family_name(column)));
         options.set_block_based_table_factory(&self.table(column));
         // Blocks are deleted by the hundred and never scanned across, so that would only compact after each flush.
         if matches!(column, Column::Objects | Column::Tables) {
@@ -155,14 +183,11 @@ impl Tuning {
                 options.set_memtable_prefix_bloom_ratio(0.01);
             }
             Column::Data => {
-                // Compaction then moves keys alone. RocksDB's own garbage collection stays off, because it
-                // rewrites the oldest files whether or not they hold garbage: `reclaim` turns it on at need.
+                // Compaction then moves keys alone. RocksDB's own garbage collection stays off: see `garbage`.
                 options.set_enable_blob_files(true);
                 options.set_min_blob_size(2048);
                 // A full disk must have room to rewrite one.
                 options.set_blob_file_size(2 * self.generation);
-                options.set_target_file_size_base(4 * MIB);
-                options.set_max_bytes_for_level_base(8 * MIB);
             }
             Column::Tables | Column::Log => {}
         }

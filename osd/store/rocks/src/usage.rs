@@ -10,7 +10,7 @@ pub struct DiskUsage {
     pub used: u64,
     /// It leaves out the room that is kept for flushes and compaction.
     pub available: u64,
-    /// What the file system can take in an emergency, with most of that room.
+    /// What the file system can take in an emergency, with half of that room.
     pub spare: u64,
 }
 
@@ -34,7 +34,7 @@ impl FileSystem {
 
     /// Space comes back only by copying what is live, and other OSDs on the file system may flush meanwhile.
     /// On a large disk, what lies above the full ratio is far more than this.
-    fn reserve(self) -> u64 {
+    pub fn reserve(self) -> u64 {
         (self.size() / 8).clamp((self.size() / 4).min(64 * MIB), 512 * MIB)
     }
 }
@@ -45,7 +45,7 @@ impl DiskUsage {
         let free_beyond = |reserve| disk.free.saturating_sub(due + reserve);
         let total = capacity.map_or(disk.size(), |capacity| capacity.min(used + disk.free));
         let available = total.saturating_sub(used + due).min(free_beyond(disk.reserve()));
-        Self { total, used, available, spare: free_beyond(disk.reserve() / 4) }
+        Self { total, used, available, spare: free_beyond(disk.reserve() / 2) }
     }
 
     /// From 0 to 1.

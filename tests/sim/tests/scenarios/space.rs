@@ -1,7 +1,7 @@
 //! OSDs that fill before any map says so, and requests that are given back to make room for others.
 
 use spirula_ops::{Errno, Op, PgState};
-use spirula_osdmap::OsdId;
+use spirula_osdmap::{OsdId, SnapMode};
 use spirula_pg::Room;
 use spirula_sim::cluster::plain_request;
 use spirula_sim::{Sim, object};
@@ -55,6 +55,44 @@ fn one_full_shard_stops_what_adds_and_nothing_that_removes() {
         set_room(&mut sim, replica, Room::AMPLE);
         sim.write("later", b"again").acknowledged();
     }
+}
+
+#[test]
+fn the_copy_that_a_snapshot_keeps_of_an_omap_or_of_data_counts_against_the_disk() {
+    for shape in every_layout() {
+        let mut sim = shape.start();
+        let large = || bytes::Bytes::from(vec![1; 4000]);
+        let entries = vec![("a".into(), large()), ("b".into(), large())];
+        sim.request("o", [Op::WriteFull { data: large() }, Op::OmapSet { entries }]).acknowledged();
+        sim.take_snapshot(SnapMode::Pool);
+        let replica = sim.holder(1);
+        set_room(&mut sim, replica, Room { until_full: 0, on_disk: 4000 });
+        // This makes the clone, and copies nothing yet.
+        assert_eq!(errno_of(&mut sim, "o", true, Op::SetXattr { name: "a".into(), value: "b".into() }), None);
+        let removals = [Op::OmapRemoveKeys { keys: vec!["a".into()] }, Op::Zero { offset: 1, length: 20 }];
+        for op in removals.clone() {
+            assert_eq!(errno_of(&mut sim, "o", false, op), Some(Errno::ENOSPC));
+        }
+        set_room(&mut sim, replica, FULL);
+        for op in removals {
+            assert_eq!(errno_of(&mut sim, "o", false, op), None);
+        }
+    }
+}
+
+#[test]
+fn shards_with_no_space_for_the_copy_of_an_omap_serve_it_and_repair_nothing() {
+    let mut sim = Sim::erasure(2, 1);
+    fill(&mut sim, 2);
+    let osds = [0, 1, 2].map(|position| sim.holder(position));
+    osds.iter().for_each(|osd| sim.store(*osd).set_spare_bytes(0));
+    sim.take_snapshot(SnapMode::SelfManaged);
+    sim.request("o0", [omap_set("more", "value")]).acknowledged();
+    sim.run_for(SECOND).crash([osds[0]]).restart(osds[0]).run_for(10 * SECOND);
+    sim.request("o0", [omap_set("other", "value")]).acknowledged();
+    assert_eq!(omap(&mut sim, "o0"), ["key=value", "more=value", "other=value"]);
+    osds.iter().for_each(|osd| sim.store(*osd).set_spare_bytes(u64::MAX));
+    assert_eq!(sim.run_for(10 * SECOND).verify().repaired(), []);
 }
 
 #[test]

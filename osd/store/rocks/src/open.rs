@@ -1,0 +1,70 @@
+//! Opening RocksDB after a crash, after damage, or on a full disk.
+
+use std::fs;
+use std::io;
+
+use rocksdb::DB;
+use spirula_store::Column;
+use spirula_wal::{check_logs, check_manifest, numbered_files};
+
+use crate::OpenError;
+use crate::blob_file::BlobFile;
+use crate::folder::Folder;
+use crate::tuning::{Tuning, family_name};
+
+/// `durable` is the last change that the store must still have, if that is known.
+pub fn open(folder: &Folder, tuning: &Tuning, durable: Option<u64>) -> Result<DB, OpenError> {
+    let path = folder.path();
+    let manifest = check_manifest(&folder.database()).map_err(OpenError::io(path))?;
+    if let Some(cause) = manifest.and_then(|manifest| manifest.damage()) {
+        return Err(OpenError::Damaged { folder: path.into(), cause });
+    }
+    // Whether a tail held acknowledged writes shows afterwards, by the watermark.
+    let logs = check_logs(&folder.wal()).map_err(OpenError::io(path))?;
+    logs.iter().try_for_each(|log| log.truncate()).map_err(OpenError::io(path))?;
+
+    let open = || DB::open_cf_descriptors(&tuning.database(folder)?, folder.database(), tuning.families()?);
+    match (open().map_err(OpenError::rocks(path)), durable) {
+        (Err(OpenError::Exhausted { .. }), Some(durable)) => {
+            if let Err(error) = remove_leftovers(folder, tuning, durable) {
+                tracing::warn!("cannot remove unused files from {}: {error}", path.display());
+            }
+            open().map_err(OpenError::rocks(path))
+        }
+        (opened, _) => opened,
+    }
+}
+
+/// Removes what interrupted flushes, compactions and starts have left. RocksDB does so only once it has started,
+/// for which it may need that very space.
+fn remove_leftovers(folder: &Folder, tuning: &Tuning, durable: u64) -> io::Result<()> {
+    let database = folder.database();
+    let open =
+        || DB::open_cf_descriptors_read_only(&tuning.database(folder)?, &database, tuning.families()?, false);
+    let db = open().map_err(io::Error::other)?;
+    if db.latest_sequence_number() < durable {
+        return Err(io::Error::other("the store has lost writes, which those files may hold"));
+    }
+    let tables = db.live_files().map_err(io::Error::other)?;
+    let data = db.cf_handle(family_name(Column::Data)).ok_or_else(|| io::Error::other("it has no data"))?;
+    let blobs = BlobFile::list(&db, data).map_err(io::Error::other)?;
+    let oldest_log = db.property_int_value("rocksdb.min-log-number-to-keep").map_err(io::Error::other)?;
+    drop(db);
+
+    let number_of = |name: &str| name.trim_start_matches('/').strip_suffix(".sst")?.parse::<u64>().ok();
+    let live =
+        tables.iter().map(|table| number_of(&table.name)).chain(blobs.iter().map(|blob| Some(blob.number)));
+    let live: std::collections::BTreeSet<u64> =
+        live.collect::<Option<_>>().ok_or_else(|| io::Error::other("a table has an unknown kind of name"))?;
+    let mut unused = [numbered_files(&database, "sst")?, numbered_files(&database, "blob")?].concat();
+    unused.retain(|(number, _)| !live.contains(number));
+    let mut logs = numbered_files(&folder.wal(), "log")?;
+    // RocksDB refuses a store with no log at all.
+    logs.pop();
+    unused.extend(logs.into_iter().filter(|(number, _)| Some(*number) < oldest_log));
+    unused.into_iter().try_for_each(|(_, path)| fs::remove_file(path))?;
+
+    let entries = fs::read_dir(&database)?.flatten();
+    let mut messages = entries.filter(|entry| entry.file_name().to_string_lossy().starts_with("LOG"));
+    messages.try_for_each(|entry| fs::remove_file(entry.path()))
+}
