@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use futures::StreamExt;
 use parking_lot::Mutex;
+use rustix::process::{Resource, getrlimit};
 use spirula_config::options::global::MAX_CLIENT_CONNECTIONS;
 use spirula_config::{Config, Name, Role};
 use tokio::net::TcpListener;
@@ -37,6 +38,11 @@ pub(super) const MAX_HANDSHAKES: usize = 256;
 const MAX_CONNECTIONS_OF_A_DAEMON: u64 = 256;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 const WARN_EVERY: Duration = Duration::from_secs(1);
+
+/// A part of the process's limit on open files. Its store needs half of them, and fails if connections leave it none.
+fn share_of_open_files(divisor: u64) -> u64 {
+    getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX) / divisor
+}
 
 /// Who made a call.
 pub fn caller<T>(request: &tonic::Request<T>) -> Result<Arc<Peer>, Status> {
@@ -82,7 +88,7 @@ impl Net {
                 }
             };
             handshakes.retain(|handshake| !handshake.is_finished());
-            if handshakes.len() >= MAX_HANDSHAKES {
+            if handshakes.len() as u64 >= share_of_open_files(16).min(MAX_HANDSHAKES as u64) {
                 handshakes.pop_front().iter().for_each(AbortHandle::abort);
             }
             let (net, seats, proven, quiet_until) =
@@ -140,7 +146,11 @@ pub(super) struct Seat {
 impl Seats {
     pub fn take(self: &Arc<Self>, name: &Name, config: &Config) -> Result<Seat, String> {
         let (group, limit, whom) = match name.role {
-            Role::Client => (None, config.get(&MAX_CLIENT_CONNECTIONS), "clients (max_client_connections)"),
+            Role::Client => (
+                None,
+                config.get(&MAX_CLIENT_CONNECTIONS).min(share_of_open_files(4)),
+                "clients (max_client_connections, or a quarter of its limit on open files)",
+            ),
             _ => (Some(name.clone()), MAX_CONNECTIONS_OF_A_DAEMON, "one daemon"),
         };
         let mut groups = self.0.lock();
