@@ -148,7 +148,8 @@ async fn run(config: Config, classes: Registry) -> Result<(), Fatal> {
         _ = interrupt.recv() => Ok(()),
     };
     outcome = outcome.map_err(|fatal| match fatal {
-        Fatal::Store(error) if osd.store.is_cured_by_restart() => Fatal::Restart(error),
+        Fatal::Store(error) if osd.store.is_cured_by_restart() => Fatal::Restart(error.to_string()),
+        Fatal::Open(OpenError::Exhausted { cause, .. }) => Fatal::Restart(cause),
         fatal => fatal,
     });
     abort_if_exit_hangs(outcome.as_ref().map_or_else(Fatal::to_string, |()| "it was told to stop".into()));

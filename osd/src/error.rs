@@ -24,7 +24,7 @@ pub enum Fatal {
     Store(#[from] StoreError),
     /// The store has lost nothing that it acknowledged, and can be opened again.
     #[error("{0}. The OSD starts again by itself; remove nothing from its folder")]
-    Restart(StoreError),
+    Restart(String),
     #[error(transparent)]
     Monitor(#[from] spirula_ops::Error),
     #[error("this OSD may not boot: {0}")]

@@ -142,7 +142,7 @@ async fn omap_writes_fill_a_disk_and_its_compactions_still_fit() {
 #[tokio::test]
 async fn an_osd_whose_file_system_another_program_fills_starts_again_and_allows_deletes() {
     let Some((cluster, disk, pool)) = replicated_on_small_disk("64M").await else { return };
-    let seeds = Vec::from_iter(0..30);
+    let seeds = Vec::from_iter(0..36);
     for seed in &seeds {
         pool.write_full(seed.to_string(), noise(*seed, OBJECT_BYTES)).await.unwrap();
     }
@@ -161,11 +161,12 @@ async fn an_osd_whose_file_system_another_program_fills_starts_again_and_allows_
     })
     .await;
     assert!(!cluster.log("osd.2").contains("osd lost"));
-    cluster.wait_until_clean().await;
-    for seed in &seeds[..14] {
+    for seed in &seeds[..28] {
         within("a removal", pool.remove(seed.to_string())).await.unwrap();
     }
-    assert_deleting_makes_room(&pool, &seeds[14..]).await;
+    assert_deleting_makes_room(&pool, &seeds[28..]).await;
+    cluster.wait_until_clean().await;
+    assert_eq!(cluster.log("osd.2").matches("spirula-osd:").count(), 1);
 }
 
 #[tokio::test]

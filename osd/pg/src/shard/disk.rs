@@ -27,8 +27,6 @@ const COPIED_KEYS: usize = 4096;
 const COPIED_BYTES: usize = 1 << 20;
 /// A range with more keys than this gets a range delete, which slows the reads that follow it.
 const MAX_POINT_DELETES: usize = 1024;
-/// A store with this much to spare copies a table without measuring it first.
-const AMPLE_BYTES: u64 = 16 << 30;
 
 pub(crate) fn encode(value: &impl Serialize) -> Bytes {
     postcard::to_extend(value, Vec::with_capacity(256)).expect("encoding to memory cannot fail").into()
@@ -248,21 +246,15 @@ impl Disk {
         }
     }
 
-    /// Whether the copy would leave half of the store's spare room. A table that cannot be read is left for
-    /// [`Self::copy_table`] to report.
-    pub fn has_space_to_copy(&self, object: &ObjectId, change: &TableChange) -> bool {
-        if change.source == Generation::EMPTY {
-            return true;
-        }
-        let (spare, mut bytes) = (self.store.spare_bytes(), 0);
-        if spare < AMPLE_BYTES {
-            let source = self.keys.table(object, Table { generation: change.source, ..change.table });
-            let _ = self.scan(Column::Tables, &under(&source), |key, value| {
-                bytes += (key.len() + value.len()) as u64;
-                Ok(bytes <= spare / 2)
-            });
-        }
-        bytes <= spare / 2
+    /// What [`Self::copy_table`] would write, at most. A table that cannot be read is left for that to report.
+    pub fn copy_bytes(&self, object: &ObjectId, change: &TableChange) -> u64 {
+        let source = self.keys.table(object, Table { generation: change.source, ..change.table });
+        let mut bytes = 0;
+        let _ = self.scan(Column::Tables, &under(&source), |key, value| {
+            bytes += (key.len() + value.len()) as u64;
+            Ok(true)
+        });
+        bytes
     }
 
     /// Each page is a batch of its own. Nothing reads the copy until the entry has rolled forward, and after

@@ -19,6 +19,9 @@ use crate::meta::{Meta, Table};
 use crate::overlay::{Layers, PageQuery};
 use crate::version::{Generation, Version};
 
+/// A store with this much to spare copies a table without measuring it first.
+const AMPLE_BYTES: u64 = 16 << 30;
+
 /// On disk it is followed by the edits that restore overwritten bytes.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Pending {
@@ -64,8 +67,8 @@ pub(crate) struct Journal {
     pending: BTreeMap<u64, Pending>,
     /// Objects that failed to roll forward, which the primary has yet to be told of.
     pub stalled: Vec<ObjectId>,
-    /// Objects whose entries linger only because the disk has no space for a copy. Nothing is wrong with them.
-    pub waiting_for_space: BTreeSet<ObjectId>,
+    /// Objects whose entries linger only because the disk has no space for a copy, and the size of that.
+    pub waiting_for_space: BTreeMap<ObjectId, u64>,
 }
 
 impl Journal {
@@ -143,11 +146,18 @@ impl Journal {
             return Ok(());
         }
         let mut copies = tables.iter().filter(|change| change.source != change.table.generation);
-        if !copies.clone().all(|change| disk.has_space_to_copy(object, change)) {
-            if self.waiting_for_space.insert(object.clone()) {
-                tracing::warn!(shard = %disk.keys.id, %object, "waiting for space to copy an omap for a snapshot");
+        let stored = copies.clone().filter(|change| change.source != Generation::EMPTY);
+        let spare = stored.clone().next().map_or(u64::MAX, |_| disk.store.spare_bytes());
+        if spare < AMPLE_BYTES {
+            let measure = || stored.map(|change| disk.copy_bytes(object, change)).sum();
+            let bytes = self.waiting_for_space.get(object).copied().unwrap_or_else(measure);
+            // The other half is for compacting the copy, and for other writes meanwhile.
+            if bytes > spare / 2 {
+                if self.waiting_for_space.insert(object.clone(), bytes).is_none() {
+                    tracing::warn!(shard = %disk.keys.id, %object, bytes, "no space yet to copy an omap for a snapshot");
+                }
+                return Ok(());
             }
-            return Ok(());
         }
         self.waiting_for_space.remove(object);
         match copies.try_for_each(|change| disk.copy_table(object, change)) {
@@ -176,7 +186,7 @@ impl Journal {
     pub fn skip_copies_of_removed(&mut self, settled: Version) {
         let mut removed = BTreeSet::new();
         for (_, pending) in self.pending.range_mut(..=settled.counter).rev() {
-            if pending.after.is_none() && self.waiting_for_space.contains(&pending.object) {
+            if pending.after.is_none() && self.waiting_for_space.contains_key(&pending.object) {
                 removed.insert(pending.object.clone());
             }
             if removed.contains(&pending.object) {

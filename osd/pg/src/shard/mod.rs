@@ -205,7 +205,7 @@ impl StoredShard {
     /// Objects with committed entries that could not roll forward, because a table cannot be read.
     pub fn lingering(&self) -> BTreeSet<ObjectId> {
         let objects = self.journal.lingering(self.settled()).map(|(_, object)| object);
-        objects.filter(|object| !self.journal.waiting_for_space.contains(*object)).cloned().collect()
+        objects.filter(|object| !self.journal.waiting_for_space.contains_key(*object)).cloned().collect()
     }
 
     pub fn retry_lingering(&mut self) -> Result<(), StoreError> {
