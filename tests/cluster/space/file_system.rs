@@ -3,6 +3,7 @@
 use std::io::{BufRead, BufReader, Write};
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
+use std::time::Duration;
 
 use rustix::process::Signal;
 use spirula_client::internal::Internals;
@@ -101,10 +102,14 @@ async fn replicated_on_small_disk(size: &str) -> Option<(TestCluster, SmallDisk,
 async fn omaps_that_a_snapshot_shares_are_copied_only_while_the_disk_has_space() {
     let Some((cluster, _disk, pool)) = replicated_on_small_disk("64M").await else { return };
     for seed in 0..8 {
-        assert!(
-            join_all((0..16).map(|object| set_keys(&pool, object, seed))).await.into_iter().all(is_stored)
-        );
+        // The journal's copies of the updates can fill the disk for a moment.
+        let set = async |object| {
+            eventually("it has space", async || is_stored(set_keys(&pool, object, seed).await)).await
+        };
+        join_all((0..16).map(set)).await;
     }
+    cluster.run(&["tell", "osd.2", "compact"]).await;
+    eventually("it has space", async || is_stored(set_keys(&pool, 0, 0).await)).await;
     let stored = fill(&pool, 0..200).await;
     pool.create_snap("full").await.unwrap();
     let remove_key = async |object| {
@@ -124,16 +129,23 @@ async fn omaps_that_a_snapshot_shares_are_copied_only_while_the_disk_has_space()
 #[tokio::test]
 async fn omap_writes_fill_a_disk_and_its_compactions_still_fit() {
     let Some((cluster, disk, pool)) = replicated_on_small_disk("64M").await else { return };
-    let writer = async |object| {
-        let mut seed = 0;
-        while is_stored(set_keys(&pool, object, seed).await) {
-            seed += 1;
-        }
-    };
-    join_all((0..4).map(writer)).await;
+    // Each round uses the space that the journal's copies of the updates took in the one before.
+    for round in 0..3 {
+        let writer = async |object| {
+            let mut seed = 1000 * round;
+            while is_stored(set_keys(&pool, object, seed).await) {
+                seed += 1;
+            }
+        };
+        join_all((0..4).map(writer)).await;
+        cluster.run(&["tell", "osd.2", "compact"]).await;
+        let _ =
+            tokio::time::timeout(Duration::from_secs(3), wait_for_check(&cluster, "OSD_FULL", false)).await;
+    }
     assert!(disk.fullness() > 0.5, "writes stopped at {}", disk.fullness());
-    cluster.run(&["tell", "osd.2", "compact"]).await;
-    within("a removal", pool.remove("omap0")).await.unwrap();
+    for object in ["omap0", "omap1"] {
+        within("a removal", pool.remove(object)).await.unwrap();
+    }
     eventually("writes resume", async || is_stored(set_keys(&pool, 0, 0).await)).await;
     assert!(!std::fs::read_to_string(disk.path.join("osd.2/db/LOG")).unwrap().contains("No space"));
     assert_no_osd_stopped(&cluster).await;
