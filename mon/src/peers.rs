@@ -210,9 +210,10 @@ impl Receiver {
         if required_release > Release::CURRENT.0.into() {
             return Err(Status::failed_precondition(format!("it is older than release {required_release}")));
         }
-        self.gate
-            .admit(release)
-            .map_err(|why| Status::failed_precondition(format!("the calling monitor {why}")))?;
+        if let Err(why) = self.gate.admit(release) {
+            tracing::warn!("refusing a monitor that {why}");
+            return Err(Status::failed_precondition(format!("the calling monitor {why}")));
+        }
         unpack(&body)
     }
 }

@@ -3,6 +3,7 @@
 mod elections;
 mod membership;
 mod refusals;
+mod releases;
 mod subscriptions;
 
 use std::collections::BTreeMap;

@@ -82,3 +82,32 @@ async fn a_monitor_that_comes_back_at_another_address_is_followed_there() {
     cluster.stop("a");
     assert_eq!(add_rack(&client).await.0, 2);
 }
+
+#[tokio::test]
+async fn a_follower_that_is_restored_from_a_backup_catches_up() {
+    let mut cluster = Cluster::new(3);
+    let (client, backup) = (cluster.client(), cluster.folder.path().join("backup"));
+    await_quorum(&client, &["a", "b", "c"]).await;
+    let leader = leader(&client).await;
+    let followers = Vec::from_iter(["a", "b", "c"].into_iter().filter(|name| *name != leader));
+    let (restored, other) = (followers[0], followers[1]);
+    cluster.stop(restored);
+    let copied = std::process::Command::new("cp").arg("-a").arg(cluster.data(restored)).arg(&backup).status();
+    assert!(copied.unwrap().success());
+    cluster.start(restored);
+
+    // With the third monitor stopped, each commit shows that this one has all the entries before it.
+    cluster.stop(other);
+    add_rack(&client).await;
+    let last = add_rack(&client).await;
+    cluster.start(other);
+    await_quorum(&client, &["a", "b", "c"]).await;
+    add_rack(&client).await;
+
+    cluster.stop(restored);
+    std::fs::remove_dir_all(cluster.data(restored)).unwrap();
+    std::fs::rename(&backup, cluster.data(restored)).unwrap();
+    cluster.start(restored);
+    cluster.stop(other);
+    assert_eq!(add_rack(&client).await, last.next().next());
+}

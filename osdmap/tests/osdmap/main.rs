@@ -1,5 +1,6 @@
 //! Tests of the map through its public interface, and the small clusters that they share.
 
+mod fingerprints;
 mod incrementals;
 mod objects;
 mod placement;

@@ -7,6 +7,7 @@ mod model;
 mod monitors;
 mod overload;
 mod recovery;
+mod restored_monitor;
 mod thrash;
 
 use serde_json::Value;
