@@ -19,6 +19,9 @@ pub(super) type Stub = MonitorClient<Channel>;
 
 const MAX_ADDRESSES: usize = 32;
 const LONGEST_PAUSE: Duration = Duration::from_millis(200);
+/// A connection is kept for at least this long. Otherwise a slow monitor would get a new handshake from every daemon
+/// after each silence, and have the time to finish none of them.
+const LEAST_CONNECTION_AGE: Duration = Duration::from_secs(10);
 
 pub(super) struct Finder {
     net: Net,
@@ -30,7 +33,8 @@ pub(super) struct Finder {
 struct Known {
     /// From the last leader's list, which outlives the configuration's when monitors are replaced.
     learned: Vec<String>,
-    stubs: BTreeMap<String, Stub>,
+    /// With the time when each was made.
+    stubs: BTreeMap<String, (Stub, Instant)>,
     leader: Option<String>,
 }
 
@@ -65,11 +69,11 @@ impl Finder {
         known.stubs.retain(|address, _| known.learned.contains(address) || self.configured.contains(address));
     }
 
-    /// Drops the connection too: it may lead to where the monitor's name no longer points.
+    /// Drops the connection too, unless it is new: it may lead to where the monitor's name no longer points.
     pub(super) fn distrust(&self, address: &str) {
         let mut known = self.known.lock();
         known.leader.take_if(|leader| leader == address);
-        known.stubs.remove(address);
+        known.stubs.retain(|other, (_, made)| other != address || made.elapsed() < LEAST_CONNECTION_AGE);
     }
 
     pub(super) async fn leader(&self, began: Instant, patience: Duration) -> Result<(String, Stub), Error> {
@@ -84,13 +88,13 @@ impl Finder {
 
     fn stub(&self, address: &str) -> Result<Stub, Status> {
         let mut known = self.known.lock();
-        if let Some(stub) = known.stubs.get(address) {
+        if let Some((stub, _)) = known.stubs.get(address) {
             return Ok(stub.clone());
         }
         let channel =
             self.net.to_monitor(address).map_err(|bad| Status::invalid_argument(bad.to_string()))?;
         let stub = crate::sized!(MonitorClient::new(channel));
-        known.stubs.insert(address.to_owned(), stub.clone());
+        known.stubs.insert(address.to_owned(), (stub.clone(), Instant::now()));
         Ok(stub)
     }
 

@@ -63,6 +63,8 @@ impl Net {
                 .initial_connection_window_size(window)
                 .max_frame_size(FRAME)
                 .max_concurrent_streams(MAX_STREAMS)
+                // Callers give up on a daemon that is slow. By default twenty such calls would end the connection.
+                .http2_max_pending_accept_reset_streams(Some(MAX_STREAMS as usize))
                 .http2_keepalive_interval(Some(PING_INTERVAL))
                 .http2_keepalive_timeout(Some(PING_TIMEOUT))
                 .serve_with_incoming(gate.clone(), ReceiverStream::new(sockets).map(Ok::<Socket, Infallible>))

@@ -134,6 +134,29 @@ async fn an_expired_certificate_is_refused() {
     assert!(String::from_utf8_lossy(&heard).contains("the certificate of client.a has expired"));
 }
 
+#[tokio::test]
+async fn the_key_exchange_is_x25519_even_with_a_peer_that_prefers_p384() {
+    use rustls::crypto::ring::kx_group::{SECP384R1, X25519};
+
+    let [osd, client] = Net::acquainted(["osd.0", "client.a"]);
+    let address = start(&osd).await;
+    let ours = client.0.credentials.tls(&client.0.config).connector;
+    let released =
+        rustls::crypto::CryptoProvider { kx_groups: vec![SECP384R1, X25519], ..(**tls::PROVIDER).clone() };
+    let released = rustls::ClientConfig::builder_with_provider(Arc::new(released))
+        .with_protocol_versions(&[&rustls::version::TLS13])
+        .unwrap()
+        .dangerous()
+        .with_custom_certificate_verifier(Arc::new(tls::Possession))
+        .with_client_cert_resolver(ours.config().client_auth_cert_resolver.clone());
+    for connector in [ours, Arc::new(released).into()] {
+        let tcp = TcpStream::connect(&address).await.unwrap();
+        let mut stream = connector.connect(tcp.peer_addr().unwrap().ip().into(), tcp).await.unwrap();
+        assert!(stream.read_u16().await.unwrap() > 0, "the daemon introduces itself");
+        assert_eq!(stream.get_ref().1.negotiated_key_exchange_group().unwrap().name(), X25519.name());
+    }
+}
+
 #[test]
 fn releases_use_the_highest_protocol_that_they_share() {
     let [net] = Net::acquainted(["osd.0"]);

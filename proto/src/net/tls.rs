@@ -4,7 +4,7 @@ use std::sync::{Arc, LazyLock};
 
 use rustls::client::Resumption;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::crypto::ring::cipher_suite;
+use rustls::crypto::ring::{cipher_suite, kx_group};
 use rustls::crypto::{CryptoProvider, verify_tls13_signature};
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
@@ -20,7 +20,8 @@ pub(super) static PROVIDER: LazyLock<Arc<CryptoProvider>> = LazyLock::new(|| {
     // Deprecated only for lacking post-quantum key exchange, which docs/security.md says.
     #[allow(deprecated)]
     let ring = rustls::crypto::ring::default_provider();
-    Arc::new(CryptoProvider { cipher_suites, ..ring })
+    // The provider's own first choice is P-384, which costs many times as much. Every release offers X25519 too.
+    Arc::new(CryptoProvider { cipher_suites, kx_groups: vec![kx_group::X25519], ..ring })
 });
 
 #[derive(Clone)]
@@ -50,7 +51,7 @@ impl Tls {
 /// Has rustls check only that the peer holds its certificate's key. Who signed the certificate is checked by
 /// `handshake`, right after the peer has said its name, and before anything else is sent or believed.
 #[derive(Debug)]
-struct Possession;
+pub(super) struct Possession;
 
 /// The part that the two traits have in common.
 macro_rules! verify_signatures {
