@@ -16,7 +16,9 @@ use tonic::service::Routes;
 use tracing::info;
 
 use crate::MonError;
+use crate::condition::Disk;
 use crate::database::Database;
+use crate::delays::Delays;
 use crate::enrolment::{Enrolment, Roster};
 use crate::leading::{self, Leading};
 use crate::log::Log;
@@ -76,16 +78,29 @@ pub async fn run(config: Config, stop: impl Future<Output = ()>) -> Result<(), M
     let machine = Machine::load(database.clone(), fsid)?;
     let (applied, log) = (machine.applied(), Log::new(database.clone(), machine.covered().await));
     let gate = database.gate().clone();
-    let (peers, settings) = (Peers::new(net.clone(), gate.clone()), Arc::new(raft::settings(&config)));
+    let settings = Arc::new(raft::settings(&config));
+    let (delays, disk) = (Delays::new(&settings), Disk::default());
+    let (peers, measuring) = (
+        Peers::new(net.clone(), gate.clone(), delays.clone()),
+        disk.keep_measuring(config.get(&mon::MON_DATA)),
+    );
     let raft = Raft::new(store, settings, peers.clone(), log, machine).await.map_err(MonError::database)?;
-    let members =
-        Members { raft: raft.clone(), net: net.clone(), peers, store, me, changing: Arc::default() };
+    let members = Members {
+        raft: raft.clone(),
+        net: net.clone(),
+        peers,
+        disk: disk.clone(),
+        store,
+        me,
+        changing: Arc::default(),
+    };
 
     let (submit, requests) = mpsc::channel(leading::QUEUE);
     let serving = watch::Sender::new(false);
     let service = Service::new(members.clone(), applied.clone(), serving.subscribe(), submit, warden.clone());
+    let receiver = Receiver { raft: raft.clone(), store, gate, delays: delays.clone(), disk: disk.clone() };
     let routes = Routes::new(MonitorServer::new(service).max_decoding_message_size(MAX_REQUEST))
-        .add_service(sized!(RaftServer::new(Receiver { raft: raft.clone(), store, gate })));
+        .add_service(sized!(RaftServer::new(receiver)));
     let enrolment = Enrolment { members: members.clone(), roster, database, applied: applied.clone() };
     let keys = warden.follow(applied.clone());
     let central = follow_central(config.clone(), applied.clone());
@@ -96,6 +111,8 @@ pub async fn run(config: Config, stop: impl Future<Output = ()>) -> Result<(), M
         () = stop => Ok(()),
         () = keys => Ok(()),
         () = central => Ok(()),
+        () = measuring => Ok(()),
+        () = delays.restrain_elections(&raft) => Ok(()),
         served = net.serve(listener, routes) => served.map_err(MonError::from),
         Err(error) = enrolment.run() => Err(error),
         () = leading.run() => Err(MonError::database("Raft has stopped")),

@@ -4,7 +4,6 @@ use std::collections::BTreeSet;
 use std::time::{Duration, Instant, SystemTime};
 
 use openraft::ChangeMembers;
-use openraft::error::{CheckIsLeaderError, RaftError};
 use spirula_config::Config;
 use spirula_mon_state::{Answer, Leader, Now, Options, Proposal, Request};
 use spirula_ops::mon::CentralConfig;
@@ -38,14 +37,15 @@ pub(crate) struct Leading {
 impl Leading {
     /// Returns when Raft has stopped.
     pub async fn run(mut self) {
-        let (mut metrics, silence) = (self.raft.metrics(), raft::silence(&self.raft));
+        let (mut metrics, delays) = (self.raft.metrics(), self.members.peers.delays.clone());
         loop {
             let Ok(vote) =
-                metrics.wait_for(|now| raft::leads_a_quorum(now, silence)).await.map(|now| now.vote)
+                metrics.wait_for(|now| raft::leads_a_quorum(now, delays.timeout())).await.map(|now| now.vote)
             else {
                 return;
             };
-            let deposed = metrics.wait_for(|now| now.vote != vote || !raft::leads_a_quorum(now, silence));
+            let deposed =
+                metrics.wait_for(|now| now.vote != vote || !raft::leads_a_quorum(now, delays.timeout()));
             tokio::select! {
                 _ = self.lead() => {}
                 () = async { drop(deposed.await) } => {}
@@ -79,7 +79,7 @@ impl Leading {
             {
                 submit(&mut leader, ticket, request);
             }
-            leader.quorum = self.members.quorum();
+            leader.quorum = self.members.quorum(&self.config);
             let (round, version) = {
                 let state = &self.applied.borrow().state;
                 if central.as_ref() != Some(state.config()) {
@@ -119,13 +119,8 @@ impl Leading {
 
     /// Makes sure that answers which were worked out from this version of the state are not stale.
     async fn confirm(&self, version: u64) -> Option<()> {
-        loop {
-            match self.raft.ensure_linearizable().await {
-                Ok(_) => return (self.applied.borrow().state.version() == version).then_some(()),
-                Err(RaftError::APIError(CheckIsLeaderError::QuorumNotEnough(_))) => sleep(PAUSE).await,
-                Err(_) => return None,
-            }
-        }
+        raft::confirm_leading(&self.raft).await?;
+        (self.applied.borrow().state.version() == version).then_some(())
     }
 }
 

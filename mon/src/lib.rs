@@ -1,7 +1,9 @@
 //! The monitor: Raft, storage and gRPC around the state machine of `spirula-mon-state`.
 
+mod condition;
 mod daemon;
 mod database;
+mod delays;
 mod enrolment;
 mod error;
 mod feed;

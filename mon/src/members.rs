@@ -2,13 +2,14 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use futures::FutureExt;
 use futures::future::{BoxFuture, Shared};
 use openraft::ChangeMembers;
 use parking_lot::Mutex;
 use serde_json::Value;
+use spirula_config::Config;
 use spirula_mon_state::{Answer, Args, Member, Quorum, check_name};
 use spirula_ops::mon::Reply;
 use spirula_ops::{Errno, Error};
@@ -19,6 +20,7 @@ use spirula_proto::pb::mon::{Empty, Standing};
 use tokio::time::timeout;
 use uuid::Uuid;
 
+use crate::condition::{Disk, Readings};
 use crate::peers::Peers;
 use crate::raft::{self, Membership, Metrics, Node, Raft, StoreId, voters};
 
@@ -55,6 +57,7 @@ pub(crate) struct Members {
     pub raft: Raft,
     pub net: Net,
     pub peers: Peers,
+    pub disk: Disk,
     pub store: StoreId,
     pub me: Node,
     /// The last change and its request's id. Raft takes one at a time, and it outlives its client's call.
@@ -88,21 +91,22 @@ impl Members {
         self.raft.metrics().borrow().membership_config.clone()
     }
 
-    /// The release of a monitor that is in the quorum.
-    fn heard(&self, id: StoreId) -> Option<Release> {
+    /// What is known of a monitor that is in the quorum.
+    fn heard(&self, id: StoreId) -> Option<(Release, Readings)> {
         if id == self.store {
-            Some(Release::CURRENT)
+            Some((Release::CURRENT, Readings { avail_percent: self.disk.avail_percent(), skew: 0.0 }))
         } else {
-            self.peers.heard(id, raft::silence(&self.raft))
+            self.peers.heard(id)
         }
     }
 
-    pub fn quorum(&self) -> Quorum {
+    pub fn quorum(&self, config: &Config) -> Quorum {
         let member = |(id, node): (_, &Node)| Member {
             name: node.name.clone(),
             address: node.address.clone(),
-            release: self.heard(id),
+            release: self.heard(id).map(|(release, _)| release),
         };
+        let condition = |(id, node): (_, &Node)| Some((node.name.clone(), self.heard(id)?.1.judge(config)));
         let mut members: Vec<_> = voters(&self.latest()).map(member).collect();
         members.sort_by(|a, b| a.name.cmp(&b.name));
         let epoch = self.latest().log_id().map_or(0, |entry| entry.index) + 1;
@@ -111,6 +115,8 @@ impl Members {
             epoch,
             leader: self.me.name.clone(),
             members,
+            conditions: voters(&self.latest()).filter_map(condition).collect(),
+            clock: SystemTime::now().into(),
         }
     }
 
@@ -138,7 +144,7 @@ impl Members {
     }
 
     async fn apply(&self, change: Change) -> Option<Answer> {
-        self.raft.ensure_linearizable().await.ok()?;
+        raft::confirm_leading(&self.raft).await?;
         let answer = match change {
             Change::Add(node) => self.add(node).await,
             Change::Remove(name) => self.remove(&name).await,

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::error::Error;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use futures::FutureExt;
 use futures::future::BoxFuture;
@@ -13,11 +13,11 @@ use openraft::raft::{
     AppendEntriesRequest, AppendEntriesResponse, InstallSnapshotRequest, InstallSnapshotResponse,
     VoteRequest, VoteResponse,
 };
-use openraft::{RaftNetwork, RaftNetworkFactory, Vote};
+use openraft::{RaftNetwork, RaftNetworkFactory};
 use parking_lot::Mutex;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use spirula_osdmap::Release;
+use spirula_osdmap::{Release, Timestamp};
 use spirula_proto::net::{Channel, Net};
 use spirula_proto::packed::{pack, unpack};
 use spirula_proto::pb::mon::raft_client::RaftClient;
@@ -25,8 +25,10 @@ use spirula_proto::pb::mon::{RaftMessage, raft_server};
 use spirula_proto::sized;
 use tonic::{Request, Response, Status};
 
+use crate::condition::{Disk, Readings};
+use crate::delays::Delays;
 use crate::gate::Gate;
-use crate::raft::{LogId, Node, Raft, StoreId, Types};
+use crate::raft::{LogId, Node, Raft, StoreId, Types, Vote};
 
 /// A connection that has been silent for this long is replaced, since the peer's name may point elsewhere now.
 const STALE: Duration = Duration::from_secs(5);
@@ -38,6 +40,7 @@ type Appended = Result<AppendEntriesResponse<StoreId>, Failure>;
 /// The connections to other monitors. Clones share them.
 #[derive(Clone)]
 pub(crate) struct Peers {
+    pub delays: Delays,
     net: Net,
     pub gate: Gate,
     links: Arc<Mutex<BTreeMap<StoreId, Link>>>,
@@ -46,24 +49,29 @@ pub(crate) struct Peers {
 struct Link {
     address: String,
     stub: RaftClient<Channel>,
-    /// When it was made or last answered, and the peer's release if it has.
+    /// When it was made or last answered.
     since: Instant,
-    release: Option<Release>,
+    answer: Option<(Release, Readings)>,
+    /// The last call ended in an error, so the peer is not merely slow.
+    has_failed: bool,
 }
 
 impl Peers {
-    pub fn new(net: Net, gate: Gate) -> Self {
-        Self { net, gate, links: Arc::default() }
+    pub fn new(net: Net, gate: Gate, delays: Delays) -> Self {
+        Self { delays, net, gate, links: Arc::default() }
     }
 
-    /// A monitor's release, if it has answered lately.
-    pub fn heard(&self, peer: StoreId, within: Duration) -> Option<Release> {
-        self.links.lock().get(&peer).filter(|link| link.since.elapsed() < within)?.release
+    /// What a monitor last said of itself, if it has answered lately.
+    pub fn heard(&self, peer: StoreId) -> Option<(Release, Readings)> {
+        let links = self.links.lock();
+        let link = links.get(&peer)?;
+        let within = if link.has_failed { self.delays.usual_timeout() } else { self.delays.timeout() };
+        link.answer.filter(|_| link.since.elapsed() < within)
     }
 
     fn stub(&self, peer: StoreId, address: &str) -> Result<RaftClient<Channel>, Status> {
-        let mut links = self.links.lock();
-        links.retain(|_, link| link.since.elapsed() < STALE);
+        let (stale, mut links) = (STALE.max(self.delays.timeout()), self.links.lock());
+        links.retain(|_, link| link.since.elapsed() < stale);
         if let Some(link) = links.get(&peer).filter(|link| link.address == address) {
             return Ok(link.stub.clone());
         }
@@ -72,7 +80,13 @@ impl Peers {
         let stub = sized!(RaftClient::new(channel));
         links.insert(
             peer,
-            Link { address: address.to_owned(), stub: stub.clone(), since: Instant::now(), release: None },
+            Link {
+                address: address.to_owned(),
+                stub: stub.clone(),
+                since: Instant::now(),
+                answer: None,
+                has_failed: false,
+            },
         );
         Ok(stub)
     }
@@ -84,6 +98,7 @@ impl RaftNetworkFactory<Types> for Peers {
     async fn new_client(&mut self, id: StoreId, node: &Node) -> Sender {
         Sender {
             peer: Peer { peers: self.clone(), id, address: node.address.clone() },
+            heartbeat: Mutex::default(),
             appending: Mutex::default(),
         }
     }
@@ -126,32 +141,45 @@ impl Peer {
     }
 
     async fn exchange(&self, method: Method, request: RaftMessage) -> Result<RaftMessage, Status> {
-        let mut stub = self.peers.stub(self.id, &self.address)?;
+        let (mut stub, asked) = (self.peers.stub(self.id, &self.address)?, SystemTime::now());
         let reply = match method {
-            Method::Append => tokio::time::timeout(STALE, stub.append(request))
-                .await
-                .map_err(|_| Status::deadline_exceeded("no answer"))?,
+            Method::Append => {
+                tokio::time::timeout(STALE.max(self.peers.delays.timeout()), stub.append(request))
+                    .await
+                    .map_err(|_| Status::deadline_exceeded("no answer"))?
+            }
             Method::Vote => stub.vote(request).await,
             Method::InstallSnapshot => stub.install_snapshot(request).await,
         };
-        let reply = reply?.into_inner();
+        let reply = reply.map(Response::into_inner);
         if let Some(link) = self.peers.links.lock().get_mut(&self.id) {
-            (link.since, link.release) = (Instant::now(), reply.release.try_into().ok().map(Release));
+            let had_failed = std::mem::replace(&mut link.has_failed, reply.is_err());
+            if let Ok(reply) = &reply {
+                if matches!(method, Method::Append) && link.answer.is_some() && !had_failed {
+                    self.peers.delays.hear_follower(link.since.elapsed());
+                }
+                let release = reply.release.try_into().ok().map(Release);
+                link.answer = release.map(|release| (release, Readings::of(reply, asked)));
+                link.since = Instant::now();
+            }
         }
-        Ok(reply)
+        reply
     }
 }
 
 pub(crate) struct Sender {
     peer: Peer,
-    /// Never contended: the lock only makes the future `Sync`.
+    /// Heartbeats go between the retries of entries, so each has its own call under way. The locks are never
+    /// contended, and only make the futures `Sync`.
+    heartbeat: Mutex<Option<Appending>>,
     appending: Mutex<Option<Appending>>,
 }
 
-/// Raft gives an append one heartbeat's time, and then starts over. Entries that take longer to send or to
-/// store would never get through, so the retry takes up the call that is under way.
+/// Raft gives an append one heartbeat's time, and then starts over. A follower that takes longer would never
+/// be heard, so the retry takes up the call that is under way. That cannot confirm a stale read, since Raft makes a
+/// new [`Sender`] for each confirmation.
 struct Appending {
-    after: (Vote<StoreId>, Option<LogId>),
+    after: (Vote, Option<LogId>),
     last: Option<LogId>,
     call: BoxFuture<'static, Appended>,
 }
@@ -160,8 +188,8 @@ impl RaftNetwork<Types> for Sender {
     async fn append_entries(&mut self, request: AppendEntriesRequest<Types>, _: RPCOption) -> Appended {
         let (after, last) =
             ((request.vote, request.prev_log_id), request.entries.last().map(|entry| entry.log_id));
-        let slot = self.appending.get_mut();
-        slot.take_if(|earlier| earlier.after != after || earlier.last.is_none() || earlier.last > last);
+        let slot = if last.is_none() { self.heartbeat.get_mut() } else { self.appending.get_mut() };
+        slot.take_if(|earlier| earlier.after != after || earlier.last > last);
         let call = || self.peer.clone().call(Method::Append, request).boxed();
         let appending = slot.get_or_insert_with(|| Appending { after, last, call: call() });
         let (result, reached) = ((&mut appending.call).await, appending.last);
@@ -199,11 +227,13 @@ pub(crate) struct Receiver {
     pub raft: Raft,
     pub store: StoreId,
     pub gate: Gate,
+    pub delays: Delays,
+    pub disk: Disk,
 }
 
 impl Receiver {
     fn open<T: DeserializeOwned>(&self, request: Request<RaftMessage>) -> Result<T, Status> {
-        let RaftMessage { target, gated_target, body, release, required_release } = request.into_inner();
+        let RaftMessage { target, gated_target, body, release, required_release, .. } = request.into_inner();
         if target != self.store && gated_target != self.store {
             return Err(Status::not_found("the monitor at this address has another store now"));
         }
@@ -216,19 +246,35 @@ impl Receiver {
         }
         unpack(&body)
     }
+
+    /// It counts on arrival, since Raft may be busy with a sync.
+    fn hear_leader(&self, vote: Vote) {
+        if vote >= self.raft.metrics().borrow().vote {
+            self.delays.hear_leader(vote);
+        }
+    }
+
+    fn answer(&self, result: &impl Serialize) -> Response<RaftMessage> {
+        let clock = Some(Timestamp::from(SystemTime::now()).0);
+        Response::new(RaftMessage { clock, avail_percent: self.disk.avail_percent(), ..message(result) })
+    }
 }
 
 #[tonic::async_trait]
 impl raft_server::Raft for Receiver {
     async fn append(&self, request: Request<RaftMessage>) -> Result<Response<RaftMessage>, Status> {
-        Ok(Response::new(message(&self.raft.append_entries(self.open(request)?).await)))
+        let request: AppendEntriesRequest<Types> = self.open(request)?;
+        self.hear_leader(request.vote);
+        Ok(self.answer(&self.raft.append_entries(request).await))
     }
 
     async fn vote(&self, request: Request<RaftMessage>) -> Result<Response<RaftMessage>, Status> {
-        Ok(Response::new(message(&self.raft.vote(self.open(request)?).await)))
+        Ok(self.answer(&self.raft.vote(self.open(request)?).await))
     }
 
     async fn install_snapshot(&self, request: Request<RaftMessage>) -> Result<Response<RaftMessage>, Status> {
-        Ok(Response::new(message(&self.raft.install_snapshot(self.open(request)?).await)))
+        let request: InstallSnapshotRequest<Types> = self.open(request)?;
+        self.hear_leader(request.vote);
+        Ok(self.answer(&self.raft.install_snapshot(request).await))
     }
 }

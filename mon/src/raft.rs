@@ -3,6 +3,7 @@
 use std::io::Cursor;
 use std::time::Duration;
 
+use openraft::error::{CheckIsLeaderError, RaftError};
 use openraft::{ServerState, SnapshotPolicy};
 use serde::{Deserialize, Serialize};
 use spirula_config::Config;
@@ -30,6 +31,7 @@ openraft::declare_raft_types!(
 );
 
 pub(crate) type Raft = openraft::Raft<Types>;
+pub(crate) type Vote = openraft::Vote<StoreId>;
 pub(crate) type Entry = openraft::Entry<Types>;
 pub(crate) type LogId = openraft::LogId<StoreId>;
 pub(crate) type Membership = openraft::StoredMembership<StoreId, Node>;
@@ -41,7 +43,8 @@ pub(crate) fn settings(config: &Config) -> openraft::Config {
     let entries = config.get(&MON_SNAPSHOT_ENTRIES);
     openraft::Config {
         heartbeat_interval: timeout / 6,
-        election_timeout_min: timeout / 2,
+        // This is also how long a candidate waits for a vote, which may need a handshake and a sync.
+        election_timeout_min: timeout * 9 / 10,
         election_timeout_max: timeout,
         install_snapshot_timeout: 30_000,
         max_payload_entries: 32,
@@ -51,9 +54,16 @@ pub(crate) fn settings(config: &Config) -> openraft::Config {
     }
 }
 
-/// A monitor that has not answered for this long is out of the quorum. No other can be elected any sooner.
-pub(crate) fn silence(raft: &Raft) -> Duration {
-    Duration::from_millis(raft.config().election_timeout_max + raft.config().election_timeout_min)
+/// Returns once a quorum has confirmed that this monitor leads, and its state has all that was committed before.
+pub(crate) async fn confirm_leading(raft: &Raft) -> Option<()> {
+    match raft.ensure_linearizable().await {
+        Ok(_) => Some(()),
+        // Raft gives the others only one heartbeat's time for that. A barrier waits for as long as they need.
+        Err(RaftError::APIError(CheckIsLeaderError::QuorumNotEnough(_))) => {
+            raft.client_write(None).await.ok().map(drop)
+        }
+        Err(_) => None,
+    }
 }
 
 /// Raft lets a leader that is cut off think that it leads until it hears otherwise.

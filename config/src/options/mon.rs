@@ -26,6 +26,14 @@ options! {
     MON_OSD_MIN_DOWN_REPORTERS: u64 = count("mon_osd_min_down_reporters", "2", 1, 100);
     /// The longest that an OSD which keeps being reported down must wait to boot again. 0 turns damping off.
     MON_OSD_MAX_FLAP_DELAY: Duration = seconds("mon_osd_max_flap_delay", "30", 0.0, 3600.0);
+    /// Whether reports of a silent OSD must stand for longer while others have lately been reported wrongly.
+    MON_OSD_ADJUST_HEARTBEAT_GRACE: bool = switch("mon_osd_adjust_heartbeat_grace", "true");
+    /// Health warns when no more than this percentage of a monitor's file system is available.
+    MON_DATA_AVAIL_WARN: u64 = count("mon_data_avail_warn", "30", 0, 100);
+    /// Health shows an error when no more than this percentage of a monitor's file system is available.
+    MON_DATA_AVAIL_CRIT: u64 = count("mon_data_avail_crit", "5", 0, 100);
+    /// Health warns when a monitor's clock differs from the leader's by more than this.
+    MON_CLOCK_DRIFT_ALLOWED: Duration = seconds("mon_clock_drift_allowed", "1", 0.001, 31_536_000.0);
     /// How long a manager may send no beacon before a standby replaces it.
     MON_MGR_BEACON_GRACE: Duration = seconds("mon_mgr_beacon_grace", "6", 2.0, 3600.0);
     /// The maps that the monitors keep even when no PG needs them.

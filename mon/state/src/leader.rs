@@ -8,6 +8,7 @@ use spirula_ops::{Errno, Error};
 use spirula_osdmap::{Release, Timestamp};
 use uuid::Uuid;
 
+use crate::clock::Clock;
 use crate::commands::{self, Args, Command, Done, Quorum, View};
 use crate::draft::Draft;
 use crate::liveness::Liveness;
@@ -89,6 +90,7 @@ struct Watch {
     mgrs: MgrWatch,
     retention: Retention,
     space: Space,
+    clock: Clock,
 }
 
 /// Before the round ends, it is not known whether it makes an epoch.
@@ -136,6 +138,7 @@ impl<T> Leader<T> {
             self.watch.osds.excuse_silence(now);
             self.watch.mgrs = MgrWatch::default();
         }
+        self.watch.clock.follow_jump(&mut draft, now);
         self.watch.osds.observe(state.map(), now, &self.options);
         if now >= self.timers_due {
             self.timers_due = now + TIMER_STEP;
@@ -167,6 +170,7 @@ impl<T> Leader<T> {
         }
 
         work.watch.space.settle(&mut work.draft);
+        Clock::checkpoint(&mut work.draft);
         let (proposal, epoch) = work.draft.finish(work.receipts);
         let reply = |outcome| match outcome {
             Outcome::Settled(reply) => reply,
@@ -245,7 +249,8 @@ impl Work<'_> {
         if self.receipts.iter().all(|receipt| receipt.id != id) {
             let done = apply(self)?;
             let reply = Reply { data: done.data.clone(), message: done.message.clone(), ..Reply::default() };
-            self.receipts.push(Receipt { id, at: self.draft.wall, reply, fences: done.fences });
+            let at = self.watch.clock.receipt_time(&self.draft, self.now);
+            self.receipts.push(Receipt { id, at, reply, fences: done.fences });
             if !done.fences {
                 return Ok(Outcome::Drafted(done));
             }
@@ -271,7 +276,7 @@ impl Work<'_> {
                 Liveness::gone(draft, *target, "its port refuses connections")
             }
             OsdReport::Failure { target, refused: false } => osds.accuse(draft, from, *target, self.now),
-            OsdReport::CancelFailure { target } => osds.acquit(from, *target),
+            OsdReport::CancelFailure { target } => osds.acquit(draft, from, *target, self.now),
             OsdReport::Beacon(beacon) => {
                 osds.beacon(from, beacon);
                 self.watch.space.hear(draft, from.osd, beacon);

@@ -12,8 +12,10 @@ macro_rules! refuse {
 }
 
 mod boot;
+mod clock;
 mod commands;
 mod draft;
+mod false_alarms;
 mod history;
 mod islands;
 mod leader;

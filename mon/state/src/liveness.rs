@@ -13,6 +13,7 @@ use tracing::info;
 use crate::Options;
 use crate::commands::list;
 use crate::draft::Draft;
+use crate::false_alarms::{self, FalseAlarms};
 
 /// A failure report that is not repeated lapses, in case its cancel was lost.
 const REPORT_LIFETIME: Duration = Duration::from_secs(10);
@@ -29,16 +30,26 @@ pub(crate) struct Liveness {
     /// Until when a run that was marked down, but may be alive, can hold leases.
     lease_ends: BTreeMap<OsdId, Duration>,
     flaps: BTreeMap<OsdId, Flaps>,
+    false_alarms: FalseAlarms,
 }
 
 #[derive(Default)]
 struct Up {
+    /// Its silence is counted from here.
     heard: Duration,
+    /// When it last sent this leader anything.
+    spoke: Option<Duration>,
     /// The newest map that it has taken in.
     epoch: Epoch,
     /// Bytes used and in all.
     disk: Option<(u64, u64)>,
-    accusers: BTreeMap<Run, Duration>,
+    accusers: BTreeMap<Run, Report>,
+}
+
+/// When a failure report was made, and when it was last repeated.
+struct Report {
+    first: Duration,
+    last: Duration,
 }
 
 struct Flaps {
@@ -49,6 +60,18 @@ struct Flaps {
 
 fn is_running(map: &OsdMap, run: Run) -> bool {
     map.osd(run.osd).is_some_and(|osd| osd.up && osd.up_from == run.up_from)
+}
+
+/// One host with a bad network must not be able to take the others down.
+fn are_enough<'a>(draft: &Draft, target: Run, accusers: impl Iterator<Item = &'a Run>) -> bool {
+    let host_of = |run: &Run| draft.map.osd(run.osd).map(|osd| &osd.host);
+    let accusing: BTreeSet<_> = accusers.filter_map(host_of).collect();
+    if accusing.is_empty() {
+        return false;
+    }
+    let mut others: BTreeSet<_> = draft.map.osds.values().filter(|osd| osd.up).map(|osd| &osd.host).collect();
+    others.retain(|host| Some(*host) != host_of(&target));
+    accusing.len() >= draft.options.min_down_reporters.min(others.len())
 }
 
 /// When many OSDs are down, the cause is seldom their disks, and rebuilding them all would fill the rest.
@@ -70,6 +93,11 @@ impl Liveness {
         for (id, osd) in &map.osds {
             if osd.up {
                 let run = Run { osd: *id, up_from: osd.up_from };
+                let was_just_marked =
+                    self.flaps.get(id).is_some_and(|it| now < it.last + false_alarms::WINDOW);
+                if was_just_marked && !self.up.contains_key(&run) {
+                    self.false_alarms.note(*id, now);
+                }
                 self.up.entry(run).or_insert_with(|| Up { heard: now, epoch: osd.up_from, ..Up::default() });
             } else if !self.down_since.contains_key(id) {
                 self.down_since.insert(*id, now);
@@ -89,7 +117,7 @@ impl Liveness {
     /// Returns whether the sender is a run that is up. Others have no say.
     pub fn hear(&mut self, draft: &Draft, from: Run, now: Duration) -> bool {
         let up = self.up.get_mut(&from).filter(|_| is_running(&draft.map, from));
-        up.map(|up| up.heard = now).is_some()
+        up.map(|up| (up.heard, up.spoke) = (now, Some(now))).is_some()
     }
 
     pub fn beacon(&mut self, from: Run, beacon: &Beacon) {
@@ -127,38 +155,60 @@ impl Liveness {
 
     pub fn accuse(&mut self, draft: &mut Draft, accuser: Run, target: Run, now: Duration) {
         if let Some(up) = self.up.get_mut(&target).filter(|_| accuser != target) {
-            up.accusers.insert(accuser, now);
+            up.accusers.entry(accuser).or_insert(Report { first: now, last: now }).last = now;
             self.judge(draft, target, now);
         }
     }
 
-    pub fn acquit(&mut self, accuser: Run, target: Run) {
-        if let Some(up) = self.up.get_mut(&target) {
-            up.accusers.remove(&accuser);
+    pub fn acquit(&mut self, draft: &Draft, accuser: Run, target: Run, now: Duration) {
+        let Some(up) = self.up.get_mut(&target) else { return };
+        let had_enough = are_enough(draft, target, up.accusers.keys());
+        if up.accusers.remove(&accuser).is_some() && had_enough {
+            self.false_alarms.note(target.osd, now);
         }
     }
 
-    /// One host with a bad network must not be able to take the others down.
     fn judge(&mut self, draft: &mut Draft, target: Run, now: Duration) {
+        let wait = self.extra_wait(draft, target.osd, now);
         let (map, Some(up)) = (&draft.map, self.up.get_mut(&target)) else { return };
-        up.accusers.retain(|accuser, at| is_running(map, *accuser) && now < *at + REPORT_LIFETIME);
-        if up.accusers.is_empty() || !is_running(map, target) || map.flag_covers(Flag::NoDown, target.osd) {
+        up.accusers
+            .retain(|accuser, report| is_running(map, *accuser) && now < report.last + REPORT_LIFETIME);
+        if !is_running(map, target) || map.flag_covers(Flag::NoDown, target.osd) {
             return;
         }
-        let host_of = |run: &Run| map.osd(run.osd).map(|osd| &osd.host);
-        let accusing: BTreeSet<_> = up.accusers.keys().filter_map(host_of).collect();
-        let mut others: BTreeSet<_> = map.osds.values().filter(|osd| osd.up).map(|osd| &osd.host).collect();
-        others.retain(|host| Some(*host) != host_of(&target));
-        if accusing.len() >= draft.options.min_down_reporters.min(others.len()) {
-            let why = format!("it does not answer {}", list(up.accusers.keys().map(|accuser| accuser.osd)));
+        let standing =
+            up.accusers.iter().filter(|(_, report)| now >= report.first + wait).map(|(run, _)| run);
+        if are_enough(draft, target, standing.clone()) {
+            let why = format!("it does not answer {}", list(standing.map(|accuser| accuser.osd)));
             draft.mark_down(target.osd, &why);
+            // A lease is shorter than the grace, so it spoke to us after its peers last heard it.
+            if up.spoke.is_some_and(|spoke| now < spoke + draft.options.lease) {
+                self.false_alarms.note(target.osd, now);
+            }
             self.count_flap(target.osd, now, draft.options);
         }
     }
 
+    /// How often it was marked down for silence lately.
+    fn recent_flaps(&self, id: OsdId, now: Duration) -> u32 {
+        self.flaps.get(&id).filter(|flaps| now < flaps.last + FLAP_WINDOW).map_or(0, |flaps| flaps.count)
+    }
+
+    fn extra_wait(&self, draft: &Draft, id: OsdId, now: Duration) -> Duration {
+        self.false_alarms.wait(&draft.map, id, self.recent_flaps(id, now), draft.options.false_alarm_wait)
+    }
+
+    /// False alarms stretch this only for an OSD that has had one itself, so that it bounds the time to find any
+    /// other that dies.
+    fn report_timeout(&self, draft: &Draft, id: OsdId, now: Duration) -> Duration {
+        match self.recent_flaps(id, now) {
+            0 => draft.options.report_timeout,
+            _ => draft.options.report_timeout + self.extra_wait(draft, id, now),
+        }
+    }
+
     fn count_flap(&mut self, id: OsdId, now: Duration, options: &Options) {
-        let recent = self.flaps.get(&id).filter(|flaps| now < flaps.last + FLAP_WINDOW);
-        let count = recent.map_or(1, |flaps| flaps.count.saturating_add(1));
+        let count = self.recent_flaps(id, now).saturating_add(1);
         let seconds = if count > FREE_FLAPS { 1 << (count - FREE_FLAPS).min(16) } else { 0 };
         let boots_at = now + Duration::from_secs(seconds).min(options.max_flap_delay);
         self.flaps.insert(id, Flaps { count, last: now, boots_at });
@@ -169,15 +219,20 @@ impl Liveness {
     }
 
     pub fn run_timers(&mut self, draft: &mut Draft, now: Duration) {
+        self.false_alarms.forget_old(now);
         let accused = self.up.iter().filter(|(_, up)| !up.accusers.is_empty()).map(|(run, _)| *run);
         for target in accused.collect::<Vec<_>>() {
             self.judge(draft, target, now);
         }
-        for (run, up) in &self.up {
-            if now > up.heard + draft.options.report_timeout && !draft.map.flag_covers(Flag::NoDown, run.osd)
-            {
-                draft.mark_down(run.osd, "it sends no beacons");
-            }
+        let silent = self.up.iter().filter(|(run, up)| {
+            now > up.heard + draft.options.report_timeout
+                && now > up.heard + self.report_timeout(draft, run.osd, now)
+                && is_running(&draft.map, **run)
+                && !draft.map.flag_covers(Flag::NoDown, run.osd)
+        });
+        for id in silent.map(|(run, _)| run.osd).collect::<Vec<_>>() {
+            draft.mark_down(id, "it sends no beacons");
+            self.count_flap(id, now, draft.options);
         }
         let interval = draft.options.down_out_interval;
         for (id, since) in &mut self.down_since {

@@ -16,6 +16,8 @@ pub struct Options {
     pub report_timeout: Duration,
     pub min_down_reporters: usize,
     pub max_flap_delay: Duration,
+    /// The shortest extra wait for reports while there are false alarms. Zero turns that off.
+    pub false_alarm_wait: Duration,
     pub mgr_beacon_grace: Duration,
     pub min_epochs: usize,
     pub max_pg_per_osd: u64,
@@ -68,6 +70,11 @@ impl From<&Config> for Options {
             report_timeout: config.get(&mon::MON_OSD_REPORT_TIMEOUT).max(missed_beacons(config)),
             min_down_reporters: config.get(&mon::MON_OSD_MIN_DOWN_REPORTERS) as usize,
             max_flap_delay: config.get(&mon::MON_OSD_MAX_FLAP_DELAY),
+            false_alarm_wait: if config.get(&mon::MON_OSD_ADJUST_HEARTBEAT_GRACE) {
+                config.get(&osd::OSD_HEARTBEAT_GRACE)
+            } else {
+                Duration::ZERO
+            },
             mgr_beacon_grace: config.get(&mon::MON_MGR_BEACON_GRACE),
             min_epochs: config.get(&mon::MON_MIN_OSDMAP_EPOCHS) as usize,
             max_pg_per_osd: config.get(&mon::MON_MAX_PG_PER_OSD),

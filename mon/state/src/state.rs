@@ -49,6 +49,9 @@ pub(crate) struct Records {
     /// For each OSD that an operator put under another host, the host that it boots on.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub overridden_hosts: BTreeMap<OsdId, String>,
+    /// A recent time by the clock that the blocklist's times are by, while it has entries.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub blocklist_checked: Option<Timestamp>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -159,6 +162,10 @@ impl State {
 
     pub(crate) fn receipt(&self, id: Uuid) -> Option<&Receipt> {
         self.receipts.iter().rev().find(|receipt| receipt.id == id).map(Arc::as_ref)
+    }
+
+    pub(crate) fn newest_receipt(&self) -> Option<&Receipt> {
+        self.receipts.back().map(Arc::as_ref)
     }
 
     pub fn apply(&mut self, proposal: &Proposal) -> Result<(), Rejected> {

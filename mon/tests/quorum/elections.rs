@@ -4,11 +4,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::time::Duration;
 
+use serde_json::json;
 use spirula_ops::Errno;
 use spirula_osdmap::Epoch;
 use spirula_proto::{Start, Update};
 
-use crate::{Cluster, NAMES, add_rack, await_quorum, leader, next_epoch, until};
+use crate::{Cluster, NAMES, add_rack, await_quorum, command, leader, next_epoch, until};
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
 async fn commands_apply_once_and_subscribers_miss_nothing_while_leaders_stop_and_freeze() {
@@ -50,6 +51,33 @@ async fn commands_apply_once_and_subscribers_miss_nothing_while_leaders_stop_and
     for epoch in 1..=count.load(Ordering::SeqCst) + 1 {
         assert_eq!(next_epoch(&mut subscription).await, Epoch(epoch));
     }
+}
+
+#[tokio::test]
+async fn monitors_that_seldom_get_the_cpu_keep_their_leader() {
+    let cluster = Cluster::new(3);
+    let client = cluster.client();
+    await_quorum(&client, &NAMES[..3]).await;
+    let term =
+        async || command(&client, json!({"prefix": "quorum_status"})).await.data["election_epoch"].take();
+    let starve = async |names: &[&str], millis| {
+        let frozen = Vec::from_iter(names.iter().map(|name| cluster.freeze(name)));
+        tokio::time::sleep(Duration::from_millis(millis)).await;
+        for thawed in frozen {
+            drop(thawed);
+            tokio::time::sleep(Duration::from_millis(50)).await;
+        }
+        add_rack(&client).await;
+    };
+    // After this they all know that the machine is slow, so whatever else it runs cannot cause an election either.
+    starve(&NAMES[..3], 3000).await;
+    let (before, name) = (term().await, leader(&client).await);
+    let mut order = NAMES[..3].to_vec();
+    order.sort_by_key(|other| *other == name);
+    for starved in [&order[..], &order[2..]] {
+        starve(starved, 3000).await;
+    }
+    assert_eq!(term().await, before);
 }
 
 #[tokio::test]

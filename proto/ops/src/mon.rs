@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
-use spirula_osdmap::{Epoch, Fingerprint, Fullness, OsdId, PgId, PoolId, Release, Weight};
+use spirula_osdmap::{Epoch, Fingerprint, Fullness, OsdId, PgId, PoolId, Release, Timestamp, Weight};
 use uuid::Uuid;
 
 pub use crate::Run;
@@ -104,6 +104,33 @@ pub struct MgrMap {
 
 /// The addresses of the voting monitors, by name: `a` for `mon.a`.
 pub type MonMap = BTreeMap<String, String>;
+
+/// A monitor's disk and clock, as the leader judges them.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct MonCondition {
+    /// Of the file system that holds its store.
+    pub avail_percent: Option<u32>,
+    pub disk: DiskLevel,
+    /// The seconds by which its clock is ahead of the leader's.
+    pub clock_skew: f64,
+    pub is_skewed: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum DiskLevel {
+    #[default]
+    Ok,
+    Low,
+    Critical,
+}
+
+/// The seconds by which another clock is surely ahead of ours, if it read `theirs` at some time between two of our
+/// readings. A slow answer therefore never looks like skew.
+pub fn clock_skew(theirs: Timestamp, asked: Timestamp, answered: Timestamp) -> f64 {
+    let nearest = theirs.max(asked).min(answered);
+    (i128::from(theirs.0) - i128::from(nearest.0)) as f64 / 1e9
+}
 
 /// What `config set` has set: values by section (`global`, `osd`, `osd.3`) and option.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

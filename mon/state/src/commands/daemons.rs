@@ -4,14 +4,15 @@ use std::collections::BTreeMap;
 
 use serde_json::{Value, json};
 use spirula_ops::Error;
-use spirula_osdmap::Release;
+use spirula_ops::mon::MonCondition;
+use spirula_osdmap::{Release, Timestamp};
 
 use super::Command::{Change, Query};
 use super::{Args, Done, Table, View};
 use crate::draft::Draft;
 use crate::mgrs::MgrWatch;
 
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Quorum {
     pub term: u64,
     /// Grows whenever the members change.
@@ -19,6 +20,10 @@ pub struct Quorum {
     pub leader: String,
     /// The voters, in the order of their names.
     pub members: Vec<Member>,
+    /// Of those in the quorum, by name.
+    pub conditions: BTreeMap<String, MonCondition>,
+    /// The leader's wall clock.
+    pub clock: Timestamp,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -83,6 +88,8 @@ fn quorum_status(view: &View, _: &Args) -> Result<Value, Error> {
         "quorum_names": names,
         "quorum_leader_name": view.quorum.leader,
         "monmap": monmap(view),
+        "conditions": view.quorum.conditions,
+        "leader_clock_ns": view.quorum.clock,
     }))
 }
 

@@ -1,8 +1,10 @@
 //! Scenarios for the monitors' state machine, in virtual time, and the harness that they share.
 
 mod boots;
+mod clocks;
 mod commands;
 mod failures;
+mod false_alarms;
 mod formats;
 mod histories;
 mod locations;

@@ -49,6 +49,8 @@ impl Monitor {
             // Nothing goes down or out unless the test says so.
             report_timeout: Duration::from_secs(1 << 30),
             down_out_interval: Duration::ZERO,
+            // A test reports a failure once, and expects it to count.
+            false_alarm_wait: Duration::ZERO,
             ..Options::default()
         };
         let (mut state, mut leader) = (State::new(Uuid::from_u128(1)), Leader::new(options));

@@ -1,0 +1,101 @@
+//! A monitor's disk and clock, which it tells the leader in each of Raft's answers, so that health can show them.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use parking_lot::Mutex;
+use spirula_config::Config;
+use spirula_config::options::mon::{MON_CLOCK_DRIFT_ALLOWED, MON_DATA_AVAIL_CRIT, MON_DATA_AVAIL_WARN};
+use spirula_ops::mon::{DiskLevel, MonCondition, clock_skew};
+use spirula_osdmap::Timestamp;
+use spirula_proto::pb::mon::RaftMessage;
+
+const MEASURE_EVERY: Duration = Duration::from_secs(2);
+
+/// The share of the monitor's file system that is available, in percent, once it is known. Clones share it.
+#[derive(Clone, Default)]
+pub(crate) struct Disk(Arc<Mutex<Option<u32>>>);
+
+impl Disk {
+    pub fn avail_percent(&self) -> Option<u32> {
+        *self.0.lock()
+    }
+
+    /// It never returns.
+    pub async fn keep_measuring(&self, folder: PathBuf) {
+        loop {
+            let folder = folder.clone();
+            let measured = tokio::task::spawn_blocking(move || rustix::fs::statvfs(&folder)).await;
+            *self.0.lock() = measured.ok().and_then(Result::ok).and_then(|disk| {
+                // As in `df`, blocks that are reserved for root count as neither used nor available.
+                let (used, available) = (disk.f_blocks.saturating_sub(disk.f_bfree), disk.f_bavail);
+                Some(available.saturating_mul(100).checked_div(used.saturating_add(available))? as u32)
+            });
+            tokio::time::sleep(MEASURE_EVERY).await;
+        }
+    }
+}
+
+/// What the leader knows of one monitor. One of the first release tells it nothing.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Readings {
+    pub avail_percent: Option<u32>,
+    /// The seconds by which its clock is ahead of the leader's.
+    pub skew: f64,
+}
+
+impl Readings {
+    /// From an answer that has just arrived.
+    pub fn of(answer: &RaftMessage, asked: SystemTime) -> Self {
+        let skew = |theirs| clock_skew(Timestamp(theirs), asked.into(), SystemTime::now().into());
+        Self { avail_percent: answer.avail_percent, skew: answer.clock.map_or(0.0, skew) }
+    }
+
+    pub fn judge(self, config: &Config) -> MonCondition {
+        let is_within =
+            |limit| self.avail_percent.is_some_and(|left| u64::from(left) <= config.get::<u64>(limit));
+        let disk = if is_within(&MON_DATA_AVAIL_CRIT) {
+            DiskLevel::Critical
+        } else if is_within(&MON_DATA_AVAIL_WARN) {
+            DiskLevel::Low
+        } else {
+            DiskLevel::Ok
+        };
+        let is_skewed = self.skew.abs() > config.get(&MON_CLOCK_DRIFT_ALLOWED).as_secs_f64();
+        MonCondition { avail_percent: self.avail_percent, disk, clock_skew: self.skew, is_skewed }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use spirula_config::{Name, Role};
+
+    use super::*;
+
+    fn judge(answer: RaftMessage, asked: SystemTime) -> MonCondition {
+        Readings::of(&answer, asked).judge(&Config::new(Name::new(Role::Mon, "a")))
+    }
+
+    #[test]
+    fn a_disk_is_low_at_30_percent_and_critical_at_5() {
+        let level = |avail_percent| {
+            judge(RaftMessage { avail_percent, ..Default::default() }, SystemTime::now()).disk
+        };
+        assert_eq!([None, Some(31)].map(level), [DiskLevel::Ok; 2]);
+        assert_eq!([Some(30), Some(6)].map(level), [DiskLevel::Low; 2]);
+        assert_eq!([Some(5), Some(0)].map(level), [DiskLevel::Critical; 2]);
+    }
+
+    #[test]
+    fn a_wrong_clock_is_skewed_and_a_slow_answer_is_not() {
+        let (now, hour) = (SystemTime::now(), Duration::from_secs(3600));
+        let reading = |time: SystemTime| {
+            judge(RaftMessage { clock: Some(Timestamp::from(time).0), ..Default::default() }, now - hour)
+        };
+        assert!(reading(now + 2 * hour).is_skewed && reading(now + 2 * hour).clock_skew > 0.0);
+        assert!(reading(now - 2 * hour).is_skewed && reading(now - 2 * hour).clock_skew < 0.0);
+        assert!(!reading(now - hour / 2).is_skewed);
+        assert!(!judge(RaftMessage::default(), now).is_skewed);
+    }
+}

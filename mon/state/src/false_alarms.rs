@@ -1,0 +1,50 @@
+//! Keeps an overloaded cluster from marking its OSDs down again and again.
+//!
+//! Marking a live OSD down makes its PGs peer twice and all its connections start over, which is more load, and so
+//! more silence. When OSDs in several places have proved to be alive, the fault is not theirs, and reports must stand
+//! for longer before they count. The wait doubles with each mistake, so the mistakes die out.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use spirula_osdmap::{OsdId, OsdMap};
+
+/// How long a false alarm is remembered.
+pub(crate) const WINDOW: Duration = Duration::from_secs(60);
+const LONGEST_WAIT: Duration = Duration::from_secs(120);
+/// One other host that comes and goes has a fault of its own, which is no reason to doubt other reports.
+const FEWEST_PLACES: usize = 2;
+
+/// When each OSD last proved to be alive, after enough peers had reported it.
+#[derive(Default)]
+pub(crate) struct FalseAlarms(BTreeMap<OsdId, Duration>);
+
+impl FalseAlarms {
+    pub fn note(&mut self, osd: OsdId, now: Duration) {
+        self.0.insert(osd, now);
+    }
+
+    pub fn forget_old(&mut self, now: Duration) {
+        self.0.retain(|_, at| now < *at + WINDOW);
+    }
+
+    /// How long reports on `target` must stand. `flaps` is how often it was marked down lately, and `step` the
+    /// shortest wait that is not zero.
+    pub fn wait(&self, map: &OsdMap, target: OsdId, flaps: u32, step: Duration) -> Duration {
+        if self.0.len() < FEWEST_PLACES {
+            return Duration::ZERO;
+        }
+        let host_of = |id: &OsdId| map.osd(*id).map(|osd| &osd.host);
+        let all_hosts: BTreeSet<_> = map.osds.values().map(|osd| &osd.host).collect();
+        let others = self.0.keys().filter(|id| **id != target);
+        let places = if all_hosts.len() > FEWEST_PLACES {
+            others.map(host_of).filter(|host| *host != host_of(&target)).collect::<BTreeSet<_>>().len()
+        } else {
+            others.count()
+        };
+        places.checked_sub(FEWEST_PLACES).map_or(Duration::ZERO, |more| {
+            let doublings = flaps.saturating_add(more as u32).min(16);
+            step.saturating_mul(1 << doublings).min(LONGEST_WAIT)
+        })
+    }
+}
