@@ -58,6 +58,14 @@ groups:
           summary: The loss of one more monitor would end the quorum
           description: Start the monitors that `spirula health detail` names.
 
+      - alert: SpirulaOsdSlow
+        expr: ceph_health_detail{name="OSD_SLOW_PING_TIME_BACK"} == 1
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: An OSD is slow to answer its peers, or a link between two has stalled
+          description: Requests to its PGs wait. `spirula health detail` names the OSDs.
+
       - alert: SpirulaOsdNearlyFull
         expr: ceph_osd_stat_bytes_used / ceph_osd_stat_bytes > 0.85
         for: 5m

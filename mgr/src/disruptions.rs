@@ -1,13 +1,13 @@
 //! Keeps the record of drains and grants in the monitors, and the map's `noout` flags in step with it.
 
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use serde_json::{Value, json};
 use spirula_config::Config;
 use spirula_config::options::mgr::OSD_MAINTENANCE_TIMEOUT;
 use spirula_ops::{Errno, Error};
-use spirula_osdmap::Epoch;
+use spirula_osdmap::{Epoch, Timestamp};
 use spirula_proto::MonClient;
 use spirula_view::{ClusterView, Disruptions, Moment};
 use tokio::sync::Mutex;
@@ -16,6 +16,8 @@ use tracing::{debug, info};
 use crate::manager::{Manager, Unavailable};
 
 const OBSERVE_EVERY: Duration = Duration::from_secs(1);
+/// A wall clock that has moved this far from the monotonic one was set.
+const JUMP: Duration = Duration::from_secs(5);
 
 pub struct Arbiter {
     manager: Arc<Manager>,
@@ -23,19 +25,21 @@ pub struct Arbiter {
     config: Config,
     /// Keeps this manager's changes of flags in order. The compare-and-swap guards against other managers.
     turn: Mutex<()>,
+    /// When this manager began to decide, or its clock last jumped, by both clocks.
+    steady_since: parking_lot::Mutex<Option<(Instant, Timestamp)>>,
 }
 
 impl Arbiter {
     pub fn new(manager: Arc<Manager>, monitors: MonClient, config: Config) -> Self {
-        Self { manager, monitors, config, turn: Mutex::new(()) }
+        Self { manager, monitors, config, turn: Mutex::new(()), steady_since: None.into() }
     }
 
     pub async fn keep_observing(self: Arc<Self>) {
         loop {
             tokio::time::sleep(OBSERVE_EVERY).await;
-            if self.manager.active_elsewhere().is_none()
-                && let Err(why) = self.decide(|_, _| ()).await
-            {
+            if self.manager.active_elsewhere().is_some() {
+                *self.steady_since.lock() = None;
+            } else if let Err(why) = self.decide(|_, _| ()).await {
                 debug!("cannot update the disruption budgets: {why}");
             }
         }
@@ -89,7 +93,9 @@ impl Arbiter {
     }
 
     fn moment<'a>(&self, view: &'a ClusterView) -> Moment<'a> {
-        let now = SystemTime::now().into();
-        Moment { view, now, maintenance_timeout: self.config.get(&OSD_MAINTENANCE_TIMEOUT) }
+        let (now, mut since) = (Timestamp::from(SystemTime::now()), self.steady_since.lock());
+        since.take_if(|(at, wall)| Duration::from_nanos(wall.plus(at.elapsed()).0.abs_diff(now.0)) > JUMP);
+        let steady_for = since.get_or_insert_with(|| (Instant::now(), now)).0.elapsed();
+        Moment { view, now, steady_for, maintenance_timeout: self.config.get(&OSD_MAINTENANCE_TIMEOUT) }
     }
 }

@@ -1,16 +1,17 @@
 //! The manager's state, and the tasks that keep it current.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 use spirula_config::Config;
 use spirula_config::options::mgr::MGR_STATS_STALE_AFTER;
 use spirula_ops::mgr::OsdStats;
-use spirula_ops::mon::{Mgr, MgrMap, MonMap, Run};
+use spirula_ops::mon::{Mgr, MgrMap, MonMap, Run, clock_skew};
 use spirula_ops::{Errno, Error};
-use spirula_osdmap::{ClientId, Epoch};
+use spirula_osdmap::{ClientId, Epoch, OsdId, Timestamp};
 use spirula_proto::{MonClient, Start, Update};
 use spirula_view::{ClusterView, Gateways, Ledger, Monitors, Traffic};
 use tokio::sync::watch;
@@ -38,6 +39,8 @@ struct Known {
     monitors: MonMap,
     mgrs: MgrMap,
     gateways: Gateways,
+    /// Of each OSD that is reporting, against this manager's clock.
+    skews: BTreeMap<OsdId, f64>,
 }
 
 /// Why a manager has no view to give.
@@ -54,11 +57,14 @@ impl Manager {
 
     /// It shows every change that the monitors acknowledged before the call.
     pub async fn view(&self) -> Result<ClusterView, Unavailable> {
+        let asked = SystemTime::now().into();
         let quorum = self
             .monitors
             .command(&json!({"prefix": "quorum_status"}))
             .await
             .map_err(Unavailable::NoQuorum)?;
+        let leader_skew = |clock| clock_skew(Timestamp(clock), asked, SystemTime::now().into());
+        let manager_skew = -quorum.data["leader_clock_ns"].as_u64().map_or(0.0, leader_skew);
         let mut epochs = self.epoch.subscribe();
         if timeout(CATCH_UP, epochs.wait_for(|epoch| *epoch >= quorum.epoch.max(Epoch(1)))).await.is_err() {
             return Err(Unavailable::NoQuorum(Error::new(Errno::ETIMEDOUT, "the monitors send no maps")));
@@ -67,11 +73,14 @@ impl Manager {
         if !self.is_active(&known.mgrs) {
             return Err(Unavailable::Standby);
         }
+        let view = known.ledger.view(self.started.elapsed(), self.config.get(&MGR_STATS_STALE_AFTER));
         Ok(ClusterView {
+            manager_skew,
+            osd_skews: view.osds.keys().filter_map(|osd| Some((*osd, *known.skews.get(osd)?))).collect(),
             monitors: Monitors::new(known.monitors.clone(), &quorum.data),
             mgrs: known.mgrs.clone(),
             gateways: known.gateways.alive(self.started.elapsed()),
-            ..known.ledger.view(self.started.elapsed(), self.config.get(&MGR_STATS_STALE_AFTER))
+            ..view
         })
     }
 
@@ -84,7 +93,9 @@ impl Manager {
     }
 
     pub fn take_report(&self, stats: OsdStats) {
-        self.known.lock().ledger.take_report(self.started.elapsed(), stats);
+        let (now, mut known) = (SystemTime::now().into(), self.known.lock());
+        known.skews.extend(stats.clock.map(|clock| (stats.run.osd, clock_skew(clock, now, now))));
+        known.ledger.take_report(self.started.elapsed(), stats);
     }
 
     pub fn hear_gateway(&self, from: ClientId, command: &Value) -> Result<(), Error> {
@@ -92,7 +103,9 @@ impl Manager {
     }
 
     pub fn forget(&self, run: Run) {
-        self.known.lock().ledger.forget(run);
+        let mut known = self.known.lock();
+        known.skews.remove(&run.osd);
+        known.ledger.forget(run);
     }
 
     /// Ends only when the monitors refuse this manager.

@@ -71,7 +71,9 @@ impl manager_server::Manager for Service {
             .check_mgr_command(&command)
             .map_err(|denied| Status::permission_denied(denied.message))?;
         let answered = match command["prefix"].as_str().unwrap_or_default() {
-            prefix if REQUESTS.contains(&prefix) => self.arbiter.answer(&command).await,
+            prefix if REQUESTS.contains(&prefix) || prefix == "osd ok-to-stop" => {
+                self.arbiter.answer(&command).await
+            }
             prefix if Gateways::COMMANDS.contains(&prefix) => {
                 Ok((self.manager.hear_gateway(caller.client, &command).map(|()| Value::Null), Epoch(0)))
             }

@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use spirula_ops::PgStats;
-use spirula_ops::mgr::Latency;
+use spirula_ops::mgr::{Latency, PeerTrouble};
 use spirula_ops::mon::PgTemp;
-use spirula_osdmap::{Epoch, PgId, ShardId};
+use spirula_osdmap::{Epoch, OsdId, PgId, ShardId};
 use spirula_pg::link::Run;
 use spirula_pg::reserver::Reservations;
 use tokio::sync::{Notify, watch};
@@ -81,6 +81,8 @@ pub struct Contacts {
     pub linked: BTreeSet<Run>,
     /// Those whose data stream just broke.
     pub suspects: BTreeSet<Run>,
+    /// Those that have long acknowledged nothing on their link.
+    pub stalled: BTreeSet<Run>,
 }
 
 /// A value that one task takes up whenever others have changed it.
@@ -113,6 +115,7 @@ pub struct Board {
     pub disk: watch::Sender<Disk>,
     pub wishes: Tray<Wishes>,
     pub contacts: Tray<Contacts>,
+    pub slow_peers: Mutex<Vec<(OsdId, PeerTrouble)>>,
 }
 
 impl Board {
@@ -126,6 +129,7 @@ impl Board {
             disk: watch::Sender::default(),
             wishes: Tray::default(),
             contacts: Tray::default(),
+            slow_peers: Mutex::default(),
         }
     }
 

@@ -47,11 +47,11 @@ impl Seat {
 
     fn work(&mut self, job: Job) -> Result<(), StoreError> {
         self.has_worked = true;
+        self.serving.board.worker_pulses[self.index].beat();
         match &job {
             Job::Event(Event::Tick) => {
                 self.ticks += 1;
                 self.is_post_due |= self.ticks.is_multiple_of(TICKS_PER_POST);
-                self.serving.board.worker_pulses[self.index].beat();
             }
             Job::Event(Event::Map(_)) => self.is_post_due = true,
             _ => {}

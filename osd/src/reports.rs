@@ -168,6 +168,8 @@ impl Reporter {
             read_latency,
             write_latency,
             reservations: serde_json::to_value(reservations).unwrap_or_default(),
+            slow_peers: board.slow_peers.lock().clone(),
+            clock: Some(crate::clock::now().wall),
         }
     }
 }

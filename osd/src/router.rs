@@ -126,6 +126,8 @@ impl Router {
     }
 
     fn take(&mut self, input: Input) -> Result<ControlFlow<()>, Interruption> {
+        // Any input is progress. A tick can wait long behind others on an OSD that is busy, and not stuck.
+        self.serving.board.router_pulse.beat();
         match input {
             Input::Client(input) => self.sessions.take(input, &mut self.crew)?,
             Input::Peer(PeerInput::Frame { from, stream, frame, held }) => {
@@ -170,11 +172,10 @@ impl Router {
     }
 
     fn tick(&mut self) -> Result<(), StoreError> {
-        self.serving.board.router_pulse.beat();
         self.ticks += 1;
         if self.ticks.is_multiple_of(TICKS_PER_ROUND) {
             let settings = self.osd.settings();
-            self.links.tick();
+            self.links.tick(settings.grace);
             self.sessions.evict_deaf(settings.client_read_timeout, &mut self.crew)?;
             if self.sessions.is_crowded() {
                 self.crew.tell_all(|| Event::Crowded)?;
@@ -195,7 +196,7 @@ impl Router {
             }
             self.carry_out(0, effects)?;
         }
-        self.sessions.hold_back(self.links.is_congested());
+        self.sessions.congestion.update(self.links.map(), &self.links.congested());
         Ok(())
     }
 

@@ -245,3 +245,14 @@ async fn a_host_that_was_given_another_hosts_disk_is_not_drained_while_it_has_tw
         assert_eq!(pool.read(format!("o{number}"), 0, 4).await.unwrap(), "kept");
     }
 }
+
+#[tokio::test]
+async fn ok_to_stop_refuses_once_another_host_has_been_allowed_to_stop() {
+    let cluster = start("3").await;
+    cluster.wait_until_clean().await;
+    cluster.run(&["osd", "ok-to-stop", "1"]).await;
+    let claim = json!({"prefix": "osd claim", "ids": [0]});
+    assert_eq!(cluster.connect().await.command(&claim).await.unwrap().data, json!([0]));
+    let (code, why) = cluster.refused(&["osd", "ok-to-stop", "1"]).await;
+    assert!(code == 16 && why.contains("osd.0 must be back first"), "{code}: {why}");
+}

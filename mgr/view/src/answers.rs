@@ -29,7 +29,8 @@ impl ClusterView {
             "health" => Ok(health::to_json(&health::checks(self), command["detail"] == "detail")),
             "df" => Ok(self.df()),
             "osd df" => Ok(self.osd_df()),
-            "osd ok-to-stop" => self.ok_to_stop(command),
+            // The manager asks its `Disruptions` instead, which knows of the stops that it has granted.
+            "osd ok-to-stop" => self.ok_to_stop(command, [].into()),
             "osd safe-to-destroy" => self.safe_to_destroy(command),
             "pg stat" => Ok(self.pg_stat()),
             "pg ls" | "pg ls-by-pool" | "pg ls-by-osd" | "pg ls-by-primary" => self.pg_ls(command),

@@ -73,6 +73,8 @@ pub fn clean_report(map: &OsdMap, id: u32) -> OsdStats {
         read_latency: Latency::default(),
         write_latency: Latency::default(),
         reservations: serde_json::Value::Null,
+        slow_peers: Vec::new(),
+        clock: None,
     }
 }
 

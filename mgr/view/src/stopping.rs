@@ -245,9 +245,10 @@ impl ClusterView {
             .collect()
     }
 
-    pub(crate) fn ok_to_stop(&self, command: &Value) -> Result<Value, Error> {
+    /// `leaving` are the OSDs that a drain or an update has been allowed to stop.
+    pub(crate) fn ok_to_stop(&self, command: &Value, leaving: BTreeSet<OsdId>) -> Result<Value, Error> {
         let (seeds, max) = (self.osds_of(command)?, max_of(command)?);
-        let check = StopCheck::new(self, BTreeSet::new());
+        let check = StopCheck::new(self, leaving);
         let verdict = check.widen(seeds, max, |_| true);
         conclude(command, verdict.to_json(), check.objection(&verdict))
     }

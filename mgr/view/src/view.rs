@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde_json::Value;
 use spirula_ops::mgr::OsdStats;
-use spirula_ops::mon::{MgrMap, MonMap};
+use spirula_ops::mon::{MgrMap, MonCondition, MonMap};
 use spirula_ops::{PgState, PgStats, Usage};
 use spirula_osdmap::{ClientId, Mapping, OsdId, OsdMap, PgId, PoolId};
 
@@ -22,6 +22,10 @@ pub struct ClusterView {
     pub pgs: BTreeMap<PgId, Pg>,
     /// The last report of each OSD that is up, if it is recent.
     pub osds: BTreeMap<OsdId, Arc<OsdStats>>,
+    /// The seconds by which the manager's clock is ahead of the leading monitor's.
+    pub manager_skew: f64,
+    /// The seconds by which each OSD's clock is ahead of the manager's.
+    pub osd_skews: BTreeMap<OsdId, f64>,
     pub rates: Rates,
     /// Until recovery ends at its present pace. `None` while it makes no progress.
     pub time_left: Option<Duration>,
@@ -32,6 +36,7 @@ pub struct Monitors {
     pub addresses: MonMap,
     pub quorum: Vec<String>,
     pub leader: String,
+    pub conditions: BTreeMap<String, MonCondition>,
 }
 
 impl Monitors {
@@ -41,6 +46,7 @@ impl Monitors {
             addresses,
             quorum: quorum_status["quorum_names"].as_array().into_iter().flatten().filter_map(text).collect(),
             leader: text(&quorum_status["quorum_leader_name"]).unwrap_or_default(),
+            conditions: serde_json::from_value(quorum_status["conditions"].clone()).unwrap_or_default(),
         }
     }
 }

@@ -1,6 +1,7 @@
 //! Clients' streams: who is connected, how much each may have in flight, and the way back for replies.
 
 mod attempts;
+mod congestion;
 mod outbox;
 mod permit;
 mod service;

@@ -16,6 +16,7 @@ use tokio_util::task::AbortOnDropHandle;
 use tonic::Status;
 
 use super::attempts::Attempts;
+use super::congestion::{Admission, Congestion};
 use super::outbox::{Outbox, weigh};
 use super::permit::Permit;
 use super::throttle::{Account, Charge, SMALL_FRAME, Throttle};
@@ -71,6 +72,7 @@ impl Drop for Session {
 }
 
 pub struct Sessions {
+    pub congestion: Congestion,
     serving: Arc<Serving>,
     classes: Arc<Registry>,
     throttle: Throttle,
@@ -83,6 +85,7 @@ pub struct Sessions {
 impl Sessions {
     pub fn new(osd: &Osd, serving: Arc<Serving>) -> Self {
         Self {
+            congestion: Congestion::default(),
             serving,
             classes: osd.classes.clone(),
             throttle: Throttle::new(osd.settings().client_bytes),
@@ -151,6 +154,7 @@ impl Sessions {
             serving: self.serving.clone(),
             outbox: outbox.clone(),
             account: account.clone(),
+            admission: self.congestion.admission(),
         };
         let _reader = AbortOnDropHandle::new(tokio::spawn(reader.run(frames)));
         let _ = answer.send(Ok(outbox.clone()));
@@ -181,10 +185,6 @@ impl Sessions {
             session.account.note_reply(weigh(&message));
         }
         session.outbox.push(message, flight.map(|(_, flight)| flight.charge), now);
-    }
-
-    pub fn hold_back(&self, hold: bool) {
-        self.throttle.hold_back(hold);
     }
 
     /// Whether some client is waiting for its turn at the budget.
@@ -218,11 +218,16 @@ struct Reader {
     serving: Arc<Serving>,
     outbox: Arc<Outbox>,
     account: Arc<Account>,
+    admission: Admission,
 }
 
 impl Reader {
     async fn run(self, frames: Incoming<RequestFrame>) {
-        if let Err(why) = self.read(frames).await {
+        let outcome = tokio::select! {
+            outcome = self.read(frames) => outcome,
+            () = self.admission.resend_is_due() => Err(Status::unavailable("the OSD can take the requests that it gave back")),
+        };
+        if let Err(why) = outcome {
             self.outbox.close(why);
         }
         self.serving.send(Input::Client(ClientInput::Ended(self.stream)));
@@ -232,6 +237,14 @@ impl Reader {
         while let Some((frame, _room)) = self.next_frame(&mut frames).await? {
             for request in frame.into_requests(self.stream.client)? {
                 let request = self.permit.screen(request, &self.serving).await?;
+                if let Ok(request) = &request
+                    && !self.admission.admits(request.pg).await
+                {
+                    let dropped = ToClient::Dropped { tid: request.id.tid, epoch: request.epoch };
+                    let charge = self.account.charge(None).await;
+                    self.outbox.push(dropped, Some(charge), clock::monotonic());
+                    continue;
+                }
                 let charge = self.account.charge(request.as_ref().ok()).await;
                 match request {
                     Ok(request) => {

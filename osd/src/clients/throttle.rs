@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use spirula_ops::{Op, Request, Target};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 /// The least that a request costs, which makes the limits on bytes limit the number of requests too.
 const REQUEST_COST: u64 = 8 << 10;
@@ -48,21 +48,11 @@ pub struct Throttle {
     shared: Pool,
     /// For large frames, from their first byte until their requests are charged.
     intake: Pool,
-    is_holding_back: watch::Sender<bool>,
 }
 
 impl Throttle {
     pub fn new(bytes: u32) -> Self {
-        Self {
-            shared: Pool::new(bytes),
-            intake: Pool::new(bytes / 3),
-            is_holding_back: watch::Sender::new(false),
-        }
-    }
-
-    /// While it holds back, no request is admitted.
-    pub fn hold_back(&self, hold: bool) {
-        self.is_holding_back.send_if_modified(|is_holding| std::mem::replace(is_holding, hold) != hold);
+        Self { shared: Pool::new(bytes), intake: Pool::new(bytes / 3) }
     }
 
     pub fn account(&self) -> Account {
@@ -71,7 +61,6 @@ impl Throttle {
             shared: self.shared.clone(),
             intake: self.intake.clone(),
             reserve: Pool::new(RESERVE),
-            is_holding_back: self.is_holding_back.subscribe(),
             reply_guess: AtomicU64::new(FIRST_GUESS),
         }
     }
@@ -83,7 +72,6 @@ pub struct Account {
     shared: Pool,
     intake: Pool,
     reserve: Pool,
-    is_holding_back: watch::Receiver<bool>,
     /// The largest of the client's recent replies, fading.
     reply_guess: AtomicU64,
 }
@@ -91,9 +79,6 @@ pub struct Account {
 impl Account {
     /// Waits until the client may have this request in flight. `None` is one that is only refused.
     pub async fn charge(&self, request: Option<&Request>) -> Charge {
-        if *self.is_holding_back.borrow() {
-            let _ = self.is_holding_back.clone().wait_for(|is_holding| !is_holding).await;
-        }
         let cost = REQUEST_COST + request.map_or(0, |request| self.estimate(request));
         // If a huge request needed a whole pool, it would wait for the slowest request in flight, such as a
         // notify or one to a PG that is down, and all that came later would wait behind it.
@@ -220,16 +205,5 @@ mod tests {
         };
         assert_eq!(arriving(4 << 20).len(), 4);
         assert_eq!(arriving(128 << 20).len(), 2);
-    }
-
-    #[test]
-    fn nothing_is_admitted_while_peers_are_behind() {
-        let throttle = Throttle::new(8 << 20);
-        let account = throttle.account();
-        throttle.hold_back(true);
-        let mut waiting = Box::pin(account.charge(None));
-        assert!((&mut waiting).now_or_never().is_none());
-        throttle.hold_back(false);
-        assert!(waiting.now_or_never().is_some());
     }
 }

@@ -22,7 +22,7 @@ pub async fn patrol(osd: Arc<Osd>, serving: Arc<Serving>, monitors: MonClient) {
     let mut maps = serving.map.subscribe();
     maps.mark_changed();
     let mut vigils: BTreeMap<Run, Vigil> = BTreeMap::new();
-    let mut linked = BTreeSet::new();
+    let (mut linked, mut stalled) = (BTreeSet::new(), BTreeSet::new());
     let mut next_beat = Instant::now();
     loop {
         let mut suspects = BTreeSet::new();
@@ -33,12 +33,16 @@ pub async fn patrol(osd: Arc<Osd>, serving: Arc<Serving>, monitors: MonClient) {
                 // Silence is counted in beats, and those that we missed are not made up for.
                 // So an OSD that was frozen itself accuses nobody when it wakes.
                 next_beat = Instant::now() + interval;
-                vigils.values().for_each(|vigil| vigil.beat(interval, grace));
+                let troubles = vigils.iter().filter_map(|(run, vigil)| {
+                    Some((run.osd, vigil.beat(interval, grace, stalled.contains(run))?))
+                });
+                *serving.board.slow_peers.lock() = troubles.collect();
                 continue;
             }
             _ = maps.changed() => {}
             () = serving.board.contacts.take(|contacts| {
                 linked.clone_from(&contacts.linked);
+                stalled.clone_from(&contacts.stalled);
                 suspects = std::mem::take(&mut contacts.suspects);
             }) => {}
         }

@@ -12,27 +12,32 @@ use spirula_proto::net::Net;
 use spirula_proto::pb::osd::Empty;
 use spirula_proto::pb::osd::peers_client::PeersClient;
 use tokio::sync::watch;
-use tokio::time::{Instant, sleep_until, timeout, timeout_at};
+use tokio::time::{Instant, sleep_until, timeout};
 use tracing::warn;
 
 use super::patrol::watched;
 
 const ROUND: Duration = Duration::from_secs(2);
+/// A round that runs out of time abandons its handshakes, so the next gets twice as long, up to this.
+const LONGEST_ROUND: Duration = Duration::from_secs(16);
 /// The few OSDs that are up may be the ones that are cut off, so it does not wait for them for ever.
 const LONGEST_WAIT: Duration = Duration::from_secs(300);
 
 /// Returns once a third of its neighbours that are up answer.
 pub async fn wait_for_peers(net: Net, me: OsdId, maps: watch::Receiver<Arc<OsdMap>>) {
     let rounds = async {
+        let mut allowed = ROUND;
         for round in 0u32.. {
-            let (deadline, map) = (Instant::now() + ROUND, maps.borrow().clone());
-            if timeout_at(deadline, reaches_enough(&net, me, &map)).await == Ok(true) {
-                return;
+            let (began, map) = (Instant::now(), maps.borrow().clone());
+            match timeout(allowed, reaches_enough(&net, me, &map)).await {
+                Ok(true) => return,
+                Ok(false) => {}
+                Err(_) => allowed = LONGEST_ROUND.min(allowed * 2),
             }
             if round % 15 == 0 {
                 warn!("{me} reaches too few other OSDs to boot; check the network between them");
             }
-            sleep_until(deadline).await;
+            sleep_until(began + ROUND).await;
         }
     };
     let _ = timeout(LONGEST_WAIT, rounds).await;

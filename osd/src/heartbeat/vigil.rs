@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use futures::StreamExt;
 use parking_lot::Mutex;
+use spirula_ops::mgr::PeerTrouble;
 use spirula_ops::mon::OsdReport;
 use spirula_pg::link::Run;
 use spirula_proto::MonClient;
@@ -20,43 +21,15 @@ use tokio_util::task::AbortOnDropHandle;
 use tonic::Status;
 use tracing::{debug, info, warn};
 
+use super::evidence::{Evidence, Verdict};
+use crate::clock;
 use crate::peers::run_to_wire;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(5);
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);
-/// A new leader knows of no report, so they are repeated.
-const REPEAT: Duration = Duration::from_secs(1);
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-enum Verdict {
-    #[default]
-    Alive,
-    Silent,
-    /// Nothing listens on the address in the map, so its process is gone.
-    Refused,
-}
-
-/// What has been seen of the peer since it last answered.
-#[derive(Debug, Default)]
-struct Evidence {
-    /// The age of the oldest unanswered ping, counted in our own beats.
-    unanswered: Option<Duration>,
-    is_refused: bool,
-}
-
-impl Evidence {
-    fn beat(&mut self, interval: Duration) {
-        self.unanswered = Some(self.unanswered.map_or(Duration::ZERO, |age| age + interval));
-    }
-
-    fn verdict(&self, grace: Duration) -> Verdict {
-        match self.unanswered {
-            _ if self.is_refused => Verdict::Refused,
-            Some(age) if age >= grace => Verdict::Silent,
-            _ => Verdict::Alive,
-        }
-    }
-}
+/// A new leader knows of no report, so they are repeated, and less often when the monitors do not act on them.
+const FIRST_REPEAT: Duration = Duration::from_secs(1);
+const LONGEST_REPEAT: Duration = Duration::from_secs(3);
 
 struct Shared {
     peer: Run,
@@ -93,11 +66,15 @@ impl Vigil {
         Self { shared, _task: AbortOnDropHandle::new(task) }
     }
 
-    pub fn beat(&self, interval: Duration, grace: Duration) {
-        let mut evidence = self.shared.evidence.lock();
-        evidence.beat(interval);
-        self.shared.judge(evidence.verdict(grace));
+    /// Sends a ping, and returns what health should show of the peer.
+    pub fn beat(&self, interval: Duration, grace: Duration, is_link_stalled: bool) -> Option<PeerTrouble> {
+        let slow_ping = self.shared.note(|evidence| {
+            evidence.is_link_stalled = is_link_stalled;
+            evidence.beat(clock::monotonic(), interval, grace);
+            evidence.slow_ping(grace)
+        });
         self.shared.pings.send_replace(());
+        is_link_stalled.then_some(PeerTrouble::LinkStalled).or(slow_ping.map(PeerTrouble::SlowPings))
     }
 
     /// Finds out now whether its port is closed.
@@ -107,8 +84,11 @@ impl Vigil {
 }
 
 impl Shared {
-    fn judge(&self, verdict: Verdict) {
+    fn note<T>(&self, change: impl FnOnce(&mut Evidence) -> T) -> T {
+        let mut evidence = self.evidence.lock();
+        let (result, verdict) = (change(&mut evidence), evidence.verdict());
         self.verdict.send_if_modified(|old| std::mem::replace(old, verdict) != verdict);
+        result
     }
 
     async fn probe(&self, net: &Net) {
@@ -124,8 +104,7 @@ impl Shared {
         let mut address: SocketAddr = self.address.parse().map_err(bad_address)?;
         let found = PeersClient::new(self.channel(net, address)?).find_heartbeats(Empty {}).await;
         if found.as_ref().is_err_and(net::is_refused) {
-            self.evidence.lock().is_refused = true;
-            self.judge(Verdict::Refused);
+            self.note(|evidence| evidence.is_refused = true);
         }
         address.set_port(found?.into_inner().port as u16);
         Ok(address)
@@ -154,8 +133,7 @@ impl Shared {
         let pings = WatchStream::new(self.pings.subscribe()).map(move |()| peer).take_until(ended);
         let mut answers = client.ping(pings).await?.into_inner();
         while answers.message().await?.is_some() {
-            *self.evidence.lock() = Evidence::default();
-            self.judge(Verdict::Alive);
+            self.note(|evidence| evidence.answer(clock::monotonic()));
             on_answer();
         }
         Ok(())
@@ -179,6 +157,7 @@ impl Shared {
         match verdict {
             Verdict::Alive => info!("{} answers heartbeats again", target.osd),
             Verdict::Silent => warn!("{} does not answer heartbeats; reporting it", target.osd),
+            Verdict::LinkStalled => warn!("{} acknowledges no data; reporting it", target.osd),
             Verdict::Refused => warn!("{} refuses connections; reporting it", target.osd),
         }
         if verdict == Verdict::Alive {
@@ -186,27 +165,13 @@ impl Shared {
             let _ = monitors.report(me, &OsdReport::CancelFailure { target }).await;
             return std::future::pending().await;
         }
+        let mut pause = FIRST_REPEAT;
         loop {
             let _ = monitors
                 .report(me, &OsdReport::Failure { target, refused: verdict == Verdict::Refused })
                 .await;
-            sleep(REPEAT).await;
+            sleep(pause).await;
+            pause = LONGEST_REPEAT.min(pause * 2);
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_peer_is_silent_once_a_ping_has_waited_out_the_grace() {
-        let mut evidence = Evidence::default();
-        let verdicts = [(); 6].map(|()| {
-            evidence.beat(Duration::from_secs(1));
-            evidence.verdict(Duration::from_secs(5))
-        });
-        assert_eq!(verdicts[..5], [Verdict::Alive; 5]);
-        assert_eq!(verdicts[5], Verdict::Silent);
     }
 }

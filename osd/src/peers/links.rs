@@ -1,8 +1,9 @@
 //! The links of one run, made when first needed and discarded when the map shows the peer's run over.
 
-use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::Duration;
 
 use spirula_osdmap::{Epoch, OsdId, OsdMap};
 use spirula_pg::PeerMessage;
@@ -14,7 +15,9 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::connect::{Connector, INTAKE_BYTES};
+use super::stall::StallTimer;
 use super::wire::{Outgoing, Parcel, StreamId, Wire};
+use crate::clock;
 use crate::serving::Serving;
 
 pub enum PeerInput {
@@ -35,11 +38,18 @@ struct Peer {
     connector: Connector,
     task: AbortOnDropHandle<()>,
     is_congested: bool,
+    stall: StallTimer,
 }
 
 impl Peer {
     fn with_link<T>(&mut self, change: impl FnOnce(&mut Link<Parcel>) -> T) -> (T, Pressure) {
-        let (result, pressure) = self.connector.wire.with_link(|link| (change(link), link.pressure()));
+        let (before, result, after, pressure) = self
+            .connector
+            .wire
+            .with_link(|link| (link.backlog_bytes(), change(link), link.backlog_bytes(), link.pressure()));
+        if after < before {
+            self.stall.reset();
+        }
         self.is_congested = pressure != Pressure::Normal;
         (result, pressure)
     }
@@ -58,11 +68,22 @@ pub struct Links {
     map: Arc<OsdMap>,
     intake: Arc<Semaphore>,
     peers: BTreeMap<Run, Peer>,
+    /// As last told to the heartbeats.
+    stalled: BTreeSet<Run>,
+    last_tick: Duration,
 }
 
 impl Links {
     pub fn new(net: Net, serving: Arc<Serving>, map: Arc<OsdMap>) -> Self {
-        Self { net, serving, map, intake: Arc::new(Semaphore::new(INTAKE_BYTES)), peers: BTreeMap::new() }
+        Self {
+            net,
+            serving,
+            map,
+            intake: Arc::new(Semaphore::new(INTAKE_BYTES)),
+            peers: BTreeMap::new(),
+            stalled: BTreeSet::new(),
+            last_tick: clock::monotonic(),
+        }
     }
 
     pub fn follow(&mut self, map: Arc<OsdMap>) {
@@ -89,7 +110,12 @@ impl Links {
                     contacts.linked.insert(run);
                 });
                 let task = AbortOnDropHandle::new(tokio::spawn(connector.clone().establish()));
-                Some(entry.insert(Peer { connector, task, is_congested: false }))
+                Some(entry.insert(Peer {
+                    connector,
+                    task,
+                    is_congested: false,
+                    stall: StallTimer::default(),
+                }))
             }
         }
     }
@@ -135,13 +161,34 @@ impl Links {
         })
     }
 
-    pub fn tick(&mut self) {
+    /// Sends acknowledgements that are owed, and tells the heartbeats which links have stalled.
+    pub fn tick(&mut self, grace: Duration) {
+        let now = clock::monotonic();
+        let elapsed = now.saturating_sub(std::mem::replace(&mut self.last_tick, now));
+        // While our own workers are behind, we read no frames, and so see no acknowledgements.
+        let is_reading = self.intake.available_permits() > 0;
         for peer in self.peers.values_mut() {
-            peer.with_link(Link::tick);
+            let (backlog_bytes, _) = peer.with_link(|link| {
+                link.tick();
+                link.backlog_bytes()
+            });
+            if is_reading {
+                peer.stall.tick(elapsed, backlog_bytes, grace);
+            }
+        }
+        let stalled = self.peers.iter().filter(|(_, peer)| peer.stall.is_stalled()).map(|(run, _)| *run);
+        let stalled = BTreeSet::from_iter(stalled);
+        if stalled != self.stalled {
+            self.serving.board.contacts.change(|contacts| contacts.stalled.clone_from(&stalled));
+            self.stalled = stalled;
         }
     }
 
-    pub fn is_congested(&self) -> bool {
-        self.peers.values().any(|peer| peer.is_congested)
+    pub fn map(&self) -> &Arc<OsdMap> {
+        &self.map
+    }
+
+    pub fn congested(&self) -> BTreeSet<OsdId> {
+        self.peers.iter().filter(|(_, peer)| peer.is_congested).map(|(run, _)| run.osd).collect()
     }
 }

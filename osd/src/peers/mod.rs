@@ -3,6 +3,7 @@
 mod connect;
 mod links;
 mod service;
+mod stall;
 mod wire;
 
 pub use links::{BrokenLink, Links, PeerInput};

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use spirula_osdmap::{Epoch, ShardId};
+use spirula_osdmap::{Epoch, OsdId, ShardId, Timestamp};
 
 use crate::PgStats;
 use crate::mon::Run;
@@ -36,6 +36,19 @@ pub struct OsdStats {
     pub write_latency: Latency,
     /// The answer to `dump_recovery_reservations`.
     pub reservations: serde_json::Value,
+    #[serde(default)]
+    pub slow_peers: Vec<(OsdId, PeerTrouble)>,
+    /// Its wall clock as it made the report.
+    #[serde(default)]
+    pub clock: Option<Timestamp>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum PeerTrouble {
+    /// Most of the latest heartbeats took at least this long.
+    SlowPings(Duration),
+    /// It acknowledges nothing on the connection that carries data.
+    LinkStalled,
 }
 
 impl OsdStats {

@@ -6,8 +6,10 @@ pub mod load;
 mod model;
 mod monitors;
 mod overload;
+mod partial;
 mod recovery;
 mod restored_monitor;
+mod storm;
 mod thrash;
 
 use serde_json::Value;

@@ -16,12 +16,17 @@ use spirula_osdmap::{Domain, Epoch, Flag, Level, OsdId, OsdMap, Timestamp};
 pub use self::requests::REQUESTS;
 use crate::ClusterView;
 
+/// Far longer than stopping an OSD takes. It frees the grants of a command that was killed.
+const GRANT_LIFETIME: Duration = Duration::from_secs(120);
+
 /// What a decision depends on, besides the record.
 #[derive(Clone, Copy)]
 pub struct Moment<'a> {
     pub view: &'a ClusterView,
     /// Wall-clock time, since the record outlives the manager.
     pub now: Timestamp,
+    /// For how long this manager has been deciding, with no jump of its clock.
+    pub steady_for: Duration,
     pub maintenance_timeout: Duration,
 }
 
@@ -101,7 +106,9 @@ impl Disruptions {
     pub fn observe(&mut self, moment: Moment) {
         let map = &moment.view.map;
         self.grants.retain(|id, grant| {
-            moment.now < grant.expires
+            // The grant may have been dated by another clock, or by this one before it was set.
+            grant.expires = grant.expires.min(moment.now.plus(GRANT_LIFETIME));
+            (moment.now < grant.expires || moment.steady_for < GRANT_LIFETIME)
                 && map.osd(*id).is_some_and(|osd| osd.up && osd.up_from == grant.up_from)
         });
         self.cordoned.retain(|host, _| map.tree.buckets.contains_key(host));

@@ -1,20 +1,16 @@
 //! What drains and updates ask of the manager. Each request may be repeated.
 
 use std::collections::BTreeSet;
-use std::time::Duration;
 
 use serde_json::{Value, json};
 use spirula_ops::{Errno, Error};
 use spirula_osdmap::{Level, OsdId};
 
-use super::{Disruptions, Grant, Moment, domains};
+use super::{Disruptions, GRANT_LIFETIME, Grant, Moment, domains};
 use crate::stopping::{StopCheck, max_of};
 
-/// The prefixes of the commands that [`Disruptions::answer`] takes.
+/// The prefixes of the commands that [`Disruptions::answer`] takes, besides the query `osd ok-to-stop`.
 pub const REQUESTS: &[&str] = &["node budgets", "node cordon", "node uncordon", "node evict", "osd claim"];
-
-/// Far longer than stopping an OSD takes. It frees the grants of a command that was killed.
-const GRANT_LIFETIME: Duration = Duration::from_secs(120);
 
 fn wait(why: String) -> Error {
     Error::new(Errno::EAGAIN, why)
@@ -43,6 +39,9 @@ impl Disruptions {
             }
             "node evict" => self.evict(moment, host_of(moment, command)?, command["cordon"] == true),
             "osd claim" => self.claim(moment, &moment.view.osds_of(command)?, max_of(command)?),
+            "osd ok-to-stop" => {
+                return moment.view.ok_to_stop(command, self.grants.keys().copied().collect());
+            }
             "node budgets" => return Ok(self.budgets(moment.view)),
             other => return Err(Error::new(Errno::EINVAL, format!("the manager has no command {other:?}"))),
         };

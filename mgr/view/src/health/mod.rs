@@ -3,6 +3,7 @@
 mod daemons;
 mod damage;
 mod data;
+mod machines;
 mod space;
 #[cfg(test)]
 mod tests;
@@ -62,7 +63,7 @@ impl Check {
 }
 
 pub fn checks(view: &ClusterView) -> Vec<Check> {
-    [daemons::checks, space::checks, data::checks, damage::checks]
+    [daemons::checks, machines::checks, space::checks, data::checks, damage::checks]
         .into_iter()
         .flat_map(|checks| checks(view))
         .flatten()

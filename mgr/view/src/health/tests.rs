@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use spirula_ops::mgr::OsdStats;
+use spirula_ops::mgr::{OsdStats, PeerTrouble};
+use spirula_ops::mon::{DiskLevel, MonCondition};
 use spirula_ops::{PgState, PgStats};
 use spirula_osdmap::{Flag, Fullness, OsdId, OsdMap, Release, Weight};
 
@@ -83,6 +84,37 @@ fn an_upgrade_that_waits_for_its_last_command_is_reported() {
     raises(&["DAEMON_OLD_VERSION"], upgraded(5, Release::OMAP));
     raises(&["OSD_UPGRADE_FINISHED"], upgraded(6, Release::OMAP));
     raises(&[], upgraded(6, Release::V2));
+}
+
+#[test]
+fn the_disks_of_monitors_are_reported() {
+    let at = |disk| {
+        move |view: &mut ClusterView| {
+            view.monitors.conditions =
+                [("a".to_owned(), MonCondition { disk, ..MonCondition::default() })].into();
+        }
+    };
+    raises(&[], at(DiskLevel::Ok));
+    assert_eq!(raises(&["MON_DISK_LOW"], at(DiskLevel::Low)), Severity::Warn);
+    assert_eq!(raises(&["MON_DISK_CRIT"], at(DiskLevel::Critical)), Severity::Err);
+}
+
+#[test]
+fn any_daemons_wrong_clock_is_reported() {
+    let skewed = MonCondition { clock_skew: 2.0, is_skewed: true, ..MonCondition::default() };
+    raises(&["MON_CLOCK_SKEW"], |view| view.monitors.conditions = [("b".to_owned(), skewed)].into());
+    raises(&["MON_CLOCK_SKEW"], |view| view.manager_skew = 7200.0);
+    raises(&["MON_CLOCK_SKEW"], |view| view.osd_skews = [(OsdId(0), -7200.0)].into());
+    raises(&[], |view| view.osd_skews = [(OsdId(0), -10.0)].into());
+}
+
+#[test]
+fn slow_peers_are_reported_while_they_are_up() {
+    let slow = PeerTrouble::SlowPings(std::time::Duration::from_secs(1));
+    for trouble in [slow, PeerTrouble::LinkStalled] {
+        raises(&["OSD_SLOW_PING_TIME_BACK"], in_osd(|osd| osd.slow_peers = vec![(OsdId(1), trouble)]));
+        raises(&[], in_osd(|osd| osd.slow_peers = vec![(OsdId(99), trouble)]));
+    }
 }
 
 #[test]

@@ -95,6 +95,8 @@ impl Cluster {
             read_latency: Latency::default(),
             write_latency: Latency::default(),
             reservations: serde_json::Value::Null,
+            slow_peers: Vec::new(),
+            clock: None,
         }
     }
 }

@@ -18,17 +18,28 @@ struct Manager {
     cluster: Cluster,
     stored: String,
     now: Timestamp,
+    steady_for: Duration,
 }
 
 impl Manager {
     fn of(cluster: Cluster) -> Self {
-        Self { cluster, stored: json!(Disruptions::default()).to_string(), now: Timestamp(1) }
+        Self {
+            cluster,
+            stored: json!(Disruptions::default()).to_string(),
+            now: Timestamp(1),
+            steady_for: Duration::MAX,
+        }
     }
 
     fn ask(&mut self, command: Value) -> Result<Value, Error> {
         let (view, mut record) =
             (self.cluster.view(), serde_json::from_str::<Disruptions>(&self.stored).unwrap());
-        let moment = Moment { view: &view, now: self.now, maintenance_timeout: MINUTE * 30 };
+        let moment = Moment {
+            view: &view,
+            now: self.now,
+            steady_for: self.steady_for,
+            maintenance_timeout: MINUTE * 30,
+        };
         record.observe(moment);
         let answer = record.answer(moment, &command);
         for (bucket, on) in record.noout_changes(moment) {
@@ -197,6 +208,33 @@ fn an_update_and_a_drain_cannot_both_win_but_a_grant_that_nobody_uses_lapses() {
     mgr.now = mgr.now.plus(MINUTE * 3);
     assert_eq!(mgr.node("evict", "host3"), Ok(json!([6, 7])));
     assert_waits(mgr.claim(0..6), "osd.6, osd.7 must be back first");
+}
+
+#[test]
+fn ok_to_stop_counts_the_stops_that_are_granted_and_grants_none() {
+    let mut mgr = Manager::of(six_hosts());
+    let ok_to_stop = |mgr: &mut Manager, id: u32| mgr.ask(json!({"prefix": "osd ok-to-stop", "ids": [id]}));
+    assert!(ok_to_stop(&mut mgr, 6).is_ok());
+    assert_eq!(mgr.node("evict", "host0"), Ok(json!([0, 1])));
+    let refusal = ok_to_stop(&mut mgr, 6).unwrap_err();
+    assert!(
+        refusal.errno == Errno::EBUSY && refusal.message.contains("osd.0, osd.1 must be back"),
+        "{refusal:?}"
+    );
+    assert!(ok_to_stop(&mut mgr, 1).is_ok());
+}
+
+#[test]
+fn a_clock_that_jumps_neither_ends_a_grant_nor_keeps_it_for_hours() {
+    for (granted, later) in [(0, 120), (120, 0)] {
+        let mut mgr = Manager::of(six_hosts());
+        mgr.now = Timestamp(1).plus(MINUTE * granted);
+        assert_eq!(mgr.claim(0..12), Ok(json!([0, 1])));
+        (mgr.now, mgr.steady_for) = (Timestamp(1).plus(MINUTE * later), Duration::ZERO);
+        assert_waits(mgr.claim(6..12), "osd.0, osd.1 must be back first");
+        (mgr.now, mgr.steady_for) = (mgr.now.plus(MINUTE * 2), MINUTE * 2);
+        assert_eq!(mgr.claim(6..12), Ok(json!([6, 7])));
+    }
 }
 
 #[test]
