@@ -12,7 +12,7 @@ use spirula_osdmap::{OsdId, OsdMap};
 /// How long a false alarm is remembered.
 pub(crate) const WINDOW: Duration = Duration::from_secs(60);
 const LONGEST_WAIT: Duration = Duration::from_secs(120);
-/// One other host that comes and goes has a fault of its own, which is no reason to doubt other reports.
+/// One host that comes and goes has a fault of its own, which is no reason to doubt other reports.
 const FEWEST_PLACES: usize = 2;
 
 /// When each OSD last proved to be alive, after enough peers had reported it.
@@ -28,19 +28,18 @@ impl FalseAlarms {
         self.0.retain(|_, at| now < *at + WINDOW);
     }
 
-    /// How long reports on `target` must stand. `flaps` is how often it was marked down lately, and `step` the
+    /// How long reports on an OSD must stand. `flaps` is how often it was marked down lately, and `step` the
     /// shortest wait that is not zero.
-    pub fn wait(&self, map: &OsdMap, target: OsdId, flaps: u32, step: Duration) -> Duration {
+    pub fn wait(&self, map: &OsdMap, flaps: u32, step: Duration) -> Duration {
         if self.0.len() < FEWEST_PLACES {
             return Duration::ZERO;
         }
         let host_of = |id: &OsdId| map.osd(*id).map(|osd| &osd.host);
         let all_hosts: BTreeSet<_> = map.osds.values().map(|osd| &osd.host).collect();
-        let others = self.0.keys().filter(|id| **id != target);
         let places = if all_hosts.len() > FEWEST_PLACES {
-            others.map(host_of).filter(|host| *host != host_of(&target)).collect::<BTreeSet<_>>().len()
+            self.0.keys().map(host_of).collect::<BTreeSet<_>>().len()
         } else {
-            others.count()
+            self.0.len()
         };
         places.checked_sub(FEWEST_PLACES).map_or(Duration::ZERO, |more| {
             let doublings = flaps.saturating_add(more as u32).min(16);

@@ -195,7 +195,7 @@ impl Liveness {
     }
 
     fn extra_wait(&self, draft: &Draft, id: OsdId, now: Duration) -> Duration {
-        self.false_alarms.wait(&draft.map, id, self.recent_flaps(id, now), draft.options.false_alarm_wait)
+        self.false_alarms.wait(&draft.map, self.recent_flaps(id, now), draft.options.false_alarm_wait)
     }
 
     /// False alarms stretch this only for an OSD that has had one itself, so that it bounds the time to find any
