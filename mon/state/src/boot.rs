@@ -132,7 +132,7 @@ fn check_store(draft: &Draft, boot: &Boot) -> Result<bool, Error> {
         refuse!(
             EPERM,
             "this store of {id} was purged or replaced, and its data given up; \
-             empty its data folder to use the disk as a new OSD"
+             once every PG is active and no object is unfound, empty its data folder to use the disk as a new OSD"
         );
     }
     if let Some((owner, _)) =
