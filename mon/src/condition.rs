@@ -78,12 +78,12 @@ mod tests {
     }
 
     #[test]
-    fn a_disk_is_low_at_30_percent_and_critical_at_5() {
+    fn a_disk_is_low_at_15_percent_and_critical_at_5() {
         let level = |avail_percent| {
             judge(RaftMessage { avail_percent, ..Default::default() }, SystemTime::now()).disk
         };
-        assert_eq!([None, Some(31)].map(level), [DiskLevel::Ok; 2]);
-        assert_eq!([Some(30), Some(6)].map(level), [DiskLevel::Low; 2]);
+        assert_eq!([None, Some(16)].map(level), [DiskLevel::Ok; 2]);
+        assert_eq!([Some(15), Some(6)].map(level), [DiskLevel::Low; 2]);
         assert_eq!([Some(5), Some(0)].map(level), [DiskLevel::Critical; 2]);
     }
 

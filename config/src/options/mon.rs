@@ -29,7 +29,7 @@ options! {
     /// Whether reports of a silent OSD must stand for longer while others have lately been reported wrongly.
     MON_OSD_ADJUST_HEARTBEAT_GRACE: bool = switch("mon_osd_adjust_heartbeat_grace", "true");
     /// Health warns when no more than this percentage of a monitor's file system is available.
-    MON_DATA_AVAIL_WARN: u64 = count("mon_data_avail_warn", "30", 0, 100);
+    MON_DATA_AVAIL_WARN: u64 = count("mon_data_avail_warn", "15", 0, 100);
     /// Health shows an error when no more than this percentage of a monitor's file system is available.
     MON_DATA_AVAIL_CRIT: u64 = count("mon_data_avail_crit", "5", 0, 100);
     /// Health warns when a monitor's clock differs from the leader's by more than this.
