@@ -23,6 +23,8 @@ options! {
     S3_INLINE_BYTES: u64 = size("s3_inline_bytes", "64M", 0, 1 << 32);
     /// How long a new bucket keeps deleted or unfinished data after the last sign of a reader or a writer.
     S3_GC_GRACE: Duration = seconds("s3_gc_grace", "60", 1.0, 86_400.0);
+    /// How long an S3 gateway leaves the client of a long copy without a sign of life.
+    S3_KEEPALIVE_INTERVAL: Duration = seconds("s3_keepalive_interval", "1", 0.001, 60.0);
     /// The connections that an S3 gateway serves at once. Further ones wait.
     S3_MAX_CONNECTIONS: u64 = count("s3_max_connections", "512", 1, 65_536);
 }

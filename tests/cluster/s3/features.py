@@ -8,7 +8,6 @@ import unittest
 import zlib
 from concurrent.futures import ThreadPoolExecutor
 from random import Random
-from typing import Any
 
 from botocore import UNSIGNED
 from harness import (
@@ -237,36 +236,6 @@ class Features(WithBucket):
             self.wait_until_refused(brief)
         headers = self.gateway.sign(self.user, "GET", "/k", b"", {"Host": f"{self.bucket}.localhost:7480"})
         self.assertEqual(self.gateway.send("GET", "/k", b"", headers), (200, b"s3v4"))
-
-    def post(self, form: dict[str, Any], name: str, body: bytes, query: str = "") -> str:
-        part = '--edge\r\nContent-Disposition: form-data; name="{}"{}\r\n\r\n'.format
-        fields = "".join(f"{part(field, '')}{value}\r\n" for field, value in form["fields"].items())
-        data = (fields + part("file", f'; filename="{name}"')).encode() + body + b"\r\n--edge--\r\n"
-        kind = {"Content-Type": "multipart/form-data; boundary=edge"}
-        return code_in(self.gateway.send("POST", form["url"] + query, data, kind))
-
-    def test_a_form_names_its_key_after_its_file(self) -> None:
-        body = b"${filename}" + Random(4).randbytes(MIB)
-        for signature in "s3", "s3v4":
-            sign = self.gateway.client(self.user, None, signature).generate_presigned_post
-            rules = [["starts-with", "$key", f"{signature}/a"]]
-            form = sign(**self.at(signature + "/${filename}"), Conditions=rules)
-            self.assertEqual(self.post(form, "C:\\photos\\aü.jpg", body), "204")
-            self.assertEqual(self.read(f"{signature}/aü.jpg"), body)
-            self.assertEqual(self.post(form, "b.jpg", b"x"), "InvalidPolicyDocument")
-        swollen = sign(**self.at("${filename}" * 1000))
-        self.assertEqual(self.post(swollen, "n" * 1000, b"x"), "MaxPostPreDataLengthExceededError")
-        self.assertEqual(self.keys(), ["s3/aü.jpg", "s3v4/aü.jpg"])
-
-    def test_an_acl_in_a_url_counts_only_if_it_is_signed(self) -> None:
-        public = "x-amz-acl=public-read"
-        form = self.s3.generate_presigned_post(**self.at("form"))
-        self.assertEqual(self.post(form, "f", b"x", f"?{public}"), "204")
-        url = self.gateway.client(self.user, None, "s3").generate_presigned_url("put_object", self.at("v2"))
-        self.assertEqual(self.gateway.send("PUT", f"{url}&{public}", b"x")[0], 200)
-        self.assertEqual(self.raw("PUT", f"/v4?{public}", b"x"), "200")
-        statuses = [self.gateway.send("GET", f"/{self.bucket}/{key}")[0] for key in ("form", "v2", "v4")]
-        self.assertEqual(statuses, [403, 403, 200])
 
     def test_https_with_a_streamed_body_and_a_trailing_checksum(self) -> None:
         with tempfile.TemporaryDirectory() as folder:

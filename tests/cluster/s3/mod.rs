@@ -3,10 +3,11 @@
 use std::process::Stdio;
 
 use rustix::process::Signal;
+use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::process::Command;
 
 use crate::fixture::{
-    Layout, PATIENCE, SPIRULA, TestCluster, eventually, own_pool, run_on_shared, send_signal,
+    Layout, PATIENCE, SPIRULA, TestCluster, eventually, own_pool, run_on_shared, send_signal, within,
 };
 
 pub async fn run(cluster: &TestCluster, pool: &str, program: &str, arguments: &[&str]) {
@@ -36,6 +37,43 @@ fn boto3_gets_what_s3_promises() {
 #[test]
 fn bad_requests_are_refused_and_store_nothing() {
     run_in_own_pool("refusals.py");
+}
+
+#[test]
+fn a_signed_request_does_only_what_was_signed() {
+    run_in_own_pool("signatures.py");
+}
+
+#[test]
+fn forms_are_held_to_their_policy() {
+    run_in_own_pool("forms.py");
+}
+
+#[test]
+fn http_and_xml_are_spoken_as_s3_speaks_them() {
+    run_in_own_pool("protocol.py");
+}
+
+#[test]
+fn inline_bodies_count_in_the_pools_usage() {
+    run_in_own_pool("space.py");
+}
+
+#[test]
+fn a_gateway_exits_when_its_pool_is_deleted() {
+    run_on_shared(async {
+        let (cluster, pool) = (TestCluster::shared().await, own_pool(Layout::Erasure(2, 1)).await);
+        let name = pool.info().unwrap().name;
+        let mut serve = cluster.command(&["s3", "serve", &name, "--listen", "127.0.0.1:0"]);
+        let mut gateway = serve.stderr(Stdio::piped()).kill_on_drop(true).spawn().unwrap();
+        let mut log = BufReader::new(gateway.stderr.take().unwrap()).lines();
+        let mut said =
+            async |words: &str| while !log.next_line().await.unwrap().expect(words).contains(words) {};
+        within("the gateway starts", said("Serving")).await;
+        cluster.run(&["osd", "pool", "delete", &name, &name, "--yes-i-really-really-mean-it"]).await;
+        within("the gateway names the cause", said("has been deleted; start the gateway again")).await;
+        assert!(!within("the gateway exits", gateway.wait()).await.unwrap().success());
+    });
 }
 
 #[test]

@@ -1,4 +1,4 @@
-"""The AWS CLI, rclone and restic store a source tree and get it back, before and after an OSD is stopped."""
+"""The AWS CLI, rclone, s3cmd and restic store a source tree and get it back, before and after an OSD is stopped."""
 
 import os
 import shutil
@@ -32,6 +32,12 @@ def aws(*words: str) -> str:
     return run("/usr/bin/aws", "--endpoint-url", gateway.url, "s3", *words)
 
 
+def s3cmd(*words: str) -> str:
+    hosts = f"--host={gateway.address}", f"--host-bucket={gateway.address}", "--no-ssl"
+    keys = f"--access_key={user.access}", f"--secret_key={user.secret}"
+    return run("s3cmd", f"--config={os.devnull}", *hosts, *keys, *words)
+
+
 def restic(bucket: str, *words: str) -> None:
     run("restic", "--no-cache", "-r", f"s3:{gateway.url}/{bucket}/restic", *words)
 
@@ -41,6 +47,8 @@ def store() -> str:
     aws("mb", f"s3://{bucket}")
     aws("sync", "tree", f"s3://{bucket}/aws")
     run("rclone", "sync", "tree", f"s3:{bucket}/rclone")
+    s3cmd("mb", f"s3://{bucket}-s3cmd")
+    s3cmd("put", "tree/large + odd & named ü%.bin", f"s3://{bucket}-s3cmd")
     restic(bucket, "init")
     restic(bucket, "backup", "tree")
     return bucket
@@ -51,6 +59,8 @@ def check(bucket: str) -> None:
     aws("sync", f"s3://{bucket}/aws", "synced")
     run("rclone", "check", "tree", f"s3:{bucket}/rclone")
     run("rclone", "check", "--download", "tree", f"s3:{bucket}/rclone")
+    assert f"s3://{bucket}-s3cmd" in s3cmd("ls")
+    s3cmd("get", "--force", f"s3://{bucket}-s3cmd/large + odd & named ü%.bin", "synced/")
     restic(bucket, "check", "--read-data")
     restic(bucket, "restore", "latest", "--target", "restored")
     for copy in "synced", "restored/tree":

@@ -133,6 +133,8 @@ pub const CREATE_SHARD: Signature<Identity, ()> = method("create_shard");
 /// Takes the settings unless it has newer ones, and says whether the shard is empty.
 pub const CONFIGURE: Signature<Settings, bool> = method("configure");
 pub const HEADER: Signature<(), ShardHeader> = method("header");
+/// Sets the shard's size to the bytes of its inline bodies, as every put does.
+pub const COUNT_INLINE: Signature<(), ()> = method("count_inline");
 
 /// Finds a version, or else the latest. The flag asks for an inline body too.
 pub const GET: Signature<(Target, Option<Sequence>, bool), Found> = method("get");

@@ -249,3 +249,25 @@ fn the_stored_form_of_an_entry_does_not_change() {
         expected.map(|(key, value)| (key.into(), value.into()))
     );
 }
+
+#[test]
+fn a_shard_is_as_long_as_its_inline_bodies_and_no_delete_lengthens_it() {
+    let mut shard = Stored::shard();
+    let size = |shard: &mut Stored| shard.host.object().stat().unwrap().size;
+    let delete =
+        |shard: &mut Stored, key| shard.call(index::DELETE, (target(key), None, Conditions::default()));
+    for (key, length, total) in [("a", 100, 100), ("b", 200, 300), ("c", 50, 350), ("b", 20, 170)] {
+        let details = Details { inline: vec![1; length].into(), ..Details::default() };
+        shard.call(index::PUT, (target(key), None, version(details)));
+        assert_eq!(size(&mut shard), total);
+    }
+    delete(&mut shard, "a");
+    assert_eq!(size(&mut shard), 70);
+
+    // The first release left every shard empty.
+    shard.host.object().truncate(0).unwrap();
+    delete(&mut shard, "b");
+    assert_eq!(size(&mut shard), 0);
+    shard.call(index::COUNT_INLINE, ());
+    assert_eq!(size(&mut shard), 50);
+}

@@ -5,24 +5,24 @@ use std::sync::Arc;
 use bytes::{Bytes, BytesMut};
 use futures::StreamExt;
 use s3s::dto::StreamingBlob;
-use s3s::{S3Request, StdError, TrailingHeaders};
+use s3s::{S3Error, S3Request, StdError};
 use spirula_s3_class::index::{self, Conditions, MAX_INLINE, MAX_PARTS, NewVersion};
 use spirula_s3_class::records::{Checksum, Details, Part, Sequence, Summary};
+use tokio::sync::Notify;
 
 use super::digests::{self, Claim, Digests, hex};
 use super::fault::fault;
 use super::gate::header;
-use super::{Fault, Result};
+use super::{Fault, Framing, Result};
 use crate::Store;
-use crate::server::Backlog;
 use crate::store::{Address, Download, Staged};
 
 /// S3's limit on one put, part or copy.
 const MAX_BODY: u64 = 5 << 30;
 
 enum Origin {
-    Client { body: Option<StreamingBlob>, backlog: Option<Arc<Backlog>>, trailers: Option<TrailingHeaders> },
-    Copy(Download),
+    Client { body: Option<StreamingBlob>, framing: Option<Framing> },
+    Copy { download: Download, begun: Arc<Notify> },
 }
 
 pub(super) struct Body {
@@ -46,48 +46,33 @@ pub(super) fn part_number(number: i32) -> Result<u32> {
     number.ok_or_else(|| fault!(InvalidArgument, "A part's number must be from 1 to {MAX_PARTS}."))
 }
 
-/// `s3s` keeps the types of these errors to itself.
-fn interruption(error: &StdError) -> Fault {
-    let text = error.to_string();
-    if text.contains("Sha256Mismatch") {
-        digests::sha256_mismatch()
-    } else if text.contains("SignatureMismatch") {
-        fault!(SignatureDoesNotMatch, "The signature of a chunk does not match.")
-    } else {
-        fault!(IncompleteBody, "The body did not arrive whole: {text}")
+fn interruption(error: StdError) -> Fault {
+    match error.downcast::<S3Error>() {
+        Ok(error) => Fault(*error),
+        Err(error) => fault!(IncompleteBody, "The body did not arrive whole: {error}"),
     }
 }
 
 impl Body {
     pub fn from_client<T>(request: &S3Request<T>, sent: Sent) -> Result<Self> {
         let header = |name| header(&request.headers, name);
-        let (signed, chunked) =
-            (header("x-amz-content-sha256").unwrap_or_default(), request.trailing_headers.is_some());
-        if signed.starts_with("STREAMING-") && !chunked {
-            return Err(Fault::unsupported("a chunked body without a version 4 signature in the headers"));
-        }
-        let size = match header("x-amz-decoded-content-length").filter(|_| chunked) {
-            Some(decoded) => decoded.parse().ok(),
-            None => sent.length.and_then(|length| u64::try_from(length).ok()),
-        };
+        let framing = request.extensions.get::<Framing>().cloned();
+        let size = sent.length.and_then(|length| u64::try_from(length).ok());
         let size = size.ok_or_else(|| fault!(MissingContentLength, "The request needs a Content-Length."))?;
         let mut digests = Digests::expecting(sent.md5.as_deref(), sent.claim)?;
-        let trailer = header("x-amz-trailer").filter(|_| chunked);
+        let trailer = header("x-amz-trailer").filter(|_| matches!(framing, Some(Framing::Chunked(_))));
         for name in [header("x-amz-sdk-checksum-algorithm"), trailer] {
             digests.require(name.map(digests::algorithm).transpose()?)?;
         }
-        // Only a version 4 signature names a region, and only that of a PUT covers the body.
-        if request.region.is_some() && request.method == http::Method::PUT {
-            digests.trust_sha256(signed);
-        }
-        let (backlog, trailers) = (request.extensions.get().cloned(), request.trailing_headers.clone());
-        let origin = Origin::Client { body: sent.body, backlog, trailers };
+        digests.trust_sha256(header("x-amz-content-sha256").unwrap_or_default());
+        let origin = Origin::Client { body: sent.body, framing };
         Self { origin, size, has_trailer: trailer.is_some(), digests }.within_limit()
     }
 
-    pub fn from_object(download: Download, size: u64) -> Result<Self> {
-        Self { origin: Origin::Copy(download), size, has_trailer: false, digests: Digests::default() }
-            .within_limit()
+    /// `begun` is told once the bytes start to go to a blob. The caller's rights and the quotas have then been checked.
+    pub fn from_object(download: Download, size: u64, begun: Arc<Notify>) -> Result<Self> {
+        let origin = Origin::Copy { download, begun };
+        Self { origin, size, has_trailer: false, digests: Digests::default() }.within_limit()
     }
 
     fn within_limit(self) -> Result<Self> {
@@ -103,18 +88,17 @@ impl Body {
     async fn next(&mut self) -> Result<Option<Bytes>> {
         match &mut self.origin {
             Origin::Client { body: None, .. } => Ok(None),
-            Origin::Client { body: Some(body), backlog, .. } => {
-                let data = body.next().await.transpose().map_err(|error| interruption(&error))?;
-                backlog.iter().for_each(|backlog| backlog.clear());
-                Ok(data)
-            }
-            Origin::Copy(download) => Ok(download.next().await.transpose()?),
+            Origin::Client { body: Some(body), .. } => body.next().await.transpose().map_err(interruption),
+            Origin::Copy { download, .. } => Ok(download.next().await.transpose()?),
         }
     }
 
     /// Passes all of it into a blob, or else returns it. It reads to the very end, where signatures are checked.
     async fn receive(mut self, mut blob: Option<&mut Staged>) -> Result<(Bytes, [u8; 16], Option<Checksum>)> {
         let (mut small, mut left) = (BytesMut::new(), self.size);
+        if let (Origin::Copy { begun, .. }, Some(_)) = (&self.origin, &blob) {
+            begun.notify_one();
+        }
         let wrong_length = || fault!(IncompleteBody, "The body does not have the length that was announced.");
         while let Some(data) = self.next().await? {
             left = left.checked_sub(data.len() as u64).ok_or_else(wrong_length)?;
@@ -124,14 +108,20 @@ impl Body {
                 None => small.extend_from_slice(&data),
             }
         }
-        if left > 0 {
-            return Err(wrong_length());
+        let framing = match &self.origin {
+            Origin::Client { framing, .. } => framing.as_ref(),
+            Origin::Copy { .. } => None,
+        };
+        match (framing, blob) {
+            _ if left == 0 => {}
+            (Some(Framing::Form), Some(blob)) => blob.end_early().await?,
+            (Some(Framing::Form), None) => {}
+            _ => return Err(wrong_length()),
         }
-        let trailers = match &self.origin {
-            Origin::Client { trailers: Some(trailers), .. } => trailers.take(),
+        let trailer = match framing {
+            Some(Framing::Chunked(trailers)) => trailers.get().map_or(Ok(None), digests::claim_in_headers)?,
             _ => None,
         };
-        let trailer = digests::claim_in_headers(&trailers.unwrap_or_default())?;
         if self.has_trailer && trailer.is_none() {
             return Err(fault!(IncompleteBody, "The checksum that was announced did not follow the body."));
         }

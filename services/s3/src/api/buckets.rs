@@ -13,7 +13,7 @@ use spirula_s3_class::records::{Bucket, Versioning};
 
 use super::fault::fault;
 use super::words::{self, caller};
-use super::{Fault, Reply, Result, acl};
+use super::{BucketTags, Fault, Reply, Result, acl, tags};
 use crate::Store;
 
 const DEFAULT_REGION: &str = "us-east-1";
@@ -77,6 +77,7 @@ pub(super) async fn create_bucket(
 ) -> Reply<CreateBucketOutput> {
     let (owner, input) = (caller(&request).ok_or(Refusal::AccessDenied)?, request.input);
     let name = &input.bucket;
+    let tags = tags::of_bucket(request.extensions.get().map_or(Vec::new(), |BucketTags(tags)| tags.clone()))?;
     if name.contains(".-") || name.contains("-.") {
         return Err(fault!(InvalidBucketName, "In a bucket's name, a dot cannot be next to a hyphen."));
     }
@@ -105,6 +106,11 @@ pub(super) async fn create_bucket(
     // As in S3's first region, an owner may create the same bucket again.
     if existing.is_some_and(|bucket| bucket.identity.owner != owner || bucket.settings.public != public) {
         return Err(Refusal::BucketExists.into());
+    }
+    // If the gateway dies before this step, the client has no answer, and its next try sets them.
+    if !tags.is_empty() {
+        let bucket = owned(store, Some(owner), name).await?;
+        store.change_bucket(&bucket, Change { tags: Some(tags), ..Change::default() }).await?;
     }
     Ok(S3Response::new(CreateBucketOutput { location: Some(format!("/{name}")) }))
 }

@@ -1,13 +1,20 @@
 //! Copies into an object or a part. The bytes pass through the gateway, so no two entries share a blob.
 
+use std::pin::pin;
+use std::sync::Arc;
+
+use http::HeaderMap;
 use s3s::dto::{
     CopyObjectInput, CopyObjectOutput, CopyObjectResult, CopyPartResult, CopySource, Range,
     UploadPartCopyInput, UploadPartCopyOutput,
 };
 use s3s::{S3ErrorCode, S3Request, S3Response};
+use spirula_config::options::client::S3_KEEPALIVE_INTERVAL;
 use spirula_s3_class::Refusal;
 use spirula_s3_class::index::Conditions;
-use spirula_s3_class::records::Details;
+use spirula_s3_class::records::{Details, Versioning};
+use tokio::sync::Notify;
+use tokio::time::sleep;
 
 use super::body::{Body, part_number};
 use super::description::described;
@@ -16,9 +23,13 @@ use super::fault::fault;
 use super::gate::header;
 use super::read::{self, Version};
 use super::words::{self, address};
-use super::{Fault, Reply, Result};
+use super::{EarlyAnswer, Fault, Reply, Result};
 use crate::Store;
 use crate::store::{Address, Download};
+
+/// How many keepalive intervals a copy into a versioned bucket stays silent. Its version id is a header, and is known
+/// only at the end, so an early answer has to go without it.
+const INTERVALS_FOR_A_VERSION_ID: u32 = 20;
 
 /// The version that a request copies from, if it meets the request's conditions.
 macro_rules! source {
@@ -63,6 +74,45 @@ fn replaces(directive: Option<&str>) -> Result<bool> {
     }
 }
 
+/// Keeps the client of a long copy from timing out.
+struct Keepalive<'a> {
+    store: &'a Store,
+    answer: Option<&'a EarlyAnswer>,
+    source_version: Option<&'a str>,
+    /// The bucket that gets an object, unless the copy makes a part.
+    destination: Option<&'a str>,
+    /// Refusals keep their status until this is told.
+    begun: Arc<Notify>,
+}
+
+impl Keepalive<'_> {
+    async fn during<T>(self, copy: impl Future<Output = T>) -> T {
+        let mut copy = pin!(copy);
+        tokio::select! {
+            outcome = &mut copy => outcome,
+            () = self.answer_when_due() => copy.await,
+        }
+    }
+
+    async fn answer_when_due(&self) {
+        let interval = self.store.pool().cluster().config().get(&S3_KEEPALIVE_INTERVAL);
+        tokio::join!(sleep(interval), self.begun.notified());
+        if let Some(name) = self.destination
+            && let Ok(bucket) = self.store.bucket(name).await
+            && bucket.settings.versioning == Versioning::Enabled
+        {
+            sleep(interval * (INTERVALS_FOR_A_VERSION_ID - 1)).await;
+        }
+        let mut headers = HeaderMap::new();
+        if let Some(Ok(id)) = self.source_version.map(str::parse) {
+            headers.insert("x-amz-copy-source-version-id", id);
+        }
+        if let Some(EarlyAnswer(answer)) = self.answer {
+            let _ = answer.try_send(headers);
+        }
+    }
+}
+
 pub(super) async fn copy_object(
     store: &Store,
     request: S3Request<CopyObjectInput>,
@@ -79,7 +129,15 @@ pub(super) async fn copy_object(
     {
         return Err(fault!(InvalidRequest, "A copy of an object onto itself must change something."));
     }
-    let mut body = Body::from_object(Download::new(shard, &old, 0..summary.size), summary.size)?;
+    let keepalive = Keepalive {
+        store,
+        answer: request.extensions.get(),
+        source_version: id.as_deref(),
+        destination: Some(&input.bucket),
+        begun: Arc::default(),
+    };
+    let download = Download::new(shard, &old, 0..summary.size);
+    let mut body = Body::from_object(download, summary.size, keepalive.begun.clone())?;
     body.digests.require(algorithm.or(old.checksum.map(|checksum| checksum.algorithm)))?;
     let (headers, metadata) =
         if new_metadata { (given.headers, given.metadata) } else { (old.headers, old.metadata) };
@@ -87,7 +145,8 @@ pub(super) async fn copy_object(
     let etag = |name| header(&request.headers, name).map(|etag| etag.trim_matches('"').to_owned());
     let conditions =
         Conditions { matches: etag("if-match"), differs: etag("if-none-match"), ..Conditions::default() };
-    let (written, checksum) = body.store_version(store, &address, details, conditions).await?;
+    let (written, checksum) =
+        keepalive.during(body.store_version(store, &address, details, conditions)).await?;
     let result = CopyObjectResult {
         e_tag: words::etag(&written.etag),
         last_modified: Some(words::time(written.modified)),
@@ -120,8 +179,10 @@ pub(super) async fn upload_part_copy(
         }
     };
     let size = range.end - range.start;
-    let body = Body::from_object(Download::new(shard, &details, range), size)?;
-    let part = body.store_part(store, &address, upload, number).await?;
+    let (answer, source_version) = (request.extensions.get(), id.as_deref());
+    let keepalive = Keepalive { store, answer, source_version, destination: None, begun: Arc::default() };
+    let body = Body::from_object(Download::new(shard, &details, range), size, keepalive.begun.clone())?;
+    let part = keepalive.during(body.store_part(store, &address, upload, number)).await?;
     let (e_tag, last_modified) = (words::etag(&hex(&part.md5)), Some(words::time(part.modified)));
     let claim = part.checksum.map(|checksum| digests::claim(&checksum, 1));
     let copy_part_result =

@@ -95,7 +95,7 @@ pub(super) fn type_name(checksum: &Checksum) -> ChecksumType {
     })
 }
 
-pub(super) fn hex(bytes: &[u8]) -> String {
+pub(crate) fn hex(bytes: &[u8]) -> String {
     bytes
         .iter()
         .flat_map(|byte| [byte >> 4, byte & 15])
@@ -192,10 +192,6 @@ impl Digests {
 
     /// Checks a body that is all here against the digests in its headers.
     pub fn check_whole(headers: &HeaderMap, body: &[u8], has_own_checksum: bool) -> Result<()> {
-        let signed = header(headers, "x-amz-content-sha256").filter(|text| text.len() == 64);
-        if signed.is_some_and(|text| !text.eq_ignore_ascii_case(&hex(&Sha256::checksum(body)))) {
-            return Err(sha256_mismatch());
-        }
         let claim = if has_own_checksum { claim_in_headers(headers)? } else { None };
         let mut digests = Self::expecting(header(headers, "content-md5"), claim)?;
         digests.update(body);
@@ -251,11 +247,6 @@ impl Digests {
         }
         Ok((md5, checksum))
     }
-}
-
-pub(super) fn sha256_mismatch() -> Fault {
-    let message = "The body does not match its x-amz-content-sha256.";
-    Fault::custom("XAmzContentSHA256Mismatch", http::StatusCode::BAD_REQUEST, message)
 }
 
 #[cfg(test)]

@@ -17,7 +17,7 @@ macro_rules! fault {
         $crate::api::Fault(s3s::s3_error!($code, $($message)+))
     };
 }
-pub(super) use fault;
+pub(crate) use fault;
 
 impl Fault {
     /// For a code that `s3s` does not know.

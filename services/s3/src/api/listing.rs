@@ -17,7 +17,7 @@ use super::fault::fault;
 use super::{Reply, Result, words};
 use crate::Store;
 
-pub(super) fn url_encoded(text: &str) -> String {
+pub(crate) fn url_encoded(text: &str) -> String {
     const ESCAPED: &AsciiSet =
         &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~').remove(b'/');
     utf8_percent_encode(text, ESCAPED).to_string()

@@ -1,4 +1,4 @@
-//! What S3's operations mean. `s3s` parses them, checks their signatures, and refuses those that are not listed here.
+//! What S3's operations mean. `s3s` reads their inputs, and refuses those that are not listed here.
 
 mod acl;
 mod body;
@@ -6,6 +6,7 @@ mod buckets;
 mod copy;
 mod description;
 mod digests;
+mod extensions;
 mod fault;
 mod gate;
 mod listing;
@@ -15,10 +16,14 @@ mod tags;
 mod words;
 mod write;
 
-pub(crate) use digests::Digests;
-pub(crate) use fault::{Fault, Result};
+pub(crate) use digests::{Digests, hex};
+pub(crate) use extensions::{BucketTags, Caller, EarlyAnswer, Framing, Trailers, Verbatim};
+pub(crate) use fault::{Fault, Result, fault};
+pub(crate) use gate::header;
+pub(crate) use listing::url_encoded;
 use s3s::dto::*;
 use s3s::{S3Request, S3Response, S3Result};
+pub(crate) use words::http_date;
 
 use crate::Store;
 

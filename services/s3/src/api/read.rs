@@ -6,7 +6,7 @@ use futures::{FutureExt, StreamExt, stream};
 use s3s::dto::{
     self, ETagCondition, GetObjectAttributesInput, GetObjectAttributesOutput, GetObjectAttributesParts,
     GetObjectInput, GetObjectOutput, HeadObjectInput, HeadObjectOutput, ObjectPart, StorageClass,
-    StreamingBlob, Timestamp, TimestampFormat,
+    StreamingBlob, Timestamp,
 };
 use s3s::{S3Request, S3Response};
 use spirula_s3_class::Refusal;
@@ -18,7 +18,7 @@ use super::digests::{self, Claim, with_claim};
 use super::fault::fault;
 use super::gate::header;
 use super::words::{self, address};
-use super::{Fault, Reply, Result};
+use super::{Fault, Reply, Result, Verbatim};
 use crate::Store;
 use crate::store::{Address, Download, Shard};
 
@@ -143,6 +143,10 @@ struct Selection {
     claim: Option<Claim>,
 }
 
+fn response_expires<T>(request: &S3Request<T>) -> Option<&String> {
+    request.extensions.get::<Verbatim>()?.response_expires.as_ref()
+}
+
 /// Checks a GET or a HEAD against a version, and gives the range of its body and what the two answers share.
 macro_rules! answer {
     ($output:ident, $request:ident, $version:ident) => {{
@@ -156,7 +160,6 @@ macro_rules! answer {
         let claim = claim.filter(|_| input.checksum_mode.is_some());
         let stored =
             |name: &str, instead: &Option<String>| instead.as_ref().or(details.headers.get(name)).cloned();
-        let expires = || Timestamp::parse(TimestampFormat::HttpDate, details.headers.get("expires")?).ok();
         let output = $output {
             accept_ranges: Some("bytes".to_owned()),
             cache_control: stored("cache-control", &input.response_cache_control),
@@ -165,7 +168,6 @@ macro_rules! answer {
             content_language: stored("content-language", &input.response_content_language),
             content_type: stored("content-type", &input.response_content_type)
                 .or(Some("binary/octet-stream".into())),
-            expires: input.response_expires.clone().or_else(expires),
             content_length: Some((range.end - range.start) as i64),
             content_range: partial
                 .then(|| format!("bytes {}-{}/{}", range.start, range.end - 1, $version.summary.size)),
@@ -178,6 +180,11 @@ macro_rules! answer {
             ..Default::default()
         };
         let mut response = S3Response::new(with_claim!(output, claim));
+        if let Some(expires) = response_expires(&$request).or(details.headers.get("expires")) {
+            let invalid =
+                |_| fault!(InvalidArgument, "response-expires has a character that HTTP cannot carry.");
+            response.headers.insert("expires", expires.try_into().map_err(invalid)?);
+        }
         if !details.tags.is_empty() {
             response.headers.insert("x-amz-tagging-count", details.tags.len().into());
         }
@@ -187,8 +194,10 @@ macro_rules! answer {
 
 pub(super) async fn get_object(store: &Store, request: S3Request<GetObjectInput>) -> Reply<GetObjectOutput> {
     // Else a link could have a browser run any public object as a page.
-    let overrides = form_urlencoded::parse(request.uri.query().unwrap_or_default().as_bytes());
-    if request.credentials.is_none() && overrides.into_iter().any(|(name, _)| name.starts_with("response-")) {
+    let mut query = form_urlencoded::parse(request.uri.query().unwrap_or_default().as_bytes());
+    let overrides =
+        response_expires(&request).is_some() || query.any(|(name, _)| name.starts_with("response-"));
+    if overrides && words::caller(&request).is_none() {
         return Err(fault!(
             InvalidRequest,
             "An anonymous request cannot choose the headers of its response."

@@ -41,10 +41,6 @@ fn checked(given: impl Iterator<Item = (String, String)>, most: usize) -> Result
 }
 
 pub(super) fn from_header(text: &str) -> Result<Pairs> {
-    // A form gives them as XML, which this would take for one long key.
-    if text.starts_with('<') {
-        return Err(Fault::unsupported("tags in a form"));
-    }
     checked(form_urlencoded::parse(text.as_bytes()).into_owned(), MAX_ON_OBJECT)
 }
 
@@ -53,6 +49,10 @@ fn from_xml(tagging: Tagging, most: usize) -> Result<Pairs> {
         tagging.tag_set.into_iter().map(|tag| (tag.key.unwrap_or_default(), tag.value.unwrap_or_default())),
         most,
     )
+}
+
+pub(super) fn of_bucket(tag_set: Vec<Tag>) -> Result<Pairs> {
+    from_xml(Tagging { tag_set }, MAX_ON_BUCKET)
 }
 
 fn to_xml(tags: Pairs) -> Vec<Tag> {
@@ -75,7 +75,7 @@ pub(super) async fn put_bucket_tagging(
     request: S3Request<PutBucketTaggingInput>,
 ) -> Reply<PutBucketTaggingOutput> {
     let (caller, input) = (caller(&request), request.input);
-    let tags = Some(from_xml(input.tagging, MAX_ON_BUCKET)?);
+    let tags = Some(of_bucket(input.tagging.tag_set)?);
     buckets::change(store, caller, &input.bucket, Change { tags, ..Change::default() }).await
 }
 

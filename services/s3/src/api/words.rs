@@ -8,9 +8,8 @@ use spirula_s3_class::Refusal;
 use spirula_s3_class::index::{Conditions, Target};
 use spirula_s3_class::records::{NULL_VERSION, Sequence, Summary};
 
-use super::Result;
 use super::fault::fault;
-use super::gate::Caller;
+use super::{Caller, Result};
 use crate::store::Address;
 
 /// `None` is anonymous.
@@ -66,7 +65,7 @@ pub(super) fn seconds(time: &Timestamp) -> i64 {
     time::OffsetDateTime::from(time.clone()).unix_timestamp()
 }
 
-pub(super) fn http_date(time: &Timestamp) -> String {
+pub(crate) fn http_date(time: &Timestamp) -> String {
     let mut text = Vec::new();
     time.format(TimestampFormat::HttpDate, &mut text)
         .ok()

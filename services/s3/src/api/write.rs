@@ -5,7 +5,6 @@ use s3s::dto::{
     DeleteObjectInput, DeleteObjectOutput, DeleteObjectsInput, DeleteObjectsOutput, DeletedObject, Error,
     ObjectIdentifier, PutObjectInput, PutObjectOutput,
 };
-use s3s::stream::ByteStream;
 use s3s::{S3Request, S3Response};
 use spirula_s3_class::index::{self, Conditions, MAX_KEY};
 
@@ -21,7 +20,7 @@ use crate::store::Address;
 const MAX_DELETED: usize = 1000;
 const DELETES_IN_FLIGHT: usize = 64;
 
-/// Keys in a form or in XML have not been through the parser of paths.
+/// Keys in XML have not been through the parser of paths.
 fn check_key(key: &str) -> Result<()> {
     match key.len() {
         0 => Err(fault!(InvalidArgument, "A key cannot be empty.")),
@@ -30,39 +29,13 @@ fn check_key(key: &str) -> Result<()> {
     }
 }
 
-/// The gate refuses these as headers. A form has them as fields.
-fn check_form(input: &PutObjectInput) -> Result<()> {
-    let wishes = [
-        input.server_side_encryption.is_some()
-            || input.ssekms_key_id.is_some()
-            || input.bucket_key_enabled.is_some(),
-        input.sse_customer_algorithm.is_some() || input.sse_customer_key.is_some(),
-        input.object_lock_mode.is_some() || input.object_lock_retain_until_date.is_some(),
-        input.object_lock_legal_hold_status.is_some() || input.website_redirect_location.is_some(),
-        input.grant_read.is_some() || input.grant_full_control.is_some(),
-        input.grant_read_acp.is_some() || input.grant_write_acp.is_some(),
-        input.storage_class.as_ref().is_some_and(|class| class.as_str() != "STANDARD"),
-    ];
-    if wishes.contains(&true) {
-        return Err(Fault::unsupported("encryption, locks, grants, redirects or storage classes"));
-    }
-    check_key(&input.key)
-}
-
 pub(super) async fn put_object(
     store: &Store,
     mut request: S3Request<PutObjectInput>,
 ) -> Reply<PutObjectOutput> {
     let input = &mut request.input;
     let (body, md5) = (input.body.take(), input.content_md5.take());
-    let mut sent = Sent { body, length: input.content_length, md5, claim: claim_in!(input)? };
-    if request.method == http::Method::POST {
-        check_form(&request.input)?;
-        // A form's policy covers its fields and not its URL, so nothing may be taken from that.
-        request.uri = http::Uri::default();
-        sent.length =
-            sent.body.as_ref().and_then(|body| body.remaining_length().exact()).map(|length| length as i64);
-    }
+    let sent = Sent { body, length: input.content_length, md5, claim: claim_in!(input)? };
     let (address, details, body) =
         (address!(request), described!(request)?, Body::from_client(&request, sent)?);
     let conditions = words::conditions(request.input.if_match.as_ref(), request.input.if_none_match.as_ref());

@@ -1,129 +1,76 @@
-//! Limits on a request's body as it arrives: how long it may stall, how much may pile up, and how XML may nest.
+//! A request's body as it arrives: how long it may stall, and reading it up to a separator.
 
-use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicUsize};
-use std::task::{Context, Poll, ready};
 
-use bytes::Bytes;
-use http_body::{Body, Frame, SizeHint};
-use hyper::body::Incoming;
-use parking_lot::Mutex;
-use s3s::{S3Error, s3_error};
-use tokio::time::Sleep;
+use bytes::{Buf, Bytes, BytesMut};
+use futures::StreamExt;
+use http_body::Body as _;
+use memchr::memmem;
+use s3s::Body;
 
 use super::PATIENCE;
-use crate::api::{Fault, Result};
-
-/// Enough for a list of 10,000 parts with their checksums, or of 1,000 keys.
-pub(super) const MAX_XML: usize = 4 << 20;
-const MAX_XML_DEPTH: usize = 16;
-/// `s3s` gathers each chunk of an `aws-chunked` body before it passes any of it on.
-const MAX_BACKLOG: usize = 65 << 20;
-
-/// What has arrived of a body and not yet been used, and how it ended.
-#[derive(Default)]
-pub(crate) struct Backlog {
-    bytes: AtomicUsize,
-    ended: AtomicBool,
-    fault: Mutex<Option<Fault>>,
-}
-
-impl Backlog {
-    pub fn clear(&self) {
-        self.bytes.store(0, Relaxed);
-    }
-
-    pub(super) fn has_ended(&self) -> bool {
-        self.ended.load(Relaxed)
-    }
-
-    pub(super) fn take_fault(&self) -> Option<Fault> {
-        self.fault.lock().take()
-    }
-}
+use crate::api::{Result, fault};
 
 pub(super) struct Intake {
-    body: Incoming,
-    backlog: Arc<Backlog>,
-    deadline: Option<Pin<Box<Sleep>>>,
+    body: Body,
+    /// What has arrived and not been taken.
+    unread: Bytes,
+    has_ended: Arc<AtomicBool>,
 }
 
 impl Intake {
-    pub fn new(body: Incoming, backlog: Arc<Backlog>) -> Self {
-        backlog.ended.store(body.is_end_stream(), Relaxed);
-        Self { body, backlog, deadline: None }
+    /// The flag tells whether all of the body has arrived. Until then its connection cannot take another request.
+    pub fn new(body: Body) -> (Self, Arc<AtomicBool>) {
+        let has_ended = Arc::new(AtomicBool::new(body.is_end_stream()));
+        (Self { body, unread: Bytes::new(), has_ended: has_ended.clone() }, has_ended)
     }
 
-    fn fail<T>(&self, error: S3Error) -> Poll<Option<std::io::Result<T>>> {
-        *self.backlog.fault.lock() = Some(Fault(error));
-        Poll::Ready(Some(Err(std::io::ErrorKind::ConnectionAborted.into())))
+    /// The next bytes, which are never empty.
+    pub async fn next(&mut self) -> Result<Option<Bytes>> {
+        while self.unread.is_empty() {
+            let stalled = |_| fault!(RequestTimeout, "The body stalled for {} seconds.", PATIENCE.as_secs());
+            let data = tokio::time::timeout(PATIENCE, self.body.next()).await.map_err(stalled)?.transpose();
+            let data =
+                data.map_err(|error| fault!(IncompleteBody, "The body did not arrive whole: {error}"))?;
+            self.has_ended.store(data.is_none() || self.body.is_end_stream(), Relaxed);
+            let Some(data) = data else { return Ok(None) };
+            self.unread = data;
+        }
+        Ok(Some(std::mem::take(&mut self.unread)))
+    }
+
+    /// As [`Self::next`], but no more than `limit` bytes.
+    pub async fn next_up_to(&mut self, limit: u64) -> Result<Option<Bytes>> {
+        let Some(mut data) = self.next().await? else { return Ok(None) };
+        self.unread = data.split_off(limit.min(data.len() as u64) as usize);
+        Ok(Some(data))
+    }
+
+    /// Takes the bytes before a separator, and the separator, if together they fit the limit.
+    pub async fn until(&mut self, separator: &[u8], limit: usize) -> Result<Until> {
+        let mut text = BytesMut::new();
+        while text.len() < limit {
+            let Some(mut data) = self.next().await? else { return Ok(Until::Ended(text.freeze())) };
+            let (known, from) = (text.len(), text.len().saturating_sub(separator.len()));
+            // Most separators are near, so this copies little at a time.
+            let taken = data.len().min(limit - known).min(known.max(128));
+            text.extend_from_slice(&data[..taken]);
+            let found = memmem::find(&text[from..], separator).map(|at| from + at);
+            data.advance(found.map_or(taken, |at| at + separator.len() - known));
+            self.unread = data;
+            if let Some(at) = found {
+                return Ok(Until::Found(text.freeze().slice(..at)));
+            }
+        }
+        Ok(Until::TooLong)
     }
 }
 
-impl Body for Intake {
-    type Data = Bytes;
-    type Error = std::io::Error;
-
-    fn poll_frame(
-        mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-    ) -> Poll<Option<std::io::Result<Frame<Bytes>>>> {
-        let Poll::Ready(frame) = Pin::new(&mut self.body).poll_frame(context) else {
-            ready!(
-                self.deadline
-                    .get_or_insert_with(|| Box::pin(tokio::time::sleep(PATIENCE)))
-                    .as_mut()
-                    .poll(context)
-            );
-            return self.fail(s3_error!(
-                RequestTimeout,
-                "The body stalled for {} seconds.",
-                PATIENCE.as_secs()
-            ));
-        };
-        self.deadline = None;
-        self.backlog.ended.store(frame.is_none() || self.body.is_end_stream(), Relaxed);
-        match frame {
-            None => Poll::Ready(None),
-            Some(Err(error)) => {
-                self.fail(s3_error!(IncompleteBody, "The body did not arrive whole: {error}"))
-            }
-            Some(Ok(frame)) => {
-                let length = frame.data_ref().map_or(0, Bytes::len);
-                if self.backlog.bytes.fetch_add(length, Relaxed) > MAX_BACKLOG {
-                    return self.fail(s3_error!(EntityTooLarge, "One chunk of a body can take 64 MiB."));
-                }
-                Poll::Ready(Some(Ok(frame)))
-            }
-        }
-    }
-
-    fn is_end_stream(&self) -> bool {
-        self.body.is_end_stream()
-    }
-
-    fn size_hint(&self) -> SizeHint {
-        self.body.size_hint()
-    }
-}
-
-pub(super) fn check_xml(xml: &[u8]) -> Result<()> {
-    let mut depth = 0usize;
-    for rest in xml.split(|byte| *byte == b'<').skip(1) {
-        let tag = rest.split(|byte| *byte == b'>').next().unwrap_or_default();
-        match tag {
-            [b'?', ..] | [b'!', b'-', b'-', ..] => {}
-            // `s3s` would drop the text of a CDATA section, and so act on another key than the one named.
-            [b'!', ..] => return Err(Fault(s3_error!(MalformedXML, "CDATA and DOCTYPE are not accepted."))),
-            [b'/', ..] => depth = depth.saturating_sub(1),
-            [.., b'/'] => {}
-            _ if depth == MAX_XML_DEPTH => {
-                return Err(Fault(s3_error!(MalformedXML, "XML can nest {MAX_XML_DEPTH} elements deep.")));
-            }
-            _ => depth += 1,
-        }
-    }
-    Ok(())
+pub(super) enum Until {
+    Found(Bytes),
+    /// The body ended after these bytes.
+    Ended(Bytes),
+    TooLong,
 }

@@ -1,11 +1,20 @@
 //! The HTTP server: its connections, and how it stops.
 
 mod beacon;
+mod chunks;
 mod endpoint;
 mod form;
 mod front;
+mod head;
 mod intake;
+mod interim;
+mod keepalive;
+mod lenient;
+mod payload;
+mod signature;
+mod xml;
 
+use std::convert::Infallible;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,8 +23,7 @@ pub use endpoint::Endpoint;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
-pub(crate) use intake::Backlog;
-use spirula_client::Result;
+use spirula_client::{Errno, Error, Pool, Result};
 use spirula_config::options::client::S3_MAX_CONNECTIONS;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
@@ -27,6 +35,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use self::beacon::Beacon;
 use self::front::Front;
+use self::interim::{Interim, WithInterim};
 use crate::Store;
 
 /// How long a client may take over a handshake or a request's headers, or stay silent between requests or in a body.
@@ -39,6 +48,8 @@ const DRAIN_TIME: Duration = Duration::from_secs(20);
 const LINGER: Duration = Duration::from_secs(2);
 
 /// Serves until `stop` completes, and then finishes the requests in flight. `ready` is told when it serves.
+///
+/// It stops in the same way, with `ENOENT`, when its pool is deleted.
 pub async fn serve(
     store: Store,
     endpoint: Endpoint,
@@ -56,12 +67,14 @@ pub async fn serve(
     let front = Arc::new(Front::new(store.clone(), domains));
     let _collector = AbortOnDropHandle::new(tokio::spawn(store.clone().collect_for_ever()));
     let (mut connections, stopping) = (JoinSet::new(), CancellationToken::new());
+    let mut deletion = pin!(deletion_of(store.pool(), store.pool().info()?.name));
     ready();
-    loop {
+    let outcome = loop {
         // Further clients wait in the kernel's queue.
         let has_room = (connections.len() as u64) < store.pool().cluster().config().get(&S3_MAX_CONNECTIONS);
         tokio::select! {
-            () = &mut stop => break,
+            () = &mut stop => break Ok(()),
+            error = &mut deletion => break Err(error),
             () = &mut beacons => unreachable!("beacons never end"),
             Some(_) = connections.join_next() => {}
             accepted = listener.accept(), if has_room => match accepted {
@@ -74,14 +87,23 @@ pub async fn serve(
                 }
             },
         }
-    }
+    };
     drop((listener, beacons));
     stopping.cancel();
     beacon.leave().await;
     if timeout(DRAIN_TIME, async { while connections.join_next().await.is_some() {} }).await.is_err() {
         tracing::warn!("stopped with requests unanswered");
     }
-    Ok(())
+    outcome
+}
+
+/// A new pool of the same name has none of the users or buckets, so a gateway does not move to it by itself.
+async fn deletion_of(pool: &Pool, name: String) -> Error {
+    while pool.info().is_ok() {
+        sleep(Duration::from_millis(500)).await;
+    }
+    let cure = "start the gateway again to serve a new pool of that name";
+    Error::new(Errno::ENOENT, format!("the pool {name:?} has been deleted; {cure}"))
 }
 
 async fn connect(
@@ -104,11 +126,18 @@ async fn converse(
     mut stream: impl AsyncRead + AsyncWrite + Unpin,
     stopping: CancellationToken,
 ) {
-    let service = service_fn(move |request| front.clone().answer(request));
+    let interim = Interim::default();
+    let service = service_fn(|request| async {
+        if Interim::is_owed(&request) {
+            interim.send().await;
+        }
+        Ok::<_, Infallible>(front.answer(request).await)
+    });
     let mut builder = http1::Builder::new();
     builder.timer(TokioTimer::new()).header_read_timeout(PATIENCE).max_headers(256);
     let outcome = {
-        let mut connection = pin!(builder.serve_connection(TokioIo::new(&mut stream), service));
+        let io = TokioIo::new(WithInterim(&mut stream, interim.clone()));
+        let mut connection = pin!(builder.serve_connection(io, service));
         match stopping.run_until_cancelled(connection.as_mut()).await {
             Some(outcome) => outcome,
             None => {

@@ -24,13 +24,28 @@ pub struct Collected {
 
 impl Store {
     pub(crate) async fn collect_for_ever(self) {
+        let mut is_counted = false;
         loop {
+            // This fails while the pool is full, or has an OSD of the first release.
+            is_counted = is_counted || self.count_inline_bodies().await.is_ok();
             let period = self.0.pool.cluster().config().get(&S3_GC_GRACE) / 4;
             tokio::time::sleep(period.mul_f64(0.5 + fastrand::f64())).await;
             if let Err(error) = self.sweep(PAUSE).await {
                 tracing::warn!("the collector will try again: {error}");
             }
         }
+    }
+
+    /// Brings the small bodies that the first release stored into the pool's usage, also in shards that get no write.
+    async fn count_inline_bodies(&self) -> Result<()> {
+        for bucket in self.buckets(None).await? {
+            for number in 0..bucket.identity.shards {
+                let shard = shard_name(&bucket.identity, number);
+                unless_absent(self.0.pool.invoke(shard, &index::COUNT_INLINE, &()).await)?;
+            }
+            tokio::time::sleep(PAUSE).await;
+        }
+        Ok(())
     }
 
     /// Frees all that is due.

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use bytes::{Bytes, BytesMut};
+use spirula_client::internal::Internals;
 use spirula_client::wire::Wire;
 use spirula_client::{Errno, Error, Pending, Result};
 use spirula_s3_class::Refusal;
@@ -47,6 +48,12 @@ impl Staged {
             }
         }
         Ok(())
+    }
+
+    /// Ends a blob that was begun with the most that its body could have.
+    pub async fn end_early(&mut self) -> Result<()> {
+        self.blob.size = self.blob.size.min(self.pieces * PIECE + self.buffer.len() as u64);
+        if self.buffer.is_empty() { Ok(()) } else { self.send_piece().await }
     }
 
     async fn send_piece(&mut self) -> Result<()> {
@@ -176,7 +183,10 @@ impl Store {
     pub(crate) async fn put_small(&self, address: &Address, mut new: NewVersion) -> Result<Summary> {
         let bucket = self.known(&address.bucket).await?;
         let crowded = bucket.crowded.lock().is_some_and(|since| since.elapsed() < CROWDED_FOR);
-        if !crowded || new.details.inline.is_empty() {
+        // A quota on the pool's objects would not count a body in the index.
+        let map = self.0.pool.cluster().map();
+        let counts_objects = map.pool(self.0.pool.id()).is_some_and(|pool| pool.quota.max_objects > 0);
+        if !(crowded || counts_objects) || new.details.inline.is_empty() {
             match self.commit(address, None, &index::PUT, new.clone()).await {
                 Err(error) if Refusal::of(&error) == Some(Refusal::NoRoomInline) => {
                     *bucket.crowded.lock() = Some(Instant::now());

@@ -82,6 +82,7 @@ impl Shard<'_, '_> {
             self.drop_record(intent)?;
         }
         let written = Some(write(&mut self)?);
+        self.count_inline()?;
         self.save()?;
         Ok(Outcome { written, needs })
     }

@@ -1,6 +1,7 @@
 //! An index shard as a method sees it: its header, who may use it, and its counts.
 
 use spirula_cls::{Errno, Error, Object, Registry, Wire};
+use spirula_ops::limits::MAX_OBJECT_SIZE;
 
 use super::{check_format, keys};
 use crate::index::{self, MAX_KEY, Target};
@@ -11,6 +12,7 @@ pub(super) fn register(registry: &mut Registry) {
     registry
         .writer(index::CREATE_SHARD, create)
         .writer(index::CONFIGURE, configure)
+        .writer(index::COUNT_INLINE, |object, ()| Shard::load(object)?.count_inline())
         .reader(index::HEADER, |object, ()| Ok(Shard::load(object)?.header));
 }
 
@@ -63,7 +65,26 @@ impl<'call, 'host> Shard<'call, 'host> {
         details.ok_or_else(|| Error::new(Errno::EIO, "an entry of the bucket's index has lost its details"))
     }
 
-    pub fn save(self) -> Result<(), Error> {
+    pub fn has_room_inline(&self, bytes: u64) -> bool {
+        self.header.inline_bytes + bytes <= self.header.identity.inline_budget.min(MAX_OBJECT_SIZE)
+    }
+
+    /// A pool's usage and quota count sizes and not omap. So a shard is a hole as long as its inline bodies.
+    pub fn count_inline(&mut self) -> Result<(), Error> {
+        let size = self.header.inline_bytes.min(MAX_OBJECT_SIZE);
+        if self.object.stat()?.size != size {
+            // An object that is emptied first has no stripe to encode.
+            self.object.truncate(0)?;
+            self.object.truncate(size)?;
+        }
+        Ok(())
+    }
+
+    /// This never makes the shard longer, which a full pool would refuse even for a delete.
+    pub fn save(mut self) -> Result<(), Error> {
+        if self.object.stat()?.size > self.header.inline_bytes {
+            self.count_inline()?;
+        }
         self.object.set_omap_header(self.header.encode())
     }
 }

@@ -212,7 +212,7 @@ fn put(
         return Err(Error::new(Errno::EINVAL, "a body must be small, or be the blob of the write's intent"));
     }
     shard.require(&target.key, &new.conditions)?;
-    if inline > 0 && shard.header.inline_bytes + inline > shard.header.identity.inline_budget {
+    if inline > 0 && !shard.has_room_inline(inline) {
         return Err(Refusal::NoRoomInline.into());
     }
     let replaced = shard.replaced(&target.key)?;
@@ -227,7 +227,9 @@ fn delete(
     let mut shard = Shard::as_owner(object, &target)?;
     let key = &target.key;
     let found = shard.find(key, version)?;
-    if found.as_ref().is_some_and(|found| !holds(&conditions, found)) {
+    // `If-Match: *` asks whether the object exists, and under a delete marker it does not.
+    let is_hidden = |found: &Summary| found.is_marker() && version.is_none() && conditions.matches.is_some();
+    if found.as_ref().is_some_and(|found| is_hidden(found) || !holds(&conditions, found)) {
         return Err(Refusal::PreconditionFailed.into());
     }
     let marks = version.is_none() && shard.versioning() != Versioning::Never;
