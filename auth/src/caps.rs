@@ -129,6 +129,11 @@ impl Grant {
         self.pool.as_ref().is_none_or(|own| own == pool)
     }
 
+    /// Whether it is limited to a namespace of the S3 gateway or of file systems, which use no snapshots.
+    fn is_for_buckets_or_files(&self) -> bool {
+        self.namespace.as_ref().is_some_and(|namespace| namespace == "s3" || namespace.starts_with("fs."))
+    }
+
     fn reaches(&self, namespace: Option<&[u8]>, object: Option<&[u8]>) -> bool {
         let in_namespace =
             self.namespace.as_ref().is_none_or(|own| match (own.strip_suffix('*'), namespace) {
@@ -194,6 +199,11 @@ impl Caps {
     /// What holds in some part of a pool.
     pub fn somewhere_in(&self, pool: &str) -> Access {
         self.union(|grant| grant.is_in(pool))
+    }
+
+    /// Whether it may make and remove the pool's self-managed snapshots, among which are those of every image.
+    pub(crate) fn may_change_snapshots(&self, pool: &str) -> bool {
+        self.union(|grant| grant.is_in(pool) && !grant.is_for_buckets_or_files()).covers(Access::WRITE)
     }
 
     fn union(&self, applies: impl Fn(&Grant) -> bool) -> Access {

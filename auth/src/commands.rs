@@ -45,7 +45,7 @@ impl Rights {
     pub fn check_mon_command(&self, command: &Value, pool: Option<&str>) -> Result<(), Error> {
         match command["prefix"].as_str().unwrap_or_default() {
             "osd pool selfmanaged-snap create" | "osd pool selfmanaged-snap rm"
-                if pool.is_some_and(|pool| self.osd.somewhere_in(pool).covers(Access::WRITE)) =>
+                if pool.is_some_and(|pool| self.osd.may_change_snapshots(pool)) =>
             {
                 Ok(())
             }

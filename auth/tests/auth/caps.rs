@@ -120,6 +120,18 @@ fn commands_need_what_their_class_says_and_unknown_ones_need_everything() {
     );
 }
 
+#[test]
+fn a_key_for_buckets_or_files_cannot_remove_the_snapshots_of_images() {
+    for (namespace, allowed) in
+        [("''", true), ("web", true), ("s3", false), ("fs.home", false), ("fs.*", false)]
+    {
+        let holder = rights("client.a", &[("osd", &format!("allow rwx pool=data namespace={namespace}"))]);
+        let verdict =
+            holder.check_mon_command(&json!({"prefix": "osd pool selfmanaged-snap rm"}), Some("data"));
+        assert_eq!(verdict.is_ok(), allowed, "{namespace}");
+    }
+}
+
 type Written = (&'static str, Option<&'static str>, Option<&'static str>);
 
 fn written() -> impl Strategy<Value = Written> {

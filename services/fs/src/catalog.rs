@@ -78,7 +78,8 @@ pub async fn find(cluster: &Cluster, pool: Option<&str>, name: &str) -> Result<L
         [only] => Ok(only.clone()),
         [] => {
             let cure = "`spirula fs ls` lists them, and `spirula fs new` makes one";
-            Err(Error::new(Errno::ENOENT, format!("there is no file system {name:?}; {cure}")))
+            let proviso = format!("in a pool whose object {CATALOG} this key may read");
+            Err(Error::new(Errno::ENOENT, format!("there is no file system {name:?} {proviso}; {cure}")))
         }
         _ => Err(Error::new(Errno::EINVAL, format!("several pools have a file system {name:?}; add --pool"))),
     }

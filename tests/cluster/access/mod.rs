@@ -3,6 +3,7 @@
 mod calls;
 mod capabilities;
 mod keys;
+mod services;
 
 use serde_json::json;
 use spirula_client::internal::Admin;
