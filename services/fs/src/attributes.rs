@@ -1,8 +1,10 @@
 //! Reads and changes an inode's attributes and xattrs.
 
 use bytes::Bytes;
-use spirula_fs_class::inode::{self, InodeChange, XATTR_PREFIX, XattrChange, object_name, xattr_key};
+use spirula_fs_class::growth;
+use spirula_fs_class::inode::{self, XATTR_PREFIX, XattrChange, object_name, xattr_key};
 
+use crate::data::CAPABILITY_XATTR;
 use crate::errno::EXDEV;
 use crate::objects::still_there;
 use crate::patience::persist;
@@ -31,12 +33,14 @@ impl FileSystem {
         let set =
             |wanted: Attributes| self.change(ino, inode::SET_ATTRIBUTES, &(wanted, now()), Room::Waived);
         let change = persist(|| async {
-            match set(wanted.clone()).await {
-                Err(error) if error.errno == EXDEV => {}
-                outcome => return outcome,
-            }
-            let cut = InodeChange { ino, size: wanted.size, ..InodeChange::default() };
-            self.0.intents.run(self, Vec::new(), vec![cut]).await?;
+            let size = match (set(wanted.clone()).await, wanted.size) {
+                (Err(error), Some(size)) if error.errno == EXDEV => size,
+                (outcome, _) => return outcome,
+            };
+            // Reserved bytes could arrive after the cut, and those of a dead mount would show in a longer file.
+            self.end_abandoned_reservation(ino).await?;
+            let unreserved = self.0.objects.0.allows_reservations().then(|| growth::EXPECT.op(&(None, None)));
+            self.0.intents.cut(self, ino, size, unreserved).await?;
             set(Attributes { size: None, ..wanted.clone() }).await
         });
         still_there(if wanted.size.is_some() {
@@ -80,7 +84,12 @@ impl FileSystem {
         exists: Option<bool>,
     ) -> Result<()> {
         check_namespace(name)?;
-        self.0.in_use.pin(ino).bear(self, ino).await?;
+        let file = self.0.in_use.pin(ino);
+        if name == CAPABILITY_XATTR {
+            // A write that was stored later would remove it.
+            file.drain(self, ino).await?;
+        }
+        file.bear(self, ino).await?;
         let room = if value.is_some() { Room::Needed } else { Room::Waived };
         let change = XattrChange { name: Bytes::copy_from_slice(name), value, exists, time: now() };
         still_there(self.change(ino, inode::CHANGE_XATTR, &change, room).await)

@@ -2,12 +2,13 @@
 
 use std::time::Duration;
 
-use futures::future::BoxFuture;
+use futures::future::{BoxFuture, ready};
 use futures::stream::BoxStream;
 use futures::{FutureExt, StreamExt, TryStreamExt};
 use serde_json::json;
 use spirula_client::internal::Internals;
 use spirula_client::{ClientId, Namespaces, Op, Output, Pool};
+use spirula_osdmap::Release;
 
 use crate::{Errno, Error, MountId, Result};
 
@@ -39,6 +40,26 @@ pub trait Backend: Send + Sync + 'static {
     fn fence(&self, mount: MountId) -> BoxFuture<'_, Result<()>>;
     fn names(&self) -> BoxStream<'_, Result<String>>;
     fn space(&self) -> BoxFuture<'_, Result<Space>>;
+
+    /// Once this is done, no request of a mount that anyone has fenced takes effect after one of ours.
+    fn learn_of_fences(&self) -> BoxFuture<'_, Result<()>> {
+        ready(Ok(())).boxed()
+    }
+
+    /// Whether every OSD's class knows [reservations](spirula_fs_class::growth).
+    fn allows_reservations(&self) -> bool {
+        true
+    }
+}
+
+pub(crate) fn pool_deleted() -> Error {
+    Error::new(Errno::EIO, "the file system's pool has been deleted")
+}
+
+/// An OSD may say that the pool is gone before this client has the map that shows it.
+fn is_deleted(pool: &Pool, absent: &Error) -> bool {
+    pool.cluster().map().pool(pool.id()).is_none()
+        || absent.message.contains(&format!("pool {} does not exist", pool.id()))
 }
 
 /// The handle's namespace is the file system's.
@@ -52,9 +73,7 @@ impl Backend for Pool {
         let reply = pool.operate(object, ops);
         Box::pin(reply.map(move |reply| match reply {
             // An absent object is a hole in a file, which a deleted pool must not pass for.
-            Err(error) if error.errno == Errno::ENOENT && pool.cluster().map().pool(pool.id()).is_none() => {
-                Err(Error::new(Errno::EIO, "the file system's pool has been deleted"))
-            }
+            Err(error) if error.errno == Errno::ENOENT && is_deleted(&pool, &error) => Err(pool_deleted()),
             reply => Ok(reply?.outputs),
         }))
     }
@@ -79,5 +98,13 @@ impl Backend for Pool {
             let figure = |name: &str| pool["stats"][name].as_u64().unwrap_or(0);
             Ok(Space { used: figure("stored"), available: figure("max_avail"), objects: figure("objects") })
         })
+    }
+
+    fn learn_of_fences(&self) -> BoxFuture<'_, Result<()>> {
+        self.cluster().refresh().boxed()
+    }
+
+    fn allows_reservations(&self) -> bool {
+        self.cluster().map().requires(Release::V2)
     }
 }

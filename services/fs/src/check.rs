@@ -8,6 +8,7 @@ use futures::TryStreamExt;
 use spirula_client::wire::Wire;
 use spirula_client::{Op, Output};
 use spirula_fs_class::directory::{ENTRY_PREFIX, Slot};
+use spirula_fs_class::growth::{RESERVATION_KEY, Reservation};
 use spirula_fs_class::inode::{self, bytes_in_object, object_name, parse_object_name};
 use spirula_fs_class::journal::{self, Intent, IntentId};
 use spirula_fs_class::key_number;
@@ -49,6 +50,8 @@ struct Node {
     slots: Vec<(Bytes, Slot)>,
     extents: BTreeMap<u64, u64>,
     xattrs: u32,
+    /// The end of its reservation, up to which it may have bytes that do not show.
+    reserved: u64,
 }
 
 #[derive(Default)]
@@ -105,6 +108,7 @@ async fn read_object(objects: &Objects, name: &str, index: u64) -> Result<(u64, 
             ENTRY_PREFIX => node.slots.push((key.slice(1..), decode(value)?)),
             inode::EXTENT_PREFIX => node.extents.extend(key_number(&key).zip(Some(decode::<u64>(value)?))),
             inode::XATTR_PREFIX => node.xattrs += 1,
+            RESERVATION_KEY => node.reserved = decode::<Reservation>(value)?.end,
             _ => {}
         }
     }
@@ -209,13 +213,14 @@ impl Scan {
     /// Compares each inode's record with its own entries, xattrs and objects.
     fn check_contents(&self) -> Vec<String> {
         let mut problems = Vec::new();
-        for (ino, Node { inode, slots, extents, xattrs }) in &self.nodes {
+        for (ino, Node { inode, slots, extents, xattrs, reserved }) in &self.nodes {
             let entries = || slots.iter().filter_map(|(_, slot)| slot.entry);
             let counted = (entries().count(), entries().filter(|it| it.kind == Kind::Directory).count());
             let recorded =
                 (if inode.is_directory() { inode.size as usize } else { 0 }, inode.subdirectories as usize);
-            let past_end =
-                extents.iter().any(|(index, length)| *length > bytes_in_object(inode.size, *index));
+            let past_end = extents
+                .iter()
+                .any(|(index, length)| *length > bytes_in_object(inode.size.max(*reserved), *index));
             let stored = extents.values().fold(0, |sum: u64, length| sum.saturating_add(*length));
             let faults = [
                 (inode.hold.is_some() && !self.is_intent(inode.hold), "is held by no intent of the journal"),

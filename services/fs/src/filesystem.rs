@@ -1,11 +1,13 @@
 //! One mount's hold on a file system: what it owns, how it starts and how it ends.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
+use futures::{FutureExt, TryFutureExt};
 use parking_lot::Mutex;
+use spirula_client::Op;
 use spirula_client::wire::{Signature, Wire};
 use spirula_fs_class::inode::object_name;
 use tokio::runtime::Handle;
@@ -14,8 +16,9 @@ use tracing::warn;
 
 use crate::cache::{Cache, SOLITUDE};
 use crate::data::{Budgets, InUse};
+use crate::failure::{Failure, Watched};
 use crate::intents::Intents;
-use crate::objects::{Answer, Objects};
+use crate::objects::{Answer, Objects, returned};
 use crate::patience::persist;
 use crate::pins::Pins;
 use crate::session::{BEAT, Session};
@@ -52,6 +55,9 @@ pub(crate) struct Parts {
     pub budgets: Budgets,
     /// By directory, the entries whose birth records have served.
     pub born: Mutex<BTreeMap<Ino, BTreeMap<Ino, Bytes>>>,
+    /// The files on which a failed write may have left a reservation.
+    pub abandoned: Mutex<BTreeSet<Ino>>,
+    pub failure: Failure,
     pub runtime: Handle,
     pub closing: CancellationToken,
     closed: CancellationToken,
@@ -87,7 +93,8 @@ impl FileSystem {
 
     /// Becomes a mount that does nothing unasked. It must change no file while one that was started is live.
     pub async fn join(backend: Arc<dyn Backend>, settings: Settings) -> Result<Self> {
-        let objects = Objects(backend);
+        let failure = Failure::default();
+        let objects = Objects(Arc::new(Watched(backend, failure.clone())));
         Ok(Self(Arc::new(Parts {
             session: Session::join(objects.clone(), settings).await?,
             objects,
@@ -96,6 +103,8 @@ impl FileSystem {
             in_use: Pins::default(),
             budgets: Budgets::default(),
             born: Mutex::default(),
+            abandoned: Mutex::default(),
+            failure,
             runtime: Handle::current(),
             closing: CancellationToken::new(),
             closed: CancellationToken::new(),
@@ -103,13 +112,14 @@ impl FileSystem {
     }
 
     fn repeat<F: Future<Output = Result<()>> + Send + 'static>(&self, pause: Duration, chore: fn(Self) -> F) {
-        let (parts, closed) = (Arc::downgrade(&self.0), self.0.closed.clone());
+        let (parts, closed, failure) =
+            (Arc::downgrade(&self.0), self.0.closed.clone(), self.0.failure.clone());
         tokio::spawn(closed.run_until_cancelled_owned(async move {
             let mut last = None;
             while let Some(parts) = parts.upgrade() {
                 let error = chore(Self(parts)).await.err();
                 match &error {
-                    Some(error) if error.errno == Errno::EBLOCKLISTED => return,
+                    Some(_) if failure.check().is_err() => return,
                     Some(error) if last.as_ref() != Some(error) => {
                         warn!("upkeep failed, and goes on: {error}")
                     }
@@ -122,13 +132,7 @@ impl FileSystem {
     }
 
     async fn beat_and_cache(self) -> Result<()> {
-        let company = self.0.session.beat().await.inspect_err(|error| {
-            if error.errno == Errno::EBLOCKLISTED {
-                tracing::error!(
-                    "this mount has been fenced, and can do nothing more; unmount and mount again"
-                );
-            }
-        })?;
+        let company = self.0.session.beat().await?;
         if company.ever_shared {
             self.0.cache.disturb();
         }
@@ -157,6 +161,7 @@ impl FileSystem {
             self.0.session.evict(mount.id).await?;
         }
         self.0.intents.resolve_leftovers(self).await?;
+        self.retry_abandoned_reservations().await;
         self.forget_births().await
     }
 
@@ -183,6 +188,7 @@ impl FileSystem {
             self.0.intents.resolve_leftovers(self).await?;
             self.0.session.leave().await
         });
+        self.retry_abandoned_reservations().await;
         self.forget_births().await?;
         self.purge().await?;
         self.0.closed.cancel();
@@ -207,6 +213,12 @@ impl FileSystem {
     /// Whether every file still holds what this mount last read from it or wrote to it.
     pub fn is_undisturbed(&self) -> bool {
         self.0.cache.is_undisturbed()
+    }
+
+    /// Sends ops that may change an inode's record, and gives what the last one returned.
+    pub(crate) fn change_with(&self, ino: Ino, ops: Vec<Op>, room: Room) -> Answer<Bytes> {
+        let submit = || self.0.objects.run(&object_name(ino, 0), ops, room);
+        self.0.cache.changing(ino, submit).1.map_ok(returned).boxed()
     }
 
     /// Calls a method that may change an inode's record.

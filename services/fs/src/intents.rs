@@ -8,8 +8,10 @@
 //!
 //! Settling does nothing where the hold is gone, so the owner of an intent can always do 4 and 5 again.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use futures::TryFutureExt;
 use futures::future::{join, join_all, try_join_all};
 use spirula_client::Op;
 use spirula_fs_class::directory::{self, EntryChange};
@@ -29,6 +31,16 @@ pub(crate) struct Intents {
 }
 
 impl Intents {
+    /// It counts as running until the second value is dropped.
+    pub fn new_id(&self, fs: &FileSystem) -> (IntentId, Arc<()>) {
+        let id = IntentId { author: fs.id(), serial: self.serial.fetch_add(1, Ordering::Relaxed) };
+        (id, self.running.pin(id))
+    }
+
+    pub fn is_running(&self, id: IntentId) -> bool {
+        self.running.get(&id).is_some()
+    }
+
     /// Makes all the changes or none. `EBUSY` and `EAGAIN` mean that it should be planned again.
     pub async fn run(
         &self,
@@ -36,11 +48,26 @@ impl Intents {
         entries: Vec<EntryChange>,
         inodes: Vec<InodeChange>,
     ) -> Result<()> {
-        let id = IntentId { author: fs.id(), serial: self.serial.fetch_add(1, Ordering::Relaxed) };
-        let _running = self.running.pin(id);
+        self.run_if(fs, entries, inodes, None).await
+    }
+
+    /// Sets a file's size and cuts its objects to that, if the condition holds on its inode's object.
+    pub async fn cut(&self, fs: &FileSystem, ino: Ino, size: u64, condition: Option<Op>) -> Result<()> {
+        let cut = InodeChange { ino, size: Some(size), ..InodeChange::default() };
+        self.run_if(fs, Vec::new(), vec![cut], condition).await
+    }
+
+    async fn run_if(
+        &self,
+        fs: &FileSystem,
+        entries: Vec<EntryChange>,
+        inodes: Vec<InodeChange>,
+        condition: Option<Op>,
+    ) -> Result<()> {
+        let (id, _running) = self.new_id(fs);
         let mut intent = Intent { id, owner: fs.id(), stage: Stage::Begun, time: now(), entries, inodes };
         fs.0.objects.journal(journal::BEGIN, &intent).await?;
-        let held = hold(fs, &intent).await;
+        let held = hold(fs, &intent, condition).await;
         if held.is_ok() {
             let stage = fs.0.objects.journal(journal::DECIDE, &(id, Stage::Committed)).await?;
             let lost = || Error::new(Errno::EIO, "an intent has gone from the journal");
@@ -58,7 +85,7 @@ impl Intents {
         let _alone = self.resolving.lock().await;
         for (_, stored) in fs.0.objects.entries(journal::OBJECT, INTENT_PREFIX).await? {
             let intent: Intent = decode(stored)?;
-            if intent.owner != fs.id() || self.running.get(&intent.id).is_some() {
+            if intent.owner != fs.id() || self.is_running(intent.id) {
                 continue;
             }
             if let Some(stage) = fs.0.objects.journal(journal::DECIDE, &(intent.id, Stage::Aborted)).await? {
@@ -71,7 +98,7 @@ impl Intents {
     }
 }
 
-async fn hold(fs: &FileSystem, intent: &Intent) -> Result<()> {
+async fn hold(fs: &FileSystem, intent: &Intent, condition: Option<Op>) -> Result<()> {
     for change in &intent.inodes {
         if let Some(parent) = change.parent {
             require_outside(fs, change.ino, parent).await?;
@@ -87,7 +114,8 @@ async fn hold(fs: &FileSystem, intent: &Intent) -> Result<()> {
         ));
     }
     for change in &intent.inodes {
-        inodes.push(fs.change(change.ino, inode::HOLD, &(intent.id, change.clone()), Room::Waived));
+        let ops = condition.iter().cloned().chain([inode::HOLD.op(&(intent.id, change.clone()))]);
+        inodes.push(fs.change_with(change.ino, ops.collect(), Room::Waived).map_ok(drop));
     }
     let (entries, inodes) = join(join_all(entries), join_all(inodes)).await;
     let gone = || Error::new(Errno::EAGAIN, "a file was removed meanwhile");

@@ -9,6 +9,7 @@ mod cache;
 pub mod catalog;
 mod check;
 mod data;
+mod failure;
 mod filesystem;
 pub mod fuse;
 mod intents;

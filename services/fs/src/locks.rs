@@ -39,6 +39,9 @@ impl File {
         while !still_there(fs.0.objects.call(&object, locks::SET, &(wanted, ended), Room::Waived).await)? {
             ended = loop {
                 if let (None, ended) = self.obstacles(wanted).await? {
+                    if !ended.is_empty() {
+                        fs.0.objects.0.learn_of_fences().await?;
+                    }
                     break ended;
                 }
                 tokio::select! {

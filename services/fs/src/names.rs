@@ -1,10 +1,13 @@
 //! Operations on names: looking up, making, linking, removing and renaming.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use futures::future::try_join;
 use spirula_fs_class::directory::{self, EntryChange, Slot, entry_key};
 use spirula_fs_class::inode::{self, InodeChange, object_name};
 
+use crate::data::InUse;
 use crate::errno::{EISDIR, ENOTDIR};
 use crate::objects::{decode, present, removed};
 use crate::patience::{Patience, persist};
@@ -22,6 +25,19 @@ pub enum Replace {
     Refused,
     /// It must exist, and gets the old name.
     Exchange,
+}
+
+/// An inode that has lost its last name. It is not purged until this is dropped.
+pub(crate) struct Orphaned {
+    pub ino: Ino,
+    in_use: Arc<InUse>,
+}
+
+impl Orphaned {
+    /// A removal that succeeded shows that the inode was still there to be kept, so it may be opened again.
+    fn confirm(&self) {
+        self.in_use.protect();
+    }
 }
 
 fn absent(name: &[u8]) -> Error {
@@ -97,8 +113,9 @@ impl FileSystem {
         Ok(None)
     }
 
-    async fn entry(&self, directory: Ino, name: &[u8]) -> Result<Option<Entry>> {
-        Ok(self.find(directory, name).await?.map(|(entry, _)| entry))
+    /// It is taken before the name is removed, so that no purge can come between.
+    fn orphaned_by_removal(&self, (entry, inode): &(Entry, Inode)) -> Option<Orphaned> {
+        (inode.links == 1).then(|| Orphaned { ino: entry.ino, in_use: self.0.in_use.pin(entry.ino) })
     }
 
     /// Makes a file of any kind, with the kind, mode, owner, device and target of `like`.
@@ -186,27 +203,53 @@ impl FileSystem {
     }
 
     pub async fn unlink(&self, directory: Ino, name: &[u8]) -> Result<()> {
-        persist(|| self.try_remove(directory, name, false)).await
+        self.remove_name(directory, name, false).await.map(drop)
     }
 
     pub async fn remove_directory(&self, directory: Ino, name: &[u8]) -> Result<()> {
-        persist(|| self.try_remove(directory, name, true)).await
+        self.remove_name(directory, name, true).await.map(drop)
     }
 
-    async fn try_remove(&self, directory: Ino, name: &[u8], is_directory: bool) -> Result<()> {
-        let entry = self.entry(directory, name).await?.ok_or_else(|| absent(name))?;
-        require_kind(entry, is_directory)?;
-        let entries = vec![entry_change(directory, name, Some(entry), None)];
-        self.0.intents.run(self, entries, vec![link_change(entry, -1)]).await
+    pub(crate) async fn remove_name(
+        &self,
+        directory: Ino,
+        name: &[u8],
+        is_directory: bool,
+    ) -> Result<Option<Orphaned>> {
+        persist(|| async {
+            let found = self.find(directory, name).await?.ok_or_else(|| absent(name))?;
+            let (entry, orphaned) = (found.0, self.orphaned_by_removal(&found));
+            require_kind(entry, is_directory)?;
+            let entries = vec![entry_change(directory, name, Some(entry), None)];
+            self.0.intents.run(self, entries, vec![link_change(entry, -1)]).await?;
+            Ok(orphaned.inspect(Orphaned::confirm))
+        })
+        .await
     }
 
     pub async fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), replace: Replace) -> Result<()> {
+        self.move_name(from, to, replace).await.map(drop)
+    }
+
+    pub(crate) async fn move_name(
+        &self,
+        from: (Ino, &[u8]),
+        to: (Ino, &[u8]),
+        replace: Replace,
+    ) -> Result<Option<Orphaned>> {
         persist(|| self.try_rename(from, to, replace)).await
     }
 
-    async fn try_rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), replace: Replace) -> Result<()> {
-        let (source, target) = try_join(self.entry(from.0, from.1), self.entry(to.0, to.1)).await?;
-        let source = source.ok_or_else(|| absent(from.1))?;
+    async fn try_rename(
+        &self,
+        from: (Ino, &[u8]),
+        to: (Ino, &[u8]),
+        replace: Replace,
+    ) -> Result<Option<Orphaned>> {
+        let (source, target) = try_join(self.find(from.0, from.1), self.find(to.0, to.1)).await?;
+        let replaced = target.as_ref().filter(|_| replace == Replace::Allowed);
+        let orphaned = replaced.and_then(|found| self.orphaned_by_removal(found));
+        let (source, target) = (source.ok_or_else(|| absent(from.1))?.0, target.map(|(entry, _)| entry));
         let moved = |entry: Entry, parent| InodeChange {
             parent: (entry.kind == Kind::Directory && from.0 != to.0).then_some(parent),
             ..link_change(entry, 0)
@@ -219,7 +262,7 @@ impl FileSystem {
                 return Err(Error::new(Errno::EAGAIN, "the file was renamed meanwhile"));
             }
             (Some(_), Replace::Refused) => return Err(taken(to.1)),
-            (Some(target), _) if target == source => return Ok(()),
+            (Some(target), _) if target == source => return Ok(None),
             (Some(target), Replace::Exchange) => inodes.push(moved(target, from.0)),
             (Some(target), Replace::Allowed) => {
                 require_kind(target, source.kind == Kind::Directory)?;
@@ -231,7 +274,8 @@ impl FileSystem {
             entry_change(from.0, from.1, Some(source), left_behind),
             entry_change(to.0, to.1, target, Some(source)),
         ];
-        self.0.intents.run(self, entries, inodes).await
+        self.0.intents.run(self, entries, inodes).await?;
+        Ok(orphaned.inspect(Orphaned::confirm))
     }
 
     /// One file under both names is two links to it, unless another rename fell between our two lookups.

@@ -88,6 +88,11 @@ fn mismatch() -> Error {
     Error::new(Errno::EIO, "the OSD's reply does not match the request")
 }
 
+/// What an op returned, which is nothing if it only writes.
+pub(crate) fn returned(output: Output) -> Bytes {
+    if let Output::Data(data) = output { data } else { Bytes::new() }
+}
+
 fn data(output: Output) -> Result<Bytes> {
     if let Output::Data(data) = output { Ok(data) } else { Err(mismatch()) }
 }

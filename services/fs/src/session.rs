@@ -20,7 +20,7 @@ pub(crate) struct Session {
     objects: Objects,
     /// The journal's count of joins, unless there were other mounts already.
     joined_alone_as: Option<u64>,
-    renew_every: Duration,
+    timeout: Duration,
     renewed: Mutex<Instant>,
     /// With the number of surveys in a row that have shown each so.
     overdue: Mutex<BTreeMap<MountId, (Mount, u32)>>,
@@ -40,7 +40,7 @@ impl Session {
         Ok(Self {
             objects,
             joined_alone_as: (!others).then_some(head.joins),
-            renew_every: timeout / 8,
+            timeout,
             renewed,
             overdue: Mutex::default(),
             inos: (0..0).into(),
@@ -51,9 +51,14 @@ impl Session {
         self.joined_alone_as.is_none()
     }
 
+    /// Whether other mounts may have fenced this one by now, without its having heard of it.
+    pub fn has_lapsed(&self) -> bool {
+        self.renewed.lock().elapsed() > self.timeout
+    }
+
     pub async fn beat(&self) -> Result<Company> {
         let (me, asked) = (self.objects.0.id(), Instant::now());
-        if asked.saturating_duration_since(*self.renewed.lock()) >= self.renew_every {
+        if asked.saturating_duration_since(*self.renewed.lock()) >= self.timeout / 8 {
             self.objects.journal(journal::RENEW, &()).await?;
             *self.renewed.lock() = asked;
         }

@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 use std::process::{ExitStatus, Stdio};
+use std::sync::{Arc, Mutex};
 
 use rustix::process::Signal;
 use tokio::io::{AsyncBufReadExt, BufReader};
@@ -12,6 +13,7 @@ use crate::fixture::{SPIRULA, TestCluster, send_signal, within};
 pub struct Mount {
     process: Child,
     pub dir: PathBuf,
+    log: Arc<Mutex<String>>,
 }
 
 impl Mount {
@@ -21,13 +23,15 @@ impl Mount {
         let mut command = Command::new("setpriv");
         command.args(["--pdeathsig", "TERM", SPIRULA, "fs", "mount", name]).arg(&dir).args(flags);
         command.env("SPIRULA_CONF", cluster.conf()).stdin(Stdio::null()).stderr(Stdio::piped());
-        let mut mount = Self { process: command.spawn().unwrap(), dir };
+        let mut mount = Self { process: command.spawn().unwrap(), dir, log: Arc::default() };
         let mut lines = BufReader::new(mount.process.stderr.take().unwrap()).lines();
         let first = within("the mount", lines.next_line()).await.unwrap().unwrap_or_default();
         assert!(first.starts_with("Mounted"), "{first}");
+        let log = mount.log.clone();
         tokio::spawn(async move {
             while let Ok(Some(line)) = lines.next_line().await {
                 eprintln!("mount: {line}");
+                log.lock().unwrap().push_str(&line);
             }
         });
         mount
@@ -47,6 +51,10 @@ impl Mount {
         command.args(["-euo", "pipefail", "-c", &format!("cd \"$0\"\n{script}")]).arg(&self.dir);
         command.env("SCRIPTS", concat!(env!("CARGO_MANIFEST_DIR"), "/tests/cluster/fs")).kill_on_drop(true);
         command
+    }
+
+    pub fn has_logged(&self, text: &str) -> bool {
+        self.log.lock().unwrap().contains(text)
     }
 
     pub fn signal(&self, signal: Signal) {

@@ -7,7 +7,7 @@ use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 
 use super::mount::Mount;
 use super::{assert_clean, new_fs};
-use crate::fixture::{TestCluster, eventually, run_on_shared, within};
+use crate::fixture::{Layout, TestCluster, eventually, run_on_shared, unique, within};
 
 #[test]
 fn system_calls_do_what_posix_says_on_one_mount_and_across_two() {
@@ -31,13 +31,111 @@ fn system_calls_do_what_posix_says_on_one_mount_and_across_two() {
     });
 }
 
+/// Runs scenarios of `programs.py` on two mounts of a new file system, and some first on one mount.
+fn run_programs(alone: &str, shared: &str) {
+    run_on_shared(async {
+        let cluster = TestCluster::shared().await;
+        let name = &new_fs(cluster).await;
+        let first = Mount::start(cluster, name, &[]).await;
+        first.run(&format!("mkdir alone; python3 -B $SCRIPTS/programs.py alone alone {alone}")).await;
+        let second = Mount::start(cluster, name, &[]).await;
+        for scenario in shared.split(' ') {
+            first.run(&format!("python3 -B $SCRIPTS/programs.py . {:?} {scenario}", second.dir)).await;
+        }
+        second.stop().await;
+        first.stop().await;
+        assert_clean(cluster, name).await;
+    });
+}
+
+#[test]
+fn logs_are_followed_and_written_at_the_right_offsets() {
+    run_programs("positioned_writes_to_a_log", "follower positioned_writes_to_a_log");
+}
+
+#[test]
+fn locks_guard_mapped_bytes_and_end_with_their_descriptors() {
+    run_programs("", "mapped_then_written mapped_neighbours closed_while_waiting");
+}
+
+#[test]
+fn sqlite_loses_no_row_on_two_mounts() {
+    run_programs("", "sqlite_with_a_rollback_journal sqlite_with_a_write_ahead_log");
+}
+
+#[test]
+fn writes_revoke_privileges_and_removed_files_outlast_their_references() {
+    run_programs("privileges", "privileges removed_while_referenced");
+}
+
+/// A process that keeps a file open and locked, and reads the same cached bytes whenever it is asked.
+struct Reader {
+    process: tokio::process::Child,
+    said: tokio::io::Lines<BufReader<tokio::process::ChildStdout>>,
+}
+
+impl Reader {
+    async fn start(mount: &Mount) -> Self {
+        mount.run("head -c 8192 /dev/zero >f").await;
+        let program = "
+import fcntl, os, sys
+file = os.open('f', os.O_RDONLY)
+fcntl.flock(file, fcntl.LOCK_SH)
+for _ in sys.stdin:
+    try:
+        print(len(os.pread(file, 10, 0)), flush=True)
+    except OSError as error:
+        print(error.strerror, flush=True)";
+        let mut shell = mount.shell("exec python3 -c \"$PROGRAM\"");
+        let mut process =
+            shell.env("PROGRAM", program).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+        let mut reader = Self { said: BufReader::new(process.stdout.take().unwrap()).lines(), process };
+        assert_eq!(reader.read().await, "10");
+        reader
+    }
+
+    async fn read(&mut self) -> String {
+        self.process.stdin.as_mut().unwrap().write_all(b"\n").await.unwrap();
+        within("a read", self.said.next_line()).await.unwrap().unwrap()
+    }
+
+    async fn until_it_fails(mut self) {
+        eventually("reads fail", async || self.read().await == "Input/output error").await;
+        self.process.kill().await.unwrap();
+    }
+}
+
+#[test]
+fn a_mount_whose_pool_is_deleted_and_made_again_fails_and_says_why() {
+    run_on_shared(async {
+        let (cluster, pool, name) = (TestCluster::shared().await, &unique("pool"), &unique("fs"));
+        let make = async || {
+            cluster.create_pool(pool, Layout::Replicated, &[]).await;
+            cluster.run(&["fs", "new", name, pool]).await;
+        };
+        make().await;
+        let mut mount = Mount::start(cluster, name, &[]).await;
+        let reader = Reader::start(&mount).await;
+        cluster.run(&["osd", "pool", "rm", pool, pool, "--yes-i-really-really-mean-it"]).await;
+        make().await;
+        reader.until_it_fails().await;
+        assert!(!within("a write", mount.shell("echo late >g").output()).await.unwrap().status.success());
+        eventually("it is logged", async || mount.has_logged("pool has been deleted, so every call fails"))
+            .await;
+        mount.signal(Signal::TERM);
+        assert!(!mount.exit().await.success());
+        assert_eq!(cluster.json(&["fs", "check", name]).await["files"], 0);
+    });
+}
+
 #[test]
 fn a_frozen_mount_is_fenced_and_its_lock_passes_on() {
     run_on_shared(async {
         let cluster = TestCluster::shared().await;
         let name = &new_fs(cluster).await;
         let mut frozen = Mount::start(cluster, name, &["--session-timeout", "2"]).await;
-        let mut holder = frozen.shell("exec 3>f; flock 3; echo locked; read -r; dd if=/dev/zero count=1 >&3");
+        let reader = Reader::start(&frozen).await;
+        let mut holder = frozen.shell("exec 3>g; flock 3; echo locked; read -r; dd if=/dev/zero count=1 >&3");
         let mut holder =
             holder.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
         let mut said = BufReader::new(holder.stdout.take().unwrap()).lines();
@@ -45,11 +143,12 @@ fn a_frozen_mount_is_fenced_and_its_lock_passes_on() {
         frozen.signal(Signal::STOP);
 
         let live = Mount::start(cluster, name, &[]).await;
-        live.run("flock f sh -c 'echo mine >f'").await;
+        live.run("flock g sh -c 'echo mine >g'").await;
         frozen.signal(Signal::CONT);
         holder.stdin.take().unwrap().write_all(b"\n").await.unwrap();
         assert!(!within("the late write", holder.wait()).await.unwrap().success());
-        assert_eq!(live.run("cat f").await, "mine\n");
+        assert_eq!(live.run("cat g").await, "mine\n");
+        reader.until_it_fails().await;
         frozen.signal(Signal::TERM);
         assert!(!frozen.exit().await.success());
         live.stop().await;

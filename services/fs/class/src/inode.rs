@@ -168,18 +168,20 @@ impl Inode {
 /// Makes the object from an entry's birth record, unless it exists. The caller must keep the inode from
 /// being purged, or this could bring it back.
 pub const BEAR: Signature<Inode, ()> = method("bear");
-/// `EXDEV` if it would shrink a file that has several objects: that takes an intent.
+/// `EXDEV` if it would shrink a file that has several objects, or resize one that has a
+/// [reservation](crate::growth): that takes an intent.
 pub const SET_ATTRIBUTES: Signature<(Attributes, Time), Inode> = method("set_attributes");
 pub const CHANGE_XATTR: Signature<XattrChange, ()> = method("change_xattr");
 /// Records a write's size, time and extents, which must come before its data. Returns its offset.
+/// The end of a file that has a reservation is taken to be the end of that.
 pub const ANNOUNCE: Signature<Write, u64> = method("announce");
 /// Announces and stores bytes at the end of the file, and returns their offset. Does nothing if they would
-/// not all lie in this object.
+/// not all lie in this object, or if the file has a reservation.
 pub const APPEND: Signature<(Bytes, Time), Option<u64>> = method("append");
 /// `EBUSY` if another intent holds the inode, and `EAGAIN` if it has no links left.
 pub const HOLD: Signature<(IntentId, InodeChange), ()> = method("hold_inode");
-/// For the intent that holds a file: sets its size, and cuts a page of extents from an index on. Returns
-/// their indexes, whose objects the caller then cuts.
+/// For the intent that holds a file: sets its size, ends any reservation, and cuts a page of extents from an
+/// index on. Returns their indexes, whose objects the caller then cuts.
 pub const CUT: Signature<(IntentId, u64, u64), Vec<u64>> = method("cut");
 /// Ends the intent's hold, if it has one. Returns whether the inode is an orphan.
 pub const SETTLE: Signature<(Verdict, InodeChange), bool> = method("settle_inode");

@@ -2,6 +2,7 @@
 //! [`inode`], a [`directory`] or the [`journal`].
 
 pub mod directory;
+pub mod growth;
 pub mod inode;
 pub mod journal;
 pub mod locks;

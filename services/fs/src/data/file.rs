@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::InUse;
+use super::write_behind::Writer;
+use super::{InUse, Revoke};
 use crate::errno::EISDIR;
 use crate::objects::still_there;
 use crate::{Errno, Error, FileSystem, Ino, Inode, Kind, OBJECT_SIZE, Result};
@@ -54,14 +55,23 @@ impl File {
 
     /// Returns before the bytes are stored. Once that has failed for any write, this and [`Self::sync`] fail.
     pub async fn write(&self, offset: u64, data: &[u8]) -> Result<()> {
-        self.in_use.failure_since(self.earlier_failures)?;
-        self.in_use.write(&self.fs, self.ino, offset, data).await
+        self.write_revoking(offset, data, Revoke::Nothing).await
+    }
+
+    pub(crate) async fn write_revoking(&self, offset: u64, data: &[u8], revoke: Revoke) -> Result<()> {
+        let earlier_failures = self.earlier_failures;
+        self.in_use.failure_since(earlier_failures)?;
+        self.in_use.write(&self.fs, self.ino, offset, data, Writer { earlier_failures, revoke }).await
     }
 
     /// Returns once the bytes are stored. Each 4 MiB of them stay together, whoever else appends.
     pub async fn append(&self, data: &[u8]) -> Result<()> {
+        self.append_revoking(data, Revoke::Nothing).await
+    }
+
+    pub(crate) async fn append_revoking(&self, data: &[u8], revoke: Revoke) -> Result<()> {
         for part in data.chunks(OBJECT_SIZE as usize) {
-            self.in_use.append(&self.fs, self.ino, Bytes::copy_from_slice(part)).await?;
+            self.in_use.append(&self.fs, self.ino, Bytes::copy_from_slice(part), revoke).await?;
         }
         Ok(())
     }

@@ -10,12 +10,14 @@ use parking_lot::Mutex;
 use spirula_fs_class::inode::{self, checked_end};
 
 use super::read_ahead::ReadAhead;
-use super::write_behind::{self, Landing, Run, WriteBehind};
-use super::{MAX_FLYING, MAX_GATHERED, pieces};
-use crate::objects::removed;
+use super::write_behind::{self, Landing, Run, WriteBehind, Writer};
+use super::{MAX_FLYING, MAX_GATHERED, Revoke, pieces};
+use crate::objects::{removed, still_there};
 use crate::{Errno, Error, FileSystem, Ino, Inode, Result, Room, Time, now};
 
 const WHOLE: Range<u64> = 0..u64::MAX;
+/// A file that is written all the time may never be seen unchanged, and the holes in it must still be read.
+const MAX_REREADS: u32 = 2;
 
 #[derive(Default)]
 pub(crate) struct InUse(pub(super) Mutex<State>);
@@ -102,6 +104,7 @@ impl InUse {
         let mut state = self.0.lock();
         state.protected |= inode.links > 0;
         if asked > state.observed_at {
+            state.behind.stored_size = inode.size;
             let known = &state.inode;
             if !was_clean || state.written_at > asked {
                 (inode.size, inode.stored) = (inode.size.max(known.size), inode.stored.max(known.stored));
@@ -120,7 +123,7 @@ impl InUse {
         let inode = change.await?;
         let mut state = self.0.lock();
         state.observed_at = state.tick();
-        state.inode = inode.clone();
+        (state.inode, state.behind.stored_size) = (inode.clone(), inode.size);
         state.ahead.clear();
         Ok(inode)
     }
@@ -128,9 +131,17 @@ impl InUse {
     /// Forgets what has been read, so that what other mounts have stored shows.
     pub async fn revalidate(&self, fs: &FileSystem, ino: Ino) -> Result<Inode> {
         let inode = self.refresh(fs, ino).await?;
-        let mut state = self.0.lock();
-        state.ahead.clear();
-        if state.protected { Ok(inode) } else { Err(removed()) }
+        self.forget_reads();
+        if self.0.lock().protected { Ok(inode) } else { Err(removed()) }
+    }
+
+    /// Records that the inode has had a link since this was pinned.
+    pub fn protect(&self) {
+        self.0.lock().protected = true;
+    }
+
+    pub fn forget_reads(&self) {
+        self.0.lock().ahead.clear();
     }
 
     pub fn known(&self) -> Inode {
@@ -144,14 +155,29 @@ impl InUse {
         offset: u64,
         length: u64,
     ) -> Result<Vec<Bytes>> {
-        let wanted = offset..offset.saturating_add(length);
-        self.land(fs, ino, wanted.clone()).await;
-        let reads = {
-            let mut state = self.0.lock();
-            let (size, settled) = (state.inode.size, state.behind.is_empty());
-            state.ahead.read(fs, ino, offset..wanted.end.min(size), settled.then_some(size))
-        };
-        try_join_all(reads).await.inspect_err(|_| self.0.lock().ahead.clear())
+        let mut rereads = 0;
+        loop {
+            fs.0.failure.check()?;
+            let before = self.known();
+            // A write that is made during this wait may not be stored yet, so the read ends at the earlier size.
+            let wanted = offset..offset.saturating_add(length).min(before.size);
+            self.land(fs, ino, wanted.clone()).await;
+            let reads = {
+                let mut state = self.0.lock();
+                let (size, settled) = (state.inode.size, state.behind.is_empty());
+                state.ahead.read(fs, ino, offset..wanted.end.min(size), settled.then_some(size))
+            };
+            let parts = try_join_all(reads).await.inspect_err(|_| self.forget_reads())?;
+            // What an object lacks is a hole, unless another mount has cut the file or a write to it has failed.
+            if parts.iter().any(|part| part.padded) && !fs.is_undisturbed() && rereads < MAX_REREADS {
+                let after = still_there(self.refresh(fs, ino).await)?;
+                if (after.size, after.ctime) != (before.size, before.ctime) {
+                    rereads += 1;
+                    continue;
+                }
+            }
+            return Ok(parts.into_iter().map(|part| part.bytes).collect());
+        }
     }
 
     pub async fn write(
@@ -160,6 +186,7 @@ impl InUse {
         ino: Ino,
         offset: u64,
         mut data: &[u8],
+        writer: Writer,
     ) -> Result<()> {
         let (end, budgets) = (checked_end(offset, data.len() as u64)?, &fs.0.budgets);
         for (offset, length) in pieces(offset, end) {
@@ -169,7 +196,11 @@ impl InUse {
             if let Some(run) = state.behind.run.take_if(|run| run.range().end != offset) {
                 write_behind::launch(self, &mut state, fs, ino, run);
             }
-            state.behind.run.get_or_insert_with(|| Run::new(offset, budgets)).extend(&data[..length]);
+            state
+                .behind
+                .run
+                .get_or_insert_with(|| Run::new(offset, budgets, writer))
+                .extend(&data[..length], writer);
             data = &data[length..];
             state.wrote(offset + length as u64, length as u64, now());
             let crowded = budgets.gathered.exceeds(MAX_GATHERED);
@@ -181,12 +212,18 @@ impl InUse {
     }
 
     /// Stores bytes at the end that the file has in the pool, and returns their offset.
-    pub async fn append(self: &Arc<Self>, fs: &FileSystem, ino: Ino, data: Bytes) -> Result<u64> {
+    pub async fn append(
+        self: &Arc<Self>,
+        fs: &FileSystem,
+        ino: Ino,
+        data: Bytes,
+        revoke: Revoke,
+    ) -> Result<u64> {
         self.drain(fs, ino).await?;
         let appended = {
             let mut state = self.0.lock();
             require_open(fs)?;
-            write_behind::append(self, &mut state, fs, ino, data)
+            write_behind::append((self, &mut state), fs, ino, data, revoke)
         };
         appended.await
     }
@@ -237,5 +274,6 @@ impl InUse {
 }
 
 fn require_open(fs: &FileSystem) -> Result<()> {
+    fs.0.failure.check()?;
     if fs.0.closing.is_cancelled() { Err(Error::new(Errno::ENOTCONN, "the mount is ending")) } else { Ok(()) }
 }

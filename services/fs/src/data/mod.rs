@@ -3,12 +3,15 @@
 mod file;
 mod in_use;
 mod read_ahead;
+mod revoke;
+mod store;
 mod write_behind;
 
 use std::sync::Arc;
 
 pub use file::File;
 pub(crate) use in_use::InUse;
+pub(crate) use revoke::{CAPABILITY_XATTR, Revoke};
 use tokio::sync::{Semaphore, watch};
 
 use crate::OBJECT_SIZE;

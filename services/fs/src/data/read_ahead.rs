@@ -27,6 +27,13 @@ pub(super) struct ReadAhead {
     used: bool,
 }
 
+/// What one object gave to a read.
+pub(super) struct Part {
+    pub bytes: Bytes,
+    /// The object lacks some of them, and zeros stand in their place.
+    pub padded: bool,
+}
+
 impl ReadAhead {
     pub fn clear(&mut self) {
         self.objects.clear();
@@ -48,7 +55,7 @@ impl ReadAhead {
         ino: Ino,
         range: Range<u64>,
         size: Option<u64>,
-    ) -> Vec<Answer<Bytes>> {
+    ) -> Vec<Answer<Part>> {
         if let Some(size) = size.filter(|_| !range.is_empty()) {
             self.follow(fs, ino, &range, size);
         }
@@ -84,12 +91,11 @@ impl ReadAhead {
     }
 }
 
-/// What an object lacks is a hole.
-fn padded(bytes: &Bytes, skip: usize, length: usize) -> Bytes {
+fn padded(bytes: &Bytes, skip: usize, length: usize) -> Part {
     if skip + length <= bytes.len() {
-        return bytes.slice(skip..skip + length);
+        return Part { bytes: bytes.slice(skip..skip + length), padded: false };
     }
     let mut padded = bytes.get(skip..).unwrap_or_default().to_vec();
     padded.resize(length, 0);
-    padded.into()
+    Part { bytes: padded.into(), padded: true }
 }

@@ -1,7 +1,7 @@
 //! Gathers a file's consecutive writes into whole objects, and stores them in the background.
 //!
-//! The inode learns of a write before its data is stored. So whenever a mount dies, no object has bytes past
-//! its file's end, and none is unknown to its inode.
+//! Writes within the file go in parallel. Those that lengthen it go in batches, one after another, since a size
+//! that passed a write still on its way would show zeros in its place.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -9,16 +9,18 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use futures::FutureExt;
-use futures::future::{BoxFuture, Shared, join_all, try_join_all};
-use spirula_client::Op;
-use spirula_fs_class::inode::{self, Write, object_name};
+use futures::future::{BoxFuture, Shared, join_all};
+use parking_lot::Mutex;
+use spirula_fs_class::growth::MAX_WRITES;
 
 use super::in_use::State;
-use super::{Budgets, Charge, InUse, pieces};
+use super::store::{Piece, Store};
+use super::{Budgets, Charge, InUse, MAX_FLYING, Revoke};
 use crate::objects::{Answer, still_there};
-use crate::patience::persist;
-use crate::{Errno, Error, FileSystem, Ino, OBJECT_SIZE, Result, Room, Time, now};
+use crate::{Errno, Error, FileSystem, Ino, OBJECT_SIZE, Result, now};
 
+/// Half of what may be on its way, so that one batch is gathered while another is stored.
+const MAX_BATCH: usize = MAX_FLYING / 2;
 const LONGEST_WAIT: Duration = Duration::from_secs(2);
 /// What a small write counts for, which bounds the number on their way.
 const LEAST_CHARGE: usize = 512 << 10;
@@ -29,11 +31,46 @@ pub(super) type Landing = Shared<BoxFuture<'static, ()>>;
 #[derive(Default)]
 pub(super) struct WriteBehind {
     pub run: Option<Run>,
-    flights: Vec<(u64, Range<u64>, Landing)>,
+    flights: Vec<Flight>,
+    /// The batch of the last flight, if that lengthens the file. It takes more runs until the flight starts.
+    open: Option<Arc<Mutex<Option<Batch>>>>,
     launched: u64,
+    /// The file's size in the pool, as far as this mount knows.
+    pub stored_size: u64,
     pub failures: u64,
     /// The last one.
     pub failure: Option<Error>,
+}
+
+struct Flight {
+    number: u64,
+    /// Whatever touches this range waits for the flight.
+    range: Range<u64>,
+    /// The end of its last byte, or 0 if that is not known.
+    end: u64,
+    landing: Landing,
+}
+
+/// Runs in ascending order, which are stored together.
+struct Batch {
+    pieces: Vec<Piece>,
+    charge: Charge,
+    writer: Writer,
+}
+
+/// What a write takes from the descriptor and the process that made it.
+#[derive(Clone, Copy)]
+pub(crate) struct Writer {
+    /// How many writes to the file had failed when it was opened.
+    pub earlier_failures: u64,
+    pub revoke: Revoke,
+}
+
+impl Writer {
+    fn join(&mut self, other: Self) {
+        self.earlier_failures = self.earlier_failures.min(other.earlier_failures);
+        self.revoke = self.revoke.max(other.revoke);
+    }
 }
 
 impl WriteBehind {
@@ -42,11 +79,28 @@ impl WriteBehind {
     }
 
     pub fn landings(&self, range: &Range<u64>) -> Vec<Landing> {
-        self.flights
-            .iter()
-            .filter(|flight| overlap(&flight.1, range))
-            .map(|flight| flight.2.clone())
-            .collect()
+        let touching = self.flights.iter().filter(|flight| overlap(&flight.range, range));
+        touching.map(|flight| flight.landing.clone()).collect()
+    }
+
+    /// The size that the file has once every flight has landed.
+    fn coming_size(&self) -> u64 {
+        self.flights.iter().map(|flight| flight.end).fold(self.stored_size, u64::max)
+    }
+
+    /// Returns whether the open batch could take it.
+    fn add_to_open_batch(&mut self, (offset, data): &Piece, writer: Writer) -> bool {
+        let (Some(open), Some(flight)) = (&self.open, self.flights.last_mut()) else { return false };
+        let mut open = open.lock();
+        let has_room = |batch: &&mut Batch| batch.pieces.len() < MAX_WRITES && batch.charge.1 < MAX_BATCH;
+        let Some(batch) = open.as_mut().filter(has_room).filter(|_| *offset >= flight.end) else {
+            return false;
+        };
+        flight.end = offset + data.len() as u64;
+        batch.pieces.push((*offset, data.clone()));
+        batch.charge.add(data.len().max(LEAST_CHARGE));
+        batch.writer.join(writer);
+        true
     }
 }
 
@@ -60,16 +114,18 @@ pub(super) struct Run {
     data: Vec<u8>,
     begun: Instant,
     charge: Charge,
+    writer: Writer,
 }
 
 impl Run {
-    pub fn new(offset: u64, budgets: &Budgets) -> Self {
+    pub fn new(offset: u64, budgets: &Budgets, writer: Writer) -> Self {
         let streaming = offset > 0 && offset.is_multiple_of(OBJECT_SIZE);
         let data = Vec::with_capacity(if streaming { OBJECT_SIZE as usize } else { 0 });
-        Self { offset, data, begun: Instant::now(), charge: budgets.gathered.charge(0) }
+        Self { offset, data, begun: Instant::now(), charge: budgets.gathered.charge(0), writer }
     }
 
-    pub fn extend(&mut self, data: &[u8]) {
+    pub fn extend(&mut self, data: &[u8], writer: Writer) {
+        self.writer.join(writer);
         self.data.extend_from_slice(data);
         self.charge.add(data.len());
     }
@@ -91,30 +147,39 @@ impl Run {
 fn fly<T: Send + 'static>(
     (file, state): (&Arc<InUse>, &mut State),
     fs: &FileSystem,
-    (range, bytes): (Range<u64>, usize),
+    (range, end): (Range<u64>, u64),
     work: impl Future<Output = Result<T>> + Send + 'static,
 ) -> Answer<T> {
     let (behind, file) = (&mut state.behind, file.clone());
     behind.launched += 1;
+    behind.open = None;
     let (number, earlier) = (behind.launched, behind.landings(&range));
-    let charge = fs.0.budgets.flying.charge(bytes.max(LEAST_CHARGE));
     let (sender, outcome) = tokio::sync::oneshot::channel();
     let task = fs.0.runtime.spawn(async move {
         join_all(earlier).await;
         let outcome = work.await;
-        file.0.lock().behind.flights.retain(|flight| flight.0 != number);
-        drop((charge, file));
+        file.0.lock().behind.flights.retain(|flight| flight.number != number);
+        drop(file);
         drop(sender.send(outcome));
     });
-    behind.flights.push((number, range, task.map(drop).boxed().shared()));
+    behind.flights.push(Flight { number, range, end, landing: task.map(drop).boxed().shared() });
     outcome.map(|outcome| outcome.map_err(|_| Error::new(Errno::EIO, "the write was abandoned"))?).boxed()
 }
 
 pub(super) fn launch(file: &Arc<InUse>, state: &mut State, fs: &FileSystem, ino: Ino, run: Run) {
-    let (extent, data) = ((run.range(), run.data.len()), Bytes::from(run.data));
-    let (offset, owner, mount) = (run.offset, file.clone(), fs.clone());
-    drop(fly((file, state), fs, extent, async move {
-        still_there(store(&owner, &mount, ino, offset, data).await).inspect_err(|error| {
+    let (bytes, writer, coming_size) = (run.range(), run.writer, state.behind.coming_size());
+    let (piece, lengthens) = ((run.offset, Bytes::from(run.data)), bytes.end > coming_size);
+    if lengthens && state.behind.add_to_open_batch(&piece, writer) {
+        return;
+    }
+    let charge = fs.0.budgets.flying.charge(piece.1.len().max(LEAST_CHARGE));
+    let batch = Arc::new(Mutex::new(Some(Batch { pieces: vec![piece], charge, writer })));
+    // Any two ranges that have no end overlap, which keeps the batches in order.
+    let range = if lengthens { bytes.start.min(coming_size)..u64::MAX } else { bytes.clone() };
+    let (owner, mount, open) = (file.clone(), fs.clone(), batch.clone());
+    drop(fly((file, state), fs, (range, bytes.end), async move {
+        let batch = batch.lock().take().expect("only its flight takes a batch");
+        store(&owner, &mount, ino, batch).await.inspect_err(|error| {
             tracing::warn!("a write to {ino} failed: {error}");
             mount.0.cache.disturb();
             let behind = &mut owner.0.lock().behind;
@@ -122,69 +187,39 @@ pub(super) fn launch(file: &Arc<InUse>, state: &mut State, fs: &FileSystem, ino:
             behind.failure = Some(error.clone());
         })
     }));
+    state.behind.open = lengthens.then_some(open);
 }
 
-async fn store(file: &InUse, fs: &FileSystem, ino: Ino, offset: u64, data: Bytes) -> Result<()> {
-    let with_inode = offset < OBJECT_SIZE;
-    let announce = || {
-        // Submitted under the lock, so the last announcement has the time of the last write.
-        let state = file.0.lock();
-        let write = Write { offset: Some(offset), length: data.len() as u64, time: state.inode.mtime };
-        let mut ops = Vec::from_iter(state.birth.as_ref().map(|birth| inode::BEAR.op(&birth.inode)));
-        ops.push(inode::ANNOUNCE.op(&write));
-        ops.extend(with_inode.then(|| Op::Write { offset, data: data.clone() }));
-        fs.0.cache.changing(ino, || fs.0.objects.run(&object_name(ino, 0), ops, Room::Needed)).1
-    };
-    persist(announce).await?;
-    file.born(fs, ino);
-    if with_inode { Ok(()) } else { put(fs, ino, offset, data).await }
+async fn store(file: &InUse, fs: &FileSystem, ino: Ino, batch: Batch) -> Result<()> {
+    let end = batch.pieces.last().map_or(0, |(offset, data)| offset + data.len() as u64);
+    if end > file.0.lock().behind.stored_size {
+        // The size must not pass a write that has failed.
+        file.failure_since(batch.writer.earlier_failures)?;
+    }
+    still_there(Store { fs, file, ino, revoke: batch.writer.revoke, time: None }.write(&batch.pieces).await)?;
+    let behind = &mut file.0.lock().behind;
+    behind.stored_size = behind.stored_size.max(end);
+    Ok(())
 }
 
-/// Stores announced bytes that lie in one object.
-fn put(fs: &FileSystem, ino: Ino, offset: u64, data: Bytes) -> Answer<()> {
-    let write = Op::Write { offset: offset % OBJECT_SIZE, data };
-    fs.0.objects
-        .run(&object_name(ino, offset / OBJECT_SIZE), vec![write], Room::Needed)
-        .map(|it| it.map(drop))
-        .boxed()
-}
-
-/// At most an object's worth. The OSD picks the offset, so appends from several mounts never overlap.
+/// At most an object's worth. Gives the offset at which it was stored.
 pub(super) fn append(
-    file: &Arc<InUse>,
-    state: &mut State,
+    (file, state): (&Arc<InUse>, &mut State),
     fs: &FileSystem,
     ino: Ino,
     data: Bytes,
+    revoke: Revoke,
 ) -> Answer<u64> {
     let (known_size, length) = (state.inode.size, data.len() as u64);
     let (owner, mount) = (file.clone(), fs.clone());
-    fly((file, state), fs, (0..u64::MAX, data.len()), async move {
-        let time = now();
-        let offset = still_there(store_at_end(&mount, ino, known_size, data, time).await)?;
-        owner.0.lock().wrote(offset + length, length, time);
+    let charge = fs.0.budgets.flying.charge(data.len().max(LEAST_CHARGE));
+    fly((file, state), fs, (0..u64::MAX, 0), async move {
+        let (time, _charge) = (now(), charge);
+        let store = Store { fs: &mount, file: &owner, ino, revoke, time: Some(time) };
+        let offset = still_there(store.append(data, known_size).await)?;
+        let mut state = owner.0.lock();
+        state.wrote(offset + length, length, time);
+        state.behind.stored_size = offset + length;
         Ok(offset)
     })
-}
-
-async fn store_at_end(
-    fs: &FileSystem,
-    ino: Ino,
-    known_size: u64,
-    mut data: Bytes,
-    time: Time,
-) -> Result<u64> {
-    let length = data.len() as u64;
-    if known_size + length <= OBJECT_SIZE
-        && let Some(offset) =
-            persist(|| fs.change(ino, inode::APPEND, &(data.clone(), time), Room::Needed)).await?
-    {
-        return Ok(offset);
-    }
-    let write = Write { offset: None, length, time };
-    let offset = persist(|| fs.change(ino, inode::ANNOUNCE, &write, Room::Needed)).await?;
-    let puts: Vec<_> = pieces(offset, offset + length)
-        .map(|(offset, length)| put(fs, ino, offset, data.split_to(length)))
-        .collect();
-    try_join_all(puts).await.map(|_| offset)
 }

@@ -4,6 +4,7 @@ use std::time::{Duration, SystemTime};
 
 use fuser::{FileAttr, FileType, INodeNo, Owner, TimeOrNow};
 
+use crate::backend::pool_deleted;
 use crate::{Access, Errno, Error, Ino, Inode, Kind, Result, Time, now};
 
 /// Programs size their buffers by this, and it is the most that the kernel sends in one request.
@@ -15,6 +16,8 @@ pub fn errno(error: Error) -> fuser::Errno {
         Errno::EBLOCKLISTED | Errno::OUTCOME_UNKNOWN | Errno::ETIMEDOUT | Errno::ECANCELED => {
             fuser::Errno::EIO
         }
+        // That has been logged once, and every call now fails with it.
+        Errno::EIO if error == pool_deleted() => fuser::Errno::EIO,
         Errno::EIO => {
             tracing::warn!("{error}");
             fuser::Errno::EIO

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use fuser::FileHandle;
 use parking_lot::Mutex;
 
-use crate::{Errno, Error, File, Result};
+use crate::{Errno, Error, File, Ino, Result};
 
 pub struct Handles<T> {
     open: Mutex<HashMap<FileHandle, Arc<T>>>,
@@ -33,6 +33,13 @@ impl<T> Handles<T> {
 
     pub fn remove(&self, handle: FileHandle) -> Option<Arc<T>> {
         self.open.lock().remove(&handle)
+    }
+}
+
+impl Handles<Opened> {
+    /// Whether a request is at work on the file.
+    pub fn is_busy(&self, ino: Ino) -> bool {
+        self.open.lock().values().any(|opened| opened.file.ino() == ino && Arc::strong_count(opened) > 1)
     }
 }
 

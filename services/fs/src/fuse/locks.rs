@@ -1,29 +1,21 @@
-//! The kernel's requests for locks: those that wait, and the locks that end when a file is closed.
+//! The kernel's requests for locks: those that wait, what they do to its cache, and the locks that end when a file
+//! is closed.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use fuser::{FileHandle, INodeNo, Notifier, ReplyEmpty, RequestId};
-use parking_lot::Mutex;
-use tokio_util::sync::CancellationToken;
+use fuser::{FileHandle, ReplyEmpty, RequestId};
 
 use super::convert::errno;
 use super::handles::Opened;
+use super::kernel::Kernel;
+use super::lock_table::Owner;
+use super::pages::{page_size, split_by};
 use crate::errno::EINTR;
-use crate::{Access, Errno, Family, File, Ino, Lock, Result};
+use crate::{Access, Errno, Error, Family, File, Ino, Lock, Result};
 
 /// The kernel lets `close` return before it tells us to remove the file's `flock`.
 const RELEASE_LAG: Duration = Duration::from_millis(50);
-
-type Owner = (Family, u64);
-
-#[derive(Default)]
-pub struct Locks {
-    /// Who may have locks on each file, and through which handle. Closing a file costs others no request.
-    owners: Mutex<HashMap<Ino, HashMap<Owner, FileHandle>>>,
-    waiting: Arc<Mutex<HashMap<RequestId, CancellationToken>>>,
-}
 
 pub struct LockRequest {
     pub id: RequestId,
@@ -33,17 +25,13 @@ pub struct LockRequest {
     pub wait: bool,
 }
 
-impl Locks {
+impl Kernel {
     /// Replies from a task, since the request that ends the wait needs a thread too.
-    pub fn set(&self, request: LockRequest, notifier: Option<Notifier>, reply: ReplyEmpty) {
+    pub fn set_lock(self: &Arc<Self>, request: LockRequest, reply: ReplyEmpty) {
         let LockRequest { id, handle, opened, lock, wait } = request;
-        let (ino, interrupted) = (opened.file.ino(), CancellationToken::new());
-        if lock.access != Access::Unlocked {
-            self.owners.lock().entry(ino).or_default().insert((lock.family, lock.owner), handle);
-        }
-        self.waiting.lock().insert(id, interrupted.clone());
-        let (waiting, runtime) = (self.waiting.clone(), opened.file.fs.0.runtime.clone());
-        runtime.spawn(async move {
+        let (kernel, ino) = (self.clone(), opened.file.ino());
+        let interrupted = self.locks.begin(id, ino, handle, lock);
+        self.fs.0.runtime.spawn(async move {
             let give_up = async {
                 match (wait, lock.family) {
                     (true, _) => interrupted.cancelled().await,
@@ -52,13 +40,19 @@ impl Locks {
                 }
                 if wait { EINTR } else { Errno::EAGAIN }
             };
-            let outcome = opened.file.lock(lock, give_up).await;
-            let outdated =
-                outcome.is_ok() && lock.access != Access::Unlocked && !opened.file.fs.is_undisturbed();
-            if let Some(notifier) = notifier.filter(|_| outdated) {
-                drop(tokio::task::spawn_blocking(move || notifier.inval_inode(INodeNo(ino.0), 0, 0)).await);
+            let mut closed = false;
+            let end = |granted| closed = kernel.locks.end(id, granted);
+            let mut outcome = match kernel.inodes.database(ino).filter(|_| lock.family == Family::Fcntl) {
+                Some(database) => kernel.lock_index(&opened.file, &database, lock, give_up, end).await,
+                None => kernel.lock_in_pool(&opened.file, lock, give_up, end).await,
+            };
+            // The kernel fails a wait whose descriptor was closed, and does not tell us to remove the lock. A
+            // process that has no descriptor of the file left will not have it removed by a `close` either.
+            if outcome.is_ok() && closed && lock.access != Access::Unlocked && !has_open(lock.pid, ino) {
+                let unlocked =
+                    kernel.unlock(&opened.file, |owner, _| owner == (lock.family, lock.owner)).await;
+                outcome = unlocked.and(Err(Error::new(Errno(libc::EBADF), "the file was closed meanwhile")));
             }
-            waiting.lock().remove(&id);
             match outcome {
                 Ok(()) => reply.ok(),
                 Err(error) => reply.error(errno(error)),
@@ -66,27 +60,75 @@ impl Locks {
         });
     }
 
-    /// Ends the request's wait, if it is waiting for a lock.
-    pub fn interrupt(&self, id: RequestId) {
-        self.waiting.lock().get(&id).into_iter().for_each(CancellationToken::cancel);
-    }
-
-    /// Removes all locks of the owners that `ended` picks.
-    pub async fn unlock(&self, file: &File, ended: impl Fn(Owner, FileHandle) -> bool) -> Result<()> {
-        let owners: Vec<_> = {
-            let mut files = self.owners.lock();
-            let Some(owners) = files.get_mut(&file.ino()) else { return Ok(()) };
-            let ended = owners.extract_if(|owner, handle| ended(*owner, *handle)).collect();
-            if owners.is_empty() {
-                files.remove(&file.ino());
-            }
-            ended
+    /// `end` is told whether the lock was granted.
+    async fn lock_in_pool(
+        &self,
+        file: &File,
+        lock: Lock,
+        give_up: impl Future<Output = Errno>,
+        end: impl FnOnce(bool),
+    ) -> Result<()> {
+        let ino = file.ino();
+        let is_given_up = |held: &Lock| {
+            held.has_owner_of(&lock)
+                && (held.access == Access::Exclusive && lock.access != Access::Exclusive)
+                && (held.first <= lock.last && lock.first <= held.last)
         };
-        for ((family, owner), _) in owners {
-            let (mount, access) = (file.fs.id(), Access::Unlocked);
-            let lock = Lock { mount, owner, family, access, first: 0, last: u64::MAX, pid: 0 };
-            file.lock(lock, std::future::pending()).await?;
+        // A lone mount does this too, since another may have come by the time that the kernel writes the pages.
+        if self.locks.held(ino, lock.family).iter().any(is_given_up) {
+            self.drop_pages(ino).await;
+        }
+        let outcome = file.lock(lock, give_up).await;
+        end(outcome.is_ok());
+        outcome?;
+        if lock.access != Access::Unlocked && !self.fs.is_undisturbed() {
+            self.drop_pages(ino).await;
+        } else if lock.access == Access::Exclusive {
+            // The kernel then reads them again, which gives them their copies.
+            for page in split_by(&lock) {
+                self.drop_range(ino, page..page + page_size()).await;
+            }
         }
         Ok(())
     }
+
+    pub async fn blocker(&self, file: &File, wanted: Lock) -> Result<Option<Lock>> {
+        match self.inodes.database(file.ino()) {
+            Some(_) => self.index_blocker(file, wanted).await,
+            None => file.blocker(wanted).await,
+        }
+    }
+
+    /// Removes all locks of the owners that `ended` picks. The kernel writes mapped pages before it closes a file.
+    pub async fn unlock(&self, file: &File, ended: impl Fn(Owner, FileHandle) -> bool) -> Result<()> {
+        let ino = file.ino();
+        if !self.locks.has_owner(ino, &ended) {
+            return Ok(());
+        }
+        let (database, turns) = (self.inodes.database(ino), self.index_turns.pin(ino));
+        let _turn = if database.is_some() { Some(turns.lock().await) } else { None };
+        for (family, owner) in self.locks.remove_owners(ino, ended) {
+            match &database {
+                Some(database) if family == Family::Fcntl => {
+                    self.release_index_if_unlocked(file, database).await?
+                }
+                _ => {
+                    let (mount, access) = (self.fs.id(), Access::Unlocked);
+                    let lock = Lock { mount, owner, family, access, first: 0, last: u64::MAX, pid: 0 };
+                    file.lock(lock, std::future::pending()).await?;
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Whether a process is seen to have a descriptor of an inode with this number.
+fn has_open(pid: u32, ino: Ino) -> bool {
+    // Unlike the links in `fd`, these are read with no request to the mount.
+    let (descriptors, line) =
+        (std::fs::read_dir(format!("/proc/{pid}/fdinfo")), format!("\nino:\t{}\n", ino.0));
+    let mut descriptors = descriptors.into_iter().flatten().flatten();
+    descriptors
+        .any(|descriptor| std::fs::read_to_string(descriptor.path()).is_ok_and(|info| info.contains(&line)))
 }

@@ -1,9 +1,15 @@
 //! Mounts a [`FileSystem`] through FUSE.
 
 mod convert;
+mod data;
 mod handles;
+mod inodes;
+mod kernel;
+mod lock_table;
 mod locks;
+mod pages;
 mod requests;
+mod sqlite;
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -84,22 +90,25 @@ pub async fn serve(
         if options.suid_and_dev { MountOption::Dev } else { MountOption::NoDev },
     ];
     let requests = Requests::new(fs, options.directory_cache);
-    let (notifier, ended) = (requests.notifier.clone(), requests.ended.clone());
+    let (kernel, ended) = (requests.kernel.clone(), requests.ended.clone());
     let failed = |error: std::io::Error| {
         let cure = "mount as root, or install fuse3 and mount on a directory of your own";
         Error::new(errno_of(&error), format!("cannot mount on {path:?}: {error}; {cure}"))
     };
     let session = Session::new(requests, path, &config).map_err(failed)?;
-    notifier.get_or_init(|| session.notifier());
+    kernel.notifier.get_or_init(|| session.notifier());
     let session = session.spawn().map_err(failed)?;
     mounted();
     tokio::select! {
         () = stop => {}
         () = ended.cancelled() => {}
+        never = kernel.drop_caches_when_fenced() => match never {},
     }
     // A mount that is in use is detached, and its users get errors once this process has gone.
     if let Ok(Err(error)) = tokio::task::spawn_blocking(|| session.umount_and_join()).await {
         tracing::warn!("{path:?} did not unmount cleanly: {error}");
     }
+    // The kernel does not say which inodes it forgets at the end, and those that were removed are to be purged.
+    kernel.inodes.forget_all();
     Ok(())
 }

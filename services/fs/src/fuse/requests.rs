@@ -4,12 +4,12 @@ use std::ffi::OsStr;
 use std::io::{self, IoSlice};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use fuser::{
-    BsdFileFlags, FileHandle, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig, LockOwner, Notifier,
+    BsdFileFlags, FileHandle, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig, LockOwner,
     OpenAccMode, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
     ReplyEmpty, ReplyEntry, ReplyLock, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, RequestId,
     TimeOrNow, WriteFlags,
@@ -18,9 +18,14 @@ use spirula_fs_class::directory::MAX_NAME;
 use tokio_util::sync::CancellationToken;
 
 use super::convert::{self, IO_SIZE, errno, template};
+use super::data::Route;
 use super::handles::{Handles, Opened};
-use super::locks::{LockRequest, Locks};
+use super::kernel::Kernel;
+use super::locks::LockRequest;
+use super::sqlite::Database;
+use crate::data::CAPABILITY_XATTR;
 use crate::errno::ESTALE;
+use crate::names::Orphaned;
 use crate::{
     Access, Attributes, Errno, Error, Family, File, FileSystem, Ino, Inode, Kind, Listing, Lock, Replace,
     Result,
@@ -33,10 +38,8 @@ const BLOCK: u32 = 4096;
 pub struct Requests {
     fs: FileSystem,
     directory_cache: Duration,
-    files: Handles<Opened>,
     listings: Handles<tokio::sync::Mutex<Listing>>,
-    locks: Locks,
-    pub notifier: Arc<OnceLock<Notifier>>,
+    pub kernel: Arc<Kernel>,
     pub ended: CancellationToken,
 }
 
@@ -55,8 +58,8 @@ macro_rules! answer {
 
 impl Requests {
     pub fn new(fs: FileSystem, directory_cache: Duration) -> Self {
-        let (files, listings, locks, notifier, ended) = Default::default();
-        Self { fs, directory_cache, files, listings, locks, notifier, ended }
+        let (kernel, (listings, ended)) = (Arc::new(Kernel::new(fs.clone())), Default::default());
+        Self { fs, directory_cache, listings, kernel, ended }
     }
 
     /// How long the kernel may remember an answer. `alone` is from before the answer was asked for.
@@ -65,9 +68,15 @@ impl Requests {
         if inode.is_directory() { alone.max(self.directory_cache) } else { alone }
     }
 
-    fn entry(&self, reply: ReplyEntry, work: impl Future<Output = Result<(Ino, Inode)>>) {
+    fn entry(
+        &self,
+        reply: ReplyEntry,
+        (at, name): (INodeNo, &OsStr),
+        work: impl Future<Output = Result<(Ino, Inode)>>,
+    ) {
         let alone = self.fs.time_alone();
         answer!(self, reply, work.await, |(ino, inode)| {
+            self.kernel.inodes.looked_up(ino, inode.size, Database::with_index(Ino(at.0), name.as_bytes()));
             reply.entry(&self.lifetime(alone, &inode), &convert::attributes(ino, &inode), GENERATION)
         })
     }
@@ -75,6 +84,7 @@ impl Requests {
     fn attr(&self, reply: ReplyAttr, ino: INodeNo, work: impl Future<Output = Result<Inode>>) {
         let alone = self.fs.time_alone();
         answer!(self, reply, work.await, |inode| {
+            self.kernel.inodes.told_size(Ino(ino.0), inode.size);
             reply.attr(&self.lifetime(alone, &inode), &convert::attributes(Ino(ino.0), &inode))
         })
     }
@@ -84,7 +94,7 @@ impl Requests {
         // The kernel cannot know where an append will land.
         how.set(FopenFlags::FOPEN_DIRECT_IO, flags.0 & libc::O_APPEND != 0);
         how.set(FopenFlags::FOPEN_KEEP_CACHE, self.fs.is_undisturbed());
-        (self.files.add(Opened { file, writable: flags.acc_mode() != OpenAccMode::O_RDONLY }), how)
+        (self.kernel.files.add(Opened { file, writable: flags.acc_mode() != OpenAccMode::O_RDONLY }), how)
     }
 
     fn lock_of(
@@ -102,37 +112,21 @@ impl Requests {
     fn lock(&self, request: &Request, handle: FileHandle, lock: Result<Lock>, wait: bool, reply: ReplyEmpty) {
         let id = request.request_id();
         match self
+            .kernel
             .files
             .get(handle)
             .and_then(|opened| Ok(LockRequest { id, handle, opened, lock: lock?, wait }))
         {
-            Ok(request) => self.locks.set(request, self.notifier.get().cloned(), reply),
+            Ok(request) => self.kernel.set_lock(request, reply),
             Err(error) => reply.error(errno(error)),
         }
     }
 
-    async fn store(
-        &self,
-        file: &File,
-        offset: u64,
-        data: &[u8],
-        how: WriteFlags,
-        flags: OpenFlags,
-    ) -> Result<()> {
-        let inode = file.inode();
-        if how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) && inode.unprivileged_mode() != inode.mode {
-            self.fs
-                .set_attributes(file.ino(), Attributes { drop_privileges: true, ..Default::default() })
-                .await?;
-            // Only the attributes: the kernel has this write's pages locked.
-            drop(self.notifier.get().map(|notifier| notifier.inval_inode(INodeNo(file.ino().0), -1, 0)));
-        }
-        if flags.0 & libc::O_APPEND != 0 && !how.contains(WriteFlags::FUSE_WRITE_CACHE) {
-            return file.append(data).await;
-        }
-        file.write(offset, data).await?;
-        // The kernel follows other synchronous writes with `fsync`, but not those that skip its cache.
-        if flags.0 & libc::O_DSYNC != 0 { file.sync().await } else { Ok(()) }
+    fn remove(&self, reply: ReplyEmpty, work: impl Future<Output = Result<Option<Orphaned>>>) {
+        answer!(self, reply, work.await, |orphaned| {
+            self.kernel.inodes.keep(orphaned);
+            reply.ok()
+        })
     }
 }
 
@@ -164,12 +158,16 @@ impl fuser::Filesystem for Requests {
     }
 
     fn interrupt(&self, _: &Request, id: RequestId) -> Result<(), fuser::Errno> {
-        self.locks.interrupt(id);
-        Ok(())
+        // The request may not have reached its handler yet. This answer has the interrupt passed on again.
+        if self.kernel.locks.interrupt(id) { Ok(()) } else { Err(fuser::Errno::EAGAIN) }
+    }
+
+    fn forget(&self, _: &Request, ino: INodeNo, lookups: u64) {
+        self.kernel.inodes.forget(Ino(ino.0), lookups);
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        self.entry(reply, self.fs.lookup(Ino(parent.0), name.as_bytes()));
+        self.entry(reply, (parent, name), self.fs.lookup(Ino(parent.0), name.as_bytes()));
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
@@ -198,7 +196,20 @@ impl fuser::Filesystem for Requests {
         let (mode, atime, mtime) =
             (mode.map(convert::permissions), atime.map(convert::time), mtime.map(convert::time));
         let wanted = Attributes { mode, uid, gid, size, atime, mtime, drop_privileges };
-        self.attr(reply, ino, self.fs.set_attributes(Ino(ino.0), wanted));
+        self.attr(reply, ino, async {
+            let ino = Ino(ino.0);
+            let inode = self.fs.set_attributes(ino, wanted).await?;
+            if size.is_some() {
+                // The kernel has removed it unless another mount set it while the file was open.
+                if inode.xattrs > 0 {
+                    let removed = self.fs.remove_xattr(ino, CAPABILITY_XATTR).await;
+                    removed
+                        .or_else(|error| if error.errno == Errno::ENODATA { Ok(()) } else { Err(error) })?;
+                }
+                self.kernel.inodes.truncated(ino, inode.size);
+            }
+            Ok(inode)
+        });
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
@@ -217,7 +228,7 @@ impl fuser::Filesystem for Requests {
         reply: ReplyEntry,
     ) {
         let like = Inode { device, ..template(convert::kind(mode), mode, owner) };
-        self.entry(reply, self.fs.make(Ino(at.0), name.as_bytes(), like));
+        self.entry(reply, (at, name), self.fs.make(Ino(at.0), name.as_bytes(), like));
     }
 
     fn mkdir(
@@ -230,7 +241,11 @@ impl fuser::Filesystem for Requests {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        self.entry(reply, self.fs.make(Ino(at.0), name.as_bytes(), template(Kind::Directory, mode, owner)));
+        self.entry(
+            reply,
+            (at, name),
+            self.fs.make(Ino(at.0), name.as_bytes(), template(Kind::Directory, mode, owner)),
+        );
     }
 
     fn symlink(
@@ -244,20 +259,22 @@ impl fuser::Filesystem for Requests {
     ) {
         let target = Bytes::copy_from_slice(target.as_os_str().as_bytes());
         let like = Inode { target, ..template(Kind::Symlink, 0o777, owner) };
-        self.entry(reply, self.fs.make(Ino(at.0), name.as_bytes(), like));
+        self.entry(reply, (at, name), self.fs.make(Ino(at.0), name.as_bytes(), like));
     }
 
     fn link(&self, _: &Request, ino: INodeNo, at: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let ino = Ino(ino.0);
-        self.entry(reply, async { Ok((ino, self.fs.link(ino, Ino(at.0), name.as_bytes()).await?)) });
+        self.entry(reply, (at, name), async {
+            Ok((ino, self.fs.link(ino, Ino(at.0), name.as_bytes()).await?))
+        });
     }
 
     fn unlink(&self, _: &Request, at: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        answer!(self, reply, self.fs.unlink(Ino(at.0), name.as_bytes()).await)
+        self.remove(reply, self.fs.remove_name(Ino(at.0), name.as_bytes(), false));
     }
 
     fn rmdir(&self, _: &Request, at: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        answer!(self, reply, self.fs.remove_directory(Ino(at.0), name.as_bytes()).await)
+        self.remove(reply, self.fs.remove_name(Ino(at.0), name.as_bytes(), true));
     }
 
     fn rename(
@@ -278,7 +295,7 @@ impl fuser::Filesystem for Requests {
             _ => return reply.error(fuser::Errno::EINVAL),
         };
         let (from, to) = ((Ino(from.0), name.as_bytes()), (Ino(to.0), new_name.as_bytes()));
-        answer!(self, reply, self.fs.rename(from, to, replace).await)
+        self.remove(reply, self.fs.move_name(from, to, replace));
     }
 
     fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
@@ -309,6 +326,11 @@ impl fuser::Filesystem for Requests {
         };
         answer!(self, reply, made.await.map_err(raced), |(file, inode)| {
             let attributes = convert::attributes(file.ino(), &inode);
+            self.kernel.inodes.looked_up(
+                file.ino(),
+                inode.size,
+                Database::with_index(Ino(at.0), name.as_bytes()),
+            );
             let (handle, how) = self.opened(file, OpenFlags(flags));
             reply.created(&self.lifetime(alone, &inode), &attributes, GENERATION, handle, how)
         })
@@ -322,10 +344,10 @@ impl fuser::Filesystem for Requests {
         offset: u64,
         size: u32,
         _: OpenFlags,
-        _: Option<LockOwner>,
+        reader: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        answer!(self, reply, self.files.get(handle)?.file.read(offset, size).await, |pieces| {
+        answer!(self, reply, self.kernel.read(handle, offset, size, Route::of(reader)).await, |pieces| {
             reply.data_vectored(&Vec::from_iter(pieces.iter().map(|piece| IoSlice::new(piece))))
         })
     }
@@ -339,22 +361,23 @@ impl fuser::Filesystem for Requests {
         data: &[u8],
         how: WriteFlags,
         flags: OpenFlags,
-        _: Option<LockOwner>,
+        writer: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
         answer!(
             self,
             reply,
-            self.store(&self.files.get(handle)?.file, offset, data, how, flags).await,
+            self.kernel.write(handle, offset, data, (how, flags, Route::of(writer))).await,
             |()| { reply.written(data.len() as u32) }
         )
     }
 
     fn flush(&self, _: &Request, _: INodeNo, handle: FileHandle, closer: LockOwner, reply: ReplyEmpty) {
         answer!(self, reply, {
-            let opened = self.files.get(handle)?;
+            let opened = self.kernel.files.get(handle)?;
             let synced = if opened.writable { opened.file.sync().await } else { Ok(()) };
-            synced.and(self.locks.unlock(&opened.file, |owner, _| owner == (Family::Fcntl, closer.0)).await)
+            self.kernel.locks.note_close(handle, closer.0);
+            synced.and(self.kernel.unlock(&opened.file, |owner, _| owner == (Family::Fcntl, closer.0)).await)
         })
     }
 
@@ -368,15 +391,15 @@ impl fuser::Filesystem for Requests {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        let Some(opened) = self.files.remove(handle) else { return reply.ok() };
+        let Some(opened) = self.kernel.files.remove(handle) else { return reply.ok() };
         answer!(self, reply, {
-            self.locks.unlock(&opened.file, |_, through| through == handle).await?;
+            self.kernel.unlock(&opened.file, |_, through| through == handle).await?;
             opened.file.in_use.bear(&self.fs, opened.file.ino()).await
         })
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
-        answer!(self, reply, self.files.get(handle)?.file.sync().await)
+        answer!(self, reply, self.kernel.files.get(handle)?.file.sync().await)
     }
 
     fn opendir(&self, _: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
@@ -387,6 +410,7 @@ impl fuser::Filesystem for Requests {
 
     fn readdir(&self, _: &Request, _: INodeNo, handle: FileHandle, offset: u64, mut reply: ReplyDirectory) {
         answer!(self, reply, {
+            self.fs.0.failure.check()?;
             let listing = self.listings.get(handle)?;
             for (next, (name, entry)) in (offset + 1..).zip(listing.lock().await.from(offset).await?) {
                 if reply.add(
@@ -464,18 +488,23 @@ impl fuser::Filesystem for Requests {
         reply: ReplyLock,
     ) {
         let wanted = self.lock_of(Family::Fcntl, owner, (first, last), kind, pid);
-        answer!(self, reply, self.files.get(handle)?.file.blocker(wanted?).await, |blocker| match blocker {
-            None => reply.locked(first, last, libc::F_UNLCK, 0),
-            Some(lock) => {
-                let kind = if lock.access == Access::Shared { libc::F_RDLCK } else { libc::F_WRLCK };
-                reply.locked(
-                    lock.first,
-                    lock.last,
-                    kind,
-                    if lock.mount == self.fs.id() { lock.pid } else { 0 },
-                )
+        answer!(
+            self,
+            reply,
+            self.kernel.blocker(&self.kernel.files.get(handle)?.file, wanted?).await,
+            |blocker| match blocker {
+                None => reply.locked(first, last, libc::F_UNLCK, 0),
+                Some(lock) => {
+                    let kind = if lock.access == Access::Shared { libc::F_RDLCK } else { libc::F_WRLCK };
+                    reply.locked(
+                        lock.first,
+                        lock.last,
+                        kind,
+                        if lock.mount == self.fs.id() { lock.pid } else { 0 },
+                    )
+                }
             }
-        })
+        )
     }
 
     fn setlk(

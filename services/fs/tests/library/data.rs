@@ -56,11 +56,11 @@ async fn a_stream_moves_in_whole_objects_and_a_write_outdates_what_was_read_ahea
         file.write(number * piece, &vec![number as u8; piece as usize]).await.unwrap();
     }
     file.sync().await.unwrap();
-    assert_eq!(pool.state().requests - before, 1 + 3 * 2);
+    assert_eq!(pool.state().requests - before, 4 + 2, "the objects share one reservation");
     for number in 0..pieces - 1 {
         assert!(read(&file, number * piece, piece as u32).await == vec![number as u8; piece as usize]);
     }
-    assert_eq!(pool.state().requests - before, 7 + 4 + 4, "four reads show that it is a stream");
+    assert_eq!(pool.state().requests - before, 6 + 4 + 4, "four reads show that it is a stream");
     file.write((pieces - 1) * piece, b"new").await.unwrap();
     assert_eq!(read(&file, (pieces - 1) * piece, 3).await, b"new");
 }

@@ -3,6 +3,7 @@
 mod crashes;
 mod damage;
 mod data;
+mod growth;
 mod memory;
 mod sharing;
 mod trials;

@@ -24,6 +24,10 @@ static CLASSES: LazyLock<Registry> = LazyLock::new(|| {
 pub struct State {
     pub objects: BTreeMap<String, MemoryHost>,
     pub full: bool,
+    /// The pool is full for just the request that follows so many.
+    pub full_at: Option<usize>,
+    /// Without this, clients that connect make the requests of release 1.
+    pub allows_reservations: bool,
     /// Requests so far.
     pub requests: usize,
     fenced: BTreeSet<MountId>,
@@ -40,7 +44,17 @@ impl Memory {
     pub async fn new(seed: u64) -> Self {
         let (objects, fenced, now) = Default::default();
         let random = fastrand::Rng::with_seed(seed);
-        let pool = Self::of(State { objects, full: false, requests: 0, fenced, clients: 0, now, random });
+        let pool = Self::of(State {
+            objects,
+            full: false,
+            full_at: None,
+            allows_reservations: true,
+            requests: 0,
+            fenced,
+            clients: 0,
+            now,
+            random,
+        });
         catalog::format(pool.connect(), (0, 0)).await.unwrap();
         pool
     }
@@ -65,7 +79,7 @@ impl Memory {
     pub fn connect(&self) -> Arc<dyn Backend> {
         let mut state = self.state();
         state.clients += 1;
-        Arc::new(Client(self.clone(), MountId(state.clients)))
+        Arc::new(Client(self.clone(), MountId(state.clients), state.allows_reservations))
     }
 
     pub async fn mount(&self) -> FileSystem {
@@ -82,7 +96,7 @@ impl State {
         self.requests += 1;
         if self.fenced.contains(&client) {
             return Err(Error::new(Errno::EBLOCKLISTED, "fenced"));
-        } else if self.full && room == Room::Needed {
+        } else if (self.full || self.full_at == Some(self.requests - 1)) && room == Room::Needed {
             return Err(Error::new(Errno::ENOSPC, "full"));
         }
         let mut draft = self.objects.get(name).cloned().unwrap_or_default();
@@ -102,7 +116,7 @@ impl State {
     }
 }
 
-struct Client(Memory, MountId);
+struct Client(Memory, MountId, bool);
 
 impl Backend for Client {
     fn id(&self) -> MountId {
@@ -123,6 +137,10 @@ impl Backend for Client {
     fn fence(&self, mount: MountId) -> BoxFuture<'_, Result<()>> {
         self.0.state().fenced.insert(mount);
         ready(Ok(())).boxed()
+    }
+
+    fn allows_reservations(&self) -> bool {
+        self.2
     }
 
     fn names(&self) -> BoxStream<'_, Result<String>> {

@@ -105,6 +105,21 @@ async fn a_silent_mount_is_evicted_and_loses_its_locks_but_one_that_renews_after
 }
 
 #[tokio::test]
+async fn a_fenced_mount_does_not_serve_what_it_had_read_ahead() {
+    let (_, a, b) = two_mounts().await;
+    let (file, piece) = (new_file(&a, "f").await, 512 << 10);
+    file.write(0, &vec![1; OBJECT_SIZE as usize]).await.unwrap();
+    file.sync().await.unwrap();
+    for number in 0..4 {
+        read(&file, number * u64::from(piece), piece).await;
+    }
+    b.evict(a.id()).await.unwrap();
+    assert_eq!(errno(a.beat().await), Some(Errno::EBLOCKLISTED));
+    assert_eq!(errno(file.read(4 * u64::from(piece), piece).await), Some(Errno::EBLOCKLISTED));
+    assert_eq!(errno(file.write(0, b"late").await), Some(Errno::EBLOCKLISTED));
+}
+
+#[tokio::test]
 async fn a_mount_remembers_nothing_by_the_time_that_a_second_has_started() {
     let pool = Memory::new(0).await;
     let first = FileSystem::start(pool.connect(), Settings::default()).await.unwrap();

@@ -2,9 +2,11 @@
 
 use spirula_cls::{Bytes, Errno, Error, Object, Registry, Wire};
 
+use super::growth::reservation;
 use super::{load, outdated, require_free, save};
 use crate::directory::{ENTRY_PREFIX, MAX_NAME, Slot};
 use crate::errno::{EISDIR, EMLINK, ENOLCK, EXDEV};
+use crate::growth::RESERVATION_KEY;
 use crate::inode::*;
 use crate::journal::{IntentId, Verdict};
 use crate::locks::{self, Family, LOCKS_KEY, Lock, MAX_LOCKS};
@@ -23,7 +25,7 @@ fn bear(object: &mut Object, inode: Inode) -> Result<(), Error> {
     if object.exists()? { Ok(()) } else { save(object, &inode) }
 }
 
-fn require_writable(inode: &Inode) -> Result<(), Error> {
+pub fn require_writable(inode: &Inode) -> Result<(), Error> {
     match inode.kind {
         Kind::File => require_free(inode.hold),
         Kind::Directory => Err(Error::new(EISDIR, "a directory has no data")),
@@ -36,7 +38,7 @@ fn set_attributes(object: &mut Object, (wanted, time): (Attributes, Time)) -> Re
     if let Some(size) = wanted.size {
         require_writable(&inode)?;
         checked_end(size, 0)?;
-        if size < inode.size && inode.size > OBJECT_SIZE {
+        if (size < inode.size && inode.size > OBJECT_SIZE) || reservation(object)?.is_some() {
             return Err(Error::new(EXDEV, "the file has several objects to cut"));
         }
         resize(object, &mut inode, size)?;
@@ -76,24 +78,39 @@ fn change_extent(
     if after == before { Ok(()) } else { object.omap_set(extent_key(index), after.encode()) }
 }
 
+/// Returns the write's end.
+pub fn record_extents(
+    object: &mut Object,
+    inode: &mut Inode,
+    offset: u64,
+    length: u64,
+) -> Result<u64, Error> {
+    if !(1..=OBJECT_SIZE).contains(&length) {
+        return Err(Error::new(Errno::EINVAL, "a write has from 1 byte to 4 MiB"));
+    }
+    let end = checked_end(offset, length)?;
+    for index in offset / OBJECT_SIZE..end.div_ceil(OBJECT_SIZE) {
+        change_extent(object, inode, index, |length| length.max(bytes_in_object(end, index)))?;
+    }
+    Ok(end)
+}
+
 fn announce(object: &mut Object, write: Write) -> Result<u64, Error> {
     let mut inode = load(object)?;
     require_writable(&inode)?;
-    if !(1..=OBJECT_SIZE).contains(&write.length) {
-        return Err(Error::new(Errno::EINVAL, "a write has from 1 byte to 4 MiB"));
-    }
-    let offset = write.offset.unwrap_or(inode.size);
-    let end = checked_end(offset, write.length)?;
-    for index in offset / OBJECT_SIZE..end.div_ceil(OBJECT_SIZE) {
-        change_extent(object, &mut inode, index, |length| length.max(bytes_in_object(end, index)))?;
-    }
+    let offset = match write.offset {
+        Some(offset) => offset,
+        // A mount of release 1 cannot end a dead mount's reservation, so it must not be made to wait for one.
+        None => reservation(object)?.map_or(inode.size, |reserved| reserved.end.max(inode.size)),
+    };
+    let end = record_extents(object, &mut inode, offset, write.length)?;
     (inode.size, inode.mtime, inode.ctime) = (inode.size.max(end), write.time, write.time);
     save(object, &inode).map(|()| offset)
 }
 
 fn append(object: &mut Object, (data, time): (Bytes, Time)) -> Result<Option<u64>, Error> {
     let length = data.len() as u64;
-    if load(object)?.size.saturating_add(length) > OBJECT_SIZE {
+    if load(object)?.size.saturating_add(length) > OBJECT_SIZE || reservation(object)?.is_some() {
         return Ok(None);
     }
     let offset = announce(object, Write { offset: None, length, time })?;
@@ -106,6 +123,7 @@ fn cut(object: &mut Object, (intent, size, from): (IntentId, u64, u64)) -> Resul
         return Ok(Vec::new());
     }
     resize(object, &mut inode, size)?;
+    object.omap_remove(RESERVATION_KEY)?;
     let page = object.omap_page(extent_key(from.saturating_sub(1)), EXTENT_PREFIX, EXTENTS_IN_A_CUT)?;
     let indexes: Vec<u64> = page.entries.iter().filter_map(|(key, _)| key_number(key)).collect();
     for &index in &indexes {

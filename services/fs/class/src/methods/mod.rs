@@ -1,6 +1,7 @@
 //! The side of the class that runs on an OSD.
 
 mod directory;
+mod growth;
 mod inode;
 mod journal;
 
@@ -12,6 +13,7 @@ use crate::journal::IntentId;
 /// Adds the `fs` class. Every OSD of a pool that holds a file system needs it.
 pub fn register(registry: &mut Registry) {
     directory::register(registry);
+    growth::register(registry);
     inode::register(registry);
     journal::register(registry);
 }

@@ -75,7 +75,7 @@ pub async fn trial(
     }
     assert!(answer.is_none(), "{context}: it returned, but left {seen:#?} and not {:#?}", after.view());
     if seen != model.view() {
-        model.announce(action);
+        model.overwrite(action);
     }
     assert_eq!(seen, model.view(), "{context}");
     Fate::Undone

@@ -69,7 +69,7 @@ impl Model {
             Action::Rename(from, to, replace) => self.rename(from, to, *replace)?,
             Action::Write(path, offset, data) => {
                 let node = self.node(path)?;
-                self.announce(action);
+                self.nodes[node].size = self.nodes[node].size.max(offset + data.len() as u64);
                 self.nodes[node].data.extend((*offset..).zip(data.iter().copied()));
             }
             Action::Truncate(path, size) => {
@@ -81,11 +81,11 @@ impl Model {
         Ok(())
     }
 
-    /// A write that was cut short may have lengthened its file and stored nothing.
-    pub fn announce(&mut self, action: &Action) {
+    /// A write that was cut short may have changed the bytes within its file, and not lengthened it.
+    pub fn overwrite(&mut self, action: &Action) {
         if let Action::Write(path, offset, data) = action {
-            let size = &mut self.nodes[self.paths[path]].size;
-            *size = (offset + data.len() as u64).max(*size);
+            let node = &mut self.nodes[self.paths[path]];
+            node.data.extend((*offset..node.size).zip(data.iter().copied()));
         }
     }
 

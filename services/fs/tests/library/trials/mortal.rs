@@ -87,4 +87,12 @@ impl Backend for Mortal {
     fn space(&self) -> BoxFuture<'_, Result<Space>> {
         self.inner.space()
     }
+
+    fn learn_of_fences(&self) -> BoxFuture<'_, Result<()>> {
+        self.inner.learn_of_fences()
+    }
+
+    fn allows_reservations(&self) -> bool {
+        self.inner.allows_reservations()
+    }
 }
