@@ -23,6 +23,7 @@ const SHORTEST_NOTIFY: Duration = Duration::from_millis(1);
 /// A registered interest in an object. It survives changes of primary, and ends when it is dropped.
 pub struct Watch {
     registration: Registration,
+    timeout: Duration,
     notifications: tokio::sync::Mutex<mpsc::Receiver<Notification>>,
     unwatched: AtomicBool,
 }
@@ -57,6 +58,7 @@ impl Pool {
         let registration = Registration { pool: self.clone(), name, cookie, pulse };
         let watch = Watch {
             registration: registration.clone(),
+            timeout,
             notifications: notifications.into(),
             unwatched: false.into(),
         };
@@ -112,6 +114,11 @@ impl Watch {
     /// Tells this watch from the client's others, in a [`WatcherId`](crate::WatcherId).
     pub fn cookie(&self) -> u64 {
         self.registration.cookie
+    }
+
+    /// How long the OSD keeps the watch while this client is silent.
+    pub fn timeout(&self) -> Duration {
+        self.timeout
     }
 
     /// The next notification, which its sender waits to have acknowledged. Cancelling the call loses nothing.

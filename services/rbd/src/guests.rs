@@ -7,7 +7,6 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Duration;
 
 use parking_lot::Mutex;
 use spirula_client::wire::Wire;
@@ -26,8 +25,8 @@ pub(crate) struct Guest {
     opened: Meta,
     /// The generation of the latest reset that is known.
     reset_at: AtomicU64,
-    /// A watch that has missed no notice since the header was last read, and its timeout.
-    watch: Mutex<Option<(Arc<Watch>, Duration)>>,
+    /// A watch that has missed no notice since the header was last read.
+    watch: Mutex<Option<Arc<Watch>>>,
 }
 
 /// The generation of the latest reset that a header shows. Release 1 records none, but leaves a task for a while.
@@ -63,9 +62,7 @@ impl Guest {
     /// Fails if a reset may have changed what was just read without the lock.
     pub async fn confirm(&self, header: &HeaderObject) -> Result<()> {
         // The OSD drops a watch only after its whole timeout, and the rest is a margin for the clocks' rates.
-        let is_live = |(watch, timeout): &(Arc<Watch>, Duration)| {
-            watch.check().is_ok_and(|age| age < timeout.mul_f64(0.75))
-        };
+        let is_live = |watch: &Arc<Watch>| watch.check().is_ok_and(|age| age < watch.timeout().mul_f64(0.75));
         if !self.watch.lock().as_ref().is_some_and(is_live) {
             self.note_header(&header.load().await?.meta);
         }
@@ -73,11 +70,11 @@ impl Guest {
     }
 
     /// Reads the header, and from then on relies on this watch for news. After a failure, each read asks the header.
-    pub async fn rely_on(&self, watch: &Arc<Watch>, timeout: Duration, header: &HeaderObject) {
+    pub async fn rely_on(&self, watch: &Arc<Watch>, header: &HeaderObject) {
         *self.watch.lock() = None;
         if let Ok(header) = header.load().await {
             self.note_header(&header.meta);
-            *self.watch.lock() = Some((watch.clone(), timeout));
+            *self.watch.lock() = Some(watch.clone());
         }
     }
 }

@@ -11,7 +11,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use spirula_client::wire::Wire;
 use spirula_client::{Epoch, Errno, Error, NotifyResult, Op, Pending, Pool, Result, Watch};
-use spirula_config::options::client::{OSD_CLIENT_WATCH_TIMEOUT, RBD_LOCK_TIMEOUT};
+use spirula_config::options::client::RBD_LOCK_TIMEOUT;
 use spirula_ops::{wire_enum, wire_struct};
 use spirula_rbd_class::header::{self, Grant, Owner, Release};
 use tokio::sync::{Notify, RwLock, watch};
@@ -70,7 +70,6 @@ pub(crate) struct Lock {
     /// Present if the handle serves a guest.
     pub guest: Option<Guest>,
     me: Owner,
-    watch_timeout: Duration,
     /// Each read and write holds this shared. Taking the lock, giving it up and changing the header hold it alone.
     /// `None` means that the next write must ask the header, which may still name this handle.
     pub gate: RwLock<Option<Tenure>>,
@@ -114,8 +113,7 @@ impl Lock {
         static COOKIES: AtomicU64 = AtomicU64::new(0);
         let me = Owner { client: header.cluster().id(), cookie: COOKIES.fetch_add(1, Ordering::Relaxed) };
         let (gate, released, in_doubt, is_stuck, is_removed) = Default::default();
-        let watch_timeout = header.cluster().config().get(&OSD_CLIENT_WATCH_TIMEOUT);
-        Arc::new(Self { header, guest, me, watch_timeout, gate, released, in_doubt, is_stuck, is_removed })
+        Arc::new(Self { header, guest, me, gate, released, in_doubt, is_stuck, is_removed })
     }
 
     /// Watches the header. This must come before the lock is taken, or others would think its holder dead.
@@ -204,14 +202,14 @@ impl Lock {
     }
 
     async fn watch(&self) -> Result<Arc<Watch>> {
-        let watch = Arc::new(self.header.pool.watch(&self.header.name, Some(self.watch_timeout)).await?);
+        let watch = Arc::new(self.header.pool.watch(&self.header.name, None).await?);
         self.look_for_reset(&watch).await;
         Ok(watch)
     }
 
     async fn look_for_reset(&self, watch: &Arc<Watch>) {
         if let Some(guest) = &self.guest {
-            guest.rely_on(watch, self.watch_timeout, &self.header).await;
+            guest.rely_on(watch, &self.header).await;
         }
     }
 

@@ -7,7 +7,7 @@ use spirula_client::wire::Wire;
 use super::raw_client::{ACK, FLUSH, READ, RawClient, TRIM};
 use super::server::{IMPATIENT, Server, tool};
 use super::{MIB, rbd, setting};
-use crate::fixture::{Layout, TestCluster, eventually, output_of, run_on_shared};
+use crate::fixture::{Layout, TestCluster, eventually, output_of, run_on_shared, within};
 
 const EIO: u32 = 5;
 
@@ -62,6 +62,36 @@ fn a_rollback_or_a_shrink_fences_the_guests_of_that_image_alone() {
         }
         assert_eq!(other.write(0, b"own").await, 0);
         assert_eq!(snapshot.read(0, 3).await, b"old");
+    });
+}
+
+#[test]
+fn a_guest_that_keeps_writing_leaves_nothing_in_the_rolled_back_image() {
+    run_on_shared(async {
+        let (cluster, pool, name) = setting().await;
+        prepare(cluster, &pool).await;
+        let server = Server::start(cluster, &name).await;
+        let mut guest = RawClient::open(&server, "vm").await;
+        assert_eq!(guest.write(0, b"one").await, 0);
+        let writing = async { while guest.write(0, b"two").await == 0 {} };
+        let rollback = rbd(&name, "snap rollback vm@s");
+        tokio::join!(within("the guest's first error", writing), cluster.run(&rollback));
+        assert_fenced(&mut guest).await;
+        assert_eq!(RawClient::open(&server, "vm").await.read(0, 3).await, b"old");
+    });
+}
+
+#[test]
+fn a_watch_timeout_of_zero_stands_for_the_usual_one() {
+    run_on_shared(async {
+        let (cluster, pool, name) = setting().await;
+        let header = prepare(cluster, &pool).await;
+        let mut command = Server::command(cluster, &name, "127.0.0.1:0");
+        let server = Server::spawn(command.env("SPIRULA_OSD_CLIENT_WATCH_TIMEOUT", "0")).await;
+        let mut guest = RawClient::open(&server, "vm").await;
+        assert_eq!(guest.write(0, b"one").await, 0);
+        let watchers = pool.list_watchers(&header).await.unwrap();
+        assert_eq!(Vec::from_iter(watchers.iter().map(|watcher| watcher.timeout.as_secs())), [30]);
     });
 }
 
