@@ -24,7 +24,7 @@ pub(crate) fn check_fence(maps: &History, epoch: Epoch) -> Result<(), Error> {
         if let Some((pg, acting)) = island(map, &running.map(|(id, _)| *id).collect()) {
             refuse!(
                 EINPROGRESS,
-                "the blocklist changed in epoch {epoch}, but {} may still serve pg {pg} from an older map; \
+                "the change is in epoch {epoch}, but {} may still serve pg {pg} from an older map; \
                  start one of them, or mark one with `spirula osd lost`, and try again",
                 list(acting)
             );

@@ -262,7 +262,7 @@ impl Liveness {
         if !awaited.is_empty() {
             refuse!(
                 EINPROGRESS,
-                "the blocklist changed in epoch {epoch}, but {} may not know it yet; \
+                "the change is in epoch {epoch}, but {} may not know it yet; \
                  if they are dead, unset nodown or run `spirula osd down`, and try again",
                 list(awaited)
             );

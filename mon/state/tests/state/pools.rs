@@ -217,6 +217,8 @@ fn self_managed_snapshots_follow_removed_pool_snapshots_once_every_osd_knows() {
     let tickets = requests.clone().map(|request| cluster.submit(request));
     let mut answers = (0..8).flat_map(|_| cluster.tick());
     assert!(!answers.any(|(ticket, answer)| tickets.contains(&ticket) && answer.is_ok()));
+    let waiting = cluster.ask_once(requests[0].clone()).unwrap_err().message;
+    assert!(waiting.contains("osd.2") && !waiting.contains("blocklist"), "{waiting}");
     cluster.silent.clear();
     assert_eq!(requests.map(|request| cluster.ask(request).unwrap().data["snapid"].clone()), [2, 3]);
     let snaps = &cluster.mon.map().pool_named("data").unwrap().snaps;
