@@ -256,3 +256,30 @@ async fn ok_to_stop_refuses_once_another_host_has_been_allowed_to_stop() {
     let (code, why) = cluster.refused(&["osd", "ok-to-stop", "1"]).await;
     assert!(code == 16 && why.contains("osd.0 must be back first"), "{code}: {why}");
 }
+
+#[tokio::test]
+async fn no_pool_is_deleted_while_mon_allow_pool_delete_is_false() {
+    let cluster = TestCluster::start(&["--osds", "1"]).await;
+    let remove = ["osd", "pool", "rm", "data", "data", "--yes-i-really-really-mean-it"];
+    cluster.run(&["config", "set", "mon", "mon_allow_pool_delete", "false"]).await;
+    let (code, message) = cluster.refused(&remove).await;
+    assert!(code == 1 && message.contains("mon_allow_pool_delete"), "{message}");
+    assert!(cluster.run(&["osd", "pool", "ls"]).await.contains("data"));
+
+    cluster.run(&["config", "rm", "mon", "mon_allow_pool_delete"]).await;
+    cluster.run(&remove).await;
+    assert!(!cluster.run(&["osd", "pool", "ls"]).await.contains("data"));
+}
+
+#[tokio::test]
+async fn a_central_osd_crush_update_on_start_holds_from_an_osds_first_boot() {
+    let cluster = TestCluster::start(&["--osds", "1"]).await;
+    let conf = std::fs::read_to_string(cluster.conf()).unwrap();
+    std::fs::write(cluster.conf(), conf.replace("host0", "other")).unwrap();
+    for (updates, host) in [("false", "host0"), ("true", "other")] {
+        cluster.run(&["config", "set", "osd", "osd_crush_update_on_start", updates]).await;
+        cluster.launcher(&["stop", "osd.0"]).await;
+        cluster.launcher(&["start", "osd.0"]).await;
+        assert_eq!(cluster.json(&["osd", "find", "0"]).await["host"], host);
+    }
+}
