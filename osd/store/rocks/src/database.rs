@@ -6,11 +6,11 @@ use std::time::{Duration, Instant};
 use std::{fs, io};
 
 use parking_lot::{Mutex, RwLock};
-use rocksdb::{BottommostLevelCompaction, ColumnFamily, CompactOptions, DB, FlushOptions};
+use rocksdb::{BottommostLevelCompaction, ColumnFamily, CompactOptions, DB, FlushOptions, WriteBatch};
 use spirula_store::{Column, StoreError};
 
 use crate::damaged_tables::DamagedTables;
-use crate::error::is_exhaustion;
+use crate::error::{hides_its_cause, is_exhaustion};
 use crate::folder::Folder;
 use crate::open::open;
 use crate::reserve::ReserveFile;
@@ -23,11 +23,6 @@ use crate::{Budget, DiskUsage, OpenError};
 const MAX_SUSPECTS: usize = 1024;
 /// Writes wait for compactions again once none has failed for this long.
 const STALLS_OFF: Duration = Duration::from_secs(60);
-
-struct Failure {
-    error: StoreError,
-    is_cured_by_restart: bool,
-}
 
 /// RocksDB's count of failed flushes and compactions, and when it last rose, if that was lately.
 #[derive(Default)]
@@ -63,7 +58,8 @@ pub struct Database {
     /// The last sequence number that is durable. The lock keeps the watermark from moving backwards.
     durable: Mutex<u64>,
     /// The first failed write or sync. The kernel may have dropped its pages, so no later one can succeed.
-    failure: OnceLock<Failure>,
+    failure: OnceLock<StoreError>,
+    is_cured_by_restart: AtomicBool,
     tuning: Mutex<Tuning>,
     capacity: Mutex<Option<u64>>,
     disk_size: u64,
@@ -113,6 +109,7 @@ impl Database {
             background_errors: Mutex::default(),
             durable: Mutex::new(recovered),
             failure: OnceLock::new(),
+            is_cured_by_restart: AtomicBool::new(false),
             tuning: Mutex::new(tuning),
             capacity: Mutex::new(budget.capacity),
             disk_size: disk.size(),
@@ -146,33 +143,49 @@ impl Database {
     /// Runs a write or a sync, unless an earlier one has failed.
     pub fn mutate<E: ToString>(&self, change: impl FnOnce(&DB) -> Result<(), E>) -> Result<(), StoreError> {
         if let Some(failure) = self.failure.get() {
-            return Err(failure.error.clone());
+            return Err(failure.clone());
         }
-        change(&self.db)
-            .map_err(|error| self.failure.get_or_init(|| self.diagnose(error.to_string())).error.clone())
+        change(&self.db).map_err(|error| self.fail(error.to_string()))
     }
 
-    fn diagnose(&self, cause: String) -> Failure {
-        // A write reads no file, so corruption is what a compaction has met.
-        let is_cured_by_restart = match cause.starts_with("Corruption") {
-            true => self
-                .damaged
-                .add(&self.folder.damaged_tables(), &self.db, &cause, self.is_collecting.load(Relaxed))
-                .unwrap_or(false),
-            false => is_exhaustion(&cause),
+    /// Returns the store's first failure.
+    fn fail(&self, mut cause: String) -> StoreError {
+        if hides_its_cause(&cause)
+            && let Err(first) = self.probe()
+        {
+            cause = first.into_string();
+        }
+        // The thread that was told the real cause may not be the first to get here.
+        self.is_cured_by_restart.fetch_or(is_exhaustion(&cause), Relaxed);
+        let diagnose = || {
+            // A write reads no file, so corruption is what a compaction has met.
+            if cause.starts_with("Corruption") {
+                let (note, is_collecting) = (self.folder.damaged_tables(), self.is_collecting.load(Relaxed));
+                let is_news = self.damaged.add(&note, &self.db, &cause, is_collecting).unwrap_or(false);
+                self.is_cured_by_restart.fetch_or(is_news, Relaxed);
+            }
+            StoreError::Write(cause)
         };
-        Failure { error: StoreError::Write(cause), is_cured_by_restart }
+        self.failure.get_or_init(diagnose).clone()
+    }
+
+    /// Fails with the error that has stopped RocksDB, if one has. Only a write can ask for that.
+    fn probe(&self) -> Result<(), rocksdb::Error> {
+        self.db.write(WriteBatch::default())
+    }
+
+    /// RocksDB counts the failed flushes and compactions of all column families in the default one.
+    fn background_error_count(&self) -> u64 {
+        self.db.property_int_value("rocksdb.background-errors").ok().flatten().unwrap_or(u64::MAX)
     }
 
     pub fn is_cured_by_restart(&self) -> bool {
-        self.failure.get().is_some_and(|failure| failure.is_cured_by_restart)
+        self.is_cured_by_restart.load(Relaxed)
     }
 
     /// A failed flush or compaction shows only in the next write, which an idle OSD may never make.
     pub fn check(&self) -> Result<(), StoreError> {
-        // RocksDB counts the errors of all column families in the default one.
-        let count =
-            self.db.property_int_value("rocksdb.background-errors").ok().flatten().unwrap_or(u64::MAX);
+        let count = self.background_error_count();
         let mut errors = self.background_errors.lock();
         if std::mem::replace(&mut errors.count, count) != count {
             // A compaction that lacks space is tried again. Only deletes can make that space, so they must not
@@ -187,13 +200,13 @@ impl Database {
                 );
                 self.set_stall_triggers([i32::MAX; 2]);
             }
-            return self.mutate(|db| db.put("check", []));
+            return self.mutate(|_| self.probe());
         }
         if errors.rose_at.take_if(|at| at.elapsed() > STALLS_OFF).is_some() {
             let triggers = self.tuning.lock().stall_triggers();
             self.set_stall_triggers(triggers);
         }
-        self.failure.get().map_or(Ok(()), |failure| Err(failure.error.clone()))
+        self.failure.get().map_or(Ok(()), |failure| Err(failure.clone()))
     }
 
     fn set_stall_triggers(&self, triggers: [i32; 2]) {
@@ -213,6 +226,11 @@ impl Database {
         self.mutate(|db| {
             if written > *durable {
                 db.flush_wal(true).map_err(io::Error::other)?;
+                // While a flush or a compaction waits for space, RocksDB forgets that a write or a sync of the log
+                // has failed, and its next sync succeeds without those records. It does go on refusing writes.
+                if self.background_error_count() > 0 {
+                    self.probe().map_err(io::Error::other)?;
+                }
                 self.watermark.write(written)?;
                 *durable = written;
             }

@@ -20,6 +20,11 @@ pub(crate) fn is_exhaustion(message: &str) -> bool {
     EXHAUSTION.iter().any(|words| message.contains(words))
 }
 
+/// Once a file has failed, RocksDB says no more than this to those who use it next.
+pub(crate) fn hides_its_cause(message: &str) -> bool {
+    ["Seen error", "has previous error"].iter().any(|words| message.contains(words))
+}
+
 #[derive(Debug, thiserror::Error)]
 pub enum OpenError {
     #[error("cannot use {path}: {cause}. Check that the disk is mounted and writable")]

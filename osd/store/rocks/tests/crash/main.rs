@@ -5,6 +5,7 @@
 
 mod blobs;
 mod faults;
+mod full;
 mod history;
 mod hostile;
 mod recycled;
