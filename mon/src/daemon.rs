@@ -4,6 +4,7 @@ use std::process::ExitCode;
 use std::sync::Arc;
 
 use clap::Parser;
+use parking_lot::Mutex;
 use spirula_config::options::{global, mon};
 use spirula_config::{Config, Role};
 use spirula_proto::net::{self, Net};
@@ -16,6 +17,7 @@ use tonic::service::Routes;
 use tracing::info;
 
 use crate::MonError;
+use crate::committed;
 use crate::condition::Disk;
 use crate::database::Database;
 use crate::delays::Delays;
@@ -75,8 +77,10 @@ pub async fn run(config: Config, stop: impl Future<Output = ()>) -> Result<(), M
     info!("mon.{} of cluster {fsid} listens on {}", me.name, me.address);
 
     let (warden, store) = (Warden::new(net.clone()), identity.store);
-    let machine = Machine::load(database.clone(), fsid)?;
-    let (applied, log) = (machine.applied(), Log::new(database.clone(), machine.covered().await));
+    let mut machine = Machine::load(database.clone(), fsid)?;
+    let (applied, mut log) = (machine.applied(), Log::new(database.clone(), machine.covered().await));
+    committed::resign(&mut log, &mut machine, store).await.map_err(MonError::database)?;
+    let snapshots = machine.snapshots.clone();
     let gate = database.gate().clone();
     let settings = Arc::new(raft::settings(&config));
     let (delays, disk) = (Delays::new(&settings), Disk::default());
@@ -98,7 +102,15 @@ pub async fn run(config: Config, stop: impl Future<Output = ()>) -> Result<(), M
     let (submit, requests) = mpsc::channel(leading::QUEUE);
     let serving = watch::Sender::new(false);
     let service = Service::new(members.clone(), applied.clone(), serving.subscribe(), submit, warden.clone());
-    let receiver = Receiver { raft: raft.clone(), store, gate, delays: delays.clone(), disk: disk.clone() };
+    let receiver = Receiver {
+        raft: raft.clone(),
+        store,
+        gate,
+        delays: delays.clone(),
+        disk: disk.clone(),
+        applied: applied.clone(),
+        refused: Mutex::default(),
+    };
     let routes = Routes::new(MonitorServer::new(service).max_decoding_message_size(MAX_REQUEST))
         .add_service(sized!(RaftServer::new(receiver)));
     let enrolment = Enrolment { members: members.clone(), roster, database, applied: applied.clone() };
@@ -121,7 +133,7 @@ pub async fn run(config: Config, stop: impl Future<Output = ()>) -> Result<(), M
     let health = raft.metrics().borrow().running_state.clone().map_err(MonError::database);
     raft.shutdown().await.map_err(MonError::database)?;
     info!("stopped");
-    health.and(outcome)
+    snapshots.outcome().and(health).and(outcome)
 }
 
 /// Applies `config set` to a monitor that does not lead, too. It never returns.

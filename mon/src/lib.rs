@@ -1,5 +1,6 @@
 //! The monitor: Raft, storage and gRPC around the state machine of `spirula-mon-state`.
 
+mod committed;
 mod condition;
 mod daemon;
 mod database;

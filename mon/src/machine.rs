@@ -12,6 +12,7 @@ use tokio::sync::{Mutex, watch};
 use uuid::Uuid;
 
 use crate::MonError;
+use crate::committed::SnapshotCheck;
 use crate::database::{Database, decode};
 use crate::log::{unreadable, unwritable};
 use crate::raft::{Entry, LogId, Membership, Node, StorageError, StoreId, Types};
@@ -54,6 +55,7 @@ impl Applied {
 }
 
 pub(crate) struct Machine {
+    pub snapshots: SnapshotCheck,
     applied: watch::Sender<Applied>,
     shelf: Arc<Shelf>,
 }
@@ -92,7 +94,11 @@ impl Machine {
             None => Applied { last: None, membership: Membership::default(), state: State::new(fsid) },
         };
         let covered = Mutex::new(watch::Sender::new(applied.last.next_index()));
-        Ok(Self { applied: watch::Sender::new(applied), shelf: Arc::new(Shelf { database, covered }) })
+        Ok(Self {
+            snapshots: SnapshotCheck::default(),
+            applied: watch::Sender::new(applied),
+            shelf: Arc::new(Shelf { database, covered }),
+        })
     }
 
     pub fn applied(&self) -> watch::Receiver<Applied> {
@@ -133,6 +139,7 @@ impl RaftStateMachine<Types> for Machine {
 
     async fn install_snapshot(&mut self, meta: &Meta, data: Data) -> Result<(), StorageError> {
         let applied = Applied::from_snapshot(meta, data.get_ref()).map_err(unreadable)?;
+        self.snapshots.admit(&self.applied.borrow().state, &applied.state).map_err(unwritable)?;
         self.shelf.store(meta, &applied.state, data.get_ref()).await?;
         self.applied.send_replace(applied);
         Ok(())

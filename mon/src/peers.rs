@@ -23,11 +23,14 @@ use spirula_proto::packed::{pack, unpack};
 use spirula_proto::pb::mon::raft_client::RaftClient;
 use spirula_proto::pb::mon::{RaftMessage, raft_server};
 use spirula_proto::sized;
+use tokio::sync::watch;
 use tonic::{Request, Response, Status};
 
+use crate::committed::{OTHER_HISTORY, conflicts};
 use crate::condition::{Disk, Readings};
 use crate::delays::Delays;
 use crate::gate::Gate;
+use crate::machine::Applied;
 use crate::raft::{LogId, Node, Raft, StoreId, Types, Vote};
 
 /// A connection that has been silent for this long is replaced, since the peer's name may point elsewhere now.
@@ -229,6 +232,9 @@ pub(crate) struct Receiver {
     pub gate: Gate,
     pub delays: Delays,
     pub disk: Disk,
+    pub applied: watch::Receiver<Applied>,
+    /// The last leader that was refused, so that its retries are not logged.
+    pub refused: Mutex<Option<Vote>>,
 }
 
 impl Receiver {
@@ -245,6 +251,22 @@ impl Receiver {
             return Err(Status::failed_precondition(format!("the calling monitor {why}")));
         }
         unpack(&body)
+    }
+
+    /// Refuses a leader whose entries show that it lacks a committed one. A deposed leader may well lack it, and
+    /// must get Raft's own answer, which tells it of the later term.
+    fn check_entries(&self, vote: Vote, mut entries: impl Iterator<Item = LogId>) -> Result<(), Status> {
+        let Some(committed) = self.applied.borrow().last else { return Ok(()) };
+        let is_current = vote >= self.raft.metrics().borrow().vote;
+        if is_current && entries.any(|entry| conflicts(committed, entry)) {
+            if self.refused.lock().replace(vote) != Some(vote) {
+                tracing::error!("{OTHER_HISTORY}");
+            }
+            return Err(Status::failed_precondition(
+                "it has committed entries that the calling monitor lacks",
+            ));
+        }
+        Ok(())
     }
 
     /// It counts on arrival, since Raft may be busy with a sync.
@@ -264,6 +286,8 @@ impl Receiver {
 impl raft_server::Raft for Receiver {
     async fn append(&self, request: Request<RaftMessage>) -> Result<Response<RaftMessage>, Status> {
         let request: AppendEntriesRequest<Types> = self.open(request)?;
+        let entries = request.entries.iter().map(|entry| entry.log_id);
+        self.check_entries(request.vote, request.prev_log_id.into_iter().chain(entries))?;
         self.hear_leader(request.vote);
         Ok(self.answer(&self.raft.append_entries(request).await))
     }

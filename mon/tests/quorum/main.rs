@@ -4,6 +4,7 @@ mod elections;
 mod membership;
 mod refusals;
 mod releases;
+mod restores;
 mod subscriptions;
 
 use std::collections::BTreeMap;
