@@ -54,6 +54,16 @@ fn logs_are_followed_and_written_at_the_right_offsets() {
 }
 
 #[test]
+fn a_page_that_is_read_during_an_append_shows_no_zeros() {
+    run_programs("read_during_appends", "read_during_appends");
+}
+
+#[test]
+fn many_processes_close_a_sqlite_index_while_another_locks_it() {
+    run_programs("", "index_closed_by_many");
+}
+
+#[test]
 fn locks_guard_mapped_bytes_and_end_with_their_descriptors() {
     run_programs("", "mapped_then_written mapped_neighbours closed_while_waiting");
 }

@@ -48,6 +48,19 @@ def follower():
                 tail.kill()
 
 
+def read_during_appends():
+    """The reader is on the writer's mount. Each append drops the last page, which it then reads again."""
+    (here / "busy").write_bytes(b"x")
+    writer = python("import sys; open(sys.argv[1], 'ab', 0).writelines([b'x' * 10] * 100)", here / "busy")
+    file, zeros = os.open(here / "busy", os.O_RDONLY), 0
+    while writer.poll() is None:
+        zeros += os.pread(file, 4096, 0).count(0)
+        time.sleep(0.002)
+    assert (writer.returncode, zeros) == (0, 0), f"{zeros} zeros"
+    assert os.pread(file, 4096, 0) == b"x" * 1001
+    os.close(file)
+
+
 def mapped_then_written():
     (here / "handed").write_bytes(b"....")
     mine, theirs = (os.open(side / "handed", os.O_RDWR) for side in (here, there))
@@ -143,6 +156,39 @@ def sqlite_with_a_write_ahead_log():
     assert late.wait() == 0
     os.close(waiting)
     assert rows(here / "wal.db") == rows(there / "wal.db") == 21
+
+
+def index_closed_by_many():
+    """More processes than a mount has threads close an index, while a lock on it waits for page writes."""
+    (here / "many.db-shm").touch()
+    (start, started), closers = os.pipe(), []
+    for _ in range(24):
+        ready, is_ready = os.pipe()
+        if (closer := os.fork()) == 0:
+            file = os.open(here / "many.db-shm", os.O_RDWR)
+            fcntl.lockf(file, fcntl.LOCK_SH)
+            fcntl.lockf(file, fcntl.LOCK_UN)
+            os.write(is_ready, b".")
+            os.read(start, 1)
+            os.close(file)
+            os._exit(0)
+        os.close(is_ready)
+        assert os.read(ready, 1) == b"."
+        closers.append(closer)
+    database, size = os.open(here / "many.db", os.O_RDWR | os.O_CREAT), 16 * MIB
+    os.ftruncate(database, size)
+    index, probe = (os.open(side / "many.db-shm", os.O_RDWR) for side in (here, there))
+    with mmap.mmap(database, size) as pages, ThreadPoolExecutor() as pool:
+        pages.write(b"x" * size)
+        locked = pool.submit(fcntl.lockf, index, fcntl.LOCK_SH)
+        query = struct.pack("hhqqi4x", fcntl.F_WRLCK, 0, 0, 0, 0)
+        until(lambda: struct.unpack_from("h", fcntl.fcntl(probe, fcntl.F_GETLK, query))[0] != fcntl.F_UNLCK)
+        os.write(started, bytes(len(closers)))
+        locked.result()
+    assert [os.waitpid(closer, 0)[1] for closer in closers] == [0] * len(closers)
+    for file in (database, index, probe):
+        os.close(file)
+    assert (there / "many.db").read_bytes() == b"x" * size
 
 
 def waits_in_fcntl(thread):

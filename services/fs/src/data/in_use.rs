@@ -229,7 +229,7 @@ impl InUse {
     }
 
     /// Waits until every write so far that touches the range is stored or has failed.
-    async fn land(self: &Arc<Self>, fs: &FileSystem, ino: Ino, range: Range<u64>) {
+    pub async fn land(self: &Arc<Self>, fs: &FileSystem, ino: Ino, range: Range<u64>) {
         let landings: Vec<Landing> = {
             let mut state = self.0.lock();
             if let Some(run) = state.behind.run.take_if(|run| write_behind::overlap(&run.range(), &range)) {

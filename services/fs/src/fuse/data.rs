@@ -23,16 +23,26 @@ impl Route {
 impl Kernel {
     pub async fn read(&self, handle: FileHandle, offset: u64, size: u32, route: Route) -> Result<Vec<Bytes>> {
         let opened = self.files.get(handle)?;
-        let (ino, pieces) = (opened.file.ino(), opened.file.read(offset, size).await?);
-        if route == Route::ThroughCache {
-            self.pages.note_read(ino, offset..offset + u64::from(size), &pieces);
-            let length: u64 = pieces.iter().map(|piece| piece.len() as u64).sum();
-            if length < size.into() {
-                // The kernel takes a short read for the end of the file.
-                self.inodes.told_size(ino, offset + length);
-            }
+        let (file, ino, wanted) = (&opened.file, opened.file.ino(), offset..offset + u64::from(size));
+        if route == Route::Direct {
+            return file.read(offset, size).await;
         }
-        Ok(pieces)
+        loop {
+            let pieces = file.read(offset, size).await?;
+            let end = offset + pieces.iter().map(|piece| piece.len() as u64).sum::<u64>();
+            if end < wanted.end {
+                // The kernel fills the rest with zeros, and shows them if an append or a `stat` raises its size
+                // meanwhile. Each of those then waits for the page, so few can make this read start again.
+                file.in_use.land(&self.fs, ino, end..wanted.end).await;
+                if file.inode().size > end {
+                    continue;
+                }
+                // The kernel takes a short read for the end of the file.
+                self.inodes.told_size(ino, end);
+            }
+            self.pages.note_read(ino, wanted, &pieces);
+            return Ok(pieces);
+        }
     }
 
     pub async fn write(

@@ -11,6 +11,7 @@ use super::handles::Opened;
 use super::kernel::Kernel;
 use super::lock_table::Owner;
 use super::pages::{page_size, split_by};
+use super::sqlite::Database;
 use crate::errno::EINTR;
 use crate::{Access, Errno, Error, Family, File, Ino, Lock, Result};
 
@@ -99,13 +100,31 @@ impl Kernel {
         }
     }
 
+    /// A process closes a descriptor, which ends its `fcntl` locks on the file.
+    pub async fn flush(&self, handle: FileHandle, process: u64) -> Result<()> {
+        let opened = self.files.get(handle)?;
+        let synced = if opened.writable { opened.file.sync().await } else { Ok(()) };
+        self.locks.note_close(handle, process);
+        synced.and(self.unlock(&opened.file, |owner, _| owner == (Family::Fcntl, process)).await)
+    }
+
     /// Removes all locks of the owners that `ended` picks. The kernel writes mapped pages before it closes a file.
     pub async fn unlock(&self, file: &File, ended: impl Fn(Owner, FileHandle) -> bool) -> Result<()> {
+        self.unlock_as(file, self.inodes.database(file.ino()), ended).await
+    }
+
+    /// `database` is the one whose index the file is. That is known only until the kernel forgets the inode.
+    pub async fn unlock_as(
+        &self,
+        file: &File,
+        database: Option<Database>,
+        ended: impl Fn(Owner, FileHandle) -> bool,
+    ) -> Result<()> {
         let ino = file.ino();
         if !self.locks.has_owner(ino, &ended) {
             return Ok(());
         }
-        let (database, turns) = (self.inodes.database(ino), self.index_turns.pin(ino));
+        let turns = self.index_turns.pin(ino);
         let _turn = if database.is_some() { Some(turns.lock().await) } else { None };
         for (family, owner) in self.locks.remove_owners(ino, ended) {
             match &database {

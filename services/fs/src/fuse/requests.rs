@@ -122,6 +122,15 @@ impl Requests {
         }
     }
 
+    /// Closing a SQLite index waits for its turn. Whoever has that may be waiting for the kernel to read or write
+    /// pages, which takes a thread, so such a wait must not keep one.
+    fn run_close(&self, ino: Ino, work: impl Future<Output = ()> + Send + 'static) {
+        match self.kernel.inodes.database(ino) {
+            Some(_) => drop(self.fs.0.runtime.spawn(work)),
+            None => self.fs.0.runtime.block_on(work),
+        }
+    }
+
     fn remove(&self, reply: ReplyEmpty, work: impl Future<Output = Result<Option<Orphaned>>>) {
         answer!(self, reply, work.await, |orphaned| {
             self.kernel.inodes.keep(orphaned);
@@ -372,13 +381,14 @@ impl fuser::Filesystem for Requests {
         )
     }
 
-    fn flush(&self, _: &Request, _: INodeNo, handle: FileHandle, closer: LockOwner, reply: ReplyEmpty) {
-        answer!(self, reply, {
-            let opened = self.kernel.files.get(handle)?;
-            let synced = if opened.writable { opened.file.sync().await } else { Ok(()) };
-            self.kernel.locks.note_close(handle, closer.0);
-            synced.and(self.kernel.unlock(&opened.file, |owner, _| owner == (Family::Fcntl, closer.0)).await)
-        })
+    fn flush(&self, _: &Request, ino: INodeNo, handle: FileHandle, closer: LockOwner, reply: ReplyEmpty) {
+        let kernel = self.kernel.clone();
+        self.run_close(Ino(ino.0), async move {
+            match kernel.flush(handle, closer.0).await {
+                Ok(()) => reply.ok(),
+                Err(error) => reply.error(errno(error)),
+            }
+        });
     }
 
     fn release(
@@ -392,10 +402,16 @@ impl fuser::Filesystem for Requests {
         reply: ReplyEmpty,
     ) {
         let Some(opened) = self.kernel.files.remove(handle) else { return reply.ok() };
-        answer!(self, reply, {
-            self.kernel.unlock(&opened.file, |_, through| through == handle).await?;
-            opened.file.in_use.bear(&self.fs, opened.file.ino()).await
-        })
+        let (kernel, ino) = (self.kernel.clone(), opened.file.ino());
+        let database = kernel.inodes.database(ino);
+        self.run_close(ino, async move {
+            let unlocked = kernel.unlock_as(&opened.file, database, |_, through| through == handle).await;
+            if let Err(error) = unlocked.and(opened.file.in_use.bear(&kernel.fs, ino).await) {
+                tracing::debug!("closing {ino} failed: {error}");
+            }
+        });
+        // The kernel ignores this answer, but writes no pages while it waits for many of them.
+        reply.ok();
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
