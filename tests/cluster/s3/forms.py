@@ -101,6 +101,11 @@ class Forms(WithBucket):
             )
         self.assertEqual(self.post(start(self.signed_yesterday(25)) + END), "AccessDenied")
 
+    def test_a_field_can_be_repeated_with_the_same_value(self) -> None:
+        form = self.signed("k", **{"Content-Type": "text/x"}) | {"content-type": "text/x"}
+        self.assertEqual(self.post(start(form) + END), "204")
+        self.assertEqual(self.s3.head_object(**self.at("k"))["ContentType"], "text/x")
+
     def test_names_need_no_quotes(self) -> None:
         data = start(self.signed("${filename}"), "name=file; filename=plain.txt").replace(b'"key"', b"key")
         self.assertEqual(self.post(data + b"text" + END), "204")

@@ -69,6 +69,22 @@ class Protocol(WithBucket):
                 self.assertEqual(self.ask(method, "/copy", {})[1].get_all("Expires"), [expires])
         self.assertEqual(self.ask("GET", "/k?response-expires=0", {})[1].get_all("Expires"), ["0"])
 
+    def test_metadata_that_only_looks_encoded_is_kept(self) -> None:
+        for value in "=?=", "=?UTF-8?Q?a?= =?=":
+            self.s3.put_object(**self.at("k"), Metadata={"a": value})
+            self.assertEqual(self.s3.head_object(**self.at("k"))["Metadata"], {"a": value})
+
+    def test_chunks_that_are_not_announced_are_not_stored(self) -> None:
+        headers = {"Content-Encoding": "aws-chunked", "x-amz-decoded-content-length": "3"}
+        body = b"3\r\nnew\r\n0\r\n\r\n"
+        for kind in {}, {"x-amz-content-sha256": "UNSIGNED-PAYLOAD"}:
+            self.assertEqual(self.raw("PUT", "/k", body, headers | kind), "InvalidRequest")
+        self.assertEqual(self.keys(), [])
+
+    def test_a_url_has_a_limit_on_its_parameters(self) -> None:
+        for count, code in (1000, "200"), (1001, "InvalidArgument"):
+            self.assertEqual(self.raw("GET", "?" + "&".join(f"x-amz-{n}=1" for n in range(count))), code)
+
     def test_dates_in_conditions(self) -> None:
         self.s3.put_object(**self.at("k"), Body=b"x")
         for name, date, code in [

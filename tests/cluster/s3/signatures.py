@@ -1,12 +1,13 @@
 """A signed request does what was signed, and nothing else."""
 
 import base64
+import datetime
 import hashlib
 import unittest
 import zlib
 from typing import Any
 
-from botocore.auth import S3SigV4Auth
+from botocore.auth import S3SigV4Auth, S3SigV4QueryAuth
 from botocore.awsrequest import AWSRequest
 from botocore.credentials import Credentials
 from harness import WithBucket, code_in
@@ -19,6 +20,17 @@ class Signatures(WithBucket):
 
     def code(self, method: str, url: str, body: bytes = b"", headers: dict[str, str] | None = None) -> str:
         return code_in(self.gateway.send(method, url, body, headers))
+
+    def presigned(self, query: str = "", lifetime: int = 3600, minutes_ago: int = 0) -> str:
+        """A version 4 URL for a put, of a kind that boto3 would not make."""
+        request = AWSRequest("PUT", f"{self.gateway.url}/{self.bucket}/k{query}")
+        then = datetime.datetime.now(datetime.UTC) - datetime.timedelta(minutes=minutes_ago)
+        request.context["timestamp"] = f"{then:%Y%m%dT%H%M%SZ}"
+        credentials = Credentials(self.user.access, self.user.secret)
+        signer = S3SigV4QueryAuth(credentials, "s3", "us-east-1", lifetime)
+        signer._modify_request_before_signing(request)
+        text = signer.string_to_sign(request, signer.canonical_request(request))
+        return f"{request.url}&X-Amz-Signature={signer.signature(text, request)}"
 
     def is_public(self) -> bool:
         return self.code("GET", f"/{self.bucket}/k") == "200"
@@ -122,6 +134,21 @@ class Signatures(WithBucket):
         self.assertEqual(self.raw("PUT", "/k?x-amz-acl=public-read", b"x"), "200")
         self.assertTrue(self.is_public())
 
+    def test_a_type_in_a_url_replaces_one_that_is_not_signed(self) -> None:
+        url = self.presigned("?Content-Type=text%2Fplain")
+        self.assertEqual(self.code("PUT", url, b"x", {"Content-Type": "text/plain;charset=UTF-8"}), "200")
+        self.assertEqual(self.s3.head_object(**self.at("k"))["ContentType"], "text/plain")
+
+    def test_a_url_lasts_a_week_at_most_and_not_before_its_date(self) -> None:
+        week = 7 * 24 * 3600
+        for lifetime, minutes_ago, code in [
+            (week + 1, 0, "AccessDenied"),
+            (3600, 61, "AccessDenied"),
+            (3600, -60, "RequestTimeTooSkewed"),
+            (week, 6 * 24 * 60, "200"),
+        ]:
+            self.assertEqual(self.code("PUT", self.presigned("", lifetime, minutes_ago)), code)
+
     def test_version_2_creates_a_bucket(self) -> None:
         self.gateway.client(self.user, None, "s3").create_bucket(Bucket=f"{self.bucket}-2")
 
@@ -152,6 +179,9 @@ class Signatures(WithBucket):
         signature = sign("TRAILER", f"{trailer}\n".encode())
         body = b"\r\n".join(framed) + f"{trailer}\r\nx-amz-trailer-signature:{signature}\r\n\r\n".encode()
         for wrong in body.replace(b"\nbbbbb", b"\nbbbbc"), body.replace(signature.encode(), b"0" * 64):
+            self.assertEqual(self.code("PUT", path, wrong, headers), "SignatureDoesNotMatch")
+        for order in (1, 0, 2), (0, 2):
+            wrong = body.replace(b"\r\n".join(framed), b"\r\n".join(framed[n] for n in order))
             self.assertEqual(self.code("PUT", path, wrong, headers), "SignatureDoesNotMatch")
         self.assertEqual(self.code("PUT", path, b"\r\n".join(framed), headers), "IncompleteBody")
         self.assertEqual(self.keys(), [])

@@ -14,6 +14,9 @@ use s3s::path::{ParseS3PathError, S3Path, parse_virtual_hosted_style};
 
 use crate::api::{Result, fault, header, url_encoded};
 
+/// Parameters can become headers, and a `HeaderMap` panics when it cannot grow.
+const MAX_PARAMETERS: usize = 1000;
+
 pub(super) struct Head {
     pub method: Method,
     /// As it was sent.
@@ -113,6 +116,9 @@ fn parameters(query: &str) -> Result<BTreeMap<String, String>> {
     for pair in query.replace('+', " ").split('&').filter(|pair| !pair.is_empty()) {
         let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
         let name = decoded(name)?;
+        if seen.len() == MAX_PARAMETERS {
+            return Err(fault!(InvalidArgument, "A URL can have {MAX_PARAMETERS} parameters."));
+        }
         if !seen.insert(name.to_ascii_lowercase()) {
             return Err(fault!(InvalidArgument, "The parameter {name:?} is given more than once."));
         }

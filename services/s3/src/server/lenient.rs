@@ -1,5 +1,6 @@
 //! Rewrites or sets aside the headers that S3 accepts and `s3s` would refuse.
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use http::HeaderValue;
 use s3s::dto::Range;
 use time::OffsetDateTime;
@@ -44,6 +45,9 @@ pub(super) fn adapt(head: &mut Head) -> Result<()> {
         }
     }
     head.extensions.insert(verbatim);
+    for (_, value) in head.headers.iter_mut().filter(|(name, _)| name.as_str().starts_with("x-amz-meta-")) {
+        escape_empty_word(value);
+    }
     for name in DATED_CONDITIONS {
         if !rewrite_date(head, name) {
             head.headers.remove(name);
@@ -56,6 +60,14 @@ pub(super) fn adapt(head: &mut Head) -> Result<()> {
         head.headers.remove("range");
     }
     Ok(())
+}
+
+/// `s3s` takes `=?=` for an encoded word of RFC 2047, and panics on it. A true encoded word decodes to the same text.
+fn escape_empty_word(value: &mut HeaderValue) {
+    if String::from_utf8_lossy(value.as_bytes()).split_whitespace().any(|word| word == "=?=") {
+        let word = format!("=?UTF-8?B?{}?=", BASE64_STANDARD.encode(value.as_bytes()));
+        *value = word.try_into().expect("a header can carry base64");
+    }
 }
 
 /// Says whether the header is a date.

@@ -30,7 +30,7 @@ impl Payload {
         let invalid = || fault!(InvalidArgument, "x-amz-content-sha256 is not a hash or a known encoding.");
         let kind = head.headers.get("x-amz-content-sha256").map(|kind| kind.to_str());
         let chain = match kind.transpose().map_err(|_| invalid())? {
-            None | Some("UNSIGNED-PAYLOAD") => return Ok(Self::Unsigned(intake)),
+            None | Some("UNSIGNED-PAYLOAD") => return check_unframed(head).map(|()| Self::Unsigned(intake)),
             Some("STREAMING-UNSIGNED-PAYLOAD-TRAILER") => None,
             Some("STREAMING-AWS4-HMAC-SHA256-PAYLOAD" | "STREAMING-AWS4-HMAC-SHA256-PAYLOAD-TRAILER") => {
                 let what = "signed chunks without a version 4 signature in the headers";
@@ -38,6 +38,7 @@ impl Payload {
             }
             Some(hash) => {
                 let expected = from_hex(hash).ok_or_else(invalid)?;
+                check_unframed(head)?;
                 return Ok(Self::Hashed { intake, hasher: Box::new(Context::new(&SHA256)), expected });
             }
         };
@@ -77,5 +78,15 @@ impl Payload {
     pub fn into_body(self) -> Body {
         let step = |mut payload: Self| async move { Ok(payload.next().await?.map(|data| (data, payload))) };
         StreamingBlob::wrap(stream::try_unfold(self, step).map_err(|Fault(error)| error)).into()
+    }
+}
+
+/// Else the sizes and trailers of a chunked body would be stored as part of the object.
+fn check_unframed(head: &Head) -> Result<()> {
+    match (head.header("x-amz-decoded-content-length"), head.header("content-length")) {
+        (Some(decoded), Some(sent)) if decoded != sent => {
+            Err(fault!(InvalidRequest, "A chunked body needs a STREAMING- value in x-amz-content-sha256."))
+        }
+        _ => Ok(()),
     }
 }

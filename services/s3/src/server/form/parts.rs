@@ -78,8 +78,9 @@ pub(super) async fn read(intake: Intake, content_type: &str) -> Result<(Fields, 
         if name.eq_ignore_ascii_case("file") {
             break parameter(disposition, "filename").unwrap_or_default().to_owned();
         }
-        if fields.insert(name.to_ascii_lowercase(), file.text_before(&delimiter).await?).is_some() {
-            return Err(fault!(InvalidArgument, "The field {name:?} is given more than once."));
+        let value = file.text_before(&delimiter).await?;
+        if fields.insert(name.to_ascii_lowercase(), value.clone()).is_some_and(|other| other != value) {
+            return Err(fault!(InvalidArgument, "The field {name:?} has two values."));
         }
     };
     // Some browsers put folders before it.

@@ -117,6 +117,12 @@ pub(super) async fn check_url(store: &Store, head: &mut Head, signature: &str) -
     }
     let payload = head.query.get("X-Amz-Content-Sha256").map_or(UNSIGNED, String::as_str);
     let (key, _) = credential.check_request(store, head, signed, payload, signature).await?;
+    // AWS's older library for JavaScript puts the type in the URL, and browsers send their own beside it.
+    if head.query.keys().any(|name| name.eq_ignore_ascii_case("content-type"))
+        && !signed.split(';').any(|name| name == "content-type")
+    {
+        head.headers.remove("content-type");
+    }
     head.query.retain(|name, value| !FIELDS.contains(&name.as_str()) && !is_placeholder(name, value));
     head.move_headers_out_of_query().map(|()| key)
 }
