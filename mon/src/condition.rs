@@ -27,14 +27,18 @@ impl Disk {
         loop {
             let folder = folder.clone();
             let measured = tokio::task::spawn_blocking(move || rustix::fs::statvfs(&folder)).await;
-            *self.0.lock() = measured.ok().and_then(Result::ok).and_then(|disk| {
-                // As in `df`, blocks that are reserved for root count as neither used nor available.
-                let (used, available) = (disk.f_blocks.saturating_sub(disk.f_bfree), disk.f_bavail);
-                Some(available.saturating_mul(100).checked_div(used.saturating_add(available))? as u32)
-            });
+            let disk = measured.ok().and_then(Result::ok);
+            *self.0.lock() =
+                disk.and_then(|disk| percent_available(disk.f_blocks, disk.f_bfree, disk.f_bavail));
             tokio::time::sleep(MEASURE_EVERY).await;
         }
     }
+}
+
+/// As in `df`, blocks that are free but reserved count as neither used nor available.
+fn percent_available(blocks: u64, free: u64, available: u64) -> Option<u32> {
+    let used = blocks.saturating_sub(free);
+    Some(available.saturating_mul(100).checked_div(used.saturating_add(available))? as u32)
 }
 
 /// What the leader knows of one monitor. One of the first release tells it nothing.
@@ -53,8 +57,10 @@ impl Readings {
     }
 
     pub fn judge(self, config: &Config) -> MonCondition {
-        let is_within =
-            |limit| self.avail_percent.is_some_and(|left| u64::from(left) <= config.get::<u64>(limit));
+        let is_within = |option| {
+            let limit = config.get::<u64>(option);
+            limit > 0 && self.avail_percent.is_some_and(|left| u64::from(left) <= limit)
+        };
         let disk = if is_within(&MON_DATA_AVAIL_CRIT) {
             DiskLevel::Critical
         } else if is_within(&MON_DATA_AVAIL_WARN) {
@@ -85,6 +91,23 @@ mod tests {
         assert_eq!([None, Some(16)].map(level), [DiskLevel::Ok; 2]);
         assert_eq!([Some(15), Some(6)].map(level), [DiskLevel::Low; 2]);
         assert_eq!([Some(5), Some(0)].map(level), [DiskLevel::Critical; 2]);
+    }
+
+    #[test]
+    fn reserved_blocks_do_not_make_a_disk_look_full() {
+        assert_eq!(percent_available(1000, 700, 100), Some(25));
+        assert_eq!(percent_available(1000, 50, 0), Some(0));
+        assert_eq!(percent_available(0, 0, 0), None);
+    }
+
+    #[test]
+    fn a_limit_of_zero_turns_its_check_off() {
+        let config = Config::new(Name::new(Role::Mon, "a"));
+        let full = Readings { avail_percent: Some(0), skew: 0.0 };
+        config.set("mon_data_avail_crit", "0").unwrap();
+        assert_eq!(full.judge(&config).disk, DiskLevel::Low);
+        config.set("mon_data_avail_warn", "0").unwrap();
+        assert_eq!(full.judge(&config).disk, DiskLevel::Ok);
     }
 
     #[test]

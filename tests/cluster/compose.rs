@@ -135,6 +135,10 @@ async fn clients_lose_nothing_through_a_kill_two_partitions_and_a_new_image() {
     }
     let project = Project::new();
     project.run(SCRIPT, &["up"]).await;
+    // Health must not depend on how full this machine's disk is.
+    for option in ["mon_data_avail_warn", "mon_data_avail_crit"] {
+        project.run(SCRIPT, &["spirula", "config", "set", "mon", option, "0"]).await;
+    }
     project.run(SCRIPT, &["build", &project.new_image(), "ip"]).await;
     project.run(SCRIPT, &["run", "spirula", "rados", "-p", "data", "put", "shell", "/bin/sh"]).await;
     let client = project.connect().await;

@@ -20,6 +20,9 @@ pub const SPIRULA: &str = env!("CARGO_BIN_EXE_spirula");
 /// Long enough for any one step on an overloaded machine.
 pub const PATIENCE: Duration = Duration::from_secs(180);
 
+/// Health must not depend on how full this machine's disk is.
+const NO_DISK_CHECKS: [&str; 4] = ["--set", "mon_data_avail_warn=0", "--set", "mon_data_avail_crit=0"];
+
 /// Waits for its input to close, as it does however the test process ends, and then stops the cluster.
 const WATCHDOG: &str = r#"
     read -r _
@@ -75,7 +78,9 @@ impl TestCluster {
     /// A cluster of the test's own, with the pool `data`. The arguments go to `spirula cluster up`.
     pub async fn start(arguments: &[&str]) -> Self {
         let cluster = Self::vacant();
-        cluster.launcher(&[&["up", "--set", "client_mount_timeout=60"], arguments].concat()).await;
+        cluster
+            .launcher(&[&["up", "--set", "client_mount_timeout=60"], &NO_DISK_CHECKS[..], arguments].concat())
+            .await;
         cluster
     }
 

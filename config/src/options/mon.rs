@@ -28,9 +28,9 @@ options! {
     MON_OSD_MAX_FLAP_DELAY: Duration = seconds("mon_osd_max_flap_delay", "30", 0.0, 3600.0);
     /// Whether reports of a silent OSD must stand for longer while others have lately been reported wrongly.
     MON_OSD_ADJUST_HEARTBEAT_GRACE: bool = switch("mon_osd_adjust_heartbeat_grace", "true");
-    /// Health warns when no more than this percentage of a monitor's file system is available.
+    /// Health warns when no more than this percentage of a monitor's file system is available. 0 turns this off.
     MON_DATA_AVAIL_WARN: u64 = count("mon_data_avail_warn", "15", 0, 100);
-    /// Health shows an error when no more than this percentage of a monitor's file system is available.
+    /// Health shows an error when no more than this percentage of a monitor's file system is available. 0 turns this off.
     MON_DATA_AVAIL_CRIT: u64 = count("mon_data_avail_crit", "5", 0, 100);
     /// Health warns when a monitor's clock differs from the leader's by more than this.
     MON_CLOCK_DRIFT_ALLOWED: Duration = seconds("mon_clock_drift_allowed", "1", 0.001, 31_536_000.0);

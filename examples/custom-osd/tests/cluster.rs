@@ -38,7 +38,9 @@ impl Drop for Launched {
 #[tokio::test]
 async fn a_cluster_runs_our_classes_and_survives_their_faults() {
     let launched = Launched(tempfile::tempdir().unwrap());
-    let up = launched.spirula(&["up", "--osds", "3", "--set", "client_mount_timeout=60"]).output();
+    let settings = ["client_mount_timeout=60", "mon_data_avail_warn=0", "mon_data_avail_crit=0"];
+    let up =
+        launched.spirula(&["up", "--osds", "3"]).args(settings.iter().flat_map(|it| ["--set", it])).output();
     let up = up.expect("`spirula` is missing; run `cargo build --workspace` first");
     assert!(up.status.success(), "{}", String::from_utf8_lossy(&up.stderr));
     let config = Config::load(Name::client("admin"), Some(&launched.0.path().join("spirula.conf"))).unwrap();
