@@ -6,7 +6,7 @@ use std::time::{Duration, Instant, SystemTime};
 use openraft::ChangeMembers;
 use spirula_config::Config;
 use spirula_mon_state::{Answer, Leader, Now, Options, Proposal, Request};
-use spirula_ops::mon::CentralConfig;
+use spirula_ops::mon::{CentralConfig, OsdReport};
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::{sleep, timeout};
 use tracing::info;
@@ -124,9 +124,10 @@ impl Leading {
     }
 }
 
-/// A request whose client has moved on must not take effect behind its back.
+/// A request whose client has moved on must not take effect behind its back. A beacon counts however long it
+/// has waited, or our own delay would be taken for the OSD's silence.
 fn submit(leader: &mut Leader<Ticket>, ticket: Ticket, request: Request) {
-    if !ticket.is_closed() {
+    if !ticket.is_closed() || matches!(request, Request::Osd { report: OsdReport::Beacon(_), .. }) {
         leader.submit(ticket, request);
     }
 }

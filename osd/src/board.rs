@@ -1,7 +1,6 @@
 //! What the data path posts for the main thread, which must never wait for a worker.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -13,30 +12,8 @@ use spirula_pg::link::Run;
 use spirula_pg::reserver::Reservations;
 use tokio::sync::{Notify, watch};
 
-use crate::clock;
+use crate::pulse::Pulse;
 use crate::space::Disk;
-
-/// When a thread last showed that it makes progress.
-pub struct Pulse(AtomicU64);
-
-impl Pulse {
-    fn new() -> Self {
-        Self(AtomicU64::new(clock::monotonic().as_millis() as u64))
-    }
-
-    pub fn beat(&self) {
-        self.0.store(clock::monotonic().as_millis() as u64, Relaxed);
-    }
-
-    /// The thread waits for work, and so cannot be stuck.
-    pub fn rest(&self) {
-        self.0.store(u64::MAX, Relaxed);
-    }
-
-    fn silence(&self) -> Duration {
-        clock::monotonic().saturating_sub(Duration::from_millis(self.0.load(Relaxed)))
-    }
-}
 
 #[derive(Clone, Default)]
 pub struct WorkerPost {
@@ -154,7 +131,7 @@ impl Board {
         let workers = self.worker_pulses.iter().map(|pulse| (pulse, "a worker"));
         let others =
             [(&self.committer_pulse, "a sync of the store"), (&self.router_pulse, "the data thread")];
-        others.into_iter().chain(workers).find(|(pulse, _)| pulse.silence() > timeout).map(|(_, name)| name)
+        others.into_iter().chain(workers).find(|(pulse, _)| pulse.is_stuck(timeout)).map(|(_, name)| name)
     }
 }
 
@@ -183,12 +160,15 @@ mod tests {
     }
 
     #[test]
-    fn only_a_thread_with_work_can_hang() {
-        let board = Board::new(0);
-        board.router_pulse.rest();
+    fn the_part_that_hangs_is_named() {
+        let board = Board::new(1);
+        board.committer_pulse.beat();
         std::thread::sleep(Duration::from_millis(5));
         assert_eq!(board.hung(Duration::from_secs(3600)), None);
-        assert_eq!(board.hung(Duration::from_millis(1)), Some("a sync of the store"));
+        assert_eq!(
+            std::iter::repeat_with(|| board.hung(Duration::ZERO)).flatten().next(),
+            Some("a sync of the store")
+        );
         board.committer_pulse.rest();
         assert_eq!(board.hung(Duration::ZERO), None);
     }

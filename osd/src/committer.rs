@@ -36,7 +36,6 @@ impl Committer {
         let committer = Self(shared.clone());
         thread::Builder::new().name("committer".into()).spawn(move || {
             let pulse = &serving.board.committer_pulse;
-            pulse.rest();
             // The tickets are taken before the sync begins, so it covers all that they stand for.
             while let Some(tickets) = shared.next() {
                 pulse.beat();

@@ -13,6 +13,7 @@ use tokio::sync::OwnedSemaphorePermit;
 use crate::board::WorkerPost;
 use crate::clock;
 use crate::error::Fatal;
+use crate::progress::WatchedStore;
 use crate::router::Input;
 use crate::serving::{Osd, Serving};
 
@@ -32,6 +33,7 @@ pub enum Job {
 pub struct Seat {
     index: usize,
     worker: Worker,
+    store: Arc<WatchedStore>,
     serving: Arc<Serving>,
     ticks: u64,
     has_worked: bool,
@@ -40,9 +42,17 @@ pub struct Seat {
 
 impl Seat {
     fn take(setup: Setup, maps: Vec<Arc<OsdMap>>, serving: Arc<Serving>) -> Result<Self, StoreError> {
-        let index = setup.share.index;
-        let worker = Worker::start(setup, maps, clock::now())?;
-        Ok(Self { index, worker, serving, ticks: 0, has_worked: true, is_post_due: true })
+        let (Share { index, workers }, watcher) = (setup.share, serving.clone());
+        let store = Arc::new(WatchedStore::new(setup.store.clone(), move || {
+            watcher.board.worker_pulses[index].beat();
+            // A lone worker keeps the router waiting, since they share a thread.
+            if workers == 1 {
+                watcher.board.router_pulse.beat();
+            }
+        }));
+        let setup = Setup { store: store.clone(), ..setup };
+        let worker = store.long_job(|| Worker::start(setup, maps, clock::now()))?;
+        Ok(Self { index, worker, store, serving, ticks: 0, has_worked: true, is_post_due: true })
     }
 
     fn work(&mut self, job: Job) -> Result<(), StoreError> {
@@ -58,6 +68,9 @@ impl Seat {
         }
         // The time is read for each job: an earlier one may have blocked for longer than a lease.
         match job {
+            Job::Event(map @ Event::Map(_)) => {
+                self.store.long_job(|| self.worker.handle(clock::now(), map))?
+            }
             Job::Event(event) => self.worker.handle(clock::now(), event)?,
             Job::Errand(errand) => errand(&mut self.worker, clock::now()),
         }

@@ -25,6 +25,8 @@ mod last_words;
 mod lifecycle;
 mod location;
 mod peers;
+mod progress;
+mod pulse;
 mod reports;
 mod router;
 mod serving;

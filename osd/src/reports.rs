@@ -77,11 +77,6 @@ impl Reporter {
     pub async fn hangs(self) {
         loop {
             sleep(HANG_PERIOD).await;
-            if self.hung().is_none() {
-                continue;
-            }
-            // Every thread looks stuck for a moment after the whole process was frozen.
-            sleep(HANG_PERIOD).await;
             let Some(part) = self.hung() else { continue };
             error!("{part} is stuck, so heartbeats go unanswered; check the disk");
             while self.hung().is_some() {

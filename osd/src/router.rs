@@ -111,6 +111,7 @@ fn note_map(osd: &Osd, map: &OsdMap) -> Result<(), StoreError> {
 impl Router {
     fn start(osd: Arc<Osd>, serving: Arc<Serving>, maps: Vec<Arc<OsdMap>>) -> Result<Self, Fatal> {
         let map = maps.last().expect("a run starts from the map that shows it up").clone();
+        serving.board.router_pulse.beat();
         note_map(&osd, &map)?;
         Ok(Self {
             sessions: Sessions::new(&osd, serving.clone()),

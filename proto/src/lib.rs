@@ -6,6 +6,7 @@ mod mgr_link;
 mod mon_client;
 pub mod net;
 pub mod packed;
+mod patience;
 
 mod generated {
     #![allow(clippy::large_enum_variant)]

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use spirula_ops::mon::{Boot, Mgr, MgrMap, OsdReport, Reply, Run};
 use spirula_ops::{Errno, Error};
 use spirula_osdmap::{Epoch, OsdMap, PoolId, Release, SnapId};
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep};
 use tonic::{Code, Response, Status};
 use uuid::Uuid;
 
@@ -19,6 +19,7 @@ use self::finder::{Finder, Stub};
 pub use self::subscription::{Start, Subscription, Update};
 use crate::net::{self, Net};
 use crate::packed::pack;
+use crate::patience::within;
 use crate::pb::mon as pb;
 
 /// A leader says something at least once a second, so one that is silent for this long is frozen or cut off.
@@ -192,13 +193,16 @@ impl MonClient {
         let began = Instant::now();
         loop {
             let (address, stub) = self.finder.leader(began, self.patience).await?;
-            let trouble = match timeout(SILENCE, call(stub)).await {
-                Ok(Ok(response)) => return Ok((address, response.into_inner())),
-                Ok(Err(status)) if matches!(status.code(), Code::InvalidArgument | Code::OutOfRange) => {
+            let trouble = match within(SILENCE, call(stub)).await {
+                Some(Ok(response)) => {
+                    self.finder.note_answer(&address);
+                    return Ok((address, response.into_inner()));
+                }
+                Some(Err(status)) if matches!(status.code(), Code::InvalidArgument | Code::OutOfRange) => {
                     return Err(Error::new(Errno::EINVAL, status.message()));
                 }
-                Ok(Err(status)) => net::denial(&status).map_or_else(|| Ok(net::describe(&status)), Err)?,
-                Err(_) => "no answer".to_owned(),
+                Some(Err(status)) => net::denial(&status).map_or_else(|| Ok(net::describe(&status)), Err)?,
+                None => "no answer".to_owned(),
             };
             self.finder.distrust(&address);
             if began.elapsed() > self.patience * 2 {

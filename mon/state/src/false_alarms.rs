@@ -11,9 +11,9 @@ use spirula_osdmap::{OsdId, OsdMap};
 
 /// How long a false alarm is remembered.
 pub(crate) const WINDOW: Duration = Duration::from_secs(60);
-const LONGEST_WAIT: Duration = Duration::from_secs(120);
+pub(crate) const LONGEST_WAIT: Duration = Duration::from_secs(120);
 /// One host that comes and goes has a fault of its own, which is no reason to doubt other reports.
-const FEWEST_PLACES: usize = 2;
+pub(crate) const FEWEST_PLACES: usize = 2;
 
 /// When each OSD last proved to be alive, after enough peers had reported it.
 #[derive(Default)]
@@ -34,16 +34,19 @@ impl FalseAlarms {
         if self.0.len() < FEWEST_PLACES {
             return Duration::ZERO;
         }
-        let host_of = |id: &OsdId| map.osd(*id).map(|osd| &osd.host);
-        let all_hosts: BTreeSet<_> = map.osds.values().map(|osd| &osd.host).collect();
-        let places = if all_hosts.len() > FEWEST_PLACES {
-            self.0.keys().map(host_of).collect::<BTreeSet<_>>().len()
-        } else {
-            self.0.len()
-        };
-        places.checked_sub(FEWEST_PLACES).map_or(Duration::ZERO, |more| {
+        places(map, self.0.keys().copied()).checked_sub(FEWEST_PLACES).map_or(Duration::ZERO, |more| {
             let doublings = flaps.saturating_add(more as u32).min(16);
             step.saturating_mul(1 << doublings).min(LONGEST_WAIT)
         })
+    }
+}
+
+/// How many hosts these OSDs are on. A cluster with very few hosts counts the OSDs.
+pub(crate) fn places(map: &OsdMap, osds: impl Iterator<Item = OsdId>) -> usize {
+    let all_hosts: BTreeSet<_> = map.osds.values().map(|osd| &osd.host).collect();
+    if all_hosts.len() > FEWEST_PLACES {
+        osds.map(|id| map.osd(id).map(|osd| &osd.host)).collect::<BTreeSet<_>>().len()
+    } else {
+        osds.count()
     }
 }

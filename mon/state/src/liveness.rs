@@ -198,13 +198,37 @@ impl Liveness {
         self.false_alarms.wait(&draft.map, self.recent_flaps(id, now), draft.options.false_alarm_wait)
     }
 
-    /// False alarms stretch this only for an OSD that has had one itself, so that it bounds the time to find any
-    /// other that dies.
-    fn report_timeout(&self, draft: &Draft, id: OsdId, now: Duration) -> Duration {
-        match self.recent_flaps(id, now) {
-            0 => draft.options.report_timeout,
-            _ => draft.options.report_timeout + self.extra_wait(draft, id, now),
-        }
+    /// Whether OSDs in several places have gone quiet while others still speak. Those others would report dead ones, so
+    /// the likely cause is overload, which marking them all down would make worse.
+    fn are_many_quiet(&self, draft: &Draft, now: Duration) -> bool {
+        let is_quiet = |up: &Up| now > up.heard + draft.options.report_timeout / 2;
+        let quiet = self.up.iter().filter(|(_, up)| is_quiet(up)).map(|(run, _)| run.osd);
+        !draft.options.false_alarm_wait.is_zero()
+            && self.up.values().any(|up| !is_quiet(up) && up.spoke.is_some())
+            && false_alarms::places(&draft.map, quiet) >= false_alarms::FEWEST_PLACES
+    }
+
+    /// The OSDs that have sent nothing for too long. One that goes quiet alone gets more time only if it has had a
+    /// false alarm itself, so the timeout bounds the time to find any other that dies.
+    fn overdue(&self, draft: &Draft, now: Duration) -> Vec<OsdId> {
+        let timeout = draft.options.report_timeout;
+        let mut late = Vec::from_iter(self.up.iter().filter(|(run, up)| {
+            now > up.heard + timeout
+                && is_running(&draft.map, **run)
+                && !draft.map.flag_covers(Flag::NoDown, run.osd)
+        }));
+        let are_many_quiet = !late.is_empty() && self.are_many_quiet(draft, now);
+        late.retain(|(run, up)| {
+            let wait = if are_many_quiet && up.accusers.is_empty() {
+                false_alarms::LONGEST_WAIT
+            } else if are_many_quiet || self.recent_flaps(run.osd, now) > 0 {
+                self.extra_wait(draft, run.osd, now)
+            } else {
+                Duration::ZERO
+            };
+            now > up.heard + timeout + wait
+        });
+        late.into_iter().map(|(run, _)| run.osd).collect()
     }
 
     fn count_flap(&mut self, id: OsdId, now: Duration, options: &Options) {
@@ -224,13 +248,7 @@ impl Liveness {
         for target in accused.collect::<Vec<_>>() {
             self.judge(draft, target, now);
         }
-        let silent = self.up.iter().filter(|(run, up)| {
-            now > up.heard + draft.options.report_timeout
-                && now > up.heard + self.report_timeout(draft, run.osd, now)
-                && is_running(&draft.map, **run)
-                && !draft.map.flag_covers(Flag::NoDown, run.osd)
-        });
-        for id in silent.map(|(run, _)| run.osd).collect::<Vec<_>>() {
+        for id in self.overdue(draft, now) {
             draft.mark_down(id, "it sends no beacons");
             self.count_flap(id, now, draft.options);
         }

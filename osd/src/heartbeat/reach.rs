@@ -8,65 +8,128 @@ use std::time::Duration;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use spirula_osdmap::{OsdId, OsdMap};
+use spirula_pg::link::Run;
 use spirula_proto::net::Net;
 use spirula_proto::pb::osd::Empty;
 use spirula_proto::pb::osd::peers_client::PeersClient;
 use tokio::sync::watch;
-use tokio::time::{Instant, sleep_until, timeout};
+use tokio::time::{sleep, timeout};
 use tracing::warn;
 
 use super::patrol::watched;
 
-const ROUND: Duration = Duration::from_secs(2);
-/// A round that runs out of time abandons its handshakes, so the next gets twice as long, up to this.
-const LONGEST_ROUND: Duration = Duration::from_secs(16);
+const RETRY_PAUSE: Duration = Duration::from_secs(2);
+const FIRST_WARNING: Duration = Duration::from_secs(2);
+const WARN_EVERY: Duration = Duration::from_secs(30);
 /// The few OSDs that are up may be the ones that are cut off, so it does not wait for them for ever.
 const LONGEST_WAIT: Duration = Duration::from_secs(300);
 
-/// Returns once a third of its neighbours that are up answer.
+/// Returns once a third of its neighbours that are up have answered.
 pub async fn wait_for_peers(net: Net, me: OsdId, maps: watch::Receiver<Arc<OsdMap>>) {
-    let rounds = async {
-        let mut allowed = ROUND;
-        for round in 0u32.. {
-            let (began, map) = (Instant::now(), maps.borrow().clone());
-            match timeout(allowed, reaches_enough(&net, me, &map)).await {
-                Ok(true) => return,
-                Ok(false) => {}
-                Err(_) => allowed = LONGEST_ROUND.min(allowed * 2),
-            }
-            if round % 15 == 0 {
-                warn!("{me} reaches too few other OSDs to boot; check the network between them");
-            }
-            sleep_until(began + ROUND).await;
+    let warnings = async {
+        sleep(FIRST_WARNING).await;
+        loop {
+            warn!("{me} reaches too few other OSDs to boot; check the network between them");
+            sleep(WARN_EVERY).await;
         }
     };
-    let _ = timeout(LONGEST_WAIT, rounds).await;
+    tokio::select! {
+        _ = timeout(LONGEST_WAIT, hear_enough(me, maps, |osd, address| answers(&net, osd, address))) => {}
+        () = warnings => {}
+    }
 }
 
-async fn reaches_enough(net: &Net, me: OsdId, map: &OsdMap) -> bool {
-    let answers = async |osd: OsdId| match map.osd(osd).map(|peer| net.to_osd(osd, &peer.address)) {
-        Some(Ok(channel)) => PeersClient::new(channel).find_heartbeats(Empty {}).await.is_ok(),
-        _ => false,
+async fn answers(net: &Net, osd: OsdId, address: String) -> bool {
+    let Ok(channel) = net.to_osd(osd, &address) else { return false };
+    PeersClient::new(channel).find_heartbeats(Empty {}).await.is_ok()
+}
+
+/// No call is abandoned and no answer is forgotten, since on an overloaded cluster a second try is as slow as the first.
+async fn hear_enough<F: Future<Output = bool>>(
+    me: OsdId,
+    mut maps: watch::Receiver<Arc<OsdMap>>,
+    ask: impl Fn(OsdId, String) -> F,
+) {
+    let call = |run: Run, address: String| {
+        let asking = ask(run.osd, address);
+        async move {
+            let has_answered = asking.await;
+            if !has_answered {
+                sleep(RETRY_PAUSE).await;
+            }
+            (run, has_answered)
+        }
     };
-    let calls: FuturesUnordered<_> =
-        watched(map, me, &BTreeSet::new()).iter().map(|run| answers(run.osd)).collect();
-    let needed = calls.len().div_ceil(3);
-    calls.filter(|answered| std::future::ready(*answered)).take(needed).count().await == needed
+    let (mut asked, mut answered, mut calls) = (BTreeSet::new(), BTreeSet::new(), FuturesUnordered::new());
+    loop {
+        let map = maps.borrow_and_update().clone();
+        let neighbours = watched(&map, me, &BTreeSet::new());
+        if neighbours.intersection(&answered).count() >= neighbours.len().div_ceil(3) {
+            return;
+        }
+        for run in neighbours.into_iter().filter(|run| asked.insert(*run)) {
+            calls.push(call(run, map.osd(run.osd).map(|peer| peer.address.clone()).unwrap_or_default()));
+        }
+        tokio::select! {
+            Ok(()) = maps.changed() => {}
+            Some((run, has_answered)) = calls.next() => {
+                if has_answered {
+                    answered.insert(run);
+                } else {
+                    asked.remove(&run);
+                }
+            }
+        }
+    }
 }
 
 #[cfg(test)]
 mod tests {
+    use std::cell::RefCell;
+    use std::pin::pin;
+
+    use futures::FutureExt;
     use spirula_osdmap::{Epoch, Osd};
+    use tokio::sync::oneshot;
 
     use super::*;
 
+    /// Of osd.1 to osd.4, those up to this id are up.
+    fn map(last_up: u32) -> Arc<OsdMap> {
+        let osd = |id| (OsdId(id), Arc::new(Osd { up: id <= last_up, up_from: Epoch(1), ..Osd::default() }));
+        Arc::new(OsdMap { epoch: Epoch(1), osds: (1..=4).map(osd).collect(), ..OsdMap::default() })
+    }
+
+    #[tokio::test]
+    async fn a_closed_port_is_no_answer() {
+        let closed = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().to_string();
+        assert!(!answers(&Net::acquainted(["osd.0"])[0], OsdId(1), closed).await);
+    }
+
     #[tokio::test]
     async fn only_peers_that_are_up_must_answer() {
-        let closed = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().to_string();
-        for up in [false, true] {
-            let peer = Arc::new(Osd { up, up_from: Epoch(1), address: closed.clone(), ..Osd::default() });
-            let map = OsdMap { epoch: Epoch(1), osds: [(OsdId(1), peer)].into(), ..OsdMap::default() };
-            assert_eq!(reaches_enough(&Net::acquainted(["osd.0"])[0], OsdId(0), &map).await, !up);
+        let maps = watch::Sender::new(map(1));
+        let mut waiting = pin!(hear_enough(OsdId(0), maps.subscribe(), |_, _| async { false }));
+        assert_eq!(waiting.as_mut().now_or_never(), None);
+        maps.send_replace(map(0));
+        assert_eq!(waiting.now_or_never(), Some(()));
+    }
+
+    #[tokio::test]
+    async fn slow_answers_add_up_and_nobody_is_asked_twice() {
+        let (maps, calls) = (watch::Sender::new(map(4)), RefCell::new(Vec::new()));
+        let ask = |_, _| {
+            let (call, answer) = oneshot::channel::<()>();
+            calls.borrow_mut().push(call);
+            answer.map(|answer| answer.is_ok())
+        };
+        let mut waiting = pin!(hear_enough(OsdId(0), maps.subscribe(), ask));
+        for unanswered in [4, 3] {
+            maps.send_replace(map(4));
+            assert_eq!(waiting.as_mut().now_or_never(), None);
+            assert_eq!(calls.borrow().len(), unanswered);
+            calls.borrow_mut().pop().unwrap().send(()).unwrap();
         }
+        assert_eq!(waiting.now_or_never(), Some(()));
     }
 }

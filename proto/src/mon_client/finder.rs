@@ -1,17 +1,20 @@
 //! Finds the leading monitor, by asking all at once so that a frozen one delays nothing.
 
 use std::collections::BTreeMap;
+use std::pin::pin;
 use std::time::Duration;
 
 use futures::StreamExt;
+use futures::future::maybe_done;
 use futures::stream::FuturesUnordered;
 use parking_lot::Mutex;
 use spirula_ops::{Errno, Error};
-use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tokio::time::{Instant, sleep, sleep_until};
 use tonic::Status;
 
 use super::SILENCE;
 use crate::net::{self, Channel, Net};
+use crate::patience::{wait, within};
 use crate::pb::mon::monitor_client::MonitorClient;
 use crate::pb::mon::{Empty, Standing};
 
@@ -19,9 +22,9 @@ pub(super) type Stub = MonitorClient<Channel>;
 
 const MAX_ADDRESSES: usize = 32;
 const LONGEST_PAUSE: Duration = Duration::from_millis(200);
-/// A connection is kept for at least this long. Otherwise a slow monitor would get a new handshake from every daemon
-/// after each silence, and have the time to finish none of them.
-const LEAST_CONNECTION_AGE: Duration = Duration::from_secs(10);
+/// A connection is kept for this long after it was made or last answered. Otherwise a monitor that pauses once would
+/// get a new handshake from every daemon, and have the time to finish none of them.
+const KEEP_SILENT_CONNECTION: Duration = Duration::from_secs(10);
 
 pub(super) struct Finder {
     net: Net,
@@ -33,7 +36,7 @@ pub(super) struct Finder {
 struct Known {
     /// From the last leader's list, which outlives the configuration's when monitors are replaced.
     learned: Vec<String>,
-    /// With the time when each was made.
+    /// With the time when each was made or last answered.
     stubs: BTreeMap<String, (Stub, Instant)>,
     leader: Option<String>,
 }
@@ -69,11 +72,17 @@ impl Finder {
         known.stubs.retain(|address, _| known.learned.contains(address) || self.configured.contains(address));
     }
 
-    /// Drops the connection too, unless it is new: it may lead to where the monitor's name no longer points.
+    pub(super) fn note_answer(&self, address: &str) {
+        if let Some((_, since)) = self.known.lock().stubs.get_mut(address) {
+            *since = Instant::now();
+        }
+    }
+
+    /// Drops the connection too, if it has long been silent: it may lead to where the monitor's name no longer points.
     pub(super) fn distrust(&self, address: &str) {
         let mut known = self.known.lock();
         known.leader.take_if(|leader| leader == address);
-        known.stubs.retain(|other, (_, made)| other != address || made.elapsed() < LEAST_CONNECTION_AGE);
+        known.stubs.retain(|other, (_, since)| other != address || since.elapsed() < KEEP_SILENT_CONNECTION);
     }
 
     pub(super) async fn leader(&self, began: Instant, patience: Duration) -> Result<(String, Stub), Error> {
@@ -103,10 +112,13 @@ impl Finder {
             sleep(pause).await;
         }
         let asking = async { Ok(self.stub(&address)?.probe(Empty {}).await?.into_inner()) };
-        let standing = timeout(SILENCE, asking).await.unwrap_or_else(|_| {
+        let standing = within(SILENCE, asking).await.unwrap_or_else(|| {
             self.distrust(&address);
             Err(Status::unavailable("no answer"))
         });
+        if standing.is_ok() {
+            self.note_answer(&address);
+        }
         (address, standing)
     }
 
@@ -115,7 +127,7 @@ impl Finder {
         let mut probes = FuturesUnordered::new();
         let mut named = [self.configured.clone(), self.known.lock().learned.clone()].concat();
         // However late it is, those that are there get the time to answer once.
-        let soonest = Instant::now() + patience.min(SILENCE / 2);
+        let mut shortest_wait = pin!(maybe_done(wait(patience.min(SILENCE / 2))));
         loop {
             for address in named.drain(..) {
                 if !heard.contains_key(&address) && heard.len() < 2 * MAX_ADDRESSES {
@@ -124,10 +136,17 @@ impl Finder {
                 }
             }
             let electing = heard.values().any(|heard| matches!(heard, Heard::NotLeading));
-            let deadline = soonest.max(began + if electing { patience * 2 } else { patience });
-            let Ok(Some((address, standing))) = timeout_at(deadline, probes.next()).await else {
-                return Err(give_up(&heard, electing));
+            let deadline = began + if electing { patience * 2 } else { patience };
+            let too_late = async {
+                shortest_wait.as_mut().await;
+                sleep_until(deadline).await;
             };
+            let next = tokio::select! {
+                biased;
+                next = probes.next() => next,
+                () = too_late => None,
+            };
+            let Some((address, standing)) = next else { return Err(give_up(&heard, electing)) };
             let news = match standing {
                 Ok(standing) if standing.leading => {
                     self.learn(standing.monitors);
@@ -166,5 +185,25 @@ fn give_up(heard: &BTreeMap<String, Heard>, electing: bool) -> Error {
     } else {
         let cure = "check that the cluster is running and that mon_host is right";
         Error::new(Errno::ETIMEDOUT, format!("cannot reach any monitor ({details}); {cure}"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn an_old_connection_outlasts_a_pause_but_not_a_long_silence() {
+        const ADDRESS: &str = "127.0.0.1:1";
+        let finder = Finder::new(Net::acquainted(["osd.0"])[0].clone(), vec![ADDRESS.into()]).unwrap();
+        finder.stub(ADDRESS).unwrap();
+        for has_answered in [true, false] {
+            finder.known.lock().stubs.get_mut(ADDRESS).unwrap().1 -= KEEP_SILENT_CONNECTION;
+            if has_answered {
+                finder.note_answer(ADDRESS);
+            }
+            finder.distrust(ADDRESS);
+            assert_eq!(finder.known.lock().stubs.contains_key(ADDRESS), has_answered);
+        }
     }
 }

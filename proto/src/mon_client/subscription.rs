@@ -9,11 +9,12 @@ use spirula_ops::{Errno, Error};
 use spirula_osdmap::{BadMap, Epoch, Incremental, OsdMap};
 use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 use tracing::debug;
 
 use super::{MonClient, SILENCE, garbled};
 use crate::packed::{pack, unpack};
+use crate::patience::within;
 use crate::pb::mon::{News, SubscribeRequest};
 
 /// Updates that wait for the subscriber. Beyond that, the monitor waits.
@@ -120,7 +121,8 @@ impl Follower {
             Errno::EINVAL => other_history(error),
             _ => error,
         })?;
-        while let Ok(Ok(Some(news))) = timeout(SILENCE, stream.message()).await {
+        while let Some(Ok(Some(news))) = within(SILENCE, stream.message()).await {
+            self.client.finder.note_answer(&address);
             self.take(news).await?;
         }
         debug!("lost the subscription to the monitor at {address}");

@@ -8,7 +8,6 @@ use hyper_util::rt::TokioIo;
 use spirula_config::{Name, Role};
 use spirula_osdmap::OsdId;
 use tokio::net::TcpStream;
-use tokio::time::timeout;
 use tonic::Status;
 use tonic::body::Body;
 use tonic::codegen::http::{Request, Response, Uri};
@@ -20,6 +19,7 @@ use super::socket::Socket;
 use super::{
     FRAME, HANDSHAKE_TIMEOUT, Net, NetError, PING_INTERVAL, PING_TIMEOUT, WINDOW, causes, check_address,
 };
+use crate::patience::within;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 pub(super) const STRANGER_HEADER: &str = "spirula-stranger";
@@ -58,9 +58,9 @@ impl Net {
     }
 
     async fn connect(&self, callee: &Callee, address: &str) -> Result<Socket, StdError> {
-        let silent = |_| io::Error::new(io::ErrorKind::TimedOut, "no answer");
-        let tcp = timeout(CONNECT_TIMEOUT, TcpStream::connect(address)).await.map_err(silent)??;
-        Ok(timeout(HANDSHAKE_TIMEOUT, self.call(tcp, callee)).await.map_err(silent)??)
+        let silent = || io::Error::new(io::ErrorKind::TimedOut, "no answer");
+        let tcp = within(CONNECT_TIMEOUT, TcpStream::connect(address)).await.ok_or_else(silent)??;
+        Ok(within(HANDSHAKE_TIMEOUT, self.call(tcp, callee)).await.ok_or_else(silent)??)
     }
 }
 

@@ -14,7 +14,7 @@ use spirula_config::{Config, Name, Role};
 use tokio::net::TcpListener;
 use tokio::sync::mpsc;
 use tokio::task::AbortHandle;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::Status;
 use tonic::body::Body;
@@ -30,6 +30,7 @@ use super::socket::Socket;
 use super::{
     CLIENT_WINDOW, FRAME, HANDSHAKE_TIMEOUT, Net, NetError, PING_INTERVAL, PING_TIMEOUT, Peer, WINDOW, rules,
 };
+use crate::patience::within;
 
 const MAX_STREAMS: u32 = 1024;
 /// Connections that have not proved themselves. One more displaces the oldest, so idle ones lock nobody out.
@@ -96,13 +97,13 @@ impl Net {
             let (net, seats, proven, quiet_until) =
                 (self.clone(), seats.clone(), proven.clone(), quiet_until.clone());
             let handshake = async move {
-                match timeout(HANDSHAKE_TIMEOUT, net.answer(tcp, &seats)).await {
-                    Ok(Ok(socket)) => proven.send(socket).await,
-                    Ok(Err(Rejection::Denied(why))) => {
+                match within(HANDSHAKE_TIMEOUT, net.answer(tcp, &seats)).await {
+                    Some(Ok(socket)) => proven.send(socket).await,
+                    Some(Err(Rejection::Denied(why))) => {
                         complain(&quiet_until, format_args!("from {from}: {why}"))
                     }
-                    Ok(Err(why)) => debug!("no connection with {from}: {why}"),
-                    Err(_) => debug!("{from} did not finish its handshake"),
+                    Some(Err(why)) => debug!("no connection with {from}: {why}"),
+                    None => debug!("{from} did not finish its handshake"),
                 }
             };
             handshakes.push_back(tokio::spawn(handshake).abort_handle());

@@ -106,3 +106,33 @@ fn one_host_with_a_bad_network_is_not_spared_and_delays_no_other_report() {
     }
     assert_eq!(cluster.seconds_to_find_dead(0), 5.0);
 }
+
+#[test]
+fn many_osds_that_miss_beacons_while_no_peer_reports_them_get_longer_but_not_for_ever() {
+    for hosts in [1, 3, 12] {
+        let mut cluster = Cluster::new(12, hosts);
+        let epoch = cluster.epoch();
+        cluster.silent.extend(5..12);
+        cluster.pass(60);
+        cluster.silent.clear();
+        cluster.pass(1);
+        cluster.silent.extend(5..12);
+        cluster.pass(139);
+        assert_eq!(cluster.epoch(), epoch, "on {hosts} hosts");
+        cluster.pass(2);
+        assert!((0..12).all(|id| cluster.osd(id).up == (id < 5)), "on {hosts} hosts");
+    }
+}
+
+#[test]
+fn the_last_host_alive_is_enough_to_have_the_others_marked_down_in_the_usual_time() {
+    let mut cluster = Cluster::new(3, 3);
+    cluster.silent.extend([1, 2]);
+    for _ in 0..21 {
+        assert!(cluster.osd(1).up && cluster.osd(2).up);
+        cluster.accuse(0, 1);
+        cluster.accuse(0, 2);
+        cluster.pass(1);
+    }
+    assert!(!cluster.osd(1).up && !cluster.osd(2).up);
+}

@@ -1,0 +1,92 @@
+//! Counts a worker's reads and writes as progress while it starts or takes in a map.
+//!
+//! Those jobs grow with the number of PGs, and a boot repeats them. An OSD that was taken for stuck because they are
+//! long would be marked down after every boot. Other jobs are short, and must end within the timeout.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use bytes::Bytes;
+use spirula_store::{Batch, Column, Store, StoreError, Visitor};
+
+/// The store as one worker sees it.
+pub struct WatchedStore {
+    store: Arc<dyn Store>,
+    beat: Box<dyn Fn() + Send + Sync>,
+    is_job_long: AtomicBool,
+}
+
+impl WatchedStore {
+    pub fn new(store: Arc<dyn Store>, beat: impl Fn() + Send + Sync + 'static) -> Self {
+        Self { store, beat: Box::new(beat), is_job_long: AtomicBool::new(false) }
+    }
+
+    pub fn long_job<T>(&self, job: impl FnOnce() -> T) -> T {
+        (self.beat)();
+        self.is_job_long.store(true, Relaxed);
+        let outcome = job();
+        self.is_job_long.store(false, Relaxed);
+        outcome
+    }
+
+    fn note_progress(&self) {
+        if self.is_job_long.load(Relaxed) {
+            (self.beat)();
+        }
+    }
+}
+
+impl Store for WatchedStore {
+    fn get(&self, column: Column, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
+        self.note_progress();
+        self.store.get(column, key)
+    }
+
+    fn peek(&self, column: Column, key: &[u8], visit: &mut dyn FnMut(&[u8])) -> Result<(), StoreError> {
+        self.note_progress();
+        self.store.peek(column, key, visit)
+    }
+
+    fn scan(&self, column: Column, range: Range<&[u8]>, visit: &mut Visitor) -> Result<(), StoreError> {
+        self.note_progress();
+        self.store.scan(column, range, visit)
+    }
+
+    fn write(&self, batch: Batch) -> Result<(), StoreError> {
+        self.note_progress();
+        self.store.write(batch)
+    }
+
+    fn sync(&self) -> Result<(), StoreError> {
+        self.store.sync()
+    }
+
+    fn spare_bytes(&self) -> u64 {
+        self.store.spare_bytes()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::atomic::AtomicU32;
+
+    use spirula_store::MemoryStore;
+
+    use super::*;
+
+    #[test]
+    fn using_the_store_is_progress_only_in_a_long_job() {
+        let beats = Arc::new(AtomicU32::new(0));
+        let counter = beats.clone();
+        let store =
+            WatchedStore::new(Arc::new(MemoryStore::default()), move || _ = counter.fetch_add(1, Relaxed));
+        let job = || {
+            let before = beats.load(Relaxed);
+            store.get(Column::Log, b"key").unwrap();
+            store.write(Batch::new()).unwrap();
+            beats.load(Relaxed) - before
+        };
+        assert_eq!([job(), store.long_job(job), job()], [0, 2, 0]);
+    }
+}
