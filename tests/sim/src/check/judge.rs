@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use spirula_cls::Registry;
-use spirula_ops::{CloneInfo, Errno, ObjectRequest, Op, Output, Reply, WatcherId};
+use spirula_ops::{CloneInfo, Errno, ObjectRequest, Op, Output, Reply, Step, WatcherId};
 use spirula_osdmap::{ClientId, Epoch, OsdMap, PoolId, SnapMode, Snaps};
 
 use super::history::{Act, Call};
@@ -111,6 +111,35 @@ impl Judge<'_> {
             }
             _ => false,
         }
+    }
+
+    /// Whether a read saw the head as a rollback left it, and the clone that the state has would leave another.
+    /// A rollback replaces all of the head, so this holds whatever is written before it.
+    pub fn rollback_can_never_fit(&self, state: &State, rollback: &Call, read: &Call) -> bool {
+        let (Act::Request { request, reply, .. }, Act::Request { request: asked, reply: told, .. }) =
+            (&rollback.act, &read.act)
+        else {
+            return false;
+        };
+        let last_snap =
+            request.steps.iter().zip(&reply.outputs).rev().find_map(|it| match (&it.0.op, it.1) {
+                (Op::Rollback { snap }, Output::Done) => Some(snap),
+                _ => None,
+            });
+        if !last_snap.is_some_and(|snap| state.object.clones.iter().any(|clone| clone.snaps.contains(snap))) {
+            return false;
+        }
+        let reads_head_only = |step: &Step| !matches!(step.op, Op::ListSnaps | Op::ListWatchers);
+        let sees_result = has_version(asked, told) && told.version == reply.version && reply.version > 0;
+        if !sees_result
+            || reply.error.is_some()
+            || self.is_write(read)
+            || !asked.steps.iter().all(reads_head_only)
+        {
+            return false;
+        }
+        let results = self.successors(state, rollback);
+        !results.is_empty() && results.iter().all(|result| self.successors(result, read).is_empty())
     }
 
     /// Whether a read saw a version that the state has left behind.

@@ -158,7 +158,10 @@ impl<'a> Search<'a> {
     /// guess, and a wrong one would else show only after every later guess had been multiplied by it.
     fn objection(&self, position: &Position, state: &State) -> Option<&Call> {
         let open = (position.first_open..self.calls.len()).filter(|index| position.is_open(*index));
-        open.map(|index| self.calls[index]).find(|call| self.judge.can_never_fit(state, call))
+        let open = Vec::from_iter(open.map(|index| self.calls[index]));
+        let follows_rollback =
+            |read| open.iter().any(|it| self.judge.rollback_can_never_fit(state, it, read));
+        open.iter().copied().find(|call| self.judge.can_never_fit(state, call) || follows_rollback(call))
     }
 
     fn report(&self, position: &Position) -> String {
