@@ -80,7 +80,9 @@ impl Admin {
         match prefix {
             "tell" => self.tell(command).await,
             "pg query"
+            | "pg list_unfound"
             | "pg mark_unfound_lost"
+            | "osd force-create-pg"
             | "pg force-recovery"
             | "pg force-backfill"
             | "pg cancel-force-recovery"
@@ -255,8 +257,12 @@ fn locate(map: &OsdMap, addressee: Addressee) -> Result<(OsdId, &str), Error> {
     let id = match addressee {
         Addressee::Osd(id) => id,
         Addressee::PrimaryOf(pg) => {
-            let none_up =
-                || format!("no OSD of pg {pg} is up; start those that `spirula osd tree` shows as down");
+            let none_up = || {
+                format!(
+                    "no OSD of pg {pg} is up; start those that `spirula osd tree` shows as down or, if their \
+                     disks are gone, add others and run `spirula osd out ID` for each, which gives up nothing"
+                )
+            };
             let primary = map.mapping(pg).ok_or_else(|| no_such_pg(pg))?.primary;
             primary.ok_or_else(|| Error::new(Errno::EAGAIN, none_up()))?.osd
         }

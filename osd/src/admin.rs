@@ -21,7 +21,8 @@ const MAX_COMMAND_BYTES: usize = 4096;
 const NO_OSD: u32 = i32::MAX as u32;
 const COMMANDS: &str = "status, version, perf dump, compact, dump_recovery_reservations, \
     clear_shards_repaired, and for a PG: query, scrub, deep-scrub, repair, list-inconsistent-obj, \
-    force-recovery, force-backfill, cancel-force-recovery, cancel-force-backfill, mark_unfound_lost delete";
+    force-recovery, force-backfill, cancel-force-recovery, cancel-force-backfill, list_unfound, \
+    mark_unfound_lost delete";
 
 /// Commands in progress. It bounds what queues before a stuck worker.
 static TURNS: Semaphore = Semaphore::const_new(64);
@@ -36,6 +37,7 @@ enum Order {
     ClearRepairs,
     Findings(PgId),
     Query(PgId),
+    Unfound(PgId),
     Pg(PgId, Command),
 }
 
@@ -47,12 +49,14 @@ impl Order {
             pgid: Option<String>,
             mulcmd: Option<String>,
             distrust: Option<String>,
+            #[serde(default)]
+            yes_i_really_mean_it: bool,
         }
         let invalid = |why: String| Error::new(Errno::EINVAL, why);
         if json.len() > MAX_COMMAND_BYTES {
             return Err(Error::new(Errno::E2BIG, format!("a command has at most {MAX_COMMAND_BYTES} bytes")));
         }
-        let Fields { prefix, pgid, mulcmd, distrust } =
+        let Fields { prefix, pgid, mulcmd, distrust, yes_i_really_mean_it } =
             serde_json::from_str(json).map_err(|error| invalid(format!("malformed command: {error}")))?;
         let pg = || {
             let pg = pgid.as_deref().and_then(|pgid| pgid.parse().ok());
@@ -67,6 +71,15 @@ impl Order {
             "clear_shards_repaired" => Self::ClearRepairs,
             "query" => Self::Query(pg()?),
             "list-inconsistent-obj" => Self::Findings(pg()?),
+            "list_unfound" => Self::Unfound(pg()?),
+            "osd force-create-pg" if yes_i_really_mean_it => Self::Pg(pg()?, Command::ForceCreate),
+            "osd force-create-pg" => {
+                let message = format!(
+                    "this gives up for good the objects of pg {} that cannot be rebuilt; to go on, add --yes-i-really-mean-it",
+                    pg()?
+                );
+                return Err(Error::new(Errno::EPERM, message));
+            }
             "scrub" => Self::Pg(pg()?, Command::Scrub(Scrub::default())),
             "deep-scrub" => Self::Pg(pg()?, Command::Scrub(Scrub::DEEP)),
             "repair" => {
@@ -123,6 +136,9 @@ impl AdminService {
             Order::Counters => counters(&serving).await?,
             Order::Reservations => json!(ask(&serving, Input::DumpReservations).await?),
             Order::Query(pg) => describe(ask_primary(&serving, pg, move |worker, _| worker.query(pg)).await?),
+            Order::Unfound(pg) => {
+                list_unfound(ask_primary(&serving, pg, move |worker, _| worker.query(pg)).await?)
+            }
             Order::Findings(pg) => {
                 crate::findings::to_json(ask_primary(&serving, pg, move |worker, _| worker.query(pg)).await?)
             }
@@ -218,6 +234,14 @@ async fn counters(serving: &Serving) -> Result<Value, Error> {
         }
     }
     Ok(json!({"pg": totals}))
+}
+
+fn list_unfound(PgQuery { stats, unfound, .. }: PgQuery) -> Value {
+    json!({
+        "num_unfound": stats.unfound,
+        "objects": Vec::from_iter(unfound.iter().map(|name| json!({"oid": {"oid": name}}))),
+        "more": stats.unfound > unfound.len() as u64,
+    })
 }
 
 fn describe(PgQuery { stats, explanation, peers, unfound, .. }: PgQuery) -> Value {

@@ -27,6 +27,10 @@ pub struct Osd {
     pub down_at: Epoch,
     /// When an operator declared its data lost.
     pub lost_at: Epoch,
+    /// When it last booted with a store that knew nothing of the run before, as one from a backup does.
+    /// Such a store may lack writes that it acknowledged earlier.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub restored_at: Option<Epoch>,
     /// The first and last epoch of its last run that ended in a clean shutdown.
     pub last_clean: (Epoch, Epoch),
     /// Why its store stopped it or kept it from starting, since its last boot.

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use spirula_ops::Error;
 use spirula_ops::mon::{Boot, Run};
-use spirula_osdmap::{Epoch, Flag, Osd, OtherHistory, Weight};
-use tracing::info;
+use spirula_osdmap::{Epoch, Flag, Osd, OtherHistory, Release, Weight};
+use tracing::{info, warn};
 
 use crate::commands::Done;
 use crate::draft::Draft;
@@ -53,7 +53,14 @@ pub(crate) fn admit(draft: &mut Draft, boot: &Boot, delay: Duration) -> Result<D
     *draft = next;
     let epoch = draft.epoch();
     let was_auto_out = draft.records_mut().auto_out.remove(&id).filter(|_| !is_new);
+    let may_note_restore = draft.map.requires(Release::V2);
     let osd = draft.osd_mut(id);
+    if !is_new && boot.seen < osd.up_from && may_note_restore {
+        warn!(
+            "the store of {id} has nothing of its last run, so PGs will not take its word for what they wrote"
+        );
+        osd.restored_at = Some(epoch);
+    }
     osd.address.clone_from(&boot.address);
     osd.store_failure = None;
     (osd.up, osd.stopped, osd.up_from, osd.release) = (true, false, epoch, boot.release);

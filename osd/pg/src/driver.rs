@@ -95,6 +95,8 @@ pub enum Command {
     ForceBackfill(bool),
     DeleteUnfound,
     Scrub(Scrub),
+    /// Starts an incomplete PG again, with only the objects that can still be read.
+    ForceCreate,
 }
 
 /// How an object's shards are compared.

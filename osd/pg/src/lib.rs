@@ -13,6 +13,7 @@ mod env;
 mod exec;
 pub mod followed;
 mod gauge;
+mod holding;
 pub mod inspect;
 #[cfg(test)]
 mod layouts;

@@ -11,6 +11,7 @@ use spirula_osdmap::{Epoch, ObjectId, PgId, Shard};
 
 use crate::change::{Edit, ShardChange};
 use crate::driver::Attempt;
+use crate::holding::{Holdings, NewHistory, ObjectAt};
 use crate::log::{Entry, Log, Remembered, Tail};
 use crate::meta::{Meta, Standing, Table};
 use crate::overlay::PageQuery;
@@ -91,6 +92,16 @@ pub(crate) enum Order {
     Scrubbed(Box<ScrubRecord>),
     /// One of the shard's copies needed repair.
     Repaired,
+    // The rest wait for the map to require release 2.
+    /// Committed writes that a primary-capable shard has missed. They are kept until the PG is clean.
+    DegradedWrites(Vec<(ObjectId, ObjectAt)>),
+    ListHoldings {
+        salvage: Version,
+        after: Option<ObjectId>,
+        limit: usize,
+    },
+    /// The shard describes itself again once this is durable.
+    TakeHistory(Box<NewHistory>),
 }
 
 /// To the primary.
@@ -134,8 +145,17 @@ pub(crate) enum Report {
     },
     /// The shard found its copy damaged.
     Suspect(ObjectId),
-    /// A scrub's record or a repair is durable. Nothing waits for it: it is sent for the sake of the sync.
+    /// What the primary sent is durable. Nothing waits for it: it is sent for the sake of the sync.
     Noted,
+    // The rest wait for the map to require release 2.
+    /// With no page if the store failed to list.
+    Holdings {
+        salvage: Version,
+        after: Option<ObjectId>,
+        page: Option<Holdings>,
+    },
+    /// The shard cannot read the bytes that a write changes. It does nothing more until the PG peers again.
+    CannotWrite,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -340,6 +360,9 @@ impl Order {
             Self::Survey { .. } => "survey",
             Self::Scrubbed(_) => "scrubbed",
             Self::Repaired => "repaired",
+            Self::DegradedWrites(_) => "degraded_writes",
+            Self::ListHoldings { .. } => "list_holdings",
+            Self::TakeHistory(_) => "take_history",
         }
     }
 }
@@ -362,6 +385,8 @@ impl Report {
             Self::Surveyed { .. } => "surveyed",
             Self::Suspect(_) => "suspect",
             Self::Noted => "noted",
+            Self::Holdings { .. } => "holdings",
+            Self::CannotWrite => "cannot_write",
         }
     }
 }

@@ -126,6 +126,9 @@ impl Primary {
             (Phase::Active(active), report) => return active.hear(cx, from, report),
             (Phase::Peering(peering), Report::Info(info)) => peering.hear_info(cx, from, info),
             (Phase::Peering(peering), Report::Log(log)) => peering.hear_log(from, log.into_log()),
+            (Phase::Peering(peering), Report::Holdings { salvage, after, page }) => {
+                peering.hear_holdings(cx, from, (salvage, after), page)
+            }
             (Phase::Activating(activating), Report::Info(info)) => {
                 activating.members.hear_of_stray(cx, from, info)
             }
@@ -177,6 +180,7 @@ impl Primary {
     pub fn command(&mut self, cx: &mut Context, command: Command) -> Result<String, Error> {
         match &mut self.phase {
             Phase::Active(active) => active.command(cx, command),
+            Phase::Peering(peering) if command == Command::ForceCreate => peering.force_create(cx),
             _ => Err(Error::new(
                 Errno::EAGAIN,
                 format!("pg {0} has not peered; `spirula pg {0} query` says why", cx.id().pg),
@@ -227,7 +231,8 @@ impl Primary {
         let mut query = PgQuery { stats, ..PgQuery::default() };
         match &self.phase {
             Phase::Peering(peering) => {
-                (query.explanation, query.peers) = (peering.explain(env.map()), peering.peers())
+                (query.explanation, query.peers) =
+                    (peering.explain(env.map(), pool, query.stats.pg), peering.peers())
             }
             Phase::Active(active) => active.fill_query(env, pool, &mut query),
             _ => {

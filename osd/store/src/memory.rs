@@ -108,6 +108,11 @@ impl MemoryStore {
         self.disk().columns[column as usize].keys().cloned().collect()
     }
 
+    /// Another store with the same contents, all of them synced and readable.
+    pub fn snapshot(&self) -> Self {
+        Self(Mutex::new(Disk { columns: self.disk().columns.clone(), ..Disk::default() }))
+    }
+
     /// The size of every key and value.
     pub fn bytes(&self) -> usize {
         self.disk().columns.iter().flatten().map(|(key, value)| key.len() + value.len()).sum()

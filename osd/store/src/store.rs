@@ -29,7 +29,7 @@ pub enum StoreError {
     Write(String),
     #[error("the store is damaged: {0}")]
     Damaged(String),
-    /// Nothing of the write was stored. The OSD must boot again, so that the PG peers without it.
+    /// Nothing of the write was stored. If the PG cannot work around that, the OSD must boot again, so that it peers.
     #[error("a write met a damaged copy of {0}")]
     Skipped(String),
 }

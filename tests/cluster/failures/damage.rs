@@ -111,11 +111,13 @@ async fn flipped_bytes_on_two_osds_never_reach_a_client_and_each_cure_ends_clean
         flip_bytes(files(&cluster, osd, "db", "blob"));
         cluster.launcher(&["start", &format!("osd.{osd}")]).await;
     }
+    let before = super::runs(pool.cluster()).await;
     for seed in 0..OBJECTS / 2 {
         let same = Op::Write { offset: 20_000, data: noise(seed, SIZE).slice(20_000..24_096) };
         pool.operate(format!("object{seed}"), [same]).await.unwrap();
     }
     assert_all_read_right(&pool).await;
+    assert_eq!(super::runs(pool.cluster()).await, before, "an OSD booted again");
     scrub(&cluster, &["osd", "deep-scrub", "all"]).await;
     eventually("health names both OSDs", async || {
         let detail =

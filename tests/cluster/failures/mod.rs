@@ -3,6 +3,7 @@
 mod damage;
 mod detection;
 pub mod load;
+mod losses;
 mod model;
 mod monitors;
 mod overload;

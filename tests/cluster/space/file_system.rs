@@ -116,7 +116,7 @@ async fn omaps_that_a_snapshot_shares_are_copied_only_while_the_disk_has_space()
         let remove = Op::OmapRemoveKeys { keys: vec![noise(0, 16)] };
         within("a removal", pool.operate(format!("omap{object}"), [remove])).await.map(drop)
     };
-    assert!(!join_all((0..16).map(remove_key)).await.into_iter().map(is_stored).all(|stored| stored));
+    assert!(!join_all((0..16).map(remove_key)).await.into_iter().all(is_stored));
 
     pool.remove_snap("full").await.unwrap();
     for object in 0..16 {

@@ -86,6 +86,7 @@ fn describe_osd(id: OsdId, osd: &Osd, auto_out: bool) -> Value {
         "up_thru": osd.up_thru,
         "down_at": osd.down_at,
         "lost_at": osd.lost_at,
+        "restored_at": osd.restored_at.unwrap_or_default(),
         "created_at": osd.created_at,
         "public_addr": osd.address,
         "host": osd.host,

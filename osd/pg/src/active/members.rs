@@ -159,7 +159,8 @@ impl Members {
         let usable =
             self.acting().map(|(at, _)| at).chain(backfilled.iter().copied()).chain(strays).collect();
         let mapping = &cx.interval.members.mapping;
-        Some(choose_acting(cx.pool.layout, mapping, &usable)).filter(|want| *want != mapping.acting)
+        Some(choose_acting(cx.env.map(), cx.pool.layout, mapping, &usable))
+            .filter(|want| *want != mapping.acting)
     }
 
     pub fn describe(&self) -> Vec<(PgShard, String)> {

@@ -2,6 +2,7 @@
 
 mod answers;
 mod backfill;
+mod degraded_writes;
 mod errands;
 mod examiner;
 mod jobs;
@@ -41,7 +42,7 @@ use self::trimmer::Trimmer;
 use crate::context::Context;
 use crate::driver::{Attempt, Command};
 use crate::message::{Order, Report, SurveyId, Verdict};
-use crate::peering::{Interval, may_return, names};
+use crate::peering::{Interval, choose_acting, may_return, names};
 use crate::shard::{Damage, Fill};
 
 pub(crate) struct Active {
@@ -52,7 +53,15 @@ pub(crate) struct Active {
     past: Vec<Interval>,
     /// The acting set that was asked of the monitor.
     wanted: Option<Vec<Option<OsdId>>>,
+    /// A member that takes no more writes in this interval.
+    failed: Option<PgShard>,
     last_clean: Epoch,
+}
+
+/// Any other acting set ends the interval, for this PG alone. The next primary asks for the right one back.
+fn acting_to_peer_again(cx: &Context, failed: PgShard) -> Vec<Option<OsdId>> {
+    let alone = if cx.interval.acting().count() > 1 { cx.me() } else { failed };
+    choose_acting(cx.env.map(), cx.pool.layout, &cx.interval.members.mapping, &BTreeSet::from([alone]))
 }
 
 impl Active {
@@ -77,6 +86,7 @@ impl Active {
             trimmer: Trimmer::default(),
             past,
             wanted: None,
+            failed: None,
             last_clean: Epoch(0),
         })
     }
@@ -129,6 +139,10 @@ impl Active {
                 service.relayed(cx, id, survey)
             }
             (Report::Suspect(object), _) => self.scheduler.suspect(&object),
+            (Report::CannotWrite, _) => {
+                cx.env.count("write_failed_on_replica");
+                self.failed = Some(from);
+            }
             (Report::Started, Some(service)) => drop(service.unstarted.remove(&from)),
             (Report::Info(info), _) => {
                 cx.env.count("late_stray");
@@ -211,7 +225,10 @@ impl Active {
         } else {
             &self.recovery.backfill.done
         };
-        let wanted = members.better_acting(cx, backfilled);
+        let wanted = match self.failed {
+            Some(failed) => Some(acting_to_peer_again(cx, failed)),
+            None => members.better_acting(cx, backfilled),
+        };
         if let Some(acting) = wanted.as_ref().filter(|_| wanted != self.wanted) {
             cx.ask_for_acting(acting);
         }
@@ -256,6 +273,11 @@ impl Active {
         let pg = cx.id().pg;
         let (forced, on, needed, work) = match command {
             Command::DeleteUnfound => return self.delete_unfound(cx),
+            Command::ForceCreate => {
+                let message =
+                    format!("pg {pg} is not incomplete, so it is left as it is; see `spirula pg {pg} query`");
+                return Err(Error::new(Errno::EINVAL, message));
+            }
             Command::Scrub(scrub) => {
                 if let Some(osd) =
                     scrub.distrust.filter(|osd| cx.interval.everyone().all(|at| at.osd != *osd))

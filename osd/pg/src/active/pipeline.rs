@@ -71,7 +71,8 @@ impl Pipeline {
         }
     }
 
-    /// A member that lacks the object gets the entry bare, and goes on lacking it.
+    /// A member that lacks the object gets the entry bare, and goes on lacking it. The primary's own shard goes
+    /// first, so that nothing has been logged or sent if it fails with [`StoreError::Skipped`].
     pub fn submit(
         &mut self,
         cx: &mut Context,
@@ -82,15 +83,18 @@ impl Pipeline {
     ) -> Result<(), StoreError> {
         let progress = self.progress(cx, clean);
         self.busy = true;
-        for (at, cursor) in self.cursors.iter_mut().filter(|(at, _)| entry.touched.contains(at.shard)) {
+        let me = cx.me();
+        let others = self.cursors.keys().copied().filter(|at| *at != me && entry.touched.contains(at.shard));
+        for at in &Vec::from_iter([me].into_iter().chain(others)) {
+            let Some(cursor) = self.cursors.get_mut(at) else { continue };
             let change = members.all[at].has(&entry.object).then(|| change_for(*at)).flatten();
             if change.is_none() && entry.changes_object() {
                 members.mark_missing(*at, &entry.object);
             }
-            let entry = entry.for_shard(cx.pool.layout.is_primary_capable(at.shard));
-            let previous = std::mem::replace(&mut cursor.sent, entry.version);
-            cursor.progress = progress;
-            cx.send(*at, Order::Write(Box::new(Write { entry, previous, change, progress })))?;
+            let (entry, version) =
+                (entry.for_shard(cx.pool.layout.is_primary_capable(at.shard)), entry.version);
+            cx.send(*at, Order::Write(Box::new(Write { entry, previous: cursor.sent, change, progress })))?;
+            (cursor.sent, cursor.progress) = (version, progress);
         }
         self.in_flight.push_back((entry.version, entry.object, entry.touched));
         Ok(())
@@ -122,6 +126,18 @@ impl Pipeline {
             }
         }
         Ok(())
+    }
+
+    /// Tells members of commits now, and not with the next write or tick. A salvage may undo a write that no
+    /// shard knows to be committed, so a PG that is short of shards sends this along with its answers.
+    pub fn announce_commits(&mut self, cx: &mut Context) {
+        let committed_to = self.committed_to;
+        for (at, cursor) in &mut self.cursors {
+            if cursor.progress.committed_to < cursor.sent.min(committed_to) {
+                cursor.progress.committed_to = committed_to;
+                cx.send_later(*at, Order::Commit(cursor.progress));
+            }
+        }
     }
 
     /// The members that the oldest entry waits for.

@@ -436,7 +436,16 @@ impl Scheduler {
     ) -> Result<(), StoreError> {
         let Some(service) = &mut self.service else { return Ok(()) };
         let changed = served.proposal.is_some();
-        service.conclude(cx, &mut self.members, object, asked, served)?;
+        match service.conclude(cx, &mut self.members, object, &asked, served) {
+            Err(error @ StoreError::Skipped(_)) => {
+                cx.env.count("write_failed_on_primary");
+                tracing::warn!(%error, "the write will run again once the copy is repaired");
+                self.queues.requeue(object, Work::Request(asked));
+                self.suspect(object);
+                return Ok(());
+            }
+            concluded => concluded?,
+        }
         if !self.unfound.is_empty() && self.members.lacking(object).is_empty() {
             self.unfound.remove(object);
         }

@@ -9,6 +9,7 @@ use spirula_osdmap::{ObjectId, PgShard};
 use spirula_store::StoreError;
 
 use super::answers::{Answer, Answers};
+use super::degraded_writes::DegradedWrites;
 use super::lease::Lease;
 use super::listing;
 use super::members::Members;
@@ -31,6 +32,7 @@ const MAX_LOGGED_MESSAGE: usize = 1024;
 
 pub(crate) struct Service {
     pub pipeline: Pipeline,
+    degraded_writes: DegradedWrites,
     pub lease: Lease,
     pub watches: Watches,
     pub answers: Answers,
@@ -56,6 +58,7 @@ pub(crate) fn fenced(cx: &Context, id: RequestId) -> Option<Error> {
 impl Service {
     pub fn start(cx: &mut Context, members: &Members) -> Result<Self, StoreError> {
         let mut service = Self {
+            degraded_writes: DegradedWrites::new(cx),
             pipeline: Pipeline::start(cx, members)?,
             lease: Lease::new(cx),
             watches: Watches::default(),
@@ -72,6 +75,10 @@ impl Service {
 
     /// Gives every answer that no longer has to wait.
     pub fn release(&mut self, cx: &mut Context) {
+        if cx.interval.acting().count() < cx.pool.layout.size() {
+            self.pipeline.announce_commits(cx);
+            self.degraded_writes.tell(cx, self.pipeline.committed_to());
+        }
         let lease_holds = self.lease.holds(cx.env.now.monotonic);
         while let Some(answer) = self.answers.next_ready(self.pipeline.committed_to(), lease_holds) {
             self.watches.release(cx.env, answer);
@@ -158,10 +165,10 @@ impl Service {
         cx: &mut Context,
         members: &mut Members,
         object: &ObjectId,
-        asked: Asked,
+        asked: &Asked,
         mut served: Served,
     ) -> Result<(), StoreError> {
-        let Asked { request, arrived, writes, .. } = asked;
+        let &Asked { ref request, arrived, writes, .. } = asked;
         // Checked last, because a method may have been suspended while its client was fenced.
         if let Some(error) = fenced(cx, request.id) {
             served = Reply::from(error).into();
@@ -169,7 +176,7 @@ impl Service {
         let Served { mut reply, proposal, events } = served;
         if writes {
             self.io.writes += 1;
-            self.io.write_bytes += payload_len(&request);
+            self.io.write_bytes += payload_len(request);
             let version = cx.next_version();
             if proposal.as_ref().is_some_and(|proposal| proposal.modifies) {
                 reply.version = version.counter;
@@ -180,7 +187,7 @@ impl Service {
             if let Some(error) = &mut reply.error {
                 error.message.truncate(error.message.floor_char_boundary(MAX_LOGGED_MESSAGE));
             }
-            let Request { id, lowest_unanswered, first_sent, .. } = request;
+            let Request { id, lowest_unanswered, first_sent, .. } = *request;
             let receipt = Receipt {
                 id,
                 lowest_unanswered,

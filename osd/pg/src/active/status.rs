@@ -11,7 +11,8 @@ use crate::log::Totals;
 use crate::peering::{Interval, names};
 use crate::shard::{Fill, StoredShard};
 
-const UNFOUND_NAMED: usize = 20;
+/// With names of the greatest length, this many still fit an answer.
+const UNFOUND_NAMED: usize = 500;
 
 impl Active {
     pub fn fill_stats(
@@ -91,7 +92,9 @@ impl Active {
         let mut lines = Vec::new();
         match &self.scheduler.service {
             None => lines.push(format!(
-                "It serves nothing, because it has {acting} shards and the pool's min_size is {}. Start or add OSDs.",
+                "It serves nothing, because it has {acting} shards and the pool's min_size is {}. Start or add OSDs, and run \
+                 `spirula osd out ID` for each dead one. `spirula osd pool set POOL min_size {acting}` makes it serve \
+                 now, with less protection for new writes.",
                 pool.min_size
             )),
             Some(_) if stats.state.contains(&PgState::Clean) => lines.push("It is serving, and every shard is whole.".to_owned()),
@@ -119,7 +122,12 @@ impl Active {
         let (unfound, hopes) = (stats.unfound, self.might_have_unfound(map));
         let cure = match hopes.is_empty() {
             true => format!("`spirula pg {} mark_unfound_lost delete` gives them up.", stats.pg),
-            false => format!("Start {}, which may have them.", names(hopes)),
+            false => format!(
+                "Start {}, which may have them. If their disks are gone for good, run `spirula osd lost ID \
+                 --yes-i-really-mean-it`, and then `spirula pg {} mark_unfound_lost delete` gives the objects up.",
+                names(hopes),
+                stats.pg
+            ),
         };
         (unfound > 0)
             .then(|| format!("{unfound} objects are unfound: too few of their shards can be read. {cure}"))

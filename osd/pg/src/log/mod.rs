@@ -73,6 +73,15 @@ pub(crate) struct Tail {
 }
 
 impl Tail {
+    /// Counts a version, and the earlier ones of its interval, among the trimmed ones.
+    pub fn include(&mut self, version: Version) {
+        let last = self.eras.entry(version.epoch).or_default();
+        *last = version.counter.max(*last);
+        if self.eras.len() > MAX_ERAS {
+            self.eras.pop_first();
+        }
+    }
+
     /// Whether a version is among the trimmed ones. One too old to tell is taken to be, as nearly all are.
     pub fn includes(&self, version: Version) -> bool {
         match self.eras.get(&version.epoch) {
@@ -100,7 +109,7 @@ pub(crate) struct Totals {
 }
 
 impl Totals {
-    fn shift(&mut self, less: Standing, more: Standing) {
+    pub fn shift(&mut self, less: Standing, more: Standing) {
         let shift = |total: &mut u64, part: fn(Standing) -> u64| {
             *total = total.saturating_add(part(more)).saturating_sub(part(less))
         };
@@ -165,10 +174,7 @@ impl Log {
     pub fn trim_one(&mut self, version: Version) -> Option<Entry> {
         let entry = self.entries.pop_front_if(|entry| entry.version <= version)?;
         self.tail.version = entry.version;
-        self.tail.eras.insert(entry.version.epoch, entry.version.counter);
-        if self.tail.eras.len() > MAX_ERAS {
-            self.tail.eras.pop_first();
-        }
+        self.tail.include(entry.version);
         self.tail.touched.extend(entry.touched.iter().map(|shard| (shard, entry.version)));
         self.tail.totals.shift(entry.before, entry.after);
         self.bytes -= entry.bytes();

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use spirula_osdmap::{Epoch, Layout, Mapping, OsdId, OsdMap, PgShard};
+use spirula_osdmap::{Epoch, Layout, Mapping, OsdId, OsdMap, PgShard, Release};
 
 use super::Interval;
 use crate::log::Log;
@@ -15,6 +15,11 @@ pub(crate) type Infos = BTreeMap<PgShard, Info>;
 impl Info {
     pub fn head(&self) -> Version {
         self.chain.last().copied().unwrap_or_default()
+    }
+
+    /// The newest entry that it can no longer undo.
+    pub fn settled(&self) -> Version {
+        self.chain.first().copied().unwrap_or_default()
     }
 
     pub fn is_complete(&self) -> bool {
@@ -33,6 +38,12 @@ fn is_wiped(map: &OsdMap, osd: OsdId, interval: &Interval) -> bool {
     map.osd(osd).is_none_or(|osd| osd.created_at > interval.first)
 }
 
+/// Whether a shard may have lost entries that it acknowledged up to an epoch, because its store was put back
+/// from a backup after that, and it has not joined an interval since.
+pub(crate) fn is_restored(map: &OsdMap, at: PgShard, info: &Info, epoch: Epoch) -> bool {
+    map.osd(at.osd).is_some_and(|osd| osd.restored_at > Some(epoch.max(info.state.started)))
+}
+
 /// Whether an OSD that is down may come back with what it held in an interval.
 pub(crate) fn may_return(map: &OsdMap, osd: OsdId, interval: &Interval) -> bool {
     !is_wiped(map, osd, interval) && map.osd(osd).is_some_and(|osd| !osd.up && osd.lost_at <= interval.first)
@@ -42,6 +53,8 @@ pub(crate) fn may_return(map: &OsdMap, osd: OsdId, interval: &Interval) -> bool 
 pub(crate) enum Testimony {
     /// Every acknowledged write is known to a shard that answered.
     Whole,
+    /// That holds unless a restored store has lost some, and no OSD that could tell will ever return.
+    Restored,
     /// Some may not be, and no OSD that could tell will ever return.
     GivenUp,
     Blocked {
@@ -56,14 +69,20 @@ pub(crate) fn testimony<'a>(
     intervals: impl Iterator<Item = &'a Interval>,
     infos: &Infos,
 ) -> Testimony {
-    let (mut by, mut epochs, mut whole) = (BTreeSet::new(), None, true);
+    let (mut by, mut epochs, mut verdict) = (BTreeSet::new(), None, Testimony::Whole);
     for interval in intervals {
         let testifies = |member: &PgShard| {
             !is_wiped(map, member.osd, interval)
                 && infos.get(member).is_some_and(|info| info.can_testify(interval))
         };
-        if interval.acting().filter(testifies).count() < interval.members.layout.k() {
-            whole = false;
+        let is_trusted = |member: &PgShard| !is_restored(map, *member, &infos[member], interval.first);
+        let k = interval.members.layout.k();
+        if interval.acting().filter(testifies).filter(is_trusted).count() < k {
+            if interval.acting().filter(testifies).count() < k {
+                verdict = Testimony::GivenUp;
+            } else if verdict == Testimony::Whole {
+                verdict = Testimony::Restored;
+            }
             for member in interval.acting().filter(|member| may_return(map, member.osd, interval)) {
                 by.insert(member.osd);
                 epochs.get_or_insert((interval.first, interval.last));
@@ -72,8 +91,7 @@ pub(crate) fn testimony<'a>(
     }
     match epochs {
         Some(epochs) => Testimony::Blocked { by, epochs },
-        None if whole => Testimony::Whole,
-        None => Testimony::GivenUp,
+        None => verdict,
     }
 }
 
@@ -87,17 +105,25 @@ pub(crate) struct Candidates<'a> {
 }
 
 impl<'a> Candidates<'a> {
-    pub fn among(layout: Layout, infos: &'a Infos) -> Self {
+    pub fn among(map: &OsdMap, layout: Layout, infos: &'a Infos) -> Self {
         let complete = || infos.iter().filter(|(_, info)| info.is_complete());
         let own = complete()
             .filter(|(at, _)| layout.is_primary_capable(at.shard))
             .map(|(_, info)| info.state.started);
         let started = own.chain(infos.values().map(|info| info.state.pg_started)).max().unwrap_or_default();
-        let shards: Vec<_> = complete()
+        let mut shards: Vec<_> = complete()
             .filter(|(_, info)| info.state.started >= started)
             .map(|(at, info)| (*at, info))
             .collect();
         let committed_to = shards.iter().map(|(_, info)| info.state.committed_to).max().unwrap_or_default();
+        // That a restored shard lacks an entry does not show that the entry was never acknowledged.
+        let is_trusted = |(at, info): &(PgShard, &Info)| !is_restored(map, *at, info, started);
+        let can_lead = |(at, info): &&(PgShard, &Info)| {
+            layout.is_primary_capable(at.shard) && info.head() >= committed_to
+        };
+        if shards.iter().filter(can_lead).any(is_trusted) {
+            shards.retain(is_trusted);
+        }
         Self { started, committed_to, layout, shards }
     }
 
@@ -144,6 +170,7 @@ pub(crate) fn common_base(log: &Log, at: PgShard, info: &Info) -> Option<Version
 /// The acting set to have, given the shards that the log can bring up to date. It prefers the up set, and
 /// then the present acting set, so that asking again gives the same answer.
 pub(crate) fn choose_acting(
+    map: &OsdMap,
     layout: Layout,
     mapping: &Mapping,
     usable: &BTreeSet<PgShard>,
@@ -151,12 +178,45 @@ pub(crate) fn choose_acting(
     let preferred =
         layout.members(&mapping.up).chain(layout.members(&mapping.acting)).chain(usable.iter().copied());
     let mut acting = if layout.is_erasure() { vec![None; layout.size()] } else { Vec::new() };
-    for member in preferred.filter(|member| usable.contains(member)) {
+    let preferred = preferred.filter(|member| usable.contains(member));
+    for member in preferred.clone() {
         if layout.is_erasure() {
             acting[usize::from(member.shard.0)].get_or_insert(member.osd);
         } else if acting.len() < layout.size() && !acting.contains(&Some(member.osd)) {
             acting.push(Some(member.osd));
         }
     }
+    // While shards change places one OSD can have two. Losing it would cost both, so another copy acts if it can.
+    // A primary of release 1 would ask for the first set back.
+    for member in preferred.filter(|_| layout.is_erasure() && map.requires(Release::V2)) {
+        let chosen = acting[usize::from(member.shard.0)];
+        if acting.iter().filter(|osd| **osd == chosen).count() > 1 && !acting.contains(&Some(member.osd)) {
+            acting[usize::from(member.shard.0)] = Some(member.osd);
+        }
+    }
     acting
+}
+
+#[cfg(test)]
+mod tests {
+    use spirula_osdmap::Shard;
+
+    use super::*;
+
+    #[test]
+    fn an_osd_acts_for_two_shards_only_if_no_other_has_one_of_them() {
+        let layout = Layout::Erasure { k: 2, m: 1, stripe_unit: 4096 };
+        let set = |osds: [u32; 3]| Vec::from(osds.map(|osd| Some(OsdId(osd))));
+        let up = vec![Some(OsdId(1)), None, Some(OsdId(2))];
+        let mapping = Mapping { up, acting: set([0, 1, 2]), primary: None };
+        let copies =
+            [(1, 0), (1, 1), (2, 2), (0, 0)].map(|(osd, at)| PgShard { osd: OsdId(osd), shard: Shard(at) });
+        let map = OsdMap { required_release: Release::V2, ..OsdMap::default() };
+        assert_eq!(choose_acting(&map, layout, &mapping, &copies.into()), set([0, 1, 2]));
+        assert_eq!(choose_acting(&OsdMap::default(), layout, &mapping, &copies.into()), set([1, 1, 2]));
+        assert_eq!(
+            choose_acting(&map, layout, &mapping, &copies[..3].iter().copied().collect()),
+            set([1, 1, 2])
+        );
+    }
 }

@@ -4,20 +4,26 @@
 //! is known and goes as far as it can.
 
 mod decide;
+mod incomplete;
 mod intervals;
+mod salvage;
+mod versions;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use spirula_ops::PgState;
-use spirula_osdmap::{Epoch, OsdId, OsdMap, PgShard};
+use spirula_ops::{Errno, Error, PgState};
+use spirula_osdmap::{Epoch, ObjectId, OsdId, OsdMap, PgId, PgShard, Pool, Release};
 
 pub(crate) use decide::{Infos, choose_acting, common_base, may_return};
 pub(crate) use intervals::{Interval, MapHistory};
 
 use self::decide::{Candidates, Testimony};
+use self::incomplete::Incomplete;
+use self::salvage::{Participants, Salvage};
 use crate::context::Context;
 use crate::driver::Effect;
+use crate::holding::Holdings;
 use crate::log::Log;
 use crate::message::{Info, Order};
 use crate::version::Version;
@@ -31,9 +37,9 @@ enum Stage {
         blocked_by: BTreeSet<OsdId>,
         epochs: (Epoch, Epoch),
     },
-    Incomplete {
-        reason: String,
-    },
+    Incomplete(Incomplete),
+    /// The shards are listing what they hold, or storing the history that was made from it.
+    Salvage,
     GetLog {
         authority: PgShard,
     },
@@ -69,8 +75,13 @@ pub(crate) struct Peering {
     /// When every lease that the shards told of has run out.
     leases_end: Duration,
     began: Duration,
-    /// The shard that was asked for its log, and the log once it has come.
-    log: Option<(PgShard, Option<Log>)>,
+    /// The shards that were asked for their logs, and each log once it has come.
+    logs: BTreeMap<PgShard, Option<Log>>,
+    salvage: Option<Salvage>,
+    /// Where the last salvage of this interval began its history.
+    last_salvage: Version,
+    /// Whether an operator has given up what a salvage would lose.
+    is_forced: bool,
     stage: Stage,
 }
 
@@ -80,7 +91,18 @@ impl Peering {
         let past =
             cx.env.maps.intervals(cx.id().pg).skip(1).take_while(|interval| interval.last >= clean).collect();
         let (began, stage) = (cx.env.now.monotonic, Stage::GetInfo { waiting_for: BTreeSet::new() });
-        Self { past, runs: BTreeMap::new(), infos: Infos::new(), leases_end: began, began, log: None, stage }
+        Self {
+            past,
+            runs: BTreeMap::new(),
+            infos: Infos::new(),
+            leases_end: began,
+            began,
+            logs: BTreeMap::new(),
+            salvage: None,
+            last_salvage: Version::ZERO,
+            is_forced: false,
+            stage,
+        }
     }
 
     pub fn hear_info(&mut self, cx: &Context, from: PgShard, info: Info) {
@@ -91,9 +113,40 @@ impl Peering {
     }
 
     pub fn hear_log(&mut self, from: PgShard, log: Log) {
-        if let Some((_, slot)) = self.log.as_mut().filter(|(asked, _)| *asked == from) {
+        if let Some(slot) = self.logs.get_mut(&from) {
             *slot = Some(log);
         }
+    }
+
+    pub fn hear_holdings(
+        &mut self,
+        cx: &mut Context,
+        from: PgShard,
+        asked: (Version, Option<ObjectId>),
+        page: Option<Holdings>,
+    ) {
+        if let Some(salvage) = &mut self.salvage {
+            salvage.take_page(cx, from, asked, page);
+        }
+    }
+
+    /// It holds for this interval. If that ends first, the PG is incomplete again, and nothing more is lost.
+    pub fn force_create(&mut self, cx: &Context) -> Result<String, Error> {
+        let (pg, errno) = match self.stage {
+            Stage::Incomplete(Incomplete::Lost) => {
+                self.is_forced = true;
+                return Ok(format!(
+                    "pg {} is starting again, with only the objects that can still be read",
+                    cx.id().pg
+                ));
+            }
+            Stage::Incomplete(_) | Stage::Down { .. } => (cx.id().pg, Errno::EBUSY),
+            _ => (cx.id().pg, Errno::EAGAIN),
+        };
+        Err(Error::new(
+            errno,
+            format!("pg {pg} is left as it is. {}", self.explain(cx.env.map(), cx.pool, pg)),
+        ))
     }
 
     /// Requests to the monitor can be lost, so they are made again when `repeat` is set.
@@ -106,17 +159,18 @@ impl Peering {
             tracing::debug!(pg = %cx.id().pg, ?stage, "peering");
             match stage {
                 Stage::Down { .. } => cx.env.count("down"),
-                Stage::Incomplete { .. } => cx.env.count("incomplete"),
+                Stage::Incomplete(_) => cx.env.count("incomplete"),
                 Stage::WaitActingChange { .. } => cx.env.count("pg_temp"),
                 Stage::WaitUpThru => cx.env.count("wait_up_thru"),
                 Stage::WaitLease => cx.env.count("wait_lease"),
-                Stage::GetLog { .. } | Stage::GetInfo { .. } => {}
+                Stage::GetLog { .. } | Stage::GetInfo { .. } | Stage::Salvage => {}
             }
         }
         if repeat || stage != self.stage {
             match &stage {
                 Stage::WaitActingChange { want } => cx.ask_for_acting(want),
                 Stage::WaitUpThru => cx.env.effects.push(Effect::Alive(cx.interval.first)),
+                Stage::Salvage => self.salvage.iter().for_each(|salvage| salvage.ask_again(cx)),
                 _ => {}
             }
         }
@@ -125,42 +179,44 @@ impl Peering {
     }
 
     fn decide(&mut self, cx: &mut Context) -> Result<Plan, Stage> {
-        self.gather_infos(cx)?;
+        let gathered = self.gather_infos(cx);
+        if self.salvage.take_if(|salvage| !salvage.goes_on(&self.infos)).is_some() {
+            self.logs.clear();
+        }
+        gathered?;
+        if self.salvage.is_some() {
+            return Err(Stage::Salvage);
+        }
         let (map, interval, layout) = (cx.env.map().clone(), cx.interval, cx.pool.layout);
         let pg_started = self.infos.values().map(|info| info.state.pg_started).max().unwrap_or_default();
         let doubtful = || self.past.iter().filter(|past| past.last >= pg_started && past.may_have_written());
-        let gave_up = match decide::testimony(&map, doubtful(), &self.infos) {
+        let testimony = match decide::testimony(&map, doubtful(), &self.infos) {
             Testimony::Blocked { by, epochs } => return Err(Stage::Down { blocked_by: by, epochs }),
-            testimony => testimony == Testimony::GivenUp,
+            testimony => testimony,
         };
+        let gave_up = testimony != Testimony::Whole;
 
-        let candidates = Candidates::among(layout, &self.infos);
-        let authority = candidates.authority(cx.me()).filter(|_| !gave_up || candidates.started > Epoch(0));
-        let Some(authority) = authority else {
-            let reason = "no shard that holds the log and the omap has the PG's latest history".to_owned();
-            return Err(Stage::Incomplete { reason });
+        let candidates = Candidates::among(&map, layout, &self.infos);
+        let is_unknown = testimony == Testimony::GivenUp && candidates.started == Epoch(0);
+        // With fewer than k shards to compare, an entry that all of them have may still be impossible to decode.
+        // Committing it would destroy the version before it, so a salvage judges each object by itself.
+        let has_uncommitted = self.infos.values().any(|info| info.head() > info.settled());
+        let is_risky = gave_up && layout.k() > 1 && has_uncommitted && map.requires(Release::V2);
+        let Some(authority) = candidates.authority(cx.me()).filter(|_| !is_unknown && !is_risky) else {
+            return Err(self.start_salvage(cx));
         };
-        if self.log.as_ref().is_none_or(|(asked, _)| *asked != authority) {
-            self.log = Some((authority, (authority == cx.me()).then(|| cx.own.stored.log.clone())));
-            if authority != cx.me() {
-                cx.env.count("get_log");
-                cx.send_later(authority, Order::GetLog);
-            }
-        }
-        let Some((_, Some(log))) = &self.log else { return Err(Stage::GetLog { authority }) };
-        let (head, mut log) = (candidates.head(log), log.clone());
+        let mut log = log_of(&mut self.logs, cx, authority)?;
+        let head = candidates.head(&log);
         while log.pop_after(head).is_some() {}
 
         let usable = self
             .infos
             .iter()
             .filter(|(at, info)| info.is_complete() && common_base(&log, **at, info).is_some());
-        let want = choose_acting(layout, &interval.members.mapping, &usable.map(|(at, _)| *at).collect());
-        let have = want.iter().flatten().count();
-        if have < layout.k() {
-            return Err(Stage::Incomplete {
-                reason: format!("only {have} of the {} shards that it needs are usable", layout.k()),
-            });
+        let want =
+            choose_acting(&map, layout, &interval.members.mapping, &usable.map(|(at, _)| *at).collect());
+        if want.iter().flatten().count() < layout.k() {
+            return Err(self.start_salvage(cx));
         }
         if want != interval.members.mapping.acting {
             return Err(Stage::WaitActingChange { want });
@@ -189,11 +245,46 @@ impl Peering {
         })
     }
 
+    /// Returns the stage that the PG is then in, which says why if no salvage can begin yet.
+    fn start_salvage(&mut self, cx: &mut Context) -> Stage {
+        let (map, layout) = (cx.env.map().clone(), cx.pool.layout);
+        let is_forced = match Incomplete::of(&map, cx.interval, &self.past, &self.infos) {
+            None => false,
+            Some(Incomplete::Lost) if self.is_forced => true,
+            Some(incomplete) => return Stage::Incomplete(incomplete),
+        };
+        // Empty members are backfilled later, unless they are needed to make up k shards.
+        let mut infos = self.infos.clone();
+        infos.retain(|at, info| info.exists || is_forced && cx.interval.everyone().any(|it| it == *at));
+        let capable = infos.iter().filter(|(at, info)| info.exists && layout.is_primary_capable(at.shard));
+        let log = match capable.max_by_key(|(_, info)| (info.state.started, info.head())) {
+            Some((at, info)) => match log_of(&mut self.logs, cx, *at) {
+                Ok(log) => (log, info.state.committed_to),
+                Err(stage) => return stage,
+            },
+            None => Default::default(),
+        };
+        let restored = infos.iter().filter(|(at, info)| decide::is_restored(&map, **at, info, Epoch(0)));
+        let restored = restored.map(|(at, _)| *at).collect();
+        let last_written =
+            self.past.iter().find(|past| past.may_have_written()).map_or(Epoch(0), |past| past.last);
+        let known = infos.values().flat_map(|info| [info.head(), info.state.committed_to]);
+        let last = known.chain([self.last_salvage]).max_by_key(|version| version.counter);
+        self.last_salvage = last.unwrap_or_default().next(cx.interval.first);
+        self.salvage = Some(Salvage::start(
+            cx,
+            self.last_salvage,
+            is_forced,
+            Participants { infos, restored, log, last_written },
+        ));
+        Stage::Salvage
+    }
+
     /// Asks every member that is up, of this interval and of each since the PG was last clean.
     fn gather_infos(&mut self, cx: &mut Context) -> Result<(), Stage> {
         self.runs.retain(|at, run| cx.env.run_of(at.osd) == Some(*run));
         self.infos.retain(|at, _| self.runs.contains_key(at));
-        self.log.take_if(|(asked, _)| !self.infos.contains_key(asked));
+        self.logs.retain(|asked, _| self.infos.contains_key(asked));
         let mut waiting_for = BTreeSet::new();
         for at in self.past.iter().chain([cx.interval]).flat_map(Interval::everyone) {
             let Some(run) = cx.env.run_of(at.osd).filter(|_| !self.infos.contains_key(&at)) else { continue };
@@ -218,7 +309,7 @@ impl Peering {
     pub fn states(&self) -> &'static [PgState] {
         match self.stage {
             Stage::Down { .. } => &[PgState::Down],
-            Stage::Incomplete { .. } => &[PgState::Incomplete],
+            Stage::Incomplete(_) => &[PgState::Incomplete],
             Stage::WaitLease => &[PgState::Peering, PgState::Wait],
             _ => &[PgState::Peering],
         }
@@ -226,16 +317,17 @@ impl Peering {
 
     pub fn blocked_by(&self) -> Vec<OsdId> {
         match &self.stage {
-            Stage::GetInfo { waiting_for } => {
-                waiting_for.iter().map(|at| at.osd).collect::<BTreeSet<_>>().into_iter().collect()
+            Stage::GetInfo { waiting_for } => osds_of(waiting_for),
+            Stage::Salvage => self.salvage.iter().flat_map(|it| osds_of(it.waiting_for())).collect(),
+            Stage::Down { blocked_by, .. } | Stage::Incomplete(Incomplete::Awaits(blocked_by)) => {
+                blocked_by.iter().copied().collect()
             }
-            Stage::Down { blocked_by, .. } => blocked_by.iter().copied().collect(),
             Stage::GetLog { authority } => vec![authority.osd],
             _ => Vec::new(),
         }
     }
 
-    pub fn explain(&self, map: &OsdMap) -> String {
+    pub fn explain(&self, map: &OsdMap, pool: &Pool, pg: PgId) -> String {
         let osds = names(self.blocked_by());
         match &self.stage {
             Stage::GetInfo { .. } => format!("It is waiting to hear from {osds}."),
@@ -244,14 +336,21 @@ impl Peering {
                  It is waiting for {osds}. Start them. If their disks are gone for good, `spirula osd lost ID \
                  --yes-i-really-mean-it` gives up the writes that only they had."
             ),
-            Stage::Incomplete { reason } => {
+            Stage::Incomplete(incomplete) => {
                 let earlier = self.past.iter().flat_map(Interval::everyone).map(|at| at.osd);
-                let down: BTreeSet<OsdId> = earlier.filter(|osd| !map.is_up(*osd)).collect();
-                match down.is_empty() {
-                    true => format!("It cannot start: {reason}. Start or add the OSDs that it needs."),
-                    false => {
-                        format!("It cannot start: {reason}. Start {}, which held it before.", names(down))
-                    }
+                let down = earlier.filter(|osd| map.osd(*osd).is_some_and(|osd| !osd.up));
+                incomplete.explain(pg, pool.layout, &down.collect())
+            }
+            Stage::Salvage => {
+                match self.salvage.as_ref().map(Salvage::unlistable).filter(|it| !it.is_empty()) {
+                    None => format!(
+                        "It is salvaging its objects from the shards that are left, and waits for {osds}."
+                    ),
+                    Some(failed) => format!(
+                        "It cannot be salvaged, because the store of {} fails to list it. If the disk cannot be repaired, \
+                     stop that OSD, and `spirula osd lost ID --yes-i-really-mean-it` gives up what only it has.",
+                        names(osds_of(&failed))
+                    ),
                 }
             }
             Stage::GetLog { .. } => format!("It is waiting for the log of {osds}."),
@@ -282,6 +381,27 @@ impl Peering {
         };
         self.infos.iter().map(|(at, info)| (*at, describe(info))).collect()
     }
+}
+
+/// A shard's log, which it is asked for once.
+fn log_of(
+    logs: &mut BTreeMap<PgShard, Option<Log>>,
+    cx: &mut Context,
+    authority: PgShard,
+) -> Result<Log, Stage> {
+    let log = logs.entry(authority).or_insert_with(|| {
+        if authority == cx.me() {
+            return Some(cx.own.stored.log.clone());
+        }
+        cx.env.count("get_log");
+        cx.send_later(authority, Order::GetLog);
+        None
+    });
+    log.clone().ok_or(Stage::GetLog { authority })
+}
+
+fn osds_of(shards: &BTreeSet<PgShard>) -> Vec<OsdId> {
+    BTreeSet::from_iter(shards.iter().map(|at| at.osd)).into_iter().collect()
 }
 
 pub(crate) fn names(osds: impl IntoIterator<Item = OsdId>) -> String {

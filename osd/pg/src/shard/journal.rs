@@ -125,6 +125,11 @@ impl Journal {
         Ok(true)
     }
 
+    /// The record that undoing an entry would bring back.
+    pub fn before(&self, version: Version) -> Option<Arc<Meta>> {
+        self.pending.get(&version.counter)?.before.clone()
+    }
+
     /// Whether rolling an entry forward reads tables, and so needs earlier entries flushed.
     pub fn reads_tables(&self, version: Version) -> bool {
         let scans = |change: &TableChange| match change.source {

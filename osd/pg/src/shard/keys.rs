@@ -34,6 +34,8 @@ pub(crate) enum Section {
     Scrub = b's' as isize,
     /// By object: copies that were found damaged.
     Suspects = b'u' as isize,
+    /// By object, on a data shard: those that changed while a primary-capable shard was away.
+    DegradedWrites = b'w' as isize,
 }
 
 pub(crate) const STATES: &[u8] = b"S";

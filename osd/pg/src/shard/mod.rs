@@ -6,6 +6,7 @@ mod disk;
 mod journal;
 mod keys;
 mod replica;
+mod salvage;
 mod serve;
 mod state;
 #[cfg(test)]
@@ -250,6 +251,12 @@ impl StoredShard {
         if self.exists {
             self.save()?;
         }
+        self.replace_history(tail, remembered);
+        Ok(())
+    }
+
+    /// Adds the change to the batch. What is still in the journal lingers, as if it were committed.
+    fn replace_history(&mut self, tail: Tail, remembered: Remembered) {
         // The other history will use the counters after its tail. It lacks such an entry only if it was given up.
         let clashing = self.journal.lingering(self.settled()).filter(|(at, _)| *at > tail.version.counter);
         for object in BTreeSet::from_iter(clashing.map(|(_, object)| object.clone())) {
@@ -270,6 +277,5 @@ impl StoredShard {
         for client in self.log.remembered.clients.keys().copied().collect::<Vec<_>>() {
             self.save_remembered(client);
         }
-        Ok(())
     }
 }

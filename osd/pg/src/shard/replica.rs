@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use spirula_osdmap::{Epoch, PgShard};
+use spirula_osdmap::{Epoch, ObjectId, PgShard, Release};
 use spirula_store::StoreError;
 
 use super::{Fill, Section, StoredShard};
@@ -21,6 +21,8 @@ enum Role {
     /// It takes no writes. It stays so if it is neither acting nor a backfill target.
     Stray,
     Member,
+    /// A member that could not take a write. It ignores the primary until the next interval.
+    Failed,
 }
 
 pub(crate) struct Replica {
@@ -85,10 +87,21 @@ impl Replica {
 
     pub fn obey(&mut self, env: &mut Env, order: Order) -> Result<(), StoreError> {
         match (order, self.role) {
+            (_, Role::Failed) => {}
             (Order::Query, Role::Silent) => self.describe(env),
             (Order::Query, _) => {}
             (Order::GetLog, _) => self.report(env, Report::Log(LogCopy::of(&self.stored.log))),
             (Order::Activate(activation), Role::Stray) => self.activate(env, *activation)?,
+            (Order::ListHoldings { salvage, after, limit }, Role::Stray) => {
+                let page = self.stored.holdings(after.as_ref(), limit).inspect_err(|error| {
+                    tracing::warn!(shard = %self.stored.id(), %error, "cannot list a shard for a salvage");
+                });
+                self.report(env, Report::Holdings { salvage, after, page: page.ok() });
+            }
+            (Order::TakeHistory(history), Role::Stray) => {
+                env.add("undo", self.stored.take_history(*history, self.interval)?);
+                self.describe(env);
+            }
             (Order::Remove, Role::Stray) => {
                 env.count("stray_removed");
                 self.stored.destroy()?;
@@ -173,6 +186,11 @@ impl Replica {
                 env.repairs.add(&*env.store, self.stored.id().pg)?;
                 self.report_when_durable(env, Report::Noted);
             }
+            Order::DegradedWrites(writes) => {
+                env.count("degraded_write_noted");
+                self.stored.note_degraded_writes(&writes)?;
+                self.report_when_durable(env, Report::Noted);
+            }
             order => tracing::warn!(shard = %self.stored.id(), order = order.kind(), "ignoring an order"),
         }
         Ok(())
@@ -245,6 +263,9 @@ impl Replica {
     }
 
     fn advance(&mut self, env: &mut Env, progress: Progress) -> Result<(), StoreError> {
+        if progress.clean > self.stored.state.clean && !self.stored.disk.is_primary_capable() {
+            self.stored.forget_degraded_writes();
+        }
         self.stored.state.clean = self.stored.state.clean.max(progress.clean);
         self.stored.roll_forward(progress.committed_to)?;
         self.stored.trim(progress.trim_to, &env.options);
@@ -284,16 +305,34 @@ impl Replica {
             return Ok(());
         }
         self.advance(env, progress)?;
-        // Logging the entry without its data would vouch for a write that may then be on fewer than k shards,
-        // and peering would keep it in place of the last good version. So the shard leaves the interval, and
-        // the next primary mends the copy before it writes to it.
         if let Err(error) = self.stored.append(&entry, change) {
-            self.stored.disk.suspect(&entry.object);
-            self.stored.save()?;
-            return Err(StoreError::Skipped(format!("{} in {id}: {error}", entry.object)));
+            return self.refuse_write(env, &entry.object, &error);
         }
         self.stored.save()?;
         self.report_when_durable(env, Report::Written { version: entry.version });
+        Ok(())
+    }
+
+    /// Logging the entry without its data would vouch for a write that may then be on fewer than k shards, and
+    /// peering would keep it in place of the last good version. So the write must be taken back, and the copy
+    /// repaired before it runs again. The primary can do that by itself for its own shard, which goes first.
+    /// For another shard the PG has to peer again.
+    fn refuse_write(
+        &mut self,
+        env: &mut Env,
+        object: &ObjectId,
+        error: &StoreError,
+    ) -> Result<(), StoreError> {
+        let id = self.stored.id();
+        self.stored.disk.suspect(object);
+        self.stored.save()?;
+        if self.primary == Some(PgShard { osd: env.osd, shard: id.shard }) || !env.map().requires(Release::V2)
+        {
+            return Err(StoreError::Skipped(format!("{object} in {id}: {error}")));
+        }
+        tracing::warn!(shard = %id, %object, %error, "cannot read the bytes under a write, so the PG peers again");
+        self.role = Role::Failed;
+        self.report(env, Report::CannotWrite);
         Ok(())
     }
 

@@ -164,6 +164,16 @@ impl Osd {
         self.uuid = Uuid::from_u128(world.rng.u128(1..));
     }
 
+    /// A backup of its disk, as a snapshot of the file system would be.
+    pub fn copy_store(&self) -> MemoryStore {
+        self.machine.store.snapshot()
+    }
+
+    pub fn put_back(&mut self, backup: MemoryStore) {
+        assert!(self.is_off(), "only a stopped OSD's disk can be changed");
+        self.machine.store = Arc::new(backup);
+    }
+
     pub fn pause(&mut self) {
         self.is_paused = !self.is_off();
     }

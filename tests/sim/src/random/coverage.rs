@@ -4,7 +4,7 @@ use super::nemesis::FAULTS;
 use super::restores;
 use crate::cluster::Counters;
 
-/// The PG's counters. It has two more, for data that an operator gives up, which only scripted tests do.
+/// The PG's counters.
 const PG_PATHS: &[&str] = &[
     "backfill_from_scratch",
     "backfill_removed_extra",
@@ -18,16 +18,19 @@ const PG_PATHS: &[&str] = &[
     "copy_condemned",
     "copy_rewritten",
     "deep_scrubbed",
+    "degraded_write_noted",
     "down",
     "duplicate_in_log",
     "duplicate_remembered",
     "entry_adopted",
     "get_log",
+    "history_given_up",
     "incomplete",
     "job_unwound",
     "late_grant",
     "late_stray",
     "list_error",
+    "lost_delete",
     "mend",
     "method_panicked",
     "outcome_unknown",
@@ -39,6 +42,11 @@ const PG_PATHS: &[&str] = &[
     "record_unreadable",
     "request_waited_for_recovery",
     "roll_forward_stalled",
+    "salvage",
+    "salvage_deleted",
+    "salvage_forced",
+    "salvage_undid_write",
+    "salvage_unfound",
     "scrubbed",
     "stray_removed",
     "stray_rewound",
@@ -49,15 +57,18 @@ const PG_PATHS: &[&str] = &[
     "wait_lease",
     "wait_up_thru",
     "watch_expired",
+    "write_failed_on_primary",
+    "write_failed_on_replica",
 ];
 
 const OTHER_PATHS: &[&str] = &[
     "sim.booted_again",
+    "sim.disaster",
     "sim.disk_wiped",
     "sim.maps_trimmed",
     "sim.request_resent",
     "sim.scrub_disputed",
-    "sim.skipped_write",
+    "sim.store_restored",
     "sim.watch_lost",
 ];
 

@@ -2,6 +2,7 @@
 
 mod coverage;
 mod decay;
+mod disaster;
 mod mix;
 mod nemesis;
 mod ops;
@@ -69,6 +70,12 @@ pub fn run(seed: u64) -> Summary {
     check::verify(&mut sim);
     decay::decay_and_repair(&mut sim, &mut rng);
     check::verify(&mut sim);
+    let layout = sim.pool().layout;
     check::delete_everything(&mut sim);
+    if rng.bool() {
+        disaster::lose_disks(&mut sim, &mut rng, layout, plan.unit);
+        check::verify(&mut sim);
+        check::delete_everything(&mut sim);
+    }
     Summary { counters: sim.counters(), virtual_time: sim.world.now(), traffic: sim.world.traffic }
 }

@@ -1,6 +1,6 @@
 //! Causes faults, and later ends them. It never destroys more than the pool's redundancy can make up for.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -9,7 +9,7 @@ use spirula_ops::PgState;
 use spirula_osdmap::{ClientId, Layout, OsdId, PgId};
 use spirula_pg::link::Run;
 use spirula_pg::{Command, Scrub};
-use spirula_store::Column;
+use spirula_store::{Column, MemoryStore};
 
 use super::mix::Mix;
 use super::plan::shrink;
@@ -39,6 +39,7 @@ faults! {
     BreakConnections "broken_connections" 8,
     SlowDisk "slow_disk" 4,
     Wipe "wipe" 4,
+    Backup "backup" 6,
     ReadErrors "read_errors" 3,
     FalseDown "false_down" 4,
     Out "out" 8,
@@ -67,6 +68,9 @@ enum Sequel {
     Unblock(Vec<(Node, Node)>),
     MendDisk(OsdId),
     NewDisk(OsdId),
+    /// The OSD dies, if it has booted again since its backup and can be spared.
+    LoseRecentWrites(OsdId),
+    OldDisk(OsdId),
     MarkIn(OsdId),
     Unset(&'static str),
     MakeRoom(OsdId),
@@ -77,8 +81,10 @@ pub struct Nemesis {
     faults: Mix<Fault>,
     sequels: Agenda<Sequel>,
     unit: u32,
-    /// Dead, and waiting for a new disk.
+    /// Dead, and waiting for a new disk or an old backup.
     wiped: BTreeSet<OsdId>,
+    /// With the run that each was taken in.
+    backups: BTreeMap<OsdId, (Run, MemoryStore)>,
     /// Their reads fail.
     failing: BTreeSet<OsdId>,
     max_osds: usize,
@@ -93,6 +99,7 @@ impl Nemesis {
             sequels: Agenda::default(),
             unit,
             wiped: BTreeSet::new(),
+            backups: BTreeMap::new(),
             failing: BTreeSet::new(),
             max_osds,
         }
@@ -167,6 +174,14 @@ impl Nemesis {
                 self.later(sim, Sequel::MendDisk(osd));
             }
             Fault::Wipe => self.wipe(sim, osd),
+            Fault::Backup if self.backups.contains_key(&osd) => self.lose_recent_writes(sim, osd),
+            Fault::Backup => {
+                if let Some(run) = sim.run_of(osd) {
+                    self.backups.insert(osd, (run, sim.with_osd(osd, |osd, _| osd.copy_store())));
+                    sim.mark_down(run, false);
+                    self.later(sim, Sequel::LoseRecentWrites(osd));
+                }
+            }
             Fault::ReadErrors => self.fail_reads(sim, osd),
             Fault::FalseDown => sim.run_of(osd).into_iter().for_each(|run| _ = sim.mark_down(run, false)),
             Fault::Out => {
@@ -244,6 +259,15 @@ impl Nemesis {
                 sim.with_osd(osd, Osd::wipe);
                 sim.with_osd(osd, Osd::start);
                 self.wiped.remove(&osd);
+                self.backups.remove(&osd);
+            }
+            Sequel::LoseRecentWrites(osd) => self.lose_recent_writes(sim, osd),
+            Sequel::OldDisk(osd) => {
+                let (_, backup) = self.backups.remove(&osd).expect("it died with a backup");
+                sim.order(json!({"prefix": "osd down", "ids": [osd.to_string()]}));
+                sim.with_osd(osd, |osd, _| osd.put_back(backup));
+                sim.with_osd(osd, Osd::start);
+                self.wiped.remove(&osd);
             }
             Sequel::MarkIn(osd) => drop(sim.mark_in(osd)),
             Sequel::Unset(flag) => drop(sim.set_flag(flag, false)),
@@ -309,6 +333,18 @@ impl Nemesis {
             self.wiped.insert(osd);
             self.crash(sim, osd);
             self.later(sim, Sequel::NewDisk(osd));
+        }
+    }
+
+    /// Only its peers can tell that a backup from the OSD's last run is old, and they may be down. So it is from an
+    /// earlier one.
+    fn lose_recent_writes(&mut self, sim: &mut Sim, osd: OsdId) {
+        let is_old = self.backups.get(&osd).zip(sim.run_of(osd)).is_some_and(|((then, _), now)| *then != now);
+        if is_old && self.can_spare(sim, osd) {
+            sim.world.count("sim.store_restored");
+            self.wiped.insert(osd);
+            self.crash(sim, osd);
+            self.later(sim, Sequel::OldDisk(osd));
         }
     }
 

@@ -154,12 +154,15 @@ fn whatever_a_disk_fails_to_read_is_served_from_the_others_and_written_again() {
 
 #[test]
 fn an_overwrite_of_an_unreadable_block_or_record_has_it_mended_and_goes_on() {
-    for (position, column) in [(1, Column::Data), (5, Column::Data), (5, Column::Objects)] {
+    for (position, column) in [(0, Column::Data), (1, Column::Data), (5, Column::Data), (5, Column::Objects)]
+    {
         let mut sim = filled(Shape::erasure(4, 2));
         let osd = restart_all(&mut sim).holder(position);
+        let run = sim.run_of(osd);
         spoil(&sim, osd, column);
-        sim.request("o0", [Op::Write { offset: 20, data: "new".into() }]).acknowledged();
-        assert_eq!(sim.read("o0")[20..23], *b"new");
+        sim.request("o0", [Op::Write { offset: 14, data: "new".into() }]).acknowledged();
+        assert_eq!(sim.read("o0")[14..17], *b"new");
+        assert_eq!(sim.run_of(osd), run, "{osd} booted again");
         assert_eq!(sim.scrub(Scrub::DEEP), 0);
         assert_eq!(sim.verify().repaired(), [osd]);
         assert!(!sim.counters().contains_key("sim.died_of_read_error"));

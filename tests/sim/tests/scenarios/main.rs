@@ -6,6 +6,7 @@ mod classes;
 mod generations;
 mod histories;
 mod integrity;
+mod losses;
 mod operations;
 mod peering;
 mod reservations;

@@ -42,6 +42,12 @@ pub fn assert_filled(sim: &mut Sim, objects: u8) {
     }
 }
 
+#[track_caller]
+pub fn assert_explains(sim: &Sim, words: &[&str]) {
+    let explanation = sim.query(sim.pg()).unwrap().explanation;
+    assert!(words.iter().all(|word| explanation.contains(word)), "{words:?} are not all in: {explanation}");
+}
+
 pub fn omap_set(key: &'static str, value: &'static str) -> Op {
     Op::OmapSet { entries: vec![(key.into(), value.into())] }
 }

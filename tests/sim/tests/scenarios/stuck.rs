@@ -5,13 +5,7 @@ use spirula_osdmap::OsdId;
 use spirula_pg::Command;
 use spirula_sim::{Shape, Sim, object};
 
-use crate::stage::{SECOND, assert_filled, fill, pattern};
-
-#[track_caller]
-fn assert_explains(sim: &Sim, words: &[&str]) {
-    let explanation = sim.query(sim.pg()).unwrap().explanation;
-    assert!(words.iter().all(|word| explanation.contains(word)), "{words:?} are not all in: {explanation}");
-}
+use crate::stage::{SECOND, assert_explains, assert_filled, fill, pattern};
 
 #[test]
 fn a_pg_with_too_few_shards_is_down_and_names_the_osds_that_it_waits_for() {

@@ -1,0 +1,67 @@
+//! What a shard knows and holds of an object, which is all that a salvage has to go by.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use spirula_osdmap::ObjectId;
+
+use crate::log::{Entry, Remembered, Tail};
+use crate::meta::{Meta, Standing};
+use crate::version::Version;
+
+/// What an object was at one point of the PG's history. The default is true of every object.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct ObjectAt {
+    pub as_of: Version,
+    pub standing: Standing,
+}
+
+impl ObjectAt {
+    pub fn after(entry: &Entry) -> Self {
+        Self { as_of: entry.version, standing: entry.after }
+    }
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Holding {
+    /// The latest state that the shard knows to be committed.
+    pub committed: ObjectAt,
+    /// The later entries that change the object, oldest first.
+    pub uncommitted: Vec<Entry>,
+    /// The record of the shard's copy.
+    pub record: Option<Arc<Meta>>,
+    /// The records of the copies that it would have after undoing entries.
+    pub earlier: Vec<Arc<Meta>>,
+    pub is_missing: bool,
+}
+
+impl Holding {
+    pub fn records(&self) -> impl Iterator<Item = &Arc<Meta>> {
+        self.record.iter().chain(&self.earlier)
+    }
+}
+
+/// A page of the objects that a shard knows of.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Holdings {
+    pub objects: Vec<(ObjectId, Holding)>,
+    /// The last object that the page covers, unless it reaches the end of the PG.
+    pub end: Option<ObjectId>,
+}
+
+/// The result of a salvage for one shard. It replaces the shard's log, and leaves its objects in place.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct NewHistory {
+    pub tail: Tail,
+    pub remembered: Remembered,
+    pub missing: Vec<Shortfall>,
+}
+
+/// An object of which a shard does not have the right copy.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Shortfall {
+    pub object: ObjectId,
+    pub need: Standing,
+    /// The shard undoes its later entries on the object, which may give it the right copy.
+    pub keep: Version,
+}

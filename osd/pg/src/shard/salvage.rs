@@ -1,0 +1,114 @@
+//! A shard's side of a salvage: it lists all that it knows, and then takes the new history.
+
+use std::collections::BTreeMap;
+use std::ops::Bound;
+
+use spirula_osdmap::{Epoch, ObjectId};
+use spirula_store::{Column, StoreError};
+
+use super::{Fill, Section, StoredShard, object_in, under};
+use crate::holding::{Holding, Holdings, NewHistory, ObjectAt, Shortfall};
+use crate::meta::Standing;
+use crate::version::Version;
+
+impl StoredShard {
+    pub fn note_degraded_writes(&mut self, writes: &[(ObjectId, ObjectAt)]) -> Result<(), StoreError> {
+        for (object, state) in writes {
+            self.disk.put(Section::DegradedWrites, object.as_bytes(), state);
+        }
+        self.disk.flush()
+    }
+
+    pub fn forget_degraded_writes(&mut self) {
+        self.disk.clear(Column::Log, under(&self.disk.keys.in_section(Section::DegradedWrites, &[])));
+    }
+
+    pub fn holdings(&self, after: Option<&ObjectId>, limit: usize) -> Result<Holdings, StoreError> {
+        // Each source gives more objects than the page takes, so none is left out before the page's end.
+        let limit = limit.max(1);
+        let mut objects: BTreeMap<ObjectId, Holding> = BTreeMap::new();
+        for (object, meta) in self.disk.records_after(after, limit.saturating_add(1))? {
+            objects.entry(object).or_default().record = Some(meta.into());
+        }
+        let from = after.map_or(&[][..], |after| after.as_bytes());
+        for (key, state) in self.disk.section(Section::DegradedWrites, from, limit.saturating_add(2))? {
+            objects.entry(object_in(&key)?).or_default().committed = state;
+        }
+        let missing = self.missing.range((after.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded));
+        for (object, _) in missing.take(limit.saturating_add(1)) {
+            objects.entry(object.clone()).or_default().is_missing = true;
+        }
+        for entry in self.log.after(Version::ZERO).filter(|entry| entry.changes_object()) {
+            let holding = objects.entry(entry.object.clone()).or_default();
+            if entry.version > self.state.committed_to {
+                holding.uncommitted.push(entry.for_shard(false));
+            } else if entry.version > holding.committed.as_of {
+                holding.committed = ObjectAt::after(entry);
+            }
+        }
+
+        let mut objects = Vec::from_iter(objects.into_iter().filter(|(object, _)| Some(object) > after));
+        let end = (objects.len() > limit).then(|| objects[limit - 1].0.clone());
+        objects.truncate(limit);
+        for (object, holding) in &mut objects {
+            let earlier = holding.uncommitted.iter().filter_map(|entry| self.journal.before(entry.version));
+            holding.earlier = earlier.collect();
+            holding.committed = self.committed_state(object, holding);
+        }
+        Ok(Holdings { objects, end })
+    }
+
+    fn committed_state(&self, object: &ObjectId, holding: &Holding) -> ObjectAt {
+        let mut known = (holding.uncommitted.iter().map(|entry| entry.before))
+            .chain(self.missing.get(object).copied())
+            .chain(holding.records().map(|meta| meta.standing()));
+        if self.disk.is_primary_capable() && self.state.fill.covers(object) {
+            return ObjectAt { as_of: self.settled(), standing: known.next().unwrap_or_default() };
+        }
+        // Writes may have passed this shard by, so it vouches for a version only as of that version.
+        let vouch = |standing: Standing| ObjectAt { as_of: standing.version, standing };
+        let committed = known.map(vouch).filter(|state| state.as_of <= self.state.committed_to);
+        committed.chain([holding.committed]).max_by_key(|state| state.as_of).unwrap_or_default()
+    }
+
+    /// Returns how many entries it undid. The shard is whole afterwards, but for what it misses.
+    pub fn take_history(&mut self, history: NewHistory, interval: Epoch) -> Result<u64, StoreError> {
+        let NewHistory { tail, remembered, missing } = history;
+        let mut undone = 0;
+        for Shortfall { object, keep, .. } in &missing {
+            undone += self.undo_object(object, *keep)?;
+        }
+        // No backfill follows, so a copy whose record cannot be read just now must not be taken for a broken one.
+        self.missing.retain(|object, _| self.disk.record(object).is_ok());
+        // The entries that are left roll forward only after the switch. A crash before it must find them
+        // uncommitted, so that the next salvage has the same choice.
+        self.replace_history(tail, remembered);
+        (self.state.fill, self.state.started) = (Fill::Complete, interval);
+        for Shortfall { object, need, .. } in missing {
+            self.mark_missing(&object, need);
+        }
+        self.save()?;
+        self.retry_lingering()?;
+        Ok(undone)
+    }
+
+    /// Takes the shard's copy back, and leaves the entries in the log. So the object is missing.
+    fn undo_object(&mut self, object: &ObjectId, keep: Version) -> Result<u64, StoreError> {
+        let later = self.log.after(keep.max(self.settled())).filter(|entry| entry.object == *object);
+        let later = Vec::from_iter(later.map(|entry| (entry.version, entry.after)));
+        let Some(&(_, newest)) = later.last() else { return Ok(0) };
+        let mut undone = 0;
+        for (version, _) in later.into_iter().rev() {
+            match self.journal.undo(&mut self.disk, version) {
+                Ok(restored) => undone += u64::from(restored),
+                Err(error) => {
+                    tracing::warn!(shard = %self.id(), %object, %error, "cannot undo a write, so the copy is dropped");
+                    self.erase(object);
+                }
+            }
+            self.mark_missing(object, newest);
+            self.disk.flush()?;
+        }
+        Ok(undone)
+    }
+}
