@@ -16,12 +16,20 @@ fn contents(index: u64, round: u64) -> Bytes {
 
 /// Three OSDs, with the objects `0`, `1` and so on in a 2+1 pool.
 async fn filled() -> (TestCluster, Pool) {
-    let cluster = TestCluster::start(&[&["--osds", "3"][..], &PATIENT].concat()).await;
+    // An OSD with a new store waits out the leases of its old one, so these must be short.
+    let leases = ["--set", "osd_heartbeat_grace=40", "--set", "osd_pool_default_read_lease_ratio=0.1"];
+    let cluster = TestCluster::start(&[&PATIENT[2..], &leases, &["--osds", "3"]].concat()).await;
     let pool = cluster.connect().await.pool("data").await.unwrap();
     for index in 0..OBJECTS {
         pool.write_full(index.to_string(), contents(index, 0)).await.unwrap();
     }
     (cluster, pool)
+}
+
+async fn for_the_first_two(cluster: &TestCluster, verb: &str) {
+    for osd in ["osd.0", "osd.1"] {
+        cluster.launcher(&[verb, osd]).await;
+    }
 }
 
 async fn replace_disk(cluster: &TestCluster, osd: u32) {
@@ -44,7 +52,7 @@ async fn a_stale_shard_and_a_current_one_bring_back_all_but_the_objects_that_the
         pool.write_full(index.to_string(), contents(index, 1)).await.unwrap();
     }
     replace_disk(&cluster, 1).await;
-    cluster.launcher(&["start", "osd.0", "osd.1"]).await;
+    for_the_first_two(&cluster, "start").await;
 
     let is_recovered = |pg: &_| {
         has_state(pg, "active")
@@ -82,20 +90,23 @@ async fn force_create_pg_ends_a_loss_of_more_disks_than_parity_covers() {
         cluster.attempt(&["osd", "force-create-pg", pg, "--yes-i-really-mean-it"], b"").await
     };
     assert!(!force("1.0").await.status.success(), "it was not incomplete");
-    cluster.launcher(&["stop", "osd.0", "osd.1"]).await;
+    for_the_first_two(&cluster, "stop").await;
     for osd in 0..2 {
         replace_disk(&cluster, osd).await;
     }
-    cluster.launcher(&["start", "osd.0", "osd.1"]).await;
-    let is_incomplete = |pg: &_| has_state(pg, "incomplete") && is_acting(pg, 0) && is_acting(pg, 1);
-    eventually("the PGs are incomplete", async || pgs(&cluster).await.iter().all(is_incomplete)).await;
-    let advice = cluster.json(&["pg", "1.0", "query"]).await["explanation"].to_string();
-    assert!(advice.contains("osd force-create-pg 1.0 --yes-i-really-mean-it"), "{advice}");
-    let (_, refusal) = cluster.refused(&["osd", "force-create-pg", "1.0"]).await;
-    assert!(refusal.contains("--yes-i-really-mean-it"), "{refusal}");
-
-    for pg in pgs(&cluster).await {
-        let output = force(pg["pgid"].as_str().unwrap()).await;
+    for_the_first_two(&cluster, "start").await;
+    // A PG that is known to have been empty starts by itself.
+    let has_peered = |pg: &_| {
+        (has_state(pg, "incomplete") || has_state(pg, "clean")) && is_acting(pg, 0) && is_acting(pg, 1)
+    };
+    eventually("the PGs have peered", async || pgs(&cluster).await.iter().all(has_peered)).await;
+    for pg in pgs(&cluster).await.iter().filter(|pg| has_state(pg, "incomplete")) {
+        let id = pg["pgid"].as_str().unwrap();
+        let advice = cluster.json(&["pg", id, "query"]).await["explanation"].to_string();
+        assert!(advice.contains(&format!("osd force-create-pg {id} --yes-i-really-mean-it")), "{advice}");
+        let (_, refusal) = cluster.refused(&["osd", "force-create-pg", id]).await;
+        assert!(refusal.contains("--yes-i-really-mean-it"), "{refusal}");
+        let output = force(id).await;
         assert!(output.status.success(), "{output:?}");
     }
     wait_until_clean_with(&cluster, 1, true).await;

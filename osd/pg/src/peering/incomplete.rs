@@ -76,7 +76,7 @@ impl Incomplete {
                  `spirula osd require-osd-release latest --yes-i-really-mean-it` has given up the way back."
             ),
             Self::Lost => format!(
-                "It cannot start, because too few of its shards are left.{hope} Otherwise `spirula osd \
+                "It cannot start, because too few of its shards are left.{hope} As a last resort, `spirula osd \
                  force-create-pg {pg} --yes-i-really-mean-it` starts it again. That gives up for good every object \
                  that the remaining shards cannot rebuild, which may be all of them. If a shard is far out of date, \
                  others return as they were then."
