@@ -53,7 +53,7 @@ impl Feed {
     ) -> Result<Self, Status> {
         let newest = applied.borrow().state.map().epoch;
         let due = if request.first == 0 { newest } else { Epoch(request.first) };
-        let checked = match &request.previous {
+        let checked = match Some(&request.previous).filter(|previous| !previous.is_empty()) {
             Some(previous) => applied.borrow().state.maps().check(unpack(previous)?),
             None if request.has_previous && due > newest.next() => {
                 Err(OtherHistory::Behind { seen: Epoch(due.0 - 1), newest })

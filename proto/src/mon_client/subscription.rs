@@ -112,8 +112,8 @@ impl Follower {
 
     async fn follow_one_leader(&mut self) -> Result<(), Error> {
         let first = self.due().map_or(u32::from(self.start == Start::Oldest), |epoch| epoch.0);
-        let previous = self.map.as_ref().map(|map| pack(&map.fingerprint()));
-        let request = &SubscribeRequest { first, has_previous: previous.is_some(), previous };
+        let previous = self.map.as_ref().map(|map| pack(&map.fingerprint())).unwrap_or_default();
+        let request = &SubscribeRequest { first, has_previous: self.map.is_some(), previous };
         let subscribing =
             self.client.on_leader(|mut stub| async move { stub.subscribe(request.clone()).await });
         let (address, mut stream) = subscribing.await.map_err(|error| match error.errno {

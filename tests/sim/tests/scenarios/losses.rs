@@ -4,7 +4,7 @@ use serde_json::json;
 use spirula_ops::{Errno, Op, PgState};
 use spirula_osdmap::{OsdId, Release};
 use spirula_pg::Command;
-use spirula_sim::cluster::{Node, Osd};
+use spirula_sim::cluster::{Node, Osd, Timing};
 use spirula_sim::{Shape, Sim, object};
 
 use crate::stage::{SECOND, assert_explains, assert_filled, fill, omap, omap_set, pattern, with_short_log};
@@ -54,7 +54,8 @@ fn what_was_written_meanwhile_is_current_or_unfound_by_name() {
         sim.request("removed", [Op::Remove]).acknowledged();
         sim.write("created", b"new").acknowledged();
         sim.write("large", &pattern(9)).acknowledged();
-        sim.crash([wiped]).restart(stale);
+        // The news of the commit travels beside the answer, and does not wait for a tick.
+        sim.run_for(Timing::HOP).crash([wiped]).restart(stale);
         replace_disk(&mut sim, wiped);
 
         // A small object is whole on each shard but the second.
