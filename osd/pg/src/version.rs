@@ -16,8 +16,9 @@ pub(crate) struct Version {
 impl Version {
     pub const ZERO: Self = Self { epoch: Epoch(0), counter: 0 };
 
+    /// Only a damaged record or a faulty peer gives a counter that cannot rise.
     pub fn next(self, epoch: Epoch) -> Self {
-        Self { epoch, counter: self.counter + 1 }
+        Self { epoch, counter: self.counter.saturating_add(1) }
     }
 }
 
@@ -57,5 +58,16 @@ impl ShardSet {
 impl FromIterator<Shard> for ShardSet {
     fn from_iter<I: IntoIterator<Item = Shard>>(shards: I) -> Self {
         Self(shards.into_iter().fold(0, |bits, shard| bits | 1 << shard.0))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_greatest_counter_neither_panics_nor_wraps() {
+        let last = Version { epoch: Epoch(1), counter: u64::MAX };
+        assert_eq!(last.next(Epoch(2)), Version { epoch: Epoch(2), counter: u64::MAX });
     }
 }

@@ -100,7 +100,9 @@ impl Scrubber {
         self.is_unsaved = true;
         findings.remove(&object);
         match finding {
-            Some(_) if findings.len() >= MAX_FINDINGS => self.record.overflow += 1,
+            Some(_) if findings.len() >= MAX_FINDINGS => {
+                self.record.overflow = self.record.overflow.saturating_add(1)
+            }
             finding => findings.extend(finding.map(|finding| (object, finding))),
         }
     }

@@ -112,11 +112,12 @@ impl Draft {
     pub fn tally_omap(&mut self, shards: &mut Shards, threshold: u64) -> Result<(), Unavailable> {
         let (updates, tally) = (&self.updates[TableKind::Omap as usize], &mut self.body.omap_tally);
         let changes = updates.entries.values().filter(|value| value.is_none() == tally.is_large).count();
-        tally.changes +=
+        let changes =
             (changes + if tally.is_large { updates.removed.len() * KEYS_IN_A_RANGE } else { 0 }) as u64;
+        tally.changes = tally.changes.saturating_add(changes);
         // The slack keeps an omap that hovers at the threshold from being counted on every write.
         if tally.changes <= tally.counted / 16
-            || !tally.is_large && tally.counted + tally.changes <= threshold
+            || !tally.is_large && tally.counted.saturating_add(tally.changes) <= threshold
         {
             return Ok(());
         }
