@@ -17,7 +17,7 @@ fn contents(index: u64, round: u64) -> Bytes {
 /// Three OSDs, with the objects `0`, `1` and so on in a 2+1 pool.
 async fn filled() -> (TestCluster, Pool) {
     // An OSD with a new store waits out the leases of its old one, so these must be short.
-    let leases = ["--set", "osd_heartbeat_grace=40", "--set", "osd_pool_default_read_lease_ratio=0.1"];
+    let leases = ["--set", "osd_heartbeat_grace=40", "--set", "osd_pool_default_read_lease_ratio=0.3"];
     let cluster = TestCluster::start(&[&PATIENT[2..], &leases, &["--osds", "3"]].concat()).await;
     let pool = cluster.connect().await.pool("data").await.unwrap();
     for index in 0..OBJECTS {

@@ -111,7 +111,7 @@ fn set_header(draft: &mut Draft, header: Bytes) {
 fn set_xattr(draft: &mut Draft, shards: &mut Shards, name: Bytes, value: Option<Bytes>) -> Result<(), Stop> {
     let weight = |value: Option<&Bytes>| value.map_or(0, |value| (name.len() + value.len()) as u64);
     let old = weight(draft.value(shards, Xattrs, &name)?.as_ref());
-    let total = draft.body.xattr_bytes.saturating_sub(old) + weight(value.as_ref());
+    let total = draft.body.xattr_bytes.saturating_sub(old).saturating_add(weight(value.as_ref()));
     if total > MAX_XATTR_BYTES {
         return refuse(
             Errno::EFBIG,
