@@ -181,9 +181,7 @@ impl Service {
             if proposal.as_ref().is_some_and(|proposal| proposal.modifies) {
                 reply.version = version.counter;
             }
-            if let Some(proposal) = &proposal {
-                self.writing.extend(cx.env.rooms.begin_write(proposal.bytes).map(|held| (version, held)));
-            }
+            let held = proposal.as_ref().and_then(|proposal| cx.env.rooms.begin_write(proposal.bytes));
             if let Some(error) = &mut reply.error {
                 error.message.truncate(error.message.floor_char_boundary(MAX_LOGGED_MESSAGE));
             }
@@ -195,6 +193,8 @@ impl Service {
                 reply: bytes::Bytes::copy_from_slice(&encode(&reply)),
             };
             self.log(cx, members, object, proposal, Some(receipt))?;
+            // A write that was not logged never commits, and would hold its space for ever.
+            self.writing.extend(held.map(|held| (version, held)));
         } else {
             self.io.reads += 1;
             self.io.read_bytes += reply.outputs.iter().map(Output::payload_len).sum::<usize>() as u64;

@@ -50,7 +50,7 @@ impl Watches {
                     *id,
                     Clock {
                         timeout: *timeout,
-                        deadline: old.remove(id).map_or(now + *timeout, |clock| clock.deadline),
+                        deadline: old.remove(id).map_or(now.saturating_add(*timeout), |clock| clock.deadline),
                     },
                 )
             };
@@ -66,7 +66,7 @@ impl Watches {
                     if let Some(clock) =
                         self.clocks.get_mut(object).and_then(|clocks| clocks.get_mut(watcher))
                     {
-                        clock.deadline = env.now.monotonic + clock.timeout;
+                        clock.deadline = env.now.monotonic.saturating_add(clock.timeout);
                     }
                     // It may have had no stream to this OSD when they were first sent.
                     for ((_, id), notify) in
@@ -102,7 +102,7 @@ impl Watches {
                     WatchEvent::Notify { id, payload, timeout, watchers } => {
                         let Some(from) = to.take() else { continue };
                         let (deadline, waiting_for) =
-                            (env.now.monotonic + timeout, watchers.into_iter().collect());
+                            (env.now.monotonic.saturating_add(timeout), watchers.into_iter().collect());
                         let notify = Notify {
                             from,
                             version: reply.version,

@@ -4,7 +4,7 @@ use spirula_ops::{Errno, Op, PgState};
 use spirula_osdmap::{OsdId, SnapMode};
 use spirula_pg::Room;
 use spirula_sim::cluster::plain_request;
-use spirula_sim::{Sim, object};
+use spirula_sim::{Shape, Sim, object};
 
 use crate::stage::{SECOND, assert_filled, every_layout, fill, omap, omap_set, pattern};
 
@@ -107,4 +107,15 @@ fn a_full_osd_that_was_away_recovers_only_deletes() {
     assert_eq!(sim.stats(sim.pg()).unwrap().degraded, 1);
     set_room(&mut sim, away, Room::AMPLE);
     assert_eq!(sim.verify().read("a"), pattern(9));
+}
+
+#[test]
+fn a_write_that_the_primary_cannot_apply_holds_no_space_while_it_waits() {
+    let mut sim = Shape::replicated(2).start();
+    sim.write("a", &[1; 600]).acknowledged();
+    let primary = sim.primary();
+    set_room(&mut sim, primary, Room { until_full: 500, ..Room::AMPLE });
+    sim.store(primary).fail_data_reads(1);
+    sim.request("a", [Op::Write { offset: 1, data: vec![2; 550].into() }]).acknowledged();
+    assert_eq!(sim.verify().counters().get("write_failed_on_primary"), Some(&1));
 }
