@@ -88,7 +88,7 @@ pub(crate) async fn probe(net: &Net, address: &str) -> Result<Standing, Error> {
 impl Members {
     /// The members that Raft works with, which may not be committed yet.
     pub fn latest(&self) -> Arc<Membership> {
-        self.raft.metrics().borrow().membership_config.clone()
+        raft::read_metrics(&self.raft, |now| now.membership_config.clone())
     }
 
     /// What is known of a monitor that is in the quorum.
@@ -107,15 +107,16 @@ impl Members {
             release: self.heard(id).map(|(release, _)| release),
         };
         let condition = |(id, node): (_, &Node)| Some((node.name.clone(), self.heard(id)?.1.judge(config)));
-        let mut members: Vec<_> = voters(&self.latest()).map(member).collect();
+        let (term, latest) =
+            raft::read_metrics(&self.raft, |now| (now.current_term, now.membership_config.clone()));
+        let mut members: Vec<_> = voters(&latest).map(member).collect();
         members.sort_by(|a, b| a.name.cmp(&b.name));
-        let epoch = self.latest().log_id().map_or(0, |entry| entry.index) + 1;
         Quorum {
-            term: self.raft.metrics().borrow().current_term,
-            epoch,
+            term,
+            epoch: latest.log_id().map_or(0, |entry| entry.index) + 1,
             leader: self.me.name.clone(),
             members,
-            conditions: voters(&self.latest()).filter_map(condition).collect(),
+            conditions: voters(&latest).filter_map(condition).collect(),
             clock: SystemTime::now().into(),
         }
     }

@@ -31,7 +31,7 @@ use crate::condition::{Disk, Readings};
 use crate::delays::Delays;
 use crate::gate::Gate;
 use crate::machine::Applied;
-use crate::raft::{LogId, Node, Raft, StoreId, Types, Vote};
+use crate::raft::{LogId, Node, Raft, StoreId, Types, Vote, read_metrics};
 
 /// A connection that has been silent for this long is replaced, since the peer's name may point elsewhere now.
 const STALE: Duration = Duration::from_secs(5);
@@ -257,7 +257,7 @@ impl Receiver {
     /// must get Raft's own answer, which tells it of the later term.
     fn check_entries(&self, vote: Vote, mut entries: impl Iterator<Item = LogId>) -> Result<(), Status> {
         let Some(committed) = self.applied.borrow().last else { return Ok(()) };
-        let is_current = vote >= self.raft.metrics().borrow().vote;
+        let is_current = vote >= read_metrics(&self.raft, |now| now.vote);
         if is_current && entries.any(|entry| conflicts(committed, entry)) {
             if self.refused.lock().replace(vote) != Some(vote) {
                 tracing::error!("{OTHER_HISTORY}");
@@ -271,7 +271,7 @@ impl Receiver {
 
     /// It counts on arrival, since Raft may be busy with a sync.
     fn hear_leader(&self, vote: Vote) {
-        if vote >= self.raft.metrics().borrow().vote {
+        if vote >= read_metrics(&self.raft, |now| now.vote) {
             self.delays.hear_leader(vote);
         }
     }

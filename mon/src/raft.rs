@@ -54,6 +54,12 @@ pub(crate) fn settings(config: &Config) -> openraft::Config {
     }
 }
 
+/// Copies something out of Raft's metrics. They are behind a lock that Raft's thread writes, so a caller that
+/// borrowed them twice at once would wait for ever as soon as Raft came between the two.
+pub(crate) fn read_metrics<T>(raft: &Raft, copy: fn(&Metrics) -> T) -> T {
+    copy(&raft.metrics().borrow())
+}
+
 /// Returns once a quorum has confirmed that this monitor leads, and its state has all that was committed before.
 pub(crate) async fn confirm_leading(raft: &Raft) -> Option<()> {
     match raft.ensure_linearizable().await {
