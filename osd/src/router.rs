@@ -9,7 +9,7 @@ use std::sync::Arc;
 use spirula_ops::mon::PgTemp;
 use spirula_osdmap::{Epoch, OsdMap};
 use spirula_pg::reserver::{Reservations, Reservers};
-use spirula_pg::{Effect, Event, Room, SlotNews};
+use spirula_pg::{Effect, Event, FreeSpace, SlotNews};
 use spirula_store::StoreError;
 use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot};
 
@@ -40,7 +40,7 @@ pub enum Input {
     MapsTrimmed(Epoch),
     SettingsChanged,
     BackfillFull(bool),
-    Room(Room),
+    FreeSpace(FreeSpace),
     SuspectBlocks(Vec<Vec<u8>>),
     Errand {
         worker: usize,
@@ -162,7 +162,7 @@ impl Router {
                 self.announce(news)?;
             }
             Input::BackfillFull(is_full) => self.crew.tell_all(|| Event::BackfillFull(is_full))?,
-            Input::Room(room) => self.crew.tell_all(|| Event::Room(room))?,
+            Input::FreeSpace(free_space) => self.crew.tell_all(|| Event::FreeSpace(free_space))?,
             Input::SuspectBlocks(keys) => self.crew.tell_all(|| Event::SuspectBlocks(keys.clone()))?,
             Input::Errand { worker, errand } => self.crew.give(worker, Job::Errand(errand))?,
             Input::DumpReservations(answer) => drop(answer.send(self.reservers.dump())),

@@ -1,7 +1,7 @@
 //! Measures the disk, and tells the workers, the store and the reports how full it is.
 
 use spirula_osdmap::{FullRatios, Fullness};
-use spirula_pg::Room;
+use spirula_pg::FreeSpace;
 use spirula_rocks::DiskUsage;
 use spirula_store::StoreError;
 use tracing::warn;
@@ -18,14 +18,14 @@ const MAX_MARGIN: u64 = 64 << 20;
 pub struct Disk {
     pub usage: DiskUsage,
     pub fullness: Fullness,
-    pub room: Room,
+    pub free_space: FreeSpace,
     ratios: FullRatios,
 }
 
 impl Default for Disk {
     fn default() -> Self {
         let (usage, fullness, ratios) = Default::default();
-        Self { usage, fullness, room: Room::AMPLE, ratios }
+        Self { usage, fullness, free_space: FreeSpace::AMPLE, ratios }
     }
 }
 
@@ -38,8 +38,12 @@ impl Disk {
             fullness = fullness.max(lingering.min(self.fullness));
         }
         let until_full = if fullness == Fullness::Full { 0 } else { ratios.full.of(total) - taken };
-        let room = if until_full < SHORT { Room { until_full, on_disk: usage.spare } } else { Room::AMPLE };
-        Self { usage, fullness, room, ratios }
+        let free_space = if until_full < SHORT {
+            FreeSpace { until_full, on_disk: usage.spare }
+        } else {
+            FreeSpace::AMPLE
+        };
+        Self { usage, fullness, free_space, ratios }
     }
 
     fn refuses_backfill(&self) -> bool {
@@ -53,8 +57,8 @@ pub fn measure(osd: &Osd, serving: &Serving) -> Result<(), StoreError> {
     ratios.full = ratios.full.min(osd.settings().failsafe_full_ratio);
     serving.board.disk.send_if_modified(|disk| {
         let old = std::mem::replace(disk, disk.next(usage, ratios));
-        if disk.room != old.room {
-            serving.send(Input::Room(disk.room));
+        if disk.free_space != old.free_space {
+            serving.send(Input::FreeSpace(disk.free_space));
         }
         if disk.refuses_backfill() != old.refuses_backfill() {
             serving.send(Input::BackfillFull(disk.refuses_backfill()));
@@ -75,7 +79,7 @@ pub fn measure(osd: &Osd, serving: &Serving) -> Result<(), StoreError> {
 
 /// A failure is left for the periodic measurement to report.
 pub fn measure_if_short(osd: &Osd, serving: &Serving) {
-    let is_short = serving.board.disk.borrow().room != Room::AMPLE;
+    let is_short = serving.board.disk.borrow().free_space != FreeSpace::AMPLE;
     if is_short {
         let _ = measure(osd, serving);
     }
@@ -94,11 +98,11 @@ mod tests {
     #[test]
     fn a_level_begins_at_its_ratio_and_ends_a_little_below() {
         let mut disk = Disk::default();
-        let rooms = [949, 950, 945, 939, 945].map(|taken| {
+        let until_full = [949, 950, 945, 939, 945].map(|taken| {
             disk = disk.next(at(taken), FullRatios::default());
-            disk.room.until_full
+            disk.free_space.until_full
         });
-        assert_eq!(rooms, [1, 0, 0, 11, 5]);
+        assert_eq!(until_full, [1, 0, 0, 11, 5]);
     }
 
     #[test]

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::meta::{Meta, Table};
+use crate::object_info::{ObjectInfo, Table};
 use crate::overlay::Overlay;
 use crate::version::Generation;
 
@@ -48,7 +48,7 @@ pub(crate) struct TableChange {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct ShardChange {
     /// The shard's record from now on.
-    pub meta: Option<Arc<Meta>>,
+    pub object_info: Option<Arc<ObjectInfo>>,
     /// The generation that the head's data starts from. If the head has another, this one is copied first.
     pub source: Generation,
     pub edits: Vec<Edit>,

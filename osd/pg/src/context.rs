@@ -7,7 +7,7 @@ use spirula_store::StoreError;
 
 use crate::driver::Effect;
 use crate::env::Env;
-use crate::message::Order;
+use crate::message::ToReplica;
 use crate::peering::Interval;
 use crate::shard::Replica;
 use crate::version::Version;
@@ -34,17 +34,17 @@ impl Context<'_> {
     }
 
     /// The primary's own shard obeys at once, so that the next request sees what this one wrote.
-    pub fn send(&mut self, to: PgShard, order: Order) -> Result<(), StoreError> {
+    pub fn send(&mut self, to: PgShard, message: ToReplica) -> Result<(), StoreError> {
         if to == self.me() {
-            return self.own.obey(self.env, order);
+            return self.own.handle_from_primary(self.env, message);
         }
-        self.send_later(to, order);
+        self.send_later(to, message);
         Ok(())
     }
 
     /// Even the primary's own shard gets this only after the present event.
-    pub fn send_later(&mut self, to: PgShard, order: Order) {
-        self.env.send(self.id(), to, order.into());
+    pub fn send_later(&mut self, to: PgShard, message: ToReplica) {
+        self.env.send(self.id(), to, message.into());
     }
 
     pub fn ask_for_acting(&mut self, want: &[Option<OsdId>]) {

@@ -9,7 +9,7 @@ use spirula_ops::{Request, ToClient};
 use spirula_osdmap::{ClientId, Epoch, OsdId, OsdMap, PgId, Timestamp};
 use spirula_store::Store;
 
-use crate::{Options, PeerMessage, Room};
+use crate::{FreeSpace, Options, PeerMessage};
 
 /// The time, read *after* the event that it goes with was taken from its queue.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -139,7 +139,7 @@ pub enum Event {
     /// Whether the disk is too full to take a backfill.
     BackfillFull(bool),
     /// It is ample until this says otherwise. Give it before the [`Self::Synced`] of the writes that it counts.
-    Room(Room),
+    FreeSpace(FreeSpace),
     /// New requests are waiting for memory, so those that are stuck should be given back.
     Crowded,
     /// The store has found damage at or near these keys of its data column. It names them again if they stay so.

@@ -12,11 +12,11 @@ use spirula_store::Store;
 use crate::Options;
 use crate::driver::{Effect, Now, Setup, SlotRequest, Ticket};
 use crate::exec::Stacks;
+use crate::free_space::{FreeSpace, KnownSpace};
 use crate::gauge::Gauge;
-use crate::message::{Content, PeerMessage, Report};
+use crate::message::{Content, PeerMessage, ToPrimary};
 use crate::peering::MapHistory;
 use crate::repairs::Repairs;
-use crate::room::{Room, Rooms};
 
 pub(crate) struct Env {
     pub osd: OsdId,
@@ -26,7 +26,7 @@ pub(crate) struct Env {
     pub now: Now,
     pub maps: MapHistory,
     pub backfill_full: bool,
-    pub rooms: Rooms,
+    pub known_space: KnownSpace,
     /// When a client last sent a request. Background work yields while that is recent.
     pub last_request: Option<Duration>,
     pub repairs: Repairs,
@@ -49,7 +49,7 @@ impl Env {
             classes: setup.classes,
             options: setup.options,
             now,
-            rooms: Rooms::new(maps.current()),
+            known_space: KnownSpace::new(maps.current()),
             maps,
             backfill_full: false,
             last_request: None,
@@ -117,11 +117,11 @@ impl Env {
         while let Some((_, to, run, message)) =
             self.unsynced.pop_front_if(|(waits_for, ..)| *waits_for <= ticket)
         {
-            if self.rooms.own != Room::AMPLE && warned.replace(to) != Some(to) {
+            if self.known_space.own != FreeSpace::AMPLE && warned.replace(to) != Some(to) {
                 self.deliver(
                     to,
                     run,
-                    PeerMessage { content: Report::Room(self.rooms.own).into(), ..message },
+                    PeerMessage { content: ToPrimary::FreeSpace(self.known_space.own).into(), ..message },
                 );
             }
             self.deliver(to, run, message);

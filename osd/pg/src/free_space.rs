@@ -15,19 +15,19 @@ use spirula_osdmap::{Fullness, Layout, OsdId, OsdMap, Pool};
 use crate::gauge::{Gauge, Held};
 
 /// A worker keeps at most this fraction of an OSD's room in flight, and one write, since others write there too.
-const SHARE_OF_ROOM: u64 = 16;
+const SHARE_OF_FREE_SPACE: u64 = 16;
 /// A write may take this fraction of what a disk has left. It is stored twice at first, and is not alone.
 const SHARE_OF_DISK: u64 = 8;
 
 /// The bytes that an OSD can still take.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Room {
+pub struct FreeSpace {
     pub until_full: u64,
     /// Beyond this its file system may fail a write, which would stop it.
     pub on_disk: u64,
 }
 
-impl Room {
+impl FreeSpace {
     /// So much that nobody need keep count.
     pub const AMPLE: Self = Self { until_full: u64::MAX, on_disk: u64::MAX };
 
@@ -38,30 +38,34 @@ impl Room {
 }
 
 /// What a worker knows about space, here and on other OSDs.
-pub(crate) struct Rooms {
-    pub own: Room,
+pub(crate) struct KnownSpace {
+    pub own: FreeSpace,
     /// The OSDs that are running short, each with when it said so.
-    short: BTreeMap<OsdId, (Room, Duration)>,
+    short: BTreeMap<OsdId, (FreeSpace, Duration)>,
     full_in_map: Option<OsdId>,
     writing: Gauge,
 }
 
-impl Rooms {
+impl KnownSpace {
     pub fn new(map: &OsdMap) -> Self {
-        let mut rooms =
-            Self { own: Room::AMPLE, short: BTreeMap::new(), full_in_map: None, writing: Gauge::default() };
-        rooms.follow(map);
-        rooms
+        let mut known_space = Self {
+            own: FreeSpace::AMPLE,
+            short: BTreeMap::new(),
+            full_in_map: None,
+            writing: Gauge::default(),
+        };
+        known_space.follow(map);
+        known_space
     }
 
     pub fn follow(&mut self, map: &OsdMap) {
         self.full_in_map = map.fullest().filter(|(level, _)| *level == Fullness::Full).map(|(_, osd)| osd);
     }
 
-    pub fn hear(&mut self, osd: OsdId, room: Room, now: Duration) {
-        match room {
-            Room::AMPLE => self.short.remove(&osd),
-            _ => self.short.insert(osd, (room, now)),
+    pub fn update(&mut self, osd: OsdId, free_space: FreeSpace, now: Duration) {
+        match free_space {
+            FreeSpace::AMPLE => self.short.remove(&osd),
+            _ => self.short.insert(osd, (free_space, now)),
         };
     }
 
@@ -71,15 +75,21 @@ impl Rooms {
     }
 
     pub fn is_full(&self, osd: OsdId) -> bool {
-        self.short.get(&osd).is_some_and(|(room, _)| room.until_full == 0)
+        self.short.get(&osd).is_some_and(|(free_space, _)| free_space.until_full == 0)
     }
 
     /// Whether writes should wait until those in flight have been measured.
-    pub fn is_cramped(&self) -> bool {
+    pub fn must_wait_for_space(&self) -> bool {
         let bytes = self.writing.bytes();
         // What a full OSD still takes, such as a removal that makes a copy for a snapshot, comes out of its disk.
-        let left = |room: &Room| if room.until_full > 0 { room.until_full } else { room.on_disk };
-        bytes > 0 && self.short.values().any(|(room, _)| left(room) < bytes.saturating_mul(SHARE_OF_ROOM))
+        let left = |free_space: &FreeSpace| {
+            if free_space.until_full > 0 { free_space.until_full } else { free_space.on_disk }
+        };
+        bytes > 0
+            && self
+                .short
+                .values()
+                .any(|(free_space, _)| left(free_space) < bytes.saturating_mul(SHARE_OF_FREE_SPACE))
     }
 
     /// Counts a write as in flight, unless nobody is short.
@@ -92,9 +102,9 @@ impl Rooms {
         if self.short.is_empty() {
             return allowance;
         }
-        for (osd, (room, _)) in members.filter_map(|osd| self.short.get_key_value(&osd)) {
-            allowance.full = allowance.full.or((room.until_full == 0).then_some(*osd));
-            allowance.tightest = allowance.tightest.into_iter().chain([(room.on_disk, *osd)]).min();
+        for (osd, (free_space, _)) in members.filter_map(|osd| self.short.get_key_value(&osd)) {
+            allowance.full = allowance.full.or((free_space.until_full == 0).then_some(*osd));
+            allowance.tightest = allowance.tightest.into_iter().chain([(free_space.on_disk, *osd)]).min();
         }
         allowance
     }
@@ -192,26 +202,26 @@ mod tests {
 
     const SECOND: Duration = Duration::from_secs(1);
 
-    fn short_of(until_full: u64, on_disk: u64) -> Rooms {
-        let mut rooms = Rooms::new(&OsdMap::default());
-        rooms.hear(OsdId(1), Room { until_full, on_disk }, SECOND);
-        rooms
+    fn short_of(until_full: u64, on_disk: u64) -> KnownSpace {
+        let mut known_space = KnownSpace::new(&OsdMap::default());
+        known_space.update(OsdId(1), FreeSpace { until_full, on_disk }, SECOND);
+        known_space
     }
 
-    fn allows(rooms: &Rooms, member: u32, bytes: u64, full_try: bool) -> bool {
+    fn allows(known_space: &KnownSpace, member: u32, bytes: u64, full_try: bool) -> bool {
         let pool = Pool::new(PoolId(1), "data", Epoch(1), Layout::Replicated { size: 1 }, 1);
         let demand = Demand { adds: bytes > 0, bytes, ..Demand::default() };
-        rooms.allowance([OsdId(member)].into_iter()).check(demand, full_try, &pool).is_ok()
+        known_space.allowance([OsdId(member)].into_iter()).check(demand, full_try, &pool).is_ok()
     }
 
     #[test]
     fn a_full_member_allows_only_removals_and_small_tries_until_it_falls_silent() {
-        let mut rooms = short_of(0, 1 << 30);
-        assert!(allows(&rooms, 1, 0, false) && allows(&rooms, 1, MAX_FULL_TRY_BYTES, true));
-        assert!(!allows(&rooms, 1, 1, false) && !allows(&rooms, 1, MAX_FULL_TRY_BYTES + 1, true));
-        assert!(allows(&rooms, 2, 1, false));
-        rooms.forget_older(4 * SECOND, 5 * SECOND);
-        assert!(allows(&rooms, 1, 1, false));
+        let mut known_space = short_of(0, 1 << 30);
+        assert!(allows(&known_space, 1, 0, false) && allows(&known_space, 1, MAX_FULL_TRY_BYTES, true));
+        assert!(!allows(&known_space, 1, 1, false) && !allows(&known_space, 1, MAX_FULL_TRY_BYTES + 1, true));
+        assert!(allows(&known_space, 2, 1, false));
+        known_space.forget_older(4 * SECOND, 5 * SECOND);
+        assert!(allows(&known_space, 1, 1, false));
     }
 
     #[test]
@@ -222,21 +232,21 @@ mod tests {
 
     #[test]
     fn what_a_full_osd_still_takes_is_limited_by_its_disk() {
-        let rooms = short_of(0, 1600);
-        let _first = rooms.begin_write(100);
-        assert!(!rooms.is_cramped());
-        let _second = rooms.begin_write(1);
-        assert!(rooms.is_cramped());
+        let known_space = short_of(0, 1600);
+        let _first = known_space.begin_write(100);
+        assert!(!known_space.must_wait_for_space());
+        let _second = known_space.begin_write(1);
+        assert!(known_space.must_wait_for_space());
     }
 
     #[test]
     fn writes_in_flight_shrink_with_the_room_down_to_one() {
-        let rooms = short_of(1600, 1 << 30);
-        let first = rooms.begin_write(100);
-        assert!(!rooms.is_cramped());
-        let second = rooms.begin_write(5000);
-        assert!(rooms.is_cramped());
+        let known_space = short_of(1600, 1 << 30);
+        let first = known_space.begin_write(100);
+        assert!(!known_space.must_wait_for_space());
+        let second = known_space.begin_write(5000);
+        assert!(known_space.must_wait_for_space());
         drop((first, second));
-        assert!(!rooms.is_cramped());
+        assert!(!known_space.must_wait_for_space());
     }
 }

@@ -5,20 +5,20 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use spirula_osdmap::ObjectId;
 
-use crate::log::{Entry, Remembered, Tail};
-use crate::meta::{Meta, Standing};
+use crate::log::{DupOps, Entry, Tail};
+use crate::object_info::{ObjectInfo, ObjectSummary};
 use crate::version::Version;
 
 /// What an object was at one point of the PG's history. The default is true of every object.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct ObjectAt {
     pub as_of: Version,
-    pub standing: Standing,
+    pub summary: ObjectSummary,
 }
 
 impl ObjectAt {
     pub fn after(entry: &Entry) -> Self {
-        Self { as_of: entry.version, standing: entry.after }
+        Self { as_of: entry.version, summary: entry.after }
     }
 }
 
@@ -29,14 +29,14 @@ pub(crate) struct Holding {
     /// The later entries that change the object, oldest first.
     pub uncommitted: Vec<Entry>,
     /// The record of the shard's copy.
-    pub record: Option<Arc<Meta>>,
+    pub record: Option<Arc<ObjectInfo>>,
     /// The records of the copies that it would have after undoing entries.
-    pub earlier: Vec<Arc<Meta>>,
+    pub earlier: Vec<Arc<ObjectInfo>>,
     pub is_missing: bool,
 }
 
 impl Holding {
-    pub fn records(&self) -> impl Iterator<Item = &Arc<Meta>> {
+    pub fn records(&self) -> impl Iterator<Item = &Arc<ObjectInfo>> {
         self.record.iter().chain(&self.earlier)
     }
 }
@@ -53,7 +53,7 @@ pub(crate) struct Holdings {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct NewHistory {
     pub tail: Tail,
-    pub remembered: Remembered,
+    pub dups: DupOps,
     pub missing: Vec<Shortfall>,
 }
 
@@ -61,7 +61,7 @@ pub(crate) struct NewHistory {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Shortfall {
     pub object: ObjectId,
-    pub need: Standing,
+    pub need: ObjectSummary,
     /// The shard undoes its later entries on the object, which may give it the right copy.
     pub keep: Version,
 }

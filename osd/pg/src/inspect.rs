@@ -8,7 +8,7 @@ use spirula_osdmap::{Layout, ObjectId, Pool, Shard, ShardId, SnapId};
 use spirula_store::{Column, Store, StoreError};
 
 use crate::code::shard_len;
-use crate::meta::{Body, TableKind};
+use crate::object_info::{Body, TableKind};
 use crate::overlay::PageQuery;
 use crate::shard::{Section, StoredShard, object_in};
 
@@ -38,27 +38,28 @@ pub fn shard(store: Arc<dyn Store>, pool: &Pool, id: ShardId) -> Result<ShardIma
     let shard = StoredShard::load(store, pool, id)?;
     let mut image = ShardImage {
         log_entries: shard.log.len(),
-        remembered_replies: shard.log.remembered.len(),
+        remembered_replies: shard.log.dups.len(),
         ..ShardImage::default()
     };
     let (disk, mut owned, mut cloned) = (&shard.disk, Vec::new(), Vec::new());
-    for (object, meta) in disk.records_after(None, usize::MAX)? {
-        for (generation, size) in meta.data_generations() {
+    for (object, object_info) in disk.records_after(None, usize::MAX)? {
+        for (generation, size) in object_info.data_generations() {
             owned.push((Column::Data, disk.blocks(&*disk.store, &object, generation, size).keys()));
         }
         if disk.is_primary_capable() {
             owned.extend(
-                meta.tables()
+                object_info
+                    .tables()
                     .into_iter()
                     .map(|table| (Column::Tables, crate::shard::under(&disk.keys.table(&object, table)))),
             );
-            cloned.extend((!meta.clones.is_empty()).then(|| object.clone()));
+            cloned.extend((!object_info.clones.is_empty()).then(|| object.clone()));
         }
-        let bodies = meta
+        let bodies = object_info
             .clones
             .iter()
             .map(|clone| (Some(clone.id), clone.body))
-            .chain(meta.head.map(|head| (None, head)));
+            .chain(object_info.head.map(|head| (None, head)));
         let bodies =
             bodies.map(|(clone, body)| body_image(&shard, &object, clone, body)).collect::<Result<_, _>>()?;
         image.objects.insert(object, bodies);

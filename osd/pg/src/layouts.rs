@@ -11,10 +11,11 @@ use spirula_osdmap::ObjectId;
 
 use crate::change::Edit;
 use crate::message::{
-    Call, Content, History, Order, Part, PeerMessage, PushEnd, Report, Returned, Start, SurveyId, Verdict,
+    Call, Content, History, Part, PeerMessage, PushEnd, Returned, Start, SurveyId, ToPrimary, ToReplica,
+    Verdict,
 };
-use crate::meta::TableKind;
-use crate::shard::{Fill, Pending};
+use crate::object_info::TableKind;
+use crate::shard::{LastBackfill, Pending};
 
 const RELEASED: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/released.txt");
 
@@ -66,10 +67,38 @@ fn current() -> Vec<String> {
         ($($type:ty),+) => { $(tracer.trace_type::<$type>(&samples).unwrap();)+ };
     }
     // Each enum must be named, or only its first variant is seen, and the registry says so.
-    trace!(Call, Content, Edit, Fill, Flaw, History, Order, Output, Part, PushEnd, Report, Returned);
+    trace!(
+        Call,
+        Content, Edit, LastBackfill, Flaw, History, ToReplica, Output, Part, PushEnd, ToPrimary, Returned
+    );
     trace!(Start, SurveyId, TableKind, Verdict);
     trace!(PeerMessage, Pending, Reply);
-    tracer.registry().unwrap().iter().flat_map(|(name, container)| lines(name, container)).collect()
+    tracer
+        .registry()
+        .unwrap()
+        .iter()
+        .flat_map(|(name, container)| lines(name, container))
+        .map(as_released)
+        .collect()
+}
+
+/// postcard stores no names, so these have changed since they were listed.
+fn as_released(line: String) -> String {
+    let names = [
+        ("ToReplica", "Order"),
+        ("ToPrimary", "Report"),
+        ("ObjectInfo", "Meta"),
+        ("ObjectSummary", "Standing"),
+        ("DupOps", "Remembered"),
+        ("dups:", "remembered:"),
+        ("LoggedReply", "Receipt"),
+        ("logged_reply:", "receipt:"),
+        ("LastBackfill", "Fill"),
+        ("last_backfill:", "fill:"),
+        ("FreeSpace", "Room"),
+        ("object_info:", "meta:"),
+    ];
+    names.iter().fold(line, |line, (now, released)| line.replace(now, released))
 }
 
 #[test]

@@ -11,12 +11,12 @@ use spirula_osdmap::{Epoch, ObjectId, PgId, Shard};
 
 use crate::change::{Edit, ShardChange};
 use crate::driver::Attempt;
+use crate::free_space::FreeSpace;
 use crate::holding::{Holdings, NewHistory, ObjectAt};
-use crate::log::{Entry, Log, Remembered, Tail};
-use crate::meta::{Meta, Standing, Table};
+use crate::log::{DupOps, Entry, Log, Tail};
+use crate::object_info::{ObjectInfo, ObjectSummary, Table};
 use crate::overlay::PageQuery;
-use crate::room::Room;
-use crate::shard::{Damage, Fill, ScrubRecord, State};
+use crate::shard::{Damage, LastBackfill, ScrubRecord, State};
 use crate::version::{Generation, Version};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -31,25 +31,25 @@ pub struct PeerMessage {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Content {
-    Order(Order),
-    Report(Report),
+    ToReplica(ToReplica),
+    ToPrimary(ToPrimary),
 }
 
-impl From<Order> for Content {
-    fn from(order: Order) -> Self {
-        Self::Order(order)
+impl From<ToReplica> for Content {
+    fn from(message: ToReplica) -> Self {
+        Self::ToReplica(message)
     }
 }
 
-impl From<Report> for Content {
-    fn from(report: Report) -> Self {
-        Self::Report(report)
+impl From<ToPrimary> for Content {
+    fn from(report: ToPrimary) -> Self {
+        Self::ToPrimary(report)
     }
 }
 
 /// From the primary.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) enum Order {
+pub(crate) enum ToReplica {
     Query,
     GetLog,
     Activate(Box<Activation>),
@@ -72,8 +72,8 @@ pub(crate) enum Order {
     },
     /// Moves the backfill cursor, and names the objects behind it that differ.
     Advance {
-        fill: Fill,
-        missing: Vec<(ObjectId, Standing)>,
+        last_backfill: LastBackfill,
+        missing: Vec<(ObjectId, ObjectSummary)>,
     },
     Reserve {
         attempt: Attempt,
@@ -106,13 +106,13 @@ pub(crate) enum Order {
 
 /// To the primary.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) enum Report {
+pub(crate) enum ToPrimary {
     Info(Info),
     Log(LogCopy),
     /// Each missing object comes with the stamp of the copy that the shard has instead.
     Activated {
         missing: Vec<(ObjectId, Version)>,
-        fill: Fill,
+        last_backfill: LastBackfill,
         damage: Box<Damage>,
     },
     Started,
@@ -133,7 +133,7 @@ pub(crate) enum Report {
     },
     Backfilled,
     /// From an OSD that is running short of space.
-    Room(Room),
+    FreeSpace(FreeSpace),
     Reservation {
         attempt: Attempt,
         verdict: Verdict,
@@ -187,7 +187,7 @@ pub(crate) struct Info {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct LogCopy {
     tail: Tail,
-    remembered: Remembered,
+    dups: DupOps,
     entries: Vec<Entry>,
 }
 
@@ -195,13 +195,13 @@ impl LogCopy {
     pub fn of(log: &Log) -> Self {
         Self {
             tail: log.tail.clone(),
-            remembered: log.remembered.clone(),
+            dups: log.dups.clone(),
             entries: log.after(Version::ZERO).cloned().collect(),
         }
     }
 
     pub fn into_log(self) -> Log {
-        let mut log = Log::new(self.tail, self.remembered);
+        let mut log = Log::new(self.tail, self.dups);
         self.entries.into_iter().for_each(|entry| log.push(entry));
         log
     }
@@ -223,7 +223,7 @@ pub(crate) enum History {
     /// The shard's log agrees with the PG's up to here, and the rest is to be undone.
     Shared { base: Version },
     /// The logs have no entry in common, so the shard is backfilled. Its own up to `valid` were committed.
-    Replaced { valid: Version, tail: Tail, remembered: Remembered },
+    Replaced { valid: Version, tail: Tail, dups: DupOps },
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -299,7 +299,7 @@ pub(crate) enum Part {
 pub(crate) struct Push {
     pub object: ObjectId,
     /// On the first step: the old copy goes, and the object is missing until the last.
-    pub begin: Option<Standing>,
+    pub begin: Option<ObjectSummary>,
     /// Whole blocks.
     pub data: Vec<(Generation, u64, Bytes)>,
     pub tables: Vec<(Table, Vec<(Bytes, Bytes)>)>,
@@ -311,15 +311,15 @@ pub(crate) enum PushEnd {
     More,
     /// What the shard has now is right, be it a copy or none.
     Keep,
-    Record(Arc<Meta>),
+    Record(Arc<ObjectInfo>),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Returned {
-    Record(Arc<Meta>),
+    Record(Arc<ObjectInfo>),
     /// `is_suspect` if a write has failed to read the copy since the last probe.
     Probed {
-        record: Option<Arc<Meta>>,
+        record: Option<Arc<ObjectInfo>>,
         is_suspect: bool,
     },
     Data(Vec<Bytes>),
@@ -340,7 +340,7 @@ pub(crate) enum Verdict {
     TooFull,
 }
 
-impl Order {
+impl ToReplica {
     pub fn kind(&self) -> &'static str {
         match self {
             Self::Query => "query",
@@ -367,7 +367,7 @@ impl Order {
     }
 }
 
-impl Report {
+impl ToPrimary {
     fn kind(&self) -> &'static str {
         match self {
             Self::Info(_) => "info",
@@ -380,7 +380,7 @@ impl Report {
             Self::Return { .. } => "read_done",
             Self::Scanned { .. } => "scanned",
             Self::Backfilled => "backfilled",
-            Self::Room(_) => "room",
+            Self::FreeSpace(_) => "room",
             Self::Reservation { .. } => "reservation",
             Self::Surveyed { .. } => "surveyed",
             Self::Suspect(_) => "suspect",
@@ -399,23 +399,23 @@ impl PeerMessage {
     /// A name for counting, such as `write`, `written`, `read` or `read_done`.
     pub fn kind(&self) -> &'static str {
         match &self.content {
-            Content::Order(order) => order.kind(),
-            Content::Report(report) => report.kind(),
+            Content::ToReplica(message) => message.kind(),
+            Content::ToPrimary(report) => report.kind(),
         }
     }
 
     fn payloads(&mut self) -> Vec<&mut Bytes> {
         match &mut self.content {
-            Content::Order(Order::Write(write)) => write
+            Content::ToReplica(ToReplica::Write(write)) => write
                 .change
                 .iter_mut()
                 .flat_map(|change| &mut change.edits)
                 .filter_map(Edit::bytes_mut)
                 .collect(),
-            Content::Order(Order::Call { call: Call::Push(push), .. }) => {
+            Content::ToReplica(ToReplica::Call { call: Call::Push(push), .. }) => {
                 push.data.iter_mut().map(|(_, _, bytes)| bytes).collect()
             }
-            Content::Report(Report::Return { returned: Returned::Data(parts), .. }) => {
+            Content::ToPrimary(ToPrimary::Return { returned: Returned::Data(parts), .. }) => {
                 parts.iter_mut().collect()
             }
             _ => Vec::new(),

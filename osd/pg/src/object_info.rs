@@ -85,7 +85,7 @@ impl CloneBody {
 /// Primary-capable shards hold the current record. Another data shard holds it as of the last write that
 /// touched that shard, and not at all if it has no bytes of the object.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Meta {
+pub(crate) struct ObjectInfo {
     pub version: Version,
     /// Later snapshots read the head.
     pub snap_seq: SnapId,
@@ -99,13 +99,13 @@ pub(crate) struct Meta {
 
 /// What the log and the missing set know about an object. The default is an absent one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Standing {
+pub(crate) struct ObjectSummary {
     pub version: Version,
     pub usage: Usage,
     pub large_omap: bool,
 }
 
-impl Meta {
+impl ObjectInfo {
     /// The version that a shard's copy must have, where zero means no copy. A copy with that stamp is
     /// right, whoever holds it: records are stored last, and versions are never reused.
     pub fn stamp(&self, layout: Layout, shard: Shard) -> Version {
@@ -141,13 +141,13 @@ impl Meta {
         tables.filter(|table| table.generation != Generation::EMPTY).collect()
     }
 
-    pub fn standing(&self) -> Standing {
+    pub fn summary(&self) -> ObjectSummary {
         let usage = Usage {
             objects: self.head.is_some().into(),
             clones: self.clones.len() as u64,
             bytes: self.bodies().fold(0, |bytes, body| bytes.saturating_add(body.size)),
         };
-        Standing {
+        ObjectSummary {
             version: self.version,
             usage,
             large_omap: self.head.is_some_and(|head| head.omap_tally.is_large),

@@ -147,10 +147,10 @@ impl Layers<'_> {
                     .extend(keys.filter_map(|key| Some((key.clone(), self.get(key)??.clone()))).take(wanted));
             }
             let mut entries = merged.into_iter();
-            let room = entries
+            let free_space = entries
                 .all(|(key, value)| builder.offer(|values| (key, if values { value } else { Bytes::new() })));
             match next {
-                Some(next) if room => {
+                Some(next) if free_space => {
                     step = PageQuery { from: next, max_entries: step.max_entries.saturating_mul(2), ..step }
                 }
                 _ => return Ok(builder.page),

@@ -11,7 +11,7 @@ use crate::code;
 use crate::context::Context;
 use crate::driver::{Direction, SlotNews};
 use crate::env::Env;
-use crate::message::{Content, PeerMessage, Report, Verdict};
+use crate::message::{Content, PeerMessage, ToPrimary, Verdict};
 use crate::peering::Interval;
 use crate::primary::Primary;
 use crate::shard::{Replica, StoredShard};
@@ -127,21 +127,21 @@ impl Pg {
             return Ok(());
         }
         match message.content {
-            Content::Order(order) if self.interval.members.mapping.primary == Some(from) => {
-                self.replica(env, message.to).obey(env, order)
+            Content::ToReplica(content) if self.interval.members.mapping.primary == Some(from) => {
+                self.replica(env, message.to).handle_from_primary(env, content)
             }
-            Content::Order(_) => Ok(()),
-            Content::Report(Report::Room(room)) => {
-                env.rooms.hear(osd, room, env.now.monotonic);
+            Content::ToReplica(_) => Ok(()),
+            Content::ToPrimary(ToPrimary::FreeSpace(free_space)) => {
+                env.known_space.update(osd, free_space, env.now.monotonic);
                 Ok(())
             }
-            Content::Report(report) => {
-                self.with_primary(env, |primary, cx| primary.hear(cx, from, report)).unwrap_or(Ok(()))
-            }
+            Content::ToPrimary(report) => self
+                .with_primary(env, |primary, cx| primary.handle_from_replica(cx, from, report))
+                .unwrap_or(Ok(())),
         }
     }
 
-    pub fn hear_of_slot(&mut self, env: &mut Env, news: SlotNews) -> Result<(), StoreError> {
+    pub fn handle_slot(&mut self, env: &mut Env, news: SlotNews) -> Result<(), StoreError> {
         let (slot, verdict) = match news {
             SlotNews::Granted(slot) => (slot, Verdict::Granted),
             SlotNews::Preempted(slot) => (slot, Verdict::Preempted),
@@ -149,13 +149,12 @@ impl Pg {
         match slot.direction {
             Direction::Local => {
                 return self
-                    .with_primary(env, |primary, cx| primary.hear_of_local_slot(cx, slot.attempt, verdict))
+                    .with_primary(env, |primary, cx| primary.handle_local_slot(cx, slot.attempt, verdict))
                     .unwrap_or(Ok(()));
             }
-            Direction::Remote => self
-                .replicas
-                .values_mut()
-                .for_each(|replica| replica.hear_of_slot(env, slot.attempt, verdict)),
+            Direction::Remote => {
+                self.replicas.values_mut().for_each(|replica| replica.handle_slot(env, slot.attempt, verdict))
+            }
         }
         Ok(())
     }

@@ -12,7 +12,7 @@ use crate::backoff::Backoff;
 use crate::context::Context;
 use crate::driver::{Attempt, Command};
 use crate::env::Env;
-use crate::message::{Report, Verdict};
+use crate::message::{ToPrimary, Verdict};
 use crate::peering::{Interval, Peering, names};
 use crate::shard::{Damage, StoredShard};
 
@@ -121,22 +121,27 @@ impl Primary {
         }
     }
 
-    pub fn hear(&mut self, cx: &mut Context, from: PgShard, report: Report) -> Result<(), StoreError> {
+    pub fn handle_from_replica(
+        &mut self,
+        cx: &mut Context,
+        from: PgShard,
+        report: ToPrimary,
+    ) -> Result<(), StoreError> {
         match (&mut self.phase, report) {
-            (Phase::Active(active), report) => return active.hear(cx, from, report),
-            (Phase::Peering(peering), Report::Info(info)) => peering.hear_info(cx, from, info),
-            (Phase::Peering(peering), Report::Log(log)) => peering.hear_log(from, log.into_log()),
-            (Phase::Peering(peering), Report::Holdings { salvage, after, page }) => {
-                peering.hear_holdings(cx, from, (salvage, after), page)
+            (Phase::Active(active), report) => return active.handle_from_replica(cx, from, report),
+            (Phase::Peering(peering), ToPrimary::Info(info)) => peering.handle_info(cx, from, info),
+            (Phase::Peering(peering), ToPrimary::Log(log)) => peering.handle_log(from, log.into_log()),
+            (Phase::Peering(peering), ToPrimary::Holdings { salvage, after, page }) => {
+                peering.handle_holdings(cx, from, (salvage, after), page)
             }
-            (Phase::Activating(activating), Report::Info(info)) => {
-                activating.members.hear_of_stray(cx, from, info)
+            (Phase::Activating(activating), ToPrimary::Info(info)) => {
+                activating.members.handle_stray_info(cx, from, info)
             }
-            (Phase::Activating(activating), Report::Activated { missing, fill, damage }) => {
+            (Phase::Activating(activating), ToPrimary::Activated { missing, last_backfill, damage }) => {
                 if let Some(member) =
                     activating.members.all.get_mut(&from).filter(|_| activating.waiting_for.remove(&from))
                 {
-                    (member.missing, member.fill) = (missing.into_iter().collect(), fill);
+                    (member.missing, member.last_backfill) = (missing.into_iter().collect(), last_backfill);
                     activating.damage.push(*damage);
                 }
                 if activating.waiting_for.is_empty() {
@@ -164,14 +169,14 @@ impl Primary {
         }
     }
 
-    pub fn hear_of_local_slot(
+    pub fn handle_local_slot(
         &mut self,
         cx: &mut Context,
         attempt: Attempt,
         verdict: Verdict,
     ) -> Result<(), StoreError> {
         match &mut self.phase {
-            Phase::Active(active) => active.hear_of_local_slot(cx, attempt, verdict),
+            Phase::Active(active) => active.handle_local_slot(cx, attempt, verdict),
             _ => Ok(()),
         }
     }

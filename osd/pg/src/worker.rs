@@ -147,15 +147,15 @@ impl Worker {
             Event::ClientLeft(client) => self.client_left(client),
             Event::Synced(ticket) => env.synced(ticket),
             Event::Tick => {
-                env.rooms.forget_older(env.options.lease, env.now.monotonic);
+                env.known_space.forget_older(env.options.lease, env.now.monotonic);
                 self.pgs
                     .values_mut()
                     .filter_map(|pg| pg.with_primary(env, Primary::tick))
                     .collect::<Result<(), _>>()?
             }
-            Event::Room(room) => {
-                let is_relief = room.relieves(std::mem::replace(&mut env.rooms.own, room));
-                env.rooms.hear(env.osd, room, env.now.monotonic);
+            Event::FreeSpace(free_space) => {
+                let is_relief = free_space.relieves(std::mem::replace(&mut env.known_space.own, free_space));
+                env.known_space.update(env.osd, free_space, env.now.monotonic);
                 // Primaries that refuse writes send none, and so would hear of it only with the next lease.
                 self.pgs.values().filter(|_| is_relief).for_each(|pg| pg.report_room(env));
             }
@@ -166,7 +166,7 @@ impl Worker {
                 self.pgs.values_mut().for_each(|pg| _ = pg.with_primary(env, Primary::back_off))
             }
             Event::Slot(news @ (SlotNews::Granted(slot) | SlotNews::Preempted(slot))) => {
-                self.pgs.get_mut(&slot.pg).map_or(Ok(()), |pg| pg.hear_of_slot(env, news))?;
+                self.pgs.get_mut(&slot.pg).map_or(Ok(()), |pg| pg.handle_slot(env, news))?;
             }
             Event::Options(options) => env.options = options,
             Event::BackfillFull(full) => {
@@ -225,7 +225,7 @@ impl Worker {
 
     fn new_map(&mut self, map: Arc<OsdMap>) -> Result<(), StoreError> {
         let (remaps, env) = (self.env.maps.push(map.clone()), &mut self.env);
-        env.rooms.follow(&map);
+        env.known_space.follow(&map);
         self.run.take_if(|run| env.run_of(env.osd) != Some(*run));
         for (id, mut pg) in std::mem::take(&mut self.pgs) {
             match map.pool(id.pool) {

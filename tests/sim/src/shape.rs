@@ -33,7 +33,7 @@ impl Shape {
             options: Options::default(),
             max_backfills: 1,
             backfill_full: false,
-            room: spirula_pg::Room::AMPLE,
+            free_space: spirula_pg::FreeSpace::AMPLE,
             is_crowded: false,
         };
         Self {

@@ -8,8 +8,8 @@ use spirula_store::StoreError;
 use super::listing::{self, Window};
 use super::members::Members;
 use crate::context::Context;
-use crate::message::Order;
-use crate::shard::Fill;
+use crate::message::ToReplica;
+use crate::shard::LastBackfill;
 use crate::version::Version;
 
 #[derive(Default)]
@@ -28,23 +28,26 @@ impl Backfill {
     pub fn step(&mut self, cx: &mut Context, members: &mut Members) {
         // Targets that are level share the reads of each rebuild, so those ahead wait for the rest.
         let cursors = members.targets().filter_map(|(_, member)| {
-            if let Fill::UpTo(cursor) = &member.fill { Some(cursor) } else { None }
+            if let LastBackfill::UpTo(cursor) = &member.last_backfill { Some(cursor) } else { None }
         });
         let last = cursors.min().cloned();
         for (at, member) in members.all.iter_mut().filter(|(_, member)| !member.acting) {
-            match &member.fill {
-                Fill::UpTo(after) if Some(after) == last.as_ref() => {
+            match &member.last_backfill {
+                LastBackfill::UpTo(after) if Some(after) == last.as_ref() => {
                     self.scanning.insert(*at);
                     cx.send_later(
                         *at,
-                        Order::Scan { after: after.clone(), limit: cx.env.options.scan_objects.max(1) },
+                        ToReplica::Scan { after: after.clone(), limit: cx.env.options.scan_objects.max(1) },
                     );
                 }
-                Fill::Scanned => {
-                    member.fill = Fill::Complete;
-                    cx.send_later(*at, Order::Advance { fill: Fill::Complete, missing: Vec::new() });
+                LastBackfill::Scanned => {
+                    member.last_backfill = LastBackfill::Complete;
+                    cx.send_later(
+                        *at,
+                        ToReplica::Advance { last_backfill: LastBackfill::Complete, missing: Vec::new() },
+                    );
                 }
-                Fill::UpTo(_) | Fill::Complete => {}
+                LastBackfill::UpTo(_) | LastBackfill::Complete => {}
             }
         }
     }
@@ -62,31 +65,34 @@ impl Backfill {
         let Some(member) = members.all.get_mut(&from).filter(|_| self.scanning.remove(&from)) else {
             return Ok(());
         };
-        let Fill::UpTo(after) = &member.fill else { return Ok(()) };
+        let LastBackfill::UpTo(after) = &member.last_backfill else { return Ok(()) };
         let Window { objects: ours, end } =
             listing::window(&cx.own.stored, after.as_ref(), cx.env.options.scan_objects)?;
         let their_end = theirs.last().filter(|_| more).map(|(object, _)| object.clone());
-        member.fill =
-            end.into_iter().chain(their_end).min().map_or(Fill::Scanned, |end| Fill::UpTo(Some(end)));
+        member.last_backfill = end
+            .into_iter()
+            .chain(their_end)
+            .min()
+            .map_or(LastBackfill::Scanned, |end| LastBackfill::UpTo(Some(end)));
 
         let theirs: BTreeMap<ObjectId, Version> = theirs.into_iter().collect();
         let objects: BTreeSet<&ObjectId> =
-            ours.keys().chain(theirs.keys()).filter(|object| member.fill.covers(object)).collect();
+            ours.keys().chain(theirs.keys()).filter(|object| member.last_backfill.covers(object)).collect();
         let mut missing = Vec::new();
         for object in objects {
             let (has, own) = (theirs.get(object).copied().unwrap_or_default(), ours.get(object));
             match own {
-                Some((_, Some(meta))) if meta.stamp(cx.pool.layout, from.shard) == has => {
+                Some((_, Some(object_info))) if object_info.stamp(cx.pool.layout, from.shard) == has => {
                     cx.env.add("backfill_skipped_equal", (has != Version::ZERO).into());
                 }
                 _ => {
                     cx.env.add("backfill_removed_extra", own.is_none().into());
                     member.missing.insert(object.clone(), has);
-                    missing.push((object.clone(), own.map(|(standing, _)| *standing).unwrap_or_default()));
+                    missing.push((object.clone(), own.map(|(summary, _)| *summary).unwrap_or_default()));
                 }
             }
         }
-        cx.send_later(from, Order::Advance { fill: member.fill.clone(), missing });
+        cx.send_later(from, ToReplica::Advance { last_backfill: member.last_backfill.clone(), missing });
         Ok(())
     }
 }

@@ -8,7 +8,7 @@ use spirula_osdmap::{PgShard, Release};
 
 use crate::context::Context;
 use crate::holding::ObjectAt;
-use crate::message::Order;
+use crate::message::ToReplica;
 use crate::version::Version;
 
 pub(crate) struct DegradedWrites {
@@ -36,7 +36,7 @@ impl DegradedWrites {
             entries.take_while(|entry| entry.version <= committed_to).filter(|entry| entry.changes_object());
         let writes = Vec::from_iter(changes.map(|entry| (entry.object.clone(), ObjectAt::after(entry))));
         for at in self.recipients.iter().filter(|_| !writes.is_empty()) {
-            cx.send_later(*at, Order::DegradedWrites(writes.clone()));
+            cx.send_later(*at, ToReplica::DegradedWrites(writes.clone()));
         }
     }
 }

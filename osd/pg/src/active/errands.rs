@@ -22,7 +22,7 @@ pub(crate) fn serve(
         request: request.clone(),
         client: asked.request.id.client,
         writes: asked.writes,
-        allowance: cx.env.rooms.allowance(members.all.keys().map(|at| at.osd)),
+        allowance: cx.env.known_space.allowance(members.all.keys().map(|at| at.osd)),
         map: cx.env.map().clone(),
         pool: cx.pool.clone(),
         classes: cx.env.classes.clone(),
@@ -41,7 +41,7 @@ pub(crate) fn rebuild(
     scene: Scene,
     is_last_try: bool,
 ) -> Result<Job<Outcome>, StoreError> {
-    let (need, targets) = (cx.own.stored.standing(&scene.object)?, members.lacking(&scene.object));
+    let (need, targets) = (cx.own.stored.summary(&scene.object)?, members.lacking(&scene.object));
     let limits = PushLimits { bytes: cx.env.options.push_bytes, keys: cx.env.options.push_keys };
     let only_unreadable = targets.is_empty() && is_last_try;
     Ok(Job::new(&mut cx.env.stacks, scene, move |shards| {

@@ -10,7 +10,7 @@ use super::members::Members;
 use crate::context::Context;
 use crate::driver::Scrub;
 use crate::exec::{Brief, Examined, PushLimits};
-use crate::message::Order;
+use crate::message::ToReplica;
 use crate::version::Version;
 
 /// The most that is read of each shard at a time.
@@ -37,7 +37,7 @@ pub(crate) fn brief(cx: &Context, members: &Members, object: &ObjectId, scrub: S
     Brief {
         members: members.all.keys().copied().collect(),
         holders: members.all.iter().filter(|(_, member)| member.has(object)).map(|(at, _)| *at).collect(),
-        logged: logged.map(|standing| standing.version),
+        logged: logged.map(|summary| summary.version),
         deep: scrub.deep,
         may_rewrite,
         // Below `min_size` entries stay uncommitted, and a copy may be needed to undo them.
@@ -56,7 +56,7 @@ impl Examiner {
         object: &ObjectId,
         examined: Examined,
     ) -> Result<bool, StoreError> {
-        let Examined { standing, mut flaws, disputes, unmended, are_condemned } = examined;
+        let Examined { summary, mut flaws, disputes, unmended, are_condemned } = examined;
         let pg = cx.id().pg;
         let voters = members.acting().filter(|(at, _)| flaws.contains_key(at)).count();
         for (at, flaws) in flaws.iter_mut().filter(|(_, flaws)| !flaws.is_empty()) {
@@ -67,12 +67,12 @@ impl Examiner {
             }
             tracing::warn!(%pg, %object, shard = %at, ?flaws, "repairing a damaged copy");
             flaws.clear();
-            cx.send_later(*at, Order::Repaired);
+            cx.send_later(*at, ToReplica::Repaired);
             cx.env.count(if unmended.contains(at) { "copy_condemned" } else { "copy_rewritten" });
             if unmended.contains(at) {
                 members.mark_missing(*at, object);
                 if *at == cx.me() {
-                    cx.own.stored.discard(object, standing);
+                    cx.own.stored.discard(object, summary);
                     cx.own.stored.disk.flush()?;
                 }
             }
@@ -89,7 +89,7 @@ impl Examiner {
                 tracing::warn!(%pg, %object, ?disputes, "the shards disagree, and none is certainly wrong");
             }
             let is_wrong = is_flawed || !disputes.is_empty();
-            let (version, shards) = (standing.version.counter, flaws.into_iter().collect());
+            let (version, shards) = (summary.version.counter, flaws.into_iter().collect());
             let finding = Inconsistency { object: object.clone(), version, disputes, shards };
             self.results.push((object.clone(), is_wrong.then_some(finding)));
         }

@@ -12,7 +12,7 @@ use super::queues::Work;
 use crate::context::Context;
 use crate::exec::{Examined, Job, Served, Step, Unavailable};
 use crate::gauge::Held;
-use crate::message::{Call, CallId, Order, Returned};
+use crate::message::{Call, CallId, Returned, ToReplica};
 
 pub(crate) enum Outcome {
     Served(Box<Served>),
@@ -124,7 +124,7 @@ impl Jobs {
                     Call::Read(read) if at == cx.me() => Some(cx.own.read(cx.env, read)?),
                     _ if !members.is_reachable(at) => Some(Returned::Gone),
                     call => {
-                        cx.send(at, Order::Call { id: CallId { job: self.last_id, index }, call })?;
+                        cx.send(at, ToReplica::Call { id: CallId { job: self.last_id, index }, call })?;
                         None
                     }
                 };

@@ -7,7 +7,7 @@ use spirula_osdmap::PgShard;
 use spirula_store::StoreError;
 
 use crate::context::Context;
-use crate::message::Order;
+use crate::message::ToReplica;
 
 const RENEWALS_IN_A_LEASE: u128 = 4;
 
@@ -28,7 +28,7 @@ impl Lease {
         let round = Some(asked_at.as_nanos() * RENEWALS_IN_A_LEASE / duration.as_nanos().max(1));
         if std::mem::replace(&mut self.round, round) != round {
             for at in self.granted.keys() {
-                cx.send(*at, Order::Lease { asked_at, duration })?;
+                cx.send(*at, ToReplica::Lease { asked_at, duration })?;
             }
         }
         Ok(())

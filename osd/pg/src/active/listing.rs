@@ -10,12 +10,12 @@ use spirula_store::StoreError;
 
 use crate::env::Env;
 use crate::message::Survey;
-use crate::meta::{Meta, Standing};
+use crate::object_info::{ObjectInfo, ObjectSummary};
 use crate::shard::StoredShard;
 
 pub(crate) struct Window {
     /// The record is absent where the primary misses the object.
-    pub objects: BTreeMap<ObjectId, (Standing, Option<Meta>)>,
+    pub objects: BTreeMap<ObjectId, (ObjectSummary, Option<ObjectInfo>)>,
     /// The last object that the window covers, unless it reaches the end of the PG.
     pub end: Option<ObjectId>,
 }
@@ -28,7 +28,7 @@ pub(crate) fn window(
     let limit = limit.max(1);
     let records = shard.disk.records_after(after, limit + 1)?.into_iter();
     let mut objects: BTreeMap<_, _> =
-        records.map(|(object, meta)| (object, (meta.standing(), Some(meta)))).collect();
+        records.map(|(object, object_info)| (object, (object_info.summary(), Some(object_info)))).collect();
     let missing = shard.missing.range((after.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded));
     objects.extend(missing.take(limit + 1).map(|(object, need)| (object.clone(), (*need, None))));
     let beyond = objects.keys().nth(limit).cloned();
@@ -51,7 +51,7 @@ pub(crate) fn survey(
         tracing::warn!(shard = %shard.id(), %error, "cannot list a shard");
     });
     let Window { objects, end } = listed.ok()?;
-    let objects = objects.into_iter().map(|(object, (standing, _))| (object, standing.usage.objects > 0));
+    let objects = objects.into_iter().map(|(object, (summary, _))| (object, summary.usage.objects > 0));
     Some(Survey { objects: objects.collect(), end })
 }
 

@@ -7,24 +7,24 @@ use spirula_store::StoreError;
 
 use crate::context::Context;
 use crate::exec::Source;
-use crate::log::{Log, Remembered, Tail};
-use crate::message::{Activation, History, Info, Order, Start};
+use crate::log::{DupOps, Log, Tail};
+use crate::message::{Activation, History, Info, Start, ToReplica};
 use crate::peering::{Plan, choose_acting, common_base};
-use crate::shard::Fill;
+use crate::shard::LastBackfill;
 use crate::version::Version;
 
 /// An acting shard or a backfill target.
 pub(crate) struct Member {
     pub acting: bool,
     /// As of the last order sent to it.
-    pub fill: Fill,
+    pub last_backfill: LastBackfill,
     /// With the stamp of the copy that it has instead, or zero.
     pub missing: BTreeMap<ObjectId, Version>,
 }
 
 impl Member {
     pub fn has(&self, object: &ObjectId) -> bool {
-        self.fill.covers(object) && !self.missing.contains_key(object)
+        self.last_backfill.covers(object) && !self.missing.contains_key(object)
     }
 }
 
@@ -44,10 +44,10 @@ fn replaced_history(log: &Log, at: PgShard, capable: bool, info: &Info) -> Histo
     // It may have the last copy of a write whose commit it never heard of.
     let valid = info.chain.iter().copied().rfind(|version| log.tail.includes(*version)).unwrap_or_default();
     if capable {
-        return History::Replaced { valid, tail: log.tail.clone(), remembered: log.remembered.clone() };
+        return History::Replaced { valid, tail: log.tail.clone(), dups: log.dups.clone() };
     }
     let version = log.tail.touched.get(&at.shard).copied().unwrap_or_default();
-    History::Replaced { valid, tail: Tail { version, ..Tail::default() }, remembered: Remembered::default() }
+    History::Replaced { valid, tail: Tail { version, ..Tail::default() }, dups: DupOps::default() }
 }
 
 impl Members {
@@ -58,7 +58,7 @@ impl Members {
         let everyone: BTreeSet<PgShard> = cx.interval.everyone().collect();
         for (at, info) in &plan.infos {
             if !everyone.contains(at) {
-                members.hear_of_stray(cx, *at, info.clone());
+                members.handle_stray_info(cx, *at, info.clone());
                 continue;
             }
             let (log, capable) = (&plan.log, cx.pool.layout.is_primary_capable(at.shard));
@@ -80,14 +80,18 @@ impl Members {
             };
             members.all.insert(
                 *at,
-                Member { acting: acting.contains(at), fill: Fill::UpTo(None), missing: BTreeMap::new() },
+                Member {
+                    acting: acting.contains(at),
+                    last_backfill: LastBackfill::UpTo(None),
+                    missing: BTreeMap::new(),
+                },
             );
-            cx.send(*at, Order::Activate(Box::new(activation)))?;
+            cx.send(*at, ToReplica::Activate(Box::new(activation)))?;
         }
         Ok(members)
     }
 
-    pub fn hear_of_stray(&mut self, cx: &Context, at: PgShard, info: Info) {
+    pub fn handle_stray_info(&mut self, cx: &Context, at: PgShard, info: Info) {
         if let Some(run) = cx.env.run_of(at.osd).filter(|_| info.exists && !self.all.contains_key(&at)) {
             self.strays.insert(at, Stray { run, info });
         }
@@ -132,7 +136,7 @@ impl Members {
     }
 
     pub fn mark_missing(&mut self, at: PgShard, object: &ObjectId) {
-        if let Some(member) = self.all.get_mut(&at).filter(|member| member.fill.covers(object)) {
+        if let Some(member) = self.all.get_mut(&at).filter(|member| member.last_backfill.covers(object)) {
             member.missing.insert(object.clone(), Version::ZERO);
         }
     }

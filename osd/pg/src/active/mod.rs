@@ -41,9 +41,9 @@ use self::service::Service;
 use self::trimmer::Trimmer;
 use crate::context::Context;
 use crate::driver::{Attempt, Command};
-use crate::message::{Order, Report, SurveyId, Verdict};
+use crate::message::{SurveyId, ToPrimary, ToReplica, Verdict};
 use crate::peering::{Interval, choose_acting, may_return, names};
-use crate::shard::{Damage, Fill};
+use crate::shard::{Damage, LastBackfill};
 
 pub(crate) struct Active {
     scheduler: Scheduler,
@@ -74,8 +74,11 @@ impl Active {
         let service = if cx.interval.reaches_min_size() { Some(Service::start(cx, &members)?) } else { None };
         cx.env.add("peered_below_min_size", service.is_none().into());
         let mut recovery = Recovery::default();
-        recovery.backfill.done =
-            members.targets().filter(|(_, member)| member.fill == Fill::Complete).map(|(at, _)| at).collect();
+        recovery.backfill.done = members
+            .targets()
+            .filter(|(_, member)| member.last_backfill == LastBackfill::Complete)
+            .map(|(at, _)| at)
+            .collect();
         let mut scheduler = Scheduler::new(cx, members, service);
         damage.iter().flat_map(|damage| &damage.suspects).for_each(|object| scheduler.suspect(object));
         let scrubber = Scrubber::start(cx, damage.into_iter().map(|damage| damage.record).collect());
@@ -113,18 +116,23 @@ impl Active {
         self.scheduler.back_off(cx);
     }
 
-    pub fn hear(&mut self, cx: &mut Context, from: PgShard, report: Report) -> Result<(), StoreError> {
+    pub fn handle_from_replica(
+        &mut self,
+        cx: &mut Context,
+        from: PgShard,
+        report: ToPrimary,
+    ) -> Result<(), StoreError> {
         let Scheduler { members, service, .. } = &mut self.scheduler;
         match (report, service) {
-            (Report::Written { version }, Some(service)) => {
+            (ToPrimary::Written { version }, Some(service)) => {
                 service.pipeline.written(from, version);
                 return self.scheduler.run(cx);
             }
-            (Report::Leased { until }, Some(service)) => {
+            (ToPrimary::Leased { until }, Some(service)) => {
                 service.lease.granted(from, until);
                 return self.scheduler.run(cx);
             }
-            (Report::Return { id, returned }, _) => {
+            (ToPrimary::Return { id, returned }, _) => {
                 let batches = |it: &Scheduler| [it.rebuilding.is_empty(), it.examiner.scrubbing.is_empty()];
                 let before = batches(&self.scheduler);
                 self.scheduler.returned(cx, from, id, returned)?;
@@ -132,45 +140,45 @@ impl Active {
                     return self.scheduler.run(cx);
                 }
             }
-            (Report::Surveyed { id: SurveyId::Scrub(id), survey }, _) => {
+            (ToPrimary::Surveyed { id: SurveyId::Scrub(id), survey }, _) => {
                 self.scrubber.surveyed(from, id, survey)
             }
-            (Report::Surveyed { id: SurveyId::Listing(id), survey }, Some(service)) => {
+            (ToPrimary::Surveyed { id: SurveyId::Listing(id), survey }, Some(service)) => {
                 service.relayed(cx, id, survey)
             }
-            (Report::Suspect(object), _) => self.scheduler.suspect(&object),
-            (Report::CannotWrite, _) => {
+            (ToPrimary::Suspect(object), _) => self.scheduler.suspect(&object),
+            (ToPrimary::CannotWrite, _) => {
                 cx.env.count("write_failed_on_replica");
                 self.failed = Some(from);
             }
-            (Report::Started, Some(service)) => drop(service.unstarted.remove(&from)),
-            (Report::Info(info), _) => {
+            (ToPrimary::Started, Some(service)) => drop(service.unstarted.remove(&from)),
+            (ToPrimary::Info(info), _) => {
                 cx.env.count("late_stray");
-                members.hear_of_stray(cx, from, info);
+                members.handle_stray_info(cx, from, info);
                 self.scheduler.forget_unfound();
             }
-            (Report::Scanned { objects, more }, _) => {
+            (ToPrimary::Scanned { objects, more }, _) => {
                 self.recovery.backfill.scanned(cx, members, from, objects, more)?
             }
-            (Report::Backfilled, _) if members.targets().any(|(at, _)| at == from) => {
+            (ToPrimary::Backfilled, _) if members.targets().any(|(at, _)| at == from) => {
                 cx.env.count("backfilled");
                 self.recovery.backfill.done.insert(from);
             }
-            (Report::Reservation { attempt, verdict }, _) => {
-                self.recovery.reservation.hear(cx, Some(from), attempt, verdict)
+            (ToPrimary::Reservation { attempt, verdict }, _) => {
+                self.recovery.reservation.handle_verdict(cx, Some(from), attempt, verdict)
             }
             _ => {}
         }
         self.tend(cx)
     }
 
-    pub fn hear_of_local_slot(
+    pub fn handle_local_slot(
         &mut self,
         cx: &mut Context,
         attempt: Attempt,
         verdict: Verdict,
     ) -> Result<(), StoreError> {
-        self.recovery.reservation.hear(cx, None, attempt, verdict);
+        self.recovery.reservation.handle_verdict(cx, None, attempt, verdict);
         self.tend(cx)
     }
 
@@ -244,7 +252,7 @@ impl Active {
         }
         if clean && self.scheduler.members.has_strays() && !self.scheduler.may_need_strays() {
             for stray in self.scheduler.members.take_strays() {
-                cx.send_later(stray, Order::Remove);
+                cx.send_later(stray, ToReplica::Remove);
                 self.scheduler.fail_calls_to(cx, stray)?;
             }
         }

@@ -9,7 +9,7 @@ use super::members::Members;
 use crate::change::ShardChange;
 use crate::context::Context;
 use crate::log::Entry;
-use crate::message::{Order, Progress, Write};
+use crate::message::{Progress, ToReplica, Write};
 use crate::version::{ShardSet, Version};
 
 struct Cursor {
@@ -38,7 +38,7 @@ impl Pipeline {
         };
         let cursors = members.all.keys().map(cursor).collect();
         for at in members.all.keys() {
-            cx.send(*at, Order::Start(progress))?;
+            cx.send(*at, ToReplica::Start(progress))?;
         }
         Ok(Self { in_flight: VecDeque::new(), cursors, committed_to: progress.committed_to, busy: false })
     }
@@ -93,7 +93,10 @@ impl Pipeline {
             }
             let (entry, version) =
                 (entry.for_shard(cx.pool.layout.is_primary_capable(at.shard)), entry.version);
-            cx.send(*at, Order::Write(Box::new(Write { entry, previous: cursor.sent, change, progress })))?;
+            cx.send(
+                *at,
+                ToReplica::Write(Box::new(Write { entry, previous: cursor.sent, change, progress })),
+            )?;
             (cursor.sent, cursor.progress) = (version, progress);
         }
         self.in_flight.push_back((entry.version, entry.object, entry.touched));
@@ -122,7 +125,7 @@ impl Pipeline {
             // Every write goes to the primary-capable shards.
             if (behind || news) && !(busy && capable) {
                 cursor.progress = progress;
-                cx.send(*at, Order::Commit(progress))?;
+                cx.send(*at, ToReplica::Commit(progress))?;
             }
         }
         Ok(())
@@ -135,7 +138,7 @@ impl Pipeline {
         for (at, cursor) in &mut self.cursors {
             if cursor.progress.committed_to < cursor.sent.min(committed_to) {
                 cursor.progress.committed_to = committed_to;
-                cx.send_later(*at, Order::Commit(cursor.progress));
+                cx.send_later(*at, ToReplica::Commit(cursor.progress));
             }
         }
     }

@@ -8,7 +8,7 @@ use spirula_ops::{Op, Request, RequestId, Step, Target, WatcherId};
 use spirula_osdmap::{ClientId, ObjectId};
 
 use crate::driver::Scrub;
-use crate::meta::Meta;
+use crate::object_info::ObjectInfo;
 
 /// A request on one object.
 pub(crate) struct Asked {
@@ -69,12 +69,13 @@ impl Work {
     }
 
     /// The daemon cannot tell how much a read to the end of an object brings in. The record does.
-    pub fn bytes_to_read(&self, meta: Option<&Meta>) -> u64 {
+    pub fn bytes_to_read(&self, object_info: Option<&ObjectInfo>) -> u64 {
         let Self::Request(Asked { request: Request { target: Target::Object(target), .. }, .. }) = self
         else {
             return 0;
         };
-        let size = meta.and_then(|meta| meta.bodies().map(|body| body.size).max()).unwrap_or(0);
+        let size =
+            object_info.and_then(|object_info| object_info.bodies().map(|body| body.size).max()).unwrap_or(0);
         let bytes = |step: &Step| match step.op {
             Op::Read { length: 0, .. } | Op::SparseRead { length: 0, .. } => size,
             Op::Read { length, .. } | Op::SparseRead { length, .. } => length.min(size),

@@ -12,7 +12,7 @@ use super::scheduler::Scheduler;
 use crate::Options;
 use crate::context::Context;
 use crate::env::Env;
-use crate::meta::Standing;
+use crate::object_info::ObjectSummary;
 
 const MAX_PAUSE: Duration = Duration::from_secs(1);
 
@@ -60,7 +60,7 @@ fn due(scheduler: &Scheduler, acting: bool) -> impl Iterator<Item = &ObjectId> {
 
 /// Whether a shard that misses objects has no room for them.
 pub(crate) fn is_too_full(env: &Env, members: &Members) -> bool {
-    members.acting().any(|(at, member)| !member.missing.is_empty() && env.rooms.is_full(at.osd))
+    members.acting().any(|(at, member)| !member.missing.is_empty() && env.known_space.is_full(at.osd))
 }
 
 impl Recovery {
@@ -127,7 +127,7 @@ impl Recovery {
         let (mut removals, mut window) = (Vec::new(), 0);
         for object in due(scheduler, true).skip(self.looked_at).take(cx.env.options.scan_objects.max(1)) {
             window += 1;
-            if cx.own.stored.standing(object).is_ok_and(|standing| standing == Standing::default()) {
+            if cx.own.stored.summary(object).is_ok_and(|summary| summary == ObjectSummary::default()) {
                 removals.push(object.clone());
             }
         }

@@ -9,7 +9,7 @@ use spirula_ops::{Request, RequestId, Target};
 
 use super::members::Members;
 use crate::context::Context;
-use crate::message::{Order, SurveyId};
+use crate::message::{SurveyId, ToReplica};
 use crate::version::Version;
 
 pub(crate) struct Relayed {
@@ -41,7 +41,10 @@ impl Relay {
             let Target::List { after, limit, .. } = &request.target else { continue };
             self.last_id += 1;
             let (id, limit) = (SurveyId::Listing(self.last_id), MAX_PAGE_ENTRIES.min(*limit as usize));
-            cx.send_later(capable[tries % capable.len()], Order::Survey { id, after: after.clone(), limit });
+            cx.send_later(
+                capable[tries % capable.len()],
+                ToReplica::Survey { id, after: after.clone(), limit },
+            );
             let after = cx.own.stored.log.head();
             self.asked.insert(self.last_id, Relayed { request, arrived, after, tries: tries + 1 });
         }

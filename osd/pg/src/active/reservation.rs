@@ -7,7 +7,7 @@ use spirula_osdmap::{Flag, OsdId, OsdMap, PgShard};
 
 use crate::context::Context;
 use crate::driver::{Attempt, Direction, Slot, SlotRequest};
-use crate::message::{Order, Verdict};
+use crate::message::{ToReplica, Verdict};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Purpose {
@@ -73,7 +73,7 @@ impl Bid {
         let (attempt, priority, backfill) = (self.attempt, self.priority, self.purpose == Purpose::Backfill);
         match step.checked_sub(1).map(|remote| self.remotes.get(remote)) {
             None => cx.env.reserve(SlotRequest::Want { slot: self.local(cx), priority }),
-            Some(Some(at)) => cx.send_later(*at, Order::Reserve { attempt, priority, backfill }),
+            Some(Some(at)) => cx.send_later(*at, ToReplica::Reserve { attempt, priority, backfill }),
             Some(None) => {}
         }
     }
@@ -135,7 +135,13 @@ impl Reservation {
     }
 
     /// `from` is absent for the local slot.
-    pub fn hear(&mut self, cx: &mut Context, from: Option<PgShard>, attempt: Attempt, verdict: Verdict) {
+    pub fn handle_verdict(
+        &mut self,
+        cx: &mut Context,
+        from: Option<PgShard>,
+        attempt: Attempt,
+        verdict: Verdict,
+    ) {
         let Some(bid) = self.bid.as_mut().filter(|bid| bid.attempt == attempt) else {
             return cx.env.count("late_grant");
         };
@@ -164,7 +170,7 @@ impl Reservation {
 
     pub fn release(&mut self, cx: &mut Context) {
         if let Some(bid) = &self.bid {
-            bid.remotes.iter().take(bid.granted).for_each(|at| cx.send_later(*at, Order::Release));
+            bid.remotes.iter().take(bid.granted).for_each(|at| cx.send_later(*at, ToReplica::Release));
         }
         self.abandon(cx);
     }

@@ -21,7 +21,7 @@ use crate::context::Context;
 use crate::driver::Scrub;
 use crate::exec::{self, Job, Scene};
 use crate::message::{CallId, Returned};
-use crate::meta::Meta;
+use crate::object_info::ObjectInfo;
 
 pub(crate) struct Scheduler {
     pub members: Members,
@@ -41,7 +41,7 @@ pub(crate) struct Scheduler {
     /// Objects whose next work waits for room in the pipeline.
     throttled: VecDeque<ObjectId>,
     /// Objects whose next write waits to learn how much room an OSD has left.
-    cramped: VecDeque<ObjectId>,
+    waiting_for_space: VecDeque<ObjectId>,
     codec: Rc<Codec>,
 }
 
@@ -59,7 +59,7 @@ impl Scheduler {
             jobs: Jobs::default(),
             ready: VecDeque::new(),
             throttled: VecDeque::new(),
-            cramped: VecDeque::new(),
+            waiting_for_space: VecDeque::new(),
             codec: Rc::new(Codec::new(cx.pool.layout)),
         }
     }
@@ -200,12 +200,12 @@ impl Scheduler {
             let committed_to = service.pipeline.committed_to();
             while service.writing.pop_front_if(|(version, _)| *version <= committed_to).is_some() {}
         }
-        if !self.cramped.is_empty() && !cx.env.rooms.is_cramped() {
-            self.ready.append(&mut self.cramped);
+        if !self.waiting_for_space.is_empty() && !cx.env.known_space.must_wait_for_space() {
+            self.ready.append(&mut self.waiting_for_space);
         }
         loop {
-            let room = self.has_room(cx);
-            let Some(object) = self.throttled.pop_front_if(|_| room).or_else(|| self.ready.pop_front())
+            let free_space = self.has_room(cx);
+            let Some(object) = self.throttled.pop_front_if(|_| free_space).or_else(|| self.ready.pop_front())
             else {
                 break;
             };
@@ -235,9 +235,9 @@ impl Scheduler {
                     continue;
                 }
             }
-            if work.writes() && cx.env.rooms.is_cramped() {
+            if work.writes() && cx.env.known_space.must_wait_for_space() {
                 cx.env.count("cramped");
-                self.cramped.push_back(object);
+                self.waiting_for_space.push_back(object);
                 break;
             }
             if !self.has_room(cx) {
@@ -256,8 +256,8 @@ impl Scheduler {
         let missing = cx.own.stored.missing.contains_key(object);
         // An examination asks every shard for the record.
         let knows_record = !missing && !matches!(work, Work::Mend | Work::Scrub(_));
-        let meta = match knows_record.then(|| cx.own.stored.disk.record(object)).transpose() {
-            Ok(meta) => meta.flatten(),
+        let object_info = match knows_record.then(|| cx.own.stored.disk.record(object)).transpose() {
+            Ok(object_info) => object_info.flatten(),
             Err(error) => {
                 cx.env.count("record_unreadable");
                 tracing::warn!(shard = %cx.id(), %object, %error, "cannot read a record");
@@ -268,12 +268,12 @@ impl Scheduler {
             service.watches.observe(
                 cx.env.now.monotonic,
                 object,
-                meta.as_ref().map_or(&[], |meta| &meta.watchers),
+                object_info.as_ref().map_or(&[], |object_info| &object_info.watchers),
             );
         }
-        let scene = Scene { meta, ..self.scene(object) };
-        let reading = cx.env.reading.add(work.bytes_to_read(scene.meta.as_deref()));
-        let job = match (&work, &mut self.service, &scene.meta) {
+        let scene = Scene { object_info, ..self.scene(object) };
+        let reading = cx.env.reading.add(work.bytes_to_read(scene.object_info.as_deref()));
+        let job = match (&work, &mut self.service, &scene.object_info) {
             (Work::GiveUp, ..) if !self.unfound.contains(object) => None,
             // An object is given up only after one more try, with every source that there is now.
             (Work::Rebuild | Work::GiveUp, ..) => {
@@ -285,11 +285,11 @@ impl Scheduler {
                 let answered = asked.writes && asked.request.is_resend && service.answer_resend(cx, asked);
                 if answered { None } else { errands::serve(cx, &self.members, scene, asked) }
             }
-            (Work::Trim, Some(service), Some(meta)) => {
-                service.trim(cx, &mut self.members, object, meta).map(|()| None)?
+            (Work::Trim, Some(service), Some(object_info)) => {
+                service.trim(cx, &mut self.members, object, object_info).map(|()| None)?
             }
-            (Work::Expire(watcher), Some(service), Some(meta)) => {
-                service.expire(cx, &mut self.members, object, meta, *watcher).map(|()| None)?
+            (Work::Expire(watcher), Some(service), Some(object_info)) => {
+                service.expire(cx, &mut self.members, object, object_info, *watcher).map(|()| None)?
             }
             _ => None,
         };
@@ -310,7 +310,7 @@ impl Scheduler {
             object: object.clone(),
             codec: self.codec.clone(),
             sources: self.members.sources(object),
-            meta: None,
+            object_info: None,
         }
     }
 
@@ -454,7 +454,9 @@ impl Scheduler {
 
     /// The trimmer may have gone by while a request was suspended, or while the primary missed the object.
     pub fn trim_if_needed(&mut self, cx: &mut Context, object: &ObjectId) -> Result<bool, StoreError> {
-        let has_unneeded = |meta: &Meta| meta.clones.iter().any(|clone| !clone.is_needed(&cx.pool.snaps));
+        let has_unneeded = |object_info: &ObjectInfo| {
+            object_info.clones.iter().any(|clone| !clone.is_needed(&cx.pool.snaps))
+        };
         // A trim that cannot read the record has it mended.
         let needed = cx
             .own

@@ -11,7 +11,7 @@ use super::recovery::Pace;
 use super::scheduler::Scheduler;
 use crate::context::Context;
 use crate::driver::Scrub;
-use crate::message::{Order, Survey, SurveyId};
+use crate::message::{Survey, SurveyId, ToReplica};
 use crate::shard::{Pass, ScrubRecord};
 
 const MAX_FINDINGS: usize = 256;
@@ -150,7 +150,7 @@ impl Scrubber {
         let (id, limit) = (SurveyId::Scrub(self.surveys), cx.env.options.scan_objects);
         let waiting_for = BTreeSet::from_iter(members.acting().map(|(at, _)| at));
         for at in &waiting_for {
-            cx.send_later(*at, Order::Survey { id, after: pass.after.clone(), limit });
+            cx.send_later(*at, ToReplica::Survey { id, after: pass.after.clone(), limit });
         }
         // A finding's object may be gone from every shard.
         let found = self.record.findings.keys().filter(|object| Some(*object) > pass.after.as_ref());
@@ -176,7 +176,7 @@ impl Scrubber {
         if std::mem::take(&mut self.is_unsaved) {
             self.record.written = self.record.written.next(cx.interval.first);
             for at in members.all.keys() {
-                cx.send_later(*at, Order::Scrubbed(Box::new(self.record.clone())));
+                cx.send_later(*at, ToReplica::Scrubbed(Box::new(self.record.clone())));
             }
         }
     }

@@ -21,9 +21,9 @@ use crate::code;
 use crate::context::Context;
 use crate::exec::{Proposal, Served, WatchEvent};
 use crate::gauge::Held;
-use crate::log::{Entry, Recall, Receipt};
+use crate::log::{Entry, LoggedReply, Recall};
 use crate::message::Survey;
-use crate::meta::{Meta, Standing};
+use crate::object_info::{ObjectInfo, ObjectSummary};
 use crate::shard::encode;
 use crate::version::{ShardSet, Version};
 
@@ -181,25 +181,25 @@ impl Service {
             if proposal.as_ref().is_some_and(|proposal| proposal.modifies) {
                 reply.version = version.counter;
             }
-            let held = proposal.as_ref().and_then(|proposal| cx.env.rooms.begin_write(proposal.bytes));
+            let held = proposal.as_ref().and_then(|proposal| cx.env.known_space.begin_write(proposal.bytes));
             if let Some(error) = &mut reply.error {
                 error.message.truncate(error.message.floor_char_boundary(MAX_LOGGED_MESSAGE));
             }
             let Request { id, lowest_unanswered, first_sent, .. } = *request;
-            let receipt = Receipt {
+            let logged_reply = LoggedReply {
                 id,
                 lowest_unanswered,
                 first_sent,
                 reply: bytes::Bytes::copy_from_slice(&encode(&reply)),
             };
-            self.log(cx, members, object, proposal, Some(receipt))?;
+            self.log(cx, members, object, proposal, Some(logged_reply))?;
             // A write that was not logged never commits, and would hold its space for ever.
             self.writing.extend(held.map(|held| (version, held)));
         } else {
             self.io.reads += 1;
             self.io.read_bytes += reply.outputs.iter().map(Output::payload_len).sum::<usize>() as u64;
         }
-        self.watches.hear(cx.env, object, &events);
+        self.watches.apply(cx.env, object, &events);
         let (after, events) =
             (self.pipeline.last_on(object), (!events.is_empty()).then(|| (object.clone(), events)));
         self.answers.add(Answer {
@@ -219,15 +219,16 @@ impl Service {
         members: &mut Members,
         object: &ObjectId,
         proposal: Option<Proposal>,
-        receipt: Option<Receipt>,
+        logged_reply: Option<LoggedReply>,
     ) -> Result<(), StoreError> {
         let (layout, version) = (cx.pool.layout, cx.next_version());
         let record = cx.own.stored.disk.record(object)?;
-        let standing = |meta: Option<&Meta>| meta.map(Meta::standing).unwrap_or_default();
+        let summary =
+            |object_info: Option<&ObjectInfo>| object_info.map(ObjectInfo::summary).unwrap_or_default();
         let sealed = proposal.map(|proposal| proposal.seal(layout, version, record.as_deref()));
-        let before = standing(record.as_deref());
+        let before = summary(record.as_deref());
         let (after, touched) = match &sealed {
-            Some(sealed) => (standing(sealed.meta.as_deref()), sealed.touched),
+            Some(sealed) => (summary(sealed.object_info.as_deref()), sealed.touched),
             None => {
                 (before, code::shards(layout).filter(|shard| layout.is_primary_capable(*shard)).collect())
             }
@@ -236,10 +237,10 @@ impl Service {
             self.watches.observe(
                 cx.env.now.monotonic,
                 object,
-                sealed.meta.as_ref().map_or(&[], |meta| &meta.watchers),
+                sealed.object_info.as_ref().map_or(&[], |object_info| &object_info.watchers),
             );
         }
-        let entry = Entry { version, object: object.clone(), touched, before, after, receipt };
+        let entry = Entry { version, object: object.clone(), touched, before, after, logged_reply };
         self.pipeline.submit(cx, members, self.clean, entry, |at| {
             sealed.as_ref().map(|sealed| sealed.change_for(at.shard))
         })
@@ -250,11 +251,11 @@ impl Service {
         cx: &mut Context,
         members: &mut Members,
         object: &ObjectId,
-        meta: &Meta,
+        object_info: &ObjectInfo,
     ) -> Result<(), StoreError> {
-        let mut trimmed = meta.clone();
+        let mut trimmed = object_info.clone();
         trimmed.clones.retain(|clone| clone.is_needed(&cx.pool.snaps));
-        if trimmed.clones.len() == meta.clones.len() {
+        if trimmed.clones.len() == object_info.clones.len() {
             return Ok(());
         }
         cx.env.count("clone_trimmed");
@@ -266,15 +267,21 @@ impl Service {
         cx: &mut Context,
         members: &mut Members,
         object: &ObjectId,
-        meta: &Meta,
+        object_info: &ObjectInfo,
         watcher: WatcherId,
     ) -> Result<(), StoreError> {
         if !self.watches.has_expired(cx.env, object, watcher) {
             return Ok(());
         }
         cx.env.count("watch_expired");
-        let watchers = meta.watchers.iter().filter(|held| held.id != watcher).copied().collect();
-        self.log(cx, members, object, Some(Proposal::of_record(Meta { watchers, ..meta.clone() })), None)?;
+        let watchers = object_info.watchers.iter().filter(|held| held.id != watcher).copied().collect();
+        self.log(
+            cx,
+            members,
+            object,
+            Some(Proposal::of_record(ObjectInfo { watchers, ..object_info.clone() })),
+            None,
+        )?;
         let (after, events) =
             (self.pipeline.last_on(object), Some((object.clone(), vec![WatchEvent::Lost(watcher)])));
         self.answers.add(Answer {
@@ -297,9 +304,9 @@ impl Service {
         object: &ObjectId,
     ) -> Result<(), StoreError> {
         // If no record can be read, the object's size is unknown, and stays in the PG's totals.
-        let unknown = Standing { version: cx.own.stored.log.head(), ..Standing::default() };
-        let before = cx.own.stored.standing(object).unwrap_or(unknown);
-        if before == Standing::default() {
+        let unknown = ObjectSummary { version: cx.own.stored.log.head(), ..ObjectSummary::default() };
+        let before = cx.own.stored.summary(object).unwrap_or(unknown);
+        if before == ObjectSummary::default() {
             return Ok(());
         }
         cx.env.count("lost_delete");
@@ -310,8 +317,8 @@ impl Service {
             object: object.clone(),
             touched,
             before,
-            after: Standing::default(),
-            receipt: None,
+            after: ObjectSummary::default(),
+            logged_reply: None,
         };
         self.pipeline.submit(cx, members, self.clean, entry, |_| None)
     }

@@ -9,7 +9,7 @@ use super::reservation::Purpose;
 use crate::env::Env;
 use crate::log::Totals;
 use crate::peering::{Interval, names};
-use crate::shard::{Fill, StoredShard};
+use crate::shard::{LastBackfill, StoredShard};
 
 /// With names of the greatest length, this many still fit an answer.
 const UNFOUND_NAMED: usize = 500;
@@ -34,7 +34,7 @@ impl Active {
             + members.acting().map(|(_, member)| member.missing.len() as u64).sum::<u64>();
         let mut unfilled_holes = holes;
         for (at, target) in members.targets() {
-            let copied = ((usage.objects as f64 * scanned(pool, own, &target.fill)) as u64)
+            let copied = ((usage.objects as f64 * scanned(pool, own, &target.last_backfill)) as u64)
                 .saturating_sub(target.missing.len() as u64);
             if unfilled_holes > 0
                 && !(pool.layout.is_erasure() && members.acting().any(|(acting, _)| acting.shard == at.shard))
@@ -172,14 +172,14 @@ impl Active {
 }
 
 /// The fraction of the PG's objects that a cursor has passed. Hashes are spread evenly, so this is close.
-fn scanned(pool: &Pool, own: &StoredShard, fill: &Fill) -> f64 {
+fn scanned(pool: &Pool, own: &StoredShard, last_backfill: &LastBackfill) -> f64 {
     let span = pool.span_of(own.id().pg);
-    match fill {
-        Fill::UpTo(None) => 0.0,
-        Fill::UpTo(Some(cursor)) => {
+    match last_backfill {
+        LastBackfill::UpTo(None) => 0.0,
+        LastBackfill::UpTo(Some(cursor)) => {
             f64::from(cursor.hash().reverse_bits().saturating_sub(*span.start()))
                 / (f64::from(span.end() - span.start()) + 1.0)
         }
-        Fill::Scanned | Fill::Complete => 1.0,
+        LastBackfill::Scanned | LastBackfill::Complete => 1.0,
     }
 }

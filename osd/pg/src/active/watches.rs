@@ -59,7 +59,7 @@ impl Watches {
     }
 
     /// Takes the events that show nothing to anyone, and so need not wait for a commit.
-    pub fn hear(&mut self, env: &mut Env, object: &ObjectId, events: &[WatchEvent]) {
+    pub fn apply(&mut self, env: &mut Env, object: &ObjectId, events: &[WatchEvent]) {
         for event in events {
             match event {
                 WatchEvent::Alive(watcher) => {

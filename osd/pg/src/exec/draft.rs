@@ -7,7 +7,7 @@ use spirula_ops::OmapPage;
 
 use super::{Shards, Unavailable};
 use crate::code::{Extents, Piece};
-use crate::meta::{Body, TableKind, Tally};
+use crate::object_info::{Body, TableKind, Tally};
 use crate::overlay::{Layers, Overlay, PageQuery, next_start};
 use crate::version::Generation;
 

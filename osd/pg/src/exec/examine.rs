@@ -14,7 +14,7 @@ use super::vote::{self, Doubt, Record};
 use super::{PushLimits, Shards, read_through};
 use crate::code::{self, shard_len};
 use crate::message::{Call, Part, Push, PushEnd, Read, Returned};
-use crate::meta::{Meta, Standing, Table, TableKind};
+use crate::object_info::{ObjectInfo, ObjectSummary, Table, TableKind};
 use crate::overlay::next_start;
 use crate::shard::BLOCK;
 use crate::version::{Generation, Version};
@@ -34,7 +34,7 @@ pub(crate) struct Brief {
 
 #[derive(Default)]
 pub(crate) struct Examined {
-    pub standing: Standing,
+    pub summary: ObjectSummary,
     /// Every holder, with what was found wrong with it.
     pub flaws: BTreeMap<PgShard, BTreeSet<Flaw>>,
     pub disputes: BTreeSet<Flaw>,
@@ -56,10 +56,10 @@ pub(crate) fn examine(shards: &mut Shards, brief: &Brief) -> Examined {
     let mut examiner =
         Examiner { shards, brief, found: Examined { flaws, ..Examined::default() }, suspects: Vec::new() };
     let Some(record) = examiner.records() else { return examiner.found };
-    examiner.shards.scene.meta.clone_from(&record);
-    if let Some(meta) = record {
-        examiner.found.standing = meta.standing();
-        examiner.contents(&meta);
+    examiner.shards.scene.object_info.clone_from(&record);
+    if let Some(object_info) = record {
+        examiner.found.summary = object_info.summary();
+        examiner.contents(&object_info);
     }
     // Whatever a write failed on and this did not find would fail it again.
     for at in std::mem::take(&mut examiner.suspects) {
@@ -73,8 +73,8 @@ pub(crate) fn examine(shards: &mut Shards, brief: &Brief) -> Examined {
 
 /// What is wrong with a shard's record.
 fn compare(shards: &Shards, at: PgShard, held: &Record, right: &Record) -> Option<Flaw> {
-    let stamp = |meta: &Meta| meta.stamp(shards.layout(), at.shard);
-    let sizes = |meta: &Meta| Vec::from_iter(meta.bodies().map(|body| body.size));
+    let stamp = |object_info: &ObjectInfo| object_info.stamp(shards.layout(), at.shard);
+    let sizes = |object_info: &ObjectInfo| Vec::from_iter(object_info.bodies().map(|body| body.size));
     match (held.as_deref(), right.as_deref().filter(|right| stamp(right) != Version::ZERO)) {
         (None, None) => None,
         (None, Some(_)) => Some(Flaw::Missing),
@@ -148,13 +148,14 @@ impl Examiner<'_, '_> {
         Some(right)
     }
 
-    fn contents(&mut self, meta: &Meta) {
+    fn contents(&mut self, object_info: &ObjectInfo) {
         let layout = self.shards.layout();
-        let has_copy =
-            |at: &PgShard| !self.found.unmended.contains(at) && meta.stamp(layout, at.shard) != Version::ZERO;
+        let has_copy = |at: &PgShard| {
+            !self.found.unmended.contains(at) && object_info.stamp(layout, at.shard) != Version::ZERO
+        };
         let copies = Vec::from_iter(self.brief.holders.iter().copied().filter(has_copy));
         let (omaps, attributes): (Vec<Table>, Vec<_>) =
-            meta.tables().into_iter().partition(|table| table.kind != TableKind::Xattrs);
+            object_info.tables().into_iter().partition(|table| table.kind != TableKind::Xattrs);
         attributes.into_iter().for_each(|table| self.table(&copies, table, Flaw::AttrValueMismatch));
         // Nothing is rebuilt from shards that have not been checked in full.
         if !self.brief.deep && self.found.unmended.is_empty() {
@@ -162,7 +163,7 @@ impl Examiner<'_, '_> {
         }
         omaps.into_iter().for_each(|table| self.table(&copies, table, Flaw::OmapDigestMismatch));
         let piece = self.brief.limits.window();
-        for (generation, size) in meta.data_generations() {
+        for (generation, size) in object_info.data_generations() {
             let len = shard_len(layout, size, Shard(0));
             for offset in (0..len).step_by(piece as usize) {
                 self.data(&copies, generation, offset..len.min(offset + piece));

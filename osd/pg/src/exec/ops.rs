@@ -11,7 +11,7 @@ use spirula_ops::{Contents, Errno, Error, Op, Operand, Output, Stat};
 use super::draft::Draft;
 use super::{Shards, Unavailable};
 use crate::code::{Piece, is_zero};
-use crate::meta::TableKind::{Header, Omap, Xattrs};
+use crate::object_info::TableKind::{Header, Omap, Xattrs};
 use crate::overlay::{PageQuery, successor};
 
 const SPARSE_GRAIN: u64 = 4096;
@@ -134,13 +134,13 @@ fn replacement(shards: &mut Shards, contents: Contents) -> Result<Draft, Stop> {
     Ok(draft)
 }
 
-/// Applies an op that only reads. Its output may hold up to `room` bytes of data.
-pub(super) fn read(draft: &Draft, shards: &mut Shards, op: Op, room: u64) -> Result<Output, Stop> {
+/// Applies an op that only reads. Its output may hold up to `free_space` bytes of data.
+pub(super) fn read(draft: &Draft, shards: &mut Shards, op: Op, free_space: u64) -> Result<Output, Stop> {
     let size = draft.body.size;
     let within = |offset: u64, length: u64| -> Result<Range<u64>, Stop> {
         let range =
             offset.min(size)..if length == 0 { size } else { offset.saturating_add(length).min(size) };
-        if range.end - range.start > room { too_much_to_return() } else { Ok(range) }
+        if range.end - range.start > free_space { too_much_to_return() } else { Ok(range) }
     };
     let mut omap_page = |after: Bytes, prefix: Bytes, limit: u32, with_values: bool| {
         let max_entries = MAX_PAGE_ENTRIES.min(limit as usize);

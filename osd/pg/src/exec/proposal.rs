@@ -10,13 +10,13 @@ use super::draft::Draft;
 use super::{Invocation, Shards, Unavailable};
 use crate::change::{Edit, ShardChange, TableChange};
 use crate::code::{self, Base, shard_len};
-use crate::meta::{CloneBody, Meta, Table, TableKind};
+use crate::object_info::{CloneBody, ObjectInfo, Table, TableKind};
 use crate::overlay::{PageQuery, next_start};
 use crate::version::{Generation, ShardSet, Version};
 
 /// A write that has no version yet.
 pub(crate) struct Proposal {
-    meta: Meta,
+    object_info: ObjectInfo,
     /// Whether clients see a new version of the object.
     pub modifies: bool,
     /// The space that it takes on the shard that gets most.
@@ -44,20 +44,20 @@ fn snaps_since(call: &Invocation, seq: SnapId) -> (Vec<SnapId>, SnapId) {
 pub(super) fn of_request(
     shards: &mut Shards,
     call: &Invocation,
-    before: &Meta,
+    before: &ObjectInfo,
     draft: Option<Draft>,
     watchers: Vec<Watcher>,
 ) -> Result<Proposal, Unavailable> {
-    let mut meta = Meta { head: None, watchers, ..before.clone() };
-    let (snaps, seq) = snaps_since(call, meta.snap_seq);
-    meta.snap_seq = meta.snap_seq.max(seq);
+    let mut object_info = ObjectInfo { head: None, watchers, ..before.clone() };
+    let (snaps, seq) = snaps_since(call, object_info.snap_seq);
+    object_info.snap_seq = object_info.snap_seq.max(seq);
     if let Some(body) = before.head.filter(|_| !snaps.is_empty()) {
-        meta.clones.push(CloneBody { id: seq, snaps, body });
+        object_info.clones.push(CloneBody { id: seq, snaps, body });
     }
-    let mut proposal = Proposal { modifies: true, ..Proposal::of_record(meta) };
+    let mut proposal = Proposal { modifies: true, ..Proposal::of_record(object_info) };
     let Some(mut draft) = draft else { return Ok(proposal) };
     draft.tally_omap(shards, call.large_omap_keys)?;
-    let (mut head, clones) = (draft.body, &proposal.meta.clones);
+    let (mut head, clones) = (draft.body, &proposal.object_info.clones);
 
     proposal.source = head.data;
     if !draft.extents.is_empty() {
@@ -86,19 +86,19 @@ pub(super) fn of_request(
         }
         proposal.tables.push(TableChange { table: head.table(kind), source: old.generation, updates });
     }
-    proposal.meta.head = Some(head);
+    proposal.object_info.head = Some(head);
     Ok(proposal)
 }
 
 impl Proposal {
     /// A change to the record alone, such as its watchers or the clones that it keeps.
-    pub fn of_record(meta: Meta) -> Self {
-        let source = meta.head.map_or(Generation::EMPTY, |head| head.data);
-        Self { meta, modifies: false, bytes: 0, source, edits: Vec::new(), tables: Vec::new() }
+    pub fn of_record(object_info: ObjectInfo) -> Self {
+        let source = object_info.head.map_or(Generation::EMPTY, |head| head.data);
+        Self { object_info, modifies: false, bytes: 0, source, edits: Vec::new(), tables: Vec::new() }
     }
 
     pub fn clones(&self) -> usize {
-        self.meta.clones.len()
+        self.object_info.clones.len()
     }
 
     /// What a shard must copy because a clone shares it. No record has the size of an omap, so this reads it, but
@@ -106,10 +106,10 @@ impl Proposal {
     pub(super) fn copied_bytes(
         &self,
         shards: &mut Shards,
-        before: &Meta,
+        before: &ObjectInfo,
         limit: u64,
     ) -> Result<u64, Unavailable> {
-        let is_data_copied = self.meta.head.is_some_and(|head| head.data == Generation::NEW);
+        let is_data_copied = self.object_info.head.is_some_and(|head| head.data == Generation::NEW);
         let size = before.data_generations().get(&self.source).copied().filter(|_| is_data_copied);
         let mut bytes = shard_len(shards.layout(), size.unwrap_or(0), Shard(0));
         for change in self.tables.iter().filter(|change| change.source != change.table.generation) {
@@ -130,29 +130,29 @@ impl Proposal {
         Ok(bytes)
     }
 
-    pub fn seal(mut self, layout: Layout, version: Version, before: Option<&Meta>) -> Sealed {
+    pub fn seal(mut self, layout: Layout, version: Version, before: Option<&ObjectInfo>) -> Sealed {
         let name = |generation: &mut Generation| {
             if *generation == Generation::NEW {
                 *generation = Generation(version);
             }
         };
-        self.meta.version = version;
-        if let Some(head) = &mut self.meta.head {
+        self.object_info.version = version;
+        if let Some(head) = &mut self.object_info.head {
             head.tables.iter_mut().chain([&mut head.data]).for_each(name);
             head.user_version = if self.modifies { version.counter } else { head.user_version };
         }
         self.tables.iter_mut().for_each(|change| name(&mut change.table.generation));
 
-        let shape = |meta: &Meta| -> Vec<_> {
-            let clones = meta.clones.iter().map(|clone| (Some(clone.id), clone.body.data));
-            clones.chain(meta.head.map(|head| (None, head.data))).collect()
+        let shape = |object_info: &ObjectInfo| -> Vec<_> {
+            let clones = object_info.clones.iter().map(|clone| (Some(clone.id), clone.body.data));
+            clones.chain(object_info.head.map(|head| (None, head.data))).collect()
         };
-        let reshaped =
-            !self.meta.stamps.is_empty() && before.is_some_and(|before| shape(before) != shape(&self.meta));
+        let reshaped = !self.object_info.stamps.is_empty()
+            && before.is_some_and(|before| shape(before) != shape(&self.object_info));
         let touches = |shard: &Shard| {
             layout.is_primary_capable(*shard)
                 || self.edits.get(usize::from(shard.0)).is_some_and(|edits| !edits.is_empty())
-                || reshaped && self.meta.stamps.contains_key(shard)
+                || reshaped && self.object_info.stamps.contains_key(shard)
         };
         let touched: ShardSet = code::shards(layout).filter(touches).collect();
         for shard in touched.iter().filter(|shard| !layout.is_primary_capable(*shard)) {
@@ -163,23 +163,23 @@ impl Proposal {
                     before.stamps.contains_key(&shard) && before.bodies().any(|body| body.data == generation)
                 })
             };
-            let holds = self.meta.bodies().any(|body| {
+            let holds = self.object_info.bodies().any(|body| {
                 body.data != Generation::EMPTY && (shard_len(layout, body.size, shard) > 0 || held(body.data))
             });
             match holds {
-                true => self.meta.stamps.insert(shard, version),
-                false => self.meta.stamps.remove(&shard),
+                true => self.object_info.stamps.insert(shard, version),
+                false => self.object_info.stamps.remove(&shard),
             };
         }
-        let exists = self.meta.bodies().next().is_some();
-        let meta = exists.then(|| Arc::new(self.meta));
-        Sealed { layout, meta, touched, source: self.source, edits: self.edits, tables: self.tables }
+        let exists = self.object_info.bodies().next().is_some();
+        let object_info = exists.then(|| Arc::new(self.object_info));
+        Sealed { layout, object_info, touched, source: self.source, edits: self.edits, tables: self.tables }
     }
 }
 
 pub(crate) struct Sealed {
     layout: Layout,
-    pub meta: Option<Arc<Meta>>,
+    pub object_info: Option<Arc<ObjectInfo>>,
     pub touched: ShardSet,
     source: Generation,
     edits: Vec<Vec<Edit>>,
@@ -188,15 +188,18 @@ pub(crate) struct Sealed {
 
 impl Sealed {
     pub fn change_for(&self, shard: Shard) -> ShardChange {
-        let meta = self.meta.clone().filter(|meta| meta.stamp(self.layout, shard) != Version::ZERO);
+        let object_info = self
+            .object_info
+            .clone()
+            .filter(|object_info| object_info.stamp(self.layout, shard) != Version::ZERO);
         ShardChange {
             edits: self
                 .edits
                 .get(usize::from(shard.0))
-                .filter(|_| meta.is_some())
+                .filter(|_| object_info.is_some())
                 .cloned()
                 .unwrap_or_default(),
-            meta,
+            object_info,
             source: self.source,
             tables: if self.layout.is_primary_capable(shard) { self.tables.clone() } else { Vec::new() },
         }

@@ -5,7 +5,7 @@ use spirula_osdmap::PgShard;
 use super::{Shards, Unavailable};
 use crate::code::{ShardRange, is_zero, shard_len};
 use crate::message::{Call, Push, PushEnd, Returned};
-use crate::meta::{Meta, Standing};
+use crate::object_info::{ObjectInfo, ObjectSummary};
 use crate::overlay::{PageQuery, next_start};
 use crate::shard::BLOCK;
 use crate::version::Version;
@@ -39,7 +39,7 @@ impl Outgoing {
     fn new(
         shards: &Shards,
         targets: impl Iterator<Item = PgShard>,
-        begin: Option<Standing>,
+        begin: Option<ObjectSummary>,
         limits: PushLimits,
     ) -> Self {
         let push = Push {
@@ -88,9 +88,9 @@ impl Outgoing {
         }
     }
 
-    fn add_data(&mut self, shards: &mut Shards, meta: &Meta) -> Result<(), Unavailable> {
+    fn add_data(&mut self, shards: &mut Shards, object_info: &ObjectInfo) -> Result<(), Unavailable> {
         let (layout, window) = (shards.layout(), self.limits.window());
-        for (generation, size) in meta.data_generations() {
+        for (generation, size) in object_info.data_generations() {
             for offset in (0..).step_by(window as usize) {
                 let part = |target: PgShard| {
                     (target.shard, offset..shard_len(layout, size, target.shard).min(offset + window))
@@ -113,13 +113,13 @@ impl Outgoing {
         Ok(())
     }
 
-    fn add_tables(&mut self, shards: &mut Shards, meta: &Meta) -> Result<(), Unavailable> {
+    fn add_tables(&mut self, shards: &mut Shards, object_info: &ObjectInfo) -> Result<(), Unavailable> {
         let layout = shards.layout();
         let keeps_tables = |target: &PgShard| layout.is_primary_capable(target.shard);
         if !self.pushes.iter().any(|(target, _)| keeps_tables(target)) {
             return Ok(());
         }
-        for table in meta.tables() {
+        for table in object_info.tables() {
             let mut query = self.limits.first_page();
             loop {
                 self.make_room(shards)?;
@@ -140,12 +140,12 @@ impl Outgoing {
 /// Each target comes with the stamp of the copy that it has. Returns the bytes pushed.
 pub(crate) fn rebuild(
     shards: &mut Shards,
-    need: Standing,
+    need: ObjectSummary,
     targets: &[(PgShard, Version)],
     limits: PushLimits,
 ) -> Result<u64, Unavailable> {
-    if shards.scene.meta.is_none() && need.version != Version::ZERO {
-        shards.scene.meta = Some(shards.record(need.version)?);
+    if shards.scene.object_info.is_none() && need.version != Version::ZERO {
+        shards.scene.object_info = Some(shards.record(need.version)?);
     }
     let (mut stale, mut empty, mut right) = (Vec::new(), Vec::new(), Vec::new());
     for (target, has) in targets.iter().copied() {
@@ -156,10 +156,10 @@ pub(crate) fn rebuild(
         }
     }
     let mut outgoing = Outgoing::new(shards, stale.into_iter(), Some(need), limits);
-    if let Some(meta) = shards.scene.meta.clone() {
-        outgoing.add_data(shards, &meta)?;
-        outgoing.add_tables(shards, &meta)?;
-        outgoing.pushes.iter_mut().for_each(|(_, push)| push.end = PushEnd::Record(meta.clone()));
+    if let Some(object_info) = shards.scene.object_info.clone() {
+        outgoing.add_data(shards, &object_info)?;
+        outgoing.add_tables(shards, &object_info)?;
+        outgoing.pushes.iter_mut().for_each(|(_, push)| push.end = PushEnd::Record(object_info.clone()));
     }
     for (targets, begin) in [(empty, Some(need)), (right, None)] {
         let pushes = Outgoing::new(shards, targets.into_iter(), begin, limits).pushes;
@@ -174,12 +174,14 @@ pub(crate) fn rebuild(
 /// Reads all of an object, to see whether that can be done.
 pub(crate) fn read_through(shards: &mut Shards, limits: PushLimits) -> Result<(), Unavailable> {
     let window = limits.window() * shards.layout().k() as u64;
-    for (generation, size) in shards.scene.meta.as_deref().map(Meta::data_generations).unwrap_or_default() {
+    for (generation, size) in
+        shards.scene.object_info.as_deref().map(ObjectInfo::data_generations).unwrap_or_default()
+    {
         for offset in (0..size).step_by(window as usize) {
             shards.object_bytes(generation, offset..size.min(offset + window))?;
         }
     }
-    for table in shards.scene.meta.as_deref().map(Meta::tables).unwrap_or_default() {
+    for table in shards.scene.object_info.as_deref().map(ObjectInfo::tables).unwrap_or_default() {
         let mut query = limits.first_page();
         while let Some(next) = next_start(&shards.page(table, &query)?) {
             query.from = next;

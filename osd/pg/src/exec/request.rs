@@ -13,9 +13,9 @@ use super::draft::Draft;
 use super::ops::{self, Stop, refuse};
 use super::proposal::{self, Proposal};
 use super::{Shards, Unavailable};
-use crate::meta::{Body, Meta};
+use crate::free_space::{Allowance, Demand};
+use crate::object_info::{Body, ObjectInfo};
 use crate::overlay::Overlay;
-use crate::room::{Allowance, Demand};
 
 pub(crate) struct Invocation {
     pub request: ObjectRequest,
@@ -63,7 +63,7 @@ struct Effects {
 struct Run<'a, 'y> {
     shards: &'a mut Shards<'y>,
     call: &'a Invocation,
-    meta: &'a Meta,
+    object_info: &'a ObjectInfo,
     effects: Effects,
     /// Set when a class method's read found too few shards. Whatever the method then returns is void.
     unavailable: bool,
@@ -76,15 +76,16 @@ const WORK_OF_AN_ENTRY: u64 = 64;
 
 pub(crate) fn serve(shards: &mut Shards, mut call: Invocation) -> Result<Served, Unavailable> {
     let steps = std::mem::take(&mut call.request.steps);
-    let meta = shards.scene.meta.clone().unwrap_or_default();
-    let effects = Effects { watchers: meta.watchers.clone(), ..Effects::default() };
-    let mut run = Run { shards, call: &call, meta: &meta, effects, unavailable: false, spent: 0 };
-    let body = call.request.at_snap.map_or(meta.head, |snap| run.body_at(snap));
+    let object_info = shards.scene.object_info.clone().unwrap_or_default();
+    let effects = Effects { watchers: object_info.watchers.clone(), ..Effects::default() };
+    let mut run =
+        Run { shards, call: &call, object_info: &object_info, effects, unavailable: false, spent: 0 };
+    let body = call.request.at_snap.map_or(object_info.head, |snap| run.body_at(snap));
     run.effects.draft = body.map(Draft::of);
     let mut reply = Reply { version: body.map_or(0, |body| body.user_version), ..Reply::default() };
-    let mut room = if call.writes { MAX_WRITE_OUTPUT as u64 } else { MAX_REQUEST_DATA };
+    let mut free_space = if call.writes { MAX_WRITE_OUTPUT as u64 } else { MAX_REQUEST_DATA };
     for step in steps {
-        match run.step(step, &mut room) {
+        match run.step(step, &mut free_space) {
             Ok(output) => reply.outputs.push(output),
             Err(Stop::Refused(error)) => return Ok(Reply { error: Some(error), ..reply }.into()),
             Err(Stop::Unavailable) => return Err(Unavailable),
@@ -92,13 +93,15 @@ pub(crate) fn serve(shards: &mut Shards, mut call: Invocation) -> Result<Served,
     }
     let Effects { draft, modified, mut demand, watchers, events } = run.effects;
     let (old_size, size) =
-        (meta.head.map_or(0, |head| head.size), draft.as_ref().map(|draft| draft.body.size));
+        (object_info.head.map_or(0, |head| head.size), draft.as_ref().map(|draft| draft.body.size));
     demand.lengthens = modified && size > Some(old_size);
     let mut proposal = match modified {
-        true if draft.is_some() || meta.head.is_some() => {
-            Some(proposal::of_request(shards, &call, &meta, draft, watchers)?)
+        true if draft.is_some() || object_info.head.is_some() => {
+            Some(proposal::of_request(shards, &call, &object_info, draft, watchers)?)
         }
-        false if watchers != meta.watchers => Some(Proposal::of_record(Meta { watchers, ..(*meta).clone() })),
+        false if watchers != object_info.watchers => {
+            Some(Proposal::of_record(ObjectInfo { watchers, ..(*object_info).clone() }))
+        }
         _ => None,
     };
     if proposal.as_ref().is_some_and(|proposal| proposal.clones() > MAX_SNAPS) {
@@ -110,7 +113,7 @@ pub(crate) fn serve(shards: &mut Shards, mut call: Invocation) -> Result<Served,
     }
     if let Some(proposal) = &mut proposal {
         if let Some(limit) = call.allowance.largest_write() {
-            demand.copied = proposal.copied_bytes(shards, &meta, limit)?;
+            demand.copied = proposal.copied_bytes(shards, &object_info, limit)?;
         }
         proposal.bytes = demand.total();
     }
@@ -122,22 +125,23 @@ pub(crate) fn serve(shards: &mut Shards, mut call: Invocation) -> Result<Served,
 
 impl Run<'_, '_> {
     fn body_at(&self, snap: SnapId) -> Option<Body> {
-        self.meta.body_at(snap).filter(|_| !self.call.pool.snaps.is_removed(snap)).copied()
+        self.object_info.body_at(snap).filter(|_| !self.call.pool.snaps.is_removed(snap)).copied()
     }
 
-    fn step(&mut self, Step { op, may_fail }: Step, room: &mut u64) -> Result<Output, Stop> {
+    fn step(&mut self, Step { op, may_fail }: Step, free_space: &mut u64) -> Result<Output, Stop> {
         let changes = op.writes() || matches!(op, Op::Call { .. });
         self.spend(if may_fail && changes { self.pending_entries() * WORK_OF_AN_ENTRY } else { 0 })?;
         let saved = (may_fail && changes).then(|| self.effects.clone());
-        let output = match (self.apply(op, if self.call.writes { MAX_REQUEST_DATA } else { *room }), saved) {
-            (Err(Stop::Refused(error)), saved) if may_fail => {
-                saved.into_iter().for_each(|saved| self.effects = saved);
-                Output::Failed(error)
-            }
-            (outcome, _) => outcome?,
-        };
-        match room.checked_sub(output.payload_len() as u64) {
-            Some(left) => *room = left,
+        let output =
+            match (self.apply(op, if self.call.writes { MAX_REQUEST_DATA } else { *free_space }), saved) {
+                (Err(Stop::Refused(error)), saved) if may_fail => {
+                    saved.into_iter().for_each(|saved| self.effects = saved);
+                    Output::Failed(error)
+                }
+                (outcome, _) => outcome?,
+            };
+        match free_space.checked_sub(output.payload_len() as u64) {
+            Some(left) => *free_space = left,
             None if self.call.writes => {
                 let message = format!(
                     "a request that writes may return {MAX_WRITE_OUTPUT} bytes; read in a request of its own"
@@ -204,14 +208,14 @@ impl Run<'_, '_> {
         )
     }
 
-    fn apply(&mut self, op: Op, room: u64) -> Result<Output, Stop> {
+    fn apply(&mut self, op: Op, free_space: u64) -> Result<Output, Stop> {
         self.check_pool_allows(&op)?;
         self.spend(WORK_OF_AN_ENTRY + self.work_of(&op))?;
-        let output = self.dispatch(op, room)?;
+        let output = self.dispatch(op, free_space)?;
         self.spend(output.payload_len() as u64).map(|()| output)
     }
 
-    fn dispatch(&mut self, op: Op, room: u64) -> Result<Output, Stop> {
+    fn dispatch(&mut self, op: Op, free_space: u64) -> Result<Output, Stop> {
         let exists = self.effects.draft.is_some();
         match op {
             Op::Call { class, method, input } => self.call_method(&class, &method, input),
@@ -224,7 +228,7 @@ impl Run<'_, '_> {
             Op::WriteSame { length: 0, .. } => Ok(Output::Done),
             // As in Ceph, only a request that may create the object compares an absent one as zeros.
             Op::CmpExt { .. } if !exists && self.call.writes => {
-                ops::read(&Draft::default(), self.shards, op, room)
+                ops::read(&Draft::default(), self.shards, op, free_space)
             }
             Op::WatchPing { .. } if !exists => self.watch(op),
             Op::Remove
@@ -263,7 +267,7 @@ impl Run<'_, '_> {
                 (Some(draft), Op::AssertVersion { version }) => {
                     assert_version(draft.body.user_version, version)
                 }
-                (Some(draft), op) => ops::read(draft, self.shards, op, room),
+                (Some(draft), op) => ops::read(draft, self.shards, op, free_space),
             },
         }
     }
@@ -291,13 +295,14 @@ impl Run<'_, '_> {
 
     fn list_snaps(&self) -> Result<Output, Stop> {
         let snaps = &self.call.pool.snaps;
-        let clones = self.meta.clones.iter().filter(|clone| clone.is_needed(snaps)).map(|clone| CloneInfo {
-            id: Some(clone.id),
-            snaps: clone.snaps.iter().copied().filter(|snap| !snaps.is_removed(*snap)).collect(),
-            size: clone.body.size,
-        });
+        let clones =
+            self.object_info.clones.iter().filter(|clone| clone.is_needed(snaps)).map(|clone| CloneInfo {
+                id: Some(clone.id),
+                snaps: clone.snaps.iter().copied().filter(|snap| !snaps.is_removed(*snap)).collect(),
+                size: clone.body.size,
+            });
         let head = if self.call.request.at_snap.is_some() {
-            self.meta.head
+            self.object_info.head
         } else {
             self.effects.draft.as_ref().map(|draft| draft.body)
         };

@@ -13,7 +13,7 @@ use spirula_osdmap::{Layout, ObjectId, PgShard, Shard};
 use super::Calls;
 use crate::code::{self, Codec, ShardRange};
 use crate::message::{Call, Part, Read, Returned};
-use crate::meta::{Meta, Table};
+use crate::object_info::{ObjectInfo, Table};
 use crate::overlay::PageQuery;
 use crate::version::{Generation, Version};
 
@@ -31,7 +31,7 @@ pub(crate) struct Source {
 pub(crate) struct Scene {
     pub object: ObjectId,
     pub codec: Rc<Codec>,
-    pub meta: Option<Arc<Meta>>,
+    pub object_info: Option<Arc<ObjectInfo>>,
     /// Best first.
     pub sources: Vec<Source>,
 }
@@ -79,7 +79,10 @@ impl<'a> Shards<'a> {
     }
 
     pub fn stamp(&self, shard: Shard) -> Version {
-        self.scene.meta.as_ref().map_or(Version::ZERO, |meta| meta.stamp(self.layout(), shard))
+        self.scene
+            .object_info
+            .as_ref()
+            .map_or(Version::ZERO, |object_info| object_info.stamp(self.layout(), shard))
     }
 
     fn source(&self, stamp: Version, holds: impl Fn(Shard) -> bool) -> Option<PgShard> {
@@ -112,9 +115,9 @@ impl<'a> Shards<'a> {
         }
     }
 
-    pub fn record(&mut self, version: Version) -> Result<Arc<Meta>, Unavailable> {
+    pub fn record(&mut self, version: Version) -> Result<Arc<ObjectInfo>, Unavailable> {
         self.read_capable(version, Part::Record, |returned| match returned {
-            Returned::Record(meta) if meta.version == version => Some(meta),
+            Returned::Record(object_info) if object_info.version == version => Some(object_info),
             _ => None,
         })
     }

@@ -7,10 +7,10 @@ use bytes::Bytes;
 use spirula_osdmap::{Layout, OsdId, PgShard, Shard};
 
 use crate::code::Codec;
-use crate::meta::Meta;
+use crate::object_info::ObjectInfo;
 use crate::version::Version;
 
-pub(super) type Record = Option<Arc<Meta>>;
+pub(super) type Record = Option<Arc<ObjectInfo>>;
 
 /// Asks everyone, and if that settles nothing, everyone but the OSD that an operator distrusts.
 fn or_without<T, R>(
@@ -33,7 +33,7 @@ pub(super) fn majority<T: Clone + PartialEq>(votes: &[(PgShard, T)], distrust: O
 }
 
 fn version(record: &Record) -> Version {
-    record.as_ref().map_or(Version::ZERO, |meta| meta.version)
+    record.as_ref().map_or(Version::ZERO, |object_info| object_info.version)
 }
 
 /// The object's true record. `logged` is its version, if the log still tells.
@@ -57,9 +57,9 @@ pub(super) fn true_record(
             None => holders.count() < capable.len(),
             // An older copy has missed a write. But an absent one may have been deleted later, and a newer
             // one that is outvoted may be of a write that was undone.
-            Some(meta) => {
-                let agrees = |(shard, held): &(Shard, &Arc<Meta>)| {
-                    held.stamp(layout, *shard) == meta.stamp(layout, *shard)
+            Some(object_info) => {
+                let agrees = |(shard, held): &(Shard, &Arc<ObjectInfo>)| {
+                    held.stamp(layout, *shard) == object_info.stamp(layout, *shard)
                 };
                 count(Version::ZERO) < count(newest) + holders.filter(agrees).count()
                     && versions().all(|other| other == Version::ZERO || count(other) <= count(newest))
@@ -147,7 +147,9 @@ mod tests {
 
     /// Each primary-capable shard holds a version, where zero is no record.
     fn winner(held: &[u64], logged: Option<u64>, distrust: Option<u32>) -> Option<u64> {
-        let record = |n: &u64| (*n > 0).then(|| Arc::new(Meta { version: numbered(*n), ..Meta::default() }));
+        let record = |n: &u64| {
+            (*n > 0).then(|| Arc::new(ObjectInfo { version: numbered(*n), ..ObjectInfo::default() }))
+        };
         let copies = Vec::from_iter([0, 2, 3].map(at).into_iter().zip(held.iter().map(record)));
         let record = true_record(LAYOUT, &copies, logged.map(numbered), distrust.map(OsdId))?;
         Some(version(&record).counter)

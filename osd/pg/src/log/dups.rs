@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use spirula_ops::{FirstSent, Request, Tid};
 use spirula_osdmap::ClientId;
 
-use super::Receipt;
+use super::LoggedReply;
 use crate::Options;
 use crate::version::Version;
 
@@ -40,7 +40,7 @@ impl ClientReplies {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Remembered {
+pub(crate) struct DupOps {
     pub clients: BTreeMap<ClientId, ClientReplies>,
 }
 
@@ -48,7 +48,7 @@ fn raise(mark: &mut FirstSent, to: FirstSent) {
     *mark = FirstSent { epoch: mark.epoch.max(to.epoch), at: mark.at.max(to.at) };
 }
 
-impl Remembered {
+impl DupOps {
     pub fn len(&self) -> usize {
         self.clients.values().map(|client| client.replies.len()).sum()
     }
@@ -56,18 +56,18 @@ impl Remembered {
     /// Takes in the receipts of trimmed entries, and returns the clients whose rows changed or went.
     pub fn absorb(
         &mut self,
-        receipts: Vec<(Version, Receipt)>,
+        logged_replies: Vec<(Version, LoggedReply)>,
         options: &Options,
         forgotten: &mut FirstSent,
     ) -> BTreeSet<ClientId> {
         let mut changed = BTreeSet::new();
-        for (version, receipt) in receipts {
-            let client = self.clients.entry(receipt.id.client).or_default();
+        for (version, logged_reply) in logged_replies {
+            let client = self.clients.entry(logged_reply.id.client).or_default();
             client.last_write = version;
-            raise(&mut client.latest, receipt.first_sent);
-            client.lowest_unanswered = client.lowest_unanswered.max(receipt.lowest_unanswered);
-            client.replies.insert(receipt.id.tid, (receipt.first_sent, receipt.reply));
-            changed.insert(receipt.id.client);
+            raise(&mut client.latest, logged_reply.first_sent);
+            client.lowest_unanswered = client.lowest_unanswered.max(logged_reply.lowest_unanswered);
+            client.replies.insert(logged_reply.id.tid, (logged_reply.first_sent, logged_reply.reply));
+            changed.insert(logged_reply.id.client);
         }
         if changed.is_empty() {
             return changed;

@@ -1,6 +1,6 @@
 //! A PG's recent history, as one shard holds it.
 
-mod remembered;
+mod dups;
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -9,9 +9,9 @@ use serde::{Deserialize, Serialize};
 use spirula_ops::{FirstSent, Request, RequestId, Tid, Usage};
 use spirula_osdmap::{Epoch, ObjectId, Shard};
 
-pub(crate) use remembered::{ClientReplies, Recall, Remembered};
+pub(crate) use dups::{ClientReplies, DupOps, Recall};
 
-use crate::meta::Standing;
+use crate::object_info::ObjectSummary;
 use crate::version::{ShardSet, Version};
 
 /// A log is trimmed to this many bytes, however few entries that leaves.
@@ -20,7 +20,7 @@ const MAX_ERAS: usize = 16;
 
 /// The request behind an entry, and the answer that a resend of it gets.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Receipt {
+pub(crate) struct LoggedReply {
     pub id: RequestId,
     pub lowest_unanswered: Tid,
     pub first_sent: FirstSent,
@@ -34,9 +34,9 @@ pub(crate) struct Entry {
     pub object: ObjectId,
     /// The shards whose logs have it, down ones included.
     pub touched: ShardSet,
-    pub before: Standing,
-    pub after: Standing,
-    pub receipt: Option<Receipt>,
+    pub before: ObjectSummary,
+    pub after: ObjectSummary,
+    pub logged_reply: Option<LoggedReply>,
 }
 
 impl Entry {
@@ -48,14 +48,15 @@ impl Entry {
     /// Only a shard that can become the primary has to answer resends.
     pub fn for_shard(&self, primary_capable: bool) -> Self {
         Self {
-            receipt: self.receipt.clone().filter(|_| primary_capable),
+            logged_reply: self.logged_reply.clone().filter(|_| primary_capable),
             object: self.object.clone(),
             ..*self
         }
     }
 
     fn bytes(&self) -> usize {
-        128 + self.object.as_bytes().len() + self.receipt.as_ref().map_or(0, |receipt| receipt.reply.len())
+        128 + self.object.as_bytes().len()
+            + self.logged_reply.as_ref().map_or(0, |logged_reply| logged_reply.reply.len())
     }
 }
 
@@ -95,7 +96,7 @@ impl Tail {
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Log {
     pub tail: Tail,
-    pub remembered: Remembered,
+    pub dups: DupOps,
     entries: VecDeque<Entry>,
     totals: Totals,
     bytes: usize,
@@ -109,20 +110,20 @@ pub(crate) struct Totals {
 }
 
 impl Totals {
-    pub fn shift(&mut self, less: Standing, more: Standing) {
-        let shift = |total: &mut u64, part: fn(Standing) -> u64| {
+    pub fn shift(&mut self, less: ObjectSummary, more: ObjectSummary) {
+        let shift = |total: &mut u64, part: fn(ObjectSummary) -> u64| {
             *total = total.saturating_add(part(more)).saturating_sub(part(less))
         };
-        shift(&mut self.usage.objects, |standing| standing.usage.objects);
-        shift(&mut self.usage.clones, |standing| standing.usage.clones);
-        shift(&mut self.usage.bytes, |standing| standing.usage.bytes);
-        shift(&mut self.large_omaps, |standing| standing.large_omap.into());
+        shift(&mut self.usage.objects, |summary| summary.usage.objects);
+        shift(&mut self.usage.clones, |summary| summary.usage.clones);
+        shift(&mut self.usage.bytes, |summary| summary.usage.bytes);
+        shift(&mut self.large_omaps, |summary| summary.large_omap.into());
     }
 }
 
 impl Log {
-    pub fn new(tail: Tail, remembered: Remembered) -> Self {
-        Self { totals: tail.totals, tail, remembered, entries: VecDeque::new(), bytes: 0 }
+    pub fn new(tail: Tail, dups: DupOps) -> Self {
+        Self { totals: tail.totals, tail, dups, entries: VecDeque::new(), bytes: 0 }
     }
 
     pub fn head(&self) -> Version {
@@ -195,16 +196,16 @@ impl Log {
     pub fn recall(&self, request: &Request) -> Recall {
         let mut answered = false;
         for entry in self.entries.iter().rev() {
-            match &entry.receipt {
-                Some(receipt) if receipt.id == request.id => {
-                    return Recall::Applied(entry.version, receipt.reply.clone());
+            match &entry.logged_reply {
+                Some(logged_reply) if logged_reply.id == request.id => {
+                    return Recall::Applied(entry.version, logged_reply.reply.clone());
                 }
-                Some(receipt) if receipt.id.client == request.id.client => {
-                    answered |= request.id.tid < receipt.lowest_unanswered;
+                Some(logged_reply) if logged_reply.id.client == request.id.client => {
+                    answered |= request.id.tid < logged_reply.lowest_unanswered;
                 }
                 _ => {}
             }
         }
-        if answered { Recall::Unknown } else { self.remembered.recall(request, self.tail.forgotten) }
+        if answered { Recall::Unknown } else { self.dups.recall(request, self.tail.forgotten) }
     }
 }

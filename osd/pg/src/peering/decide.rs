@@ -7,7 +7,7 @@ use spirula_osdmap::{Epoch, Layout, Mapping, OsdId, OsdMap, PgShard, Release};
 use super::Interval;
 use crate::log::Log;
 use crate::message::Info;
-use crate::shard::Fill;
+use crate::shard::LastBackfill;
 use crate::version::Version;
 
 pub(crate) type Infos = BTreeMap<PgShard, Info>;
@@ -23,7 +23,7 @@ impl Info {
     }
 
     pub fn is_complete(&self) -> bool {
-        self.state.fill == Fill::Complete
+        self.state.last_backfill == LastBackfill::Complete
     }
 
     /// Whether this shard's answer tells what happened in an interval in which it was acting: either it has
@@ -50,7 +50,7 @@ pub(crate) fn may_return(map: &OsdMap, osd: OsdId, interval: &Interval) -> bool 
 }
 
 #[derive(Debug, PartialEq)]
-pub(crate) enum Testimony {
+pub(crate) enum PriorSet {
     /// Every acknowledged write is known to a shard that answered.
     Whole,
     /// That holds unless a restored store has lost some, and no OSD that could tell will ever return.
@@ -64,12 +64,12 @@ pub(crate) enum Testimony {
 }
 
 /// A write is on every acting shard that it touches. Any k shards include a primary-capable one, which has it.
-pub(crate) fn testimony<'a>(
+pub(crate) fn prior_set<'a>(
     map: &OsdMap,
     intervals: impl Iterator<Item = &'a Interval>,
     infos: &Infos,
-) -> Testimony {
-    let (mut by, mut epochs, mut verdict) = (BTreeSet::new(), None, Testimony::Whole);
+) -> PriorSet {
+    let (mut by, mut epochs, mut verdict) = (BTreeSet::new(), None, PriorSet::Whole);
     for interval in intervals {
         let testifies = |member: &PgShard| {
             !is_wiped(map, member.osd, interval)
@@ -79,9 +79,9 @@ pub(crate) fn testimony<'a>(
         let k = interval.members.layout.k();
         if interval.acting().filter(testifies).filter(is_trusted).count() < k {
             if interval.acting().filter(testifies).count() < k {
-                verdict = Testimony::GivenUp;
-            } else if verdict == Testimony::Whole {
-                verdict = Testimony::Restored;
+                verdict = PriorSet::GivenUp;
+            } else if verdict == PriorSet::Whole {
+                verdict = PriorSet::Restored;
             }
             for member in interval.acting().filter(|member| may_return(map, member.osd, interval)) {
                 by.insert(member.osd);
@@ -90,7 +90,7 @@ pub(crate) fn testimony<'a>(
         }
     }
     match epochs {
-        Some(epochs) => Testimony::Blocked { by, epochs },
+        Some(epochs) => PriorSet::Blocked { by, epochs },
         None => verdict,
     }
 }

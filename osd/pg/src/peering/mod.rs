@@ -18,14 +18,14 @@ use spirula_osdmap::{Epoch, ObjectId, OsdId, OsdMap, PgId, PgShard, Pool, Releas
 pub(crate) use decide::{Infos, choose_acting, common_base, may_return};
 pub(crate) use intervals::{Interval, MapHistory};
 
-use self::decide::{Candidates, Testimony};
+use self::decide::{Candidates, PriorSet};
 use self::incomplete::Incomplete;
 use self::salvage::{Participants, Salvage};
 use crate::context::Context;
 use crate::driver::Effect;
 use crate::holding::Holdings;
 use crate::log::Log;
-use crate::message::{Info, Order};
+use crate::message::{Info, ToReplica};
 use crate::version::Version;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -105,20 +105,20 @@ impl Peering {
         }
     }
 
-    pub fn hear_info(&mut self, cx: &Context, from: PgShard, info: Info) {
+    pub fn handle_info(&mut self, cx: &Context, from: PgShard, info: Info) {
         self.leases_end = self.leases_end.max(cx.env.now.monotonic.saturating_add(info.lease));
         self.past.retain(|interval| interval.last >= info.state.clean);
         self.runs.extend(cx.env.run_of(from.osd).map(|run| (from, run)));
         self.infos.insert(from, info);
     }
 
-    pub fn hear_log(&mut self, from: PgShard, log: Log) {
+    pub fn handle_log(&mut self, from: PgShard, log: Log) {
         if let Some(slot) = self.logs.get_mut(&from) {
             *slot = Some(log);
         }
     }
 
-    pub fn hear_holdings(
+    pub fn handle_holdings(
         &mut self,
         cx: &mut Context,
         from: PgShard,
@@ -190,14 +190,14 @@ impl Peering {
         let (map, interval, layout) = (cx.env.map().clone(), cx.interval, cx.pool.layout);
         let pg_started = self.infos.values().map(|info| info.state.pg_started).max().unwrap_or_default();
         let doubtful = || self.past.iter().filter(|past| past.last >= pg_started && past.may_have_written());
-        let testimony = match decide::testimony(&map, doubtful(), &self.infos) {
-            Testimony::Blocked { by, epochs } => return Err(Stage::Down { blocked_by: by, epochs }),
-            testimony => testimony,
+        let prior_set = match decide::prior_set(&map, doubtful(), &self.infos) {
+            PriorSet::Blocked { by, epochs } => return Err(Stage::Down { blocked_by: by, epochs }),
+            prior_set => prior_set,
         };
-        let gave_up = testimony != Testimony::Whole;
+        let gave_up = prior_set != PriorSet::Whole;
 
         let candidates = Candidates::among(&map, layout, &self.infos);
-        let is_unknown = testimony == Testimony::GivenUp && candidates.started == Epoch(0);
+        let is_unknown = prior_set == PriorSet::GivenUp && candidates.started == Epoch(0);
         // With fewer than k shards to compare, an entry that all of them have may still be impossible to decode.
         // Committing it would destroy the version before it, so a salvage judges each object by itself.
         let has_uncommitted = self.infos.values().any(|info| info.head() > info.settled());
@@ -290,7 +290,7 @@ impl Peering {
             let Some(run) = cx.env.run_of(at.osd).filter(|_| !self.infos.contains_key(&at)) else { continue };
             waiting_for.insert(at);
             if self.runs.insert(at, run).is_none() {
-                cx.send_later(at, Order::Query);
+                cx.send_later(at, ToReplica::Query);
             }
         }
         if waiting_for.is_empty() { Ok(()) } else { Err(Stage::GetInfo { waiting_for }) }
@@ -394,7 +394,7 @@ fn log_of(
             return Some(cx.own.stored.log.clone());
         }
         cx.env.count("get_log");
-        cx.send_later(authority, Order::GetLog);
+        cx.send_later(authority, ToReplica::GetLog);
         None
     });
     log.clone().ok_or(Stage::GetLog { authority })

@@ -13,9 +13,9 @@ use super::versions::{Choice, Versions};
 use crate::code;
 use crate::context::Context;
 use crate::holding::{Holding, Holdings, NewHistory, ObjectAt, Shortfall};
-use crate::log::{Log, Remembered, Tail, Totals};
-use crate::message::{Info, Order};
-use crate::meta::Standing;
+use crate::log::{DupOps, Log, Tail, Totals};
+use crate::message::{Info, ToReplica};
+use crate::object_info::ObjectSummary;
 use crate::version::Version;
 
 pub(super) struct Salvage {
@@ -98,7 +98,10 @@ impl Salvage {
         let Some(Listing { after, .. }) = &self.listing else { return };
         for at in shards {
             let limit = cx.env.options.scan_objects;
-            cx.send_later(*at, Order::ListHoldings { salvage: self.version, after: after.clone(), limit });
+            cx.send_later(
+                *at,
+                ToReplica::ListHoldings { salvage: self.version, after: after.clone(), limit },
+            );
         }
     }
 
@@ -139,12 +142,12 @@ impl Salvage {
         for (object, holdings) in &objects {
             let (infos, restored) = (&self.infos, &self.restored[..]);
             let versions = Versions { layout: cx.pool.layout, object, infos, restored, holdings };
-            let ObjectAt { as_of, standing } = self.choose(cx, &versions);
+            let ObjectAt { as_of, summary } = self.choose(cx, &versions);
             listing.kept.entry(object.clone()).and_modify(|kept| *kept = as_of);
             listing.eras.include(as_of);
-            listing.totals.shift(Standing::default(), standing);
+            listing.totals.shift(ObjectSummary::default(), summary);
             for at in self.infos.keys() {
-                listing.missing.entry(*at).or_default().extend(versions.shortfall(*at, standing));
+                listing.missing.entry(*at).or_default().extend(versions.shortfall(*at, summary));
             }
         }
         if end.is_none() {
@@ -161,13 +164,13 @@ impl Salvage {
             cx.env.count("salvage_undid_write");
             tracing::warn!(%pg, %object, "undoing a last write that too few shards have; it may have been acknowledged");
         }
-        if versions.is_readable(kept.standing) {
+        if versions.is_readable(kept.summary) {
             return kept;
         }
         if self.is_forced {
             cx.env.count("salvage_deleted");
             tracing::warn!(%pg, %object, "deleting an object of which too few shards are left");
-            return ObjectAt { standing: Standing::default(), ..kept };
+            return ObjectAt { summary: ObjectSummary::default(), ..kept };
         }
         cx.env.count("salvage_unfound");
         tracing::warn!(%pg, %object, "too few shards of an object are left, so it is unfound");
@@ -185,23 +188,23 @@ impl Salvage {
                 (forgotten.epoch.max(last_written), forgotten.at.max(cx.env.now.wall));
         }
         // A write that is not kept must run again when it is resent, so its answer goes.
-        let mut receipts = Vec::new();
+        let mut logged_replies = Vec::new();
         while let Some(entry) = log.trim_one(self.version) {
             if entry.version <= committed_to || kept.get(&entry.object) >= Some(&entry.version) {
-                receipts.extend(entry.receipt.map(|receipt| (entry.version, receipt)));
+                logged_replies.extend(entry.logged_reply.map(|logged_reply| (entry.version, logged_reply)));
             }
         }
-        log.remembered.absorb(receipts, &cx.env.options, &mut log.tail.forgotten);
+        log.dups.absorb(logged_replies, &cx.env.options, &mut log.tail.forgotten);
         let touched = code::shards(cx.pool.layout).map(|shard| (shard, self.version)).collect();
         let mut tail = Tail { version: self.version, touched, totals, ..log.tail };
         versions.into_iter().chain([self.version]).for_each(|version| tail.include(version));
         for at in self.infos.keys() {
             let is_capable = cx.pool.layout.is_primary_capable(at.shard);
-            let remembered = if is_capable { log.remembered.clone() } else { Remembered::default() };
+            let dups = if is_capable { log.dups.clone() } else { DupOps::default() };
             let missing = missing.remove(at).unwrap_or_default();
             cx.send_later(
                 *at,
-                Order::TakeHistory(Box::new(NewHistory { tail: tail.clone(), remembered, missing })),
+                ToReplica::TakeHistory(Box::new(NewHistory { tail: tail.clone(), dups, missing })),
             );
         }
     }

@@ -10,7 +10,7 @@ use crate::code;
 use crate::holding::{Holding, ObjectAt, Shortfall};
 use crate::log::Entry;
 use crate::message::Info;
-use crate::meta::{Meta, Standing};
+use crate::object_info::{ObjectInfo, ObjectSummary};
 use crate::version::Version;
 
 /// All that is known of one object.
@@ -45,14 +45,14 @@ impl Versions<'_> {
         let kept = open
             .into_iter()
             .chain([committed])
-            .find(|state| self.is_readable(state.standing))
+            .find(|state| self.is_readable(state.summary))
             .unwrap_or(newest);
         Choice { kept, undoes_write: kept != newest }
     }
 
     fn last_committed(&self) -> ObjectAt {
         let knows_all = |(at, info): &(&PgShard, &Info)| {
-            self.layout.is_primary_capable(at.shard) && info.state.fill.covers(self.object)
+            self.layout.is_primary_capable(at.shard) && info.state.last_backfill.covers(self.object)
         };
         let absent = (self.infos.iter().filter(knows_all))
             .filter(|(at, _)| !self.holdings.contains_key(at))
@@ -79,19 +79,22 @@ impl Versions<'_> {
                     .is_none_or(|it| it.uncommitted.iter().all(|own| own.version != entry.version));
             }
             let record = holding.filter(|it| !it.is_missing).and_then(|it| it.record.as_ref());
-            info.state.fill.covers(self.object) && record.is_some_and(|meta| meta.version < entry.version)
+            info.state.last_backfill.covers(self.object)
+                && record.is_some_and(|object_info| object_info.version < entry.version)
         })
     }
 
-    fn record(&self, version: Version) -> Option<&Arc<Meta>> {
-        self.holdings.values().flat_map(Holding::records).find(|meta| meta.version == version)
+    fn record(&self, version: Version) -> Option<&Arc<ObjectInfo>> {
+        self.holdings.values().flat_map(Holding::records).find(|object_info| object_info.version == version)
     }
 
     /// Whether k shards of this version exist. One that would hold no bytes counts without being there.
-    pub fn is_readable(&self, standing: Standing) -> bool {
-        let Some(meta) = self.record(standing.version) else { return standing == Standing::default() };
+    pub fn is_readable(&self, summary: ObjectSummary) -> bool {
+        let Some(object_info) = self.record(summary.version) else {
+            return summary == ObjectSummary::default();
+        };
         let right = code::shards(self.layout).filter(|shard| {
-            let stamp = meta.stamp(self.layout, *shard);
+            let stamp = object_info.stamp(self.layout, *shard);
             let copies =
                 self.holdings.iter().filter(|(at, _)| at.shard == *shard).flat_map(|(_, it)| it.records());
             stamp == Version::ZERO || copies.into_iter().any(|copy| copy.stamp(self.layout, *shard) == stamp)
@@ -100,10 +103,10 @@ impl Versions<'_> {
     }
 
     /// What a shard lacks if the object is to be as `need` says.
-    pub fn shortfall(&self, at: PgShard, need: Standing) -> Option<Shortfall> {
-        let stamp_of = |meta: &Arc<Meta>| meta.stamp(self.layout, at.shard);
+    pub fn shortfall(&self, at: PgShard, need: ObjectSummary) -> Option<Shortfall> {
+        let stamp_of = |object_info: &Arc<ObjectInfo>| object_info.stamp(self.layout, at.shard);
         let has = self.holdings.get(&at).and_then(|it| it.record.as_ref()).map_or(Version::ZERO, stamp_of);
-        let wanted = match need == Standing::default() {
+        let wanted = match need == ObjectSummary::default() {
             true => Some(Version::ZERO),
             false => self.record(need.version).map(stamp_of),
         };

@@ -16,7 +16,7 @@ use super::blocks::Blocks;
 use super::keys::{Keys, OBJECT_AT, Section, under};
 use crate::change::TableChange;
 use crate::code::shard_len;
-use crate::meta::{Meta, Table};
+use crate::object_info::{ObjectInfo, Table};
 use crate::overlay::{PageBuilder, PageQuery, next_start};
 use crate::version::{Generation, Version};
 
@@ -50,7 +50,7 @@ pub(crate) struct Disk {
     pub batch: Batch,
     /// Copies that a write failed to read. The primary must look at each before it is written again.
     pub suspects: BTreeSet<ObjectId>,
-    records: BTreeMap<ObjectId, Option<Arc<Meta>>>,
+    records: BTreeMap<ObjectId, Option<Arc<ObjectInfo>>>,
 }
 
 impl Disk {
@@ -118,7 +118,7 @@ impl Disk {
         Ok(rows)
     }
 
-    pub fn record(&mut self, object: &ObjectId) -> Result<Option<Arc<Meta>>, StoreError> {
+    pub fn record(&mut self, object: &ObjectId) -> Result<Option<Arc<ObjectInfo>>, StoreError> {
         if let Some(record) = self.records.get(object) {
             return Ok(record.clone());
         }
@@ -133,27 +133,27 @@ impl Disk {
 
     /// Reads the record from the store, and not from the cache. The primary is now looking at the copy, so the
     /// shard need not remind it.
-    pub fn probe(&mut self, object: &ObjectId) -> Result<Option<Arc<Meta>>, StoreError> {
+    pub fn probe(&mut self, object: &ObjectId) -> Result<Option<Arc<ObjectInfo>>, StoreError> {
         self.acquit(object);
         self.flush()?;
         self.records.remove(object);
         self.record(object)
     }
 
-    pub fn stamp_of(&self, record: Option<&Meta>) -> Version {
-        record.map_or(Version::ZERO, |meta| meta.stamp(self.layout, self.keys.id.shard))
+    pub fn stamp_of(&self, record: Option<&ObjectInfo>) -> Version {
+        record.map_or(Version::ZERO, |object_info| object_info.stamp(self.layout, self.keys.id.shard))
     }
 
-    pub fn set_record(&mut self, object: &ObjectId, had_clones: bool, record: Option<Arc<Meta>>) {
+    pub fn set_record(&mut self, object: &ObjectId, had_clones: bool, record: Option<Arc<ObjectInfo>>) {
         let key = self.keys.object(object);
         self.batch.push((
             Column::Objects,
             match &record {
-                Some(meta) => Change::Put(key, encode(meta)),
+                Some(object_info) => Change::Put(key, encode(object_info)),
                 None => Change::Delete(key),
             },
         ));
-        match (had_clones, record.as_ref().is_some_and(|meta| !meta.clones.is_empty())) {
+        match (had_clones, record.as_ref().is_some_and(|object_info| !object_info.clones.is_empty())) {
             _ if !self.is_primary_capable() => {}
             (false, true) => self.put(Section::Cloned, object.as_bytes(), &()),
             (true, false) => self.delete(Section::Cloned, object.as_bytes()),
@@ -166,7 +166,7 @@ impl Disk {
         &self,
         after: Option<&ObjectId>,
         limit: usize,
-    ) -> Result<Vec<(ObjectId, Meta)>, StoreError> {
+    ) -> Result<Vec<(ObjectId, ObjectInfo)>, StoreError> {
         let mut records = Vec::new();
         self.scan(Column::Objects, &self.keys.objects_after(after), |key, value| {
             records.push((object_in(&key[OBJECT_AT..])?, decode(value)?));

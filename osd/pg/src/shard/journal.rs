@@ -15,7 +15,7 @@ use spirula_store::{Column, StoreError};
 use super::disk::{Disk, decode};
 use super::keys::{Section, under};
 use crate::change::{Edit, ShardChange, TableChange};
-use crate::meta::{Meta, Table};
+use crate::object_info::{ObjectInfo, Table};
 use crate::overlay::{Layers, PageQuery};
 use crate::version::{Generation, Version};
 
@@ -26,32 +26,38 @@ const AMPLE_BYTES: u64 = 16 << 30;
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Pending {
     object: ObjectId,
-    before: Option<Arc<Meta>>,
-    after: Option<Arc<Meta>>,
+    before: Option<Arc<ObjectInfo>>,
+    after: Option<Arc<ObjectInfo>>,
     tables: Vec<TableChange>,
 }
 
-fn generations(record: &Option<Arc<Meta>>) -> BTreeMap<Generation, u64> {
-    record.as_deref().map(Meta::data_generations).unwrap_or_default()
+fn generations(record: &Option<Arc<ObjectInfo>>) -> BTreeMap<Generation, u64> {
+    record.as_deref().map(ObjectInfo::data_generations).unwrap_or_default()
 }
 
-fn has_clones(record: &Option<Arc<Meta>>) -> bool {
-    record.as_ref().is_some_and(|meta| !meta.clones.is_empty())
+fn has_clones(record: &Option<Arc<ObjectInfo>>) -> bool {
+    record.as_ref().is_some_and(|object_info| !object_info.clones.is_empty())
 }
 
-fn head_data(record: &Option<Arc<Meta>>) -> Generation {
-    record.as_ref().and_then(|meta| meta.head).map_or(Generation::EMPTY, |head| head.data)
+fn head_data(record: &Option<Arc<ObjectInfo>>) -> Generation {
+    record.as_ref().and_then(|object_info| object_info.head).map_or(Generation::EMPTY, |head| head.data)
 }
 
 impl Pending {
     fn dropped_tables(&self) -> Vec<Table> {
-        let tables = |record: &Option<Arc<Meta>>| record.as_deref().map(Meta::tables).unwrap_or_default();
+        let tables =
+            |record: &Option<Arc<ObjectInfo>>| record.as_deref().map(ObjectInfo::tables).unwrap_or_default();
         tables(&self.before).difference(&tables(&self.after)).copied().collect()
     }
 }
 
 /// Destroys the data that `from` points to and `to` does not.
-fn drop_data(disk: &mut Disk, object: &ObjectId, from: &Option<Arc<Meta>>, to: &Option<Arc<Meta>>) {
+fn drop_data(
+    disk: &mut Disk,
+    object: &ObjectId,
+    from: &Option<Arc<ObjectInfo>>,
+    to: &Option<Arc<ObjectInfo>>,
+) {
     let (store, kept) = (disk.store.clone(), generations(to));
     for (generation, size) in
         generations(from).into_iter().filter(|(generation, _)| !kept.contains_key(generation))
@@ -86,7 +92,7 @@ impl Journal {
         change: ShardChange,
     ) -> Result<(), StoreError> {
         let before = disk.record(object)?;
-        let target = head_data(&change.meta);
+        let target = head_data(&change.object_info);
         let mut undo = Vec::new();
         if target != Generation::EMPTY && (target != change.source || !change.edits.is_empty()) {
             let (store, held) = (disk.store.clone(), generations(&before));
@@ -98,8 +104,9 @@ impl Journal {
             }
             disk.blocks(&*store, object, target, size_of(target)).save(edited, &mut disk.batch);
         }
-        disk.set_record(object, has_clones(&before), change.meta.clone());
-        let pending = Pending { object: object.clone(), before, after: change.meta, tables: change.tables };
+        disk.set_record(object, has_clones(&before), change.object_info.clone());
+        let pending =
+            Pending { object: object.clone(), before, after: change.object_info, tables: change.tables };
         disk.put(Section::Pending, &version.counter.to_be_bytes(), &(version.counter, &pending, undo));
         self.pending.insert(version.counter, pending);
         Ok(())
@@ -126,7 +133,7 @@ impl Journal {
     }
 
     /// The record that undoing an entry would bring back.
-    pub fn before(&self, version: Version) -> Option<Arc<Meta>> {
+    pub fn before(&self, version: Version) -> Option<Arc<ObjectInfo>> {
         self.pending.get(&version.counter)?.before.clone()
     }
 

@@ -15,7 +15,7 @@ use std::ops::{Range, RangeInclusive};
 
 use spirula_osdmap::{ObjectId, PgId, PoolId, Shard, ShardId};
 
-use crate::meta::Table;
+use crate::object_info::Table;
 use crate::version::Generation;
 
 #[derive(Clone, Copy)]
@@ -29,7 +29,7 @@ pub(crate) enum Section {
     /// By object.
     Missing = b'm' as isize,
     /// By client.
-    Remembered = b'r' as isize,
+    DupOps = b'r' as isize,
     /// One row: the PG's scrubs and their findings.
     Scrub = b's' as isize,
     /// By object: copies that were found damaged.

@@ -26,15 +26,15 @@ pub(crate) use disk::{encode, object_in};
 pub(crate) use journal::Pending;
 pub(crate) use keys::{Section, under};
 pub(crate) use replica::Replica;
-pub(crate) use state::{Fill, State};
+pub(crate) use state::{LastBackfill, State};
 
 use self::disk::{Disk, decode};
 use self::journal::Journal;
 use self::keys::{Keys, STATES};
 use crate::Options;
 use crate::change::ShardChange;
-use crate::log::{ClientReplies, Entry, Log, Remembered, Tail};
-use crate::meta::Standing;
+use crate::log::{ClientReplies, DupOps, Entry, Log, Tail};
+use crate::object_info::ObjectSummary;
 use crate::version::Version;
 
 /// Every shard in a store.
@@ -61,7 +61,7 @@ pub(crate) struct StoredShard {
     pub state: State,
     pub log: Log,
     /// Objects that the log has and the shard does not, with what each should be.
-    pub missing: BTreeMap<ObjectId, Standing>,
+    pub missing: BTreeMap<ObjectId, ObjectSummary>,
 }
 
 impl StoredShard {
@@ -83,10 +83,8 @@ impl StoredShard {
             return Ok(shard);
         };
         let (state, tail): (State, Tail) = decode(&stored)?;
-        let clients =
-            shard.disk.section::<(ClientId, ClientReplies)>(Section::Remembered, &[], usize::MAX)?;
-        let mut log =
-            Log::new(tail, Remembered { clients: clients.into_iter().map(|(_, row)| row).collect() });
+        let clients = shard.disk.section::<(ClientId, ClientReplies)>(Section::DupOps, &[], usize::MAX)?;
+        let mut log = Log::new(tail, DupOps { clients: clients.into_iter().map(|(_, row)| row).collect() });
         for (_, entry) in shard.disk.section(Section::Entries, &[], usize::MAX)? {
             log.push(entry);
         }
@@ -118,16 +116,18 @@ impl StoredShard {
     }
 
     /// What an object should be, by the log. Only a whole primary-capable shard can tell.
-    pub fn standing(&mut self, object: &ObjectId) -> Result<Standing, StoreError> {
+    pub fn summary(&mut self, object: &ObjectId) -> Result<ObjectSummary, StoreError> {
         match self.missing.get(object) {
             Some(need) => Ok(*need),
-            None => Ok(self.disk.record(object)?.map(|meta| meta.standing()).unwrap_or_default()),
+            None => {
+                Ok(self.disk.record(object)?.map(|object_info| object_info.summary()).unwrap_or_default())
+            }
         }
     }
 
     /// An object beyond the backfill cursor is not missing: the scan will get to it.
-    pub fn mark_missing(&mut self, object: &ObjectId, need: Standing) {
-        if self.state.fill.covers(object) {
+    pub fn mark_missing(&mut self, object: &ObjectId, need: ObjectSummary) {
+        if self.state.last_backfill.covers(object) {
             self.disk.put(Section::Missing, object.as_bytes(), &need);
             self.missing.insert(object.clone(), need);
         }
@@ -140,7 +140,7 @@ impl StoredShard {
     }
 
     /// Throws away this shard's copy of an object.
-    pub fn discard(&mut self, object: &ObjectId, need: Standing) {
+    pub fn discard(&mut self, object: &ObjectId, need: ObjectSummary) {
         self.erase(object);
         self.mark_missing(object, need);
     }
@@ -152,7 +152,8 @@ impl StoredShard {
 
     /// Appends an entry, with its change if the shard has the object. An error leaves everything as it was.
     pub fn append(&mut self, entry: &Entry, change: Option<ShardChange>) -> Result<(), StoreError> {
-        let has_object = self.state.fill.covers(&entry.object) && !self.missing.contains_key(&entry.object);
+        let has_object =
+            self.state.last_backfill.covers(&entry.object) && !self.missing.contains_key(&entry.object);
         match change {
             Some(change) if has_object => {
                 self.journal.apply(&mut self.disk, entry.version, &entry.object, change)?
@@ -222,41 +223,36 @@ impl StoredShard {
     pub fn trim(&mut self, to: Version, options: &Options) {
         let committed = self.state.committed_to;
         let to = if self.disk.is_primary_capable() { to.min(committed) } else { committed };
-        let mut receipts = Vec::new();
+        let mut logged_replies = Vec::new();
         while let Some(entry) = self.log.trim_one(to) {
             self.disk.delete(Section::Entries, &entry.version.counter.to_be_bytes());
-            receipts.extend(entry.receipt.map(|receipt| (entry.version, receipt)));
+            logged_replies.extend(entry.logged_reply.map(|logged_reply| (entry.version, logged_reply)));
         }
-        for client in self.log.remembered.absorb(receipts, options, &mut self.log.tail.forgotten) {
+        for client in self.log.dups.absorb(logged_replies, options, &mut self.log.tail.forgotten) {
             self.save_remembered(client);
         }
     }
 
     fn save_remembered(&mut self, client: ClientId) {
-        match self.log.remembered.clients.get(&client) {
-            Some(replies) => self.disk.put(Section::Remembered, &client.0.to_be_bytes(), &(client, replies)),
-            None => self.disk.delete(Section::Remembered, &client.0.to_be_bytes()),
+        match self.log.dups.clients.get(&client) {
+            Some(replies) => self.disk.put(Section::DupOps, &client.0.to_be_bytes(), &(client, replies)),
+            None => self.disk.delete(Section::DupOps, &client.0.to_be_bytes()),
         }
     }
 
     /// Drops the shard's history for another, to be backfilled. Its objects stay, as many may still be right.
-    pub fn restart_from(
-        &mut self,
-        valid: Version,
-        tail: Tail,
-        remembered: Remembered,
-    ) -> Result<(), StoreError> {
+    pub fn restart_from(&mut self, valid: Version, tail: Tail, dups: DupOps) -> Result<(), StoreError> {
         self.undo_after(valid)?;
         self.roll_forward(valid)?;
         if self.exists {
             self.save()?;
         }
-        self.replace_history(tail, remembered);
+        self.replace_history(tail, dups);
         Ok(())
     }
 
     /// Adds the change to the batch. What is still in the journal lingers, as if it were committed.
-    fn replace_history(&mut self, tail: Tail, remembered: Remembered) {
+    fn replace_history(&mut self, tail: Tail, dups: DupOps) {
         // The other history will use the counters after its tail. It lacks such an entry only if it was given up.
         let clashing = self.journal.lingering(self.settled()).filter(|(at, _)| *at > tail.version.counter);
         for object in BTreeSet::from_iter(clashing.map(|(_, object)| object.clone())) {
@@ -268,13 +264,13 @@ impl StoredShard {
                 self.erase(&object);
             }
         }
-        for section in [Section::Entries, Section::Missing, Section::Remembered] {
+        for section in [Section::Entries, Section::Missing, Section::DupOps] {
             self.disk.clear(Column::Log, under(&self.disk.keys.in_section(section, &[])));
         }
-        self.state.fill = Fill::UpTo(None);
+        self.state.last_backfill = LastBackfill::UpTo(None);
         self.state.committed_to = tail.version;
-        self.log = Log::new(tail, remembered);
-        for client in self.log.remembered.clients.keys().copied().collect::<Vec<_>>() {
+        self.log = Log::new(tail, dups);
+        for client in self.log.dups.clients.keys().copied().collect::<Vec<_>>() {
             self.save_remembered(client);
         }
     }

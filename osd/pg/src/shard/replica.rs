@@ -5,14 +5,15 @@ use std::time::Duration;
 use spirula_osdmap::{Epoch, ObjectId, PgShard, Release};
 use spirula_store::StoreError;
 
-use super::{Fill, Section, StoredShard};
+use super::{LastBackfill, Section, StoredShard};
 use crate::active::survey;
 use crate::driver::{Attempt, Direction, Slot, SlotRequest};
 use crate::env::Env;
+use crate::free_space::FreeSpace;
 use crate::message::{
-    Activation, Call, History, Info, LogCopy, Order, Progress, Read, Report, Returned, Start, Verdict, Write,
+    Activation, Call, History, Info, LogCopy, Progress, Read, Returned, Start, ToPrimary, ToReplica, Verdict,
+    Write,
 };
-use crate::room::Room;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Role {
@@ -53,17 +54,17 @@ impl Replica {
         }
     }
 
-    fn report(&self, env: &mut Env, report: Report) {
+    fn report(&self, env: &mut Env, report: ToPrimary) {
         if let Some(primary) = self.primary {
             env.send(self.stored.id(), primary, report.into());
         }
     }
 
     pub fn report_room(&self, env: &mut Env) {
-        self.report(env, Report::Room(env.rooms.own));
+        self.report(env, ToPrimary::FreeSpace(env.known_space.own));
     }
 
-    fn report_when_durable(&self, env: &mut Env, report: Report) {
+    fn report_when_durable(&self, env: &mut Env, report: ToPrimary) {
         if let Some(primary) = self.primary {
             env.send_when_durable(self.stored.id(), primary, report.into());
         }
@@ -82,88 +83,88 @@ impl Replica {
             lease: self.granted_until.saturating_sub(env.now.monotonic),
         };
         self.role = Role::Stray;
-        self.report_when_durable(env, Report::Info(info));
+        self.report_when_durable(env, ToPrimary::Info(info));
     }
 
-    pub fn obey(&mut self, env: &mut Env, order: Order) -> Result<(), StoreError> {
-        match (order, self.role) {
+    pub fn handle_from_primary(&mut self, env: &mut Env, message: ToReplica) -> Result<(), StoreError> {
+        match (message, self.role) {
             (_, Role::Failed) => {}
-            (Order::Query, Role::Silent) => self.describe(env),
-            (Order::Query, _) => {}
-            (Order::GetLog, _) => self.report(env, Report::Log(LogCopy::of(&self.stored.log))),
-            (Order::Activate(activation), Role::Stray) => self.activate(env, *activation)?,
-            (Order::ListHoldings { salvage, after, limit }, Role::Stray) => {
+            (ToReplica::Query, Role::Silent) => self.describe(env),
+            (ToReplica::Query, _) => {}
+            (ToReplica::GetLog, _) => self.report(env, ToPrimary::Log(LogCopy::of(&self.stored.log))),
+            (ToReplica::Activate(activation), Role::Stray) => self.activate(env, *activation)?,
+            (ToReplica::ListHoldings { salvage, after, limit }, Role::Stray) => {
                 let page = self.stored.holdings(after.as_ref(), limit).inspect_err(|error| {
                     tracing::warn!(shard = %self.stored.id(), %error, "cannot list a shard for a salvage");
                 });
-                self.report(env, Report::Holdings { salvage, after, page: page.ok() });
+                self.report(env, ToPrimary::Holdings { salvage, after, page: page.ok() });
             }
-            (Order::TakeHistory(history), Role::Stray) => {
+            (ToReplica::TakeHistory(history), Role::Stray) => {
                 env.add("undo", self.stored.take_history(*history, self.interval)?);
                 self.describe(env);
             }
-            (Order::Remove, Role::Stray) => {
+            (ToReplica::Remove, Role::Stray) => {
                 env.count("stray_removed");
                 self.stored.destroy()?;
                 if let Some(pool) = env.map().pool(self.stored.id().pg.pool) {
                     self.stored = StoredShard::absent(env.store.clone(), pool, self.stored.id());
                 }
             }
-            (Order::Call { id, call: Call::Read(read) }, _) => {
+            (ToReplica::Call { id, call: Call::Read(read) }, _) => {
                 let returned = self.read(env, read)?;
-                self.report(env, Report::Return { id, returned });
+                self.report(env, ToPrimary::Return { id, returned });
             }
-            (order, Role::Member) => self.obey_as_member(env, order)?,
-            (order, role) => {
-                tracing::warn!(shard = %self.stored.id(), ?role, order = order.kind(), "ignoring an order")
+            (message, Role::Member) => self.handle_as_member(env, message)?,
+            (message, role) => {
+                tracing::warn!(shard = %self.stored.id(), ?role, message = message.kind(), "ignoring an order")
             }
         }
         Ok(())
     }
 
-    fn obey_as_member(&mut self, env: &mut Env, order: Order) -> Result<(), StoreError> {
-        match order {
-            Order::Start(progress) => {
+    fn handle_as_member(&mut self, env: &mut Env, message: ToReplica) -> Result<(), StoreError> {
+        match message {
+            ToReplica::Start(progress) => {
                 self.stored.state.pg_started = self.interval;
                 self.advance(env, progress)?;
                 self.stored.save()?;
-                self.report_when_durable(env, Report::Started);
+                self.report_when_durable(env, ToPrimary::Started);
             }
-            Order::Write(write) => self.write(env, *write)?,
-            Order::Commit(progress) => {
+            ToReplica::Write(write) => self.write(env, *write)?,
+            ToReplica::Commit(progress) => {
                 self.advance(env, progress)?;
                 self.stored.save()?;
             }
-            Order::Lease { asked_at, duration } => {
+            ToReplica::Lease { asked_at, duration } => {
                 let duration = duration.min(env.options.lease);
                 self.granted_until = self.granted_until.max(env.now.monotonic + duration);
-                if env.rooms.own != Room::AMPLE {
+                if env.known_space.own != FreeSpace::AMPLE {
                     self.report_room(env);
                 }
-                self.report(env, Report::Leased { until: asked_at.saturating_add(duration) });
+                self.report(env, ToPrimary::Leased { until: asked_at.saturating_add(duration) });
                 // A shard has no timer of its own, and leases come steadily.
                 self.stored.retry_lingering()?;
                 self.report_stalled(env);
             }
-            Order::Call { id, call: Call::Push(push) } => {
+            ToReplica::Call { id, call: Call::Push(push) } => {
                 self.stored.accept(push)?;
-                self.report_when_durable(env, Report::Return { id, returned: Returned::Pushed });
+                self.report_when_durable(env, ToPrimary::Return { id, returned: Returned::Pushed });
             }
-            Order::Scan { after, limit } => {
+            ToReplica::Scan { after, limit } => {
                 let objects = self.stored.stamps_after(after.as_ref(), limit)?;
-                self.report(env, Report::Scanned { more: objects.len() >= limit, objects });
+                self.report(env, ToPrimary::Scanned { more: objects.len() >= limit, objects });
             }
-            Order::Advance { fill, missing } => {
-                self.stored.state.fill = fill;
+            ToReplica::Advance { last_backfill, missing } => {
+                self.stored.state.last_backfill = last_backfill;
                 for (object, need) in missing {
                     self.stored.mark_missing(&object, need);
                 }
                 self.stored.save()?;
-                if self.stored.state.fill == Fill::Complete {
-                    self.report_when_durable(env, Report::Backfilled);
+                if self.stored.state.last_backfill == LastBackfill::Complete {
+                    self.report_when_durable(env, ToPrimary::Backfilled);
                 }
             }
-            Order::Reserve { attempt, priority, backfill } => {
+            ToReplica::Reserve { attempt, priority, backfill } => {
                 if self.slot.is_some_and(|(held, _)| held != attempt) {
                     self.release_slot(env);
                 }
@@ -172,26 +173,28 @@ impl Replica {
                     env.reserve(SlotRequest::Want { slot: self.remote_slot(attempt), priority });
                 }
             }
-            Order::Release => self.release_slot(env),
-            Order::Survey { id, after, limit } => {
+            ToReplica::Release => self.release_slot(env),
+            ToReplica::Survey { id, after, limit } => {
                 let survey = survey(env, &self.stored, after.as_ref(), limit);
-                self.report(env, Report::Surveyed { id, survey });
+                self.report(env, ToPrimary::Surveyed { id, survey });
             }
-            Order::Scrubbed(record) => {
+            ToReplica::Scrubbed(record) => {
                 self.stored.disk.put(Section::Scrub, &[], &record);
                 self.stored.disk.flush()?;
-                self.report_when_durable(env, Report::Noted);
+                self.report_when_durable(env, ToPrimary::Noted);
             }
-            Order::Repaired => {
+            ToReplica::Repaired => {
                 env.repairs.add(&*env.store, self.stored.id().pg)?;
-                self.report_when_durable(env, Report::Noted);
+                self.report_when_durable(env, ToPrimary::Noted);
             }
-            Order::DegradedWrites(writes) => {
+            ToReplica::DegradedWrites(writes) => {
                 env.count("degraded_write_noted");
                 self.stored.note_degraded_writes(&writes)?;
-                self.report_when_durable(env, Report::Noted);
+                self.report_when_durable(env, ToPrimary::Noted);
             }
-            order => tracing::warn!(shard = %self.stored.id(), order = order.kind(), "ignoring an order"),
+            message => {
+                tracing::warn!(shard = %self.stored.id(), message = message.kind(), "ignoring an order")
+            }
         }
         Ok(())
     }
@@ -220,9 +223,9 @@ impl Replica {
                 env.add("undo", undone);
                 env.add("undo_left_missing", bare);
             }
-            History::Replaced { valid, tail, remembered } => {
+            History::Replaced { valid, tail, dups } => {
                 env.count("backfill_from_scratch");
-                self.stored.restart_from(valid, tail, remembered)?;
+                self.stored.restart_from(valid, tail, dups)?;
             }
         }
         // It can only be past the head if an operator gave up the OSDs that had those writes.
@@ -253,10 +256,10 @@ impl Replica {
         self.stored.journal.stalled.clear();
         let mut damage = Box::new(self.stored.disk.damage());
         damage.suspects.extend(self.stored.lingering());
-        let activated = Report::Activated {
+        let activated = ToPrimary::Activated {
             missing: self.stored.missing_stamps(),
             damage,
-            fill: self.stored.state.fill.clone(),
+            last_backfill: self.stored.state.last_backfill.clone(),
         };
         self.report_when_durable(env, activated);
         Ok(())
@@ -279,7 +282,7 @@ impl Replica {
         for object in std::collections::BTreeSet::from_iter(objects) {
             if matches!(self.role, Role::Member) {
                 env.count("suspect_block");
-                self.report(env, Report::Suspect(object));
+                self.report(env, ToPrimary::Suspect(object));
             }
         }
     }
@@ -287,7 +290,7 @@ impl Replica {
     fn report_stalled(&mut self, env: &mut Env) {
         for object in std::mem::take(&mut self.stored.journal.stalled) {
             env.count("roll_forward_stalled");
-            self.report(env, Report::Suspect(object));
+            self.report(env, ToPrimary::Suspect(object));
         }
     }
 
@@ -309,7 +312,7 @@ impl Replica {
             return self.refuse_write(env, &entry.object, &error);
         }
         self.stored.save()?;
-        self.report_when_durable(env, Report::Written { version: entry.version });
+        self.report_when_durable(env, ToPrimary::Written { version: entry.version });
         Ok(())
     }
 
@@ -332,7 +335,7 @@ impl Replica {
         }
         tracing::warn!(shard = %id, %object, %error, "cannot read the bytes under a write, so the PG peers again");
         self.role = Role::Failed;
-        self.report(env, Report::CannotWrite);
+        self.report(env, ToPrimary::CannotWrite);
         Ok(())
     }
 
@@ -349,13 +352,13 @@ impl Replica {
     pub fn refuse_if_full(&mut self, env: &mut Env) -> bool {
         let Some((attempt, true)) = self.slot.filter(|_| env.backfill_full) else { return false };
         self.release_slot(env);
-        self.report(env, Report::Reservation { attempt, verdict: Verdict::TooFull });
+        self.report(env, ToPrimary::Reservation { attempt, verdict: Verdict::TooFull });
         true
     }
 
-    pub fn hear_of_slot(&mut self, env: &mut Env, attempt: Attempt, verdict: Verdict) {
+    pub fn handle_slot(&mut self, env: &mut Env, attempt: Attempt, verdict: Verdict) {
         if self.slot.is_some_and(|(held, _)| held == attempt) {
-            self.report(env, Report::Reservation { attempt, verdict });
+            self.report(env, ToPrimary::Reservation { attempt, verdict });
         }
     }
 }

@@ -6,9 +6,9 @@ use std::ops::Bound;
 use spirula_osdmap::{Epoch, ObjectId};
 use spirula_store::{Column, StoreError};
 
-use super::{Fill, Section, StoredShard, object_in, under};
+use super::{LastBackfill, Section, StoredShard, object_in, under};
 use crate::holding::{Holding, Holdings, NewHistory, ObjectAt, Shortfall};
-use crate::meta::Standing;
+use crate::object_info::ObjectSummary;
 use crate::version::Version;
 
 impl StoredShard {
@@ -27,8 +27,8 @@ impl StoredShard {
         // Each source gives more objects than the page takes, so none is left out before the page's end.
         let limit = limit.max(1);
         let mut objects: BTreeMap<ObjectId, Holding> = BTreeMap::new();
-        for (object, meta) in self.disk.records_after(after, limit.saturating_add(1))? {
-            objects.entry(object).or_default().record = Some(meta.into());
+        for (object, object_info) in self.disk.records_after(after, limit.saturating_add(1))? {
+            objects.entry(object).or_default().record = Some(object_info.into());
         }
         let from = after.map_or(&[][..], |after| after.as_bytes());
         for (key, state) in self.disk.section(Section::DegradedWrites, from, limit.saturating_add(2))? {
@@ -61,19 +61,19 @@ impl StoredShard {
     fn committed_state(&self, object: &ObjectId, holding: &Holding) -> ObjectAt {
         let mut known = (holding.uncommitted.iter().map(|entry| entry.before))
             .chain(self.missing.get(object).copied())
-            .chain(holding.records().map(|meta| meta.standing()));
-        if self.disk.is_primary_capable() && self.state.fill.covers(object) {
-            return ObjectAt { as_of: self.settled(), standing: known.next().unwrap_or_default() };
+            .chain(holding.records().map(|object_info| object_info.summary()));
+        if self.disk.is_primary_capable() && self.state.last_backfill.covers(object) {
+            return ObjectAt { as_of: self.settled(), summary: known.next().unwrap_or_default() };
         }
         // Writes may have passed this shard by, so it vouches for a version only as of that version.
-        let vouch = |standing: Standing| ObjectAt { as_of: standing.version, standing };
+        let vouch = |summary: ObjectSummary| ObjectAt { as_of: summary.version, summary };
         let committed = known.map(vouch).filter(|state| state.as_of <= self.state.committed_to);
         committed.chain([holding.committed]).max_by_key(|state| state.as_of).unwrap_or_default()
     }
 
     /// Returns how many entries it undid. The shard is whole afterwards, but for what it misses.
     pub fn take_history(&mut self, history: NewHistory, interval: Epoch) -> Result<u64, StoreError> {
-        let NewHistory { tail, remembered, missing } = history;
+        let NewHistory { tail, dups, missing } = history;
         let mut undone = 0;
         for Shortfall { object, keep, .. } in &missing {
             undone += self.undo_object(object, *keep)?;
@@ -82,8 +82,8 @@ impl StoredShard {
         self.missing.retain(|object, _| self.disk.record(object).is_ok());
         // The entries that are left roll forward only after the switch. A crash before it must find them
         // uncommitted, so that the next salvage has the same choice.
-        self.replace_history(tail, remembered);
-        (self.state.fill, self.state.started) = (Fill::Complete, interval);
+        self.replace_history(tail, dups);
+        (self.state.last_backfill, self.state.started) = (LastBackfill::Complete, interval);
         for Shortfall { object, need, .. } in missing {
             self.mark_missing(&object, need);
         }

@@ -20,11 +20,12 @@ impl StoredShard {
             return Ok(Returned::Probed { record: self.disk.probe(&object)?, is_suspect });
         }
         let record = self.disk.record(&object)?;
-        let Some(meta) = record.filter(|meta| self.disk.stamp_of(Some(meta)) == stamp) else {
+        let Some(object_info) = record.filter(|object_info| self.disk.stamp_of(Some(object_info)) == stamp)
+        else {
             return Ok(Returned::Stale);
         };
         Ok(match part {
-            Part::Record | Part::Probe => Returned::Record(meta),
+            Part::Record | Part::Probe => Returned::Record(object_info),
             Part::Data { generation, ranges } => {
                 let total = ranges
                     .iter()
@@ -32,7 +33,8 @@ impl StoredShard {
                 if total > MAX_REQUEST_DATA || ranges.iter().any(|range| range.end > MAX_OBJECT_SIZE) {
                     return Ok(Returned::Failed);
                 }
-                let size = meta.bodies().filter(|body| body.data == generation).map(|body| body.size).max();
+                let size =
+                    object_info.bodies().filter(|body| body.data == generation).map(|body| body.size).max();
                 let blocks = self.disk.blocks(&*self.disk.store, &object, generation, size.unwrap_or(0));
                 Returned::Data(
                     ranges.into_iter().map(|range| blocks.read(range)).collect::<Result<Vec<Bytes>, _>>()?,
@@ -86,8 +88,8 @@ impl StoredShard {
         match push.end {
             PushEnd::More => {}
             PushEnd::Keep => self.mark_found(object),
-            PushEnd::Record(meta) => {
-                self.disk.set_record(object, false, Some(meta));
+            PushEnd::Record(object_info) => {
+                self.disk.set_record(object, false, Some(object_info));
                 self.mark_found(object);
             }
         }
@@ -110,6 +112,9 @@ impl StoredShard {
         limit: usize,
     ) -> Result<Vec<(ObjectId, Version)>, StoreError> {
         let records = self.disk.records_after(after, limit)?;
-        Ok(records.into_iter().map(|(object, meta)| (object, self.disk.stamp_of(Some(&meta)))).collect())
+        Ok(records
+            .into_iter()
+            .map(|(object, object_info)| (object, self.disk.stamp_of(Some(&object_info))))
+            .collect())
     }
 }

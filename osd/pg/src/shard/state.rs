@@ -7,7 +7,7 @@ use crate::version::Version;
 
 /// How far backfill has come.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) enum Fill {
+pub(crate) enum LastBackfill {
     /// Objects up to this one are right or in the missing set. Nothing is known about later ones.
     UpTo(Option<ObjectId>),
     /// The cursor has reached the end, and the last objects are being copied.
@@ -16,7 +16,7 @@ pub(crate) enum Fill {
     Complete,
 }
 
-impl Fill {
+impl LastBackfill {
     pub fn covers(&self, object: &ObjectId) -> bool {
         match self {
             Self::UpTo(cursor) => Some(object) <= cursor.as_ref(),
@@ -37,5 +37,5 @@ pub(crate) struct State {
     pub clean: Epoch,
     /// Entries up to here have been rolled forward.
     pub committed_to: Version,
-    pub fill: Fill,
+    pub last_backfill: LastBackfill,
 }

@@ -11,8 +11,8 @@ use spirula_store::{Column, MemoryStore};
 use super::StoredShard;
 use crate::change::{ShardChange, TableChange};
 use crate::inspect;
-use crate::log::{Entry, Remembered, Tail};
-use crate::meta::{Body, CloneBody, Meta, TableKind};
+use crate::log::{DupOps, Entry, Tail};
+use crate::object_info::{Body, CloneBody, ObjectInfo, TableKind};
 use crate::overlay::{Overlay, PageQuery, successor};
 use crate::version::{Generation, Version};
 
@@ -48,20 +48,28 @@ impl Bench {
         Self { store, pool, shard, object: ObjectId::new(b"", b"a").unwrap(), epoch: Epoch(1) }
     }
 
-    fn meta(&mut self) -> Meta {
-        self.shard.disk.record(&self.object).unwrap().map(|meta| (*meta).clone()).unwrap_or_default()
+    fn object_info(&mut self) -> ObjectInfo {
+        self.shard
+            .disk
+            .record(&self.object)
+            .unwrap()
+            .map(|object_info| (*object_info).clone())
+            .unwrap_or_default()
     }
 
-    fn log(&mut self, change: impl FnOnce(&mut Meta, Version) -> Vec<TableChange>) {
-        let (version, mut meta) = (self.shard.log.head().next(self.epoch), self.meta());
-        let before = meta.standing();
-        let tables = change(&mut meta, version);
-        meta.version = version;
-        let meta = (meta.bodies().count() > 0).then(|| Arc::new(meta));
-        let after = meta.as_deref().map(Meta::standing).unwrap_or_default();
+    fn log(&mut self, change: impl FnOnce(&mut ObjectInfo, Version) -> Vec<TableChange>) {
+        let (version, mut object_info) = (self.shard.log.head().next(self.epoch), self.object_info());
+        let before = object_info.summary();
+        let tables = change(&mut object_info, version);
+        object_info.version = version;
+        let object_info = (object_info.bodies().count() > 0).then(|| Arc::new(object_info));
+        let after = object_info.as_deref().map(ObjectInfo::summary).unwrap_or_default();
         let touched = [ID.shard].into_iter().collect();
-        let entry = Entry { version, object: self.object.clone(), touched, before, after, receipt: None };
-        self.shard.append(&entry, Some(ShardChange { meta, tables, ..ShardChange::default() })).unwrap();
+        let entry =
+            Entry { version, object: self.object.clone(), touched, before, after, logged_reply: None };
+        self.shard
+            .append(&entry, Some(ShardChange { object_info, tables, ..ShardChange::default() }))
+            .unwrap();
         self.shard.save().unwrap();
     }
 
@@ -74,11 +82,11 @@ impl Bench {
                 Update::RemoveRange(start, end) => updates.remove_range(key(start)..key(end)),
             }
         }
-        self.log(|meta, version| {
-            let head = meta.head.get_or_insert_default();
+        self.log(|object_info, version| {
+            let head = object_info.head.get_or_insert_default();
             let old = head.table(TableKind::Omap);
             if old.generation == Generation::EMPTY
-                || meta.clones.iter().any(|clone| clone.body.table(old.kind) == old)
+                || object_info.clones.iter().any(|clone| clone.body.table(old.kind) == old)
             {
                 head.tables[old.kind as usize] = Generation(version);
             }
@@ -87,17 +95,20 @@ impl Bench {
     }
 
     fn delete(&mut self) {
-        self.log(|meta, _| {
-            meta.head = None;
+        self.log(|object_info, _| {
+            object_info.head = None;
             Vec::new()
         });
     }
 
     /// Replaces the one clone with the head as it is now.
     fn snapshot(&mut self) {
-        self.log(|meta, _| {
-            meta.clones =
-                Vec::from_iter(meta.head.map(|body| CloneBody { id: SnapId(1), snaps: Vec::new(), body }));
+        self.log(|object_info, _| {
+            object_info.clones = Vec::from_iter(object_info.head.map(|body| CloneBody {
+                id: SnapId(1),
+                snaps: Vec::new(),
+                body,
+            }));
             Vec::new()
         });
     }
@@ -141,7 +152,7 @@ impl Bench {
     }
 
     fn head(&mut self) -> Omap {
-        let head = self.meta().head;
+        let head = self.object_info().head;
         self.read(head, b"", 1024)
     }
 
@@ -158,7 +169,7 @@ fn omap(entries: &[(u8, u8)]) -> Omap {
 fn an_update_is_read_from_the_journal_and_stored_only_at_roll_forward() {
     let mut bench = Bench::new();
     bench.update(&[Update::Set(1, 7)]);
-    let table = bench.meta().head.unwrap().table(TableKind::Omap);
+    let table = bench.object_info().head.unwrap().table(TableKind::Omap);
     assert_eq!(bench.head(), omap(&[(1, 7)]));
     assert_eq!(bench.shard.disk.value(&bench.object, table, &key(1)), Ok(None));
     bench.commit(1);
@@ -196,7 +207,7 @@ fn a_clone_has_the_updates_that_were_only_in_the_journal() {
     bench.snapshot();
     bench.update(&[Update::Set(1, 2)]);
     bench.commit(3);
-    let clone = bench.meta().clones[0].body;
+    let clone = bench.object_info().clones[0].body;
     assert_eq!(bench.read(Some(clone), b"", 10), omap(&[(1, 1)]));
     assert_eq!(bench.head(), omap(&[(1, 2)]));
 }
@@ -248,7 +259,7 @@ fn replaced_while_lingering(counter: u64) -> Bench {
     bench.store.keys(Column::Tables).iter().for_each(|key| bench.store.spoil(Column::Tables, key));
     let valid = bench.shard.log.head();
     let tail = Tail { version: Version { epoch: Epoch(2), counter }, ..Tail::default() };
-    bench.shard.restart_from(valid, tail, Remembered::default()).unwrap();
+    bench.shard.restart_from(valid, tail, DupOps::default()).unwrap();
     bench.shard.save().unwrap();
     bench.store.heal();
     bench.restart();
@@ -261,7 +272,7 @@ fn replaced_while_lingering(counter: u64) -> Bench {
 #[test]
 fn a_lingering_entry_outlasts_its_history_unless_the_new_one_reuses_its_counter() {
     assert_eq!(replaced_while_lingering(3).head(), omap(&[(1, 1), (2, 2)]));
-    assert_eq!(replaced_while_lingering(2).meta().head, None);
+    assert_eq!(replaced_while_lingering(2).object_info().head, None);
 }
 
 #[derive(Clone, Debug)]
@@ -328,11 +339,11 @@ proptest! {
                 }
                 Action::Restart => bench.restart(),
             }
-            let ((head, clone), meta) = (history.last().unwrap(), bench.meta());
-            prop_assert_eq!(&bench.read(meta.head, b"", page_size), head);
-            prop_assert_eq!(&bench.read(meta.clones.first().map(|clone| clone.body), b"", page_size), clone);
+            let ((head, clone), object_info) = (history.last().unwrap(), bench.object_info());
+            prop_assert_eq!(&bench.read(object_info.head, b"", page_size), head);
+            prop_assert_eq!(&bench.read(object_info.clones.first().map(|clone| clone.body), b"", page_size), clone);
             let with_prefix: Omap = head.clone().into_iter().filter(|(key, _)| key.starts_with(b"b")).collect();
-            prop_assert_eq!(bench.read(meta.head, b"b", page_size), with_prefix);
+            prop_assert_eq!(bench.read(object_info.head, b"b", page_size), with_prefix);
         }
         bench.commit(usize::MAX);
         prop_assert_eq!(&bench.head(), &history.last().unwrap().0);

@@ -43,7 +43,7 @@ pub struct Settings {
     pub options: Options,
     pub max_backfills: usize,
     pub backfill_full: bool,
-    pub room: spirula_pg::Room,
+    pub free_space: spirula_pg::FreeSpace,
     /// Whether it gives back the requests that are stuck.
     pub is_crowded: bool,
 }

@@ -63,7 +63,7 @@ impl Service {
             ticks: 0,
         };
         service.tell_all(world, machine, || Event::BackfillFull(settings.backfill_full));
-        service.tell_all(world, machine, || Event::Room(settings.room));
+        service.tell_all(world, machine, || Event::FreeSpace(settings.free_space));
         machine.set_alarm(world, Delay::between(Duration::ZERO, Options::TICK), Alarm::Tick);
         service
     }
@@ -197,7 +197,7 @@ impl Service {
                 let settings = &machine.settings;
                 self.tell_all(world, machine, || Event::Options(settings.options.clone()));
                 self.tell_all(world, machine, || Event::BackfillFull(settings.backfill_full));
-                self.tell_all(world, machine, || Event::Room(settings.room));
+                self.tell_all(world, machine, || Event::FreeSpace(settings.free_space));
                 let news = self.reservers.set_max_backfills(settings.max_backfills);
                 self.spread(world, machine, news);
             }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use spirula_osdmap::{Layout, Release};
-use spirula_pg::{Options, Room};
+use spirula_pg::{FreeSpace, Options};
 
 use crate::Shape;
 use crate::cluster::{Delay, Settings, Timing};
@@ -60,9 +60,14 @@ impl Plan {
                 max_backfills: rng.usize(1..=2),
                 backfill_full: false,
                 // Too little for writes to overlap freely, and enough that none is refused.
-                room: one_of(
+                free_space: one_of(
                     rng,
-                    &[Room::AMPLE, Room::AMPLE, Room::AMPLE, Room { until_full: 500, ..Room::AMPLE }],
+                    &[
+                        FreeSpace::AMPLE,
+                        FreeSpace::AMPLE,
+                        FreeSpace::AMPLE,
+                        FreeSpace { until_full: 500, ..FreeSpace::AMPLE },
+                    ],
                 ),
                 is_crowded: rng.bool(),
             },

@@ -2,16 +2,16 @@
 
 use spirula_ops::{Errno, Op, PgState};
 use spirula_osdmap::{OsdId, SnapMode};
-use spirula_pg::Room;
+use spirula_pg::FreeSpace;
 use spirula_sim::cluster::plain_request;
 use spirula_sim::{Shape, Sim, object};
 
 use crate::stage::{SECOND, assert_filled, every_layout, fill, omap, omap_set, pattern};
 
-const FULL: Room = Room { until_full: 0, on_disk: 1 << 20 };
+const FULL: FreeSpace = FreeSpace { until_full: 0, on_disk: 1 << 20 };
 
-fn set_room(sim: &mut Sim, osd: OsdId, room: Room) {
-    sim.with_osd(osd, |osd, world| osd.reconfigure(world, |settings| settings.room = room));
+fn set_free_space(sim: &mut Sim, osd: OsdId, free_space: FreeSpace) {
+    sim.with_osd(osd, |osd, world| osd.reconfigure(world, |settings| settings.free_space = free_space));
     sim.run_for(6 * SECOND);
 }
 
@@ -30,7 +30,7 @@ fn one_full_shard_stops_what_adds_and_nothing_that_removes() {
         let mut sim = shape.start();
         fill(&mut sim, 3);
         let replica = sim.holder(1);
-        set_room(&mut sim, replica, FULL);
+        set_free_space(&mut sim, replica, FULL);
         let refused = Some(Errno::ENOSPC);
         for (op, plain, tried) in [
             (Op::Append { data: "more".into() }, refused, refused),
@@ -52,7 +52,7 @@ fn one_full_shard_stops_what_adds_and_nothing_that_removes() {
         assert_eq!(errno_of(&mut sim, "o2", false, Op::Remove), None);
         assert_filled(&mut sim, 1);
 
-        set_room(&mut sim, replica, Room::AMPLE);
+        set_free_space(&mut sim, replica, FreeSpace::AMPLE);
         sim.write("later", b"again").acknowledged();
     }
 }
@@ -66,14 +66,14 @@ fn the_copy_that_a_snapshot_keeps_of_an_omap_or_of_data_counts_against_the_disk(
         sim.request("o", [Op::WriteFull { data: large() }, Op::OmapSet { entries }]).acknowledged();
         sim.take_snapshot(SnapMode::Pool);
         let replica = sim.holder(1);
-        set_room(&mut sim, replica, Room { until_full: 0, on_disk: 4000 });
+        set_free_space(&mut sim, replica, FreeSpace { until_full: 0, on_disk: 4000 });
         // This makes the clone, and copies nothing yet.
         assert_eq!(errno_of(&mut sim, "o", true, Op::SetXattr { name: "a".into(), value: "b".into() }), None);
         let removals = [Op::OmapRemoveKeys { keys: vec!["a".into()] }, Op::Zero { offset: 1, length: 20 }];
         for op in removals.clone() {
             assert_eq!(errno_of(&mut sim, "o", false, op), Some(Errno::ENOSPC));
         }
-        set_room(&mut sim, replica, FULL);
+        set_free_space(&mut sim, replica, FULL);
         for op in removals {
             assert_eq!(errno_of(&mut sim, "o", false, op), None);
         }
@@ -102,10 +102,10 @@ fn a_full_osd_that_was_away_recovers_only_deletes() {
     let away = sim.holder(1);
     sim.crash([away]).write("a", &pattern(9)).acknowledged();
     sim.request("o1", [Op::Remove]).acknowledged();
-    set_room(&mut sim, away, FULL);
+    set_free_space(&mut sim, away, FULL);
     sim.restart(away).until(PgState::RecoveryToofull).run_for(10 * SECOND);
     assert_eq!(sim.stats(sim.pg()).unwrap().degraded, 1);
-    set_room(&mut sim, away, Room::AMPLE);
+    set_free_space(&mut sim, away, FreeSpace::AMPLE);
     assert_eq!(sim.verify().read("a"), pattern(9));
 }
 
@@ -114,7 +114,7 @@ fn a_write_that_the_primary_cannot_apply_holds_no_space_while_it_waits() {
     let mut sim = Shape::replicated(2).start();
     sim.write("a", &[1; 600]).acknowledged();
     let primary = sim.primary();
-    set_room(&mut sim, primary, Room { until_full: 500, ..Room::AMPLE });
+    set_free_space(&mut sim, primary, FreeSpace { until_full: 500, ..FreeSpace::AMPLE });
     sim.store(primary).fail_data_reads(1);
     sim.request("a", [Op::Write { offset: 1, data: vec![2; 550].into() }]).acknowledged();
     assert_eq!(sim.verify().counters().get("write_failed_on_primary"), Some(&1));
