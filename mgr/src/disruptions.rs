@@ -23,9 +23,10 @@ pub struct Arbiter {
     manager: Arc<Manager>,
     monitors: MonClient,
     config: Config,
-    /// Keeps this manager's changes of flags in order. The compare-and-swap guards against other managers.
+    /// Keeps this manager's changes of flags in order. The compare-and-swap in `decide` guards against other managers.
     turn: Mutex<()>,
-    /// When this manager began to decide, or its clock last jumped, by both clocks.
+    /// The monotonic and the wall-clock time at which this manager began to decide, or at which its wall clock last
+    /// jumped.
     steady_since: parking_lot::Mutex<Option<(Instant, Timestamp)>>,
 }
 
@@ -49,18 +50,19 @@ impl Arbiter {
         self.decide(|record, moment| (record.answer(moment, command), moment.view.map.epoch)).await
     }
 
-    /// For showing only, so it stores nothing.
+    /// Returns the budgets for the status page. They are only shown, so the record is not stored.
     pub async fn budgets(&self, view: &ClusterView) -> Result<Value, Error> {
         let (_, mut record) = self.load().await?;
         record.observe(self.moment(view));
         Ok(record.budgets(view))
     }
 
-    /// Returns only a decision that is durable.
+    /// Runs `decide` on the record, and returns its result only once the monitors have stored the changed record.
     async fn decide<T>(&self, decide: impl Fn(&mut Disruptions, Moment) -> T) -> Result<T, Unavailable> {
         let _turn = self.turn.lock().await;
         loop {
-            // In this order, the view shows the end of every run whose grant the record has dropped.
+            // The record is loaded before the view is taken. If the record has dropped a grant because its OSD stopped,
+            // the view is then new enough to show that OSD as down.
             let (text, stored) = self.load().await.map_err(Unavailable::NoQuorum)?;
             let view = self.manager.view().await?;
             let (moment, mut record) = (self.moment(&view), stored.clone());

@@ -24,7 +24,7 @@ use tracing::info;
 use crate::disruptions::Arbiter;
 use crate::manager::Manager;
 
-/// How long a stopping manager tries to hand over to a standby.
+/// How long a stopping manager tries to tell the monitors, so that a standby takes over at once.
 const FAREWELL: Duration = Duration::from_secs(1);
 
 /// Gathers a Spirula cluster's statistics, and serves its health, metrics and status page
@@ -37,7 +37,7 @@ struct Cli {
 
 pub fn main() -> Result<()> {
     let config = spirula_config::start_daemon(&Cli::parse().config, Role::Mgr)?;
-    // Two threads, so that a large query does not hold up the beacon.
+    // There are two threads so that a large query does not hold up the beacon.
     tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build()?.block_on(run(config))
 }
 
@@ -75,7 +75,8 @@ async fn run(config: Config) -> Result<()> {
     Ok(())
 }
 
-/// Returns the address to announce too: as numbers, since a container's name means nothing outside it.
+/// Returns the listener and the address to announce. That address is numeric, since a container's host name means
+/// nothing outside the container.
 async fn listen(address: &str) -> Result<(TcpListener, String)> {
     let listener = net::listen(address).await?;
     let announced = listener.local_addr()?.to_string();

@@ -29,7 +29,7 @@ pub struct Manager {
     identity: Mgr,
     started: Instant,
     known: Mutex<Known>,
-    /// Of the ledger's map.
+    /// The epoch of the OSD map in `known`, for queries to wait on.
     epoch: watch::Sender<Epoch>,
 }
 
@@ -39,7 +39,7 @@ struct Known {
     monitors: MonMap,
     mgrs: MgrMap,
     gateways: Gateways,
-    /// Of each OSD that is reporting, against this manager's clock.
+    /// The seconds by which the clock of each OSD that is reporting is ahead of this manager's.
     skews: BTreeMap<OsdId, f64>,
 }
 
@@ -55,7 +55,7 @@ impl Manager {
         Self { config, monitors, identity, started: Instant::now(), known: Mutex::default(), epoch }
     }
 
-    /// It shows every change that the monitors acknowledged before the call.
+    /// Returns a view that shows every change which the monitors acknowledged before the call.
     pub async fn view(&self) -> Result<ClusterView, Unavailable> {
         let asked = SystemTime::now().into();
         let quorum = self
@@ -108,7 +108,7 @@ impl Manager {
         known.ledger.forget(run);
     }
 
-    /// Ends only when the monitors refuse this manager.
+    /// Tells the monitors that this manager is alive, and returns only if they refuse it.
     pub async fn send_beacons(self: Arc<Self>) -> Result<(), Error> {
         loop {
             match self.monitors.mgr_beacon(&self.identity).await {
@@ -132,14 +132,15 @@ impl Manager {
                 Ok(Update::Monitors(monitors)) => self.known.lock().monitors = monitors,
                 Ok(Update::Mgrs(mgrs)) => self.take_mgrs(mgrs),
                 Ok(Update::Config(central)) => drop(self.config.set_central(central.entries())),
-                // A manager stores nothing, so it starts afresh with whichever monitors there are.
+                // The monitors have another history of maps, as after a restore. A manager stores nothing, so it starts
+                // afresh with whichever monitors there are.
                 Err(error) if error.errno == Errno::ESTALE => {
                     warn!("{error}");
                     *self.known.lock() = Known::default();
                     self.epoch.send_replace(Epoch(0));
                     subscription = self.monitors.subscribe(Start::Current);
                 }
-                // The beacon reports monitors that do not answer.
+                // Errors are not logged here, since `send_beacons` already logs monitors that do not answer.
                 Ok(Update::Gap { .. } | Update::Oldest(_)) | Err(_) => {}
             }
         }
@@ -154,7 +155,8 @@ impl Manager {
 
     fn take_mgrs(&self, mgrs: MgrMap) {
         let mut known = self.known.lock();
-        // Beacons and the subscription both bring this map, in no order.
+        // The manager map arrives both in replies to beacons and through the subscription, so an older one can come
+        // late.
         if mgrs.epoch < known.mgrs.epoch {
             return;
         }

@@ -183,7 +183,8 @@ impl Page<'_> {
         );
     }
 
-    /// Untyped, since Prometheus stores gauges and counters alike, and its linter would fault Ceph's names.
+    /// Metrics are declared as untyped, since Prometheus stores gauges and counters alike, and its linter would reject
+    /// Ceph's names for counters.
     fn family<T: Display>(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = (String, T)>) {
         self.text += &format!("# HELP {name} {help}\n# TYPE {name} untyped\n");
         for (labels, value) in samples {

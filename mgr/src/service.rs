@@ -17,7 +17,7 @@ use tonic::{Request, Response, Status, Streaming};
 use crate::disruptions::Arbiter;
 use crate::manager::Manager;
 
-/// Room for a report on tens of thousands of PGs.
+/// A message must hold an OSD's report on tens of thousands of PGs.
 const MAX_MESSAGE: usize = 16 << 20;
 const MAX_COMMAND: usize = 64 << 10;
 

@@ -1,4 +1,4 @@
-//! Keeps what a monitor has committed from leaders that lack it.
+//! Stops a leader that lacks committed entries from overwriting them on this monitor.
 //!
 //! Raft assumes that no member forgets anything. Monitors that were restored from a backup can elect a leader that
 //! lacks committed entries, which would then overwrite the only store that the OSDs still accept.
@@ -20,7 +20,8 @@ pub(crate) const OTHER_HISTORY: &str = "the leading monitor lacks entries that t
     monitors were restored from a backup. Do not empty this data folder unless it is a restored one. Stop all \
     monitors, and see \"After a restore\" in docs/monitors.md";
 
-/// Whether no log can hold both. Raft takes any entry at a committed index for its own, without looking.
+/// Whether the two entries cannot be in the same log. Raft does not check this: it assumes that an entry at a committed
+/// index is the one that it has.
 pub(crate) fn conflicts(committed: LogId, theirs: LogId) -> bool {
     match theirs.index.cmp(&committed.index) {
         Ordering::Less => theirs > committed,
@@ -29,13 +30,15 @@ pub(crate) fn conflicts(committed: LogId, theirs: LogId) -> bool {
     }
 }
 
-/// Refuses snapshots of another history. Raft stops then, and this keeps the cause. Clones share it.
+/// Refuses snapshots whose maps do not continue ours. A refusal stops Raft with a storage error, so this remembers the
+/// real cause for the exit message. Clones share that state.
 #[derive(Clone, Default)]
 pub(crate) struct SnapshotCheck(Arc<OnceLock<()>>);
 
 impl SnapshotCheck {
     pub fn admit(&self, ours: &State, theirs: &State) -> Result<(), MonError> {
-        // A cluster's first proposal may replace the map that an empty store starts with.
+        // An empty store accepts any snapshot, since a cluster's first proposal may replace the map that such a store
+        // starts with.
         if ours.version() > 0 && theirs.maps().check(ours.map().fingerprint()).is_err() {
             self.0.get_or_init(|| ());
         }

@@ -1,4 +1,5 @@
-//! A monitor's disk and clock, which it tells the leader in each of Raft's answers, so that health can show them.
+//! A monitor's free disk space and clock. Each follower adds them to its Raft replies, so that the leader can show them
+//! in health.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -13,7 +14,7 @@ use spirula_proto::pb::mon::RaftMessage;
 
 const MEASURE_EVERY: Duration = Duration::from_secs(2);
 
-/// The share of the monitor's file system that is available, in percent, once it is known. Clones share it.
+/// The percentage of the monitor's file system that is available, once it has been measured. Clones share the value.
 #[derive(Clone, Default)]
 pub(crate) struct Disk(Arc<Mutex<Option<u32>>>);
 
@@ -22,7 +23,7 @@ impl Disk {
         *self.0.lock()
     }
 
-    /// It never returns.
+    /// Measures the file system of `folder` from time to time, and never returns.
     pub async fn keep_measuring(&self, folder: PathBuf) {
         loop {
             let folder = folder.clone();
@@ -41,7 +42,7 @@ fn percent_available(blocks: u64, free: u64, available: u64) -> Option<u32> {
     Some(available.saturating_mul(100).checked_div(used.saturating_add(available))? as u32)
 }
 
-/// What the leader knows of one monitor. One of the first release tells it nothing.
+/// What the leader knows of one monitor's disk and clock. A monitor of release 1 reports neither.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Readings {
     pub avail_percent: Option<u32>,
@@ -50,7 +51,7 @@ pub(crate) struct Readings {
 }
 
 impl Readings {
-    /// From an answer that has just arrived.
+    /// Reads them from a Raft reply. Call it as the reply arrives, since the skew is measured against the present time.
     pub fn of(answer: &RaftMessage, asked: SystemTime) -> Self {
         let skew = |theirs| clock_skew(Timestamp(theirs), asked.into(), SystemTime::now().into());
         Self { avail_percent: answer.avail_percent, skew: answer.clock.map_or(0.0, skew) }

@@ -136,12 +136,13 @@ pub async fn run(config: Config, stop: impl Future<Output = ()>) -> Result<(), M
     snapshots.outcome().and(health).and(outcome)
 }
 
-/// Applies `config set` to a monitor that does not lead, too. It never returns.
+/// Applies the central configuration (`config set`) to this monitor, also while it does not lead. It never returns.
 async fn follow_central(config: Config, mut applied: watch::Receiver<Applied>) {
     let mut known = None;
     loop {
         {
-            // The state stays borrowed, so that this cannot undo a later change that the leader has applied.
+            // The borrow is held during `set_central`, which keeps the state from changing. Otherwise this task could
+            // overwrite a newer configuration that the leader's task has applied.
             let state = &applied.borrow_and_update().state;
             if known.as_ref() != Some(state.config()) {
                 config.set_central(known.insert(state.config().clone()).entries());

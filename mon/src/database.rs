@@ -16,7 +16,7 @@ use crate::gate::Gate;
 use crate::raft::StoreId;
 
 const FORMAT_1: &[u8] = b"1";
-/// The log or the snapshot may hold fields that release 1 would drop.
+/// In format 2, the log or the snapshot may hold fields that release 1 would drop.
 const FORMAT_2: &[u8] = b"2";
 const FORMAT_KEY: &[u8] = b"format";
 const IDENTITY_KEY: &[u8] = b"identity";
@@ -36,12 +36,12 @@ pub(crate) struct Database(Arc<Open>);
 struct Open {
     db: DB,
     gate: Gate,
-    /// Dropped after the database.
+    /// The lock on the folder. It is the last field, so that it is released only after the database has closed.
     _lock: File,
 }
 
 impl Database {
-    /// Sets up a folder that is empty or absent.
+    /// Opens a monitor's data folder, and sets it up first if it is empty or absent.
     pub fn open(path: &Path, fsid: Uuid, name: &str) -> Result<(Self, Identity), MonError> {
         let _lock = lock(path)?;
         check_logs(&path.join("db"))?;
@@ -50,7 +50,8 @@ impl Database {
         options.set_write_buffer_size(4 << 20);
         options.set_keep_log_file_num(2);
         options.set_max_file_opening_threads(1);
-        // The default would drop all that follows a damaged record, and with it votes and entries that we promised.
+        // The default mode would drop all that follows a damaged record, and with it votes and entries that this
+        // monitor has acknowledged.
         options.set_wal_recovery_mode(DBRecoveryMode::TolerateCorruptedTailRecords);
         let db = DB::open(&options, path.join("db")).map_err(MonError::database)?;
         let database = Self(Arc::new(Open { db, gate: Gate::default(), _lock }));
@@ -92,7 +93,8 @@ impl Database {
         &self.0.gate
     }
 
-    /// For a batch with records that need this release: it changes the store's format along with them.
+    /// Call this for a batch whose records need `release`. It raises the store's format in the same batch, so that an
+    /// older monitor never opens a store that has such records.
     pub fn require(&self, release: Release, batch: &mut WriteBatch) {
         if release >= Release::V2 {
             self.gate().raise(Release::V2);
@@ -108,14 +110,14 @@ impl Database {
         self.raw().get_pinned(key).map_err(MonError::database)?.map(|bytes| decode(&bytes)).transpose()
     }
 
-    /// Returns once it is durable.
+    /// Stores one value, and returns once it is synced.
     pub async fn put(&self, key: &[u8], value: &impl Serialize) -> Result<(), MonError> {
         let mut batch = WriteBatch::default();
         batch.put(key, pack(value));
         self.commit(batch).await
     }
 
-    /// Returns once it is durable.
+    /// Writes a batch, and returns once it is synced.
     pub async fn commit(&self, batch: WriteBatch) -> Result<(), MonError> {
         let database = self.clone();
         tokio::task::spawn_blocking(move || database.commit_here(batch)).await.map_err(MonError::database)?
@@ -128,7 +130,8 @@ impl Database {
     }
 }
 
-/// RocksDB takes some damage for the end of a log, and would forget the votes and entries that follow it.
+/// Fails if the write-ahead log or the manifest is damaged. RocksDB mistakes some damage for the end of a log, and
+/// would forget the votes and entries that follow it.
 fn check_logs(database: &Path) -> Result<(), MonError> {
     let failed = |cause| MonError::Folder { path: database.to_owned(), cause };
     let logs = spirula_wal::check_logs(database).map_err(failed)?;

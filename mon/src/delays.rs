@@ -1,4 +1,4 @@
-//! How long a monitor waits for the others, which is longer while they or it have lately been slow.
+//! Adapts the monitors' timeouts: a monitor waits longer for the others while they, or it, have lately been slow.
 //!
 //! An election makes every daemon connect and subscribe again. With fixed timeouts, monitors that are short of CPU
 //! would add that load just when they can least bear it, and never keep a leader.
@@ -15,20 +15,22 @@ use crate::raft::{Raft, Vote};
 const WINDOW: Duration = Duration::from_secs(30);
 /// A monitor waits this many times the longest delay that it remembers.
 const MARGIN: u32 = 3;
-/// It never waits more than this many times the usual. A longer delay is an outage, and is not remembered.
+/// A monitor never waits more than this many times the usual timeout. A longer delay is an outage, and is not
+/// remembered.
 const LONGEST: u32 = 5;
 
-/// The rules, with no clock. Every `now` is monotonic.
+/// The recent delays, and the timeout that follows from them. It reads no clock, and every `now` is monotonic.
 struct Record {
     /// How long a monitor waits when nothing is slow.
     usual: Duration,
     /// The time between two calls of [`Self::tick`].
     period: Duration,
-    /// When each delay ended, and its length. Each is later and shorter than the one before.
+    /// When each delay ended, and its length. Each is later and shorter than the one before, so the first is the
+    /// longest.
     delays: VecDeque<(Duration, Duration)>,
     last_tick: Duration,
-    /// Since the leader last spoke or the vote changed. It is counted in ticks, so a monitor that was held up
-    /// itself reads what has arrived before it concludes that the leader is gone.
+    /// The time since the leader's last message, or since the vote changed. It is counted in ticks, so a monitor that
+    /// was held up itself reads what has arrived before it concludes that the leader is gone.
     silence: Duration,
     last_from_leader: Option<(Vote, Duration)>,
 }
@@ -61,18 +63,18 @@ impl Record {
     }
 
     fn timeout(&self, now: Duration) -> Duration {
-        // A tick that is overdue is a delay too, and whoever asks may have woken before it.
+        // An overdue tick counts as a delay too, since after a stall the caller may run before the task that ticks.
         let longest = self.delays.front().map_or(Duration::ZERO, |(_, delay)| *delay);
         (longest.max(now.saturating_sub(self.last_tick)) * MARGIN).clamp(self.usual, self.usual * LONGEST)
     }
 
-    /// It allows an election a little early, so that Raft's own timer decides when nothing is slow.
+    /// An election is allowed a little before the timeout, so that Raft's own timer decides when nothing is slow.
     fn allows_election(&self, now: Duration) -> bool {
         self.silence + self.usual / 4 >= self.timeout(now)
     }
 }
 
-/// Clones share it.
+/// A [`DelayHistory`] with a clock. Clones share the history.
 #[derive(Clone)]
 pub(crate) struct Delays {
     began: Instant,
@@ -81,7 +83,7 @@ pub(crate) struct Delays {
 
 impl Delays {
     pub fn new(settings: &openraft::Config) -> Self {
-        // Raft elects no other leader any sooner.
+        // The usual timeout is the least time that Raft takes to elect another leader.
         let usual = Duration::from_millis(settings.election_timeout_max + settings.election_timeout_min);
         let record = Record::new(usual, Duration::from_millis(settings.heartbeat_interval));
         Self { began: Instant::now(), record: Arc::new(Mutex::new(record)) }
@@ -97,7 +99,7 @@ impl Delays {
         self.record.lock().usual
     }
 
-    /// A follower has answered, this long after its last answer.
+    /// Records that a follower has answered, `gap` after its previous answer.
     pub fn hear_follower(&self, gap: Duration) {
         self.record.lock().note(self.began.elapsed(), gap);
     }

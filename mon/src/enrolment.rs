@@ -24,7 +24,7 @@ use crate::raft::{Membership, Node, voters};
 const JOINED_KEY: &[u8] = b"joined";
 const COMPLAIN_EVERY: Duration = Duration::from_secs(5);
 
-/// The monitors that the configuration names.
+/// The monitors that `mon_host` and `mon_initial_members` name.
 pub(crate) struct Roster {
     addresses: Vec<String>,
     founders: Vec<String>,
@@ -40,7 +40,7 @@ impl Roster {
         Ok(Self { addresses, founders })
     }
 
-    /// For a monitor with no `public_addr`.
+    /// The address that `mon_host` gives this monitor, which it uses if it has no `public_addr`.
     pub fn address_of(&self, name: &str) -> Option<&String> {
         match (self.founders.as_slice(), self.addresses.as_slice()) {
             ([], [only]) => Some(only),
@@ -62,12 +62,13 @@ pub(crate) struct Enrolment {
 }
 
 impl Enrolment {
-    /// Returns only if this monitor cannot be a member.
+    /// Founds or joins a cluster if need be, and then waits. It returns only if this monitor cannot join, or is
+    /// removed.
     pub async fn run(self) -> Result<Infallible, MonError> {
         let (store, mut applied) = (self.members.store, self.applied.clone());
         let has_us = move |membership: &Membership| voters(membership).any(|(id, _)| id == store);
         let is_gone = |applied: &Applied| !has_us(&applied.membership) && !has_us(&self.members.latest());
-        // Raft has loaded its members by the time that it answers.
+        // The result does not matter. Once Raft answers a call, it has loaded the membership that is read below.
         self.members.raft.is_initialized().await.map_err(MonError::database)?;
         let joined = self.database.get::<bool>(JOINED_KEY)?.is_some();
         if joined && is_gone(&applied.borrow()) {
@@ -83,7 +84,7 @@ impl Enrolment {
             self.database.put(JOINED_KEY, &true).await?;
         }
         applied.wait_for(is_gone).await.map(drop).map_err(MonError::database)?;
-        // The answer to the command that removed us is still on its way out.
+        // The reply to the command that removed this monitor may still be on its way out, so the exit waits for it.
         sleep(Duration::from_secs(1)).await;
         Err(MonError::Removed)
     }
@@ -101,7 +102,7 @@ impl Enrolment {
         }
     }
 
-    /// The inner error is one that may pass.
+    /// Tries once to found or join the cluster. The outer error is final, and the inner one is a reason to try again.
     async fn try_once(&self) -> Result<Result<(), String>, MonError> {
         let Members { net, me, store, raft, .. } = &self.members;
         let found = join_all(self.roster.addresses.iter().map(|address| probe(net, address))).await;

@@ -1,4 +1,5 @@
-//! What one subscriber is sent. It is worked out when the subscriber can take it, so a slow one costs no memory.
+//! Works out what one subscriber is sent. Each message is built only when the subscriber can take it, so a slow one
+//! costs no memory.
 
 use std::time::Duration;
 
@@ -26,7 +27,7 @@ pub(crate) struct Feed {
     serving: watch::Receiver<bool>,
     sent: Sent,
     warden: Warden,
-    /// The subscriber's, which decides whose keys it is told.
+    /// The subscriber's role, which decides whose public keys it is sent.
     role: Role,
     _seat: OwnedSemaphorePermit,
 }
@@ -65,7 +66,7 @@ impl Feed {
         Ok(Self { applied, serving, sent, warden, role, _seat })
     }
 
-    /// It ends when this monitor no longer leads a quorum.
+    /// The stream ends when this monitor no longer leads a quorum.
     pub fn into_stream(self) -> impl Stream<Item = Result<News, Status>> {
         futures::stream::unfold(self, |mut feed| async move { Some((Ok(feed.next().await?), feed)) })
     }

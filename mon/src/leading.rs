@@ -16,11 +16,11 @@ use crate::members::Members;
 use crate::raft::{self, Raft};
 use crate::warden::Warden;
 
-/// Requests that wait for a round, and the most in one round. Further ones wait in their clients.
+/// The most requests that wait for a round, and the most in one round. The calls of further clients block.
 pub(crate) const QUEUE: usize = 4096;
 const PAUSE: Duration = Duration::from_millis(20);
 
-/// Dropping it sends the client to look for the leader again.
+/// Takes a request's answer back to its client. If it is dropped, the client looks for the leader again.
 type Ticket = oneshot::Sender<Answer>;
 pub(crate) type Submission = (Ticket, Request);
 
@@ -35,7 +35,7 @@ pub(crate) struct Leading {
 }
 
 impl Leading {
-    /// Returns when Raft has stopped.
+    /// Leads whenever this monitor has a quorum, and returns when Raft has stopped.
     pub async fn run(mut self) {
         let (mut metrics, delays) = (self.raft.metrics(), self.members.peers.delays.clone());
         loop {
@@ -59,12 +59,13 @@ impl Leading {
         }
     }
 
-    /// Returns when a proposal fails, after which the leader's memory cannot be trusted.
+    /// Runs the leader's rounds. It returns when a proposal fails, since the leader's memory may then assume changes
+    /// that were never committed.
     async fn lead(&mut self) -> Option<()> {
-        // Once an entry of ours is applied, so is every one that was ever committed.
+        // This commits an empty entry. Once an entry of our term is applied, so is every one that was ever committed.
         self.commit(None).await?;
         if self.applied.borrow().membership.membership().get_joint_config().len() > 1 {
-            // The last leader stopped halfway through a change of members.
+            // The last leader stopped halfway through a change of members. An empty change makes Raft finish it.
             self.raft.change_membership(ChangeMembers::AddVoterIds(BTreeSet::new()), false).await.ok()?;
         }
         info!("leading the monitors, at epoch {}", self.applied.borrow().state.map().epoch);
@@ -112,7 +113,8 @@ impl Leading {
 
     async fn commit(&self, proposal: Option<Proposal>) -> Option<()> {
         self.raft.client_write(proposal).await.ok()?.data.then_some(())?;
-        // Before any answer, so that a removed key stops working by the time that its removal is acknowledged.
+        // Keys are published before any answer is sent, so that a removed key has stopped working when its removal is
+        // acknowledged.
         self.warden.publish(&self.applied.borrow().state);
         Some(())
     }
@@ -124,8 +126,8 @@ impl Leading {
     }
 }
 
-/// A request whose client has moved on must not take effect behind its back. A beacon counts however long it
-/// has waited, or our own delay would be taken for the OSD's silence.
+/// Drops a request whose client has stopped waiting, since it must not take effect unknown to that client. A beacon is
+/// kept however long it has waited, or our own delay would be taken for the OSD's silence.
 fn submit(leader: &mut Leader<Ticket>, ticket: Ticket, request: Request) {
     if !ticket.is_closed() || matches!(request, Request::Osd { report: OsdReport::Beacon(_), .. }) {
         leader.submit(ticket, request);

@@ -20,7 +20,7 @@ const PURGED_KEY: &[u8] = b"purged";
 #[derive(Clone)]
 pub(crate) struct Log {
     database: Database,
-    /// How many entries the stored snapshot stands for.
+    /// How many log entries the stored snapshot covers.
     covered: watch::Receiver<u64>,
 }
 
@@ -97,7 +97,8 @@ impl RaftLogStorage<Types> for Log {
         self.database.get(VOTE_KEY).map_err(unreadable)
     }
 
-    /// Not synced: nothing is served after a restart until a new entry has committed all before it.
+    /// The commit index is not synced. Losing it is harmless: after a restart nothing is served until a new entry has
+    /// committed all before it.
     async fn save_committed(&mut self, committed: Option<LogId>) -> Result<(), StorageError> {
         self.database
             .raw()
@@ -133,8 +134,8 @@ impl RaftLogStorage<Types> for Log {
     }
 
     async fn purge(&mut self, last: LogId) -> Result<(), StorageError> {
-        // Raft asks for this while a snapshot from the leader is still being stored. A crash between the two
-        // would leave neither.
+        // Raft asks for a purge while a snapshot from the leader is still being stored. The purge waits for it, since a
+        // crash in between would leave neither the entries nor the snapshot.
         let stored = self.covered.wait_for(|covered| *covered > last.index).await.map(drop);
         stored.map_err(MonError::database).map_err(unwritable)?;
         let mut batch = WriteBatch::default();
@@ -160,7 +161,7 @@ mod tests {
             let folder = tempfile::tempdir().unwrap();
             let (database, _) = Database::open(folder.path(), Uuid::nil(), "a").unwrap();
             let machine = Machine::load(database.clone(), Uuid::nil()).unwrap();
-            // The suite purges entries that no snapshot covers.
+            // openraft's test suite purges entries that no snapshot covers, so this log is told that all are covered.
             Ok((folder, Log::new(database, watch::channel(u64::MAX).1), machine))
         }
     }

@@ -23,7 +23,7 @@ const DATA_KEY: &[u8] = b"snapshot-data";
 type Meta = openraft::SnapshotMeta<StoreId, Node>;
 type Data = Box<Cursor<Vec<u8>>>;
 
-/// All that the committed entries so far have led to.
+/// The state that results from all the entries applied so far.
 #[derive(Clone)]
 pub(crate) struct Applied {
     pub last: Option<LogId>,
@@ -60,15 +60,16 @@ pub(crate) struct Machine {
     shelf: Arc<Shelf>,
 }
 
-/// Holds the one snapshot that is kept.
+/// Stores the one snapshot that is kept.
 struct Shelf {
     database: Database,
-    /// How many entries it stands for. Locked while it is read or replaced.
+    /// How many log entries the snapshot covers. The lock is held while the snapshot is read or replaced.
     covered: Mutex<watch::Sender<u64>>,
 }
 
 impl Shelf {
-    /// One that was being built while a newer one arrived is not kept.
+    /// Replaces the stored snapshot, unless that one is newer. The leader may have sent one while this one was being
+    /// built.
     async fn store(&self, meta: &Meta, state: &State, data: &[u8]) -> Result<(), StorageError> {
         let covered = self.covered.lock().await;
         if meta.last_log_id.next_index() >= *covered.borrow() {
@@ -105,7 +106,7 @@ impl Machine {
         self.applied.subscribe()
     }
 
-    /// How many entries the stored snapshot stands for.
+    /// Follows how many log entries the stored snapshot covers.
     pub async fn covered(&self) -> watch::Receiver<u64> {
         self.shelf.covered.lock().await.subscribe()
     }

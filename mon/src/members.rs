@@ -49,7 +49,7 @@ impl Change {
     }
 }
 
-/// `None` if this monitor stopped leading.
+/// The answer to a change of members, or `None` if this monitor stopped leading.
 type Outcome = Shared<BoxFuture<'static, Option<Answer>>>;
 
 #[derive(Clone)]
@@ -60,7 +60,8 @@ pub(crate) struct Members {
     pub disk: Disk,
     pub store: StoreId,
     pub me: Node,
-    /// The last change and its request's id. Raft takes one at a time, and it outlives its client's call.
+    /// The last change of members, with its request's id. Raft allows one change at a time, and a change can outlast
+    /// its client's call, so a retry waits for the same one.
     pub changing: Arc<Mutex<Option<(Uuid, Outcome)>>>,
 }
 
@@ -91,7 +92,7 @@ impl Members {
         raft::read_metrics(&self.raft, |now| now.membership_config.clone())
     }
 
-    /// What is known of a monitor that is in the quorum.
+    /// The release and readings of a monitor, or `None` if it is not in the quorum.
     fn heard(&self, id: StoreId) -> Option<(Release, Readings)> {
         if id == self.store {
             Some((Release::CURRENT, Readings { avail_percent: self.disk.avail_percent(), skew: 0.0 }))
@@ -189,7 +190,7 @@ impl Members {
                 ),
             );
         }
-        // One of the same name that has fallen silent has lost its store, and this one replaces it.
+        // A member of the same name that no longer answers has lost its store, and the new monitor replaces it.
         let (same, others): (Vec<_>, Vec<_>) = voters(&latest).partition(|(_, old)| old.name == *name);
         if let Some((_, old)) = same.iter().find(|(old, _)| self.heard(*old).is_some()) {
             return refusing(
@@ -204,7 +205,8 @@ impl Members {
             );
         }
 
-        // It votes only once it has the log, or commits would wait for it.
+        // The new monitor is a learner until it has the log. As a voter, it would make commits wait while it catches
+        // up.
         let added = self.raft.add_learner(id, node.clone(), false).await.ok()?.log_id;
         let has_log = |now: &Metrics| {
             now.replication.as_ref().is_none_or(|matched| matched.get(&id) >= Some(&Some(added)))

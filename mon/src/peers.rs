@@ -52,10 +52,10 @@ pub(crate) struct Peers {
 struct Link {
     address: String,
     stub: RaftClient<Channel>,
-    /// When it was made or last answered.
+    /// When the connection was made, or when the peer last answered.
     since: Instant,
     answer: Option<(Release, Readings)>,
-    /// The last call ended in an error, so the peer is not merely slow.
+    /// Whether the last call ended in an error. The peer is then not merely slow, and gets only the usual timeout.
     has_failed: bool,
 }
 
@@ -64,7 +64,7 @@ impl Peers {
         Self { delays, net, gate, links: Arc::default() }
     }
 
-    /// What a monitor last said of itself, if it has answered lately.
+    /// The release and readings in a monitor's last reply, if that came within the timeout.
     pub fn heard(&self, peer: StoreId) -> Option<(Release, Readings)> {
         let links = self.links.lock();
         let link = links.get(&peer)?;
@@ -172,15 +172,15 @@ impl Peer {
 
 pub(crate) struct Sender {
     peer: Peer,
-    /// Heartbeats go between the retries of entries, so each has its own call under way. The locks are never
-    /// contended, and only make the futures `Sync`.
+    /// Raft sends heartbeats between its retries of entries, so each of the two has its own call in flight. The locks
+    /// are never contended, and only make the futures `Sync`.
     heartbeat: Mutex<Option<Appending>>,
     appending: Mutex<Option<Appending>>,
 }
 
-/// Raft gives an append one heartbeat's time, and then starts over. A follower that takes longer would never
-/// be heard, so the retry takes up the call that is under way. That cannot confirm a stale read, since Raft makes a
-/// new [`Sender`] for each confirmation.
+/// An append call in flight. Raft gives an append one heartbeat's time, and then starts over. The reply of a slower
+/// follower would never arrive, so the retry waits for the earlier call. An old reply cannot confirm a stale read,
+/// since Raft makes a new [`Sender`] for each confirmation.
 struct Appending {
     after: (Vote, Option<LogId>),
     last: Option<LogId>,
@@ -253,8 +253,8 @@ impl Receiver {
         unpack(&body)
     }
 
-    /// Refuses a leader whose entries show that it lacks a committed one. A deposed leader may well lack it, and
-    /// must get Raft's own answer, which tells it of the later term.
+    /// Refuses a current leader whose entries show that it lacks a committed one. A deposed leader is let through: it
+    /// may rightly lack the entry, and needs Raft's own reply to learn of the later term.
     fn check_entries(&self, vote: Vote, mut entries: impl Iterator<Item = LogId>) -> Result<(), Status> {
         let Some(committed) = self.applied.borrow().last else { return Ok(()) };
         let is_current = vote >= read_metrics(&self.raft, |now| now.vote);
@@ -269,7 +269,8 @@ impl Receiver {
         Ok(())
     }
 
-    /// It counts on arrival, since Raft may be busy with a sync.
+    /// Records a sign of life from the leader when its message arrives. Raft may be busy with a sync and handle the
+    /// message late, which must not look like the leader's silence.
     fn hear_leader(&self, vote: Vote) {
         if vote >= read_metrics(&self.raft, |now| now.vote) {
             self.delays.hear_leader(vote);

@@ -21,7 +21,8 @@ pub(crate) struct Node {
 }
 
 openraft::declare_raft_types!(
-    /// An entry with no proposal is a barrier. The response says whether the proposal was applied.
+    /// An entry with no proposal changes nothing, and is written to confirm leadership. The response says whether the
+    /// proposal was applied.
     pub(crate) Types:
         D = Option<Proposal>,
         R = bool,
@@ -64,7 +65,7 @@ pub(crate) fn read_metrics<T>(raft: &Raft, copy: fn(&Metrics) -> T) -> T {
 pub(crate) async fn confirm_leading(raft: &Raft) -> Option<()> {
     match raft.ensure_linearizable().await {
         Ok(_) => Some(()),
-        // Raft gives the others only one heartbeat's time for that. A barrier waits for as long as they need.
+        // Raft gives the others only one heartbeat's time to confirm. An empty entry waits for as long as they need.
         Err(RaftError::APIError(CheckIsLeaderError::QuorumNotEnough(_))) => {
             raft.client_write(None).await.ok().map(drop)
         }
@@ -72,7 +73,8 @@ pub(crate) async fn confirm_leading(raft: &Raft) -> Option<()> {
     }
 }
 
-/// Raft lets a leader that is cut off think that it leads until it hears otherwise.
+/// Whether this monitor leads, and a quorum has answered within `silence`. Raft's state alone is not enough, since a
+/// leader that is cut off keeps it until it learns of a later term.
 pub(crate) fn leads_a_quorum(metrics: &Metrics, silence: Duration) -> bool {
     metrics.state == ServerState::Leader
         && metrics.millis_since_quorum_ack.is_some_and(|millis| Duration::from_millis(millis) < silence)

@@ -25,10 +25,10 @@ use crate::members::{Change, Members};
 use crate::raft::voters;
 use crate::warden::Warden;
 
-/// Room for a `config-key cas` of the largest values, escaped.
+/// A request must hold a `config-key cas` with two of the largest values, escaped as JSON.
 pub(crate) const MAX_REQUEST: usize = 8 << 20;
 const MAX_SUBSCRIBERS: usize = 50_000;
-/// Clients take two seconds of silence for a dead leader, so by this time they get some answer.
+/// Clients take two seconds of silence for a dead leader, so a call that has taken this long is answered `EINPROGRESS`.
 const PATIENCE: Duration = Duration::from_secs(1);
 
 pub(crate) struct Service {
@@ -46,7 +46,7 @@ fn not_leading() -> Status {
     Status::unavailable("it does not lead a quorum")
 }
 
-/// With the caller's name mixed in, so that nobody is given the stored answer to another's request.
+/// Mixes the caller's name into the id that it chose, so that nobody is given the stored answer to another's request.
 fn request_id(caller: &Peer, bytes: &[u8]) -> Result<Uuid, Status> {
     let chosen = bytes.try_into().map_err(|_| Status::invalid_argument("a request's id is 16 bytes long"))?;
     Ok(Uuid::from_bytes(spirula_auth::digest(caller.name(), chosen)))
@@ -77,7 +77,7 @@ impl Service {
         caller.rights.check_mon_command(command, pool.as_ref().map(|pool| pool.name.as_str()))
     }
 
-    /// The work gives `None` if this monitor stopped leading before it was done.
+    /// Runs `work` if this monitor leads. `work` returns `None` if this monitor stopped leading before it was done.
     async fn as_leader(&self, work: impl Future<Output = Option<Answer>>) -> Result<Answer, Status> {
         if !*self.serving.borrow() {
             return Err(not_leading());
@@ -123,7 +123,7 @@ impl pb::monitor_server::Monitor for Service {
             Status::resource_exhausted(format!("it has {MAX_SUBSCRIBERS} subscribers, which is the limit"))
         };
         let seat = self.seats.clone().try_acquire_owned().map_err(full)?;
-        // So that the current map is really that.
+        // This confirms that we still lead, so that the map which the subscriber gets as the current one is not stale.
         self.ask(Ask::LatestEpoch).await?.map_err(|busy| Status::unavailable(busy.message))?;
         let (warden, role) = (self.warden.clone(), caller(&request)?.name().role);
         let feed =

@@ -1,4 +1,5 @@
-//! Turns the state's list of names into keys: the public ones for everyone, and a secret one for whoever may ask.
+//! Derives keys from the state's list of entities: the public keys that daemons and clients check, and the secret ones
+//! that `auth` commands show.
 
 use std::sync::Arc;
 
@@ -14,7 +15,7 @@ use tokio::sync::watch;
 
 use crate::machine::Applied;
 
-/// Clones share it.
+/// Clones share the published keys.
 #[derive(Clone)]
 pub(crate) struct Warden {
     net: Net,
@@ -27,7 +28,8 @@ struct Published {
     entities: Arc<Entities>,
     directory: Arc<Directory>,
     for_daemons: Bytes,
-    /// Replaced only when a daemon's key changes, so that a new client's key is no news to all the others.
+    /// The daemons' keys alone. It is replaced only when one of those changes, so that adding a client's key sends
+    /// nothing to the other clients.
     for_clients: (Directory, Bytes),
 }
 
@@ -36,7 +38,8 @@ impl Warden {
         Self { root: net.key(), net, published: Arc::default() }
     }
 
-    /// Keeps a monitor that does not lead able to recognize callers.
+    /// Publishes the keys of each new state, so that a monitor that does not lead can authenticate callers too. It
+    /// never returns.
     pub async fn follow(&self, mut applied: watch::Receiver<Applied>) {
         loop {
             self.publish(&applied.borrow_and_update().state);
@@ -46,7 +49,7 @@ impl Warden {
         }
     }
 
-    /// From its return on, this monitor holds callers to the keys of that state or a later one.
+    /// Once this returns, the monitor checks callers against the keys of `state`, or of a later state.
     pub fn publish(&self, state: &State) {
         let (entities, published) = (state.entities(), &mut *self.published.lock());
         if entities.version <= published.entities.version && !published.for_daemons.is_empty() {
@@ -75,7 +78,8 @@ impl Warden {
         self.net.learn(directory);
     }
 
-    /// The packed directory for a subscriber. Its address changes only when it does.
+    /// The encoded directory for a subscriber of this role. The same buffer is returned until it changes, so callers
+    /// compare pointers to detect a change.
     pub fn directory_for(&self, role: Role, state: &State) -> Bytes {
         self.publish(state);
         let published = self.published.lock();

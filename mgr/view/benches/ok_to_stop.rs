@@ -1,4 +1,4 @@
-//! Times `osd ok-to-stop --max 150` on 1,000 OSDs and 32,000 PGs, from the manager's ledger to the answer's text.
+//! Times `osd ok-to-stop --max 150` on 1,000 OSDs and 32,000 PGs, from the manager's `PgMap` to the answer's text.
 
 #[path = "../tests/maintenance/cluster.rs"]
 mod cluster;
@@ -11,7 +11,8 @@ use spirula_osdmap::{Layout, Level};
 use crate::cluster::Cluster;
 
 fn main() {
-    // 200 OSDs to a zone. With shards in different zones the climb reaches `--max`, and otherwise ends at the host.
+    // Each zone has 200 OSDs. If a PG's shards are in different zones, the answer grows to `--max`. Otherwise only one
+    // host's OSDs may stop.
     for (level, k, expected) in [(Level::Zone, 3, 150), (Level::Host, 4, 10)] {
         let layout = Layout::Erasure { k, m: 2, stripe_unit: Layout::DEFAULT_STRIPE_UNIT };
         let ledger = Cluster::new(&["a", "b", "c", "d", "e"], 20, 10)

@@ -9,7 +9,7 @@ use spirula_osdmap::{Layout, OsdId, Pool};
 use crate::ClusterView;
 use crate::view::{ratio, total};
 
-/// In bytes.
+/// The capacity of some OSDs, in bytes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Space {
     pub total: u64,
@@ -27,7 +27,8 @@ impl Space {
         }
     }
 
-    /// Whatever else is on an OSD's file system fills it too.
+    /// The fraction that is not available. This can exceed `used / total`, since other files on an OSD's file system
+    /// fill it too.
     pub fn fullness(self) -> f64 {
         ratio(self.total.saturating_sub(self.available), self.total)
     }
@@ -39,7 +40,7 @@ fn overhead(layout: Layout) -> f64 {
 }
 
 impl ClusterView {
-    /// Of the OSDs that are in, and report.
+    /// The capacity of the OSDs that are in and have reported lately.
     pub fn space(&self) -> Space {
         let counted = self.osds.iter().filter(|(id, _)| self.map.osd(**id).is_some_and(|osd| osd.is_in()));
         Space::of(counted.map(|(_, stats)| &**stats))

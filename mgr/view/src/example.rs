@@ -1,4 +1,4 @@
-//! A small healthy cluster for tests to spoil: six OSDs on six hosts, and a 4+2 pool of eight PGs.
+//! A small healthy cluster for tests to start from: six OSDs on six hosts, and a 4+2 pool of eight PGs.
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -1,4 +1,4 @@
-//! The S3 gateways that have lately said that they run.
+//! The S3 gateways that have sent a beacon lately.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -19,7 +19,7 @@ pub struct Gateway {
     pub url: String,
 }
 
-/// Each is known by the id that its connection proved, so none can speak for another.
+/// The last beacon of each gateway. The key is the id that its connection proved, so no gateway can speak for another.
 #[derive(Default)]
 pub struct Gateways(BTreeMap<ClientId, (Duration, Gateway)>);
 

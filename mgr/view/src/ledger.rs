@@ -1,4 +1,4 @@
-//! Keeps the OSDs' reports, and decides which of them can still be believed.
+//! Keeps the OSDs' statistics, and decides which of them are still current.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -11,11 +11,12 @@ use spirula_osdmap::{Epoch, Membership, OsdId, OsdMap, PgId};
 
 use crate::{ClusterView, Pg, Traffic};
 
-/// Every `now` is monotonic, from any fixed origin.
+/// The latest statistics of OSDs and PGs, like Ceph's `PGMap`. Every `now` is monotonic time, from any fixed origin.
 #[derive(Default)]
 pub struct Ledger {
     map: Arc<OsdMap>,
-    /// Work in an interval that began before this epoch may be from before our time.
+    /// The first epoch that this manager saw. The counters of an interval that began by then may include I/O from
+    /// before this manager's start, so their first value is only a baseline.
     first_epoch: Epoch,
     pgs: BTreeMap<PgId, Tracked>,
     reports: BTreeMap<OsdId, Report>,
@@ -29,10 +30,11 @@ struct Report {
 
 struct Tracked {
     membership: Membership,
-    /// The first map that we saw of this interval. A primary with an older one speaks of an earlier interval.
+    /// The first epoch that we saw of the PG's current interval. A report from an older epoch is about an earlier
+    /// interval.
     since: Epoch,
     usage: Usage,
-    /// The interval and the totals that `traffic` has already taken in.
+    /// The interval, and its counters, that have already been added to `traffic`.
     counted: Option<(Epoch, IoTotals)>,
 }
 
@@ -42,7 +44,7 @@ impl Ledger {
     }
 
     pub fn take_map(&mut self, map: Arc<OsdMap>) {
-        // Across a gap, an interval may have come and gone unseen.
+        // If epochs were skipped, an interval may have begun and ended unseen, so every PG is taken to be in a new one.
         let gap = map.epoch != self.map.epoch.next();
         if gap || map.may_remap(&self.map) {
             let (mut old, placer) = (std::mem::take(&mut self.pgs), map.placer());
@@ -84,12 +86,12 @@ impl Ledger {
         self.reports.insert(stats.run.osd, Report { received: now, stats: Arc::new(stats) });
     }
 
-    /// An OSD's stream has ended. It may be dead, though no map says so yet.
+    /// Drops the report of an OSD whose stream has ended. The OSD may be dead, though no map says so yet.
     pub fn forget(&mut self, run: Run) {
         self.reports.retain(|_, report| report.stats.run != run);
     }
 
-    /// Due every second.
+    /// Takes a sample for the rates and for the time that recovery has left. Call it every second.
     pub fn sample(&mut self, now: Duration, stale_after: Duration) {
         // A PG that is degraded with nowhere to rebuild is no part of the work that is left.
         let at_work =
@@ -100,7 +102,8 @@ impl Ledger {
         self.traffic.sample(now, backlog);
     }
 
-    /// The caller fills in what only the monitors and the configuration know.
+    /// Returns a view of the map and the statistics. The caller fills in what only the monitors and the configuration
+    /// know.
     pub fn view(&self, now: Duration, stale_after: Duration) -> ClusterView {
         let unknown = |tracked: &Tracked| Pg {
             mapping: tracked.membership.mapping.clone(),

@@ -1,7 +1,7 @@
 //! What is known about the cluster at one moment, and the answers that follow from it. No I/O.
 //!
-//! The manager feeds a [`Ledger`] and takes a [`ClusterView`] from it. A client that finds no manager
-//! makes a view from the maps alone, in which every PG is unknown.
+//! The manager puts maps and statistics into a [`PgMap`], and takes a [`ClusterView`] from it. A client that finds no
+//! manager makes a view from the maps alone, in which every PG is unknown.
 
 mod answers;
 mod capacity;

@@ -8,7 +8,7 @@ use spirula_osdmap::{OsdId, PgId, PoolId, osd_numbers};
 
 use crate::{ClusterView, Pg};
 
-/// Such as `active+clean`.
+/// Joins a PG's states into a name such as `active+clean`.
 pub fn state_name(state: &BTreeSet<PgState>) -> String {
     let words: Vec<Value> = state.iter().map(|word| json!(word)).collect();
     words.iter().filter_map(Value::as_str).collect::<Vec<_>>().join("+")
@@ -54,7 +54,7 @@ impl Pg {
 }
 
 impl ClusterView {
-    /// The commonest first.
+    /// Counts the PGs in each state, the commonest state first.
     pub fn pgs_by_state(&self) -> Vec<(String, usize)> {
         let mut counts = BTreeMap::new();
         for pg in self.pgs.values() {

@@ -8,14 +8,14 @@ use spirula_osdmap::{OsdId, PgId, Pool};
 
 use crate::ClusterView;
 
-/// A view, indexed so that judging some OSDs costs only as much as they have PGs.
+/// A view, indexed so that the cost of checking some OSDs depends only on how many PGs they have.
 pub struct StopCheck<'a> {
     view: &'a ClusterView,
     unknown: Vec<PgId>,
     known: Vec<(&'a Pool, &'a PgStats)>,
-    /// For each OSD, where in `known` the PGs that rely on it are.
+    /// For each OSD, the indexes in `known` of the PGs that rely on it.
     relied_on: BTreeMap<OsdId, Vec<usize>>,
-    /// They may stop at any moment, so they count as stopped.
+    /// The OSDs that have been allowed to stop. They may do so at any moment, so they count as stopped.
     leaving: BTreeSet<OsdId>,
 }
 
@@ -35,12 +35,12 @@ fn is_serving(stats: &PgStats) -> bool {
     stats.state.contains(&PgState::Active) && !stats.state.contains(&PgState::Laggy)
 }
 
-/// Any k shards include a primary-capable one, so a count is enough.
+/// How many shards a PG needs to serve. It does not matter which, since any k shards include a primary-capable one.
 fn shards_needed(pool: &Pool) -> usize {
     pool.layout.k().max(pool.min_size.into())
 }
 
-/// The refusal that no wait can lift, if this pool cannot spare one shard.
+/// Returns an error if this pool stops serving without any one OSD. Waiting does not help with that.
 pub fn cannot_spare_a_shard(pool: &Pool) -> Option<Error> {
     let (name, size) = (&pool.name, pool.layout.size());
     let cure = match size > pool.layout.k() {
@@ -55,7 +55,7 @@ pub fn cannot_spare_a_shard(pool: &Pool) -> Option<Error> {
     })
 }
 
-/// The first few, for a message.
+/// Lists the first few items for a message, and counts the rest.
 pub fn some_of(items: impl IntoIterator<Item = impl ToString>) -> String {
     let mut items = items.into_iter();
     let named = Vec::from_iter(items.by_ref().take(8).map(|item| item.to_string())).join(", ");
@@ -82,7 +82,8 @@ impl<'a> StopCheck<'a> {
             }
             check.known.push((pool, stats));
         }
-        // A PG that cannot do with its acting set relies on every OSD that still stores a shard of it.
+        // A PG that is not serving, or has fewer than k whole shards, may need stray copies. So it relies on every OSD
+        // that still stores a shard of it.
         for (osd, report) in view.osds.iter().filter(|_| !needy.is_empty()) {
             let held = report.shards.iter().filter_map(|shard| needy.get(&shard.pg));
             check.relied_on.entry(*osd).or_default().extend(held);
@@ -112,8 +113,8 @@ impl<'a> StopCheck<'a> {
         Verdict { osds, ..verdict }
     }
 
-    /// Climbs from the first seed to the largest bucket that can stop whole, and takes up to `max` of its OSDs.
-    /// The seeds are always in the answer, and others only if they are up and `eligible`.
+    /// Walks up the tree from the first seed to the largest bucket whose OSDs can all stop, and takes up to `max` of
+    /// them. The seeds are always in the answer, and others only if they are up and `eligible`.
     pub fn widen(&self, seeds: BTreeSet<OsdId>, max: usize, eligible: impl Fn(OsdId) -> bool) -> Verdict {
         let map = &self.view.map;
         let host = seeds.first().and_then(|seed| map.osd(*seed)).map_or("", |osd| &osd.host);
@@ -134,7 +135,7 @@ impl<'a> StopCheck<'a> {
         best
     }
 
-    /// The refusal that no wait can lift, if there is one.
+    /// Returns an error if these OSDs serve a pool that can spare no shard, so that no wait would let them stop.
     pub fn lasting_objection(&self, osds: &BTreeSet<OsdId>) -> Option<Error> {
         let touched = osds.iter().filter_map(|osd| self.relied_on.get(osd)).flatten();
         let pools =
@@ -142,7 +143,7 @@ impl<'a> StopCheck<'a> {
         pools.into_values().find_map(cannot_spare_a_shard)
     }
 
-    /// Why the verdict is not safe. `EAGAIN` means that some PG is unknown.
+    /// Explains why the OSDs may not stop, if that is so. `EAGAIN` means that some PG's state is unknown.
     pub fn objection(&self, verdict: &Verdict) -> Option<Error> {
         let of_pools = |pgs: &[PgId]| {
             let pools = BTreeSet::from_iter(pgs.iter().map(|pg| pg.pool));
@@ -206,8 +207,8 @@ impl Verdict {
     }
 }
 
-/// "No" is an error, so that no caller can take it for "yes". One that sets `explain` gets the report all the
-/// same, with the error under `refusal`.
+/// A refusal is returned as an error, so that no caller can take it for consent. A command that sets `explain` gets the
+/// report all the same, with the error under `refusal`.
 fn conclude(command: &Value, mut report: Value, refusal: Option<Error>) -> Result<Value, Error> {
     match refusal {
         Some(refusal) if command["explain"] != true => return Err(refusal),

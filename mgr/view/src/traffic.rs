@@ -7,9 +7,10 @@ use serde::Serialize;
 use spirula_ops::IoTotals;
 use spirula_osdmap::{OsdMap, PoolId};
 
-/// Five minutes, at one a second.
+/// The history covers five minutes, at one sample a second.
 const SAMPLES: usize = 300;
-/// Reports do not arrive in step with samples, so a rate over one alone would flicker.
+/// A rate is averaged over this many samples. Reports do not arrive in step with samples, so a rate over one would
+/// flicker.
 const RATE_SAMPLES: usize = 3;
 const PACE_SAMPLES: usize = 20;
 
@@ -39,7 +40,7 @@ struct Sample {
 }
 
 impl Traffic {
-    /// Since this manager became active.
+    /// The I/O of each pool since this manager became active.
     pub fn pools(&self) -> &BTreeMap<PoolId, IoTotals> {
         &self.pools
     }
@@ -48,7 +49,7 @@ impl Traffic {
         self.samples.len().checked_sub(1).map(|last| self.rates_at(last)).unwrap_or_default()
     }
 
-    /// Oldest first.
+    /// The rates at each sample, oldest first.
     pub fn history(&self) -> Vec<Rates> {
         (0..self.samples.len()).map(|index| self.rates_at(index)).collect()
     }
@@ -56,7 +57,7 @@ impl Traffic {
     pub fn time_left(&self) -> Option<Duration> {
         let last = self.samples.back().filter(|last| last.backlog > 0)?;
         let peak = self.samples.iter().rev().take(PACE_SAMPLES).rev().max_by_key(|sample| sample.backlog)?;
-        // The backlog also shrinks when PGs turn unknown or objects are deleted.
+        // The backlog also shrinks when PGs turn unknown or objects are deleted, which is no progress of recovery.
         if last.totals.recovered_objects == peak.totals.recovered_objects {
             return None;
         }

@@ -27,7 +27,7 @@ pub struct ClusterView {
     /// The seconds by which each OSD's clock is ahead of the manager's.
     pub osd_skews: BTreeMap<OsdId, f64>,
     pub rates: Rates,
-    /// Until recovery ends at its present pace. `None` while it makes no progress.
+    /// The time until recovery ends at its present pace, or `None` while it makes no progress.
     pub time_left: Option<Duration>,
 }
 
@@ -53,11 +53,11 @@ impl Monitors {
 
 #[derive(Clone, Debug, Default)]
 pub struct Pg {
-    /// From the map.
+    /// The PG's OSDs according to the map, which is known even when there is no report.
     pub mapping: Mapping,
-    /// Only ever a recent report from the present primary about the present interval.
+    /// `None` unless the present primary has lately reported on the present interval.
     pub stats: Option<PgStats>,
-    /// The last that any primary reported, so that `df` does not drop to zero while a PG peers.
+    /// The last usage that any primary reported, so that `df` does not drop to zero while a PG peers.
     pub usage: Usage,
 }
 
@@ -72,7 +72,7 @@ impl Pg {
 }
 
 impl ClusterView {
-    /// What the monitors alone can tell.
+    /// Makes a view from what the monitors alone can tell. Every PG in it is unknown.
     pub fn without_statistics(map: Arc<OsdMap>, monitors: Monitors, mgrs: MgrMap) -> Self {
         let placer = map.placer();
         let unknown = |pg| Some((pg, Pg { mapping: placer.mapping(pg)?, ..Pg::default() }));
@@ -114,7 +114,7 @@ fn total_usage<'a>(pgs: impl Iterator<Item = &'a Pg>) -> Usage {
     })
 }
 
-/// A sum that no report can overflow.
+/// Adds up figures from reports. It saturates, so that no report can cause an overflow.
 pub(crate) fn total(figures: impl IntoIterator<Item = u64>) -> u64 {
     figures.into_iter().fold(0, u64::saturating_add)
 }

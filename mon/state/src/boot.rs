@@ -12,13 +12,13 @@ use crate::commands::Done;
 use crate::draft::Draft;
 use crate::location;
 
-/// Ceph's tools take 2^31 - 1 for a hole.
+/// Ids stay far below 2^31 - 1, which Ceph's tools read as a hole in an acting set.
 const MAX_ID: u32 = 1_000_000;
 const MAX_OSDS: usize = 10_000;
 const MAX_ADDRESS: usize = 300;
 const MAX_CAUSE: usize = 400;
 
-/// `delay` is what is left of the OSD's wait for flapping.
+/// Marks the OSD up, or says why not. `delay` is how much longer the OSD must wait because it has been flapping.
 pub(crate) fn admit(draft: &mut Draft, boot: &Boot, delay: Duration) -> Result<Done, Error> {
     let id = boot.osd;
     check_cluster(draft, boot)?;
@@ -69,7 +69,7 @@ pub(crate) fn admit(draft: &mut Draft, boot: &Boot, delay: Duration) -> Result<D
     Ok(Done::default())
 }
 
-/// Keeps the reason in the map until the OSD next boots, for health to show.
+/// Records why an OSD's store failed. The cause stays in the map until the OSD next boots, for health to show.
 pub(crate) fn note_failure(draft: &mut Draft, from: Run, cause: &str) {
     if draft.map.osd(from.osd).is_some_and(|osd| osd.up_from == from.up_from) {
         let cause = cause.chars().map(|it| if it.is_control() { ' ' } else { it }).take(MAX_CAUSE);
@@ -122,8 +122,8 @@ fn check_history(draft: &Draft, boot: &Boot) -> Result<(), OtherHistory> {
             return Ok(());
         }
     }
-    // Without the chain, the history must at least agree with what the store shows. An OSD notes an epoch only
-    // while it is up, and before it stores a shard of a pool that the epoch created.
+    // The store has no chained hash to compare, so the history must at least agree with what the store shows. An OSD
+    // notes an epoch only while it is up, and before it stores a shard of a pool that the epoch created.
     let seen = boot.seen.max(boot.followed.map_or(Epoch(0), |followed| followed.epoch));
     let was_up = maps.get(seen).is_none_or(|map| map.is_up(boot.osd));
     let had_pools = boot.pools.iter().all(|id| {
@@ -149,8 +149,8 @@ fn check_store(draft: &Draft, boot: &Boot) -> Result<bool, Error> {
     }
     match draft.map.osd(id) {
         Some(osd) if osd.uuid == boot.uuid => Ok(false),
-        // A store notes epochs only once it is in the map, and leaves the map only by being retired. Let in, it
-        // would take another history's maps for its own, and delete the pools that they lack.
+        // A store notes epochs only once it is in the map, and leaves the map only by being retired. So this one has
+        // served under other monitors. If it booted, it would follow our maps, and delete the pools that they lack.
         _ if boot.seen > Epoch(0) => refuse!(
             EPERM,
             "{id} has served in epoch {}, but the monitors do not know its store, so they have lost their data; \

@@ -1,7 +1,8 @@
-//! Keeps lifetimes right when the wall clock jumps, or the next leader's clock differs.
+//! Keeps the lifetimes of blocklist entries and stored answers right when the wall clock jumps, or the next leader's
+//! clock differs.
 //!
-//! Only time that a leader has counted on its monotonic clock uses up a lifetime. Where that is in doubt, the
-//! lifetime gets longer: a client that is let back in early can overwrite what the next owner of its lock wrote.
+//! Only time that a leader has counted on its monotonic clock uses up a lifetime. Where that is in doubt, the lifetime
+//! gets longer: a client that is let back in early can overwrite what the next owner of its lock wrote.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,12 +12,13 @@ use tracing::info;
 
 use crate::draft::Draft;
 
-/// The two clocks are not read at the same instant.
+/// The wall clock may differ this much from the expected time without having jumped, since the two clocks are not read
+/// at the same instant.
 const TOLERANCE: Duration = Duration::from_secs(1);
-/// An election makes blocklist entries longer by up to this, and by the time that it takes.
+/// How often the time is stored. An election lengthens blocklist entries by up to this, and by the time that it takes.
 const CHECKPOINT_PERIOD: Duration = Duration::from_secs(60);
 
-/// A time that was read at `monotonic`, and goes on from there.
+/// A wall-clock time with the monotonic time at which it was read, from which later times can be worked out.
 #[derive(Clone, Copy)]
 struct Reading {
     time: Timestamp,
@@ -31,7 +33,7 @@ impl Reading {
 
 #[derive(Default)]
 pub(crate) struct Clock {
-    /// Of the wall clock that the blocklist's times are by.
+    /// The reading of the wall clock to which the blocklist's expiry times refer.
     wall: Option<Reading>,
     receipts: Option<Reading>,
 }
@@ -61,7 +63,8 @@ impl Clock {
         }
     }
 
-    /// Stores the time that the next leader goes on from. Call it last in each round.
+    /// Stores the present time, from which the next leader goes on counting the blocklist's lifetimes. Call it last in
+    /// each round.
     pub fn checkpoint(draft: &mut Draft) {
         let (stored, blocklist) = (draft.records.blocklist_checked, &draft.map.blocklist);
         let is_unchanged = Arc::ptr_eq(blocklist, &draft.base.map().blocklist);
@@ -72,7 +75,8 @@ impl Clock {
         }
     }
 
-    /// The time for a new receipt. Receipts are only compared with each other, so it goes on from the newest.
+    /// The time to store with a newly completed request. These times are only compared with each other, so they go on
+    /// from the newest, whatever the wall clock says.
     pub fn receipt_time(&mut self, draft: &Draft, now: Duration) -> Timestamp {
         let time = draft.base.newest_receipt().map_or(draft.wall, |receipt| receipt.at);
         self.receipts.get_or_insert(Reading { time, monotonic: now }).at(now)

@@ -15,7 +15,7 @@ pub(crate) struct Draft<'a> {
     pub options: &'a Options,
     pub quorum: &'a Quorum,
     pub wall: Timestamp,
-    /// It keeps the base's epoch until the draft is finished.
+    /// The next map. It keeps the base's epoch until the draft is finished.
     pub map: Arc<OsdMap>,
     pub records: Arc<Records>,
     pub keys: BTreeMap<String, Option<Arc<str>>>,
@@ -28,7 +28,7 @@ impl<'a> Draft<'a> {
         Self { base, options, quorum, wall, map, records, keys: BTreeMap::new(), trim_to: None }
     }
 
-    /// The epoch in which its changes will show.
+    /// The epoch in which the draft's changes will show.
     pub fn epoch(&self) -> Epoch {
         self.base.map().epoch.next()
     }
@@ -41,12 +41,12 @@ impl<'a> Draft<'a> {
         Arc::make_mut(&mut self.records)
     }
 
-    /// The caller has checked that it exists.
+    /// The caller must have checked that the OSD exists.
     pub fn osd_mut(&mut self, id: OsdId) -> &mut Osd {
         Arc::make_mut(self.map_mut().osds.get_mut(&id).expect("the OSD was looked up before"))
     }
 
-    /// The caller has checked that it exists.
+    /// The caller must have checked that the pool exists.
     pub fn pool_mut(&mut self, id: PoolId) -> &mut Pool {
         Arc::make_mut(self.map_mut().pools.get_mut(&id).expect("the pool was looked up before"))
     }
@@ -98,7 +98,8 @@ impl<'a> Draft<'a> {
         let placer = self.map.placer();
         let useless = self.map.pg_temp.iter().filter(|(pg, acting)| {
             let someone_is_up = acting.iter().flatten().any(|osd| self.map.is_up(*osd));
-            // After a pool shrinks, such a list can stand for the up set, and no primary would ask for its removal.
+            // After a pool shrinks, an entry that is too long can yield the up set, and then no primary would ask for
+            // its removal.
             let is_too_long = self.map.pool(pg.pool).is_some_and(|pool| acting.len() > pool.layout.size());
             !someone_is_up || is_too_long || placer.mapping(**pg).is_none_or(|mapping| mapping.up == **acting)
         });

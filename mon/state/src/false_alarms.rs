@@ -12,7 +12,8 @@ use spirula_osdmap::{OsdId, OsdMap};
 /// How long a false alarm is remembered.
 pub(crate) const WINDOW: Duration = Duration::from_secs(60);
 pub(crate) const LONGEST_WAIT: Duration = Duration::from_secs(120);
-/// One host that comes and goes has a fault of its own, which is no reason to doubt other reports.
+/// False alarms count only once they are on this many hosts. One host that comes and goes has a fault of its own, which
+/// is no reason to doubt other reports.
 pub(crate) const FEWEST_PLACES: usize = 2;
 
 /// When each OSD last proved to be alive, after enough peers had reported it.
@@ -28,8 +29,8 @@ impl FalseAlarms {
         self.0.retain(|_, at| now < *at + WINDOW);
     }
 
-    /// How long reports on an OSD must stand. `flaps` is how often it was marked down lately, and `step` the
-    /// shortest wait that is not zero.
+    /// How long failure reports on an OSD must stand before they count. `flaps` is how often it was marked down lately,
+    /// and `step` is the shortest wait that is not zero.
     pub fn wait(&self, map: &OsdMap, flaps: u32, step: Duration) -> Duration {
         if self.0.len() < FEWEST_PLACES {
             return Duration::ZERO;

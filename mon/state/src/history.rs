@@ -11,8 +11,8 @@ use spirula_osdmap::{BadMap, Epoch, Fingerprint, Incremental, MapHash, OsdMap, O
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct History {
     maps: VecDeque<Arc<OsdMap>>,
-    /// The hashes of the epochs just before the oldest map. It has all that were dropped since the cluster has
-    /// required [`Release::V2`]. Release 1 would lose them, so until then it is empty.
+    /// The hashes of the epochs just before the oldest map: of every map that was dropped since the cluster has
+    /// required [`Release::V2`]. It is empty until then, since a monitor of release 1 would lose them.
     dropped: Vec<MapHash>,
 }
 
@@ -75,7 +75,8 @@ impl History {
     }
 }
 
-/// Whole maps would be many times larger, and would come back sharing nothing.
+/// The stored form of a history: the oldest map and incrementals. Whole maps would be many times larger, and once
+/// loaded would share no memory.
 #[derive(Serialize, Deserialize)]
 struct Stored<'a> {
     oldest: Arc<OsdMap>,

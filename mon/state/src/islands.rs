@@ -1,6 +1,6 @@
-//! PGs whose acting shards may all be alive and cut off from the monitors.
+//! Finds PGs whose acting OSDs are all marked down, but may be alive and only cut off from the monitors.
 //!
-//! Such shards go on granting each other leases under an old map, so no timeout makes them honour a new fence.
+//! Such OSDs go on granting each other leases under an old map, so no timeout makes them honour a new fence.
 
 use std::collections::BTreeSet;
 
@@ -34,7 +34,7 @@ pub(crate) fn check_fence(maps: &History, epoch: Epoch) -> Result<(), Error> {
 }
 
 fn island(map: &OsdMap, unheard: &BTreeSet<OsdId>) -> Option<(PgId, Vec<OsdId>)> {
-    // Placing every PG is slow, and a few dead hosts seldom make a whole acting set.
+    // Placing every PG is slow, so a pool is skipped if these OSDs span too few failure domains to make an acting set.
     let pools = map.pools.values().filter(|pool| {
         let domains: BTreeSet<_> =
             unheard.iter().map(|id| map.failure_domain(*id, pool.failure_domain)).collect();

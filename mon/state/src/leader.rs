@@ -18,11 +18,13 @@ use crate::space::Space;
 use crate::state::Receipt;
 use crate::{Options, Proposal, State, boot, peering};
 
-/// A request that cannot finish is answered `EINPROGRESS` after this, so its client knows that we are alive.
+/// A request that cannot finish is answered `EINPROGRESS` after this long, so that its client knows that the leader is
+/// alive.
 const HOLD: Duration = Duration::from_millis(500);
 /// Timers are looked at no more often than this.
 const TIMER_STEP: Duration = Duration::from_millis(100);
-/// After so long a gap between rounds, silence says more about this monitor than about other daemons.
+/// A gap this long between rounds means that this monitor was stalled, so the silence of other daemons is not held
+/// against them.
 const STALL: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -64,7 +66,8 @@ pub struct Round<T> {
     pub answers: Vec<(T, Answer)>,
 }
 
-/// It holds only what may be lost. Make a new one for each term, and after any proposal that failed.
+/// The leading monitor's memory, none of which is stored. Make a new one for each term, and after any proposal that
+/// failed.
 ///
 /// `T` is whatever the driver needs to send an answer.
 pub struct Leader<T> {
@@ -83,7 +86,7 @@ struct Waiting<T> {
     since: Option<Duration>,
 }
 
-/// What the leader has heard from daemons.
+/// What the leader keeps track of from one round to the next, mostly from daemons' reports.
 #[derive(Default)]
 struct Watch {
     osds: Liveness,
@@ -93,7 +96,8 @@ struct Watch {
     clock: Clock,
 }
 
-/// Before the round ends, it is not known whether it makes an epoch.
+/// A request's result. A settled one has its epoch. A drafted one gets it when the round ends, since only then is it
+/// known whether the round makes a new epoch.
 enum Outcome {
     Settled(Reply),
     Drafted(Done),
@@ -117,7 +121,8 @@ impl<T> Leader<T> {
         self.waiting.len()
     }
 
-    /// A founder of an older release would be shut out of a cluster that started at the latest.
+    /// The release that a new cluster starts at. It is no later than that of any founding monitor, which would
+    /// otherwise be refused.
     fn initial_release(&self) -> Release {
         self.quorum
             .members
@@ -150,9 +155,9 @@ impl<T> Leader<T> {
 
         let mut requests = std::mem::take(&mut self.waiting);
         requests.sort_by_key(|waiting| match waiting.request {
-            // A fence may be waiting for these.
+            // OSDs' reports go first, since a command that fences may be waiting for the epochs in their beacons.
             Request::Osd { .. } => 0,
-            // So that nothing marks a run down in the very epoch that marks it up.
+            // Boots go last, so that nothing marks a run down in the very epoch that marks it up.
             Request::Boot { .. } => 2,
             _ => 1,
         });

@@ -25,7 +25,8 @@ const FLAP_WINDOW: Duration = Duration::from_secs(300);
 pub(crate) struct Liveness {
     observed: Epoch,
     up: BTreeMap<Run, Up>,
-    /// Since when each OSD that is down has been so, or has been in again if that is later.
+    /// When each OSD that is down went down, or was marked in again if that is later. The timer from down to out starts
+    /// there.
     down_since: BTreeMap<OsdId, Duration>,
     /// Until when a run that was marked down, but may be alive, can hold leases.
     lease_ends: BTreeMap<OsdId, Duration>,
@@ -35,13 +36,13 @@ pub(crate) struct Liveness {
 
 #[derive(Default)]
 struct Up {
-    /// Its silence is counted from here.
+    /// The time from which its silence is counted: its last message, or when this leader began to expect one.
     heard: Duration,
-    /// When it last sent this leader anything.
+    /// When the OSD last sent this leader anything.
     spoke: Option<Duration>,
-    /// The newest map that it has taken in.
+    /// The newest epoch that the OSD has reported having.
     epoch: Epoch,
-    /// Bytes used and in all.
+    /// The used and total bytes of its disk.
     disk: Option<(u64, u64)>,
     accusers: BTreeMap<Run, Report>,
 }
@@ -62,7 +63,8 @@ fn is_running(map: &OsdMap, run: Run) -> bool {
     map.osd(run.osd).is_some_and(|osd| osd.up && osd.up_from == run.up_from)
 }
 
-/// One host with a bad network must not be able to take the others down.
+/// Whether the reporters are on enough hosts to mark `target` down. One host with a bad network must not be able to
+/// take the others down.
 fn are_enough<'a>(draft: &Draft, target: Run, accusers: impl Iterator<Item = &'a Run>) -> bool {
     let host_of = |run: &Run| draft.map.osd(run.osd).map(|osd| &osd.host);
     let accusing: BTreeSet<_> = accusers.filter_map(host_of).collect();
@@ -74,14 +76,15 @@ fn are_enough<'a>(draft: &Draft, target: Run, accusers: impl Iterator<Item = &'a
     accusing.len() >= draft.options.min_down_reporters.min(others.len())
 }
 
-/// When many OSDs are down, the cause is seldom their disks, and rebuilding them all would fill the rest.
+/// Whether another OSD may be marked out. When many OSDs are down, the cause is seldom their disks, and rebuilding them
+/// all would fill the rest.
 fn has_enough_in(draft: &Draft) -> bool {
     let within = draft.map.osds.values().filter(|osd| osd.is_in()).count();
     Ratio::from_f64(within as f64 / draft.map.osds.len() as f64) >= draft.options.min_in_ratio
 }
 
 impl Liveness {
-    /// Catches up with the committed map.
+    /// Updates the timers and reports to match the committed map.
     pub fn observe(&mut self, map: &OsdMap, now: Duration, options: &Options) {
         if std::mem::replace(&mut self.observed, map.epoch) == map.epoch {
             return;
@@ -103,7 +106,8 @@ impl Liveness {
                 self.down_since.insert(*id, now);
                 self.lease_ends.insert(*id, now + options.lease);
             }
-            // A store that boots again has ended its last run. A new store says nothing about the old one.
+            // An OSD that stopped, or booted again with the same store, no longer holds the leases of its last run. If
+            // it booted with a new store, the old process may still be running.
             if osd.stopped || osd.up && osd.created_at != osd.up_from {
                 self.lease_ends.remove(id);
             }
@@ -114,7 +118,7 @@ impl Liveness {
         self.up.values_mut().for_each(|up| up.heard = now);
     }
 
-    /// Returns whether the sender is a run that is up. Others have no say.
+    /// Records that an OSD has sent a message, and returns whether that run is up. Reports from other runs are ignored.
     pub fn hear(&mut self, draft: &Draft, from: Run, now: Duration) -> bool {
         let up = self.up.get_mut(&from).filter(|_| is_running(&draft.map, from));
         up.map(|up| (up.heard, up.spoke) = (now, Some(now))).is_some()
@@ -127,7 +131,7 @@ impl Liveness {
         }
     }
 
-    /// Bytes used and in all, as last reported.
+    /// The used and total bytes of an OSD's disk, as last reported.
     pub fn disk(&self, run: Run) -> Option<(u64, u64)> {
         self.up.get(&run)?.disk
     }
@@ -144,7 +148,8 @@ impl Liveness {
         Self::gone(draft, run, "it is stopping");
     }
 
-    /// The process is known to serve nothing. That is worth recording even if it is down already.
+    /// Marks down a run whose process is known to have ended. That is recorded even if it is down already, since new
+    /// primaries then need not wait for its leases.
     pub fn gone(draft: &mut Draft, run: Run, why: &str) {
         let Some(osd) = draft.map.osd(run.osd).filter(|osd| osd.up_from == run.up_from) else { return };
         if !(osd.stopped || osd.up && draft.map.flag_covers(Flag::NoDown, run.osd)) {
@@ -181,7 +186,8 @@ impl Liveness {
         if are_enough(draft, target, standing.clone()) {
             let why = format!("it does not answer {}", list(standing.map(|accuser| accuser.osd)));
             draft.mark_down(target.osd, &why);
-            // A lease is shorter than the grace, so it spoke to us after its peers last heard it.
+            // The OSD sent us a message within the last lease period. That is shorter than the heartbeat grace, so it
+            // was alive after its peers last heard from it.
             if up.spoke.is_some_and(|spoke| now < spoke + draft.options.lease) {
                 self.false_alarms.note(target.osd, now);
             }
@@ -189,7 +195,7 @@ impl Liveness {
         }
     }
 
-    /// How often it was marked down for silence lately.
+    /// How often the OSD has lately been marked down for silence.
     fn recent_flaps(&self, id: OsdId, now: Duration) -> u32 {
         self.flaps.get(&id).filter(|flaps| now < flaps.last + FLAP_WINDOW).map_or(0, |flaps| flaps.count)
     }
@@ -255,7 +261,7 @@ impl Liveness {
         let interval = draft.options.down_out_interval;
         for (id, since) in &mut self.down_since {
             if !draft.map.osd(*id).is_some_and(|osd| osd.is_in()) {
-                // Otherwise the timer would undo an operator's `osd in` at once.
+                // The timer does not run while the OSD is out. Otherwise it would undo an operator's `osd in` at once.
                 *since = now;
             } else if !interval.is_zero()
                 && now >= *since + interval
@@ -271,7 +277,8 @@ impl Liveness {
 
     /// Succeeds once no OSD can serve from a map older than `epoch`.
     pub fn check_fence(&self, map: &OsdMap, epoch: Epoch, now: Duration) -> Result<(), Error> {
-        // A primary that missed the epoch is stopped by its shards, once they know that it is down.
+        // A primary that is down but alive may have missed the epoch. Its shards stop it once they know that it is
+        // down, so they must have that epoch too.
         let maybe_alive = map.osds.values().filter(|osd| !osd.up && !osd.stopped);
         let needed = maybe_alive.map(|osd| osd.down_at).fold(epoch, Epoch::max);
         let behind = self.up.iter().filter(|(_, up)| up.epoch < needed).map(|(run, _)| run.osd);

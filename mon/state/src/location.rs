@@ -20,7 +20,7 @@ pub(crate) fn ensure_host(draft: &mut Draft, boot: &Boot, parent: Option<&str>) 
             }
         }
     }
-    // This also refuses a name that belongs to a rack or a zone.
+    // This call also refuses a host name that belongs to a rack or a zone.
     ensure_bucket(draft, &boot.host, Level::Host, named.or(parent))
 }
 
@@ -35,7 +35,8 @@ pub(crate) fn update_on_boot(draft: &mut Draft, boot: &Boot) -> Result<(), Error
             warn!("{id} runs on {:?}, but stays under {old}; `spirula osd crush move` moves it", boot.host);
             return Ok(());
         }
-        // A host that was only renamed would otherwise leave its rack, and pools of racks would stop using it.
+        // A new host goes under the old one's parent. A host that was only renamed would otherwise leave its rack, and
+        // pools that place by rack would stop using it.
         let parent = draft.map.tree.buckets.get(&old).and_then(|bucket| bucket.parent.clone());
         ensure_host(draft, boot, parent.as_deref())?;
         draft.osd_mut(id).host.clone_from(&boot.host);

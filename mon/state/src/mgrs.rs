@@ -18,7 +18,7 @@ pub(crate) struct MgrWatch {
     heard: BTreeMap<String, Duration>,
 }
 
-/// The active one first.
+/// Lists the managers, the active one first.
 fn line_up(map: &MgrMap) -> Vec<Mgr> {
     map.active.iter().chain(&map.standbys).cloned().collect()
 }
@@ -68,7 +68,7 @@ impl MgrWatch {
         Ok(())
     }
 
-    /// The first standby takes the place of an active one that goes.
+    /// Removes the managers that `goes` picks. If the active one is among them, the first standby takes its place.
     pub fn remove(draft: &mut Draft, goes: impl Fn(&Mgr) -> bool) {
         let mut mgrs = line_up(&draft.records.mgrs);
         mgrs.retain(|mgr| !goes(mgr));

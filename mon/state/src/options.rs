@@ -7,7 +7,7 @@ use spirula_config::{Config, Name, Role, Section};
 use spirula_ops::mon::CentralConfig;
 use spirula_osdmap::{FullRatios, Ratio, Release};
 
-/// The help of each is with the option that it is read from.
+/// Most fields are read from options, which `spirula-config` documents.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Options {
     pub down_out_interval: Duration,
@@ -40,7 +40,8 @@ fn missed_beacons(config: &Config) -> Duration {
 }
 
 impl Options {
-    /// Stretches the timings that follow from the OSDs' own, where `config set` gave some OSDs longer ones.
+    /// Lengthens the lease and the beacon timeout to suit every OSD, since `config set` may have given some of them
+    /// longer timings than this monitor's own options imply.
     pub fn allow_for(&mut self, central: &CentralConfig) {
         for section in central.sections.keys() {
             let name = match Section::parse(section) {

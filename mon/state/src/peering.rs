@@ -7,8 +7,8 @@ use spirula_osdmap::{Epoch, OsdId, OsdMap, Placer};
 
 use crate::draft::Draft;
 
-/// It goes no further than asked: a larger value would make PGs wait for this OSD over intervals that it never
-/// served in.
+/// Raises `up_thru` no further than the OSD asked. A larger value would make PGs wait for this OSD over intervals that
+/// it never served in.
 pub(crate) fn raise_up_thru(draft: &mut Draft, id: OsdId, epoch: Epoch) {
     if epoch <= draft.base.map().epoch && draft.map.osd(id).is_some_and(|osd| osd.up_thru < epoch) {
         draft.osd_mut(id).up_thru = epoch;
@@ -41,7 +41,7 @@ pub(crate) fn set_pg_temp(draft: &mut Draft, from: Run, wanted: &[PgTemp]) {
     }
 }
 
-/// Whether a wish is well-formed and comes from the primary of the interval that the PG is still in.
+/// Whether a request is well-formed and comes from the primary of the interval that the PG is still in.
 fn is_current(wish: &PgTemp, from: OsdId, map: &OsdMap, placer: &Placer, earlier: &[Placer]) -> bool {
     let Some(now) = placer.membership(wish.pg) else { return false };
     let can_serve =

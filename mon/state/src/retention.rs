@@ -8,7 +8,7 @@ use crate::draft::Draft;
 
 #[derive(Default)]
 pub(crate) struct Retention {
-    /// Each PG's `last_epoch_clean`, since this leader's term began.
+    /// The highest `last_epoch_clean` that each PG has reported in this leader's term.
     clean: BTreeMap<PgId, Epoch>,
 }
 
@@ -22,7 +22,8 @@ impl Retention {
         }
     }
 
-    /// `slowest` is the oldest map that an OSD which is up may still be at.
+    /// Drops the maps that no PG or OSD can still need. `slowest` is the oldest map that an OSD which is up may still
+    /// be at.
     pub fn trim(&mut self, draft: &mut Draft, slowest: Option<Epoch>) {
         let (oldest, map) = (draft.base.maps().oldest().epoch, draft.base.map());
         let keep = u32::try_from(draft.options.min_epochs).unwrap_or(u32::MAX);

@@ -16,7 +16,7 @@ pub(crate) struct Space {
 }
 
 impl Space {
-    /// The sender is up.
+    /// Takes in the fullness and usage in a beacon. The caller has checked that its sender is up.
     pub fn hear(&mut self, draft: &mut Draft, from: OsdId, beacon: &Beacon) {
         if draft.map.osd(from).is_some_and(|osd| osd.fullness != beacon.fullness) {
             info!("{from} is {} in epoch {}", beacon.fullness, draft.epoch());
@@ -25,7 +25,8 @@ impl Space {
         self.usage.extend(beacon.usage.iter().copied().filter(|(pg, _)| draft.map.pool_of(*pg).is_some()));
     }
 
-    /// It comes last in a round, so that a new quota holds from the epoch that sets it.
+    /// Updates the map's ratios and reached quotas. Call it after a round's requests, so that a new quota holds from
+    /// the epoch that sets it.
     pub fn settle(&mut self, draft: &mut Draft) {
         let ratios = wanted_ratios(draft);
         if draft.map.full_ratios != ratios {
@@ -50,7 +51,7 @@ impl Space {
         pool.quota.is_reached_by(usage.bytes, usage.objects) || pool.quota.is_reached && known < pool.pg_num
     }
 
-    /// With the number of PGs that it covers.
+    /// Returns a pool's usage, and how many of its PGs have reported.
     pub fn usage_of(&self, pool: PoolId) -> (Usage, u32) {
         let (mut sum, mut known) = (Usage::default(), 0);
         for (_, usage) in self.usage.range(PgId { pool, seed: 0 }..=PgId { pool, seed: u32::MAX }) {
@@ -62,7 +63,7 @@ impl Space {
     }
 }
 
-/// What a command has set beats the option.
+/// The ratios that the map should have. One that a command has set overrides the option.
 fn wanted_ratios(draft: &Draft) -> FullRatios {
     let FullRatios { nearfull, backfillfull, full } = draft.options.full_ratios;
     let set = |level, option| draft.records.full_ratios.get(&level).copied().unwrap_or(option);

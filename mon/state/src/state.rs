@@ -14,7 +14,8 @@ use uuid::Uuid;
 
 use crate::{Entities, History};
 
-/// Clients retry for a minute or so. The least number guards against a wall clock that jumps.
+/// How long the answer to a request is kept. Clients retry for a minute or so. The minimum count below keeps recent
+/// answers even if the wall clock jumps.
 const RECEIPT_LIFETIME: Duration = Duration::from_secs(600);
 const MIN_RECEIPTS: usize = 256;
 const MAX_RECEIPTS: usize = 65_536;
@@ -26,11 +27,11 @@ pub struct State {
     maps: History,
     pub(crate) records: Arc<Records>,
     pub(crate) keys: BTreeMap<String, Arc<str>>,
-    /// Oldest first.
+    /// The recent requests that were applied, oldest first.
     receipts: VecDeque<Arc<Receipt>>,
 }
 
-/// The small, seldom changed things that only monitors need, or that have no epochs.
+/// The small and seldom changed state that is not in the OSD map, because only monitors need it or it has no epochs.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Records {
     pub last_pool: PoolId,
@@ -43,13 +44,14 @@ pub(crate) struct Records {
     pub auto_out: BTreeMap<OsdId, Weight>,
     /// Stores that were purged or replaced. What they hold has been given up, so they never boot again.
     pub retired: BTreeSet<Uuid>,
-    /// Those that a command has set.
+    /// The ratios that a command has set, which override the options.
     pub full_ratios: BTreeMap<Fullness, Ratio>,
     pub entities: Arc<Entities>,
     /// For each OSD that an operator put under another host, the host that it boots on.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub overridden_hosts: BTreeMap<OsdId, String>,
-    /// A recent time by the clock that the blocklist's times are by, while it has entries.
+    /// A recent time by the clock to which the blocklist's expiry times refer, while it has entries. A new leader
+    /// compares it with its own clock.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub blocklist_checked: Option<Timestamp>,
 }
@@ -67,13 +69,13 @@ impl Profile {
         Self { k: 2, m: 2, stripe_unit: Layout::DEFAULT_STRIPE_UNIT, failure_domain: Level::Host };
 }
 
-/// The answer to a request that was applied, for when it comes again.
+/// A request that was applied, and its answer. A retry gets this answer, and is not applied again.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Receipt {
     pub id: Uuid,
     pub at: Timestamp,
     pub reply: Reply,
-    /// The answer is held back until no OSD can serve from an older map.
+    /// Whether the answer is held back until no OSD can serve from an older map.
     pub fences: bool,
 }
 
@@ -93,7 +95,7 @@ pub struct Proposal {
 }
 
 impl Proposal {
-    /// A monitor of an older release must neither store nor apply it.
+    /// The oldest release whose monitors may store and apply this proposal.
     pub fn required_release(&self) -> Release {
         let of_first = self.first_map.as_ref().map(|map| map.required_release);
         of_first.or(self.map.as_ref().map(|step| step.required_release)).unwrap_or_default()

@@ -69,7 +69,7 @@ async fn monitors_that_seldom_get_the_cpu_keep_their_leader() {
         }
         add_rack(&client).await;
     };
-    // After this they all know that the machine is slow, so whatever else it runs cannot cause an election either.
+    // After this every monitor has seen that the machine is slow, so its other load cannot cause an election either.
     starve(&NAMES[..3], 3000).await;
     let (before, name) = (term().await, leader(&client).await);
     let mut order = NAMES[..3].to_vec();
@@ -118,7 +118,7 @@ async fn everything_comes_back_when_all_monitors_restart() {
     for count in [1, 5] {
         let mut cluster = Cluster::new(count);
         let client = cluster.client_of(NAMES[count - 1]);
-        // Enough for some to be in a snapshot, and some only in the log.
+        // This makes enough epochs for some to be in a snapshot, and some only in the log.
         for _ in 0..21 {
             add_rack(&client).await;
         }

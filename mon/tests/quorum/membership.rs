@@ -12,7 +12,7 @@ use crate::{Cluster, NAMES, add_rack, await_quorum, command, leader, until};
 async fn one_monitor_grows_to_three_and_the_founder_leaves() {
     let mut cluster = Cluster::new(1);
     let client = cluster.client();
-    // So that the log has been purged, and the newcomers need a snapshot.
+    // This many epochs make the log be purged, so that the new monitors need a snapshot.
     for _ in 0..40 {
         add_rack(&client).await;
     }

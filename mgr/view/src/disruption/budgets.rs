@@ -1,4 +1,4 @@
-//! The record as Kubernetes PodDisruptionBudgets.
+//! Shows the record of drains and grants as Kubernetes PodDisruptionBudgets.
 
 use serde_json::{Value, json};
 use spirula_osdmap::{OsdId, OsdMap};
@@ -48,7 +48,7 @@ impl Disrupted {
 }
 
 impl Disruptions {
-    /// A Kubernetes `List`.
+    /// Returns a Kubernetes `List` of the budgets of all kinds of daemon.
     pub fn budgets(&self, view: &ClusterView) -> Value {
         let mut items = self.osd_budgets(&view.map);
         let pods = |app: &str, expected, healthy| Pods { labels: json!({"app": app}), expected, healthy };
@@ -70,7 +70,8 @@ impl Disruptions {
             healthy: osds.iter().filter(|osd| map.is_up(**osd)).count(),
         };
         let Some(disrupted) = &self.disrupted else {
-            // With no domain disrupted, an OSD is down only if PGs are clean without it.
+            // No domain is disrupted, so PGs are clean without the OSDs that are down, and those do not use up the
+            // budget.
             let all = pods(&Vec::from_iter(map.osds.keys().copied()));
             let down = all.expected - all.healthy;
             let reason = match down {

@@ -16,10 +16,11 @@ use spirula_osdmap::{Domain, Epoch, Flag, Level, OsdId, OsdMap, Timestamp};
 pub use self::requests::REQUESTS;
 use crate::ClusterView;
 
-/// Far longer than stopping an OSD takes. It frees the grants of a command that was killed.
+/// A grant expires, so that those of a command that was killed are freed. Stopping an OSD takes far less time than
+/// this.
 const GRANT_LIFETIME: Duration = Duration::from_secs(120);
 
-/// What a decision depends on, besides the record.
+/// The cluster and the time at which a decision is made: all that it depends on besides the [`Disruptions`] record.
 #[derive(Clone, Copy)]
 pub struct Moment<'a> {
     pub view: &'a ClusterView,
@@ -38,14 +39,16 @@ impl Moment<'_> {
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Disruptions {
-    /// Raised by each store, so that a record which changed and changed back fails a compare-and-swap.
+    /// Rises each time that the record is stored, so that one which changed and changed back still fails a
+    /// compare-and-swap.
     pub version: u64,
-    /// Each cordoned host, and since when an OSD of it has been away.
+    /// Each cordoned host, with the time since which one of its OSDs has been down or has had a grant to stop.
     cordoned: BTreeMap<String, Option<Timestamp>>,
-    /// The one domain that may lose more OSDs.
+    /// The one failure domain in which more OSDs may be stopped.
     disrupted: Option<Disrupted>,
     grants: BTreeMap<OsdId, Grant>,
-    /// The buckets whose `noout` is ours to clear. An operator's is left alone.
+    /// The buckets on which the manager has set `noout`, and so may clear it. A flag that an operator set is left
+    /// alone.
     flagged: BTreeSet<String>,
 }
 
@@ -56,7 +59,7 @@ struct Disrupted {
     drained_at: Option<Timestamp>,
 }
 
-/// Leave to stop one run of an OSD. Until the map shows that run gone, it counts as stopped.
+/// Permission to stop one run of an OSD. The OSD counts as stopped from then on, although the map still shows it up.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 struct Grant {
     up_from: Epoch,
@@ -75,7 +78,8 @@ impl fmt::Display for FailureDomain {
     }
 }
 
-/// The OSDs of each domain, at the lowest level of any pool. Hosts are drained whole, so none is below a host.
+/// Groups the OSDs by failure domain, at the lowest level that any pool uses. Hosts are drained whole, so no domain is
+/// smaller than a host.
 fn domains(map: &OsdMap) -> BTreeMap<FailureDomain, Vec<OsdId>> {
     let lowest = map.pools.values().map(|pool| pool.failure_domain).min();
     let level = lowest.unwrap_or(Level::Host).max(Level::Host);
@@ -95,18 +99,20 @@ fn has_noout(map: &OsdMap, bucket: &str) -> bool {
 }
 
 impl Disruptions {
-    /// Where the monitors' `config-key` store keeps it.
+    /// The key of this record in the monitors' `config-key` store.
     pub const KEY: &str = "mgr/disruptions";
 
     pub fn cordoned(&self) -> impl Iterator<Item = &String> {
         self.cordoned.keys()
     }
 
-    /// Catches up with the cluster.
+    /// Updates the record from the cluster's state: it drops grants that are used or expired, and works out which
+    /// domain is disrupted and needs `noout`.
     pub fn observe(&mut self, moment: Moment) {
         let map = &moment.view.map;
         self.grants.retain(|id, grant| {
-            // The grant may have been dated by another clock, or by this one before it was set.
+            // The expiry is capped, since it may come from another manager's clock, or from this one's before it was
+            // set back.
             grant.expires = grant.expires.min(moment.now.plus(GRANT_LIFETIME));
             (moment.now < grant.expires || moment.steady_for < GRANT_LIFETIME)
                 && map.osd(*id).is_some_and(|osd| osd.up && osd.up_from == grant.up_from)

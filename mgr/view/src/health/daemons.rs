@@ -50,7 +50,7 @@ fn mgr_down(view: &ClusterView) -> Option<Check> {
     )
 }
 
-/// An OSD that is down and out holds nothing that the cluster expects back.
+/// Whether an OSD is down and in. One that is down and out holds nothing that the cluster expects back.
 fn is_missed(view: &ClusterView, id: OsdId) -> bool {
     view.map.osd(id).is_some_and(|osd| !osd.up && osd.is_in())
 }

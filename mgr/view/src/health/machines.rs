@@ -6,7 +6,8 @@ use spirula_ops::mon::DiskLevel;
 use super::{Check, counted};
 use crate::ClusterView;
 
-/// In seconds. These clocks are compared through reports, which a busy machine delays.
+/// The seconds by which an OSD's or the manager's clock may differ. The limit is wide because these clocks are compared
+/// through reports, which a busy machine delays.
 const SKEW_OF_OTHER_DAEMONS: f64 = 60.0;
 
 pub(super) fn checks(view: &ClusterView) -> Vec<Option<Check>> {

@@ -14,7 +14,7 @@ use serde_json::{Value, json};
 
 use crate::ClusterView;
 
-/// Lines of detail in one check. The summary still counts everything.
+/// The most lines of detail that one check shows. Its summary still counts everything.
 const MAX_DETAIL: usize = 50;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -45,7 +45,7 @@ pub struct Check {
 }
 
 impl Check {
-    /// `None` if nothing is affected. `summary` is given how many things are.
+    /// Returns `None` if `detail` is empty. Otherwise `summary` is called with the number of its lines.
     fn warning(
         name: &'static str,
         detail: impl IntoIterator<Item = String>,

@@ -49,7 +49,7 @@ fn ratios_out_of_order(view: &ClusterView) -> Option<Check> {
     )
 }
 
-/// Why every pool is at this level, if they are.
+/// Names the OSD that puts every pool at this level, if the fullest OSD is at it.
 fn cause(view: &ClusterView, level: Fullness) -> Option<String> {
     let (_, osd) = view.map.fullest().filter(|(fullest, _)| *fullest == level)?;
     Some(format!("{osd} is {level}"))

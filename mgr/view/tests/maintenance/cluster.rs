@@ -1,4 +1,4 @@
-//! A played cluster, whose OSDs report to a real ledger what the map implies.
+//! A simulated cluster, whose OSDs report to a real `PgMap` what the OSD map implies.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;

@@ -1,4 +1,4 @@
-//! The decisions behind updates and drains, on played clusters.
+//! The decisions behind updates and drains, on simulated clusters.
 
 mod cluster;
 mod drains;
@@ -38,7 +38,7 @@ impl Cluster {
         }
     }
 
-    /// Their data is elsewhere at once.
+    /// Marks OSDs out. The simulated cluster moves their data at once.
     fn mark_out(&mut self, ids: &[u32]) {
         ids.iter().for_each(|id| self.osd(*id).reweight = Weight::ZERO);
     }

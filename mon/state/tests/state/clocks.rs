@@ -1,4 +1,4 @@
-//! What has a lifetime keeps it when the wall clock jumps.
+//! Blocklist entries and stored answers keep their lifetimes when the wall clock jumps.
 
 use std::time::Duration;
 

@@ -7,7 +7,8 @@ use uuid::Uuid;
 use crate::{Cluster, boot_of};
 
 impl Cluster {
-    /// Has three OSDs, on other hosts if there are any, report or excuse each target that is up, all in one round.
+    /// Has three OSDs, on other hosts if there are any, send or cancel a failure report on each target that is up, all
+    /// in one round.
     fn report_all(&mut self, targets: impl IntoIterator<Item = u32>, is_silent: bool) {
         for id in targets.into_iter().filter(|id| self.osd(*id).up).collect::<Vec<_>>() {
             let is_alone = self.mon.map().osds.values().all(|it| it.host == self.osd(id).host);
@@ -27,7 +28,7 @@ impl Cluster {
         self.mon.run(self.now);
     }
 
-    /// Plays OSDs that leave heartbeats unanswered for 12 s past the grace, answer, and start over. Those that are
+    /// Simulates OSDs that leave heartbeats unanswered for 12 s past the grace, answer, and start over. Those that are
     /// marked down boot again. Returns how often that happened.
     fn overload(&mut self, osds: u32, hosts: u32, seconds: u32) -> usize {
         let mut markings = 0;

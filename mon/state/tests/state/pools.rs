@@ -210,7 +210,7 @@ fn self_managed_snapshots_follow_removed_pool_snapshots_once_every_osd_knows() {
     assert!(cluster.command("osd pool mksnap", named.clone()).message.contains("Warning: `rbd snap create`"));
     cluster.command("osd pool rmsnap", named.clone());
 
-    // The second could be used as early as the first, so it must wait too.
+    // The second snapshot id could be used as early as the first, so its answer must wait too.
     let command = json!({"prefix": "osd pool selfmanaged-snap create", "pool": "data"});
     let requests = [(); 2].map(|()| Request::Command { id: Uuid::new_v4(), command: command.clone() });
     cluster.silent.insert(2);
