@@ -19,7 +19,7 @@ const OBSERVE_EVERY: Duration = Duration::from_secs(1);
 /// A wall clock that has moved this far from the monotonic one was set.
 const JUMP: Duration = Duration::from_secs(5);
 
-pub struct Arbiter {
+pub struct DisruptionController {
     manager: Arc<Manager>,
     monitors: MonClient,
     config: Config,
@@ -30,7 +30,7 @@ pub struct Arbiter {
     steady_since: parking_lot::Mutex<Option<(Instant, Timestamp)>>,
 }
 
-impl Arbiter {
+impl DisruptionController {
     pub fn new(manager: Arc<Manager>, monitors: MonClient, config: Config) -> Self {
         Self { manager, monitors, config, turn: Mutex::new(()), steady_since: None.into() }
     }

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use spirula_view::{ClusterView, health, state_name};
 use tokio::net::TcpListener;
 
-use crate::disruptions::Arbiter;
+use crate::disruptions::DisruptionController;
 use crate::manager::{Manager, Unavailable};
 use crate::metrics;
 
@@ -22,14 +22,14 @@ const POLICY: &str =
 pub async fn serve(
     listener: Option<TcpListener>,
     manager: Arc<Manager>,
-    arbiter: Arc<Arbiter>,
+    disruptions: Arc<DisruptionController>,
 ) -> std::io::Result<()> {
     let Some(listener) = listener else { return std::future::pending().await };
     let router = Router::new()
         .route("/", get(page))
         .route("/page.css", get(async || asset("text/css", include_str!("page/page.css"))))
         .route("/page.js", get(async || asset("text/javascript", include_str!("page/page.js"))))
-        .route("/state.json", get(move |manager| state(manager, arbiter.clone())))
+        .route("/state.json", get(move |manager| state(manager, disruptions.clone())))
         .route("/metrics", get(scrape))
         // The base URL ends in a slash, and scripts often add one of their own.
         .route("//metrics", get(scrape));
@@ -67,12 +67,12 @@ async fn scrape(State(manager): State<Arc<Manager>>) -> Response {
     asset("text/plain; version=0.0.4", text)
 }
 
-async fn state(State(manager): State<Arc<Manager>>, arbiter: Arc<Arbiter>) -> Response {
+async fn state(State(manager): State<Arc<Manager>>, disruptions: Arc<DisruptionController>) -> Response {
     match manager.view().await {
         Ok(view) => {
             let mut state = describe(&view);
             state["history"] = json!(manager.with_traffic(|traffic| traffic.history()));
-            state["budgets"] = arbiter.budgets(&view).await.unwrap_or_default();
+            state["budgets"] = disruptions.budgets(&view).await.unwrap_or_default();
             asset("application/json", state.to_string())
         }
         Err(why) => unavailable(&why),

@@ -21,11 +21,11 @@ use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::info;
 
-use crate::disruptions::Arbiter;
+use crate::disruptions::DisruptionController;
 use crate::manager::Manager;
 
 /// How long a stopping manager tries to tell the monitors, so that a standby takes over at once.
-const FAREWELL: Duration = Duration::from_secs(1);
+const HANDOVER_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Gathers a Spirula cluster's statistics, and serves its health, metrics and status page
 #[derive(Parser)]
@@ -56,22 +56,22 @@ async fn run(config: Config) -> Result<()> {
     info!("{} listens on {address}", config.name());
     let identity = Mgr { name: config.name().id.clone(), instance: fastrand::u64(..), address, services };
     let manager = Arc::new(Manager::new(config.clone(), monitors.clone(), identity.clone()));
-    let arbiter = Arc::new(Arbiter::new(manager.clone(), monitors.clone(), config));
+    let disruptions = Arc::new(DisruptionController::new(manager.clone(), monitors.clone(), config));
 
     let mut beacons = tokio::spawn(manager.clone().send_beacons());
     tokio::select! {
-        failed = monitors.net().serve(rpc, service::routes(manager.clone(), arbiter.clone())) => failed?,
-        failed = http::serve(web, manager.clone(), arbiter.clone()) => failed?,
+        failed = monitors.net().serve(rpc, service::routes(manager.clone(), disruptions.clone())) => failed?,
+        failed = http::serve(web, manager.clone(), disruptions.clone()) => failed?,
         refused = &mut beacons => refused??,
         panicked = tokio::spawn(manager.clone().follow_monitors()) => panicked?,
         panicked = tokio::spawn(manager.clone().take_samples()) => panicked?,
-        panicked = tokio::spawn(arbiter.keep_observing()) => panicked?,
+        panicked = tokio::spawn(disruptions.keep_observing()) => panicked?,
         _ = terminate.recv() => {}
         _ = interrupt.recv() => {}
     }
-    info!("stopping");
+    info!("mgr.{} is stopping", identity.name);
     beacons.abort();
-    let _ = tokio::time::timeout(FAREWELL, monitors.mgr_stopping(&identity)).await;
+    let _ = tokio::time::timeout(HANDOVER_TIMEOUT, monitors.mgr_stopping(&identity)).await;
     Ok(())
 }
 

@@ -13,7 +13,7 @@ use spirula_ops::mon::{Mgr, MgrMap, MonMap, Run, clock_skew};
 use spirula_ops::{Errno, Error};
 use spirula_osdmap::{ClientId, Epoch, OsdId, Timestamp};
 use spirula_proto::{MonClient, Start, Update};
-use spirula_view::{ClusterView, Gateways, Ledger, Monitors, Traffic};
+use spirula_view::{ClusterView, Gateways, Monitors, PgMap, Traffic};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 use tracing::{info, warn};
@@ -28,14 +28,14 @@ pub struct Manager {
     monitors: MonClient,
     identity: Mgr,
     started: Instant,
-    known: Mutex<Known>,
-    /// The epoch of the OSD map in `known`, for queries to wait on.
+    state: Mutex<ClusterState>,
+    /// The epoch of the OSD map in `state`, for queries to wait on.
     epoch: watch::Sender<Epoch>,
 }
 
 #[derive(Default)]
-struct Known {
-    ledger: Ledger,
+struct ClusterState {
+    pg_map: PgMap,
     monitors: MonMap,
     mgrs: MgrMap,
     gateways: Gateways,
@@ -52,7 +52,7 @@ pub enum Unavailable {
 impl Manager {
     pub fn new(config: Config, monitors: MonClient, identity: Mgr) -> Self {
         let epoch = watch::Sender::new(Epoch(0));
-        Self { config, monitors, identity, started: Instant::now(), known: Mutex::default(), epoch }
+        Self { config, monitors, identity, started: Instant::now(), state: Mutex::default(), epoch }
     }
 
     /// Returns a view that shows every change which the monitors acknowledged before the call.
@@ -69,43 +69,43 @@ impl Manager {
         if timeout(CATCH_UP, epochs.wait_for(|epoch| *epoch >= quorum.epoch.max(Epoch(1)))).await.is_err() {
             return Err(Unavailable::NoQuorum(Error::new(Errno::ETIMEDOUT, "the monitors send no maps")));
         }
-        let known = self.known.lock();
-        if !self.is_active(&known.mgrs) {
+        let state = self.state.lock();
+        if !self.is_active(&state.mgrs) {
             return Err(Unavailable::Standby);
         }
-        let view = known.ledger.view(self.started.elapsed(), self.config.get(&MGR_STATS_STALE_AFTER));
+        let view = state.pg_map.view(self.started.elapsed(), self.config.get(&MGR_STATS_STALE_AFTER));
         Ok(ClusterView {
             manager_skew,
-            osd_skews: view.osds.keys().filter_map(|osd| Some((*osd, *known.skews.get(osd)?))).collect(),
-            monitors: Monitors::new(known.monitors.clone(), &quorum.data),
-            mgrs: known.mgrs.clone(),
-            gateways: known.gateways.alive(self.started.elapsed()),
+            osd_skews: view.osds.keys().filter_map(|osd| Some((*osd, *state.skews.get(osd)?))).collect(),
+            monitors: Monitors::new(state.monitors.clone(), &quorum.data),
+            mgrs: state.mgrs.clone(),
+            gateways: state.gateways.alive(self.started.elapsed()),
             ..view
         })
     }
 
     pub fn active_elsewhere(&self) -> Option<Mgr> {
-        self.known.lock().mgrs.active.clone().filter(|active| active.name != self.identity.name)
+        self.state.lock().mgrs.active.clone().filter(|active| active.name != self.identity.name)
     }
 
     pub fn with_traffic<T>(&self, read: impl FnOnce(&Traffic) -> T) -> T {
-        read(self.known.lock().ledger.traffic())
+        read(self.state.lock().pg_map.traffic())
     }
 
     pub fn take_report(&self, stats: OsdStats) {
-        let (now, mut known) = (SystemTime::now().into(), self.known.lock());
-        known.skews.extend(stats.clock.map(|clock| (stats.run.osd, clock_skew(clock, now, now))));
-        known.ledger.take_report(self.started.elapsed(), stats);
+        let (now, mut state) = (SystemTime::now().into(), self.state.lock());
+        state.skews.extend(stats.clock.map(|clock| (stats.run.osd, clock_skew(clock, now, now))));
+        state.pg_map.take_report(self.started.elapsed(), stats);
     }
 
-    pub fn hear_gateway(&self, from: ClientId, command: &Value) -> Result<(), Error> {
-        self.known.lock().gateways.hear(self.started.elapsed(), from, command)
+    pub fn handle_gateway_command(&self, from: ClientId, command: &Value) -> Result<(), Error> {
+        self.state.lock().gateways.handle_command(self.started.elapsed(), from, command)
     }
 
     pub fn forget(&self, run: Run) {
-        let mut known = self.known.lock();
-        known.skews.remove(&run.osd);
-        known.ledger.forget(run);
+        let mut state = self.state.lock();
+        state.skews.remove(&run.osd);
+        state.pg_map.forget(run);
     }
 
     /// Tells the monitors that this manager is alive, and returns only if they refuse it.
@@ -113,7 +113,9 @@ impl Manager {
         loop {
             match self.monitors.mgr_beacon(&self.identity).await {
                 Ok(mgrs) => self.take_mgrs(mgrs),
-                Err(silence) if silence.errno == Errno::ETIMEDOUT => warn!("{silence}"),
+                Err(error) if error.errno == Errno::ETIMEDOUT => {
+                    warn!("cannot send the manager's beacon: {error}")
+                }
                 Err(refusal) => return Err(refusal),
             }
             sleep(BEACON_PERIOD).await;
@@ -126,17 +128,17 @@ impl Manager {
             match subscription.next().await {
                 Ok(Update::Map(map)) => {
                     let epoch = map.epoch;
-                    self.known.lock().ledger.take_map(map);
+                    self.state.lock().pg_map.take_map(map);
                     self.epoch.send_replace(epoch);
                 }
-                Ok(Update::Monitors(monitors)) => self.known.lock().monitors = monitors,
+                Ok(Update::Monitors(monitors)) => self.state.lock().monitors = monitors,
                 Ok(Update::Mgrs(mgrs)) => self.take_mgrs(mgrs),
                 Ok(Update::Config(central)) => drop(self.config.set_central(central.entries())),
                 // The monitors have another history of maps, as after a restore. A manager stores nothing, so it starts
                 // afresh with whichever monitors there are.
                 Err(error) if error.errno == Errno::ESTALE => {
-                    warn!("{error}");
-                    *self.known.lock() = Known::default();
+                    warn!("forgetting all maps and statistics, and subscribing again: {error}");
+                    *self.state.lock() = ClusterState::default();
                     self.epoch.send_replace(Epoch(0));
                     subscription = self.monitors.subscribe(Start::Current);
                 }
@@ -149,23 +151,23 @@ impl Manager {
     pub async fn take_samples(self: Arc<Self>) {
         loop {
             sleep(SAMPLE_PERIOD).await;
-            self.known.lock().ledger.sample(self.started.elapsed(), self.config.get(&MGR_STATS_STALE_AFTER));
+            self.state.lock().pg_map.sample(self.started.elapsed(), self.config.get(&MGR_STATS_STALE_AFTER));
         }
     }
 
     fn take_mgrs(&self, mgrs: MgrMap) {
-        let mut known = self.known.lock();
+        let mut state = self.state.lock();
         // The manager map arrives both in replies to beacons and through the subscription, so an older one can come
         // late.
-        if mgrs.epoch < known.mgrs.epoch {
+        if mgrs.epoch < state.mgrs.epoch {
             return;
         }
-        match (self.is_active(&known.mgrs), self.is_active(&mgrs)) {
-            (false, true) => info!("this manager is now the active one"),
-            (true, false) => info!("this manager now stands by"),
+        match (self.is_active(&state.mgrs), self.is_active(&mgrs)) {
+            (false, true) => info!("mgr.{} is now the active one", self.identity.name),
+            (true, false) => info!("mgr.{} now stands by", self.identity.name),
             _ => {}
         }
-        known.mgrs = mgrs;
+        state.mgrs = mgrs;
     }
 
     fn is_active(&self, mgrs: &MgrMap) -> bool {

@@ -142,7 +142,9 @@ impl Page<'_> {
             view.usage_of(pool.id).bytes
         });
         self.by_pool("ceph_pool_objects", "Objects", |pool| view.usage_of(pool.id).objects);
-        self.by_pool("ceph_pool_max_avail", "Bytes that clients can still store", |pool| view.room_in(pool));
+        self.by_pool("ceph_pool_max_avail", "Bytes that clients can still store", |pool| {
+            view.max_avail(pool)
+        });
         let io = |pool: &Pool| traffic.get(&pool.id).copied().unwrap_or_default();
         self.by_pool("ceph_pool_rd", "Reads since this manager took over", |pool| io(pool).reads);
         self.by_pool("ceph_pool_rd_bytes", "Bytes read since then", |pool| io(pool).read_bytes);

@@ -14,20 +14,20 @@ use spirula_view::{Gateways, REQUESTS};
 use tonic::service::Routes;
 use tonic::{Request, Response, Status, Streaming};
 
-use crate::disruptions::Arbiter;
+use crate::disruptions::DisruptionController;
 use crate::manager::Manager;
 
 /// A message must hold an OSD's report on tens of thousands of PGs.
 const MAX_MESSAGE: usize = 16 << 20;
 const MAX_COMMAND: usize = 64 << 10;
 
-pub fn routes(manager: Arc<Manager>, arbiter: Arc<Arbiter>) -> Routes {
-    Routes::new(ManagerServer::new(Service { manager, arbiter }).max_decoding_message_size(MAX_MESSAGE))
+pub fn routes(manager: Arc<Manager>, disruptions: Arc<DisruptionController>) -> Routes {
+    Routes::new(ManagerServer::new(Service { manager, disruptions }).max_decoding_message_size(MAX_MESSAGE))
 }
 
 struct Service {
     manager: Arc<Manager>,
-    arbiter: Arc<Arbiter>,
+    disruptions: Arc<DisruptionController>,
 }
 
 /// Forgets an OSD's last report however its stream ends, even if the handler is cancelled.
@@ -72,11 +72,12 @@ impl manager_server::Manager for Service {
             .map_err(|denied| Status::permission_denied(denied.message))?;
         let answered = match command["prefix"].as_str().unwrap_or_default() {
             prefix if REQUESTS.contains(&prefix) || prefix == "osd ok-to-stop" => {
-                self.arbiter.answer(&command).await
+                self.disruptions.answer(&command).await
             }
-            prefix if Gateways::COMMANDS.contains(&prefix) => {
-                Ok((self.manager.hear_gateway(caller.client, &command).map(|()| Value::Null), Epoch(0)))
-            }
+            prefix if Gateways::COMMANDS.contains(&prefix) => Ok((
+                self.manager.handle_gateway_command(caller.client, &command).map(|()| Value::Null),
+                Epoch(0),
+            )),
             _ => self.manager.view().await.map(|view| (view.answer(&command), view.map.epoch)),
         };
         let (answer, epoch) = answered.map_err(|why| Status::unavailable(why.to_string()))?;

@@ -57,7 +57,7 @@ impl Readings {
         Self { avail_percent: answer.avail_percent, skew: answer.clock.map_or(0.0, skew) }
     }
 
-    pub fn judge(self, config: &Config) -> MonCondition {
+    pub fn to_condition(self, config: &Config) -> MonCondition {
         let is_within = |option| {
             let limit = config.get::<u64>(option);
             limit > 0 && self.avail_percent.is_some_and(|left| u64::from(left) <= limit)
@@ -80,14 +80,14 @@ mod tests {
 
     use super::*;
 
-    fn judge(answer: RaftMessage, asked: SystemTime) -> MonCondition {
-        Readings::of(&answer, asked).judge(&Config::new(Name::new(Role::Mon, "a")))
+    fn to_condition(answer: RaftMessage, asked: SystemTime) -> MonCondition {
+        Readings::of(&answer, asked).to_condition(&Config::new(Name::new(Role::Mon, "a")))
     }
 
     #[test]
     fn a_disk_is_low_at_15_percent_and_critical_at_5() {
         let level = |avail_percent| {
-            judge(RaftMessage { avail_percent, ..Default::default() }, SystemTime::now()).disk
+            to_condition(RaftMessage { avail_percent, ..Default::default() }, SystemTime::now()).disk
         };
         assert_eq!([None, Some(16)].map(level), [DiskLevel::Ok; 2]);
         assert_eq!([Some(15), Some(6)].map(level), [DiskLevel::Low; 2]);
@@ -106,20 +106,23 @@ mod tests {
         let config = Config::new(Name::new(Role::Mon, "a"));
         let full = Readings { avail_percent: Some(0), skew: 0.0 };
         config.set("mon_data_avail_crit", "0").unwrap();
-        assert_eq!(full.judge(&config).disk, DiskLevel::Low);
+        assert_eq!(full.to_condition(&config).disk, DiskLevel::Low);
         config.set("mon_data_avail_warn", "0").unwrap();
-        assert_eq!(full.judge(&config).disk, DiskLevel::Ok);
+        assert_eq!(full.to_condition(&config).disk, DiskLevel::Ok);
     }
 
     #[test]
     fn a_wrong_clock_is_skewed_and_a_slow_answer_is_not() {
         let (now, hour) = (SystemTime::now(), Duration::from_secs(3600));
         let reading = |time: SystemTime| {
-            judge(RaftMessage { clock: Some(Timestamp::from(time).0), ..Default::default() }, now - hour)
+            to_condition(
+                RaftMessage { clock: Some(Timestamp::from(time).0), ..Default::default() },
+                now - hour,
+            )
         };
         assert!(reading(now + 2 * hour).is_skewed && reading(now + 2 * hour).clock_skew > 0.0);
         assert!(reading(now - 2 * hour).is_skewed && reading(now - 2 * hour).clock_skew < 0.0);
         assert!(!reading(now - hour / 2).is_skewed);
-        assert!(!judge(RaftMessage::default(), now).is_skewed);
+        assert!(!to_condition(RaftMessage::default(), now).is_skewed);
     }
 }

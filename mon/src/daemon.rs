@@ -17,11 +17,12 @@ use tonic::service::Routes;
 use tracing::info;
 
 use crate::MonError;
+use crate::bootstrap::{Bootstrap, MonHosts};
 use crate::committed;
 use crate::condition::Disk;
 use crate::database::Database;
 use crate::delays::Delays;
-use crate::enrolment::{Enrolment, Roster};
+use crate::key_server::KeyServer;
 use crate::leading::{self, Leading};
 use crate::log::Log;
 use crate::machine::{Applied, Machine};
@@ -29,7 +30,6 @@ use crate::members::Members;
 use crate::peers::{Peers, Receiver};
 use crate::raft::{self, Node, Raft};
 use crate::service::{MAX_REQUEST, Service};
-use crate::warden::Warden;
 
 /// Runs one of a Spirula cluster's monitors, which agree on its maps, in the foreground.
 #[derive(Parser)]
@@ -69,14 +69,14 @@ fn run_until_signalled(cli: &Cli) -> Result<(), MonError> {
 pub async fn run(config: Config, stop: impl Future<Output = ()>) -> Result<(), MonError> {
     let fsid = config.get(&global::FSID);
     let fsid = fsid.parse().map_err(|_| MonError::BadFsid(fsid))?;
-    let roster = Roster::read(&config)?;
-    let me = own_node(&config, &roster)?;
+    let hosts = MonHosts::read(&config)?;
+    let me = own_node(&config, &hosts)?;
     let net = Net::from_config(&config).map_err(MonError::Key)?;
     let (database, identity) = Database::open(&config.get(&mon::MON_DATA), fsid, &me.name)?;
     let listener = net::listen(&me.address).await?;
     info!("mon.{} of cluster {fsid} listens on {}", me.name, me.address);
 
-    let (warden, store) = (Warden::new(net.clone()), identity.store);
+    let (key_server, store) = (KeyServer::new(net.clone()), identity.store);
     let mut machine = Machine::load(database.clone(), fsid)?;
     let (applied, mut log) = (machine.applied(), Log::new(database.clone(), machine.covered().await));
     committed::resign(&mut log, &mut machine, store).await.map_err(MonError::database)?;
@@ -101,7 +101,8 @@ pub async fn run(config: Config, stop: impl Future<Output = ()>) -> Result<(), M
 
     let (submit, requests) = mpsc::channel(leading::QUEUE);
     let serving = watch::Sender::new(false);
-    let service = Service::new(members.clone(), applied.clone(), serving.subscribe(), submit, warden.clone());
+    let service =
+        Service::new(members.clone(), applied.clone(), serving.subscribe(), submit, key_server.clone());
     let receiver = Receiver {
         raft: raft.clone(),
         store,
@@ -113,20 +114,27 @@ pub async fn run(config: Config, stop: impl Future<Output = ()>) -> Result<(), M
     };
     let routes = Routes::new(MonitorServer::new(service).max_decoding_message_size(MAX_REQUEST))
         .add_service(sized!(RaftServer::new(receiver)));
-    let enrolment = Enrolment { members: members.clone(), roster, database, applied: applied.clone() };
-    let keys = warden.follow(applied.clone());
+    let bootstrap = Bootstrap { members: members.clone(), hosts, database, applied: applied.clone() };
+    let keys = key_server.follow(applied.clone());
     let central = follow_central(config.clone(), applied.clone());
-    let leading =
-        Leading { raft: raft.clone(), config, members, applied, requests, serving, warden: warden.clone() };
+    let leading = Leading {
+        raft: raft.clone(),
+        config,
+        members,
+        applied,
+        requests,
+        serving,
+        key_server: key_server.clone(),
+    };
 
     let outcome = tokio::select! {
         () = stop => Ok(()),
         () = keys => Ok(()),
         () = central => Ok(()),
         () = measuring => Ok(()),
-        () = delays.restrain_elections(&raft) => Ok(()),
+        () = delays.delay_elections(&raft) => Ok(()),
         served = net.serve(listener, routes) => served.map_err(MonError::from),
-        Err(error) = enrolment.run() => Err(error),
+        Err(error) = bootstrap.run() => Err(error),
         () = leading.run() => Err(MonError::database("Raft has stopped")),
     };
     // If Raft has failed, that is the cause of whatever else did.
@@ -154,10 +162,10 @@ async fn follow_central(config: Config, mut applied: watch::Receiver<Applied>) {
     }
 }
 
-fn own_node(config: &Config, roster: &Roster) -> Result<Node, MonError> {
+fn own_node(config: &Config, hosts: &MonHosts) -> Result<Node, MonError> {
     let (name, mut address) = (config.name().id.clone(), config.get(&global::PUBLIC_ADDR));
     if address.ends_with(":0")
-        && let Some(listed) = roster.address_of(&name)
+        && let Some(listed) = hosts.address_of(&name)
     {
         address.clone_from(listed);
     }

@@ -20,7 +20,7 @@ const MARGIN: u32 = 3;
 const LONGEST: u32 = 5;
 
 /// The recent delays, and the timeout that follows from them. It reads no clock, and every `now` is monotonic.
-struct Record {
+struct DelayHistory {
     /// How long a monitor waits when nothing is slow.
     usual: Duration,
     /// The time between two calls of [`Self::tick`].
@@ -35,7 +35,7 @@ struct Record {
     last_from_leader: Option<(Vote, Duration)>,
 }
 
-impl Record {
+impl DelayHistory {
     fn new(usual: Duration, period: Duration) -> Self {
         let (delays, last_tick, silence, last_from_leader) = Default::default();
         Self { usual, period, delays, last_tick, silence, last_from_leader }
@@ -55,7 +55,7 @@ impl Record {
         self.silence += self.period;
     }
 
-    fn hear_leader(&mut self, now: Duration, vote: Vote) {
+    fn note_leader_message(&mut self, now: Duration, vote: Vote) {
         if let Some((_, at)) = self.last_from_leader.replace((vote, now)).filter(|(last, _)| *last == vote) {
             self.note(now, now.saturating_sub(at));
         }
@@ -78,51 +78,51 @@ impl Record {
 #[derive(Clone)]
 pub(crate) struct Delays {
     began: Instant,
-    record: Arc<Mutex<Record>>,
+    history: Arc<Mutex<DelayHistory>>,
 }
 
 impl Delays {
     pub fn new(settings: &openraft::Config) -> Self {
         // The usual timeout is the least time that Raft takes to elect another leader.
         let usual = Duration::from_millis(settings.election_timeout_max + settings.election_timeout_min);
-        let record = Record::new(usual, Duration::from_millis(settings.heartbeat_interval));
-        Self { began: Instant::now(), record: Arc::new(Mutex::new(record)) }
+        let history = DelayHistory::new(usual, Duration::from_millis(settings.heartbeat_interval));
+        Self { began: Instant::now(), history: Arc::new(Mutex::new(history)) }
     }
 
     /// A monitor that has not answered for this long is out of the quorum.
     pub fn timeout(&self) -> Duration {
-        self.record.lock().timeout(self.began.elapsed())
+        self.history.lock().timeout(self.began.elapsed())
     }
 
     /// The timeout when nothing is slow.
     pub fn usual_timeout(&self) -> Duration {
-        self.record.lock().usual
+        self.history.lock().usual
     }
 
     /// Records that a follower has answered, `gap` after its previous answer.
-    pub fn hear_follower(&self, gap: Duration) {
-        self.record.lock().note(self.began.elapsed(), gap);
+    pub fn note_follower_reply(&self, gap: Duration) {
+        self.history.lock().note(self.began.elapsed(), gap);
     }
 
-    pub fn hear_leader(&self, vote: Vote) {
-        self.record.lock().hear_leader(self.began.elapsed(), vote);
+    pub fn note_leader_message(&self, vote: Vote) {
+        self.history.lock().note_leader_message(self.began.elapsed(), vote);
     }
 
     /// Lets Raft start an election only after the timeout. It never returns.
-    pub async fn restrain_elections(&self, raft: &Raft) {
-        let (metrics, period, mut last_vote) = (raft.metrics(), self.record.lock().period, None);
+    pub async fn delay_elections(&self, raft: &Raft) {
+        let (metrics, period, mut last_vote) = (raft.metrics(), self.history.lock().period, None);
         loop {
             let (vote, leads, is_alone) = {
                 let now = metrics.borrow();
                 (now.vote, now.state.is_leader(), now.membership_config.voter_ids().count() == 1)
             };
             let is_allowed = {
-                let (mut record, now) = (self.record.lock(), self.began.elapsed());
-                record.tick(now);
+                let (mut history, now) = (self.history.lock(), self.began.elapsed());
+                history.tick(now);
                 if last_vote.replace(vote) != Some(vote) || leads {
-                    record.silence = Duration::ZERO;
+                    history.silence = Duration::ZERO;
                 }
-                record.allows_election(now)
+                history.allows_election(now)
             };
             raft.runtime_config().elect(is_allowed || is_alone);
             tokio::time::sleep(period).await;
@@ -138,28 +138,28 @@ mod tests {
     const PERIOD: Duration = Duration::from_millis(100);
 
     struct Follower {
-        record: Record,
+        history: DelayHistory,
         now: Duration,
     }
 
     impl Follower {
         fn new() -> Self {
-            let mut follower = Self { record: Record::new(SECOND * 2, PERIOD), now: Duration::ZERO };
+            let mut follower = Self { history: DelayHistory::new(SECOND * 2, PERIOD), now: Duration::ZERO };
             follower.hear();
             follower
         }
 
         fn hear(&mut self) {
-            self.record.hear_leader(self.now, Vote::new_committed(1, 1));
+            self.history.note_leader_message(self.now, Vote::new_committed(1, 1));
         }
 
         /// Says whether an election is allowed at the end.
         fn pass(&mut self, ticks: u32) -> bool {
             for _ in 0..ticks {
                 self.now += PERIOD;
-                self.record.tick(self.now);
+                self.history.tick(self.now);
             }
-            self.record.allows_election(self.now)
+            self.history.allows_election(self.now)
         }
     }
 
@@ -176,7 +176,7 @@ mod tests {
             assert!(!follower.pass(ticks));
             follower.hear();
         }
-        assert_eq!(follower.record.timeout(follower.now), SECOND * 10, "which is the limit");
+        assert_eq!(follower.history.timeout(follower.now), SECOND * 10, "which is the limit");
         for _ in 0..101 {
             follower.pass(3);
             follower.hear();
@@ -189,7 +189,7 @@ mod tests {
         for pause in [3, 3600] {
             let mut follower = Follower::new();
             follower.now += SECOND * pause;
-            assert!(follower.record.timeout(follower.now) >= SECOND * 9);
+            assert!(follower.history.timeout(follower.now) >= SECOND * 9);
             assert!(!follower.pass(1));
             assert!(follower.pass(100), "a leader that is really gone is still replaced");
         }

@@ -11,18 +11,18 @@ use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::{sleep, timeout};
 use tracing::info;
 
+use crate::key_server::KeyServer;
 use crate::machine::Applied;
 use crate::members::Members;
 use crate::raft::{self, Raft};
-use crate::warden::Warden;
 
 /// The most requests that wait for a round, and the most in one round. The calls of further clients block.
 pub(crate) const QUEUE: usize = 4096;
 const PAUSE: Duration = Duration::from_millis(20);
 
 /// Takes a request's answer back to its client. If it is dropped, the client looks for the leader again.
-type Ticket = oneshot::Sender<Answer>;
-pub(crate) type Submission = (Ticket, Request);
+type ReplyTo = oneshot::Sender<Answer>;
+pub(crate) type Submission = (ReplyTo, Request);
 
 pub(crate) struct Leading {
     pub raft: Raft,
@@ -31,7 +31,7 @@ pub(crate) struct Leading {
     pub applied: watch::Receiver<Applied>,
     pub requests: mpsc::Receiver<Submission>,
     pub serving: watch::Sender<bool>,
-    pub warden: Warden,
+    pub key_server: KeyServer,
 }
 
 impl Leading {
@@ -52,7 +52,7 @@ impl Leading {
             }
             self.members.net.set_leading(false);
             if self.serving.send_replace(false) {
-                info!("no longer leading a quorum");
+                info!("mon.{} is no longer leading a quorum", self.members.me.name);
             }
             sleep(PAUSE).await;
             while self.requests.try_recv().is_ok() {}
@@ -68,17 +68,18 @@ impl Leading {
             // The last leader stopped halfway through a change of members. An empty change makes Raft finish it.
             self.raft.change_membership(ChangeMembers::AddVoterIds(BTreeSet::new()), false).await.ok()?;
         }
-        info!("leading the monitors, at epoch {}", self.applied.borrow().state.map().epoch);
+        let epoch = self.applied.borrow().state.map().epoch;
+        info!("mon.{} is leading the monitors, at epoch {epoch}", self.members.me.name);
         self.members.net.set_leading(true);
         self.serving.send_replace(true);
 
-        let (mut leader, began) = (Leader::<Ticket>::new(Options::from(&self.config)), Instant::now());
+        let (mut leader, began) = (Leader::<ReplyTo>::new(Options::from(&self.config)), Instant::now());
         let mut central: Option<CentralConfig> = None;
         loop {
             while leader.backlog() < QUEUE
-                && let Ok((ticket, request)) = self.requests.try_recv()
+                && let Ok((reply_to, request)) = self.requests.try_recv()
             {
-                submit(&mut leader, ticket, request);
+                submit(&mut leader, reply_to, request);
             }
             leader.quorum = self.members.quorum(&self.config);
             let (round, version) = {
@@ -97,16 +98,16 @@ impl Leading {
             } else if !round.answers.is_empty() {
                 self.confirm(version).await?;
             }
-            for (ticket, answer) in round.answers {
+            for (reply_to, answer) in round.answers {
                 // The client may have gone.
-                let _ = ticket.send(answer);
+                let _ = reply_to.send(answer);
             }
             if leader.backlog() >= QUEUE {
                 sleep(PAUSE).await;
-            } else if !proposed && let Ok(next) = timeout(Leader::<Ticket>::TICK, self.requests.recv()).await
+            } else if !proposed && let Ok(next) = timeout(Leader::<ReplyTo>::TICK, self.requests.recv()).await
             {
-                let (ticket, request) = next?;
-                submit(&mut leader, ticket, request);
+                let (reply_to, request) = next?;
+                submit(&mut leader, reply_to, request);
             }
         }
     }
@@ -115,7 +116,7 @@ impl Leading {
         self.raft.client_write(proposal).await.ok()?.data.then_some(())?;
         // Keys are published before any answer is sent, so that a removed key has stopped working when its removal is
         // acknowledged.
-        self.warden.publish(&self.applied.borrow().state);
+        self.key_server.publish(&self.applied.borrow().state);
         Some(())
     }
 
@@ -128,8 +129,8 @@ impl Leading {
 
 /// Drops a request whose client has stopped waiting, since it must not take effect unknown to that client. A beacon is
 /// kept however long it has waited, or our own delay would be taken for the OSD's silence.
-fn submit(leader: &mut Leader<Ticket>, ticket: Ticket, request: Request) {
-    if !ticket.is_closed() || matches!(request, Request::Osd { report: OsdReport::Beacon(_), .. }) {
-        leader.submit(ticket, request);
+fn submit(leader: &mut Leader<ReplyTo>, reply_to: ReplyTo, request: Request) {
+    if !reply_to.is_closed() || matches!(request, Request::Osd { report: OsdReport::Beacon(_), .. }) {
+        leader.submit(reply_to, request);
     }
 }

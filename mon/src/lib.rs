@@ -1,14 +1,14 @@
 //! The monitor: Raft, storage and gRPC around the state machine of `spirula-mon-state`.
 
+mod bootstrap;
 mod committed;
 mod condition;
 mod daemon;
 mod database;
 mod delays;
-mod enrolment;
 mod error;
-mod feed;
 mod gate;
+mod key_server;
 mod leading;
 mod log;
 mod machine;
@@ -16,7 +16,7 @@ mod members;
 mod peers;
 mod raft;
 mod service;
-mod warden;
+mod subscriber;
 
 pub use daemon::{main, run};
 pub use error::MonError;

@@ -20,8 +20,8 @@ use crate::raft::{Entry, LogId, Membership, Node, StorageError, StoreId, Types};
 const META_KEY: &[u8] = b"snapshot-meta";
 const DATA_KEY: &[u8] = b"snapshot-data";
 
-type Meta = openraft::SnapshotMeta<StoreId, Node>;
-type Data = Box<Cursor<Vec<u8>>>;
+type SnapshotMeta = openraft::SnapshotMeta<StoreId, Node>;
+type SnapshotData = Box<Cursor<Vec<u8>>>;
 
 /// The state that results from all the entries applied so far.
 #[derive(Clone)]
@@ -32,7 +32,7 @@ pub(crate) struct Applied {
 }
 
 impl Applied {
-    fn from_snapshot(meta: &Meta, data: &[u8]) -> Result<Self, MonError> {
+    fn from_snapshot(meta: &SnapshotMeta, data: &[u8]) -> Result<Self, MonError> {
         Ok(Self { last: meta.last_log_id, membership: meta.last_membership.clone(), state: decode(data)? })
     }
 
@@ -45,7 +45,10 @@ impl Applied {
                 Ok(()) => {}
                 Err(Rejected::Overtaken) => return false,
                 Err(Rejected::BadMap(cause)) => {
-                    tracing::error!("skipping entry {}, which is a bug to report: {cause}", entry.log_id);
+                    tracing::error!(
+                        "skipping Raft entry {}, which is a bug to report: {cause}",
+                        entry.log_id
+                    );
                     return false;
                 }
             },
@@ -57,20 +60,20 @@ impl Applied {
 pub(crate) struct Machine {
     pub snapshots: SnapshotCheck,
     applied: watch::Sender<Applied>,
-    shelf: Arc<Shelf>,
+    snapshot_store: Arc<SnapshotStore>,
 }
 
 /// Stores the one snapshot that is kept.
-struct Shelf {
+struct SnapshotStore {
     database: Database,
     /// How many log entries the snapshot covers. The lock is held while the snapshot is read or replaced.
     covered: Mutex<watch::Sender<u64>>,
 }
 
-impl Shelf {
+impl SnapshotStore {
     /// Replaces the stored snapshot, unless that one is newer. The leader may have sent one while this one was being
     /// built.
-    async fn store(&self, meta: &Meta, state: &State, data: &[u8]) -> Result<(), StorageError> {
+    async fn store(&self, meta: &SnapshotMeta, state: &State, data: &[u8]) -> Result<(), StorageError> {
         let covered = self.covered.lock().await;
         if meta.last_log_id.next_index() >= *covered.borrow() {
             let mut batch = WriteBatch::default();
@@ -84,7 +87,7 @@ impl Shelf {
     }
 }
 
-fn read_snapshot(database: &Database) -> Result<Option<(Meta, Vec<u8>)>, MonError> {
+fn read_snapshot(database: &Database) -> Result<Option<(SnapshotMeta, Vec<u8>)>, MonError> {
     Ok(database.get(META_KEY)?.zip(database.raw().get(DATA_KEY).map_err(MonError::database)?))
 }
 
@@ -98,7 +101,7 @@ impl Machine {
         Ok(Self {
             snapshots: SnapshotCheck::default(),
             applied: watch::Sender::new(applied),
-            shelf: Arc::new(Shelf { database, covered }),
+            snapshot_store: Arc::new(SnapshotStore { database, covered }),
         })
     }
 
@@ -108,12 +111,12 @@ impl Machine {
 
     /// Follows how many log entries the stored snapshot covers.
     pub async fn covered(&self) -> watch::Receiver<u64> {
-        self.shelf.covered.lock().await.subscribe()
+        self.snapshot_store.covered.lock().await.subscribe()
     }
 }
 
 impl RaftStateMachine<Types> for Machine {
-    type SnapshotBuilder = Builder;
+    type SnapshotBuilder = SnapshotBuilder;
 
     async fn applied_state(&mut self) -> Result<(Option<LogId>, Membership), StorageError> {
         let applied = self.applied.borrow();
@@ -130,45 +133,52 @@ impl RaftStateMachine<Types> for Machine {
         Ok(results)
     }
 
-    async fn get_snapshot_builder(&mut self) -> Builder {
-        Builder { applied: Arc::new(self.applied.borrow().clone()), shelf: self.shelf.clone() }
+    async fn get_snapshot_builder(&mut self) -> SnapshotBuilder {
+        SnapshotBuilder {
+            applied: Arc::new(self.applied.borrow().clone()),
+            snapshot_store: self.snapshot_store.clone(),
+        }
     }
 
-    async fn begin_receiving_snapshot(&mut self) -> Result<Data, StorageError> {
-        Ok(Data::default())
+    async fn begin_receiving_snapshot(&mut self) -> Result<SnapshotData, StorageError> {
+        Ok(SnapshotData::default())
     }
 
-    async fn install_snapshot(&mut self, meta: &Meta, data: Data) -> Result<(), StorageError> {
+    async fn install_snapshot(
+        &mut self,
+        meta: &SnapshotMeta,
+        data: SnapshotData,
+    ) -> Result<(), StorageError> {
         let applied = Applied::from_snapshot(meta, data.get_ref()).map_err(unreadable)?;
         self.snapshots.admit(&self.applied.borrow().state, &applied.state).map_err(unwritable)?;
-        self.shelf.store(meta, &applied.state, data.get_ref()).await?;
+        self.snapshot_store.store(meta, &applied.state, data.get_ref()).await?;
         self.applied.send_replace(applied);
         Ok(())
     }
 
     async fn get_current_snapshot(&mut self) -> Result<Option<Snapshot<Types>>, StorageError> {
-        let _unchanging = self.shelf.covered.lock().await;
-        let stored = read_snapshot(&self.shelf.database).map_err(unreadable)?;
+        let _unchanging = self.snapshot_store.covered.lock().await;
+        let stored = read_snapshot(&self.snapshot_store.database).map_err(unreadable)?;
         Ok(stored.map(|(meta, data)| Snapshot { meta, snapshot: Box::new(Cursor::new(data)) }))
     }
 }
 
-pub(crate) struct Builder {
+pub(crate) struct SnapshotBuilder {
     applied: Arc<Applied>,
-    shelf: Arc<Shelf>,
+    snapshot_store: Arc<SnapshotStore>,
 }
 
-impl RaftSnapshotBuilder<Types> for Builder {
+impl RaftSnapshotBuilder<Types> for SnapshotBuilder {
     async fn build_snapshot(&mut self) -> Result<Snapshot<Types>, StorageError> {
         let applied = self.applied.clone();
         let packing = tokio::task::spawn_blocking(move || Vec::from(pack(&applied.state)));
         let data = packing.await.map_err(MonError::database).map_err(unwritable)?;
-        let meta = Meta {
+        let meta = SnapshotMeta {
             last_log_id: self.applied.last,
             last_membership: self.applied.membership.clone(),
             snapshot_id: Uuid::new_v4().to_string(),
         };
-        self.shelf.store(&meta, &self.applied.state, &data).await?;
+        self.snapshot_store.store(&meta, &self.applied.state, &data).await?;
         Ok(Snapshot { meta, snapshot: Box::new(Cursor::new(data)) })
     }
 }

@@ -65,18 +65,18 @@ pub(crate) struct Members {
     pub changing: Arc<Mutex<Option<(Uuid, Outcome)>>>,
 }
 
-fn saying(message: String) -> Option<Answer> {
+fn success(message: String) -> Option<Answer> {
     Some(Ok(Reply { message, ..Reply::default() }))
 }
 
-fn refusing(errno: Errno, message: String) -> Option<Answer> {
+fn refusal(errno: Errno, message: String) -> Option<Answer> {
     Some(Err(Error::new(errno, message)))
 }
 
 pub(crate) async fn probe(net: &Net, address: &str) -> Result<Standing, Error> {
     let channel = net.to_monitor(address).map_err(|bad| Error::new(Errno::EINVAL, bad.to_string()))?;
     let (errno, why) = match timeout(PROBE_TIMEOUT, MonitorClient::new(channel).probe(Empty {})).await {
-        Ok(Ok(standing)) => return Ok(standing.into_inner()),
+        Ok(Ok(reply)) => return Ok(reply.into_inner()),
         Ok(Err(status)) if net::is_stranger(&status) || net::denial(&status).is_some() => {
             (Errno::EPERM, net::describe(&status))
         }
@@ -93,11 +93,11 @@ impl Members {
     }
 
     /// The release and readings of a monitor, or `None` if it is not in the quorum.
-    fn heard(&self, id: StoreId) -> Option<(Release, Readings)> {
+    fn last_reported(&self, id: StoreId) -> Option<(Release, Readings)> {
         if id == self.store {
             Some((Release::CURRENT, Readings { avail_percent: self.disk.avail_percent(), skew: 0.0 }))
         } else {
-            self.peers.heard(id)
+            self.peers.last_reported(id)
         }
     }
 
@@ -105,9 +105,11 @@ impl Members {
         let member = |(id, node): (_, &Node)| Member {
             name: node.name.clone(),
             address: node.address.clone(),
-            release: self.heard(id).map(|(release, _)| release),
+            release: self.last_reported(id).map(|(release, _)| release),
         };
-        let condition = |(id, node): (_, &Node)| Some((node.name.clone(), self.heard(id)?.1.judge(config)));
+        let condition = |(id, node): (_, &Node)| {
+            Some((node.name.clone(), self.last_reported(id)?.1.to_condition(config)))
+        };
         let (term, latest) =
             raft::read_metrics(&self.raft, |now| (now.current_term, now.membership_config.clone()));
         let mut members: Vec<_> = voters(&latest).map(member).collect();
@@ -164,13 +166,13 @@ impl Members {
             Err(error) => return Some(Err(error)),
         };
         if let Err(why) = self.peers.gate.admit(found.release) {
-            return refusing(Errno::EPERM, format!("mon.{name} {why}"));
+            return refusal(Errno::EPERM, format!("mon.{name} {why}"));
         }
         let (id, latest) = (found.store, self.latest());
         if (&found.name, &found.address) != (name, address) {
             let message =
                 format!("that monitor calls itself mon.{} at {}; use those", found.name, found.address);
-            return refusing(Errno::EINVAL, message);
+            return refusal(Errno::EINVAL, message);
         }
         if let Some((_, old)) = voters(&latest).find(|(other, _)| *other == id) {
             if *old != node {
@@ -179,10 +181,10 @@ impl Members {
                     .await
                     .ok()?;
             }
-            return saying(format!("mon.{name} is a member, at {address}"));
+            return success(format!("mon.{name} is a member, at {address}"));
         }
         if found.leading {
-            return refusing(
+            return refusal(
                 Errno::EINVAL,
                 format!(
                     "mon.{name} leads a quorum of its own; check its address, and empty its data folder only if \
@@ -192,14 +194,14 @@ impl Members {
         }
         // A member of the same name that no longer answers has lost its store, and the new monitor replaces it.
         let (same, others): (Vec<_>, Vec<_>) = voters(&latest).partition(|(_, old)| old.name == *name);
-        if let Some((_, old)) = same.iter().find(|(old, _)| self.heard(*old).is_some()) {
-            return refusing(
+        if let Some((_, old)) = same.iter().find(|(old, _)| self.last_reported(*old).is_some()) {
+            return refusal(
                 Errno::EBUSY,
                 format!("mon.{name} is running at {}; choose another name", old.address),
             );
         }
         if others.len() >= MAX_MONITORS {
-            return refusing(
+            return refusal(
                 Errno::ERANGE,
                 format!("a cluster has at most {MAX_MONITORS} monitors; remove one"),
             );
@@ -213,14 +215,14 @@ impl Members {
         };
         if timeout(CATCH_UP_TIMEOUT, self.raft.metrics().wait_for(has_log)).await.is_err() {
             self.raft.change_membership(ChangeMembers::RemoveNodes([id].into()), false).await.ok()?;
-            return refusing(
+            return refusal(
                 Errno::EAGAIN,
                 format!("mon.{name} did not catch up with the others; see its log"),
             );
         }
         let wanted: BTreeSet<_> = others.iter().map(|(id, _)| *id).chain([id]).collect();
         self.raft.change_membership(wanted, false).await.ok()?;
-        saying(format!("added mon.{name} at {address}"))
+        success(format!("added mon.{name} at {address}"))
     }
 
     async fn remove(&self, name: &str) -> Option<Answer> {
@@ -228,17 +230,17 @@ impl Members {
         let rest: BTreeSet<_> =
             voters(&latest).filter(|(_, node)| node.name != name).map(|(id, _)| id).collect();
         if rest.len() == voters(&latest).count() {
-            return saying(format!("mon.{name} does not exist or has already been removed"));
+            return success(format!("mon.{name} does not exist or has already been removed"));
         }
         if rest.is_empty() {
-            return refusing(Errno::EINVAL, format!("mon.{name} is the last monitor; add another first"));
+            return refusal(Errno::EINVAL, format!("mon.{name} is the last monitor; add another first"));
         }
-        if rest.iter().filter(|id| self.heard(**id).is_some()).count() * 2 <= rest.len() {
+        if rest.iter().filter(|id| self.last_reported(**id).is_some()).count() * 2 <= rest.len() {
             let message =
                 format!("without mon.{name} there would be no quorum; start or remove those that are down");
-            return refusing(Errno::EBUSY, message);
+            return refusal(Errno::EBUSY, message);
         }
         self.raft.change_membership(rest, false).await.ok()?;
-        saying(format!("removed mon.{name}; stop it if it still runs"))
+        success(format!("removed mon.{name}; stop it if it still runs"))
     }
 }

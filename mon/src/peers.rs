@@ -65,7 +65,7 @@ impl Peers {
     }
 
     /// The release and readings in a monitor's last reply, if that came within the timeout.
-    pub fn heard(&self, peer: StoreId) -> Option<(Release, Readings)> {
+    pub fn last_reported(&self, peer: StoreId) -> Option<(Release, Readings)> {
         let links = self.links.lock();
         let link = links.get(&peer)?;
         let within = if link.has_failed { self.delays.usual_timeout() } else { self.delays.timeout() };
@@ -159,7 +159,7 @@ impl Peer {
             let had_failed = std::mem::replace(&mut link.has_failed, reply.is_err());
             if let Ok(reply) = &reply {
                 if matches!(method, Method::Append) && link.answer.is_some() && !had_failed {
-                    self.peers.delays.hear_follower(link.since.elapsed());
+                    self.peers.delays.note_follower_reply(link.since.elapsed());
                 }
                 let release = reply.release.try_into().ok().map(Release);
                 link.answer = release.map(|release| (release, Readings::of(reply, asked)));
@@ -271,9 +271,9 @@ impl Receiver {
 
     /// Records a sign of life from the leader when its message arrives. Raft may be busy with a sync and handle the
     /// message late, which must not look like the leader's silence.
-    fn hear_leader(&self, vote: Vote) {
+    fn note_leader_message(&self, vote: Vote) {
         if vote >= read_metrics(&self.raft, |now| now.vote) {
-            self.delays.hear_leader(vote);
+            self.delays.note_leader_message(vote);
         }
     }
 
@@ -289,7 +289,7 @@ impl raft_server::Raft for Receiver {
         let request: AppendEntriesRequest<Types> = self.open(request)?;
         let entries = request.entries.iter().map(|entry| entry.log_id);
         self.check_entries(request.vote, request.prev_log_id.into_iter().chain(entries))?;
-        self.hear_leader(request.vote);
+        self.note_leader_message(request.vote);
         Ok(self.answer(&self.raft.append_entries(request).await))
     }
 
@@ -299,7 +299,7 @@ impl raft_server::Raft for Receiver {
 
     async fn install_snapshot(&self, request: Request<RaftMessage>) -> Result<Response<RaftMessage>, Status> {
         let request: InstallSnapshotRequest<Types> = self.open(request)?;
-        self.hear_leader(request.vote);
+        self.note_leader_message(request.vote);
         Ok(self.answer(&self.raft.install_snapshot(request).await))
     }
 }

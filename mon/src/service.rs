@@ -7,7 +7,7 @@ use futures::StreamExt;
 use futures::stream::BoxStream;
 use serde_json::Value;
 use spirula_config::Role;
-use spirula_mon_state::{Answer, Args, Request as Ask};
+use spirula_mon_state::{Answer, Args, Request as LeaderRequest};
 use spirula_ops::mon::{Boot, Mgr, Reply, Run};
 use spirula_ops::{Errno, Error};
 use spirula_osdmap::{Epoch, OsdId, Release};
@@ -18,26 +18,26 @@ use tokio::sync::{Semaphore, mpsc, oneshot, watch};
 use tonic::{Request, Response, Status};
 use uuid::Uuid;
 
-use crate::feed::Feed;
+use crate::key_server::KeyServer;
 use crate::leading::Submission;
 use crate::machine::Applied;
 use crate::members::{Change, Members};
 use crate::raft::voters;
-use crate::warden::Warden;
+use crate::subscriber::Subscriber;
 
 /// A request must hold a `config-key cas` with two of the largest values, escaped as JSON.
 pub(crate) const MAX_REQUEST: usize = 8 << 20;
 const MAX_SUBSCRIBERS: usize = 50_000;
 /// Clients take two seconds of silence for a dead leader, so a call that has taken this long is answered `EINPROGRESS`.
-const PATIENCE: Duration = Duration::from_secs(1);
+const ANSWER_WITHIN: Duration = Duration::from_secs(1);
 
 pub(crate) struct Service {
     members: Members,
     applied: watch::Receiver<Applied>,
     serving: watch::Receiver<bool>,
     requests: mpsc::Sender<Submission>,
-    warden: Warden,
-    seats: Arc<Semaphore>,
+    key_server: KeyServer,
+    subscriber_permits: Arc<Semaphore>,
 }
 
 type Answered = Result<Response<pb::Answer>, Status>;
@@ -67,9 +67,16 @@ impl Service {
         applied: watch::Receiver<Applied>,
         serving: watch::Receiver<bool>,
         requests: mpsc::Sender<Submission>,
-        warden: Warden,
+        key_server: KeyServer,
     ) -> Self {
-        Self { members, applied, serving, requests, warden, seats: Arc::new(Semaphore::new(MAX_SUBSCRIBERS)) }
+        Self {
+            members,
+            applied,
+            serving,
+            requests,
+            key_server,
+            subscriber_permits: Arc::new(Semaphore::new(MAX_SUBSCRIBERS)),
+        }
     }
 
     fn permit(&self, caller: &Peer, command: &Value) -> Result<(), Error> {
@@ -85,13 +92,13 @@ impl Service {
         let busy = |_| {
             Some(Err(Error::new(Errno::EINPROGRESS, "the monitors are slow to commit; check their disks")))
         };
-        tokio::time::timeout(PATIENCE, work).await.unwrap_or_else(busy).ok_or_else(not_leading)
+        tokio::time::timeout(ANSWER_WITHIN, work).await.unwrap_or_else(busy).ok_or_else(not_leading)
     }
 
-    async fn ask(&self, request: Ask) -> Result<Answer, Status> {
+    async fn ask(&self, request: LeaderRequest) -> Result<Answer, Status> {
         self.as_leader(async {
-            let (ticket, answer) = oneshot::channel();
-            self.requests.send((ticket, request)).await.ok()?;
+            let (reply_to, answer) = oneshot::channel();
+            self.requests.send((reply_to, request)).await.ok()?;
             answer.await.ok()
         })
         .await
@@ -122,17 +129,23 @@ impl pb::monitor_server::Monitor for Service {
         let full = |_| {
             Status::resource_exhausted(format!("it has {MAX_SUBSCRIBERS} subscribers, which is the limit"))
         };
-        let seat = self.seats.clone().try_acquire_owned().map_err(full)?;
+        let permit = self.subscriber_permits.clone().try_acquire_owned().map_err(full)?;
         // This confirms that we still lead, so that the map which the subscriber gets as the current one is not stale.
-        self.ask(Ask::LatestEpoch).await?.map_err(|busy| Status::unavailable(busy.message))?;
-        let (warden, role) = (self.warden.clone(), caller(&request)?.name().role);
-        let feed =
-            Feed::new(request.into_inner(), self.applied.clone(), self.serving.clone(), warden, role, seat)?;
-        Ok(Response::new(feed.into_stream().boxed()))
+        self.ask(LeaderRequest::LatestEpoch).await?.map_err(|busy| Status::unavailable(busy.message))?;
+        let (key_server, role) = (self.key_server.clone(), caller(&request)?.name().role);
+        let subscriber = Subscriber::new(
+            request.into_inner(),
+            self.applied.clone(),
+            self.serving.clone(),
+            key_server,
+            role,
+            permit,
+        )?;
+        Ok(Response::new(subscriber.into_stream().boxed()))
     }
 
     async fn latest_epoch(&self, _: Request<pb::Empty>) -> Answered {
-        self.ask(Ask::LatestEpoch).await.map(respond)
+        self.ask(LeaderRequest::LatestEpoch).await.map(respond)
     }
 
     async fn command(&self, request: Request<pb::CommandRequest>) -> Answered {
@@ -145,7 +158,7 @@ impl pb::monitor_server::Monitor for Service {
         }
         let shows_keys = command["prefix"].as_str().is_some_and(|prefix| prefix.starts_with("auth "));
         let mut answer = match self.permit(&caller, &command).and_then(|()| Change::parse(&command)) {
-            Ok(None) => self.ask(Ask::Command { id, command }).await?,
+            Ok(None) => self.ask(LeaderRequest::Command { id, command }).await?,
             Ok(Some(change)) => {
                 let outcome = self.as_leader(self.members.change(id, change)).await?;
                 outcome.map(|reply| Reply { epoch: self.applied.borrow().state.map().epoch, ..reply })
@@ -155,7 +168,7 @@ impl pb::monitor_server::Monitor for Service {
         if let Ok(reply) = &mut answer
             && shows_keys
         {
-            self.warden.reveal(&mut reply.data);
+            self.key_server.reveal(&mut reply.data);
         }
         Ok(respond(answer))
     }
@@ -164,14 +177,14 @@ impl pb::monitor_server::Monitor for Service {
         let (caller, pb::BootRequest { id, boot }) = (caller(&request)?, request.into_inner());
         let boot: Boot = unpack(&boot)?;
         caller.must_be_osd(boot.osd)?;
-        self.ask(Ask::Boot { id: request_id(&caller, &id)?, boot }).await.map(respond)
+        self.ask(LeaderRequest::Boot { id: request_id(&caller, &id)?, boot }).await.map(respond)
     }
 
     async fn report_osd(&self, request: Request<pb::OsdReportRequest>) -> Answered {
         caller(&request)?.must_be_osd(OsdId(request.get_ref().osd))?;
         let pb::OsdReportRequest { osd, up_from, report } = request.into_inner();
         let from = Run { osd: OsdId(osd), up_from: Epoch(up_from) };
-        self.ask(Ask::Osd { from, report: unpack(&report)? }).await.map(respond)
+        self.ask(LeaderRequest::Osd { from, report: unpack(&report)? }).await.map(respond)
     }
 
     async fn report_mgr(&self, request: Request<pb::MgrReportRequest>) -> Answered {
@@ -180,6 +193,6 @@ impl pb::monitor_server::Monitor for Service {
         let mgr: Mgr = unpack(&mgr)?;
         caller.must_be(Role::Mgr, &mgr.name)?;
         let release = Release(release.try_into().unwrap_or(u16::MAX));
-        self.ask(Ask::Mgr { mgr, release, stopping }).await.map(respond)
+        self.ask(LeaderRequest::Mgr { mgr, release, stopping }).await.map(respond)
     }
 }

@@ -15,13 +15,13 @@ fn main() {
     // host's OSDs may stop.
     for (level, k, expected) in [(Level::Zone, 3, 150), (Level::Host, 4, 10)] {
         let layout = Layout::Erasure { k, m: 2, stripe_unit: Layout::DEFAULT_STRIPE_UNIT };
-        let ledger = Cluster::new(&["a", "b", "c", "d", "e"], 20, 10)
+        let pg_map = Cluster::new(&["a", "b", "c", "d", "e"], 20, 10)
             .with_pool("data", layout, level, 32_000)
-            .ledger();
+            .pg_map();
         let time = |seed: u32| {
             let (command, began) =
                 (json!({"prefix": "osd ok-to-stop", "ids": [seed], "max": 150}), Instant::now());
-            let answer = ledger.view(Duration::ZERO, Duration::MAX).answer(&command).unwrap();
+            let answer = pg_map.view(Duration::ZERO, Duration::MAX).answer(&command).unwrap();
             std::hint::black_box(answer.to_string());
             assert_eq!(answer["osds"].as_array().unwrap().len(), expected);
             began.elapsed()

@@ -51,15 +51,15 @@ impl ClusterView {
     }
 
     /// What a pool can take before its first OSD is full, if new data spreads evenly over its PGs.
-    pub fn room_in(&self, pool: &Pool) -> u64 {
+    pub fn max_avail(&self, pool: &Pool) -> u64 {
         let shards = shards_by_osd(self.pgs_of(pool.id).map(|(_, pg)| &pg.mapping.up));
         let whole_shards = f64::from(pool.pg_num) * pool.layout.k() as f64;
-        let room = |(osd, count): (&OsdId, &u64)| {
+        let available = |(osd, count): (&OsdId, &u64)| {
             let OsdStats { total_bytes, available_bytes, .. } = **self.osds.get(osd)?;
             let kept = total_bytes - self.map.full_ratios.full.of(total_bytes);
             Some((available_bytes.saturating_sub(kept) as f64 * whole_shards / *count as f64) as u64)
         };
-        shards.iter().filter_map(room).min().unwrap_or(0)
+        shards.iter().filter_map(available).min().unwrap_or(0)
     }
 
     /// How many PGs each OSD acts for.
@@ -70,7 +70,7 @@ impl ClusterView {
     pub(crate) fn df(&self) -> Value {
         let space = self.space();
         let pools = self.map.pools.values().map(|pool| {
-            let (usage, room) = (self.usage_of(pool.id), self.room_in(pool));
+            let (usage, available) = (self.usage_of(pool.id), self.max_avail(pool));
             let raw = (usage.bytes as f64 * overhead(pool.layout)) as u64;
             json!({"name": pool.name, "id": pool.id, "pg_num": pool.pg_num, "stats": {
                 "stored": usage.bytes,
@@ -79,8 +79,8 @@ impl ClusterView {
                 "copies": usage.objects.saturating_mul(pool.layout.size() as u64),
                 "kb_used": raw.div_ceil(1024),
                 "bytes_used": raw,
-                "percent_used": ratio(usage.bytes, usage.bytes.saturating_add(room)),
-                "max_avail": room,
+                "percent_used": ratio(usage.bytes, usage.bytes.saturating_add(available)),
+                "max_avail": available,
                 "quota_bytes": pool.quota.max_bytes,
                 "quota_objects": pool.quota.max_objects,
                 "rd": self.sum_in(pool, |pg| pg.io.reads),

@@ -8,7 +8,7 @@ use spirula_ops::mon::{Mgr, Run};
 use spirula_ops::{PgState, PgStats, Usage};
 use spirula_osdmap::{Bucket, Epoch, Layout, Level, Osd, OsdId, OsdMap, Pool, PoolId, Tree, Weight};
 
-use crate::{ClusterView, Ledger};
+use crate::{ClusterView, PgMap};
 
 pub const STALE: Duration = Duration::from_secs(5);
 
@@ -78,15 +78,15 @@ pub fn clean_report(map: &OsdMap, id: u32) -> OsdStats {
     }
 }
 
-pub fn clean_ledger(map: Arc<OsdMap>) -> Ledger {
-    let mut ledger = Ledger::default();
-    ledger.take_map(map.clone());
-    (0..6).for_each(|id| ledger.take_report(Duration::ZERO, clean_report(&map, id)));
-    ledger
+pub fn clean_pg_map(map: Arc<OsdMap>) -> PgMap {
+    let mut pg_map = PgMap::default();
+    pg_map.take_map(map.clone());
+    (0..6).for_each(|id| pg_map.take_report(Duration::ZERO, clean_report(&map, id)));
+    pg_map
 }
 
 pub fn view() -> ClusterView {
-    let mut view = clean_ledger(map()).view(Duration::ZERO, STALE);
+    let mut view = clean_pg_map(map()).view(Duration::ZERO, STALE);
     view.mgrs.active = Some(Mgr::default());
     view
 }

@@ -11,7 +11,7 @@ use spirula_osdmap::ClientId;
 const MAX_GATEWAYS: usize = 1024;
 const MAX_TEXT: usize = 1024;
 /// A gateway that was killed is listed for this long.
-const SILENCE: Duration = Duration::from_secs(10);
+const BEACON_GRACE: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Gateway {
@@ -27,12 +27,12 @@ impl Gateways {
     pub const COMMANDS: [&str; 2] = ["service beacon", "service leave"];
 
     /// Takes one of [`Self::COMMANDS`].
-    pub fn hear(&mut self, now: Duration, from: ClientId, command: &Value) -> Result<(), Error> {
+    pub fn handle_command(&mut self, now: Duration, from: ClientId, command: &Value) -> Result<(), Error> {
         let invalid = |why: String| Error::new(Errno::EINVAL, why);
         if command["service"] != "s3" {
             return Err(invalid("the only service that can register is s3".to_owned()));
         }
-        self.0.retain(|id, (heard, _)| *id != from && now.saturating_sub(*heard) <= SILENCE);
+        self.0.retain(|id, (last_beacon, _)| *id != from && now.saturating_sub(*last_beacon) <= BEACON_GRACE);
         if command["prefix"] == "service leave" {
             return Ok(());
         }
@@ -54,7 +54,8 @@ impl Gateways {
     }
 
     pub fn alive(&self, now: Duration) -> BTreeMap<ClientId, Gateway> {
-        let recent = self.0.iter().filter(|(_, (heard, _))| now.saturating_sub(*heard) <= SILENCE);
+        let recent =
+            self.0.iter().filter(|(_, (last_beacon, _))| now.saturating_sub(*last_beacon) <= BEACON_GRACE);
         recent.map(|(id, (_, gateway))| (*id, gateway.clone())).collect()
     }
 }
@@ -72,21 +73,26 @@ mod tests {
     #[test]
     fn a_gateway_is_listed_until_it_leaves_or_falls_silent() {
         let mut gateways = Gateways::default();
-        (1..=3).for_each(|id| gateways.hear(Duration::ZERO, ClientId(id), &beacon("http://a")).unwrap());
-        gateways.hear(SILENCE, ClientId(1), &json!({"prefix": "service leave", "service": "s3"})).unwrap();
-        gateways.hear(SILENCE, ClientId(2), &beacon("http://a")).unwrap();
-        assert!(gateways.alive(SILENCE).into_keys().eq([ClientId(2), ClientId(3)]));
-        assert!(gateways.alive(SILENCE * 2).into_keys().eq([ClientId(2)]));
+        (1..=3).for_each(|id| {
+            gateways.handle_command(Duration::ZERO, ClientId(id), &beacon("http://a")).unwrap()
+        });
+        gateways
+            .handle_command(BEACON_GRACE, ClientId(1), &json!({"prefix": "service leave", "service": "s3"}))
+            .unwrap();
+        gateways.handle_command(BEACON_GRACE, ClientId(2), &beacon("http://a")).unwrap();
+        assert!(gateways.alive(BEACON_GRACE).into_keys().eq([ClientId(2), ClientId(3)]));
+        assert!(gateways.alive(BEACON_GRACE * 2).into_keys().eq([ClientId(2)]));
     }
 
     #[test]
     fn beacons_are_bounded_in_size_and_number() {
         let mut gateways = Gateways::default();
-        let mut hear =
-            |id, url: &str| gateways.hear(SILENCE, ClientId(id), &beacon(url)).map_err(|it| it.errno);
-        assert_eq!(hear(0, "two\nlines"), Err(Errno::EINVAL));
-        assert_eq!(hear(0, &"u".repeat(MAX_TEXT + 1)), Err(Errno::EINVAL));
-        (0..MAX_GATEWAYS as u64).for_each(|id| hear(id, "u").unwrap());
-        assert_eq!([hear(0, "u"), hear(u64::MAX, "u")], [Ok(()), Err(Errno::ERANGE)]);
+        let mut handle_command = |id, url: &str| {
+            gateways.handle_command(BEACON_GRACE, ClientId(id), &beacon(url)).map_err(|it| it.errno)
+        };
+        assert_eq!(handle_command(0, "two\nlines"), Err(Errno::EINVAL));
+        assert_eq!(handle_command(0, &"u".repeat(MAX_TEXT + 1)), Err(Errno::EINVAL));
+        (0..MAX_GATEWAYS as u64).for_each(|id| handle_command(id, "u").unwrap());
+        assert_eq!([handle_command(0, "u"), handle_command(u64::MAX, "u")], [Ok(()), Err(Errno::ERANGE)]);
     }
 }

@@ -21,7 +21,7 @@ pub struct StopCheck<'a> {
 
 /// What stopping some OSDs would do to each PG that relies on them.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Verdict {
+pub struct StopImpact {
     pub osds: BTreeSet<OsdId>,
     pub unknown: Vec<PgId>,
     pub already_inactive: Vec<PgId>,
@@ -68,7 +68,7 @@ pub fn some_of(items: impl IntoIterator<Item = impl ToString>) -> String {
 impl<'a> StopCheck<'a> {
     pub fn new(view: &'a ClusterView, leaving: BTreeSet<OsdId>) -> Self {
         let mut check = Self { view, unknown: vec![], known: vec![], relied_on: BTreeMap::new(), leaving };
-        let mut needy = BTreeMap::new();
+        let mut need_strays = BTreeMap::new();
         for (id, pg) in &view.pgs {
             let (Some(stats), Some(pool)) = (&pg.stats, view.map.pool(id.pool)) else {
                 check.unknown.push(*id);
@@ -78,47 +78,47 @@ impl<'a> StopCheck<'a> {
                 check.relied_on.entry(*osd).or_default().push(check.known.len());
             }
             if !is_serving(stats) || stats.whole.len() < pool.layout.k() {
-                needy.insert(*id, check.known.len());
+                need_strays.insert(*id, check.known.len());
             }
             check.known.push((pool, stats));
         }
         // A PG that is not serving, or has fewer than k whole shards, may need stray copies. So it relies on every OSD
         // that still stores a shard of it.
-        for (osd, report) in view.osds.iter().filter(|_| !needy.is_empty()) {
-            let held = report.shards.iter().filter_map(|shard| needy.get(&shard.pg));
+        for (osd, report) in view.osds.iter().filter(|_| !need_strays.is_empty()) {
+            let held = report.shards.iter().filter_map(|shard| need_strays.get(&shard.pg));
             check.relied_on.entry(*osd).or_default().extend(held);
         }
         check
     }
 
-    pub fn judge(&self, osds: BTreeSet<OsdId>) -> Verdict {
+    pub fn impact_of(&self, osds: BTreeSet<OsdId>) -> StopImpact {
         let mut touched = Vec::from_iter(osds.iter().filter_map(|osd| self.relied_on.get(osd)).flatten());
         touched.sort_unstable();
         touched.dedup();
-        let mut verdict = Verdict { unknown: self.unknown.clone(), ..Verdict::default() };
+        let mut impact = StopImpact { unknown: self.unknown.clone(), ..StopImpact::default() };
         for (pool, stats) in touched.into_iter().map(|index| self.known[*index]) {
             let stays = |osd| !osds.contains(osd) && !self.leaving.contains(osd);
             let left = stats.whole.iter().filter(|member| stays(&member.osd)).count();
             let outcome = if !is_serving(stats) {
-                &mut verdict.already_inactive
+                &mut impact.already_inactive
             } else if left < shards_needed(pool) {
-                &mut verdict.become_inactive
+                &mut impact.become_inactive
             } else if stats.state.contains(&PgState::Degraded) {
-                &mut verdict.become_more_degraded
+                &mut impact.become_more_degraded
             } else {
-                &mut verdict.become_degraded
+                &mut impact.become_degraded
             };
             outcome.push(stats.pg);
         }
-        Verdict { osds, ..verdict }
+        StopImpact { osds, ..impact }
     }
 
     /// Walks up the tree from the first seed to the largest bucket whose OSDs can all stop, and takes up to `max` of
     /// them. The seeds are always in the answer, and others only if they are up and `eligible`.
-    pub fn widen(&self, seeds: BTreeSet<OsdId>, max: usize, eligible: impl Fn(OsdId) -> bool) -> Verdict {
+    pub fn widen(&self, seeds: BTreeSet<OsdId>, max: usize, eligible: impl Fn(OsdId) -> bool) -> StopImpact {
         let map = &self.view.map;
         let host = seeds.first().and_then(|seed| map.osd(*seed)).map_or("", |osd| &osd.host);
-        let mut best = self.judge(seeds);
+        let mut best = self.impact_of(seeds);
         for (bucket, _) in map.tree.ancestry(host) {
             if !best.is_safe() || best.osds.len() >= max {
                 break;
@@ -126,17 +126,17 @@ impl<'a> StopCheck<'a> {
             let is_new = |osd: &OsdId| map.is_up(*osd) && eligible(*osd) && !best.osds.contains(osd);
             let others = Vec::from_iter(map.osds_under(bucket).filter(is_new));
             let with = |count| best.osds.iter().chain(others.iter().take(count)).copied().collect();
-            let whole = self.judge(with(others.len()));
+            let whole = self.impact_of(with(others.len()));
             if !whole.is_safe() {
                 break;
             }
-            best = if whole.osds.len() > max { self.judge(with(max - best.osds.len())) } else { whole };
+            best = if whole.osds.len() > max { self.impact_of(with(max - best.osds.len())) } else { whole };
         }
         best
     }
 
     /// Returns an error if these OSDs serve a pool that can spare no shard, so that no wait would let them stop.
-    pub fn lasting_objection(&self, osds: &BTreeSet<OsdId>) -> Option<Error> {
+    pub fn permanent_refusal(&self, osds: &BTreeSet<OsdId>) -> Option<Error> {
         let touched = osds.iter().filter_map(|osd| self.relied_on.get(osd)).flatten();
         let pools =
             BTreeMap::from_iter(touched.map(|index| self.known[*index].0).map(|pool| (pool.id, pool)));
@@ -144,43 +144,37 @@ impl<'a> StopCheck<'a> {
     }
 
     /// Explains why the OSDs may not stop, if that is so. `EAGAIN` means that some PG's state is unknown.
-    pub fn objection(&self, verdict: &Verdict) -> Option<Error> {
+    pub fn refusal(&self, impact: &StopImpact) -> Option<Error> {
         let of_pools = |pgs: &[PgId]| {
             let pools = BTreeSet::from_iter(pgs.iter().map(|pg| pg.pool));
             let names = pools.iter().filter_map(|pool| Some(&self.view.map.pool(*pool)?.name));
             format!("{} PGs of pool {}", pgs.len(), some_of(names))
         };
-        let (errno, why) = if verdict.is_safe() {
+        let (errno, why) = if impact.is_safe() {
             return None;
-        } else if !verdict.unknown.is_empty() {
-            (
-                Errno::EAGAIN,
-                format!("{} are unknown; see `spirula health detail`", of_pools(&verdict.unknown)),
-            )
-        } else if let Some(lasting) = self.lasting_objection(&verdict.osds) {
-            (lasting.errno, lasting.message)
-        } else if !verdict.already_inactive.is_empty() {
-            let inactive = of_pools(&verdict.already_inactive);
+        } else if !impact.unknown.is_empty() {
+            (Errno::EAGAIN, format!("{} are unknown; see `spirula health detail`", of_pools(&impact.unknown)))
+        } else if let Some(permanent) = self.permanent_refusal(&impact.osds) {
+            (permanent.errno, permanent.message)
+        } else if !impact.already_inactive.is_empty() {
+            let inactive = of_pools(&impact.already_inactive);
             (Errno::EBUSY, format!("{inactive} are not serving yet; see `spirula health detail`"))
         } else {
             let map = &self.view.map;
             let away =
                 map.osds.iter().filter(|(id, osd)| !osd.up && osd.is_in() || self.leaving.contains(id));
-            let cure = match some_of(away.map(|(id, _)| id).filter(|id| !verdict.osds.contains(id))) {
+            let cure = match some_of(away.map(|(id, _)| id).filter(|id| !impact.osds.contains(id))) {
                 away if !away.is_empty() => format!("{away} must be back first"),
                 _ if self.view.is_clean() => "stop fewer at once".to_owned(),
                 _ => "recovery must get further first".to_owned(),
             };
-            (
-                Errno::EBUSY,
-                format!("{} would fall below min_size; {cure}", of_pools(&verdict.become_inactive)),
-            )
+            (Errno::EBUSY, format!("{} would fall below min_size; {cure}", of_pools(&impact.become_inactive)))
         };
-        Some(Error::new(errno, format!("it is unsafe to stop {}: {why}", some_of(&verdict.osds))))
+        Some(Error::new(errno, format!("it is unsafe to stop {}: {why}", some_of(&impact.osds))))
     }
 }
 
-impl Verdict {
+impl StopImpact {
     pub fn is_safe(&self) -> bool {
         self.unknown.is_empty() && self.already_inactive.is_empty() && self.become_inactive.is_empty()
     }
@@ -250,8 +244,8 @@ impl ClusterView {
     pub(crate) fn ok_to_stop(&self, command: &Value, leaving: BTreeSet<OsdId>) -> Result<Value, Error> {
         let (seeds, max) = (self.osds_of(command)?, max_of(command)?);
         let check = StopCheck::new(self, leaving);
-        let verdict = check.widen(seeds, max, |_| true);
-        conclude(command, verdict.to_json(), check.objection(&verdict))
+        let impact = check.widen(seeds, max, |_| true);
+        conclude(command, impact.to_json(), check.refusal(&impact))
     }
 
     pub(crate) fn safe_to_destroy(&self, command: &Value) -> Result<Value, Error> {

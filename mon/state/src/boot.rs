@@ -28,7 +28,7 @@ pub(crate) fn admit(draft: &mut Draft, boot: &Boot, delay: Duration) -> Result<D
     }
     let mut next = draft.clone();
     if is_new {
-        enrol(&mut next, boot)?;
+        add_store(&mut next, boot)?;
     } else {
         location::update_on_boot(&mut next, boot)?;
     }
@@ -167,7 +167,7 @@ fn check_store(draft: &Draft, boot: &Boot) -> Result<bool, Error> {
     }
 }
 
-fn enrol(draft: &mut Draft, boot: &Boot) -> Result<(), Error> {
+fn add_store(draft: &mut Draft, boot: &Boot) -> Result<(), Error> {
     location::ensure_host(draft, boot, None)?;
     location::forget_override(draft, boot.osd);
 

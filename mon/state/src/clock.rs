@@ -35,7 +35,7 @@ impl Reading {
 pub(crate) struct Clock {
     /// The reading of the wall clock to which the blocklist's expiry times refer.
     wall: Option<Reading>,
-    receipts: Option<Reading>,
+    completed_requests: Option<Reading>,
 }
 
 fn distance(a: Timestamp, b: Timestamp) -> Duration {
@@ -77,8 +77,8 @@ impl Clock {
 
     /// The time to store with a newly completed request. These times are only compared with each other, so they go on
     /// from the newest, whatever the wall clock says.
-    pub fn receipt_time(&mut self, draft: &Draft, now: Duration) -> Timestamp {
-        let time = draft.base.newest_receipt().map_or(draft.wall, |receipt| receipt.at);
-        self.receipts.get_or_insert(Reading { time, monotonic: now }).at(now)
+    pub fn completion_time(&mut self, draft: &Draft, now: Duration) -> Timestamp {
+        let time = draft.base.newest_completed().map_or(draft.wall, |completed| completed.at);
+        self.completed_requests.get_or_insert(Reading { time, monotonic: now }).at(now)
     }
 }

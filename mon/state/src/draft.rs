@@ -6,7 +6,7 @@ use std::sync::Arc;
 use spirula_osdmap::{Epoch, Incremental, Osd, OsdId, OsdMap, Pool, PoolId, Timestamp};
 use tracing::info;
 
-use crate::state::{Receipt, Records};
+use crate::state::{CompletedRequest, Records};
 use crate::{Options, Proposal, Quorum, State};
 
 #[derive(Clone)]
@@ -61,7 +61,7 @@ impl<'a> Draft<'a> {
     }
 
     /// Returns the proposal, if anything changed, and the newest epoch once that is applied.
-    pub fn finish(mut self, mut receipts: Vec<Receipt>) -> (Option<Proposal>, Epoch) {
+    pub fn finish(mut self, mut completed_requests: Vec<CompletedRequest>) -> (Option<Proposal>, Epoch) {
         let old = self.base.map();
         if !Arc::ptr_eq(&self.map, old) && self.map.may_remap(old) {
             self.drop_useless_pg_temp();
@@ -75,11 +75,16 @@ impl<'a> Draft<'a> {
         let epoch = self.map.epoch;
         let records = Some(self.records).filter(|records| *records != self.base.records);
         let Self { keys, trim_to, .. } = self;
-        if map.is_none() && records.is_none() && trim_to.is_none() && keys.is_empty() && receipts.is_empty() {
+        if map.is_none()
+            && records.is_none()
+            && trim_to.is_none()
+            && keys.is_empty()
+            && completed_requests.is_empty()
+        {
             return (None, epoch);
         }
-        receipts.iter_mut().for_each(|receipt| receipt.reply.epoch = epoch);
-        let receipts = receipts.into_iter().map(Arc::new).collect();
+        completed_requests.iter_mut().for_each(|completed| completed.reply.epoch = epoch);
+        let completed_requests = completed_requests.into_iter().map(Arc::new).collect();
         (
             Some(Proposal {
                 base: self.base.version(),
@@ -88,7 +93,7 @@ impl<'a> Draft<'a> {
                 trim_to,
                 records,
                 keys,
-                receipts,
+                completed_requests,
             }),
             epoch,
         )

@@ -12,10 +12,10 @@ use crate::clock::Clock;
 use crate::commands::{self, Args, Command, Done, Quorum, View};
 use crate::draft::Draft;
 use crate::liveness::Liveness;
-use crate::mgrs::MgrWatch;
+use crate::mgrs::MgrLiveness;
 use crate::retention::Retention;
-use crate::space::Space;
-use crate::state::Receipt;
+use crate::space::SpaceTracker;
+use crate::state::CompletedRequest;
 use crate::{Options, Proposal, State, boot, peering};
 
 /// A request that cannot finish is answered `EINPROGRESS` after this long, so that its client knows that the leader is
@@ -75,24 +75,24 @@ pub struct Leader<T> {
     /// What the driver knows of the other monitors, for the commands that show it.
     pub quorum: Quorum,
     waiting: Vec<Waiting<T>>,
-    watch: Watch,
+    trackers: Trackers,
     last_round: Option<Duration>,
     timers_due: Duration,
 }
 
 struct Waiting<T> {
-    ticket: T,
+    reply_to: T,
     request: Request,
     since: Option<Duration>,
 }
 
 /// What the leader keeps track of from one round to the next, mostly from daemons' reports.
 #[derive(Default)]
-struct Watch {
+struct Trackers {
     osds: Liveness,
-    mgrs: MgrWatch,
+    mgrs: MgrLiveness,
     retention: Retention,
-    space: Space,
+    space: SpaceTracker,
     clock: Clock,
 }
 
@@ -108,12 +108,12 @@ impl<T> Leader<T> {
     pub const TICK: Duration = Duration::from_millis(250);
 
     pub fn new(options: Options) -> Self {
-        let (quorum, watch) = Default::default();
-        Self { options, quorum, waiting: Vec::new(), watch, last_round: None, timers_due: Duration::ZERO }
+        let (quorum, trackers) = Default::default();
+        Self { options, quorum, waiting: Vec::new(), trackers, last_round: None, timers_due: Duration::ZERO }
     }
 
-    pub fn submit(&mut self, ticket: T, request: Request) {
-        self.waiting.push(Waiting { ticket, request, since: None });
+    pub fn submit(&mut self, reply_to: T, request: Request) {
+        self.waiting.push(Waiting { reply_to, request, since: None });
     }
 
     /// The requests that have no answer yet.
@@ -140,16 +140,16 @@ impl<T> Leader<T> {
         let mut draft = Draft::new(state, &self.options, &self.quorum, now.wall);
         let now = now.monotonic;
         if self.last_round.replace(now).is_some_and(|last| now > last + STALL) {
-            self.watch.osds.excuse_silence(now);
-            self.watch.mgrs = MgrWatch::default();
+            self.trackers.osds.restart_silence_timers(now);
+            self.trackers.mgrs = MgrLiveness::default();
         }
-        self.watch.clock.follow_jump(&mut draft, now);
-        self.watch.osds.observe(state.map(), now, &self.options);
+        self.trackers.clock.follow_jump(&mut draft, now);
+        self.trackers.osds.observe(state.map(), now, &self.options);
         if now >= self.timers_due {
             self.timers_due = now + TIMER_STEP;
-            self.watch.osds.run_timers(&mut draft, now);
-            self.watch.mgrs.drop_silent(&mut draft, now);
-            self.watch.retention.trim(&mut draft, self.watch.osds.slowest_epoch());
+            self.trackers.osds.run_timers(&mut draft, now);
+            self.trackers.mgrs.drop_silent(&mut draft, now);
+            self.trackers.retention.trim(&mut draft, self.trackers.osds.slowest_epoch());
             commands::expire_blocklist(&mut draft);
         }
 
@@ -161,48 +161,53 @@ impl<T> Leader<T> {
             Request::Boot { .. } => 2,
             _ => 1,
         });
-        let mut work =
-            Work { draft, receipts: Vec::new(), watch: &mut self.watch, quorum: &self.quorum, now };
+        let mut builder = RoundBuilder {
+            draft,
+            completed_requests: Vec::new(),
+            trackers: &mut self.trackers,
+            quorum: &self.quorum,
+            now,
+        };
         let mut outcomes = Vec::new();
         for mut waiting in requests {
             let since = *waiting.since.get_or_insert(now);
-            match work.handle(&waiting.request) {
+            match builder.handle(&waiting.request) {
                 Err(error) if error.errno == Errno::EINPROGRESS && now < since + HOLD => {
                     self.waiting.push(waiting)
                 }
-                outcome => outcomes.push((waiting.ticket, outcome)),
+                outcome => outcomes.push((waiting.reply_to, outcome)),
             }
         }
 
-        work.watch.space.settle(&mut work.draft);
-        Clock::checkpoint(&mut work.draft);
-        let (proposal, epoch) = work.draft.finish(work.receipts);
+        builder.trackers.space.settle(&mut builder.draft);
+        Clock::checkpoint(&mut builder.draft);
+        let (proposal, epoch) = builder.draft.finish(builder.completed_requests);
         let reply = |outcome| match outcome {
             Outcome::Settled(reply) => reply,
             Outcome::Drafted(Done { data, message, .. }) => Reply { data, message, epoch },
         };
         Round {
             proposal,
-            answers: outcomes.into_iter().map(|(ticket, it)| (ticket, it.map(reply))).collect(),
+            answers: outcomes.into_iter().map(|(reply_to, it)| (reply_to, it.map(reply))).collect(),
         }
     }
 }
 
-struct Work<'a> {
+struct RoundBuilder<'a> {
     draft: Draft<'a>,
-    receipts: Vec<Receipt>,
-    watch: &'a mut Watch,
+    completed_requests: Vec<CompletedRequest>,
+    trackers: &'a mut Trackers,
     quorum: &'a Quorum,
     now: Duration,
 }
 
-impl Work<'_> {
+impl RoundBuilder<'_> {
     fn handle(&mut self, request: &Request) -> Result<Outcome, Error> {
         match request {
             Request::LatestEpoch => Ok(Outcome::Drafted(Done::default())),
             Request::Command { id, command } => self.command(*id, &Args::new(command)?),
-            Request::Boot { id, boot } => self.once(*id, |work| {
-                boot::admit(&mut work.draft, boot, work.watch.osds.boot_delay(boot.osd, work.now))
+            Request::Boot { id, boot } => self.once(*id, |builder| {
+                boot::admit(&mut builder.draft, boot, builder.trackers.osds.boot_delay(boot.osd, builder.now))
             }),
             Request::Osd { from, report } => {
                 self.report(*from, report);
@@ -210,11 +215,11 @@ impl Work<'_> {
             }
             Request::Mgr { mgr, release, stopping } => {
                 if *stopping {
-                    MgrWatch::remove(&mut self.draft, |other| {
+                    MgrLiveness::remove(&mut self.draft, |other| {
                         other.instance == mgr.instance && other.name == mgr.name
                     });
                 } else {
-                    self.watch.mgrs.beacon(&mut self.draft, mgr, *release, self.now)?;
+                    self.trackers.mgrs.beacon(&mut self.draft, mgr, *release, self.now)?;
                 }
                 Ok(Outcome::Drafted(Done::showing(serde_json::json!(self.draft.records.mgrs))))
             }
@@ -225,14 +230,14 @@ impl Work<'_> {
         match commands::find(args.prefix())? {
             Command::Query(query) => {
                 let state = self.draft.base;
-                let Watch { osds, space, .. } = &*self.watch;
+                let Trackers { osds, space, .. } = &*self.trackers;
                 let data = query(&View { state, quorum: self.quorum, osds, space }, args)?;
                 Ok(Outcome::Settled(Reply { data, message: String::new(), epoch: state.map().epoch }))
             }
-            Command::Change(change) => self.once(id, |work| {
-                let mut attempt = work.draft.clone();
+            Command::Change(change) => self.once(id, |builder| {
+                let mut attempt = builder.draft.clone();
                 let done = change(&mut attempt, args)?;
-                work.draft = attempt;
+                builder.draft = attempt;
                 tracing::info!("{}: {}", args.prefix(), done.message.escape_debug());
                 Ok(done)
             }),
@@ -244,18 +249,18 @@ impl Work<'_> {
         id: Uuid,
         apply: impl FnOnce(&mut Self) -> Result<Done, Error>,
     ) -> Result<Outcome, Error> {
-        if let Some(receipt) = self.draft.base.receipt(id) {
-            if receipt.fences {
-                self.watch.osds.check_fence(self.draft.base.map(), receipt.reply.epoch, self.now)?;
-                crate::islands::check_fence(self.draft.base.maps(), receipt.reply.epoch)?;
+        if let Some(completed) = self.draft.base.completed(id) {
+            if completed.fences {
+                self.trackers.osds.check_fence(self.draft.base.map(), completed.reply.epoch, self.now)?;
+                crate::cut_off::check_fence(self.draft.base.maps(), completed.reply.epoch)?;
             }
-            return Ok(Outcome::Settled(receipt.reply.clone()));
+            return Ok(Outcome::Settled(completed.reply.clone()));
         }
-        if self.receipts.iter().all(|receipt| receipt.id != id) {
+        if self.completed_requests.iter().all(|completed| completed.id != id) {
             let done = apply(self)?;
             let reply = Reply { data: done.data.clone(), message: done.message.clone(), ..Reply::default() };
-            let at = self.watch.clock.receipt_time(&self.draft, self.now);
-            self.receipts.push(Receipt { id, at, reply, fences: done.fences });
+            let at = self.trackers.clock.completion_time(&self.draft, self.now);
+            self.completed_requests.push(CompletedRequest { id, at, reply, fences: done.fences });
             if !done.fences {
                 return Ok(Outcome::Drafted(done));
             }
@@ -264,28 +269,30 @@ impl Work<'_> {
     }
 
     fn report(&mut self, from: Run, report: &OsdReport) {
-        let (draft, osds) = (&mut self.draft, &mut self.watch.osds);
+        let (draft, osds) = (&mut self.draft, &mut self.trackers.osds);
         if *report == OsdReport::Stopping {
             return Liveness::stopping(draft, from);
         }
         if let OsdReport::StoreFailed(cause) = report {
             return boot::note_failure(draft, from, cause);
         }
-        if !osds.hear(draft, from, self.now) {
+        if !osds.note_message(draft, from, self.now) {
             return;
         }
         match report {
             OsdReport::Alive(epoch) => peering::raise_up_thru(draft, from.osd, *epoch),
             OsdReport::PgTemp(wanted) => peering::set_pg_temp(draft, from, wanted),
             OsdReport::Failure { target, refused: true } => {
-                Liveness::gone(draft, *target, "its port refuses connections")
+                Liveness::mark_stopped(draft, *target, "its port refuses connections")
             }
-            OsdReport::Failure { target, refused: false } => osds.accuse(draft, from, *target, self.now),
-            OsdReport::CancelFailure { target } => osds.acquit(draft, from, *target, self.now),
+            OsdReport::Failure { target, refused: false } => {
+                osds.report_failure(draft, from, *target, self.now)
+            }
+            OsdReport::CancelFailure { target } => osds.cancel_failure(draft, from, *target, self.now),
             OsdReport::Beacon(beacon) => {
                 osds.beacon(from, beacon);
-                self.watch.space.hear(draft, from.osd, beacon);
-                self.watch.retention.note(draft.base.map(), &beacon.last_epoch_clean);
+                self.trackers.space.note_beacon(draft, from.osd, beacon);
+                self.trackers.retention.note(draft.base.map(), &beacon.last_epoch_clean);
             }
             OsdReport::Stopping | OsdReport::StoreFailed(_) => {}
         }

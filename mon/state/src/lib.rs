@@ -14,10 +14,10 @@ macro_rules! refuse {
 mod boot;
 mod clock;
 mod commands;
+mod cut_off;
 mod draft;
 mod false_alarms;
 mod history;
-mod islands;
 mod leader;
 mod liveness;
 mod location;

@@ -24,7 +24,7 @@ const FLAP_WINDOW: Duration = Duration::from_secs(300);
 #[derive(Default)]
 pub(crate) struct Liveness {
     observed: Epoch,
-    up: BTreeMap<Run, Up>,
+    up: BTreeMap<Run, UpOsd>,
     /// When each OSD that is down went down, or was marked in again if that is later. The timer from down to out starts
     /// there.
     down_since: BTreeMap<OsdId, Duration>,
@@ -35,20 +35,20 @@ pub(crate) struct Liveness {
 }
 
 #[derive(Default)]
-struct Up {
+struct UpOsd {
     /// The time from which its silence is counted: its last message, or when this leader began to expect one.
-    heard: Duration,
+    silent_since: Duration,
     /// When the OSD last sent this leader anything.
-    spoke: Option<Duration>,
+    last_message: Option<Duration>,
     /// The newest epoch that the OSD has reported having.
     epoch: Epoch,
     /// The used and total bytes of its disk.
     disk: Option<(u64, u64)>,
-    accusers: BTreeMap<Run, Report>,
+    reporters: BTreeMap<Run, FailureReport>,
 }
 
 /// When a failure report was made, and when it was last repeated.
-struct Report {
+struct FailureReport {
     first: Duration,
     last: Duration,
 }
@@ -65,15 +65,15 @@ fn is_running(map: &OsdMap, run: Run) -> bool {
 
 /// Whether the reporters are on enough hosts to mark `target` down. One host with a bad network must not be able to
 /// take the others down.
-fn are_enough<'a>(draft: &Draft, target: Run, accusers: impl Iterator<Item = &'a Run>) -> bool {
+fn are_enough<'a>(draft: &Draft, target: Run, reporters: impl Iterator<Item = &'a Run>) -> bool {
     let host_of = |run: &Run| draft.map.osd(run.osd).map(|osd| &osd.host);
-    let accusing: BTreeSet<_> = accusers.filter_map(host_of).collect();
-    if accusing.is_empty() {
+    let reporting_hosts: BTreeSet<_> = reporters.filter_map(host_of).collect();
+    if reporting_hosts.is_empty() {
         return false;
     }
     let mut others: BTreeSet<_> = draft.map.osds.values().filter(|osd| osd.up).map(|osd| &osd.host).collect();
     others.retain(|host| Some(*host) != host_of(&target));
-    accusing.len() >= draft.options.min_down_reporters.min(others.len())
+    reporting_hosts.len() >= draft.options.min_down_reporters.min(others.len())
 }
 
 /// Whether another OSD may be marked out. When many OSDs are down, the cause is seldom their disks, and rebuilding them
@@ -101,7 +101,11 @@ impl Liveness {
                 if was_just_marked && !self.up.contains_key(&run) {
                     self.false_alarms.note(*id, now);
                 }
-                self.up.entry(run).or_insert_with(|| Up { heard: now, epoch: osd.up_from, ..Up::default() });
+                self.up.entry(run).or_insert_with(|| UpOsd {
+                    silent_since: now,
+                    epoch: osd.up_from,
+                    ..UpOsd::default()
+                });
             } else if !self.down_since.contains_key(id) {
                 self.down_since.insert(*id, now);
                 self.lease_ends.insert(*id, now + options.lease);
@@ -114,14 +118,14 @@ impl Liveness {
         }
     }
 
-    pub fn excuse_silence(&mut self, now: Duration) {
-        self.up.values_mut().for_each(|up| up.heard = now);
+    pub fn restart_silence_timers(&mut self, now: Duration) {
+        self.up.values_mut().for_each(|up| up.silent_since = now);
     }
 
     /// Records that an OSD has sent a message, and returns whether that run is up. Reports from other runs are ignored.
-    pub fn hear(&mut self, draft: &Draft, from: Run, now: Duration) -> bool {
+    pub fn note_message(&mut self, draft: &Draft, from: Run, now: Duration) -> bool {
         let up = self.up.get_mut(&from).filter(|_| is_running(&draft.map, from));
-        up.map(|up| (up.heard, up.spoke) = (now, Some(now))).is_some()
+        up.map(|up| (up.silent_since, up.last_message) = (now, Some(now))).is_some()
     }
 
     pub fn beacon(&mut self, from: Run, beacon: &Beacon) {
@@ -145,12 +149,12 @@ impl Liveness {
         if is_running(&draft.map, run) && !draft.map.flag_covers(Flag::NoDown, run.osd) {
             draft.osd_mut(run.osd).last_clean = (run.up_from, draft.base.map().epoch);
         }
-        Self::gone(draft, run, "it is stopping");
+        Self::mark_stopped(draft, run, "it is stopping");
     }
 
     /// Marks down a run whose process is known to have ended. That is recorded even if it is down already, since new
     /// primaries then need not wait for its leases.
-    pub fn gone(draft: &mut Draft, run: Run, why: &str) {
+    pub fn mark_stopped(draft: &mut Draft, run: Run, why: &str) {
         let Some(osd) = draft.map.osd(run.osd).filter(|osd| osd.up_from == run.up_from) else { return };
         if !(osd.stopped || osd.up && draft.map.flag_covers(Flag::NoDown, run.osd)) {
             draft.mark_down(run.osd, why);
@@ -158,37 +162,37 @@ impl Liveness {
         }
     }
 
-    pub fn accuse(&mut self, draft: &mut Draft, accuser: Run, target: Run, now: Duration) {
-        if let Some(up) = self.up.get_mut(&target).filter(|_| accuser != target) {
-            up.accusers.entry(accuser).or_insert(Report { first: now, last: now }).last = now;
-            self.judge(draft, target, now);
+    pub fn report_failure(&mut self, draft: &mut Draft, reporter: Run, target: Run, now: Duration) {
+        if let Some(up) = self.up.get_mut(&target).filter(|_| reporter != target) {
+            up.reporters.entry(reporter).or_insert(FailureReport { first: now, last: now }).last = now;
+            self.check_failure(draft, target, now);
         }
     }
 
-    pub fn acquit(&mut self, draft: &Draft, accuser: Run, target: Run, now: Duration) {
+    pub fn cancel_failure(&mut self, draft: &Draft, reporter: Run, target: Run, now: Duration) {
         let Some(up) = self.up.get_mut(&target) else { return };
-        let had_enough = are_enough(draft, target, up.accusers.keys());
-        if up.accusers.remove(&accuser).is_some() && had_enough {
+        let had_enough = are_enough(draft, target, up.reporters.keys());
+        if up.reporters.remove(&reporter).is_some() && had_enough {
             self.false_alarms.note(target.osd, now);
         }
     }
 
-    fn judge(&mut self, draft: &mut Draft, target: Run, now: Duration) {
+    fn check_failure(&mut self, draft: &mut Draft, target: Run, now: Duration) {
         let wait = self.extra_wait(draft, target.osd, now);
         let (map, Some(up)) = (&draft.map, self.up.get_mut(&target)) else { return };
-        up.accusers
-            .retain(|accuser, report| is_running(map, *accuser) && now < report.last + REPORT_LIFETIME);
+        up.reporters
+            .retain(|reporter, report| is_running(map, *reporter) && now < report.last + REPORT_LIFETIME);
         if !is_running(map, target) || map.flag_covers(Flag::NoDown, target.osd) {
             return;
         }
-        let standing =
-            up.accusers.iter().filter(|(_, report)| now >= report.first + wait).map(|(run, _)| run);
-        if are_enough(draft, target, standing.clone()) {
-            let why = format!("it does not answer {}", list(standing.map(|accuser| accuser.osd)));
+        let old_enough =
+            up.reporters.iter().filter(|(_, report)| now >= report.first + wait).map(|(run, _)| run);
+        if are_enough(draft, target, old_enough.clone()) {
+            let why = format!("it does not answer {}", list(old_enough.map(|reporter| reporter.osd)));
             draft.mark_down(target.osd, &why);
             // The OSD sent us a message within the last lease period. That is shorter than the heartbeat grace, so it
             // was alive after its peers last heard from it.
-            if up.spoke.is_some_and(|spoke| now < spoke + draft.options.lease) {
+            if up.last_message.is_some_and(|last_message| now < last_message + draft.options.lease) {
                 self.false_alarms.note(target.osd, now);
             }
             self.count_flap(target.osd, now, draft.options);
@@ -207,10 +211,10 @@ impl Liveness {
     /// Whether OSDs in several places have gone quiet while others still speak. Those others would report dead ones, so
     /// the likely cause is overload, which marking them all down would make worse.
     fn are_many_quiet(&self, draft: &Draft, now: Duration) -> bool {
-        let is_quiet = |up: &Up| now > up.heard + draft.options.report_timeout / 2;
+        let is_quiet = |up: &UpOsd| now > up.silent_since + draft.options.report_timeout / 2;
         let quiet = self.up.iter().filter(|(_, up)| is_quiet(up)).map(|(run, _)| run.osd);
         !draft.options.false_alarm_wait.is_zero()
-            && self.up.values().any(|up| !is_quiet(up) && up.spoke.is_some())
+            && self.up.values().any(|up| !is_quiet(up) && up.last_message.is_some())
             && false_alarms::places(&draft.map, quiet) >= false_alarms::FEWEST_PLACES
     }
 
@@ -219,20 +223,20 @@ impl Liveness {
     fn overdue(&self, draft: &Draft, now: Duration) -> Vec<OsdId> {
         let timeout = draft.options.report_timeout;
         let mut late = Vec::from_iter(self.up.iter().filter(|(run, up)| {
-            now > up.heard + timeout
+            now > up.silent_since + timeout
                 && is_running(&draft.map, **run)
                 && !draft.map.flag_covers(Flag::NoDown, run.osd)
         }));
         let are_many_quiet = !late.is_empty() && self.are_many_quiet(draft, now);
         late.retain(|(run, up)| {
-            let wait = if are_many_quiet && up.accusers.is_empty() {
+            let wait = if are_many_quiet && up.reporters.is_empty() {
                 false_alarms::LONGEST_WAIT
             } else if are_many_quiet || self.recent_flaps(run.osd, now) > 0 {
                 self.extra_wait(draft, run.osd, now)
             } else {
                 Duration::ZERO
             };
-            now > up.heard + timeout + wait
+            now > up.silent_since + timeout + wait
         });
         late.into_iter().map(|(run, _)| run.osd).collect()
     }
@@ -250,9 +254,9 @@ impl Liveness {
 
     pub fn run_timers(&mut self, draft: &mut Draft, now: Duration) {
         self.false_alarms.forget_old(now);
-        let accused = self.up.iter().filter(|(_, up)| !up.accusers.is_empty()).map(|(run, _)| *run);
-        for target in accused.collect::<Vec<_>>() {
-            self.judge(draft, target, now);
+        let reported = self.up.iter().filter(|(_, up)| !up.reporters.is_empty()).map(|(run, _)| *run);
+        for target in reported.collect::<Vec<_>>() {
+            self.check_failure(draft, target, now);
         }
         for id in self.overdue(draft, now) {
             draft.mark_down(id, "it sends no beacons");

@@ -14,17 +14,17 @@ const MAX_MGRS: usize = 16;
 const MAX_BEACON_BYTES: usize = 4096;
 
 #[derive(Default)]
-pub(crate) struct MgrWatch {
-    heard: BTreeMap<String, Duration>,
+pub(crate) struct MgrLiveness {
+    last_beacon: BTreeMap<String, Duration>,
 }
 
 /// Lists the managers, the active one first.
-fn line_up(map: &MgrMap) -> Vec<Mgr> {
+fn active_first(map: &MgrMap) -> Vec<Mgr> {
     map.active.iter().chain(&map.standbys).cloned().collect()
 }
 
 fn store(draft: &mut Draft, mgrs: Vec<Mgr>) {
-    if mgrs != line_up(&draft.records.mgrs) {
+    if mgrs != active_first(&draft.records.mgrs) {
         let epoch = draft.base.mgrs().epoch + 1;
         let records = draft.records_mut();
         records.mgr_releases.retain(|name, _| mgrs.iter().any(|mgr| mgr.name == *name));
@@ -33,7 +33,7 @@ fn store(draft: &mut Draft, mgrs: Vec<Mgr>) {
     }
 }
 
-impl MgrWatch {
+impl MgrLiveness {
     pub fn beacon(
         &mut self,
         draft: &mut Draft,
@@ -54,7 +54,7 @@ impl MgrWatch {
         if mgr.address.len() + services.sum::<usize>() > MAX_BEACON_BYTES {
             refuse!(E2BIG, "a manager's address and URLs may take {MAX_BEACON_BYTES} bytes");
         }
-        let mut mgrs = line_up(&draft.records.mgrs);
+        let mut mgrs = active_first(&draft.records.mgrs);
         match mgrs.iter().position(|other| other.name == mgr.name) {
             Some(place) => mgrs[place] = mgr.clone(),
             None if mgrs.len() < MAX_MGRS => mgrs.push(mgr.clone()),
@@ -64,22 +64,25 @@ impl MgrWatch {
         if draft.records.mgr_releases.get(&mgr.name) != Some(&release) {
             draft.records_mut().mgr_releases.insert(mgr.name.clone(), release);
         }
-        self.heard.insert(mgr.name.clone(), now);
+        self.last_beacon.insert(mgr.name.clone(), now);
         Ok(())
     }
 
     /// Removes the managers that `goes` picks. If the active one is among them, the first standby takes its place.
     pub fn remove(draft: &mut Draft, goes: impl Fn(&Mgr) -> bool) {
-        let mut mgrs = line_up(&draft.records.mgrs);
+        let mut mgrs = active_first(&draft.records.mgrs);
         mgrs.retain(|mgr| !goes(mgr));
         store(draft, mgrs);
     }
 
     pub fn drop_silent(&mut self, draft: &mut Draft, now: Duration) {
-        let heard = |mgr: Mgr| (self.heard.get(&mgr.name).copied().unwrap_or(now), mgr.name);
-        self.heard =
-            line_up(&draft.records.mgrs).into_iter().map(heard).map(|(at, name)| (name, at)).collect();
+        let last_beacon = |mgr: Mgr| (self.last_beacon.get(&mgr.name).copied().unwrap_or(now), mgr.name);
+        self.last_beacon = active_first(&draft.records.mgrs)
+            .into_iter()
+            .map(last_beacon)
+            .map(|(at, name)| (name, at))
+            .collect();
         let grace = draft.options.mgr_beacon_grace;
-        Self::remove(draft, |mgr| self.heard.get(&mgr.name).is_some_and(|at| now > *at + grace));
+        Self::remove(draft, |mgr| self.last_beacon.get(&mgr.name).is_some_and(|at| now > *at + grace));
     }
 }

@@ -10,14 +10,14 @@ use tracing::info;
 use crate::draft::Draft;
 
 #[derive(Default)]
-pub(crate) struct Space {
+pub(crate) struct SpaceTracker {
     /// What each PG holds, as last reported in this leader's term.
     usage: BTreeMap<PgId, Usage>,
 }
 
-impl Space {
+impl SpaceTracker {
     /// Takes in the fullness and usage in a beacon. The caller has checked that its sender is up.
-    pub fn hear(&mut self, draft: &mut Draft, from: OsdId, beacon: &Beacon) {
+    pub fn note_beacon(&mut self, draft: &mut Draft, from: OsdId, beacon: &Beacon) {
         if draft.map.osd(from).is_some_and(|osd| osd.fullness != beacon.fullness) {
             info!("{from} is {} in epoch {}", beacon.fullness, draft.epoch());
             draft.osd_mut(from).fullness = beacon.fullness;

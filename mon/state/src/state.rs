@@ -16,9 +16,9 @@ use crate::{Entities, History};
 
 /// How long the answer to a request is kept. Clients retry for a minute or so. The minimum count below keeps recent
 /// answers even if the wall clock jumps.
-const RECEIPT_LIFETIME: Duration = Duration::from_secs(600);
-const MIN_RECEIPTS: usize = 256;
-const MAX_RECEIPTS: usize = 65_536;
+const COMPLETED_LIFETIME: Duration = Duration::from_secs(600);
+const MIN_COMPLETED: usize = 256;
+const MAX_COMPLETED: usize = 65_536;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct State {
@@ -28,7 +28,8 @@ pub struct State {
     pub(crate) records: Arc<Records>,
     pub(crate) keys: BTreeMap<String, Arc<str>>,
     /// The recent requests that were applied, oldest first.
-    receipts: VecDeque<Arc<Receipt>>,
+    #[serde(rename = "receipts")]
+    completed_requests: VecDeque<Arc<CompletedRequest>>,
 }
 
 /// The small and seldom changed state that is not in the OSD map, because only monitors need it or it has no epochs.
@@ -71,7 +72,7 @@ impl Profile {
 
 /// A request that was applied, and its answer. A retry gets this answer, and is not applied again.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Receipt {
+pub(crate) struct CompletedRequest {
     pub id: Uuid,
     pub at: Timestamp,
     pub reply: Reply,
@@ -91,7 +92,8 @@ pub struct Proposal {
     pub(crate) trim_to: Option<Epoch>,
     pub(crate) records: Option<Arc<Records>>,
     pub(crate) keys: BTreeMap<String, Option<Arc<str>>>,
-    pub(crate) receipts: Vec<Arc<Receipt>>,
+    #[serde(rename = "receipts")]
+    pub(crate) completed_requests: Vec<Arc<CompletedRequest>>,
 }
 
 impl Proposal {
@@ -124,7 +126,7 @@ impl State {
             maps: History::new(Arc::new(map)),
             records: Arc::new(records),
             keys: BTreeMap::new(),
-            receipts: VecDeque::new(),
+            completed_requests: VecDeque::new(),
         }
     }
 
@@ -162,12 +164,12 @@ impl State {
         &self.records.mgrs
     }
 
-    pub(crate) fn receipt(&self, id: Uuid) -> Option<&Receipt> {
-        self.receipts.iter().rev().find(|receipt| receipt.id == id).map(Arc::as_ref)
+    pub(crate) fn completed(&self, id: Uuid) -> Option<&CompletedRequest> {
+        self.completed_requests.iter().rev().find(|completed| completed.id == id).map(Arc::as_ref)
     }
 
-    pub(crate) fn newest_receipt(&self) -> Option<&Receipt> {
-        self.receipts.back().map(Arc::as_ref)
+    pub(crate) fn newest_completed(&self) -> Option<&CompletedRequest> {
+        self.completed_requests.back().map(Arc::as_ref)
     }
 
     pub fn apply(&mut self, proposal: &Proposal) -> Result<(), Rejected> {
@@ -193,13 +195,13 @@ impl State {
                 None => self.keys.remove(key),
             };
         }
-        for receipt in &proposal.receipts {
-            self.receipts.push_back(receipt.clone());
-            while self.receipts.len() > MAX_RECEIPTS
-                || self.receipts.len() > MIN_RECEIPTS
-                    && self.receipts[0].at.plus(RECEIPT_LIFETIME) < receipt.at
+        for completed in &proposal.completed_requests {
+            self.completed_requests.push_back(completed.clone());
+            while self.completed_requests.len() > MAX_COMPLETED
+                || self.completed_requests.len() > MIN_COMPLETED
+                    && self.completed_requests[0].at.plus(COMPLETED_LIFETIME) < completed.at
             {
-                self.receipts.pop_front();
+                self.completed_requests.pop_front();
             }
         }
         self.version += 1;

@@ -136,13 +136,13 @@ impl Disruptions {
             let since = osds.iter().filter_map(|osd| *self.cordoned.get(&map.osds[osd].host)?);
             since.filter(|since| moment.is_within_timeout(*since)).max()
         };
-        let is_missed = |osd: &OsdId| !map.is_up(*osd) && map.osds[osd].is_in();
+        let is_down_and_in = |osd: &OsdId| !map.is_up(*osd) && map.osds[osd].is_in();
 
         if let Some(old) = &self.disrupted
             && let Some(osds) = domains.get(&old.domain)
         {
             let since = draining_since(osds);
-            let has_moved = osds.iter().all(|osd| map.is_up(*osd)) && map.osds.keys().any(is_missed);
+            let has_moved = osds.iter().all(|osd| map.is_up(*osd)) && map.osds.keys().any(is_down_and_in);
             if since.is_some() || !is_clean && !has_moved {
                 return Some(Disrupted { domain: old.domain.clone(), drained_at: since.or(old.drained_at) });
             }

@@ -57,7 +57,7 @@ impl Disruptions {
     fn evict(&mut self, moment: Moment, host: &str, cordon: bool) -> Result<Value, Error> {
         let (map, check) = (&moment.view.map, self.check(moment));
         let osds = BTreeSet::from_iter(map.osds_under(host).filter(|osd| map.is_up(*osd)));
-        if let Some(refusal) = check.lasting_objection(&osds) {
+        if let Some(refusal) = check.permanent_refusal(&osds) {
             return Err(refusal);
         }
         if !cordon && !self.cordoned.contains_key(host) {
@@ -73,8 +73,8 @@ impl Disruptions {
             let (budget, why) = (domain.budget_name(), other.explain(map));
             return Err(wait(format!("the budget {budget} allows no disruption, because {why}")));
         }
-        if let Some(objection) = check.objection(&check.judge(osds.clone())) {
-            return Err(wait(objection.message));
+        if let Some(refusal) = check.refusal(&check.impact_of(osds.clone())) {
+            return Err(wait(refusal.message));
         }
         self.cordoned.insert(host.to_owned(), Some(moment.now));
         Ok(self.grant(moment, &osds))
@@ -83,21 +83,21 @@ impl Disruptions {
     /// Grants the next batch of an update: what `ok-to-stop --max` gives for the first of the queue that can stop.
     fn claim(&mut self, moment: Moment, queue: &BTreeSet<OsdId>, max: usize) -> Result<Value, Error> {
         let check = self.check(moment);
-        if let Some(refusal) = check.lasting_objection(queue) {
+        if let Some(refusal) = check.permanent_refusal(queue) {
             return Err(refusal);
         }
-        let mut first_objection = None;
+        let mut first_refusal = None;
         for seed in queue {
-            let verdict = check.widen([*seed].into(), max, |osd| queue.contains(&osd));
-            if verdict.is_safe() {
-                return Ok(self.grant(moment, &verdict.osds));
+            let impact = check.widen([*seed].into(), max, |osd| queue.contains(&osd));
+            if impact.is_safe() {
+                return Ok(self.grant(moment, &impact.osds));
             }
-            first_objection = first_objection.or_else(|| check.objection(&verdict));
-            if !verdict.unknown.is_empty() {
+            first_refusal = first_refusal.or_else(|| check.refusal(&impact));
+            if !impact.unknown.is_empty() {
                 break;
             }
         }
-        Err(wait(first_objection.map(|objection| objection.message).unwrap_or_default()))
+        Err(wait(first_refusal.map(|refusal| refusal.message).unwrap_or_default()))
     }
 
     fn grant(&mut self, moment: Moment, osds: &BTreeSet<OsdId>) -> Value {

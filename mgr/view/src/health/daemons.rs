@@ -51,12 +51,12 @@ fn mgr_down(view: &ClusterView) -> Option<Check> {
 }
 
 /// Whether an OSD is down and in. One that is down and out holds nothing that the cluster expects back.
-fn is_missed(view: &ClusterView, id: OsdId) -> bool {
+fn is_down_and_in(view: &ClusterView, id: OsdId) -> bool {
     view.map.osd(id).is_some_and(|osd| !osd.up && osd.is_in())
 }
 
 fn osds_down(view: &ClusterView) -> Option<Check> {
-    let down = view.map.osds.iter().filter(|(id, _)| is_missed(view, **id));
+    let down = view.map.osds.iter().filter(|(id, _)| is_down_and_in(view, **id));
     Check::warning(
         "OSD_DOWN",
         down.map(|(id, osd)| format!("{id} on {} is down since epoch {}", osd.host, osd.down_at)),
@@ -70,7 +70,7 @@ fn buckets_down(view: &ClusterView, level: Level, name: &'static str) -> Option<
     let down = buckets.filter_map(|(name, _)| {
         let osds: Vec<_> = view.map.osds_under(name).collect();
         let is_down =
-            osds.iter().any(|id| is_missed(view, *id)) && !osds.iter().any(|id| view.map.is_up(*id));
+            osds.iter().any(|id| is_down_and_in(view, *id)) && !osds.iter().any(|id| view.map.is_up(*id));
         is_down.then(|| format!("{level} {name} ({}) is down", counted(osds.len(), "osd")))
     });
     Check::warning(

@@ -8,7 +8,7 @@ use spirula_ops::mgr::{Latency, OsdStats};
 use spirula_ops::mon::Run;
 use spirula_ops::{PgState, PgStats};
 use spirula_osdmap::{Bucket, Epoch, Layout, Level, Osd, OsdId, OsdMap, Pool, PoolId, ShardId, Tree, Weight};
-use spirula_view::Ledger;
+use spirula_view::PgMap;
 
 #[derive(Default)]
 pub struct Cluster {
@@ -50,12 +50,12 @@ impl Cluster {
         self
     }
 
-    pub fn ledger(&self) -> Ledger {
-        let mut ledger = Ledger::default();
-        ledger.take_map(Arc::new(self.map.clone()));
+    pub fn pg_map(&self) -> PgMap {
+        let mut pg_map = PgMap::default();
+        pg_map.take_map(Arc::new(self.map.clone()));
         let reporting = self.map.osds.iter().filter(|(id, osd)| osd.up && !self.silent.contains(id));
         let mut reports = BTreeMap::from_iter(reporting.map(|(id, osd)| (*id, self.empty_report(*id, osd))));
-        for (pg, mapped) in ledger.view(Duration::ZERO, Duration::MAX).pgs {
+        for (pg, mapped) in pg_map.view(Duration::ZERO, Duration::MAX).pgs {
             let (pool, mapping) = (&self.map.pools[&pg.pool], mapped.mapping);
             let members = Vec::from_iter(pool.layout.members(&mapping.acting));
             let whole =
@@ -74,8 +74,8 @@ impl Cluster {
                 report.pgs.push(PgStats { pg, epoch, state, mapping, whole, ..PgStats::default() });
             }
         }
-        reports.into_values().for_each(|report| ledger.take_report(Duration::ZERO, report));
-        ledger
+        reports.into_values().for_each(|report| pg_map.take_report(Duration::ZERO, report));
+        pg_map
     }
 
     fn empty_report(&self, id: OsdId, osd: &Osd) -> OsdStats {

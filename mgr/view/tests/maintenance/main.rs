@@ -22,7 +22,7 @@ fn six_hosts() -> Cluster {
 
 impl Cluster {
     fn view(&self) -> ClusterView {
-        self.ledger().view(Duration::ZERO, Duration::MAX)
+        self.pg_map().view(Duration::ZERO, Duration::MAX)
     }
 
     fn osd(&mut self, id: u32) -> &mut Osd {

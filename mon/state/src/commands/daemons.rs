@@ -10,7 +10,7 @@ use spirula_osdmap::{Release, Timestamp};
 use super::Command::{Change, Query};
 use super::{Args, Done, Table, View};
 use crate::draft::Draft;
-use crate::mgrs::MgrWatch;
+use crate::mgrs::MgrLiveness;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Quorum {
@@ -114,6 +114,6 @@ fn fail_mgr(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
     let Some(name) = named.or(active).filter(|name| draft.records.mgr_releases.contains_key(name)) else {
         refuse!(ENOENT, "no such manager is running; see `spirula mgr dump`");
     };
-    MgrWatch::remove(draft, |mgr| mgr.name == name);
+    MgrLiveness::remove(draft, |mgr| mgr.name == name);
     Ok(Done::saying(format!("failed mgr.{name}")))
 }

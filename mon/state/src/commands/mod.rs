@@ -30,14 +30,14 @@ pub(crate) use self::tree::ensure_bucket;
 use crate::State;
 use crate::draft::Draft;
 use crate::liveness::Liveness;
-use crate::space::Space;
+use crate::space::SpaceTracker;
 
 /// What a query sees: only what is committed.
 pub(crate) struct View<'a> {
     pub state: &'a State,
     pub quorum: &'a Quorum,
     pub osds: &'a Liveness,
-    pub space: &'a Space,
+    pub space: &'a SpaceTracker,
 }
 
 #[derive(Default)]

@@ -13,10 +13,10 @@ use crate::{Cluster, assert_refused, boot_of};
 #[test]
 fn it_takes_reports_from_two_hosts() {
     let mut cluster = Cluster::new(6, 3);
-    cluster.accuse(1, 0);
-    cluster.accuse(4, 0);
+    cluster.report_failure(1, 0);
+    cluster.report_failure(4, 0);
     assert!(cluster.osd(0).up, "both are on one host");
-    cluster.accuse(2, 0);
+    cluster.report_failure(2, 0);
     assert_eq!((cluster.osd(0).up, cluster.osd(0).stopped, cluster.osd(0).down_at), (false, false, Epoch(3)));
 }
 
@@ -24,8 +24,8 @@ fn it_takes_reports_from_two_hosts() {
 fn one_host_is_enough_where_there_is_no_other() {
     for hosts in [1, 2] {
         let mut cluster = Cluster::new(4, hosts);
-        cluster.accuse(1, 0);
-        cluster.accuse(0, 1);
+        cluster.report_failure(1, 0);
+        cluster.report_failure(0, 1);
         assert_eq!((cluster.osd(0).up, cluster.osd(1).up), (false, true));
     }
 }
@@ -39,9 +39,9 @@ fn reports_that_were_cancelled_or_lapsed_or_whose_sender_is_down_do_not_count() 
     ];
     for ending in endings {
         let mut cluster = Cluster::new(4, 4);
-        cluster.accuse(1, 0);
+        cluster.report_failure(1, 0);
         ending(&mut cluster);
-        cluster.accuse(2, 0);
+        cluster.report_failure(2, 0);
         assert!(cluster.osd(0).up);
     }
 }
@@ -83,8 +83,8 @@ fn osds_that_all_die_are_marked_down_but_not_for_the_monitors_own_absence() {
 fn a_flapping_osd_waits_longer_each_time_and_is_forgiven() {
     let mut cluster = Cluster::new(3, 3);
     let flap = |cluster: &mut Cluster| {
-        cluster.accuse(1, 0);
-        cluster.accuse(2, 0);
+        cluster.report_failure(1, 0);
+        cluster.report_failure(2, 0);
         cluster.timed(|cluster| cluster.boot(boot_of(0, 0)).unwrap()).1
     };
     assert_eq!([(); 8].map(|()| flap(&mut cluster)), [0.0, 0.0, 2.0, 4.0, 8.0, 16.0, 30.0, 30.0]);
@@ -146,8 +146,8 @@ fn nodown_and_noout_hold_on_the_cluster_a_bucket_or_an_osd() {
         flag(&mut cluster, "set", "noout");
         cluster.silent.insert(0);
         cluster.pass(30);
-        cluster.accuse(1, 0);
-        cluster.accuse(2, 0);
+        cluster.report_failure(1, 0);
+        cluster.report_failure(2, 0);
         cluster.report(1, OsdReport::Failure { target: cluster.run_of(0), refused: true });
         assert!(cluster.osd(0).up);
         flag(&mut cluster, "unset", "nodown");

@@ -97,7 +97,7 @@ fn one_host_with_a_bad_network_is_not_spared_and_delays_no_other_report() {
     for _ in 0..2 {
         for id in [3, 7, 11] {
             for target in 0..3 {
-                cluster.accuse(id, target);
+                cluster.report_failure(id, target);
                 cluster.report(id, OsdReport::CancelFailure { target: cluster.run_of(target) });
             }
             cluster.report_all([id], true);
@@ -131,8 +131,8 @@ fn the_last_host_alive_is_enough_to_have_the_others_marked_down_in_the_usual_tim
     cluster.silent.extend([1, 2]);
     for _ in 0..21 {
         assert!(cluster.osd(1).up && cluster.osd(2).up);
-        cluster.accuse(0, 1);
-        cluster.accuse(0, 2);
+        cluster.report_failure(0, 1);
+        cluster.report_failure(0, 2);
         cluster.pass(1);
     }
     assert!(!cluster.osd(1).up && !cluster.osd(2).up);

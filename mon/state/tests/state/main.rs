@@ -146,7 +146,7 @@ impl Cluster {
         self.report_as(self.run_of(from), report);
     }
 
-    fn accuse(&mut self, from: u32, target: u32) {
+    fn report_failure(&mut self, from: u32, target: u32) {
         self.report(from, OsdReport::Failure { target: self.run_of(target), refused: false });
     }
 

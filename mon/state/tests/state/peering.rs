@@ -45,7 +45,7 @@ fn one_pg() -> (Cluster, [u32; 3], u32) {
     (cluster, up, (0..4).find(|id| !up.contains(id)).unwrap())
 }
 
-fn wish(cluster: &mut Cluster, from: u32, acting: &[u32], epoch: Epoch) -> bool {
+fn request_pg_temp(cluster: &mut Cluster, from: u32, acting: &[u32], epoch: Epoch) -> bool {
     let (before, acting) = (cluster.epoch(), acting.iter().map(|id| Some(OsdId(*id))).collect());
     cluster.report(from, OsdReport::PgTemp(vec![PgTemp { pg: PG, acting, epoch }]));
     cluster.epoch() > before
@@ -56,10 +56,10 @@ fn pg_temp_is_for_the_primary_alone_and_raises_its_up_thru() {
     let (mut cluster, [a, b, c], spare) = one_pg();
     let seen = cluster.epoch();
     cluster.command("osd set", json!({"key": "noout"}));
-    assert!(!wish(&mut cluster, b, &[a, b, spare], seen));
-    assert!(!wish(&mut cluster, a, &[a, spare], seen), "too short");
-    assert!(!wish(&mut cluster, a, &[a, b, c], seen), "the up set");
-    assert!(wish(&mut cluster, a, &[spare, b, c], seen));
+    assert!(!request_pg_temp(&mut cluster, b, &[a, b, spare], seen));
+    assert!(!request_pg_temp(&mut cluster, a, &[a, spare], seen), "too short");
+    assert!(!request_pg_temp(&mut cluster, a, &[a, b, c], seen), "the up set");
+    assert!(request_pg_temp(&mut cluster, a, &[spare, b, c], seen));
     assert_eq!(cluster.osd(a).up_thru, seen);
     assert_eq!(
         cluster.command("osd dump", json!({})).data["pg_temp"],
@@ -67,8 +67,8 @@ fn pg_temp_is_for_the_primary_alone_and_raises_its_up_thru() {
     );
 
     let seen = cluster.epoch();
-    assert!(!wish(&mut cluster, a, &[], seen), "no longer the primary");
-    assert!(wish(&mut cluster, spare, &[], seen));
+    assert!(!request_pg_temp(&mut cluster, a, &[], seen), "no longer the primary");
+    assert!(request_pg_temp(&mut cluster, spare, &[], seen));
     assert!(cluster.mon.map().pg_temp.is_empty());
 }
 
@@ -78,10 +78,10 @@ fn pg_temp_from_an_interval_that_ended_is_ignored_even_if_the_members_are_the_sa
     let seen = cluster.epoch();
     cluster.command("osd out", json!({"ids": c}));
     let now = cluster.command("osd in", json!({"ids": c})).epoch;
-    assert!(!wish(&mut cluster, a, &[a, b, spare], seen));
+    assert!(!request_pg_temp(&mut cluster, a, &[a, b, spare], seen));
 
     cluster.submit(Request::Osd { from: cluster.run_of(c), report: OsdReport::Stopping });
-    wish(&mut cluster, a, &[a, b, spare], now);
+    request_pg_temp(&mut cluster, a, &[a, b, spare], now);
     assert!(cluster.mon.map().pg_temp.is_empty(), "the interval ended earlier in the same round");
 }
 
@@ -90,7 +90,7 @@ fn pg_temp_that_has_lost_its_use_is_dropped() {
     for ending in 0..3 {
         let (mut cluster, [a, b, c], spare) = one_pg();
         let seen = cluster.epoch();
-        assert!(wish(&mut cluster, a, &[a, b, spare], seen));
+        assert!(request_pg_temp(&mut cluster, a, &[a, b, spare], seen));
         match ending {
             0 => cluster.command("osd out", json!({"ids": c})),
             1 => cluster.command("osd down", json!({"ids": [a, b, spare]})),

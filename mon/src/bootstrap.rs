@@ -22,15 +22,15 @@ use crate::members::{Members, probe};
 use crate::raft::{Membership, Node, voters};
 
 const JOINED_KEY: &[u8] = b"joined";
-const COMPLAIN_EVERY: Duration = Duration::from_secs(5);
+const WARN_EVERY: Duration = Duration::from_secs(5);
 
 /// The monitors that `mon_host` and `mon_initial_members` name.
-pub(crate) struct Roster {
+pub(crate) struct MonHosts {
     addresses: Vec<String>,
     founders: Vec<String>,
 }
 
-impl Roster {
+impl MonHosts {
     pub fn read(config: &Config) -> Result<Self, MonError> {
         let (addresses, founders) = (config.get(&global::MON_HOST), config.get(&mon::MON_INITIAL_MEMBERS));
         if addresses.len() < founders.len().max(1) {
@@ -54,14 +54,14 @@ impl Roster {
     }
 }
 
-pub(crate) struct Enrolment {
+pub(crate) struct Bootstrap {
     pub members: Members,
-    pub roster: Roster,
+    pub hosts: MonHosts,
     pub database: Database,
     pub applied: watch::Receiver<Applied>,
 }
 
-impl Enrolment {
+impl Bootstrap {
     /// Founds or joins a cluster if need be, and then waits. It returns only if this monitor cannot join, or is
     /// removed.
     pub async fn run(self) -> Result<Infallible, MonError> {
@@ -79,7 +79,7 @@ impl Enrolment {
         if !joined || !is_listed(&self.members.latest()) {
             tokio::select! {
                 () = async { drop(applied.wait_for(|applied| is_listed(&applied.membership)).await) } => {}
-                Err(error) = self.seek() => return Err(error),
+                Err(error) = self.keep_trying() => return Err(error),
             }
             self.database.put(JOINED_KEY, &true).await?;
         }
@@ -89,14 +89,14 @@ impl Enrolment {
         Err(MonError::Removed)
     }
 
-    async fn seek(&self) -> Result<Infallible, MonError> {
-        let (began, mut complained) = (Instant::now(), Instant::now());
+    async fn keep_trying(&self) -> Result<Infallible, MonError> {
+        let (began, mut warned) = (Instant::now(), Instant::now());
         loop {
-            if let Err(obstacle) = self.try_once().await?
-                && complained.elapsed() > COMPLAIN_EVERY
+            if let Err(cause) = self.try_once().await?
+                && warned.elapsed() > WARN_EVERY
             {
-                warn!("not yet a member of a cluster: {obstacle}");
-                complained = Instant::now();
+                warn!("mon.{} is not yet a member of a cluster: {cause}", self.members.me.name);
+                warned = Instant::now();
             }
             sleep((began.elapsed() / 4).clamp(Duration::from_millis(20), Duration::from_millis(500))).await;
         }
@@ -105,22 +105,22 @@ impl Enrolment {
     /// Tries once to found or join the cluster. The outer error is final, and the inner one is a reason to try again.
     async fn try_once(&self) -> Result<Result<(), String>, MonError> {
         let Members { net, me, store, raft, .. } = &self.members;
-        let found = join_all(self.roster.addresses.iter().map(|address| probe(net, address))).await;
+        let found = join_all(self.hosts.addresses.iter().map(|address| probe(net, address))).await;
         let is_ours = |found: &Standing| found.store == *store;
         if found.iter().flatten().any(|found| found.founded) {
-            let client = MonClient::new(net.clone(), &self.roster.addresses).map_err(MonError::CannotJoin)?;
+            let client = MonClient::new(net.clone(), &self.hosts.addresses).map_err(MonError::CannotJoin)?;
             let asked =
                 client.command(&json!({"prefix": "mon add", "name": me.name, "addr": me.address})).await;
             return Ok(asked.map(drop).map_err(|error| error.message));
         }
         let mut failures = found.iter().filter_map(|found| found.as_ref().err());
-        if let Some(stranger) = failures.find(|error| error.errno == Errno::EPERM) {
-            return Err(MonError::CannotJoin(stranger.clone()));
+        if let Some(refusal) = failures.find(|error| error.errno == Errno::EPERM) {
+            return Err(MonError::CannotJoin(refusal.clone()));
         }
 
         // Every founder must say that it is empty. One that is away may hold the cluster, and then we are a
         // member that lost its store, about to found a second one.
-        let founders: Result<Vec<_>, _> = found.into_iter().take(self.roster.founder_count()).collect();
+        let founders: Result<Vec<_>, _> = found.into_iter().take(self.hosts.founder_count()).collect();
         let founders = match founders {
             Ok(founders) if founders.first().is_some_and(is_ours) => founders,
             Ok(_) => return Ok(Err("the first monitor of mon_host has not founded it".to_owned())),

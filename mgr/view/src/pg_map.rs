@@ -13,22 +13,22 @@ use crate::{ClusterView, Pg, Traffic};
 
 /// The latest statistics of OSDs and PGs, like Ceph's `PGMap`. Every `now` is monotonic time, from any fixed origin.
 #[derive(Default)]
-pub struct Ledger {
+pub struct PgMap {
     map: Arc<OsdMap>,
     /// The first epoch that this manager saw. The counters of an interval that began by then may include I/O from
     /// before this manager's start, so their first value is only a baseline.
     first_epoch: Epoch,
-    pgs: BTreeMap<PgId, Tracked>,
-    reports: BTreeMap<OsdId, Report>,
+    pgs: BTreeMap<PgId, TrackedPg>,
+    reports: BTreeMap<OsdId, ReceivedStats>,
     traffic: Traffic,
 }
 
-struct Report {
+struct ReceivedStats {
     received: Duration,
     stats: Arc<OsdStats>,
 }
 
-struct Tracked {
+struct TrackedPg {
     membership: Membership,
     /// The first epoch that we saw of the PG's current interval. A report from an older epoch is about an earlier
     /// interval.
@@ -38,7 +38,7 @@ struct Tracked {
     counted: Option<(Epoch, IoTotals)>,
 }
 
-impl Ledger {
+impl PgMap {
     pub fn traffic(&self) -> &Traffic {
         &self.traffic
     }
@@ -52,8 +52,10 @@ impl Ledger {
                 let Some(membership) = placer.membership(pg) else { continue };
                 let tracked = match old.remove(&pg) {
                     Some(same) if !gap && same.membership == membership => same,
-                    Some(earlier) => Tracked { membership, since: map.epoch, ..earlier },
-                    None => Tracked { membership, since: map.epoch, usage: Usage::default(), counted: None },
+                    Some(earlier) => TrackedPg { membership, since: map.epoch, ..earlier },
+                    None => {
+                        TrackedPg { membership, since: map.epoch, usage: Usage::default(), counted: None }
+                    }
                 };
                 self.pgs.insert(pg, tracked);
             }
@@ -83,7 +85,7 @@ impl Ledger {
             tracked.counted = Some((report.interval_start, report.io));
             tracked.usage = report.usage.unwrap_or(tracked.usage);
         }
-        self.reports.insert(stats.run.osd, Report { received: now, stats: Arc::new(stats) });
+        self.reports.insert(stats.run.osd, ReceivedStats { received: now, stats: Arc::new(stats) });
     }
 
     /// Drops the report of an OSD whose stream has ended. The OSD may be dead, though no map says so yet.
@@ -96,22 +98,22 @@ impl Ledger {
         // A PG that is degraded with nowhere to rebuild is no part of the work that is left.
         let at_work =
             [PgState::RecoveryWait, PgState::Recovering, PgState::BackfillWait, PgState::Backfilling];
-        let believed = self.fresh(now, stale_after).flat_map(|osd| self.believed(osd));
-        let mending = believed.filter(|pg| at_work.iter().any(|state| pg.state.contains(state)));
-        let backlog = crate::view::total(mending.map(|pg| pg.degraded.saturating_add(pg.misplaced)));
+        let current = self.fresh(now, stale_after).flat_map(|osd| self.current_pg_stats(osd));
+        let recovering = current.filter(|pg| at_work.iter().any(|state| pg.state.contains(state)));
+        let backlog = crate::view::total(recovering.map(|pg| pg.degraded.saturating_add(pg.misplaced)));
         self.traffic.sample(now, backlog);
     }
 
     /// Returns a view of the map and the statistics. The caller fills in what only the monitors and the configuration
     /// know.
     pub fn view(&self, now: Duration, stale_after: Duration) -> ClusterView {
-        let unknown = |tracked: &Tracked| Pg {
+        let unknown = |tracked: &TrackedPg| Pg {
             mapping: tracked.membership.mapping.clone(),
             stats: None,
             usage: tracked.usage,
         };
         let mut pgs: BTreeMap<_, _> = self.pgs.iter().map(|(id, tracked)| (*id, unknown(tracked))).collect();
-        for stats in self.fresh(now, stale_after).flat_map(|osd| self.believed(osd)) {
+        for stats in self.fresh(now, stale_after).flat_map(|osd| self.current_pg_stats(osd)) {
             pgs.entry(stats.pg).and_modify(|pg| pg.stats = Some(stats.clone()));
         }
         ClusterView {
@@ -126,13 +128,13 @@ impl Ledger {
 
     fn fresh(&self, now: Duration, stale_after: Duration) -> impl Iterator<Item = &Arc<OsdStats>> {
         let is_up = |run: Run| self.map.osd(run.osd).is_some_and(|osd| osd.up && osd.up_from == run.up_from);
-        let is_fresh = move |report: &&Report| {
+        let is_fresh = move |report: &&ReceivedStats| {
             now.saturating_sub(report.received) <= stale_after && is_up(report.stats.run)
         };
         self.reports.values().filter(is_fresh).map(|report| &report.stats)
     }
 
-    fn believed<'a>(&'a self, osd: &'a OsdStats) -> impl Iterator<Item = &'a PgStats> {
+    fn current_pg_stats<'a>(&'a self, osd: &'a OsdStats) -> impl Iterator<Item = &'a PgStats> {
         osd.pgs.iter().filter(|stats| {
             self.pgs.get(&stats.pg).is_some_and(|tracked| {
                 let mapping = &tracked.membership.mapping;
@@ -148,70 +150,70 @@ impl Ledger {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::example::{STALE, change, clean_ledger, clean_report, map, set_up};
+    use crate::example::{STALE, change, clean_pg_map, clean_report, map, set_up};
 
     const NOW: Duration = Duration::ZERO;
 
-    fn count(ledger: &Ledger, now: Duration, state: PgState) -> usize {
-        ledger.view(now, STALE).pgs.values().filter(|pg| pg.is(state)).count()
+    fn count(pg_map: &PgMap, now: Duration, state: PgState) -> usize {
+        pg_map.view(now, STALE).pgs.values().filter(|pg| pg.is(state)).count()
     }
 
     #[test]
     fn silent_primaries_leave_their_pgs_unknown_but_not_empty() {
-        let ledger = clean_ledger(map());
-        assert_eq!(count(&ledger, STALE, PgState::Clean), 8);
-        assert_eq!(count(&ledger, STALE * 2, PgState::Unknown), 8);
-        assert!(ledger.view(STALE * 2, STALE).pgs.values().all(|pg| pg.usage.objects == 10));
+        let pg_map = clean_pg_map(map());
+        assert_eq!(count(&pg_map, STALE, PgState::Clean), 8);
+        assert_eq!(count(&pg_map, STALE * 2, PgState::Unknown), 8);
+        assert!(pg_map.view(STALE * 2, STALE).pgs.values().all(|pg| pg.usage.objects == 10));
     }
 
     #[test]
     fn a_report_from_before_a_member_left_and_returned_is_not_believed() {
         let first = map();
-        let mut ledger = clean_ledger(first.clone());
+        let mut pg_map = clean_pg_map(first.clone());
         let down = change(&first, |map| set_up(map, 0, false));
         let back = change(&down, |map| set_up(map, 0, true));
-        ledger.take_map(down);
-        assert_eq!(count(&ledger, NOW, PgState::Unknown), 8);
+        pg_map.take_map(down);
+        assert_eq!(count(&pg_map, NOW, PgState::Unknown), 8);
 
-        ledger.take_map(back.clone());
-        (0..6).for_each(|osd| ledger.take_report(NOW, clean_report(&first, osd)));
-        assert_eq!(count(&ledger, NOW, PgState::Unknown), 8);
+        pg_map.take_map(back.clone());
+        (0..6).for_each(|osd| pg_map.take_report(NOW, clean_report(&first, osd)));
+        assert_eq!(count(&pg_map, NOW, PgState::Unknown), 8);
 
-        (0..6).for_each(|osd| ledger.take_report(NOW, clean_report(&back, osd)));
-        assert_eq!(count(&ledger, NOW, PgState::Clean), 8);
+        (0..6).for_each(|osd| pg_map.take_report(NOW, clean_report(&back, osd)));
+        assert_eq!(count(&pg_map, NOW, PgState::Clean), 8);
     }
 
     #[test]
     fn a_map_that_moves_nothing_leaves_reports_standing() {
-        let mut ledger = clean_ledger(map());
-        ledger.take_map(change(&map(), |_| {}));
-        assert_eq!(count(&ledger, NOW, PgState::Clean), 8);
+        let mut pg_map = clean_pg_map(map());
+        pg_map.take_map(change(&map(), |_| {}));
+        assert_eq!(count(&pg_map, NOW, PgState::Clean), 8);
     }
 
     #[test]
     fn a_closed_stream_makes_its_pgs_unknown_at_once() {
-        let mut ledger = clean_ledger(map());
+        let mut pg_map = clean_pg_map(map());
         let report =
             (0..6).map(|osd| clean_report(&map(), osd)).find(|report| !report.pgs.is_empty()).unwrap();
-        ledger.forget(report.run);
-        assert_eq!(count(&ledger, NOW, PgState::Unknown), report.pgs.len());
+        pg_map.forget(report.run);
+        assert_eq!(count(&pg_map, NOW, PgState::Unknown), report.pgs.len());
     }
 
     #[test]
     fn the_time_left_counts_only_pgs_that_can_recover() {
         let time_left = |state| {
-            let mut ledger = clean_ledger(map());
+            let mut pg_map = clean_pg_map(map());
             for (second, degraded) in [(0, 30), (1, 20)] {
                 for osd in 0..6 {
                     let mut report = clean_report(&map(), osd);
                     for pg in &mut report.pgs {
                         (pg.state, pg.degraded, pg.io.recovered_objects) = ([state].into(), degraded, second);
                     }
-                    ledger.take_report(Duration::from_secs(second), report);
+                    pg_map.take_report(Duration::from_secs(second), report);
                 }
-                ledger.sample(Duration::from_secs(second), STALE);
+                pg_map.sample(Duration::from_secs(second), STALE);
             }
-            ledger.traffic().time_left()
+            pg_map.traffic().time_left()
         };
         assert_eq!(time_left(PgState::Recovering), Some(Duration::from_secs(2)));
         assert_eq!(time_left(PgState::Undersized), None);
@@ -219,17 +221,17 @@ mod tests {
 
     #[test]
     fn work_done_before_the_manager_started_is_no_traffic() {
-        let mut ledger = Ledger::default();
-        ledger.take_map(map());
+        let mut pg_map = PgMap::default();
+        pg_map.take_map(map());
         for (second, writes) in [(0, 1_000_000), (2, 1_000_010)] {
             for osd in 0..6 {
                 let mut report = clean_report(&map(), osd);
                 report.pgs.iter_mut().for_each(|pg| pg.io.writes = writes);
-                ledger.take_report(Duration::from_secs(second), report);
+                pg_map.take_report(Duration::from_secs(second), report);
             }
-            ledger.sample(Duration::from_secs(second), STALE);
+            pg_map.sample(Duration::from_secs(second), STALE);
         }
-        assert_eq!(ledger.traffic().rates().write_op_per_sec, 8 * 10 / 2);
-        assert_eq!(ledger.traffic().pools().values().map(|pool| pool.writes).sum::<u64>(), 80);
+        assert_eq!(pg_map.traffic().rates().write_op_per_sec, 8 * 10 / 2);
+        assert_eq!(pg_map.traffic().pools().values().map(|pool| pool.writes).sum::<u64>(), 80);
     }
 }

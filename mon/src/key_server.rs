@@ -17,7 +17,7 @@ use crate::machine::Applied;
 
 /// Clones share the published keys.
 #[derive(Clone)]
-pub(crate) struct Warden {
+pub(crate) struct KeyServer {
     net: Net,
     root: Key,
     published: Arc<Mutex<Published>>,
@@ -33,7 +33,7 @@ struct Published {
     for_clients: (Directory, Bytes),
 }
 
-impl Warden {
+impl KeyServer {
     pub fn new(net: Net) -> Self {
         Self { root: net.key(), net, published: Arc::default() }
     }

@@ -15,21 +15,21 @@ use tokio::sync::{OwnedSemaphorePermit, watch};
 use tokio::time::{Instant, sleep_until};
 use tonic::Status;
 
+use crate::key_server::KeyServer;
 use crate::machine::Applied;
 use crate::raft::voters;
-use crate::warden::Warden;
 
 const HEARTBEAT: Duration = Duration::from_millis(500);
 const MAPS_IN_A_MESSAGE: usize = 32;
 
-pub(crate) struct Feed {
+pub(crate) struct Subscriber {
     applied: watch::Receiver<Applied>,
     serving: watch::Receiver<bool>,
     sent: Sent,
-    warden: Warden,
+    key_server: KeyServer,
     /// The subscriber's role, which decides whose public keys it is sent.
     role: Role,
-    _seat: OwnedSemaphorePermit,
+    _permit: OwnedSemaphorePermit,
 }
 
 #[derive(Default)]
@@ -43,14 +43,14 @@ struct Sent {
     directory: Bytes,
 }
 
-impl Feed {
+impl Subscriber {
     pub fn new(
         request: SubscribeRequest,
         applied: watch::Receiver<Applied>,
         serving: watch::Receiver<bool>,
-        warden: Warden,
+        key_server: KeyServer,
         role: Role,
-        _seat: OwnedSemaphorePermit,
+        _permit: OwnedSemaphorePermit,
     ) -> Result<Self, Status> {
         let newest = applied.borrow().state.map().epoch;
         let due = if request.first == 0 { newest } else { Epoch(request.first) };
@@ -63,20 +63,22 @@ impl Feed {
         };
         checked.map_err(|cause| Status::out_of_range(cause.to_string()))?;
         let sent = Sent { due, has_previous: request.has_previous, ..Sent::default() };
-        Ok(Self { applied, serving, sent, warden, role, _seat })
+        Ok(Self { applied, serving, sent, key_server, role, _permit })
     }
 
     /// The stream ends when this monitor no longer leads a quorum.
     pub fn into_stream(self) -> impl Stream<Item = Result<News, Status>> {
-        futures::stream::unfold(self, |mut feed| async move { Some((Ok(feed.next().await?), feed)) })
+        futures::stream::unfold(self, |mut subscriber| async move {
+            Some((Ok(subscriber.next().await?), subscriber))
+        })
     }
 
     async fn next(&mut self) -> Option<News> {
         let heartbeat = Instant::now() + HEARTBEAT;
         while *self.serving.borrow_and_update() {
-            let quiet = News { oldest: self.sent.oldest.0, ..News::default() };
-            let news = self.sent.catch_up(&self.applied.borrow_and_update(), &self.warden, self.role);
-            if news != quiet || Instant::now() >= heartbeat {
+            let unchanged = News { oldest: self.sent.oldest.0, ..News::default() };
+            let news = self.sent.catch_up(&self.applied.borrow_and_update(), &self.key_server, self.role);
+            if news != unchanged || Instant::now() >= heartbeat {
                 return Some(news);
             }
             tokio::select! {
@@ -90,7 +92,7 @@ impl Feed {
 }
 
 impl Sent {
-    fn catch_up(&mut self, applied: &Applied, warden: &Warden, role: Role) -> News {
+    fn catch_up(&mut self, applied: &Applied, key_server: &KeyServer, role: Role) -> News {
         let (state, maps) = (&applied.state, applied.state.maps());
         let monitors = voters(&applied.membership).map(|(_, node)| (node.name.clone(), node.address.clone()));
         self.oldest = maps.oldest().epoch;
@@ -101,7 +103,7 @@ impl Sent {
             mgrs: if_changed(&mut self.mgrs, state.mgrs()),
             ..News::default()
         };
-        let directory = warden.directory_for(role, state);
+        let directory = key_server.directory_for(role, state);
         if directory.as_ptr() != self.directory.as_ptr() {
             (news.directory, self.directory) = (Some(directory.clone()), directory);
         }
