@@ -25,7 +25,9 @@ pub(crate) fn check_fence(maps: &History, epoch: Epoch) -> Result<(), Error> {
             refuse!(
                 EINPROGRESS,
                 "the change is in epoch {epoch}, but {} may still serve pg {pg} from an older map; \
-                 start one of them, or mark one with `spirula osd lost`, and try again",
+                 start one of them and try again, which loses nothing. If none can be started, make sure that one \
+                 is not running and give `spirula osd lost ID --yes-i-really-mean-it` for it, which gives up the \
+                 writes that no remaining OSD has",
                 list(acting)
             );
         }

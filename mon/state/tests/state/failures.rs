@@ -189,6 +189,7 @@ fn a_fence_waits_for_a_pg_whose_shards_may_all_be_cut_off() {
     cluster.command("osd down", json!({"ids": [0, 1, 2]}));
     let fence = |cluster: &mut Cluster| cluster.try_command("osd blocklist add", json!({"addr": 8}));
     assert_refused(fence(&mut cluster), Errno::EINPROGRESS, "from an older map");
+    assert_refused(fence(&mut cluster), Errno::EINPROGRESS, "gives up the writes");
     cluster.command("osd lost", json!({"id": 0, "yes_i_really_mean_it": true}));
     assert!(fence(&mut cluster).is_ok());
 }
