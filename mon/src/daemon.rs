@@ -138,7 +138,7 @@ pub async fn run(config: Config, stop: impl Future<Output = ()>) -> Result<(), M
         () = leading.run() => Err(MonError::database("Raft has stopped")),
     };
     // If Raft has failed, that is the cause of whatever else did.
-    let health = raft::read_metrics(&raft, |now| now.running_state.clone()).map_err(MonError::database);
+    let health = raft::read_metrics(&raft, |now| now.running_state.clone().map_err(MonError::database));
     raft.shutdown().await.map_err(MonError::database)?;
     info!("stopped");
     snapshots.outcome().and(health).and(outcome)
