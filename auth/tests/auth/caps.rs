@@ -1,5 +1,4 @@
 use proptest::prelude::*;
-use serde_json::json;
 use spirula_auth::{Access, Caps, Rights, Service};
 
 const R: Access = Access::READ;
@@ -9,7 +8,7 @@ fn osd(text: &str) -> Caps {
     Caps::parse(Service::Osd, text).unwrap()
 }
 
-fn rights(name: &str, caps: &[(&str, &str)]) -> Rights {
+pub fn rights(name: &str, caps: &[(&str, &str)]) -> Rights {
     Rights::new(name.parse().unwrap(), &caps.iter().map(|(a, b)| (a.to_string(), b.to_string())).collect())
 }
 
@@ -85,50 +84,6 @@ fn what_is_unclear_is_refused_with_its_cure() {
     ] {
         let error = Caps::parse(service, text).unwrap_err().message;
         assert!(error.contains(words), "{text}: {error}");
-    }
-}
-
-#[test]
-fn commands_need_what_their_class_says_and_unknown_ones_need_everything() {
-    let holders = [
-        rights("client.a", &[("mon", "allow r")]),
-        rights("client.a", &[("mon", "profile rbd"), ("osd", "profile rbd pool=images")]),
-        rights("client.a", &[("mon", "allow rw")]),
-        rights("client.a", &[("mon", "allow *")]),
-        rights("osd.1", &[]),
-        rights("mgr.x", &[]),
-    ];
-    for (command, pool, allowed) in [
-        (json!({"prefix": "osd dump"}), None, "yyyyyy"),
-        (json!({"prefix": "osd blocklist", "blocklistop": "add"}), None, "nyyyny"),
-        (json!({"prefix": "osd blocklist", "blocklistop": "rm"}), None, "nnyyny"),
-        (json!({"prefix": "osd pool selfmanaged-snap rm"}), Some("images"), "nyyyny"),
-        (json!({"prefix": "osd pool selfmanaged-snap rm"}), Some("data"), "nnyyny"),
-        (json!({"prefix": "config-key get"}), None, "nnnyny"),
-        (json!({"prefix": "osd pool rename"}), None, "nnnynn"),
-        (json!({"prefix": "auth get"}), None, "nnnynn"),
-        (json!({"prefix": "from a later release"}), None, "nnnynn"),
-    ] {
-        let verdict =
-            |holder: &Rights| if holder.check_mon_command(&command, pool).is_ok() { 'y' } else { 'n' };
-        assert_eq!(String::from_iter(holders.iter().map(verdict)), allowed, "{command}");
-    }
-    let cordon = json!({"prefix": "node cordon"});
-    assert!(holders[2].check_mgr_command(&cordon).is_ok());
-    assert!(
-        rights("client.a", &[("mon", "allow rw"), ("mgr", "allow r")]).check_mgr_command(&cordon).is_err()
-    );
-}
-
-#[test]
-fn a_key_for_buckets_or_files_cannot_remove_the_snapshots_of_images() {
-    for (namespace, allowed) in
-        [("''", true), ("web", true), ("s3", false), ("fs.home", false), ("fs.*", false)]
-    {
-        let holder = rights("client.a", &[("osd", &format!("allow rwx pool=data namespace={namespace}"))]);
-        let verdict =
-            holder.check_mon_command(&json!({"prefix": "osd pool selfmanaged-snap rm"}), Some("data"));
-        assert_eq!(verdict.is_ok(), allowed, "{namespace}");
     }
 }
 

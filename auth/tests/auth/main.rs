@@ -1,6 +1,7 @@
 //! The two parsers, on what people write and on seeded noise.
 
 mod caps;
+mod commands;
 mod keyrings;
 
 use proptest::test_runner::{Config, RngSeed};
