@@ -4,6 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde_json::{Value, json};
+use spirula_commands::{
+    AnsweredBy, ClientCommand, Compact, Json, MgrQuery, PgDeepScrub, PgRepair, PgScrub, QuorumStatus, Spec,
+    Tell, parse_pg,
+};
 use spirula_config::Config;
 use spirula_config::options::client;
 use spirula_ops::mon::{Mgr, MgrMap, MonMap, Reply};
@@ -13,17 +17,17 @@ use spirula_proto::net::{self, Net, NetError};
 use spirula_proto::pb::mgr::manager_client::ManagerClient;
 use spirula_proto::pb::osd::admin_client::AdminClient;
 use spirula_proto::{MonClient, Start, Update, pb, sized};
-use spirula_view::{ClusterView, Gateways, Monitors, QUERIES, REQUESTS};
+use spirula_view::{ClusterView, Monitors};
 use tokio::time::{Instant, sleep, timeout};
 use tonic::{Code, Status};
 
-/// Longer than the cluster takes to notice a frozen daemon and put another in its place.
+/// How long a command is retried. It is longer than the cluster takes to notice a frozen daemon and replace it.
 const FAILOVER: Duration = Duration::from_secs(12);
-/// A daemon that takes longer over a query is taken for frozen.
-const SILENCE: Duration = Duration::from_secs(4);
+/// A manager that takes longer than this to answer is assumed to be frozen.
+const MANAGER_TIMEOUT: Duration = Duration::from_secs(4);
 const RETRY: Duration = Duration::from_millis(100);
 
-/// It needs only the monitors, so it works while no PG does. Cheap to clone.
+/// Runs operators' commands. It needs only the monitors, so it works while no PG does. Cheap to clone.
 #[derive(Clone)]
 pub struct Admin {
     monitors: MonClient,
@@ -37,13 +41,13 @@ struct Maps {
 }
 
 #[derive(Clone, Copy)]
-enum Addressee {
+enum Target {
     Osd(OsdId),
     PrimaryOf(PgId),
 }
 
 impl Admin {
-    /// Shares a connection to the monitors that exists.
+    /// Uses a connection to the monitors that the caller already has.
     pub fn new(monitors: MonClient) -> Self {
         Self { monitors }
     }
@@ -66,7 +70,7 @@ impl Admin {
         Ok(Self::new(MonClient::new(net, addresses)?.with_timeout(timeout.unwrap_or(Duration::MAX))))
     }
 
-    /// For calls that are not commands.
+    /// The connection to the monitors, for calls that are not commands.
     pub fn monitors(&self) -> &MonClient {
         &self.monitors
     }
@@ -77,31 +81,21 @@ impl Admin {
         let prefix = command["prefix"]
             .as_str()
             .ok_or_else(|| invalid("a command is a JSON object with a \"prefix\""))?;
-        match prefix {
-            "tell" => self.tell(command).await,
-            "pg query"
-            | "pg list_unfound"
-            | "pg mark_unfound_lost"
-            | "osd force-create-pg"
-            | "pg force-recovery"
-            | "pg force-backfill"
-            | "pg cancel-force-recovery"
-            | "pg cancel-force-backfill"
-            | "pg scrub"
-            | "pg deep-scrub"
-            | "pg repair"
-            | "pg list-inconsistent-obj" => self.ask_primaries(command).await,
-            "osd scrub" | "osd deep-scrub" | "osd repair" => self.scrub_osd(prefix, command).await,
-            _ if [QUERIES, REQUESTS, &Gateways::COMMANDS].iter().any(|list| list.contains(&prefix)) => {
-                self.ask_manager(prefix, command).await
+        // The JSON is passed on as it came, since a daemon of a later release may know more of its arguments.
+        match spirula_commands::find(prefix).map(|spec| spec.answered_by) {
+            Some(AnsweredBy::Manager) => self.ask_manager(prefix, command).await,
+            Some(AnsweredBy::Primary) => self.ask_primaries(command).await,
+            Some(AnsweredBy::Client) if let Some(command) = ClientCommand::parse(command)? => {
+                self.expand(command).await
             }
+            // The monitors also get what we do not know. They may know it, and otherwise suggest the nearest command.
             _ => self.monitors.command(command).await,
         }
     }
 
     /// Runs a command on one OSD. `ENOENT` if there is none of that id, and `ENOTCONN` if it is down.
     pub async fn osd_command(&self, osd: OsdId, command: &Value) -> Result<Reply, Error> {
-        self.ask_osd(Addressee::Osd(osd), command).await
+        self.ask_osd(Target::Osd(osd), command).await
     }
 
     async fn maps(&self) -> Result<Maps, Error> {
@@ -121,7 +115,7 @@ impl Admin {
         let began = Instant::now();
         loop {
             let maps = self.maps().await?;
-            let trouble = match &maps.mgrs.active {
+            let failure = match &maps.mgrs.active {
                 None => "no manager is active".to_owned(),
                 Some(mgr) => match self.call_manager(mgr, command).await {
                     Ok(answer) => {
@@ -133,12 +127,14 @@ impl Admin {
                     Err(status) => format!("mgr.{} does not answer ({})", mgr.name, net::describe(&status)),
                 },
             };
-            if matches!(prefix, "status" | "health" | "osd ok-to-stop") {
+            if let Some(MgrQuery::Status(_) | MgrQuery::Health(_) | MgrQuery::OsdOkToStop(_)) =
+                MgrQuery::parse(command)?
+            {
                 return self.answer_without_manager(maps, command).await;
             }
             if maps.mgrs.standbys.is_empty() || began.elapsed() > FAILOVER {
                 let message = format!(
-                    "{trouble}, and `{prefix}` needs one; start it with `spirula cluster start mgr.x`"
+                    "{failure}, and `{prefix}` needs one; start it with `spirula cluster start mgr.x`"
                 );
                 return Err(Error::new(Errno::EAGAIN, message));
             }
@@ -151,21 +147,32 @@ impl Admin {
             self.monitors.net().to_manager(&mgr.name, &mgr.address).map_err(unusable)?
         ));
         let answer =
-            timeout(SILENCE, manager.command(pb::mgr::CommandRequest { json: command.to_string() })).await;
+            timeout(MANAGER_TIMEOUT, manager.command(pb::mgr::CommandRequest { json: command.to_string() }))
+                .await;
         Ok(answer.map_err(|_| Status::deadline_exceeded("timed out"))??.into_inner())
     }
 
     async fn answer_without_manager(&self, maps: Maps, command: &Value) -> Result<Reply, Error> {
-        let quorum = self.monitors.command(&json!({"prefix": "quorum_status"})).await?;
+        let quorum = self.monitors.command(&QuorumStatus {}.to_json()).await?;
         let (monitors, epoch) = (Monitors::new(maps.monitors, &quorum.data), maps.osds.epoch);
         let view = ClusterView::without_statistics(maps.osds, monitors, MgrMap { active: None, ..maps.mgrs });
         Ok(Reply { data: view.answer(command)?, message: String::new(), epoch })
     }
 
-    async fn tell(&self, command: &Value) -> Result<Reply, Error> {
-        let target = command["target"].as_str().unwrap_or_default();
-        let words: Vec<_> =
-            command["args"].as_array().into_iter().flatten().filter_map(Value::as_str).collect();
+    /// Runs a command that stands for commands to OSDs.
+    async fn expand(&self, command: ClientCommand) -> Result<Reply, Error> {
+        match command {
+            ClientCommand::Tell(tell) => self.tell(tell).await,
+            ClientCommand::OsdScrub(scrub) => self.scrub_osd(&scrub.who, &PgScrub::SPEC).await,
+            ClientCommand::OsdDeepScrub(scrub) => self.scrub_osd(&scrub.who, &PgDeepScrub::SPEC).await,
+            ClientCommand::OsdRepair(repair) => self.scrub_osd(&repair.who, &PgRepair::SPEC).await,
+        }
+    }
+
+    async fn tell(&self, Tell { target, args }: Tell) -> Result<Reply, Error> {
+        let target = target.or_default();
+        let words: Vec<_> = args.raw().as_array().into_iter().flatten().filter_map(Value::as_str).collect();
+        // The words are not looked up here, since the OSD may be of a release that has more commands.
         let inner = json!({"prefix": words.join(" ")});
         if target != "osd.*" {
             let id = target.strip_prefix("osd.").and_then(|id| id.parse().ok());
@@ -183,26 +190,25 @@ impl Admin {
         Ok(all)
     }
 
-    /// Covers every PG that has a shard on the OSD, since damage to its disk may be in any of them.
-    async fn scrub_osd(&self, prefix: &str, command: &Value) -> Result<Reply, Error> {
-        let who = command["who"].as_str().unwrap_or_default();
-        let osd = (!["all", "any", "*"].contains(&who)).then(|| who.parse::<OsdId>()).transpose();
+    /// Sends the PG command `scrub` for every PG that has a shard on the OSD, since damage to its disk may be in any.
+    async fn scrub_osd(&self, who: &Json<String>, scrub: &Spec) -> Result<Reply, Error> {
+        let who = who.or_default();
+        let osd = (!["all", "any", "*"].contains(&who.as_str())).then(|| who.parse::<OsdId>()).transpose();
         let osd = osd.map_err(|bad| invalid(format!("{bad}, or say `all`")))?;
         let map = self.monitors.latest_map().await?;
-        osd.map(|osd| locate(&map, Addressee::Osd(osd))).transpose()?;
+        osd.map(|osd| locate(&map, Target::Osd(osd))).transpose()?;
         let is_on = |pg: &PgId| osd.is_none() || map.mapping(*pg).is_some_and(|it| it.acting.contains(&osd));
         let pgs = map.pools.values().flat_map(|pool| pool.pgs()).filter(is_on);
         let pgs = Vec::from_iter(pgs.map(|pg| pg.to_string()));
-        let order = json!({"prefix": prefix.replacen("osd", "pg", 1), "pgid": pgs});
-        let message = format!("instructed {} pgs to {}", pgs.len(), prefix.trim_start_matches("osd "));
-        Ok(Reply { message, ..self.ask_primaries(&order).await? })
+        let message = format!("instructed {} pgs to {}", pgs.len(), scrub.prefix().trim_start_matches("pg "));
+        Ok(Reply { message, ..self.ask_primaries(&json!({"prefix": scrub.prefix(), "pgid": pgs})).await? })
     }
 
     async fn ask_primaries(&self, command: &Value) -> Result<Reply, Error> {
         let given = command["pgid"].as_array().map_or(std::slice::from_ref(&command["pgid"]), Vec::as_slice);
-        let pgs = given.iter().map(pg_id).collect::<Result<Vec<_>, _>>()?;
+        let pgs = given.iter().map(parse_pg).collect::<Result<Vec<_>, _>>()?;
         let map = self.monitors.latest_map().await?;
-        // All are checked before any is ordered about, so that a typing error changes nothing.
+        // Every PG is checked before any is sent the command, so that a typing error changes nothing.
         if let Some(absent) = pgs.iter().find(|pg| map.mapping(**pg).is_none()) {
             return Err(no_such_pg(*absent));
         }
@@ -210,17 +216,17 @@ impl Admin {
         for pg in pgs {
             let mut for_one = command.clone();
             for_one["pgid"] = pg.to_string().into();
-            let one = self.ask_osd(Addressee::PrimaryOf(pg), &for_one).await?;
+            let one = self.ask_osd(Target::PrimaryOf(pg), &for_one).await?;
             all = Reply { message: format!("{}\n{}", all.message, one.message).trim().to_owned(), ..one };
         }
         Ok(all)
     }
 
-    async fn ask_osd(&self, addressee: Addressee, command: &Value) -> Result<Reply, Error> {
+    async fn ask_osd(&self, target: Target, command: &Value) -> Result<Reply, Error> {
         let began = Instant::now();
         loop {
             let map = self.monitors.latest_map().await?;
-            let (osd, address) = locate(&map, addressee)?;
+            let (osd, address) = locate(&map, target)?;
             let request =
                 pb::osd::CommandRequest { osd: osd.0, epoch: map.epoch.0, json: command.to_string() };
             let call = async {
@@ -228,10 +234,10 @@ impl Admin {
                     .command(request)
                     .await
             };
-            // Only the connection's own keep-alive limits a compaction.
-            let patience = if command["prefix"] == "compact" { Duration::MAX } else { FAILOVER };
-            let trouble =
-                match timeout(patience, call).await.map(|answer| answer.map(tonic::Response::into_inner)) {
+            // A compaction takes as long as the store is large, so only the connection's keep-alive limits it.
+            let limit = if Compact::SPEC.describes(command) { Duration::MAX } else { FAILOVER };
+            let failure =
+                match timeout(limit, call).await.map(|answer| answer.map(tonic::Response::into_inner)) {
                     Ok(Ok(answer)) if Errno(answer.errno) == Errno::EAGAIN => answer.message,
                     Ok(Ok(answer)) => return reply(answer.errno, answer.message, &answer.json, map.epoch),
                     Ok(Err(status)) if status.code() == Code::PermissionDenied => {
@@ -241,7 +247,7 @@ impl Admin {
                     Err(_) => "timed out".to_owned(),
                 };
             if began.elapsed() > FAILOVER {
-                let message = format!("{osd} at {address} did not carry that out ({trouble}); see its log");
+                let message = format!("{osd} at {address} did not carry that out ({failure}); see its log");
                 return Err(Error::new(Errno::ETIMEDOUT, message));
             }
             sleep(RETRY).await;
@@ -253,10 +259,10 @@ fn unusable(address: NetError) -> Status {
     Status::invalid_argument(address.to_string())
 }
 
-fn locate(map: &OsdMap, addressee: Addressee) -> Result<(OsdId, &str), Error> {
-    let id = match addressee {
-        Addressee::Osd(id) => id,
-        Addressee::PrimaryOf(pg) => {
+fn locate(map: &OsdMap, target: Target) -> Result<(OsdId, &str), Error> {
+    let id = match target {
+        Target::Osd(id) => id,
+        Target::PrimaryOf(pg) => {
             let none_up = || {
                 format!(
                     "no OSD of pg {pg} is up; start those that `spirula osd tree` shows as down or, if their \
@@ -280,12 +286,6 @@ fn reply(errno: i32, message: String, json: &str, epoch: Epoch) -> Result<Reply,
     }
     let garbled = |cause| Error::new(Errno::EIO, format!("the daemon's answer makes no sense: {cause}"));
     Ok(Reply { data: serde_json::from_str(json).map_err(garbled)?, message, epoch })
-}
-
-fn pg_id(given: &Value) -> Result<PgId, Error> {
-    let parsed = given.as_str().and_then(|text| text.parse().ok());
-    parsed
-        .ok_or_else(|| invalid(format!("name a PG as POOL.SEED, as in `pg 1.2f query`; {given} is not one")))
 }
 
 fn no_such_pg(pg: PgId) -> Error {
