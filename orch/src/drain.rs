@@ -1,4 +1,4 @@
-//! Takes a host away and brings it back. The manager decides; this asks, and acts on the answer.
+//! Drains a host for maintenance, and brings it back. The manager decides when its OSDs may stop.
 
 use std::collections::BTreeSet;
 use std::time::Instant;
@@ -8,7 +8,7 @@ use spirula_ops::{Errno, Error};
 use spirula_osdmap::OsdId;
 use spirula_view::some_of;
 
-use crate::orchestrator::{may_pass, report};
+use crate::orchestrator::{check_failures, is_temporary};
 use crate::{Orchestrator, Platform};
 
 impl<P: Platform> Orchestrator<P> {
@@ -38,7 +38,7 @@ impl<P: Platform> Orchestrator<P> {
         loop {
             // Only the first request cordons, so that an uncordon ends a drain that is waiting.
             match self.ask(&json!({"prefix": "node evict", "host": host, "cordon": !is_cordoned})).await {
-                Err(refusal) if may_pass(&refusal) => {
+                Err(refusal) if is_temporary(&refusal) => {
                     self.wait(began, &refusal.message).await.map_err(stays)?
                 }
                 decided => return decided,
@@ -56,7 +56,7 @@ impl<P: Platform> Orchestrator<P> {
         let (map, deployed) = (self.map().await?, self.platform.osds().await?);
         let is_stopped = |osd: &OsdId| deployed.get(osd).is_some_and(|osd| !osd.is_running);
         let osds = map.osds_under(host).filter(is_stopped).collect();
-        report(&self.bring_up(&osds, &map, async |osd| self.platform.start(osd).await).await)?;
+        check_failures(&self.bring_up(&osds, &map, async |osd| self.platform.start(osd).await).await)?;
         Ok(osds)
     }
 }

@@ -19,9 +19,9 @@ pub(crate) const POLL: Duration = Duration::from_millis(100);
 const PROBE_EVERY: Duration = Duration::from_secs(2);
 
 pub enum Event<'a> {
-    /// Something that it is about to do, or has done.
+    /// Something that the orchestrator is about to do, or has done.
     Step(&'a str),
-    /// Repeated for as long as the wait lasts.
+    /// What the orchestrator waits for. It is repeated for as long as the wait lasts.
     Waiting(&'a str),
     Progress {
         done: usize,
@@ -36,21 +36,21 @@ pub struct Orchestrator<P> {
     pub platform: P,
     pub admin: Admin,
     pub listener: Box<dyn Fn(Event)>,
-    /// How long it may wait until stopping is safe. `None` is for ever.
+    /// How long to wait until OSDs are safe to stop. `None` is for ever.
     pub timeout: Option<Duration>,
     /// An OSD that is not up this long after its start has failed.
     pub boot_timeout: Duration,
-    /// Once this is set, it stops at the next point where no OSD is half restarted.
+    /// Once this is set, the work stops at the next point where no OSD is half restarted.
     pub interrupted: Arc<AtomicBool>,
 }
 
 /// Whether the manager may give another answer later.
-pub(crate) fn may_pass(refusal: &Error) -> bool {
+pub(crate) fn is_temporary(refusal: &Error) -> bool {
     matches!(refusal.errno, Errno::EAGAIN | Errno::ETIMEDOUT)
 }
 
 impl<P: Platform> Orchestrator<P> {
-    pub(crate) fn say(&self, step: impl AsRef<str>) {
+    pub(crate) fn report_step(&self, step: impl AsRef<str>) {
         (self.listener)(Event::Step(step.as_ref()));
     }
 
@@ -87,7 +87,7 @@ impl<P: Platform> Orchestrator<P> {
         Ok(self.load::<Disruptions>(Disruptions::KEY).await?.1.cordoned().cloned().collect())
     }
 
-    /// One turn of a wait until stopping is safe, which fails once it has lasted too long.
+    /// Pauses before the manager is asked again whether OSDs may stop. Fails once `timeout` has passed.
     pub(crate) async fn wait(&self, since: Instant, why: &str) -> Result<(), Error> {
         if let Some(timeout) = self.timeout.filter(|timeout| since.elapsed() >= *timeout) {
             return Err(Error::new(Errno::EBUSY, format!("gave up after {timeout:?} of waiting: {why}")));
@@ -161,7 +161,7 @@ impl<P: Platform> Orchestrator<P> {
 }
 
 /// An error that names every failure, if there is one.
-pub(crate) fn report(failures: &Failures) -> Result<(), Error> {
+pub(crate) fn check_failures(failures: &Failures) -> Result<(), Error> {
     let lines = String::from_iter(failures.iter().map(|(osd, why)| format!("\n  {osd}: {why}")));
     match failures.is_empty() {
         true => Ok(()),

@@ -12,11 +12,12 @@ pub struct Deployed {
     pub is_outdated: bool,
 }
 
-/// Each action may be repeated, and one that was cut short is finished by the next. None waits for the map.
+/// Each action may be repeated, and one that was cut short is finished by the next. A caller that needs the map to
+/// show the result must wait for that itself.
 pub trait Platform {
     fn max_osds(&self) -> usize;
 
-    /// Every OSD that it runs, or could start.
+    /// Every OSD that the platform runs, or could start.
     fn osds(&self) -> impl Future<Output = Result<BTreeMap<OsdId, Deployed>, Error>>;
 
     /// Makes an OSD with an empty store and this text as its keyring, which will join `host`, and starts it.
@@ -24,15 +25,15 @@ pub trait Platform {
 
     fn start(&self, osd: OsdId) -> impl Future<Output = Result<(), Error>>;
 
-    /// Stops it cleanly, and returns once it has gone. It stays stopped.
+    /// Stops an OSD cleanly, and returns once it has exited. The platform does not restart it by itself.
     fn stop(&self, osd: OsdId) -> impl Future<Output = Result<(), Error>>;
 
-    /// Stops it, and starts it on the wanted program or image.
+    /// Stops an OSD, and starts it on the wanted program or image.
     fn restart(&self, osd: OsdId) -> impl Future<Output = Result<(), Error>>;
 
     /// Deletes a stopped OSD, and its store.
     fn remove(&self, osd: OsdId) -> impl Future<Output = Result<(), Error>>;
 
-    /// A file or a command, for a message.
+    /// Where an operator finds an OSD's log: a file's path, or a command to run.
     fn log_of(&self, osd: OsdId) -> String;
 }

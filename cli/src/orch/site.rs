@@ -10,7 +10,7 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use spirula_client::internal::Admin;
 use spirula_config::parse_duration;
 use spirula_ops::Errno;
-use spirula_orch::{Event, Orchestrator, Site};
+use spirula_orch::{AnyPlatform, Event, Orchestrator};
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::context::Context;
@@ -32,13 +32,17 @@ pub struct Waits {
     boot_timeout: Option<Duration>,
 }
 
-pub async fn find(context: &Context, image: Option<String>, waits: &Waits) -> Result<Orchestrator<Site>> {
+pub async fn find(
+    context: &Context,
+    image: Option<String>,
+    waits: &Waits,
+) -> Result<Orchestrator<AnyPlatform>> {
     let (config, binaries) = (context.config()?, crate::binaries()?);
     let monitors = Admin::from_config(&config)?.monitors().clone();
     let (fsid, boot_timeout) =
         (monitors.latest_map().await?.fsid, waits.boot_timeout.unwrap_or(BOOT_TIMEOUT));
     Ok(Orchestrator {
-        platform: Site::find(fsid, config.file().as_deref(), &binaries, image, boot_timeout).await?,
+        platform: AnyPlatform::find(fsid, config.file().as_deref(), &binaries, image, boot_timeout).await?,
         admin: Admin::new(monitors.with_timeout(MONITOR_PATIENCE)),
         listener: Box::new(narrator()?),
         timeout: waits.timeout,

@@ -42,9 +42,9 @@ impl Conf {
     pub fn for_new_cluster(folder: &Folder, plan: &Plan) -> Result<Self, Error> {
         let mut conf = Self::parse(folder.conf(), PREAMBLE.to_owned())?;
         conf.set(&Section::Global, "fsid", &uuid::Uuid::new_v4().to_string())?;
-        let founders =
+        let initial_members =
             (0..plan.mons).map(|_| Ok(conf.add_mon(folder)?.0.id)).collect::<Result<Vec<_>, Error>>()?;
-        conf.set(&Section::Global, "mon_initial_members", &founders.join(","))?;
+        conf.set(&Section::Global, "mon_initial_members", &initial_members.join(","))?;
         for _ in 0..plan.mgrs {
             conf.add_lettered(Role::Mgr, 'x'..='z')?;
         }
@@ -80,7 +80,7 @@ impl Conf {
         &self.file.warnings
     }
 
-    /// In the file's order.
+    /// The daemons that have a section, in the file's order.
     pub fn daemons(&self) -> Vec<Name> {
         let mut seen = BTreeSet::new();
         let named = self.file.sections.iter().filter_map(|(_, section)| match section {
@@ -106,7 +106,7 @@ impl Conf {
         self.daemons_of(Role::Osd).iter().filter_map(|osd| self.get(osd, "host")).collect()
     }
 
-    /// What `--set` chose.
+    /// The options that `cluster up --set` chose.
     pub fn defaults(&self) -> Vec<(String, String)> {
         let chosen = self.file.entries.iter().filter(|entry| entry.section == Section::Defaults);
         chosen.map(|entry| (entry.spec.name.to_owned(), entry.value.clone())).collect()
@@ -130,7 +130,7 @@ impl Conf {
         Ok(())
     }
 
-    /// Returns its name and its address.
+    /// Adds a section for a new monitor. Returns its name and its address.
     pub fn add_mon(&mut self, folder: &Folder) -> Result<(Name, String), Error> {
         self.list_monitors()?;
         // The folder of a monitor that was removed stays, and a new one could not start on it.
@@ -138,18 +138,19 @@ impl Conf {
         let name = self.add_lettered(Role::Mon, unused)?;
         let others = self.file.get(&Section::Global, "mon_host").unwrap_or_default().to_owned();
         let mut address = free_address()?;
-        // Nothing listens on the port of a monitor that is stopped.
+        // The port of a stopped monitor looks free, since nothing listens on it.
         while others.contains(&address) {
             address = free_address()?;
         }
         self.set(&Section::Name(name.clone()), "public_addr", &address)?;
         self.set(&Section::Global, "mon_host", format!("{others},{address}").trim_start_matches(','))?;
-        // Or a founder that lost its store, and started before this one, would found a second cluster.
-        if let Some(founders) =
+        // The new monitor must be an initial member too. Otherwise an initial member that lost its store, and
+        // started before this one, would create a second cluster.
+        if let Some(initial_members) =
             self.file.get(&Section::Global, "mon_initial_members").filter(|it| !it.is_empty())
         {
-            let founders = format!("{founders},{}", name.id);
-            self.set(&Section::Global, "mon_initial_members", &founders)?;
+            let initial_members = format!("{initial_members},{}", name.id);
+            self.set(&Section::Global, "mon_initial_members", &initial_members)?;
         }
         Ok((name, address))
     }

@@ -65,11 +65,11 @@ impl Folder {
         if self.is_cluster() { Ok(()) } else { Err(Error::NoCluster(self.0.clone())) }
     }
 
-    /// Makes the folder a cluster's, unless that would put someone else's files at the mercy of `remove`.
+    /// Makes the folder a cluster's, unless it holds someone else's files that `remove` would later delete.
     pub fn claim(&self) -> Result<(), Error> {
         fs::create_dir_all(&self.0).at(&self.0)?;
         let taken = self.owned_paths()?.into_iter().find(|path| !is_vacant(path));
-        // Checked second, since another `up` may be filling the folder at this moment.
+        // The marker is checked after the listing, since another `up` may be filling the folder at this moment.
         match taken {
             _ if self.is_cluster() => Ok(()),
             Some(path) => Err(Error::Occupied(path)),
@@ -151,7 +151,7 @@ impl Folder {
     }
 }
 
-/// Absent, an empty folder, or a freshly mounted file system.
+/// Whether a path is absent, an empty folder, or a freshly mounted file system.
 fn is_vacant(path: &Path) -> bool {
     match fs::read_dir(path) {
         Ok(entries) => entries.flatten().all(|entry| entry.file_name() == "lost+found"),
@@ -159,12 +159,12 @@ fn is_vacant(path: &Path) -> bool {
     }
 }
 
-/// Readers see the old text or the new, never a part.
+/// Replaces a file so that readers see the old text or the new, never a part.
 pub fn replace_file(path: &Path, text: &str) -> Result<(), Error> {
     let draft = path.with_added_extension("new");
     let mut file = fs::File::create(&draft).at(&draft)?;
     file.write_all(text.as_bytes()).at(&draft)?;
-    // Only the configuration means anything after a loss of power.
+    // The other files describe running processes, so only the configuration must survive a loss of power.
     if path.ends_with(CONF) {
         file.sync_all().at(&draft)?;
     }

@@ -13,13 +13,13 @@ use spirula_ops::Errno;
 use super::folder::Folder;
 use crate::error::{At, Error};
 
-pub fn found(folder: &Folder) -> Result<(), Error> {
+pub fn create_for_monitors(folder: &Folder) -> Result<(), Error> {
     let entries = json!([{"entity": MONITORS, "key": Key::for_new_cluster().reveal()}]);
     save(&folder.keyring("mon"), &Keyring::render(&entries))
 }
 
-/// The keyring of a daemon or of `client.admin`, whose key is made if there is none. One that exists keeps its
-/// capabilities.
+/// The keyring of a daemon or of `client.admin`, whose key is made if there is none. A key that exists keeps
+/// its capabilities.
 pub async fn fetch(admin: &Admin, name: &Name) -> Result<String, spirula_ops::Error> {
     let ask = async |prefix: &str, caps: Value| {
         admin.command(&json!({"prefix": prefix, "entity": name.to_string(), "caps": caps})).await

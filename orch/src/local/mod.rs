@@ -58,7 +58,7 @@ impl LocalCluster {
         Self { timeout, ..self }
     }
 
-    /// Is told, again and again, what the launcher is waiting for.
+    /// Sets a listener, which is told repeatedly what the launcher is waiting for.
     pub fn on_wait(self, listener: impl Fn(&str) + Send + Sync + 'static) -> Self {
         Self { on_wait: Arc::new(listener), ..self }
     }
@@ -83,14 +83,14 @@ impl LocalCluster {
         Ok(Conf::read(&self.folder)?.daemons())
     }
 
-    /// It acts with the monitors' key. The environment is left out, since it may describe another cluster.
+    /// A client with the monitors' key. It ignores the environment, which may describe another cluster.
     fn admin(&self) -> Result<Admin, Error> {
         let config = Config::new(Name::new(Role::Mon, "launcher"));
         config.read_file(Some(&self.folder.conf()))?;
         Ok(Admin::from_config(&config)?)
     }
 
-    /// `None` unless that daemon is running.
+    /// The process id of a daemon, if it is running.
     pub fn pid(&self, name: &str) -> Option<u32> {
         Process::find(&self.folder, &name.parse().ok()?).map(|process| process.pid)
     }
@@ -148,7 +148,7 @@ impl LocalCluster {
         }
         if is_new {
             self.folder.begin()?;
-            keys::found(&self.folder)?;
+            keys::create_for_monitors(&self.folder)?;
         }
         if conf.point_at_keys(&self.folder)? || is_new || !settings.is_empty() {
             conf.save()?;
@@ -205,7 +205,7 @@ impl LocalCluster {
         let _lock = self.folder.lock().await?;
         let all = self.folder.launched();
         self.send(&all, Signal::CONT)?;
-        // The monitors go last, so that the others can tell them.
+        // The monitors stop last, so that the other daemons can report their own shutdown to them.
         let (monitors, others): (Vec<_>, Vec<_>) = all.into_iter().partition(|name| name.role == Role::Mon);
         self.end(&others, Signal::TERM).await?;
         self.end(&monitors, Signal::TERM).await
@@ -264,7 +264,7 @@ impl LocalCluster {
                 tokio::time::sleep(POLL).await;
             }
         }
-        // A pid file that outlives its process invites a signal to a stranger.
+        // The pid may be reused, so a script that read a stale pid file could signal an unrelated process.
         for name in names.iter().filter(|name| Process::find(&self.folder, name).is_none()) {
             let _ = std::fs::remove_file(self.folder.run_file(name, "pid"));
         }

@@ -14,7 +14,7 @@ const PGS: u32 = 32;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Plan {
     pub osds: u32,
-    /// `None` gives each OSD its own.
+    /// `None` gives each OSD a host of its own.
     pub hosts: Option<u32>,
     pub mons: u32,
     pub mgrs: u32,

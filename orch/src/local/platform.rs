@@ -79,7 +79,7 @@ impl Platform for Processes {
         let _ = fs::remove_file(folder.run_file(&name, "birth"));
         let _ = fs::remove_file(folder.keyring(&name));
         match fs::remove_dir_all(folder.data(&name)) {
-            // A mount point is emptied, and stays.
+            // A data folder that is a mount point gets emptied, but cannot itself be removed.
             Err(cause) if matches!(cause.kind(), ErrorKind::NotFound | ErrorKind::ResourceBusy) => Ok(()),
             outcome => Ok(outcome.at(&folder.data(&name))?),
         }

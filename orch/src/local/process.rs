@@ -17,18 +17,19 @@ use crate::names::IDENTITY;
 /// RocksDB makes such a copy of every block that it reads, and that took a sixth of the time of large reads.
 const GLIBC_TUNABLES: &str = "glibc.cpu.x86_rep_movsb_threshold=0x7fffffff";
 
-/// What a failed daemon's log is quoted with, at most.
-const LAST_WORDS: u64 = 2000;
+/// The most bytes of a failed daemon's log that an error quotes.
+const QUOTED_BYTES: u64 = 2000;
 
 /// One run of a program. A pid is used again, but never with the same start time in the same boot.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Process {
     pub pid: u32,
+    /// The pid, the start time and the boot's id, as the daemon's `.birth` file in `run` holds them.
     birth: String,
 }
 
 impl Process {
-    /// `None` once it holds no file or port, even if its parent has yet to collect it.
+    /// Returns `None` once the process holds no file or port, even if its parent has yet to reap it.
     fn with_pid(pid: u32) -> Option<Self> {
         let stat = fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
         let fields: Vec<&str> = stat.rsplit_once(')')?.1.split_whitespace().collect();
@@ -74,13 +75,13 @@ impl Process {
 
 pub fn program(binaries: &Path, role: Role) -> Result<PathBuf, Error> {
     match std::env::var_os("SPIRULA_OSD_PROGRAM") {
-        // A build of the OSD that has classes of its own.
+        // The variable names a build of the OSD that has classes of its own.
         Some(custom) if role == Role::Osd => std::path::absolute(&custom).at(custom.as_ref()),
         _ => Ok(binaries.join(format!("spirula-{role}"))),
     }
 }
 
-/// A daemon that we have just started, and so can explain the end of.
+/// A daemon that we have just started. We know where its part of the log begins, so we can say why it exited.
 #[derive(Debug)]
 pub struct Launch {
     pub name: Name,
@@ -113,7 +114,7 @@ impl Launch {
         let recorded = replace_file(&folder.run_file(name, "birth"), birth)
             .and_then(|()| replace_file(&folder.run_file(name, "pid"), &format!("{}\n", child.id())));
         if recorded.is_err() {
-            // Nobody could find it again to stop it.
+            // Without those files, no later command could find the daemon to stop it.
             let _ = child.kill();
         }
         // A caller that outlives its daemons, as a test does, would otherwise gather zombies.
@@ -126,7 +127,7 @@ impl Launch {
         if self.process.as_ref().is_some_and(Process::exists) {
             return Ok(());
         }
-        let message = self.last_words().ok().filter(|words| !words.is_empty());
+        let message = self.exit_message().ok().filter(|words| !words.is_empty());
         Err(Error::Exited {
             name: self.name.clone(),
             message: message.unwrap_or_else(|| "it logged nothing".to_owned()),
@@ -134,13 +135,13 @@ impl Launch {
         })
     }
 
-    fn last_words(&self) -> io::Result<String> {
+    fn exit_message(&self) -> io::Result<String> {
         let mut log = fs::File::open(&self.log)?;
-        log.seek(SeekFrom::Start(log.metadata()?.len().saturating_sub(LAST_WORDS).max(self.log_start)))?;
+        log.seek(SeekFrom::Start(log.metadata()?.len().saturating_sub(QUOTED_BYTES).max(self.log_start)))?;
         let mut bytes = Vec::new();
-        log.take(LAST_WORDS).read_to_end(&mut bytes)?;
+        log.take(QUOTED_BYTES).read_to_end(&mut bytes)?;
         let text = String::from_utf8_lossy(&bytes);
-        // A daemon that gives up says why after its program's name.
+        // A daemon that exits with an error prints its program's name, and then the reason.
         let program = format!("spirula-{}: ", self.name.role);
         Ok(text.rsplit_once(&program).map_or(&*text, |(_, error)| error).trim().to_owned())
     }

@@ -1,4 +1,4 @@
-//! Waits for started daemons to take their places, and notices at once when one gives up.
+//! Waits for started daemons to join the cluster, and notices at once when one exits.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -19,18 +19,18 @@ use crate::Error;
 
 const ASK_EVERY: Duration = Duration::from_millis(40);
 /// How long `up` waits for PGs that serve to become clean too. Recovery can take hours.
-const RECOVERY_PATIENCE: Duration = Duration::from_secs(30);
+const RECOVERY_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long a daemon that has no quorum to join is watched, in case it cannot start at all.
-const PROBATION: Duration = Duration::from_secs(1);
+const STARTUP_CHECK: Duration = Duration::from_secs(1);
 
-/// What was awaited, or in words what it still waits for.
+/// The result of a wait, or a description of what is still awaited.
 type Progress<T> = Result<T, String>;
 
 pub struct Startup<'a> {
     cluster: &'a LocalCluster,
     admin: Admin,
     monitors: Vec<Name>,
-    /// Everything asked for, whether it was already running or not.
+    /// Every daemon that was asked for, whether it was already running or not.
     wanted: Vec<Name>,
     launches: Vec<Launch>,
 }
@@ -45,7 +45,7 @@ impl<'a> Startup<'a> {
         Ok(Self { cluster, admin: cluster.admin()?, monitors, wanted: Vec::new(), launches: Vec::new() })
     }
 
-    /// Starts those that are not running, and thaws any that are frozen.
+    /// Starts the daemons that are not running, and sends SIGCONT to the others, in case they are frozen.
     pub async fn launch(&mut self, names: &[Name]) -> Result<(), Error> {
         let (folder, began) = (&self.cluster.folder, Instant::now());
         for name in names {
@@ -72,10 +72,10 @@ impl<'a> Startup<'a> {
     }
 
     pub async fn start_one(mut self, name: &Name, lock: Lock) -> Result<(), Error> {
-        // A later boot than this epoch's is the new process's, however soon the old one was replaced.
+        // The map may still show the old process as up. Only a boot after this epoch can be the new process's.
         let before = match name.role {
             Role::Osd | Role::Mgr if self.has_majority() => {
-                timeout(PROBATION * 10, self.admin.monitors().latest_epoch()).await.ok()
+                timeout(STARTUP_CHECK * 10, self.admin.monitors().latest_epoch()).await.ok()
             }
             _ => None,
         };
@@ -94,7 +94,7 @@ impl<'a> Startup<'a> {
                 ));
                 let began = Instant::now();
                 self.until(|| async {
-                    Ok(passed(began.elapsed() > PROBATION, || format!("{name} to start")))
+                    Ok(passed(began.elapsed() > STARTUP_CHECK, || format!("{name} to start")))
                 })
                 .await
             }
@@ -109,7 +109,7 @@ impl<'a> Startup<'a> {
         self.until_in_quorum(name).await
     }
 
-    /// Only for commands that may be repeated.
+    /// Sends a command until the monitors answer, so it must be one that is safe to repeat.
     pub async fn command(&self, command: &Value) -> Result<(), Error> {
         self.until(|| async { self.ask(command).await.map(|_| Ok(())) }).await
     }
@@ -135,16 +135,17 @@ impl<'a> Startup<'a> {
         .await
     }
 
-    /// Returns the status.
+    /// Waits until the PGs are clean or, after `RECOVERY_TIMEOUT`, until they are active. Returns the status.
     pub async fn until_serving(&self) -> Result<Value, Error> {
         let began = Instant::now();
         self.until(|| async {
             let status = self.ask(&json!({"prefix": "status"})).await?;
-            let patient = began.elapsed() < RECOVERY_PATIENCE;
+            let wants_clean = began.elapsed() < RECOVERY_TIMEOUT;
             let whole_quorum = status["health"]["checks"]["MON_DOWN"].is_null();
-            let ready = pgs_are(&status, if patient { "active+clean" } else { "active" }).and_then(|()| {
-                passed(whole_quorum || !patient, || "every monitor to join the quorum".to_owned())
-            });
+            let ready =
+                pgs_are(&status, if wants_clean { "active+clean" } else { "active" }).and_then(|()| {
+                    passed(whole_quorum || !wants_clean, || "every monitor to join the quorum".to_owned())
+                });
             Ok(ready.map(|()| status))
         })
         .await
@@ -153,7 +154,7 @@ impl<'a> Startup<'a> {
     async fn until_in_quorum(&self, name: &Name) -> Result<(), Error> {
         self.until(|| async {
             let quorum = self.ask(&json!({"prefix": "quorum_status"})).await?;
-            // The leader remembers a monitor for a moment, so the name alone could be the last process's.
+            // The leader lists a monitor for a moment after it has stopped, so the new process must also listen.
             let address = Conf::read(&self.cluster.folder).ok().and_then(|conf| conf.address(name));
             let listens = tokio::net::TcpStream::connect(address.unwrap_or_default()).await.is_ok();
             Ok(passed(listens && lists(&quorum["quorum_names"], name), || {
@@ -184,7 +185,7 @@ impl<'a> Startup<'a> {
     fn check_launches(&self) -> Result<(), Error> {
         self.launches.iter().try_for_each(Launch::check)?;
         let gone = self.wanted.iter().find(|name| Process::find(&self.cluster.folder, name).is_none());
-        // One that we launched may have ended between the two looks, and has more to say.
+        // A daemon that we launched may have exited since the first check. Its own message is the better error.
         gone.map_or(Ok(()), |name| {
             self.launches.iter().try_for_each(Launch::check).and(Err(Error::NotRunning(name.clone())))
         })

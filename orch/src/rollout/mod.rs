@@ -1,8 +1,9 @@
-//! The provision loop of `orch apply` and `orch restart osd`: growth first, then updates in safe batches.
+//! Carries out `orch apply` and `orch restart osd`: it purges, configures and creates OSDs, and then restarts
+//! others in safe batches.
 
-mod pace;
+mod batches;
+mod ownership;
 mod plan;
-mod tenure;
 
 use std::collections::BTreeSet;
 use std::time::Instant;
@@ -13,11 +14,11 @@ use spirula_ops::{Errno, Error};
 use spirula_osdmap::{OsdId, OsdMap};
 use spirula_view::some_of;
 
-pub use self::pace::Recourse;
-pub use self::plan::{Agenda, Facts, Goal, Placement, Plan};
-use self::tenure::{AGENDA_KEY, Tenure};
+pub use self::batches::OnRefusal;
+use self::ownership::{Ownership, PENDING_KEY};
+pub use self::plan::{ClusterState, Goal, PendingWork, Placement, Plan};
 use crate::local::keys;
-use crate::orchestrator::{Failures, may_pass, report};
+use crate::orchestrator::{Failures, check_failures, is_temporary};
 use crate::{Event, Orchestrator, Platform};
 
 /// What a rollout did.
@@ -33,36 +34,37 @@ pub struct Outcome {
 
 struct Rollout<'a, P> {
     orchestrator: &'a Orchestrator<P>,
-    tenure: Tenure<'a, P>,
+    ownership: Ownership<'a, P>,
     plan: Plan,
     outcome: Outcome,
     failures: Failures,
 }
 
 impl<P: Platform> Orchestrator<P> {
-    /// Changes nothing.
+    /// Returns what `roll_out` would do, and changes nothing.
     pub async fn plan(&self, goal: &Goal) -> Result<Plan, Error> {
         Plan::new(goal, &self.gather(goal).await?.1)
     }
 
-    /// An OSD that fails does not end it, but does make it return an error in the end.
+    /// Brings the cluster to the goal. If an OSD fails, the work on the others goes on, and the error at the end
+    /// names every failure.
     pub async fn roll_out(&self, goal: &Goal) -> Result<Outcome, Error> {
         let (mut rollout, map) = loop {
-            let (stored, facts) = self.gather(goal).await?;
-            let plan = Plan::new(goal, &facts)?;
-            if let Some(tenure) = Tenure::take(self, stored.as_deref(), &plan.agenda).await? {
+            let (stored, state) = self.gather(goal).await?;
+            let plan = Plan::new(goal, &state)?;
+            if let Some(ownership) = Ownership::take(self, stored.as_deref(), &plan.pending).await? {
                 let (outcome, failures) = Default::default();
-                break (Rollout { orchestrator: self, tenure, plan, outcome, failures }, facts.map);
+                break (Rollout { orchestrator: self, ownership, plan, outcome, failures }, state.map);
             }
         };
-        match (rollout.run(&map).await, report(&rollout.failures)) {
+        match (rollout.run(&map).await, check_failures(&rollout.failures)) {
             (Err(end), Err(failed)) => Err(Error::new(end.errno, format!("{end}\n{failed}"))),
             (end, failed) => end.and(failed).map(|()| rollout.outcome),
         }
     }
 
-    /// Returns the agenda's text too.
-    async fn gather(&self, goal: &Goal) -> Result<(Option<String>, Facts), Error> {
+    /// Reads the state of the cluster. It also returns the pending work as stored, for a compare-and-swap.
+    async fn gather(&self, goal: &Goal) -> Result<(Option<String>, ClusterState), Error> {
         let (deployed, map) = (self.platform.osds().await?, self.map().await?);
         let mut destroyable = BTreeSet::new();
         if matches!(goal, Goal::Apply(spec) if spec.policy.remove_if_safe) {
@@ -70,20 +72,28 @@ impl<P: Platform> Orchestrator<P> {
                 destroyable.extend(self.is_safe_to_destroy(*id).await?.then_some(*id));
             }
         }
-        // The agenda is read late, since a running command changes it every second. Whatever that command did
-        // before, the map and the options that follow show.
-        let (stored, agenda) = self.load(AGENDA_KEY).await?;
+        // A running command changes the pending work every second, so it is read late, or our compare-and-swap
+        // would keep failing. The map and the options are read after it, so they show all that it records as done.
+        let (stored, pending) = self.load(PENDING_KEY).await?;
         let (map, cordoned) = (self.map().await?, self.cordoned().await?);
         let config = self.ask(&json!({"prefix": "config get", "who": "global"})).await?;
         Ok((
             stored,
-            Facts { map, deployed, room: self.platform.max_osds(), cordoned, config, destroyable, agenda },
+            ClusterState {
+                map,
+                deployed,
+                max_osds: self.platform.max_osds(),
+                cordoned,
+                config,
+                destroyable,
+                pending,
+            },
         ))
     }
 
     async fn is_safe_to_destroy(&self, osd: OsdId) -> Result<bool, Error> {
         match self.ask::<Value>(&json!({"prefix": "osd safe-to-destroy", "ids": [osd]})).await {
-            Err(refusal) if may_pass(&refusal) || refusal.errno == Errno::EBUSY => Ok(false),
+            Err(refusal) if is_temporary(&refusal) || refusal.errno == Errno::EBUSY => Ok(false),
             answer => answer.map(|_| true),
         }
     }
@@ -92,7 +102,7 @@ impl<P: Platform> Orchestrator<P> {
 impl<P: Platform> Rollout<'_, P> {
     /// `map` is what the plan was made from.
     async fn run(&mut self, map: &OsdMap) -> Result<(), Error> {
-        self.plan.notes.iter().for_each(|note| self.orchestrator.say(format!("Note: {note}")));
+        self.plan.notes.iter().for_each(|note| self.orchestrator.report_step(format!("Note: {note}")));
         self.purge().await?;
         self.configure().await?;
         self.create(map).await?;
@@ -111,14 +121,14 @@ impl<P: Platform> Rollout<'_, P> {
                 .map(|prefix| json!({"prefix": prefix, "name": name, "type": level, "args": [at]}))
         });
         for command in options.chain(buckets) {
-            self.tenure.check().await?;
+            self.ownership.check().await?;
             let reply = self.orchestrator.admin.command(&command).await?;
             if command["prefix"] != "osd crush add-bucket" {
-                self.orchestrator.say(reply.message);
+                self.orchestrator.report_step(reply.message);
             }
         }
         let is_unset = |name: &String| self.plan.config.get(name) == Some(&None);
-        self.tenure.change(|agenda| agenda.options.retain(|name| !is_unset(name))).await.map(drop)
+        self.ownership.change(|pending| pending.options.retain(|name| !is_unset(name))).await.map(drop)
     }
 
     async fn create(&mut self, map: &OsdMap) -> Result<(), Error> {
@@ -127,17 +137,20 @@ impl<P: Platform> Rollout<'_, P> {
         if osds.is_empty() {
             return Ok(());
         }
-        self.tenure.outwait(|osd| osds.contains(osd)).await?;
-        orchestrator
-            .say(format!("creating {}", some_of(hosts.iter().map(|(osd, host)| format!("{osd} on {host}")))));
+        self.ownership.wait_for_older_command(|osd| osds.contains(osd)).await?;
+        orchestrator.report_step(format!(
+            "creating {}",
+            some_of(hosts.iter().map(|(osd, host)| format!("{osd} on {host}")))
+        ));
         let create = async |osd: OsdId| {
             let keyring = keys::fetch(&orchestrator.admin, &Name::new(Role::Osd, osd.0)).await?;
             orchestrator.platform.create(osd, &hosts[&osd], &keyring).await
         };
-        let failures = self.tenure.with_in_hand(&osds, orchestrator.bring_up(&osds, map, create)).await?;
+        let failures =
+            self.ownership.while_starting(&osds, orchestrator.bring_up(&osds, map, create)).await?;
         self.outcome.created = self.record(osds, failures);
-        self.tenure
-            .change(|agenda| agenda.to_create.retain(|osd, _| !self.outcome.created.contains(osd)))
+        self.ownership
+            .change(|pending| pending.to_create.retain(|osd, _| !self.outcome.created.contains(osd)))
             .await?;
         Ok(())
     }
@@ -145,13 +158,14 @@ impl<P: Platform> Rollout<'_, P> {
     /// Returns the OSDs that did not fail.
     fn record(&mut self, mut osds: BTreeSet<OsdId>, failures: Failures) -> BTreeSet<OsdId> {
         osds.retain(|osd| !failures.contains_key(osd));
-        failures.iter().for_each(|(osd, why)| self.orchestrator.say(format!("{osd} failed: {why}")));
+        failures.iter().for_each(|(osd, why)| self.orchestrator.report_step(format!("{osd} failed: {why}")));
         self.failures.extend(failures);
         osds
     }
 
-    /// It never waits for data to move. It goes first and takes all at once, because any change of placement
-    /// leaves PGs unclean for a while, and then no stopped OSD is safe to destroy.
+    /// Removes the OSDs that are already safe to destroy; it never waits for data to move. This step comes first
+    /// and stops them all at once, because any change of placement leaves PGs unclean for a while, and during
+    /// that time no stopped OSD is safe to destroy.
     async fn purge(&mut self) -> Result<(), Error> {
         let (orchestrator, osds) = (self.orchestrator, self.plan.purge.clone());
         if osds.is_empty() {
@@ -165,7 +179,7 @@ impl<P: Platform> Rollout<'_, P> {
                 true => orchestrator.platform.start(osd).await,
                 false => {
                     let purge = json!({"prefix": "osd purge", "id": osd, "yes_i_really_mean_it": true});
-                    orchestrator.say(orchestrator.admin.command(&purge).await?.message);
+                    orchestrator.report_step(orchestrator.admin.command(&purge).await?.message);
                     self.outcome.purged.insert(osd);
                     orchestrator.platform.remove(osd).await
                 }
@@ -178,10 +192,10 @@ impl<P: Platform> Rollout<'_, P> {
     async fn update(&mut self) -> Result<(), Error> {
         let (orchestrator, mut queue) = (self.orchestrator, self.plan.restart.clone());
         let total = queue.len();
-        self.tenure.outwait(|osd| queue.contains(osd)).await?;
+        self.ownership.wait_for_older_command(|osd| queue.contains(osd)).await?;
         let mut since = Instant::now();
         loop {
-            self.tenure.check().await?;
+            self.ownership.check().await?;
             let map = orchestrator.map().await?;
             self.skip_cordoned(&mut queue, &map).await?;
             (orchestrator.listener)(Event::Progress { done: total - queue.len(), total });
@@ -189,7 +203,7 @@ impl<P: Platform> Rollout<'_, P> {
                 return Ok(());
             }
             if let Some(batch) = self.next_batch(&queue, &map, since).await? {
-                orchestrator.say(format!(
+                orchestrator.report_step(format!(
                     "restarting {} ({} of {total} done)",
                     some_of(&batch),
                     total - queue.len()
@@ -206,21 +220,22 @@ impl<P: Platform> Rollout<'_, P> {
         let cordoned = self.orchestrator.cordoned().await?;
         let skipped = BTreeSet::from_iter(queue.extract_if(.., |osd| cordoned.contains(&map.osds[osd].host)));
         if !skipped.is_empty() {
-            self.orchestrator.say(format!("Note: leaving {} alone, on a cordoned host", some_of(&skipped)));
-            self.tenure.change(|agenda| agenda.to_restart = &agenda.to_restart - &skipped).await?;
+            self.orchestrator
+                .report_step(format!("Note: leaving {} alone, on a cordoned host", some_of(&skipped)));
+            self.ownership.change(|pending| pending.to_restart = &pending.to_restart - &skipped).await?;
             self.outcome.skipped.extend(skipped);
         }
         Ok(())
     }
 
-    /// `None` after one turn of waiting.
+    /// Chooses the OSDs to restart next. If none may stop yet, it waits briefly and returns `None`.
     async fn next_batch(
         &self,
         queue: &BTreeSet<OsdId>,
         map: &OsdMap,
         since: Instant,
     ) -> Result<Option<BTreeSet<OsdId>>, Error> {
-        let (policy, max) = (self.plan.agenda.policy, self.plan.max_in_parallel);
+        let (policy, max) = (self.plan.pending.policy, self.plan.max_in_parallel);
         if let Some(batch) = policy.unchecked_batch(queue, map, max) {
             return Ok(Some(batch));
         }
@@ -229,17 +244,18 @@ impl<P: Platform> Rollout<'_, P> {
                 Ok(batch) => return Ok(Some(batch)),
                 Err(refusal) => refusal,
             };
-        match policy.recourse(&refusal, since.elapsed(), !self.failures.is_empty()) {
-            Recourse::Wait => self.orchestrator.wait(since, &refusal.message).await.map(|()| None),
-            Recourse::GiveUp => {
+        match policy.on_refusal(&refusal, since.elapsed(), !self.failures.is_empty()) {
+            OnRefusal::Wait => self.orchestrator.wait(since, &refusal.message).await.map(|()| None),
+            OnRefusal::GiveUp => {
                 let message = format!(
                     "{refusal}. {} OSDs are left, and the same command resumes with them",
                     queue.len()
                 );
-                Err(Error::new(if may_pass(&refusal) { Errno::EBUSY } else { refusal.errno }, message))
+                Err(Error::new(if is_temporary(&refusal) { Errno::EBUSY } else { refusal.errno }, message))
             }
-            Recourse::Force => {
-                self.orchestrator.say(format!("Warning: going on as the spec allows, although {refusal}"));
+            OnRefusal::Force => {
+                self.orchestrator
+                    .report_step(format!("Warning: going on as the spec allows, although {refusal}"));
                 Ok(Some(queue.first().into_iter().copied().collect()))
             }
         }
@@ -248,14 +264,15 @@ impl<P: Platform> Rollout<'_, P> {
     async fn restart(&mut self, batch: BTreeSet<OsdId>) -> Result<(), Error> {
         let (orchestrator, map) = (self.orchestrator, self.orchestrator.map().await?);
         let work = orchestrator.bring_up(&batch, &map, async |osd| orchestrator.platform.restart(osd).await);
-        let failures = self.tenure.with_in_hand(&batch, work).await?;
+        let failures = self.ownership.while_starting(&batch, work).await?;
         let updated = self.record(batch.clone(), failures);
-        // If a newer spec came meanwhile, these may have started too early for it, and so stay on its agenda.
-        let cross_off = |agenda: &mut Agenda| {
-            agenda.to_update = &agenda.to_update - &updated;
-            agenda.to_restart = &agenda.to_restart - &batch;
+        // If a newer command took over meanwhile, these OSDs may have started before its spec applied. `change`
+        // then fails, which leaves them pending for that command.
+        let mark_done = |pending: &mut PendingWork| {
+            pending.to_update = &pending.to_update - &updated;
+            pending.to_restart = &pending.to_restart - &batch;
         };
-        self.tenure.change(cross_off).await?;
+        self.ownership.change(mark_done).await?;
         self.outcome.batches.push(batch);
         Ok(())
     }

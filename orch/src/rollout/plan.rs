@@ -1,4 +1,4 @@
-//! From what is wanted and what there is, to what must be done. No I/O.
+//! Works out the steps that take a cluster from its present state to a goal. No I/O.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -13,15 +13,16 @@ use crate::{Deployed, Parallelism, Policy, Spec};
 
 pub enum Goal {
     Apply(Spec),
-    /// Every OSD, by default as many at once as the last spec allows.
+    /// Restarts every OSD, by default as many at once as the last spec allows.
     Restart(Option<Parallelism>),
 }
 
-/// The work that is left. The monitors keep it, so any later command can resume.
+/// The work that is left. The monitors keep it, so any later command can resume. It is stored as JSON, so the
+/// names that serde uses for its fields must not change.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Agenda {
-    /// The newest command. Older ones stop when they see that it is not theirs.
+pub struct PendingWork {
+    /// The random id of the newest command. An older command stops when it sees another id than its own.
     pub owner: u64,
     pub policy: Policy,
     /// The options that the last spec set, so that the next can unset those that it leaves out.
@@ -30,24 +31,25 @@ pub struct Agenda {
     pub to_create: BTreeMap<OsdId, String>,
     pub to_update: BTreeSet<OsdId>,
     pub to_restart: BTreeSet<OsdId>,
-    /// So that a new OSD never takes the id of a purged one.
+    /// The lowest id for a new OSD. It only rises, so a new OSD never takes the id of a purged one.
     pub next_id: u32,
-    /// OSDs that a command is starting, with a number that it keeps changing while it lives.
-    pub in_hand: BTreeMap<OsdId, u64>,
+    /// OSDs that a command is starting, each with a heartbeat: a number that the command changes every second.
+    #[serde(rename = "in_hand")]
+    pub starting: BTreeMap<OsdId, u64>,
 }
 
 #[derive(Clone, Debug, Default)]
-pub struct Facts {
+pub struct ClusterState {
     pub map: Arc<OsdMap>,
     pub deployed: BTreeMap<OsdId, Deployed>,
     /// The most OSDs that the platform runs.
-    pub room: usize,
+    pub max_osds: usize,
     pub cordoned: BTreeSet<String>,
     /// The `global` section of the central configuration.
     pub config: BTreeMap<String, String>,
     /// OSDs that are out and safe to destroy.
     pub destroyable: BTreeSet<OsdId>,
-    pub agenda: Agenda,
+    pub pending: PendingWork,
 }
 
 /// A bucket to make or to move.
@@ -58,7 +60,7 @@ pub struct Placement {
     pub parent: (Level, String),
 }
 
-/// In the order of the work.
+/// The steps of a rollout. They are carried out in the order of these fields.
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct Plan {
     pub purge: BTreeSet<OsdId>,
@@ -68,12 +70,12 @@ pub struct Plan {
     pub create: BTreeMap<OsdId, String>,
     pub restart: BTreeSet<OsdId>,
     pub max_in_parallel: usize,
-    /// What it leaves alone, and why.
+    /// What the rollout leaves alone, and why.
     pub notes: Vec<String>,
-    /// Why nothing can be updated. The cluster still grows.
+    /// Why no running OSD can be restarted safely. New OSDs are created all the same.
     pub refusal: Option<Error>,
     #[serde(skip)]
-    pub agenda: Agenda,
+    pub pending: PendingWork,
 }
 
 fn is_read_by_osds(option: &str) -> bool {
@@ -81,41 +83,41 @@ fn is_read_by_osds(option: &str) -> bool {
 }
 
 impl Plan {
-    pub fn new(goal: &Goal, facts: &Facts) -> Result<Self, Error> {
-        let mut plan = Self { agenda: facts.agenda.clone(), ..Self::default() };
+    pub fn new(goal: &Goal, state: &ClusterState) -> Result<Self, Error> {
+        let mut plan = Self { pending: state.pending.clone(), ..Self::default() };
         let managed =
-            BTreeSet::from_iter(facts.map.osds.keys().copied().filter(|id| facts.deployed.contains_key(id)));
-        plan.agenda.to_update.retain(|osd| managed.contains(osd));
-        plan.agenda.to_restart.retain(|osd| managed.contains(osd));
+            BTreeSet::from_iter(state.map.osds.keys().copied().filter(|id| state.deployed.contains_key(id)));
+        plan.pending.to_update.retain(|osd| managed.contains(osd));
+        plan.pending.to_restart.retain(|osd| managed.contains(osd));
         let parallelism = match goal {
             Goal::Apply(spec) => {
-                plan.agenda.policy = spec.policy;
-                plan.place(spec, &facts.map)?;
-                plan.shrink(facts, &managed);
-                plan.grow(spec, facts)?;
-                plan.update(spec, facts, &(&managed - &plan.purge));
+                plan.pending.policy = spec.policy;
+                plan.place(spec, &state.map)?;
+                plan.shrink(state, &managed);
+                plan.grow(spec, state)?;
+                plan.update(spec, state, &(&managed - &plan.purge));
                 spec.policy.parallelism
             }
             Goal::Restart(max) => {
-                if plan.agenda.to_restart.is_empty() {
-                    plan.agenda.to_restart.clone_from(&managed);
+                if plan.pending.to_restart.is_empty() {
+                    plan.pending.to_restart.clone_from(&managed);
                 } else {
                     // The last attempt may have left these broken, or on an image that is no longer wanted.
-                    let is_due = |osd: &&OsdId| !facts.map.is_up(**osd) || facts.deployed[*osd].is_outdated;
-                    plan.agenda.to_restart.extend(managed.iter().filter(is_due));
-                    let left = plan.agenda.to_restart.len();
+                    let is_due = |osd: &&OsdId| !state.map.is_up(**osd) || state.deployed[*osd].is_outdated;
+                    plan.pending.to_restart.extend(managed.iter().filter(is_due));
+                    let left = plan.pending.to_restart.len();
                     plan.notes.push(format!("an unfinished restart resumes, with {left} OSDs left"));
                 }
-                plan.restart.clone_from(&plan.agenda.to_restart);
-                max.unwrap_or(plan.agenda.policy.parallelism)
+                plan.restart.clone_from(&plan.pending.to_restart);
+                max.unwrap_or(plan.pending.policy.parallelism)
             }
         };
-        plan.max_in_parallel = parallelism.of(facts.map.osds.len());
-        let foreign = some_of(facts.map.osds.keys().filter(|osd| !managed.contains(osd)));
+        plan.max_in_parallel = parallelism.of(state.map.osds.len());
+        let foreign = some_of(state.map.osds.keys().filter(|osd| !managed.contains(osd)));
         if !foreign.is_empty() {
             plan.notes.push(format!("something else runs {foreign}, which must be updated there"));
         }
-        plan.refuse_if_never_safe(facts);
+        plan.refuse_if_never_safe(state);
         Ok(plan)
     }
 
@@ -144,12 +146,12 @@ impl Plan {
     }
 
     /// Only an OSD that was marked out is ever removed, whatever the spec leaves out.
-    fn shrink(&mut self, facts: &Facts, managed: &BTreeSet<OsdId>) {
-        let is_out = |osd: &&OsdId| !facts.map.osds[*osd].is_in() && self.agenda.policy.remove_if_safe;
+    fn shrink(&mut self, state: &ClusterState, managed: &BTreeSet<OsdId>) {
+        let is_out = |osd: &&OsdId| !state.map.osds[*osd].is_in() && self.pending.policy.remove_if_safe;
         for osd in Vec::from_iter(managed.iter().filter(is_out)) {
-            if facts.cordoned.contains(&facts.map.osds[osd].host) {
+            if state.cordoned.contains(&state.map.osds[osd].host) {
                 self.notes.push(format!("{osd} is out, but stays while its host is cordoned"));
-            } else if facts.destroyable.contains(osd) {
+            } else if state.destroyable.contains(osd) {
                 self.purge.insert(*osd);
             } else {
                 self.notes.push(format!("{osd} is out, but not yet safe to destroy; apply again later"));
@@ -157,26 +159,26 @@ impl Plan {
         }
     }
 
-    fn grow(&mut self, spec: &Spec, facts: &Facts) -> Result<(), Error> {
+    fn grow(&mut self, spec: &Spec, state: &ClusterState) -> Result<(), Error> {
         let mut counts = BTreeMap::<&str, usize>::new();
-        for (_, osd) in facts.map.osds.iter().filter(|(id, _)| !self.purge.contains(id)) {
+        for (_, osd) in state.map.osds.iter().filter(|(id, _)| !self.purge.contains(id)) {
             *counts.entry(&osd.host).or_default() += 1;
         }
-        let known = facts.map.osds.keys().chain(facts.deployed.keys()).map(|osd| osd.0.saturating_add(1));
-        let mut next_id = known.fold(self.agenda.next_id, u32::max);
+        let known = state.map.osds.keys().chain(state.deployed.keys()).map(|osd| osd.0.saturating_add(1));
+        let mut next_id = known.fold(self.pending.next_id, u32::max);
         for host in &spec.hosts {
             let (name, count) = (&host.name, counts.remove(host.name.as_str()).unwrap_or(0));
             if count > host.osds {
                 self.notes
                     .push(format!("{name} keeps its {count} OSDs; to have {}, mark some out", host.osds));
-            } else if count < host.osds && facts.cordoned.contains(name) {
+            } else if count < host.osds && state.cordoned.contains(name) {
                 self.notes.push(format!("{name} is cordoned, so it gets no new OSD"));
             } else {
-                let begun = facts
-                    .agenda
+                let begun = state
+                    .pending
                     .to_create
                     .iter()
-                    .filter(|(id, at)| *at == name && facts.map.osd(**id).is_none());
+                    .filter(|(id, at)| *at == name && state.map.osd(**id).is_none());
                 let fresh = std::iter::repeat_with(|| {
                     next_id = next_id.saturating_add(1);
                     OsdId(next_id - 1)
@@ -189,55 +191,58 @@ impl Plan {
             self.notes
                 .push(format!("{host} is not in the spec, but keeps its OSDs; to remove it, mark them out"));
         }
-        let new = self.create.keys().filter(|osd| !facts.deployed.contains_key(osd)).count();
-        if new > 0 && facts.deployed.len() + new > facts.room {
-            let message =
-                format!("the spec asks for {new} more OSDs, but this platform runs at most {}", facts.room);
+        let new = self.create.keys().filter(|osd| !state.deployed.contains_key(osd)).count();
+        if new > 0 && state.deployed.len() + new > state.max_osds {
+            let message = format!(
+                "the spec asks for {new} more OSDs, but this platform runs at most {}",
+                state.max_osds
+            );
             return Err(Error::new(Errno::EINVAL, message));
         }
-        (self.agenda.to_create, self.agenda.next_id) = (self.create.clone(), next_id);
+        (self.pending.to_create, self.pending.next_id) = (self.create.clone(), next_id);
         Ok(())
     }
 
-    fn update(&mut self, spec: &Spec, facts: &Facts, staying: &BTreeSet<OsdId>) {
+    fn update(&mut self, spec: &Spec, state: &ClusterState, staying: &BTreeSet<OsdId>) {
         let options = BTreeSet::from_iter(spec.config.keys().cloned());
-        for name in options.union(&facts.agenda.options) {
-            let (old, new) = (facts.config.get(name), spec.config.get(name));
+        for name in options.union(&state.pending.options) {
+            let (old, new) = (state.config.get(name), spec.config.get(name));
             if old == new {
                 continue;
             }
             self.config.insert(name.clone(), new.cloned());
             let default = spirula_config::find(name).and_then(|option| option.canonical(option.default)).ok();
-            // Some options are read only at boot.
+            // OSDs read some options only at boot, so a change to any of theirs restarts them.
             if is_read_by_osds(name) && old.or(default.as_ref()) != new.or(default.as_ref()) {
-                self.agenda.to_update.extend(staying);
+                self.pending.to_update.extend(staying);
             }
         }
-        // An option stays ours until it is seen to be gone, in case this command is killed first.
-        self.agenda.options = options.into_iter().chain(self.config.keys().cloned()).collect();
-        self.agenda.to_update.extend(staying.iter().filter(|osd| facts.deployed[*osd].is_outdated));
-        let left_stopped = self.agenda.to_restart.iter().filter(|osd| !facts.deployed[*osd].is_running);
-        let wanted = self.agenda.to_update.iter().chain(left_stopped);
+        // An option that the spec has dropped stays listed until it is unset, in case this command is killed first.
+        self.pending.options = options.into_iter().chain(self.config.keys().cloned()).collect();
+        self.pending.to_update.extend(staying.iter().filter(|osd| state.deployed[*osd].is_outdated));
+        let left_stopped = self.pending.to_restart.iter().filter(|osd| !state.deployed[*osd].is_running);
+        let wanted = self.pending.to_update.iter().chain(left_stopped);
         self.restart = wanted.copied().filter(|osd| staying.contains(osd)).collect();
     }
 
-    /// A refused update changes no option and leaves no work behind. OSDs that are down can still start.
-    fn refuse_if_never_safe(&mut self, facts: &Facts) {
-        let Policy { skip_checks, continue_if_unhealthy, .. } = self.agenda.policy;
+    /// Refuses the update if a pool could never spare an OSD. A refused update changes no option and adds no
+    /// pending work, but still restarts the pending OSDs that are down.
+    fn refuse_if_never_safe(&mut self, state: &ClusterState) {
+        let Policy { skip_checks, continue_if_unhealthy, .. } = self.pending.policy;
         if skip_checks && !self.restart.is_empty() {
             self.notes.push("the spec sets skipUpgradeChecks, so clients may have to wait".to_owned());
         }
-        if skip_checks || continue_if_unhealthy || self.restart.iter().all(|osd| !facts.map.is_up(*osd)) {
+        if skip_checks || continue_if_unhealthy || self.restart.iter().all(|osd| !state.map.is_up(*osd)) {
             return;
         }
-        self.refusal = facts.map.pools.values().find_map(|pool| cannot_spare_a_shard(pool));
+        self.refusal = state.map.pools.values().find_map(|pool| cannot_spare_a_shard(pool));
         if self.refusal.is_some() {
-            let Agenda { options, to_update, to_restart, .. } = facts.agenda.clone();
+            let PendingWork { options, to_update, to_restart, .. } = state.pending.clone();
             self.restart.retain(|osd| {
-                !facts.map.is_up(*osd) && (to_update.contains(osd) || to_restart.contains(osd))
+                !state.map.is_up(*osd) && (to_update.contains(osd) || to_restart.contains(osd))
             });
             self.config.clear();
-            self.agenda = Agenda { options, to_update, to_restart, ..self.agenda.clone() };
+            self.pending = PendingWork { options, to_update, to_restart, ..self.pending.clone() };
         }
     }
 

@@ -12,7 +12,7 @@ use spirula_osdmap::{Level, Tree};
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Spec {
     pub hosts: Vec<Host>,
-    /// For every daemon, in canonical form.
+    /// Options for every daemon, in canonical form.
     pub config: BTreeMap<String, String>,
     pub image: Option<String>,
     pub policy: Policy,
@@ -55,13 +55,15 @@ impl Host {
     }
 }
 
-/// How updates go. `orch restart osd` follows that of the last spec.
+/// How OSDs are updated. `orch restart osd` follows the policy of the last spec, which is stored as JSON, so the
+/// names that serde uses for its fields must not change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Policy {
     pub skip_checks: bool,
     pub continue_if_unhealthy: bool,
     /// How long the checks must fail before an update goes on regardless, or gives up after a failure.
-    pub patience: Duration,
+    #[serde(rename = "patience")]
+    pub health_timeout: Duration,
     pub remove_if_safe: bool,
     pub parallelism: Parallelism,
 }
@@ -71,7 +73,7 @@ impl Default for Policy {
         Self {
             skip_checks: false,
             continue_if_unhealthy: false,
-            patience: Duration::from_secs(600),
+            health_timeout: Duration::from_secs(600),
             remove_if_safe: false,
             parallelism: Parallelism::Percent(15),
         }

@@ -19,10 +19,10 @@ use crate::names::{IDENTITY, bucket_name};
 const MAX_HOSTS: usize = 10_000;
 const MAX_OSDS_PER_HOST: usize = 256;
 const MAX_MINUTES: f64 = 525_600.0;
-/// Deeper than any spec. The parser takes quadratic time over nested brackets.
+/// No real spec nests this deep. Deeper text is refused, since the parser takes quadratic time over nested brackets.
 const MAX_NESTING: usize = 32;
 
-/// What editors and web pages leave in a file, which the parser's own message does not name.
+/// Characters that editors and web pages leave in a file. The parser's own message would not name them.
 const STRAY_CHARACTERS: [(&str, &str); 3] = [
     ("\t", "; indent with spaces or with tabs, not both"),
     ("\u{a0}", "; replace the no-break space with a plain one"),
@@ -100,7 +100,7 @@ struct Document {
     #[serde(rename = "removeOSDsIfOutAndSafeToDestroy", alias = "removeOSDsIfOutAndSafeToRemove")]
     remove_if_safe: Option<Switch>,
     #[serde(rename = "waitTimeoutForHealthyOSDInMinutes")]
-    patience: Option<Minutes>,
+    health_timeout: Option<Minutes>,
 }
 
 #[derive(Default, Deserialize)]
@@ -109,7 +109,7 @@ struct UpdatePolicy {
     skip_upgrade_checks: Option<Switch>,
     continue_upgrade_after_checks_even_if_not_healthy: Option<Switch>,
     #[serde(rename = "waitTimeoutForHealthyOSDInMinutes")]
-    patience: Option<Minutes>,
+    health_timeout: Option<Minutes>,
     osds: Option<OsdPolicy>,
 }
 
@@ -135,7 +135,7 @@ struct HostEntry {
     osds: Option<OsdCount>,
 }
 
-/// The host that follows these.
+/// Reads one host, and checks it against the earlier ones.
 struct NextHost<'a>(&'a [Host]);
 
 impl<'de> DeserializeSeed<'de> for NextHost<'_> {
@@ -250,7 +250,7 @@ impl Spec {
         Self::parse(&text).map_err(|why| Error::new(Errno::EINVAL, format!("{}, {why}", path.display())))
     }
 
-    /// The error starts with the line.
+    /// An error's message starts with the number of the line at fault.
     pub fn parse(text: &str) -> Result<Self, String> {
         if let Some(line) = line_nested_too_deep(text) {
             return Err(format!("line {line}: brackets are nested too deep; close some"));
@@ -272,7 +272,10 @@ impl Spec {
                 update.continue_upgrade_after_checks_even_if_not_healthy,
                 document.continue_upgrade_after_checks_even_if_not_healthy,
             ),
-            patience: update.patience.or(document.patience).map_or(usual.patience, |time| time.0),
+            health_timeout: update
+                .health_timeout
+                .or(document.health_timeout)
+                .map_or(usual.health_timeout, |time| time.0),
             remove_if_safe: either(osds.remove_if_out_and_safe_to_destroy, document.remove_if_safe),
             parallelism: osds.max_in_parallel_per_cluster.map_or(usual.parallelism, |max| max.0),
         };

@@ -1,4 +1,4 @@
-//! Specs, and the decisions of the provision loop.
+//! Reading specs, and planning rollouts.
 
 mod plans;
 mod specs;

@@ -34,7 +34,7 @@ fn the_older_spellings_count_unless_the_newer_say_otherwise() {
                  removeOSDsIfOutAndSafeToDestroy: true\nwaitTimeoutForHealthyOSDInMinutes: 2\n";
     let policy = Spec::parse(older).unwrap().policy;
     assert!(policy.skip_checks && policy.continue_if_unhealthy && policy.remove_if_safe);
-    assert_eq!(policy.patience, Duration::from_secs(120));
+    assert_eq!(policy.health_timeout, Duration::from_secs(120));
     let both = format!("{older}updatePolicy: {{skipUpgradeChecks: false}}");
     assert!(!Spec::parse(&both).unwrap().policy.skip_checks);
 }

@@ -1,4 +1,4 @@
-//! Whichever platform runs a given cluster.
+//! Finds the platform that runs a given cluster, and passes each action on to it.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -12,15 +12,15 @@ use uuid::Uuid;
 
 use crate::{Deployed, Docker, LocalCluster, Platform, Processes};
 
-pub enum Site {
+pub enum AnyPlatform {
     Local(Processes),
     Docker(Docker),
-    /// Something else runs every OSD. This says how we know.
+    /// Something else runs every OSD. Each action fails with this error, which says where we looked.
     Elsewhere(Error),
 }
 
-impl Site {
-    /// The launcher, if `conf` is the file that it wrote for this cluster, and otherwise Docker.
+impl AnyPlatform {
+    /// Picks the local launcher if `conf` is the file that it wrote for this cluster, and otherwise Docker.
     pub async fn find(
         fsid: Uuid,
         conf: Option<&Path>,
@@ -47,7 +47,7 @@ impl Site {
         }
     }
 
-    /// Fails if it can start and stop nothing.
+    /// Fails if no platform was found, so that no OSD can be started or stopped.
     pub fn require(&self) -> Result<(), Error> {
         match self {
             Self::Elsewhere(why) => Err(why.clone()),
@@ -75,7 +75,7 @@ macro_rules! delegate {
     )*};
 }
 
-impl Platform for Site {
+impl Platform for AnyPlatform {
     fn max_osds(&self) -> usize {
         match self {
             Self::Local(processes) => processes.max_osds(),
