@@ -111,9 +111,8 @@ mod tests {
 
     #[test]
     fn another_thread_reads_the_wait_from_the_kernel() {
-        if !std::path::Path::new("/proc/thread-self/schedstat").exists() {
-            return eprintln!("this kernel keeps no scheduling statistics, so reading them is not tested");
-        }
+        let has_statistics = std::path::Path::new("/proc/thread-self/schedstat").exists();
+        assert!(has_statistics, "this test needs a kernel that keeps scheduling statistics");
         let pulse = Pulse::new();
         pulse.beat();
         let read = || std::thread::scope(|scope| scope.spawn(|| pulse.cpu_wait()).join().unwrap().unwrap());

@@ -130,9 +130,11 @@ async fn wait_until_marked_down(client: &Cluster, osd: OsdId, since: spirula_osd
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn clients_lose_nothing_through_a_kill_two_partitions_and_a_new_image() {
-    if !Command::new("docker").arg("version").output().is_ok_and(|output| output.status.success()) {
-        return eprintln!("Docker does not answer, so the Compose cluster is not tested");
-    }
+    let docker = Command::new("docker").arg("version").output();
+    assert!(
+        docker.as_ref().is_ok_and(|output| output.status.success()),
+        "this test needs Docker: {docker:?}"
+    );
     let project = Project::new();
     project.run(SCRIPT, &["up"]).await;
     // Health must not depend on how full this machine's disk is.

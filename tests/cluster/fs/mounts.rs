@@ -50,7 +50,12 @@ fn run_programs(alone: &str, shared: &str) {
 
 #[test]
 fn logs_are_followed_and_written_at_the_right_offsets() {
-    run_programs("positioned_writes_to_a_log", "follower positioned_writes_to_a_log");
+    run_programs("appends_to_a_log", "follower appends_to_a_log");
+}
+
+#[test]
+fn rwf_noappend_writes_into_the_middle_of_a_log() {
+    run_programs("positioned_writes_to_a_log", "positioned_writes_to_a_log");
 }
 
 #[test]
@@ -74,8 +79,13 @@ fn sqlite_loses_no_row_on_two_mounts() {
 }
 
 #[test]
-fn writes_revoke_privileges_and_removed_files_outlast_their_references() {
-    run_programs("privileges", "privileges removed_while_referenced");
+fn writes_revoke_privileges() {
+    run_programs("privileges", "privileges");
+}
+
+#[test]
+fn removed_files_outlast_their_references() {
+    run_programs("", "removed_while_referenced");
 }
 
 /// A process that keeps a file open and locked, and reads the same cached bytes whenever it is asked.

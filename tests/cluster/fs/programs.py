@@ -246,9 +246,7 @@ def closed_while_waiting():
 
 
 def privileges():
-    if os.geteuid() != 0:
-        print("SKIPPED privileges, since only root can act as another user", file=sys.stderr)
-        return
+    assert os.geteuid() == 0, "this test needs root, to act as another user"
     changes = {
         "append": (os.O_APPEND, lambda file: os.write(file, b"more")),
         "write": (0, lambda file: os.pwrite(file, b"more", 0)),
@@ -280,7 +278,7 @@ def privileges():
     assert os.getxattr(there / "installed", "security.capability") == CAPABILITY
 
 
-def positioned_writes_to_a_log():
+def appends_to_a_log():
     (there / "log").write_bytes(b"0123456789")
     file = os.open(here / "log", os.O_RDWR | os.O_APPEND)
     os.write(file, b"a")
@@ -289,12 +287,16 @@ def positioned_writes_to_a_log():
         other.write(b"b")
     os.write(file, b"c")
     assert os.lseek(file, 0, os.SEEK_END) == 13
+    return file
+
+
+def positioned_writes_to_a_log():
+    file = appends_to_a_log()
     try:
         os.pwritev(file, [b"X"], 2, RWF_NOAPPEND)
     except OSError as error:
-        assert error.errno == errno.EOPNOTSUPP
-        print("SKIPPED RWF_NOAPPEND, which needs Linux 6.9", file=sys.stderr)
-        return
+        assert error.errno != errno.EOPNOTSUPP, "this test needs RWF_NOAPPEND, which came with Linux 6.9"
+        raise
     os.pwritev(file, [b"Y"], 14, RWF_NOAPPEND)
     os.fsync(file)
     assert (there / "log").read_bytes() == b"01X3456789abc\0Y"

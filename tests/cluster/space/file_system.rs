@@ -21,15 +21,12 @@ struct SmallDisk {
 }
 
 impl SmallDisk {
-    /// Moves OSDs to it. `None`, with a notice, where the system allows no such mount.
-    async fn under(cluster: &TestCluster, size: &str, osds: &[&str]) -> Option<Self> {
+    /// Mounts a new disk, and moves the data folders of these OSDs to it.
+    async fn under(cluster: &TestCluster, size: &str, osds: &[&str]) -> Self {
         let point = cluster.dir().join(format!("disk-of-{}", osds[0]));
         std::fs::create_dir(&point).unwrap();
-        let Some(disk) = ["-m", "-rm"].into_iter().find_map(|flags| Self::mount(flags, &point, size)) else {
-            // `eprintln!` would be captured, and shown only for a test that fails.
-            let _ = writeln!(std::io::stderr(), "SKIPPED a test of a full file system: cannot mount a tmpfs");
-            return None;
-        };
+        let disk = ["-m", "-rm"].into_iter().find_map(|flags| Self::mount(flags, &point, size));
+        let disk = disk.expect("this test needs to mount a tmpfs under `unshare -m` or `unshare -rm`");
         for osd in osds {
             cluster.launcher(&["stop", osd]).await;
             let folder = cluster.dir().join(osd);
@@ -38,7 +35,7 @@ impl SmallDisk {
             cluster.launcher(&["start", osd]).await;
         }
         cluster.wait_until_clean().await;
-        Some(disk)
+        disk
     }
 
     fn mount(flags: &str, point: &std::path::Path, size: &str) -> Option<Self> {
@@ -66,7 +63,7 @@ impl Drop for SmallDisk {
 #[tokio::test]
 async fn osds_that_share_a_small_file_system_fill_it_and_live() {
     let cluster = small_cluster(&[]).await;
-    let Some(disk) = SmallDisk::under(&cluster, "128M", &["osd.0", "osd.1", "osd.2"]).await else { return };
+    let disk = SmallDisk::under(&cluster, "128M", &["osd.0", "osd.1", "osd.2"]).await;
     let pool = cluster.connect().await.pool("data").await.unwrap();
     let stored = fill(&pool, 0..200).await;
     assert!(disk.fullness() > 0.55, "writes stopped at {}", disk.fullness());
@@ -90,17 +87,17 @@ fn is_stored(outcome: Result<(), Error>) -> bool {
 }
 
 /// Every shard of a replicated pool holds the omap, so the one small disk has all of it.
-async fn replicated_on_small_disk(size: &str) -> Option<(TestCluster, SmallDisk, Pool)> {
+async fn replicated_on_small_disk(size: &str) -> (TestCluster, SmallDisk, Pool) {
     let cluster = small_cluster(&[]).await;
     cluster.run(&["osd", "pool", "create", "copies", "4", "replicated"]).await;
-    let disk = SmallDisk::under(&cluster, size, &["osd.2"]).await?;
+    let disk = SmallDisk::under(&cluster, size, &["osd.2"]).await;
     let pool = cluster.connect().await.pool("copies").await.unwrap();
-    Some((cluster, disk, pool))
+    (cluster, disk, pool)
 }
 
 #[tokio::test]
 async fn omaps_that_a_snapshot_shares_are_copied_only_while_the_disk_has_space() {
-    let Some((cluster, _disk, pool)) = replicated_on_small_disk("64M").await else { return };
+    let (cluster, _disk, pool) = replicated_on_small_disk("64M").await;
     for seed in 0..8 {
         // The journal's copies of the updates can fill the disk for a moment.
         let set = async |object| {
@@ -128,7 +125,7 @@ async fn omaps_that_a_snapshot_shares_are_copied_only_while_the_disk_has_space()
 
 #[tokio::test]
 async fn omap_writes_fill_a_disk_and_its_compactions_still_fit() {
-    let Some((cluster, disk, pool)) = replicated_on_small_disk("64M").await else { return };
+    let (cluster, disk, pool) = replicated_on_small_disk("64M").await;
     // Each round uses the space that the journal's copies of the updates took in the one before.
     for round in 0..3 {
         let writer = async |object| {
@@ -153,7 +150,7 @@ async fn omap_writes_fill_a_disk_and_its_compactions_still_fit() {
 
 #[tokio::test]
 async fn an_osd_whose_file_system_another_program_fills_starts_again_and_allows_deletes() {
-    let Some((cluster, disk, pool)) = replicated_on_small_disk("64M").await else { return };
+    let (cluster, disk, pool) = replicated_on_small_disk("64M").await;
     let seeds = Vec::from_iter(0..36);
     for seed in &seeds {
         pool.write_full(seed.to_string(), noise(*seed, OBJECT_BYTES)).await.unwrap();
@@ -184,7 +181,7 @@ async fn an_osd_whose_file_system_another_program_fills_starts_again_and_allows_
 #[tokio::test]
 async fn a_replica_that_fills_stops_writes_with_no_help_from_the_monitors() {
     let cluster = small_cluster(&[]).await;
-    let Some(_disk) = SmallDisk::under(&cluster, "48M", &["osd.2"]).await else { return };
+    let _disk = SmallDisk::under(&cluster, "48M", &["osd.2"]).await;
     let client = cluster.connect().await;
     let pool = client.pool("data").await.unwrap();
     let map = client.latest_map().await.unwrap();

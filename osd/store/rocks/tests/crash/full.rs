@@ -1,7 +1,7 @@
 //! A store on a file system whose last bytes another program takes.
 
 use std::fs::{self, File};
-use std::io::{self, BufRead, BufReader, Read, Write};
+use std::io::{self, BufRead, BufReader, Read};
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 
@@ -21,14 +21,9 @@ struct SmallDisk {
 }
 
 impl SmallDisk {
-    /// `None`, with a notice, where the system allows no such mount.
-    fn new() -> Option<Self> {
+    fn new() -> Self {
         let disk = ["-m", "-rm"].into_iter().find_map(Self::mount);
-        if disk.is_none() {
-            // `eprintln!` would be captured, and shown only for a test that fails.
-            let _ = writeln!(io::stderr(), "SKIPPED a test of a full file system: cannot mount a tmpfs");
-        }
-        disk
+        disk.expect("this test needs to mount a tmpfs under `unshare -m` or `unshare -rm`")
     }
 
     fn mount(flags: &str) -> Option<Self> {
@@ -87,13 +82,13 @@ fn assert_kept_or_not_acknowledged(disk: &SmallDisk, store: RocksStore, flushes:
 
 #[test]
 fn a_sync_knows_that_a_flush_found_no_space_for_the_log() {
-    let Some(disk) = SmallDisk::new() else { return };
+    let disk = SmallDisk::new();
     assert_kept_or_not_acknowledged(&disk, disk.store(), 1);
 }
 
 #[test]
 fn a_write_that_the_log_dropped_while_a_compaction_waited_for_space_is_not_acknowledged() {
-    let Some(disk) = SmallDisk::new() else { return };
+    let disk = SmallDisk::new();
     let store = disk.store();
     (0..60).for_each(|key| put(&store, key, 10 << 10));
     store.compact().unwrap();
