@@ -20,7 +20,7 @@ use crate::failures::load::Load;
 use crate::fixture::{SPIRULA, eventually, output_of, within};
 
 const SCRIPT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/compose");
-/// Waits for its input to close, as it does however the test process ends.
+/// A script that destroys the project once its standard input closes, which happens even if the test is killed.
 const WATCHDOG: &str = r#"read -r _; exec "$0" destroy --yes-i-really-mean-it"#;
 
 struct Project {
@@ -105,7 +105,7 @@ impl Drop for Project {
         if std::thread::panicking() {
             let _ = in_project(&self.name, SCRIPT, &["logs", "--no-color", "--tail=15"]).status();
         }
-        // This closes the watchdog's input first.
+        // `wait` first closes the watchdog's input, which makes it destroy the project.
         let _ = self.watchdog.wait();
     }
 }

@@ -17,13 +17,14 @@ use tokio::process::Command;
 use tokio::sync::OnceCell;
 
 pub const SPIRULA: &str = env!("CARGO_BIN_EXE_spirula");
-/// Long enough for any one step on an overloaded machine.
+/// The deadline of any one step of a test. It is long enough for an overloaded machine.
 pub const PATIENCE: Duration = Duration::from_secs(180);
 
 /// Health must not depend on how full this machine's disk is.
 const NO_DISK_CHECKS: [&str; 4] = ["--set", "mon_data_avail_warn=0", "--set", "mon_data_avail_crit=0"];
 
-/// Waits for its input to close, as it does however the test process ends, and then stops the cluster.
+/// A script that destroys the cluster once its standard input closes. The test process holds the other end of that
+/// pipe, so this happens even if the process is killed.
 const WATCHDOG: &str = r#"
     read -r _
     if [ -n "$SPIRULA_TEST_KEEP" ]; then exec "$0" cluster down --dir "$1"; fi
@@ -64,7 +65,7 @@ pub struct TestCluster {
 }
 
 impl TestCluster {
-    /// Six OSDs, for every test that injects no fault and changes no setting.
+    /// The cluster of six OSDs that all tests share, unless they inject a fault or change a setting.
     pub async fn shared() -> &'static Self {
         let start = async || {
             let cluster = Self::start(&[]).await;
@@ -89,7 +90,7 @@ impl TestCluster {
         let dir = tempfile::Builder::new().prefix("spirula-test-").tempdir().unwrap().keep();
         let mut watchdog = std::process::Command::new("sh");
         watchdog.args(["-c", WATCHDOG, SPIRULA]).arg(&dir);
-        // In a group of its own, Ctrl-C does not reach it.
+        // The watchdog gets a process group of its own, so that Ctrl-C does not kill it before it has cleaned up.
         watchdog.process_group(0).stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null());
         Self { dir, watchdog: watchdog.spawn().unwrap() }
     }
@@ -119,7 +120,7 @@ impl TestCluster {
         command
     }
 
-    /// Runs `spirula` to its end, whatever that is.
+    /// Runs `spirula` with this input, and returns its output whether it succeeds or fails.
     pub async fn attempt(&self, arguments: &[&str], input: &[u8]) -> Output {
         let mut command = self.command(arguments);
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
@@ -214,7 +215,7 @@ impl TestCluster {
 impl Drop for TestCluster {
     fn drop(&mut self) {
         self.show_logs_on_failure();
-        // This closes the watchdog's input first.
+        // `wait` first closes the watchdog's input, which makes it destroy the cluster.
         let _ = self.watchdog.wait();
     }
 }
@@ -289,7 +290,8 @@ pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
     .await;
 }
 
-/// SIGSTOP reaches a process's threads one by one, and until then they go on serving. So this waits for the last.
+/// After SIGSTOP, this waits until every thread has stopped. The signal reaches them one by one, and a thread that it
+/// has not reached goes on serving.
 pub fn send_signal(pid: u32, signal: Signal) {
     kill_process(Pid::from_raw(pid as i32).unwrap(), signal).unwrap();
     let runs = |task: std::fs::DirEntry| {

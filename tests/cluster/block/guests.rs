@@ -24,6 +24,16 @@ async fn prepare(cluster: &TestCluster, pool: &Pool) -> String {
     format!("rbd_header.{}", info["id"].as_str().unwrap())
 }
 
+/// Serves the image of [`prepare`] from a new pool, to a guest that has written "one". Returns the pool's name too.
+async fn guest_that_has_written() -> (&'static TestCluster, String, Server, RawClient) {
+    let (cluster, pool, name) = setting().await;
+    prepare(cluster, &pool).await;
+    let server = Server::start(cluster, &name).await;
+    let mut guest = RawClient::open(&server, "vm").await;
+    assert_eq!(guest.write(0, b"one").await, 0);
+    (cluster, name, server, guest)
+}
+
 async fn assert_fenced(guest: &mut RawClient) {
     assert_eq!(guest.ask(READ, 0, 0, 3).await, EIO);
     assert_eq!(guest.write(0, b"bad").await, EIO);
@@ -68,11 +78,7 @@ fn a_rollback_or_a_shrink_fences_the_guests_of_that_image_alone() {
 #[test]
 fn a_guest_that_keeps_writing_leaves_nothing_in_the_rolled_back_image() {
     run_on_shared(async {
-        let (cluster, pool, name) = setting().await;
-        prepare(cluster, &pool).await;
-        let server = Server::start(cluster, &name).await;
-        let mut guest = RawClient::open(&server, "vm").await;
-        assert_eq!(guest.write(0, b"one").await, 0);
+        let (cluster, name, server, mut guest) = guest_that_has_written().await;
         let writing = async { while guest.write(0, b"two").await == 0 {} };
         let rollback = rbd(&name, "snap rollback vm@s");
         tokio::join!(within("the guest's first error", writing), cluster.run(&rollback));
@@ -165,11 +171,7 @@ fn a_rollback_or_a_shrink_is_refused_while_a_server_of_release_1_has_the_image_o
 #[test]
 fn a_server_follows_a_pool_that_is_made_again_and_its_guests_do_not() {
     run_on_shared(async {
-        let (cluster, pool, name) = setting().await;
-        prepare(cluster, &pool).await;
-        let server = Server::start(cluster, &name).await;
-        let mut guest = RawClient::open(&server, "vm").await;
-        assert_eq!(guest.write(0, b"one").await, 0);
+        let (cluster, name, server, mut guest) = guest_that_has_written().await;
         cluster.run(&["osd", "pool", "rm", &name, &name, "--yes-i-really-really-mean-it"]).await;
         eventually("the image is gone", async || RawClient::greet(&server, 3).await.go("vm").await != ACK)
             .await;

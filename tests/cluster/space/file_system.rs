@@ -55,7 +55,7 @@ impl SmallDisk {
 
 impl Drop for SmallDisk {
     fn drop(&mut self) {
-        // This closes its input first.
+        // `wait` first closes the holder's input, which makes it exit and so unmounts the disk.
         let _ = self.holder.wait();
     }
 }
