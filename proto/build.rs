@@ -73,7 +73,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     let out = PathBuf::from(std::env::var("OUT_DIR")?);
     fs::write(out.join("calls.txt"), paths.collect::<String>())?;
     fs::write(out.join("schema.txt"), descriptors.file.iter().flat_map(promises).collect::<String>())?;
-    // With no transport in the generated code, `net` is the only way to a connection.
+    // With no transport in the generated code, `spirula-net` is the only way to a connection.
     tonic_prost_build::configure()
         .build_transport(false)
         .bytes(".")

@@ -1,4 +1,4 @@
-//! Keys, keyring files and capabilities: who someone is, and what they may do. `spirula-proto` proves the first on
+//! Keys, keyring files and capabilities: who someone is, and what they may do. `spirula-net` proves the first on
 //! each connection, and the daemons ask this crate about the second.
 
 mod caps;

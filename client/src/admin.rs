@@ -10,13 +10,14 @@ use spirula_commands::{
 };
 use spirula_config::Config;
 use spirula_config::options::client;
+use spirula_mon_client::{MonClient, Start, Update};
+use spirula_net::{self as net, Net, NetError};
 use spirula_ops::mon::{Mgr, MgrMap, MonMap, Reply};
 use spirula_ops::{Errno, Error};
 use spirula_osdmap::{Epoch, OsdId, OsdMap, PgId};
-use spirula_proto::net::{self, Net, NetError};
 use spirula_proto::pb::mgr::manager_client::ManagerClient;
 use spirula_proto::pb::osd::admin_client::AdminClient;
-use spirula_proto::{MonClient, Start, Update, pb, sized};
+use spirula_proto::{pb, sized};
 use spirula_view::{ClusterView, Monitors};
 use tokio::time::{Instant, sleep, timeout};
 use tonic::{Code, Status};

@@ -8,10 +8,10 @@ use serde_json::{Value, json};
 use spirula_config::options::client::{
     OBJECTER_INFLIGHT_OP_BYTES, OBJECTER_INFLIGHT_OPS, RADOS_OSD_OP_TIMEOUT,
 };
+use spirula_mon_client::{MonClient, Start, Subscription, Update};
 use spirula_objecter::{Limits, Objecter};
 use spirula_ops::mon::MgrMap;
 use spirula_osdmap::OsdMap;
-use spirula_proto::{MonClient, Start, Subscription, Update};
 use tokio::sync::watch;
 use tokio::task::AbortHandle;
 use tracing::debug;

@@ -10,9 +10,9 @@ use std::task::Waker;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use parking_lot::Mutex;
+use spirula_net::Net;
 use spirula_objecter::{Effect, Objecter, Submission};
 use spirula_osdmap::OsdId;
-use spirula_proto::net::Net;
 use tokio::runtime::Handle;
 use tokio::sync::{Notify, oneshot};
 use tokio::time::Instant;

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
+use spirula_mon_client::MonClient;
 use spirula_ops::mon::MgrMap;
 use spirula_osdmap::OsdMap;
-use spirula_proto::MonClient;
 
 pub use crate::admin::Admin;
 use crate::{Cluster, Result};

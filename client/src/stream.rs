@@ -7,9 +7,10 @@ use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use futures::{StreamExt, stream};
+use spirula_net as net;
 use spirula_osdmap::{OsdId, OsdMap};
+use spirula_proto::bulk;
 use spirula_proto::client::{self, Hello, RequestFrame};
-use spirula_proto::{bulk, net};
 use tokio::task::AbortHandle;
 use tokio::time::{Instant, sleep};
 use tonic::Status;

@@ -1,4 +1,4 @@
-//! The commands that the manager answers. Their handlers are in `mgr/view`.
+//! The commands that the manager answers. Their handlers are in `view` and `mgr/state`.
 
 use serde_json::Value;
 use spirula_ops::{Error, PgState};

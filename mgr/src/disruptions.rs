@@ -6,10 +6,11 @@ use std::time::{Duration, Instant, SystemTime};
 use serde_json::{Value, json};
 use spirula_config::Config;
 use spirula_config::options::mgr::OSD_MAINTENANCE_TIMEOUT;
+use spirula_mgr_state::{Disruptions, Moment};
+use spirula_mon_client::MonClient;
 use spirula_ops::{Errno, Error};
 use spirula_osdmap::{Epoch, Timestamp};
-use spirula_proto::MonClient;
-use spirula_view::{ClusterView, Disruptions, Moment};
+use spirula_view::ClusterView;
 use tokio::sync::Mutex;
 use tracing::{debug, info};
 

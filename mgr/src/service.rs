@@ -3,14 +3,14 @@
 use std::sync::Arc;
 
 use serde_json::Value;
+use spirula_net::caller;
 use spirula_ops::mgr::OsdStats;
 use spirula_ops::mon::Run;
 use spirula_osdmap::Epoch;
-use spirula_proto::net::caller;
 use spirula_proto::packed::unpack;
 use spirula_proto::pb::mgr::manager_server::{self, ManagerServer};
 use spirula_proto::pb::mgr::{Answer, Closed, CommandRequest, Statistics};
-use spirula_view::{Gateways, REQUESTS};
+use spirula_view::{GATEWAY_COMMANDS, REQUESTS};
 use tonic::service::Routes;
 use tonic::{Request, Response, Status, Streaming};
 
@@ -74,7 +74,7 @@ impl manager_server::Manager for Service {
             prefix if REQUESTS.contains(&prefix) || prefix == "osd ok-to-stop" => {
                 self.disruptions.answer(&command).await
             }
-            prefix if Gateways::COMMANDS.contains(&prefix) => Ok((
+            prefix if GATEWAY_COMMANDS.contains(&prefix) => Ok((
                 self.manager.handle_gateway_command(caller.client, &command).map(|()| Value::Null),
                 Epoch(0),
             )),

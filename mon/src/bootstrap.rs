@@ -8,8 +8,8 @@ use futures::future::join_all;
 use serde_json::json;
 use spirula_config::Config;
 use spirula_config::options::{global, mon};
+use spirula_mon_client::MonClient;
 use spirula_ops::Errno;
-use spirula_proto::MonClient;
 use spirula_proto::pb::mon::Standing;
 use tokio::sync::watch;
 use tokio::time::sleep;
@@ -36,7 +36,7 @@ impl MonHosts {
         if addresses.len() < founders.len().max(1) {
             return Err(MonError::NoFounders);
         }
-        addresses.iter().try_for_each(|address| spirula_proto::net::check_address(address))?;
+        addresses.iter().try_for_each(|address| spirula_net::check_address(address))?;
         Ok(Self { addresses, founders })
     }
 

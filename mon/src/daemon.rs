@@ -7,7 +7,7 @@ use clap::Parser;
 use parking_lot::Mutex;
 use spirula_config::options::{global, mon};
 use spirula_config::{Config, Role};
-use spirula_proto::net::{self, Net};
+use spirula_net::{self as net, Net};
 use spirula_proto::pb::mon::monitor_server::MonitorServer;
 use spirula_proto::pb::mon::raft_server::RaftServer;
 use spirula_proto::sized;

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use spirula_proto::net::NetError;
+use spirula_net::NetError;
 use uuid::Uuid;
 
 #[derive(Debug, thiserror::Error)]

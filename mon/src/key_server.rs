@@ -9,7 +9,7 @@ use serde_json::Value;
 use spirula_auth::{Directory, Holder, Key};
 use spirula_config::Role;
 use spirula_mon_state::{Entities, Entity, State};
-use spirula_proto::net::Net;
+use spirula_net::Net;
 use spirula_proto::packed::pack;
 use tokio::sync::watch;
 

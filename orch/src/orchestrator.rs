@@ -8,9 +8,10 @@ use std::time::{Duration, Instant};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 use spirula_client::internal::Admin;
+use spirula_mgr_state::Disruptions;
 use spirula_ops::{Errno, Error};
 use spirula_osdmap::{OsdId, OsdMap};
-use spirula_view::{Disruptions, some_of};
+use spirula_view::some_of;
 
 use crate::Platform;
 

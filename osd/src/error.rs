@@ -2,7 +2,7 @@
 
 use std::io;
 
-use spirula_proto::net::NetError;
+use spirula_net::NetError;
 use spirula_rocks::{OpenError, REPLACE_STORE};
 use spirula_store::StoreError;
 

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
+use spirula_mon_client::MonClient;
 use spirula_ops::mon::{OsdReport, Run};
 use spirula_osdmap::OsdId;
-use spirula_proto::MonClient;
 use spirula_rocks::OpenError;
 
 use crate::error::Fatal;

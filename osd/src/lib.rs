@@ -24,6 +24,7 @@ mod heartbeat;
 mod last_words;
 mod lifecycle;
 mod location;
+mod mgr_client;
 mod peers;
 mod progress;
 mod pulse;

@@ -8,12 +8,12 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 use spirula_config::Config;
 use spirula_config::options::osd;
+use spirula_mon_client::{MonClient, Start, Subscription, Update};
 use spirula_ops::Errno;
 use spirula_ops::mon::{Boot, OsdReport};
 use spirula_osdmap::{Epoch, Fingerprint, OsdMap, Release, Weight};
 use spirula_pg::followed;
 use spirula_pg::link::{Run, Standing};
-use spirula_proto::{MgrLink, MonClient, Start, Subscription, Update};
 use spirula_rocks::RocksStore;
 use spirula_store::{Store, StoreError};
 use tokio::sync::{mpsc, oneshot, watch};
@@ -25,6 +25,7 @@ use crate::board::Board;
 use crate::data_thread::{DataThread, Outcome};
 use crate::error::Fatal;
 use crate::heartbeat;
+use crate::mgr_client::MgrClient;
 use crate::reports::Reporter;
 use crate::router::{Input, Interruption};
 use crate::serving::{Osd, Serving};
@@ -81,7 +82,7 @@ pub struct Lifecycle {
     address: String,
     data_thread: DataThread,
     monitors: MonClient,
-    manager: MgrLink,
+    manager: MgrClient,
     updates: Subscription,
     /// From the monitors' oldest on, with no gap.
     maps: VecDeque<Arc<OsdMap>>,
@@ -101,7 +102,7 @@ impl Lifecycle {
         monitors: MonClient,
     ) -> Self {
         Self {
-            manager: MgrLink::start(osd.net.clone()),
+            manager: MgrClient::start(osd.net.clone()),
             updates: monitors.subscribe(Start::Oldest),
             maps: VecDeque::new(),
             newest: watch::Sender::default(),

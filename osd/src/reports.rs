@@ -3,16 +3,17 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use spirula_mon_client::MonClient;
 use spirula_ops::mgr::OsdStats;
 use spirula_ops::mon::{Beacon, OsdReport};
 use spirula_osdmap::Epoch;
-use spirula_proto::{MgrLink, MonClient};
 use spirula_rocks::DiskUsage;
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 use tracing::{debug, error, info, warn};
 
 use crate::board::{RouterPost, Wishes};
+use crate::mgr_client::MgrClient;
 use crate::router::Input;
 use crate::serving::{Osd, Serving};
 use crate::space::{self, Disk};
@@ -29,7 +30,7 @@ pub struct Reporter {
     pub osd: Arc<Osd>,
     pub serving: Arc<Serving>,
     pub monitors: MonClient,
-    pub manager: MgrLink,
+    pub manager: MgrClient,
 }
 
 impl Reporter {

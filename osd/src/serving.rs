@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use spirula_cls::Registry;
+use spirula_net::Net;
 use spirula_osdmap::{Epoch, OsdId, OsdMap};
 use spirula_pg::link::Run;
-use spirula_proto::net::Net;
 use spirula_rocks::RocksStore;
 use tokio::sync::{mpsc, watch};
 use tonic::Status;

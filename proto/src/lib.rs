@@ -1,12 +1,8 @@
-//! The gRPC protocol, and the set-up of its channels and streams.
+//! The messages of the gRPC protocol, and their codecs. The connections that carry them are in `spirula-net`.
 
 pub mod bulk;
 pub mod client;
-mod mgr_link;
-mod mon_client;
-pub mod net;
 pub mod packed;
-mod patience;
 
 mod generated {
     #![allow(clippy::large_enum_variant)]
@@ -15,5 +11,16 @@ mod generated {
 
 /// The generated types: package `spirula.mon` is `pb::mon`.
 pub use generated::spirula as pb;
-pub use mgr_link::MgrLink;
-pub use mon_client::{MonClient, Start, Subscription, Update};
+
+/// The largest message: a request's 128 MiB of data, and room for the rest of it.
+pub const MAX_MESSAGE: usize = 160 << 20;
+/// The path of every call that the `.proto` files define, one on each line.
+pub const CALLS: &str = include_str!(concat!(env!("OUT_DIR"), "/calls.txt"));
+
+/// Gives a generated client or server our limit on message sizes: `sized!(MonitorClient::new(channel))`.
+#[macro_export]
+macro_rules! sized {
+    ($stub:expr) => {
+        $stub.max_decoding_message_size($crate::MAX_MESSAGE).max_encoding_message_size($crate::MAX_MESSAGE)
+    };
+}

@@ -1,12 +1,12 @@
 //! Streams against an OSD that the test plays, for breaks that no change of the map explains.
 
 use futures::stream::BoxStream;
+use spirula_net::Net;
 use spirula_objecter::{Limits, Objecter, Submission};
 use spirula_ops::ToClient;
 use spirula_osdmap::{Layout, Osd, PgId, Pool};
 use spirula_proto::client::ReplyFrame;
 use spirula_proto::client::objects_server::{Objects, ObjectsServer};
-use spirula_proto::net::Net;
 use tokio::sync::{mpsc, oneshot};
 use tonic::service::Routes;
 use tonic::{Request, Response, Streaming};

@@ -5,9 +5,9 @@ use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::time::Duration;
 
 use serde_json::json;
+use spirula_mon_client::{Start, Update};
 use spirula_ops::Errno;
 use spirula_osdmap::Epoch;
-use spirula_proto::{Start, Update};
 
 use crate::{Cluster, NAMES, add_rack, await_quorum, command, leader, next_epoch, until};
 

@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use serde_json::json;
 
+use spirula_mon_client::MonClient;
+use spirula_net as net;
 use spirula_ops::Errno;
-use spirula_proto::MonClient;
-use spirula_proto::net;
 use spirula_proto::pb::mon::monitor_client::MonitorClient;
 use spirula_proto::pb::mon::{BootRequest, Empty};
 use uuid::Uuid;

@@ -1,12 +1,12 @@
 //! What monitors store and accept before and after the cluster requires release 2.
 
 use serde_json::json;
+use spirula_mon_client::{Start, Update};
 use spirula_ops::Errno;
 use spirula_osdmap::Epoch;
 use spirula_proto::pb::mon::monitor_client::MonitorClient;
 use spirula_proto::pb::mon::raft_client::RaftClient;
 use spirula_proto::pb::mon::{Empty, RaftMessage};
-use spirula_proto::{Start, Update};
 use tokio::time::timeout;
 use tonic::Code;
 

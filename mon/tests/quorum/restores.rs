@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use serde_json::json;
+use spirula_mon_client::MonClient;
 use spirula_osdmap::Epoch;
-use spirula_proto::MonClient;
 
 use crate::{Cluster, add_rack, await_quorum, command, leader};
 

@@ -1,9 +1,9 @@
 //! What a subscriber is told, and from where.
 
 use serde_json::json;
+use spirula_mon_client::{Start, Update};
 use spirula_ops::mon::{Boot, Mgr, OsdReport};
 use spirula_osdmap::{Epoch, OsdId, Release, SnapId, Weight};
-use spirula_proto::{Start, Update};
 use uuid::Uuid;
 
 use crate::{Cluster, add_rack, command, next, next_epoch};

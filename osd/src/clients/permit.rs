@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use spirula_auth::{Access, Service};
 use spirula_cls::Registry;
+use spirula_net::Peer;
 use spirula_ops::{Errno, Error, Op, Request, Target};
 use spirula_proto::client::Malformed;
-use spirula_proto::net::Peer;
 use tonic::Status;
 
 use crate::serving::{Osd, Serving};

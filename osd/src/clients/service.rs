@@ -4,10 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::StreamExt;
+use spirula_net::caller;
 use spirula_osdmap::{ClientId, Epoch};
 use spirula_proto::bulk::{Handler, Incoming, Replies};
 use spirula_proto::client::{Hello, RequestFrame, Session};
-use spirula_proto::net::caller;
 use tokio::sync::oneshot;
 use tonic::{Request, Status};
 

@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
+use spirula_mon_client::MonClient;
 use spirula_osdmap::{OsdId, OsdMap};
 use spirula_pg::link::{Run, Standing};
-use spirula_proto::MonClient;
 use tokio::time::{Instant, sleep_until};
 
 use super::vigil::Vigil;

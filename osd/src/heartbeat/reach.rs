@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
+use spirula_net::Net;
 use spirula_osdmap::{OsdId, OsdMap};
 use spirula_pg::link::Run;
-use spirula_proto::net::Net;
 use spirula_proto::pb::osd::Empty;
 use spirula_proto::pb::osd::peers_client::PeersClient;
 use tokio::sync::watch;

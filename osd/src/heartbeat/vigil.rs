@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use futures::StreamExt;
 use parking_lot::Mutex;
+use spirula_mon_client::MonClient;
+use spirula_net::{self as net, Net};
 use spirula_ops::mgr::PeerTrouble;
 use spirula_ops::mon::OsdReport;
 use spirula_pg::link::Run;
-use spirula_proto::MonClient;
-use spirula_proto::net::{self, Net};
 use spirula_proto::pb::osd::Empty;
 use spirula_proto::pb::osd::heartbeats_client::HeartbeatsClient;
 use spirula_proto::pb::osd::peers_client::PeersClient;

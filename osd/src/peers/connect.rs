@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::{StreamExt, stream};
+use spirula_net::{self as net, Channel, Net};
 use spirula_pg::link::{Run, Weigh};
 use spirula_proto::bulk::{self, Incoming};
-use spirula_proto::net::{self, Channel, Net};
 use spirula_proto::pb::osd::peers_client::PeersClient;
 use spirula_proto::pb::osd::{Greeting, PeerFrame};
 use tokio::sync::Semaphore;

@@ -5,11 +5,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
+use spirula_net::Net;
 use spirula_osdmap::{Epoch, OsdId, OsdMap};
 use spirula_pg::PeerMessage;
 use spirula_pg::link::{Frame, Link, Pressure, Run, Standing};
 use spirula_proto::bulk::Incoming;
-use spirula_proto::net::Net;
 use spirula_proto::pb::osd::{Envelope, PeerFrame};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 use tokio_util::task::AbortOnDropHandle;

@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::StreamExt;
+use spirula_net::{Peer, caller};
 use spirula_pg::link::Run;
 use spirula_proto::bulk::{Handler, Incoming, Replies};
-use spirula_proto::net::{Peer, caller};
 use spirula_proto::pb::osd::peers_server::Peers;
 use spirula_proto::pb::osd::{Empty, Greeting, HeartbeatPort, PeerFrame};
 use tokio::sync::oneshot;

@@ -23,7 +23,7 @@ use http::header::{CONTENT_TYPE, TE};
 use http::{HeaderValue, Method, Uri};
 use prost::Message;
 use tonic::body::Body;
-use tonic::codegen::{BoxFuture, Service};
+use tonic::codegen::{BoxFuture, Service, StdError};
 use tonic::server::NamedService;
 use tonic::{Code, Request, Status};
 
@@ -31,7 +31,6 @@ pub use incoming::Incoming;
 pub use rope::Rope;
 
 use self::outgoing::Outgoing;
-use crate::net::Channel;
 
 /// gRPC's flag for compression, and the length of the message.
 const PREFIX_LEN: usize = 5;
@@ -55,8 +54,9 @@ pub trait Rpc: 'static {
     type Down: Message + Default + 'static;
 }
 
+/// Opens the stream over a channel, sends `messages` on it, and returns what the server sends back.
 pub async fn call<R: Rpc>(
-    mut channel: Channel,
+    mut channel: impl Service<http::Request<Body>, Response = http::Response<Body>, Error = StdError>,
     messages: impl Stream<Item = R::Up> + Send + 'static,
 ) -> Result<Incoming<R::Down>, Status> {
     let mut request = http::Request::new(Body::new(Outgoing::of_client(messages.map(Ok).boxed())));

@@ -11,8 +11,8 @@ use spirula_ops::{Errno, Error, Request, Tid, ToClient};
 use spirula_osdmap::ClientId;
 
 use super::wire::{self, Hello, ReplyFrame};
+use crate::MAX_MESSAGE;
 use crate::bulk::Rope;
-use crate::net::MAX_MESSAGE;
 
 /// A batch ends once it is this large, so that the far side can start on it.
 const BATCH_BYTES: usize = 256 << 10;

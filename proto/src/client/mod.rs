@@ -18,7 +18,7 @@ pub struct Session;
 impl crate::bulk::Rpc for Session {
     const SERVICE: &'static str = objects_server::SERVICE_NAME;
     const PATH: &'static str = "/spirula.client.Objects/Session";
-    const MAX_MESSAGE: usize = crate::net::MAX_MESSAGE;
+    const MAX_MESSAGE: usize = crate::MAX_MESSAGE;
     type Up = RequestFrame;
     type Down = ReplyFrame;
 }

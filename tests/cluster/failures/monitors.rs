@@ -3,7 +3,7 @@
 use rustix::process::Signal;
 use serde_json::json;
 use spirula_client::internal::Internals;
-use spirula_proto::{Start, Update};
+use spirula_mon_client::{Start, Update};
 
 use super::load::Load;
 use super::{PATIENT, runs, wait_for_osd, wait_until_clean_with};

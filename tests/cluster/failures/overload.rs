@@ -8,9 +8,9 @@ use spirula_client::{Errno, Op, Tid};
 use spirula_ops::limits::{MAX_KEYS, MAX_OBJECT_SIZE, MAX_OPS};
 use spirula_ops::{FirstSent, ObjectRequest, Request, RequestId, Target, ToClient};
 use spirula_osdmap::ClientId;
+use spirula_proto::MAX_MESSAGE;
 use spirula_proto::bulk::{self, Incoming};
 use spirula_proto::client::{Hello, ReplyFrame, RequestFrame, Session};
-use spirula_proto::net::MAX_MESSAGE;
 
 use super::PATIENT;
 use crate::fixture::{TestCluster, eventually, noise, within};

@@ -1,0 +1,98 @@
+//! The calling side of a connection.
+
+use std::io;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use hyper_util::rt::TokioIo;
+use spirula_config::{Name, Role};
+use spirula_osdmap::OsdId;
+use tokio::net::TcpStream;
+use tonic::Status;
+use tonic::body::Body;
+use tonic::codegen::http::{Request, Response, Uri};
+use tonic::codegen::{BoxFuture, Service, StdError};
+use tonic::transport::Endpoint;
+
+use super::handshake::{Callee, Rejection};
+use super::socket::Socket;
+use super::{
+    FRAME, HANDSHAKE_TIMEOUT, Net, NetError, PING_INTERVAL, PING_TIMEOUT, WINDOW, causes, check_address,
+};
+use crate::timeout::within;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+pub(super) const STRANGER_HEADER: &str = "spirula-stranger";
+
+/// Each makes a connection of its own to `HOST:PORT`, on first use, and only to a daemon that proves to be the one
+/// meant. After a failure the next call resolves the name again and reconnects. They need a tokio runtime.
+impl Net {
+    pub fn to_monitor(&self, address: &str) -> Result<Channel, NetError> {
+        self.channel(Callee::Monitor, address)
+    }
+
+    pub fn to_osd(&self, osd: OsdId, address: &str) -> Result<Channel, NetError> {
+        self.channel(Callee::Named(Name::new(Role::Osd, osd.0)), address)
+    }
+
+    /// `x` names `mgr.x`.
+    pub fn to_manager(&self, id: &str, address: &str) -> Result<Channel, NetError> {
+        self.channel(Callee::Named(Name::new(Role::Mgr, id)), address)
+    }
+
+    fn channel(&self, callee: Callee, address: &str) -> Result<Channel, NetError> {
+        check_address(address)?;
+        let endpoint = Endpoint::from_shared(format!("http://{address}"))
+            .map_err(|_| NetError::BadAddress(address.to_owned()))?
+            .initial_stream_window_size(WINDOW)
+            .initial_connection_window_size(WINDOW)
+            .max_frame_size(FRAME)
+            .http2_keep_alive_interval(PING_INTERVAL)
+            .keep_alive_timeout(PING_TIMEOUT);
+        let (net, address) = (self.clone(), address.to_owned());
+        let connector = tower::service_fn(move |_: Uri| {
+            let (net, callee, address) = (net.clone(), callee.clone(), address.clone());
+            async move { net.connect(&callee, &address).await.map(TokioIo::new) }
+        });
+        Ok(Channel(endpoint.connect_with_connector_lazy(connector)))
+    }
+
+    async fn connect(&self, callee: &Callee, address: &str) -> Result<Socket, StdError> {
+        let silent = || io::Error::new(io::ErrorKind::TimedOut, "no answer");
+        let tcp = within(CONNECT_TIMEOUT, TcpStream::connect(address)).await.ok_or_else(silent)??;
+        Ok(within(HANDSHAKE_TIMEOUT, self.call(tcp, callee)).await.ok_or_else(silent)??)
+    }
+}
+
+/// What generated clients are built on. Clones share the connection.
+#[derive(Clone, Debug)]
+pub struct Channel(tonic::transport::Channel);
+
+impl Service<Request<Body>> for Channel {
+    type Response = Response<Body>;
+    type Error = StdError;
+    type Future = BoxFuture<Response<Body>, StdError>;
+
+    fn poll_ready(&mut self, context: &mut Context<'_>) -> Poll<Result<(), StdError>> {
+        self.0.poll_ready(context).map_err(explain)
+    }
+
+    fn call(&mut self, request: Request<Body>) -> Self::Future {
+        let response = self.0.call(request);
+        Box::pin(async move { response.await.map_err(explain) })
+    }
+}
+
+/// tonic would report every failure to connect as UNAVAILABLE.
+fn explain(error: tonic::transport::Error) -> StdError {
+    let rejection = causes(&error).find_map(|cause| cause.downcast_ref::<Rejection>()).cloned();
+    match rejection {
+        Some(Rejection::Denied(why)) => Status::unauthenticated(why).into(),
+        Some(Rejection::Stranger(why)) => {
+            let mut status = Status::failed_precondition(why);
+            status.metadata_mut().insert(STRANGER_HEADER, 1.into());
+            status.into()
+        }
+        Some(Rejection::NotNow(_)) | None => error.into(),
+    }
+}

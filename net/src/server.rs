@@ -1,0 +1,201 @@
+//! The answering side: it bounds handshakes and connections, and holds each call to its rule.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use futures::StreamExt;
+use parking_lot::Mutex;
+use rustix::process::{Resource, getrlimit};
+use spirula_config::options::global::MAX_CLIENT_CONNECTIONS;
+use spirula_config::{Config, Name, Role};
+use tokio::net::TcpListener;
+use tokio::sync::mpsc;
+use tokio::task::AbortHandle;
+use tokio::time::{Instant, sleep};
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::Status;
+use tonic::body::Body;
+use tonic::codegen::http::{Extensions, Request, Response};
+use tonic::codegen::{BoxFuture, Service};
+use tonic::service::Routes;
+use tonic::transport::Server;
+use tonic::transport::server::Connected;
+use tracing::{debug, warn};
+
+use super::handshake::Rejection;
+use super::socket::Socket;
+use super::{
+    CLIENT_WINDOW, FRAME, HANDSHAKE_TIMEOUT, Net, NetError, PING_INTERVAL, PING_TIMEOUT, Peer, WINDOW, rules,
+};
+use crate::timeout::within;
+
+const MAX_STREAMS: u32 = 1024;
+/// Connections that have not proved themselves. One more displaces the oldest, so idle ones lock nobody out.
+pub(super) const MAX_HANDSHAKES: usize = 256;
+/// Daemons are counted by name, so that neither clients nor one of their own can crowd them out.
+const MAX_CONNECTIONS_OF_A_DAEMON: u64 = 256;
+const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
+const WARN_EVERY: Duration = Duration::from_secs(1);
+
+/// A part of the process's limit on open files. Its store needs half of them, and fails if connections leave it none.
+fn share_of_open_files(divisor: u64) -> u64 {
+    getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX) / divisor
+}
+
+/// Who made a call.
+pub fn caller<T>(request: &tonic::Request<T>) -> Result<Arc<Peer>, Status> {
+    peer_of(request.extensions()).cloned()
+}
+
+fn peer_of(extensions: &Extensions) -> Result<&Arc<Peer>, Status> {
+    extensions.get().ok_or_else(|| Status::unauthenticated("the connection has no identity"))
+}
+
+impl Net {
+    /// Serves until it is dropped, which closes the port. Open connections last as long as the runtime.
+    pub async fn serve(&self, listener: TcpListener, routes: Routes) -> Result<(), NetError> {
+        let gate = Gate { routes: routes.prepare(), net: self.clone() };
+        let serve = |window, sockets| {
+            Server::builder()
+                .initial_stream_window_size(window)
+                .initial_connection_window_size(window)
+                .max_frame_size(FRAME)
+                .max_concurrent_streams(MAX_STREAMS)
+                // Callers give up on a daemon that is slow. By default twenty such calls would end the connection.
+                .http2_max_pending_accept_reset_streams(Some(MAX_STREAMS as usize))
+                .http2_keepalive_interval(Some(PING_INTERVAL))
+                .http2_keepalive_timeout(Some(PING_TIMEOUT))
+                .serve_with_incoming(gate.clone(), ReceiverStream::new(sockets).map(Ok::<Socket, Infallible>))
+        };
+        let ((clients, of_clients), (daemons, of_daemons)) = (mpsc::channel(1), mpsc::channel(1));
+        tokio::select! {
+            served = serve(CLIENT_WINDOW, of_clients) => Ok(served?),
+            served = serve(WINDOW, of_daemons) => Ok(served?),
+            never = self.accept(listener, Proven { clients, daemons }) => match never {},
+        }
+    }
+
+    async fn accept(&self, listener: TcpListener, proven: Proven) -> Infallible {
+        let (seats, quiet_until) = (Arc::new(Seats::default()), Arc::new(Mutex::new(Instant::now())));
+        let mut handshakes = VecDeque::<AbortHandle>::new();
+        loop {
+            let (tcp, from) = match listener.accept().await {
+                Ok(accepted) => accepted,
+                Err(cause) => {
+                    complain(&quiet_until, format_args!("cannot accept a connection: {cause}"));
+                    sleep(ACCEPT_PAUSE).await;
+                    continue;
+                }
+            };
+            handshakes.retain(|handshake| !handshake.is_finished());
+            if handshakes.len() as u64 >= share_of_open_files(16).min(MAX_HANDSHAKES as u64) {
+                handshakes.pop_front().iter().for_each(AbortHandle::abort);
+            }
+            let (net, seats, proven, quiet_until) =
+                (self.clone(), seats.clone(), proven.clone(), quiet_until.clone());
+            let handshake = async move {
+                match within(HANDSHAKE_TIMEOUT, net.answer(tcp, &seats)).await {
+                    Some(Ok(socket)) => proven.send(socket).await,
+                    Some(Err(Rejection::Denied(why))) => {
+                        complain(&quiet_until, format_args!("from {from}: {why}"))
+                    }
+                    Some(Err(why)) => debug!("no connection with {from}: {why}"),
+                    None => debug!("{from} did not finish its handshake"),
+                }
+            };
+            handshakes.push_back(tokio::spawn(handshake).abort_handle());
+            // On one thread, the handshakes under way must get a turn before a crowd displaces them.
+            tokio::task::yield_now().await;
+        }
+    }
+}
+
+/// Where connections go once they have proved themselves.
+#[derive(Clone)]
+struct Proven {
+    clients: mpsc::Sender<Socket>,
+    daemons: mpsc::Sender<Socket>,
+}
+
+impl Proven {
+    async fn send(&self, socket: Socket) {
+        let server =
+            if socket.connect_info().name().role == Role::Client { &self.clients } else { &self.daemons };
+        let _ = server.send(socket).await;
+    }
+}
+
+/// Strangers must not be able to fill the log.
+fn complain(quiet_until: &Mutex<Instant>, message: std::fmt::Arguments) {
+    let mut until = quiet_until.lock();
+    if Instant::now() >= *until {
+        *until = Instant::now() + WARN_EVERY;
+        warn!("{message}");
+    }
+}
+
+/// The open connections of each daemon and, under `None`, of all clients.
+#[derive(Default)]
+pub(super) struct Seats(Mutex<BTreeMap<Option<Name>, u64>>);
+
+pub(super) struct Seat {
+    seats: Arc<Seats>,
+    group: Option<Name>,
+}
+
+impl Seats {
+    pub fn take(self: &Arc<Self>, name: &Name, config: &Config) -> Result<Seat, String> {
+        let (group, limit, whom) = match name.role {
+            Role::Client => (
+                None,
+                config.get(&MAX_CLIENT_CONNECTIONS).min(share_of_open_files(4)),
+                "clients (max_client_connections, or a quarter of its limit on open files)",
+            ),
+            _ => (Some(name.clone()), MAX_CONNECTIONS_OF_A_DAEMON, "one daemon"),
+        };
+        let mut groups = self.0.lock();
+        let taken = groups.entry(group.clone()).or_default();
+        if *taken >= limit {
+            return Err(format!("it takes at most {limit} connections from {whom}; close some"));
+        }
+        *taken += 1;
+        Ok(Seat { seats: self.clone(), group })
+    }
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        self.seats.0.lock().entry(self.group.take()).and_modify(|taken| *taken -= 1);
+    }
+}
+
+/// Stands before every service of a daemon.
+#[derive(Clone)]
+struct Gate {
+    routes: Routes,
+    net: Net,
+}
+
+impl Service<Request<Body>> for Gate {
+    type Response = Response<Body>;
+    type Error = Infallible;
+    type Future = BoxFuture<Response<Body>, Infallible>;
+
+    fn poll_ready(&mut self, context: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
+        Service::<Request<Body>>::poll_ready(&mut self.routes, context)
+    }
+
+    fn call(&mut self, request: Request<Body>) -> Self::Future {
+        let admitted = peer_of(request.extensions()).and_then(|peer| match peer.is_stale() {
+            true => Err(Status::unavailable("the caller's key or capabilities have changed; connect again")),
+            false => rules::check(request.uri().path(), &peer.rights, self.net.name()),
+        });
+        match admitted {
+            Ok(()) => Box::pin(self.routes.call(request)),
+            Err(refusal) => Box::pin(std::future::ready(Ok(refusal.into_http()))),
+        }
+    }
+}
