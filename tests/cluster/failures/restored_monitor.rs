@@ -24,6 +24,11 @@ async fn checks(cluster: &TestCluster) -> Value {
 
 #[tokio::test]
 async fn osds_refuse_a_restored_monitor_and_are_whole_once_the_right_one_is_back() {
+    meet_a_restored_monitor(TestCluster::start(&[&["--osds", "3"], &PATIENT[..]].concat()).await).await;
+}
+
+#[tokio::test]
+async fn so_do_those_of_a_cluster_that_was_upgraded() {
     let cluster =
         TestCluster::start(&[&["--osds", "3", "--set", "mon_initial_release=1"], &PATIENT[..]].concat())
             .await;
@@ -33,7 +38,10 @@ async fn osds_refuse_a_restored_monitor_and_are_whole_once_the_right_one_is_back
     cluster.run(&["osd", "require-osd-release", "latest", "--yes-i-really-mean-it"]).await;
     assert!(checks(&cluster).await["OSD_UPGRADE_FINISHED"].is_null());
     eventually("the OSD's folder has the new format", async || format() == "spirula-osd 2\n").await;
+    meet_a_restored_monitor(cluster).await;
+}
 
+async fn meet_a_restored_monitor(cluster: TestCluster) {
     cluster.launcher(&["stop", "mon.a"]).await;
     output_of(tokio::process::Command::new("cp").args(["-a", "mon.a", "other"]).current_dir(cluster.dir()))
         .await;
