@@ -13,8 +13,9 @@ use spirula_store::Store;
 use tokio::sync::{Semaphore, oneshot};
 use tonic::{Request, Response, Status};
 
+use crate::osd::Osd;
 use crate::router::Input;
-use crate::serving::{Osd, Serving};
+use crate::serving::{CurrentRun, Serving};
 
 const MAX_COMMAND_BYTES: usize = 4096;
 /// A hole in an up or acting set, as Ceph prints it.
@@ -105,7 +106,10 @@ impl Order {
     }
 }
 
-pub struct AdminService(pub Arc<Osd>);
+pub struct AdminService {
+    pub osd: Arc<Osd>,
+    pub current: CurrentRun,
+}
 
 #[tonic::async_trait]
 impl Admin for AdminService {
@@ -121,13 +125,13 @@ impl Admin for AdminService {
 impl AdminService {
     /// Returns what there is to show, and a sentence.
     async fn obey(&self, request: CommandRequest) -> Result<(Value, String), Error> {
-        let osd = &*self.0;
+        let osd = &*self.osd;
         let order = Order::parse(&request.json)?;
         let later = |status: Status| Error::new(Errno::EAGAIN, status.message());
         osd.confirm(request.osd).map_err(later)?;
         let _turn =
             TURNS.try_acquire().map_err(|_| Error::new(Errno::EAGAIN, "too many commands are running"))?;
-        let serving = osd.serving_at(Epoch(request.epoch)).await.map_err(later)?;
+        let serving = self.current.at(Epoch(request.epoch)).await.map_err(later)?;
         let data = match order {
             Order::Status => status(osd, &serving),
             Order::Version => {
@@ -139,9 +143,9 @@ impl AdminService {
             Order::Unfound(pg) => {
                 list_unfound(ask_primary(&serving, pg, move |worker, _| worker.query(pg)).await?)
             }
-            Order::Findings(pg) => {
-                crate::findings::to_json(ask_primary(&serving, pg, move |worker, _| worker.query(pg)).await?)
-            }
+            Order::Findings(pg) => crate::inconsistent::to_json(
+                ask_primary(&serving, pg, move |worker, _| worker.query(pg)).await?,
+            ),
             Order::ClearRepairs => {
                 clear_repairs(osd, &serving).await?;
                 return Ok((Value::Null, format!("cleared the count of repairs on {}", osd.id)));
@@ -164,7 +168,7 @@ impl AdminService {
 
 async fn clear_repairs(osd: &Osd, serving: &Serving) -> Result<(), Error> {
     let failed = |error: spirula_store::StoreError| Error::new(Errno::EIO, error.to_string());
-    for worker in 0..serving.board.worker_count() {
+    for worker in 0..serving.state.worker_count() {
         ask_worker(serving, worker, |worker, _| worker.clear_repairs()).await?.map_err(failed)?;
     }
     let store = osd.store.clone();
@@ -186,11 +190,11 @@ async fn ask_worker<T: Send + 'static>(
     worker: usize,
     question: impl FnOnce(&mut Worker, Now) -> T + Send + 'static,
 ) -> Result<T, Error> {
-    let errand = |answer: oneshot::Sender<T>| Input::Errand {
+    let input = |answer: oneshot::Sender<T>| Input::Call {
         worker,
-        errand: Box::new(move |worker, now| drop(answer.send(question(worker, now)))),
+        call: Box::new(move |worker, now| drop(answer.send(question(worker, now)))),
     };
-    ask(serving, errand).await
+    ask(serving, input).await
 }
 
 async fn ask_primary<T: Send + 'static>(
@@ -198,37 +202,37 @@ async fn ask_primary<T: Send + 'static>(
     pg: PgId,
     question: impl FnOnce(&mut Worker, Now) -> Option<T> + Send + 'static,
 ) -> Result<T, Error> {
-    let me = serving.run.osd;
+    let me = serving.state.run.osd;
     let not_primary = || Error::new(Errno::EAGAIN, format!("{me} is not the primary of PG {pg}"));
-    let mapping = serving.map.borrow().mapping(pg);
+    let mapping = serving.state.map().mapping(pg);
     let mapping =
         mapping.ok_or_else(|| Error::new(Errno::ENOENT, format!("there is no PG {pg}; see `pg ls`")))?;
     if mapping.primary.is_none_or(|primary| primary.osd != me) {
         return Err(not_primary());
     }
-    let worker = Share::worker_of(pg, serving.board.worker_count());
+    let worker = Share::worker_of(pg, serving.state.worker_count());
     ask_worker(serving, worker, question).await?.ok_or_else(not_primary)
 }
 
 fn status(osd: &Osd, serving: &Serving) -> Value {
-    let map = serving.map.borrow().clone();
-    let shards: usize = serving.board.workers.borrow().iter().map(|post| post.shards.len()).sum();
+    let map = serving.state.map();
+    let shards = serving.state.worker_stats.merged().shards.len();
     json!({
         "cluster_fsid": map.fsid,
         "osd_fsid": map.osd(osd.id).map(|me| me.uuid),
         "whoami": osd.id,
         "state": "active",
-        "up_from": serving.run.up_from,
+        "up_from": serving.state.run.up_from,
         "newest_map": map.epoch,
         "num_pgs": shards,
-        "workers": serving.board.worker_count(),
+        "workers": serving.state.worker_count(),
     })
 }
 
 /// How often each rare path has run since the boot, over all workers.
 async fn counters(serving: &Serving) -> Result<Value, Error> {
     let mut totals = std::collections::BTreeMap::<_, u64>::new();
-    for worker in 0..serving.board.worker_count() {
+    for worker in 0..serving.state.worker_count() {
         for (name, count) in ask_worker(serving, worker, |worker, _| worker.counters().clone()).await? {
             *totals.entry(name).or_default() += count;
         }

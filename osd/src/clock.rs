@@ -6,7 +6,8 @@ use std::time::{Duration, SystemTime};
 use spirula_osdmap::Timestamp;
 use spirula_pg::Now;
 
-/// The standard clock stands still while the machine sleeps, so a lease would outlive the sleep.
+/// This clock counts the time that the machine sleeps. The standard one does not, so with it a lease would still look
+/// valid after a sleep.
 static ORIGIN: LazyLock<boot_time::Instant> = LazyLock::new(boot_time::Instant::now);
 
 pub fn monotonic() -> Duration {

@@ -6,11 +6,12 @@ use std::{io, thread};
 
 use parking_lot::{Condvar, Mutex};
 use spirula_pg::Ticket;
-use spirula_store::Store;
+use spirula_store::{Store, StoreError};
 
-use crate::router::Input;
-use crate::serving::{Osd, Serving};
-use crate::space;
+use crate::inbox::Inbox;
+use crate::osd::{Osd, enter_log_span};
+use crate::run_state::RunState;
+use crate::space::SpaceMeter;
 
 /// The latest ticket of each worker that waits.
 pub type Tickets = BTreeMap<usize, Ticket>;
@@ -31,20 +32,28 @@ struct Shared {
 pub struct Committer(Arc<Shared>);
 
 impl Committer {
-    pub fn start(osd: Arc<Osd>, serving: Arc<Serving>) -> io::Result<Self> {
+    /// `synced` gets the tickets that each sync has made durable. The thread ends after a sync that fails.
+    pub fn start(
+        osd: Arc<Osd>,
+        state: Arc<RunState>,
+        space: SpaceMeter,
+        synced: Inbox<Result<Tickets, StoreError>>,
+    ) -> io::Result<Self> {
         let shared = Arc::new(Shared::default());
         let committer = Self(shared.clone());
         thread::Builder::new().name("committer".into()).spawn(move || {
-            let pulse = &serving.board.committer_pulse;
-            // The tickets are taken before the sync begins, so it covers all that they stand for.
+            let _span = enter_log_span(osd.id);
+            let watchdog = &state.watchdogs.committer;
+            // The tickets are taken before the sync begins, so it covers every write that they stand for.
             while let Some(tickets) = shared.next() {
-                pulse.beat();
+                watchdog.reset();
                 let outcome = osd.store.sync();
-                space::measure_if_short(&osd, &serving);
-                pulse.rest();
+                // The workers must learn of the space that these writes took before they learn of the sync.
+                space.measure_if_short();
+                watchdog.suspend();
                 match outcome {
-                    Ok(()) => serving.send(Input::Synced(tickets)),
-                    Err(error) => return serving.send(Input::Failed(error.into())),
+                    Ok(()) => synced.send(Ok(tickets)),
+                    Err(error) => return synced.send(Err(error)),
                 }
             }
         })?;

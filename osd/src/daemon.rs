@@ -24,15 +24,16 @@ use tonic::service::Routes;
 
 use crate::data_thread::DataThread;
 use crate::error::Fatal;
-use crate::heartbeat::HeartbeatService;
-use crate::last_words;
 use crate::lifecycle::Lifecycle;
-use crate::serving::Osd;
+use crate::osd::{Osd, enter_log_span};
+use crate::rpc::HeartbeatService;
+use crate::serving::CurrentRun;
 use crate::settings::Settings;
+use crate::store_failure;
 
-/// A stuck disk must not keep a process that was told to stop, or that has failed.
+/// How long an exit may take before the process aborts, so that a stuck disk cannot keep it alive.
 const EXIT_TIMEOUT: Duration = Duration::from_secs(30);
-/// Between two tries to open a store that lacks space, and before the process starts over.
+/// The pause between two tries to open a store that lacks space, and before the process starts over.
 const RETRY_PAUSE: Duration = Duration::from_secs(2);
 
 /// Stores and serves the data of one disk. It stays in the foreground, and SIGTERM stops it cleanly.
@@ -77,7 +78,7 @@ fn start_over() -> std::io::Error {
     Command::new(program.unwrap_or_else(|| "/proc/self/exe".into())).arg0(name).args(arguments).exec()
 }
 
-/// Waits for as long as the store lacks space, or something else that can be freed.
+/// Keeps trying for as long as the store lacks something that an operator can free, such as space or open files.
 async fn open_store(
     folder: &Path,
     budget: Budget,
@@ -91,12 +92,12 @@ async fn open_store(
             Err(error) => Fatal::from(error),
         };
         if !matches!(fatal, Fatal::Open(OpenError::Exhausted { .. })) {
-            last_words::report(monitors, id, &fatal).await;
+            store_failure::report(monitors, id, &fatal).await;
             return Err(fatal);
         }
         if !std::mem::replace(&mut is_reported, true) {
             tracing::error!("{fatal}. {id} goes on trying");
-            last_words::report(monitors, id, &fatal).await;
+            store_failure::report(monitors, id, &fatal).await;
         }
         tokio::time::sleep(RETRY_PAUSE).await;
     }
@@ -107,6 +108,8 @@ async fn run(config: Config, classes: Registry) -> Result<(), Fatal> {
     let name = &config.name().id;
     let id =
         name.parse().ok().filter(|id| *id < i32::MAX as u32).ok_or_else(|| Fatal::BadId(name.clone()))?;
+    // This runtime has one thread, so the span also covers the tasks that it spawns.
+    let _span = enter_log_span(OsdId(id));
     let net = Net::from_config(&config)?;
     let monitors = MonClient::new(net.clone(), config.monitor_addresses())?;
     let settings = Settings::read(&config);
@@ -117,13 +120,13 @@ async fn run(config: Config, classes: Registry) -> Result<(), Fatal> {
         _ = interrupt.recv() => return Ok(()),
     };
     if let Some(cause) = store.table_damage() {
-        tracing::error!("a column of the store is not compacted, so the store must be replaced: {cause}");
+        tracing::error!(folder = %folder.display(), "a column of the store is not compacted, so the store must be replaced: {cause}");
     }
 
     let listener = net::listen(&config.get(&PUBLIC_ADDR)).await?;
     let address = listener.local_addr()?;
     if address.ip().is_unspecified() {
-        return Err(Fatal::VagueAddress(address));
+        return Err(Fatal::UnspecifiedAddress(address));
     }
     let heartbeat_address = SocketAddr::new(address.ip(), config.get(&OSD_HEARTBEAT_PORT) as u16);
     let heartbeat_listener = net::listen(&heartbeat_address.to_string()).await?;
@@ -134,13 +137,18 @@ async fn run(config: Config, classes: Registry) -> Result<(), Fatal> {
         store,
         classes: Arc::new(classes),
         settings: watch::Sender::new(Arc::new(settings)),
-        serving: watch::Sender::new(None),
     });
-    let data_thread =
-        DataThread::spawn(osd.clone(), listener.into_std()?, heartbeat_listener.local_addr()?.port())?;
-    let heartbeats = Routes::new(HeartbeatsServer::new(HeartbeatService(osd.clone())));
+    let current = CurrentRun::new(osd.id);
+    let data_thread = DataThread::spawn(
+        osd.clone(),
+        current.clone(),
+        listener.into_std()?,
+        heartbeat_listener.local_addr()?.port(),
+    )?;
+    let heartbeats =
+        Routes::new(HeartbeatsServer::new(HeartbeatService { osd: osd.clone(), current: current.clone() }));
     let mut lifecycle =
-        Lifecycle::new(osd.clone(), config, address.to_string(), data_thread, monitors.clone());
+        Lifecycle::new(osd.clone(), current, config, address.to_string(), data_thread, monitors.clone());
     let mut outcome = tokio::select! {
         failed = lifecycle.run() => failed,
         failed = osd.net.serve(heartbeat_listener, heartbeats) => failed.map_err(Fatal::from),
@@ -160,11 +168,11 @@ async fn run(config: Config, classes: Registry) -> Result<(), Fatal> {
     // This ends the data thread and closes the port, so after a failure peers find out at once.
     drop(lifecycle);
     if let Err(fatal) = &outcome {
-        last_words::report(&monitors, osd.id, fatal).await;
+        store_failure::report(&monitors, osd.id, fatal).await;
     }
     osd.store.halt();
     if matches!(outcome, Err(Fatal::Restart(_))) {
-        // A signal that has come meanwhile would be lost to the next run.
+        // A signal that has come meanwhile must stop the OSD now, since the restarted program would not see it.
         tokio::select! {
             () = tokio::time::sleep(RETRY_PAUSE) => {}
             _ = terminate.recv() => return Ok(()),

@@ -13,7 +13,7 @@ pub enum Fatal {
     #[error("{0:?} is not an OSD's id; give a number from 0, as in -i 3")]
     BadId(String),
     #[error("other machines cannot reach an OSD at {0}; set public_addr to one address of this machine")]
-    VagueAddress(std::net::SocketAddr),
+    UnspecifiedAddress(std::net::SocketAddr),
     #[error(transparent)]
     Net(#[from] NetError),
     #[error(transparent)]

@@ -13,49 +13,53 @@ use spirula_ops::Errno;
 use spirula_ops::mon::{Boot, OsdReport};
 use spirula_osdmap::{Epoch, Fingerprint, OsdMap, Release, Weight};
 use spirula_pg::followed;
-use spirula_pg::link::{Run, Standing};
+use spirula_pg::link::{Run, RunStatus};
 use spirula_rocks::RocksStore;
 use spirula_store::{Store, StoreError};
-use tokio::sync::{mpsc, oneshot, watch};
+use tokio::sync::{oneshot, watch};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use tracing::{error, info, warn};
 
-use crate::board::Board;
 use crate::data_thread::{DataThread, Outcome};
 use crate::error::Fatal;
-use crate::heartbeat;
 use crate::mgr_client::MgrClient;
+use crate::osd::Osd;
 use crate::reports::Reporter;
 use crate::router::{Input, Interruption};
-use crate::serving::{Osd, Serving};
+use crate::run_state::RunState;
+use crate::serving::{CurrentRun, Serving};
 use crate::settings::Settings;
+use crate::space::SpaceMeter;
+use crate::{heartbeat, inbox};
 
-/// If no monitor hears that we stop, peers will find the port closed.
-const FAREWELL_TIMEOUT: Duration = Duration::from_secs(1);
-/// The cause may well recur, and the monitors damp only the boots that follow a report.
+/// How long a stopping OSD tries to tell the monitors. If it cannot, peers find its port closed and report it.
+const STOP_REPORT_TIMEOUT: Duration = Duration::from_secs(1);
+/// The pause before booting again after a broken link. The cause may well recur, and the monitors delay only the
+/// boots of an OSD that was reported as failed.
 const BROKEN_LINK_PAUSE: Duration = Duration::from_secs(5);
 const BOOT_RETRY: Duration = Duration::from_millis(200);
 
 enum State {
-    /// The first map tells which cluster this is.
+    /// No map has arrived. A boot needs the first, which tells which cluster this is.
     Unconnected,
     Booting(BoxFuture<'static, Result<Run, spirula_ops::Error>>),
-    /// The monitors have marked it up, in a map that has not arrived.
+    /// The monitors have marked the OSD up, in a map that has not arrived.
     Booted(Run),
     Up(Active),
-    /// Its workers are gone.
+    /// The last run's workers are gone, and the next boot has not begun.
     Down,
-    /// It served until it found monitors with another history, and waits for the right ones.
+    /// The OSD served until it found monitors with another history, and waits for the right ones.
     Refusing,
 }
 
 struct Active {
-    serving: Arc<Serving>,
+    serving: Serving,
     ended: oneshot::Receiver<Outcome>,
     /// Heartbeats and reports.
     tasks: JoinSet<()>,
-    fenced_at: watch::Sender<Epoch>,
+    /// The last epoch that changed the blocklist.
+    blocklist_epoch: watch::Sender<Epoch>,
 }
 
 enum Progress {
@@ -78,13 +82,14 @@ impl State {
 
 pub struct Lifecycle {
     osd: Arc<Osd>,
+    current: CurrentRun,
     config: Config,
     address: String,
     data_thread: DataThread,
     monitors: MonClient,
     manager: MgrClient,
     updates: Subscription,
-    /// From the monitors' oldest on, with no gap.
+    /// Every map from the oldest that the monitors keep, with no gap.
     maps: VecDeque<Arc<OsdMap>>,
     newest: watch::Sender<Arc<OsdMap>>,
     /// The store's last map when it last asked to boot.
@@ -96,6 +101,7 @@ pub struct Lifecycle {
 impl Lifecycle {
     pub fn new(
         osd: Arc<Osd>,
+        current: CurrentRun,
         config: Config,
         address: String,
         data_thread: DataThread,
@@ -110,6 +116,7 @@ impl Lifecycle {
             has_raised_format: false,
             state: State::Unconnected,
             osd,
+            current,
             config,
             address,
             data_thread,
@@ -117,7 +124,7 @@ impl Lifecycle {
         }
     }
 
-    /// Returns only with what stops the OSD. It may be cancelled at any point, for [`Self::shut_down`].
+    /// Returns only with the error that stops the OSD. It is safe to cancel at any point and call [`Self::shut_down`].
     pub async fn run(&mut self) -> Result<(), Fatal> {
         loop {
             tokio::select! {
@@ -132,9 +139,9 @@ impl Lifecycle {
                     Err(error) if error.errno != Errno::ETIMEDOUT && matches!(self.state, State::Unconnected) => {
                         return Err(error.into());
                     }
-                    // Its key was removed.
+                    // The OSD's key was removed.
                     Err(error) if error.errno == Errno::EACCES => return Err(error.into()),
-                    Err(error) => warn!("{error}"),
+                    Err(error) => warn!(epoch = %self.epoch(), "{error}"),
                 },
                 progress = self.state.progress() => match progress? {
                     Progress::Booted(run) => self.state = State::Booted(run),
@@ -157,12 +164,12 @@ impl Lifecycle {
     pub async fn shut_down(&mut self) -> Result<(), Fatal> {
         let run = match &self.state {
             State::Booted(run) => Some(*run),
-            State::Up(active) => Some(active.serving.run),
+            State::Up(active) => Some(active.serving.state.run),
             State::Unconnected | State::Booting(_) | State::Down | State::Refusing => None,
         };
         self.stop_serving().await?;
         if let Some(run) = run {
-            let _ = timeout(FAREWELL_TIMEOUT, self.monitors.report(run, &OsdReport::Stopping)).await;
+            let _ = timeout(STOP_REPORT_TIMEOUT, self.monitors.report(run, &OsdReport::Stopping)).await;
         }
         self.on_disk(|store| store.sync()).await
     }
@@ -171,18 +178,18 @@ impl Lifecycle {
     async fn refuse_monitors(&mut self, cause: spirula_ops::Error) -> Result<(), Fatal> {
         match self.state {
             State::Up(_) => {
-                error!("{} stops serving until the right monitors are back: {cause}", self.osd.id);
+                error!(epoch = %self.epoch(), "{} stops serving until the right monitors are back: {cause}", self.osd.id);
                 self.stop_serving().await?;
                 self.state = State::Refusing;
                 self.on_disk(|store| store.sync()).await
             }
             State::Refusing => Ok(()),
-            // It has not served under the maps that it has, so they may be the wrong ones.
+            // The OSD is not serving under the maps that it has, so those may be the wrong ones. It exits.
             State::Unconnected | State::Booting(_) | State::Booted(_) | State::Down => Err(cause.into()),
         }
     }
 
-    /// Workers store new formats once they have a map that allows them, so the folder must say so first.
+    /// Workers store new formats once they have a map that allows them, so the store's `format` file must be raised first.
     async fn raise_format_for(&mut self, map: &OsdMap) -> Result<(), Fatal> {
         if map.requires(Release::V2) && !self.has_raised_format {
             self.on_disk(RocksStore::raise_format).await?;
@@ -202,7 +209,7 @@ impl Lifecycle {
                 self.maps.clear();
             }
             Update::Oldest(oldest) => {
-                let oldest = oldest.min(self.newest.borrow().epoch);
+                let oldest = oldest.min(self.epoch());
                 self.maps.retain(|map| map.epoch >= oldest);
                 self.tell_router(Input::MapsTrimmed(oldest));
             }
@@ -224,6 +231,11 @@ impl Lifecycle {
         Ok(())
     }
 
+    /// The epoch of the newest map that has arrived.
+    fn epoch(&self) -> Epoch {
+        self.newest.borrow().epoch
+    }
+
     fn tell_router(&self, input: Input) {
         if let State::Up(active) = &self.state {
             active.serving.send(input);
@@ -238,31 +250,34 @@ impl Lifecycle {
         self.newest.send_replace(map.clone());
         match &self.state {
             State::Unconnected => self.boot()?,
-            State::Up(Active { serving, fenced_at, .. }) if serving.run.standing(&map) == Standing::Up => {
+            State::Up(Active { serving, blocklist_epoch, .. })
+                if serving.state.run.status(&map) == RunStatus::Up =>
+            {
                 serving.send(Input::Map(map.clone()));
-                if serving.map.send_replace(map.clone()).blocklist != map.blocklist {
-                    fenced_at.send_replace(map.epoch);
+                if serving.state.maps.send_replace(map.clone()).blocklist != map.blocklist {
+                    blocklist_epoch.send_replace(map.epoch);
                 }
             }
             State::Up(_) => self.boot_again(&format!("epoch {} marked it down", map.epoch)).await?,
             State::Booting(_) | State::Booted(_) | State::Down | State::Refusing => {}
         }
-        // Monitors of release 1 do not compare histories. The request to boot waits for their latest map.
+        // Monitors of release 1 do not compare histories, so the OSD checks each map itself. The request to boot waits
+        // for their latest map, so a wrong history is found before the OSD is up.
         Ok(self.followed.map_or(Ok(()), |followed| followed.check(&map))?)
     }
 
-    /// A boot tells new primaries that the earlier run serves nothing, so that must be true first.
+    /// Stops serving first, because new primaries take a boot as proof that the earlier run serves nothing.
     async fn boot_again(&mut self, why: &str) -> Result<(), Fatal> {
         self.stop_serving().await?;
         self.on_disk(|store| store.sync()).await?;
         if self.maps.back().is_some_and(|map| map.osd(self.osd.id).is_none()) {
             return Err(Fatal::Removed);
         }
-        warn!("{} is alive, but {why}; booting again", self.osd.id);
+        warn!(epoch = %self.epoch(), "{} is alive, but {why}; booting again", self.osd.id);
         self.boot()
     }
 
-    /// The monitors make an OSD that flaps wait for its answer.
+    /// Asks the monitors to mark the OSD up. They delay their answer to an OSD that keeps being marked down.
     fn boot(&mut self) -> Result<(), Fatal> {
         let Osd { id, store, .. } = &*self.osd;
         let identity = store.claim(self.maps.back().expect("a map comes before any boot").fsid, *id)?;
@@ -296,47 +311,49 @@ impl Lifecycle {
 
     async fn start_if_up(&mut self) -> Result<(), Fatal> {
         let (&State::Booted(run), Some(map)) = (&self.state, self.maps.back()) else { return Ok(()) };
-        match run.standing(map) {
-            Standing::NotYet => Ok(()),
-            Standing::Up => {
+        match run.status(map) {
+            RunStatus::NotYet => Ok(()),
+            RunStatus::Up => {
                 let map = map.clone();
                 self.raise_format_for(&map).await?;
                 self.start(run, map)
             }
-            Standing::Over => self.boot_again("it was marked down as it booted").await,
+            RunStatus::Over => self.boot_again("it was marked down as it booted").await,
         }
     }
 
     fn start(&mut self, run: Run, map: Arc<OsdMap>) -> Result<(), Fatal> {
         info!("{} is up at {} since epoch {}", run.osd, self.address, run.up_from);
-        let (inbox, inputs) = mpsc::unbounded_channel();
-        let fenced_at = watch::Sender::new(map.epoch);
-        let board = Board::new(self.osd.settings().workers);
-        let serving = Arc::new(Serving { run, inbox, map: watch::Sender::new(map), board });
+        let (inbox, inputs) = inbox::channel();
+        let blocklist_epoch = watch::Sender::new(map.epoch);
+        let state = Arc::new(RunState::new(run, map, self.osd.settings().workers));
+        let space =
+            SpaceMeter { osd: self.osd.clone(), state: state.clone(), inbox: inbox.map(Input::Space) };
+        space.measure()?;
         let reporter = Reporter {
             osd: self.osd.clone(),
-            serving: serving.clone(),
+            state: state.clone(),
             monitors: self.monitors.clone(),
             manager: self.manager.clone(),
         };
-        crate::space::measure(&self.osd, &serving)?;
         let mut tasks = JoinSet::new();
-        tasks.spawn(heartbeat::patrol(self.osd.clone(), serving.clone(), self.monitors.clone()));
-        tasks.spawn(reporter.clone().wishes());
-        tasks.spawn(reporter.clone().disk());
-        tasks.spawn(reporter.clone().hangs());
-        tasks.spawn(reporter.clone().beacons(fenced_at.subscribe()));
-        tasks.spawn(reporter.statistics());
+        tasks.spawn(heartbeat::ping_peers(self.osd.clone(), state.clone(), self.monitors.clone()));
+        tasks.spawn(reporter.clone().forward_mon_requests());
+        tasks.spawn(reporter.clone().check_store(space, inbox.clone()));
+        tasks.spawn(reporter.clone().log_hangs());
+        tasks.spawn(reporter.clone().send_beacons(blocklist_epoch.subscribe()));
+        tasks.spawn(reporter.send_stats());
+        let serving = Serving { state, inbox };
         let ended = self.data_thread.start(serving.clone(), self.maps.iter().cloned().collect(), inputs);
-        self.osd.serving.send_replace(Some(serving.clone()));
-        self.state = State::Up(Active { serving, ended, tasks, fenced_at });
+        self.current.set(Some(serving.clone()));
+        self.state = State::Up(Active { serving, ended, tasks, blocklist_epoch });
         Ok(())
     }
 
     /// Returns once no worker is left, however long a stuck one takes.
     async fn stop_serving(&mut self) -> Result<(), Fatal> {
         let State::Up(active) = &mut self.state else { return Ok(()) };
-        self.osd.serving.send_replace(None);
+        self.current.set(None);
         active.tasks.abort_all();
         active.serving.send(Input::Stop);
         let outcome = (&mut active.ended).await.map_err(|_| Fatal::Panicked("the data thread"))?;
@@ -344,18 +361,20 @@ impl Lifecycle {
     }
 
     fn note_end(&mut self, outcome: Outcome) -> Result<(), Fatal> {
-        self.osd.serving.send_replace(None);
+        self.current.set(None);
         self.state = State::Down;
         match outcome {
-            Err(Interruption::Fatal(Fatal::Store(skipped @ StoreError::Skipped(_)))) => warn!("{skipped}"),
+            Err(Interruption::Fatal(Fatal::Store(skipped @ StoreError::Skipped(_)))) => {
+                warn!(epoch = %self.epoch(), "{skipped}")
+            }
             Err(Interruption::Fatal(fatal)) => return Err(fatal),
-            Err(Interruption::Link(broken)) => warn!("{broken}"),
+            Err(Interruption::Link(broken)) => warn!(epoch = %self.epoch(), "{broken}"),
             Ok(()) => {}
         }
         Ok(())
     }
 
-    /// Off this thread, which must go on answering heartbeats and signals.
+    /// Runs `work` on another thread, since this one must go on answering heartbeats and signals.
     async fn on_disk<E: Into<Fatal> + Send + 'static>(
         &mut self,
         work: impl FnOnce(&RocksStore) -> Result<(), E> + Send + 'static,
@@ -380,7 +399,8 @@ async fn ask_to_boot(
         };
         match attempt.await {
             Err(error) if matches!(error.errno, Errno::ETIMEDOUT | Errno::EAGAIN) => {
-                warn!("cannot boot yet: {error}");
+                let epoch = newest.borrow().epoch;
+                warn!(%epoch, "cannot boot yet: {error}");
                 sleep(BOOT_RETRY).await;
             }
             outcome => return outcome,

@@ -16,7 +16,8 @@ use tracing::debug;
 
 const RETRY: Duration = Duration::from_millis(250);
 
-/// Never blocks and never queues: a slow manager just misses some reports. It ends with its last clone.
+/// It never blocks and never queues, so a slow manager only misses some reports. Its task ends when the last clone is
+/// dropped.
 #[derive(Clone)]
 pub struct MgrClient {
     active: watch::Sender<Option<Mgr>>,
@@ -54,7 +55,8 @@ async fn keep_reporting(net: &Net, mgr: Option<Mgr>, reports: &watch::Receiver<S
     let Some(mgr) = mgr else { return std::future::pending().await };
     loop {
         if let Err(status) = report(net, &mgr, reports.clone()).await {
-            debug!("cannot report to mgr.{} at {}: {}", mgr.name, mgr.address, net::describe(&status));
+            let cause = net::describe(&status);
+            debug!(mgr = mgr.name, address = mgr.address, cause, "cannot report to the manager");
         }
         tokio::time::sleep(RETRY).await;
     }
@@ -63,7 +65,7 @@ async fn keep_reporting(net: &Net, mgr: Option<Mgr>, reports: &watch::Receiver<S
 async fn report(net: &Net, mgr: &Mgr, mut reports: watch::Receiver<Statistics>) -> Result<(), Status> {
     let channel =
         net.to_manager(&mgr.name, &mgr.address).map_err(|bad| Status::invalid_argument(bad.to_string()))?;
-    // The connection owns the stream, and would go on sending it to a deposed manager after we are cancelled.
+    // The connection owns the stream, and would go on sending it to a former manager after this call is cancelled.
     let (_reporting, cancelled) = tokio::sync::oneshot::channel::<()>();
     // The report from before the connection is left out: the manager would take it for fresh, however old.
     reports.mark_unchanged();

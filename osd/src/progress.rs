@@ -1,7 +1,7 @@
 //! Counts a worker's reads and writes as progress while it starts or takes in a map.
 //!
-//! Those jobs grow with the number of PGs, and a boot repeats them. An OSD that was taken for stuck because they are
-//! long would be marked down after every boot. Other jobs are short, and must end within the timeout.
+//! Those jobs grow with the number of PGs, and a boot repeats them. If their length made the OSD look stuck, it would
+//! be marked down after every boot. Other jobs are short, and must end within the timeout.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -10,20 +10,20 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use bytes::Bytes;
 use spirula_store::{Batch, Column, Store, StoreError, Visitor};
 
-/// The store as one worker sees it.
+/// The store as one worker sees it: during a long job, each use of it resets the worker's watchdog.
 pub struct WatchedStore {
     store: Arc<dyn Store>,
-    beat: Box<dyn Fn() + Send + Sync>,
+    reset_watchdog: Box<dyn Fn() + Send + Sync>,
     is_job_long: AtomicBool,
 }
 
 impl WatchedStore {
-    pub fn new(store: Arc<dyn Store>, beat: impl Fn() + Send + Sync + 'static) -> Self {
-        Self { store, beat: Box::new(beat), is_job_long: AtomicBool::new(false) }
+    pub fn new(store: Arc<dyn Store>, reset_watchdog: impl Fn() + Send + Sync + 'static) -> Self {
+        Self { store, reset_watchdog: Box::new(reset_watchdog), is_job_long: AtomicBool::new(false) }
     }
 
     pub fn long_job<T>(&self, job: impl FnOnce() -> T) -> T {
-        (self.beat)();
+        (self.reset_watchdog)();
         self.is_job_long.store(true, Relaxed);
         let outcome = job();
         self.is_job_long.store(false, Relaxed);
@@ -32,7 +32,7 @@ impl WatchedStore {
 
     fn note_progress(&self) {
         if self.is_job_long.load(Relaxed) {
-            (self.beat)();
+            (self.reset_watchdog)();
         }
     }
 }
@@ -77,15 +77,15 @@ mod tests {
 
     #[test]
     fn using_the_store_is_progress_only_in_a_long_job() {
-        let beats = Arc::new(AtomicU32::new(0));
-        let counter = beats.clone();
+        let resets = Arc::new(AtomicU32::new(0));
+        let counter = resets.clone();
         let store =
             WatchedStore::new(Arc::new(MemoryStore::default()), move || _ = counter.fetch_add(1, Relaxed));
         let job = || {
-            let before = beats.load(Relaxed);
+            let before = resets.load(Relaxed);
             store.get(Column::Log, b"key").unwrap();
             store.write(Batch::new()).unwrap();
-            beats.load(Relaxed) - before
+            resets.load(Relaxed) - before
         };
         assert_eq!([job(), store.long_job(job), job()], [0, 2, 0]);
     }

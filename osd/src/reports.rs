@@ -1,4 +1,4 @@
-//! What a run tells the monitors and the manager. Each function is a task that ends with the run.
+//! What a run tells the monitors and the manager. Each public method is a task that ends with the run.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,101 +12,105 @@ use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 use tracing::{debug, error, info, warn};
 
-use crate::board::{RouterPost, Wishes};
+use crate::disk::Disk;
+use crate::inbox::Inbox;
 use crate::mgr_client::MgrClient;
+use crate::osd::Osd;
 use crate::router::Input;
-use crate::serving::{Osd, Serving};
-use crate::space::{self, Disk};
+use crate::run_state::{MonRequests, RunState};
+use crate::space::SpaceMeter;
+use crate::stats::{RouterStats, WorkerStats};
 
 const DISK_PERIOD: Duration = Duration::from_secs(1);
 /// Beacons carry what quotas are judged by, so they come at least this often while a pool has one.
 const QUOTA_PERIOD: Duration = Duration::from_millis(500);
 const HANG_PERIOD: Duration = Duration::from_secs(2);
-/// Between two reports of news, so that a storm of peering does not become a storm of reports.
+/// The least time between two urgent reports, so that many PGs that peer at once do not cause as many reports.
 const MIN_STATS_PAUSE: Duration = Duration::from_millis(20);
 
 #[derive(Clone)]
 pub struct Reporter {
     pub osd: Arc<Osd>,
-    pub serving: Arc<Serving>,
+    pub state: Arc<RunState>,
     pub monitors: MonClient,
     pub manager: MgrClient,
 }
 
 impl Reporter {
-    /// Whatever is lost is asked for again, or is due again soon.
+    /// A report that fails is not retried here: the PGs repeat their requests, and the next beacon is due soon.
     async fn tell(&self, report: OsdReport) {
-        if let Err(error) = self.monitors.report(self.serving.run, &report).await {
-            debug!("cannot report to the monitors: {error}");
+        if let Err(error) = self.monitors.report(self.state.run, &report).await {
+            debug!(epoch = %self.state.map().epoch, "cannot report to the monitors: {error}");
         }
     }
 
     fn hung(&self) -> Option<&'static str> {
-        self.serving.board.hung(self.osd.settings().hang_timeout)
+        self.state.watchdogs.hung(self.osd.settings().hang_timeout)
     }
 
     /// Passes on the workers' requests for `up_thru` and `pg_temp`.
-    pub async fn wishes(self) {
+    pub async fn forward_mon_requests(self) {
         loop {
-            let Wishes { alive, pg_temp } = self.serving.board.wishes.take(std::mem::take).await;
+            let MonRequests { up_thru, pg_temp } = self.state.mon_requests.take(std::mem::take).await;
             let pg_temp = (!pg_temp.is_empty()).then(|| OsdReport::PgTemp(pg_temp.into_values().collect()));
-            let reports = alive.map(OsdReport::Alive).into_iter().chain(pg_temp);
-            // Sent together, they share an epoch.
+            let reports = up_thru.map(OsdReport::Alive).into_iter().chain(pg_temp);
+            // Both are sent at once, so that the monitors can put them into one epoch.
             futures::future::join_all(reports.map(|report| self.tell(report))).await;
         }
     }
 
-    pub async fn disk(self) {
-        let mut maps = self.serving.map.subscribe();
+    /// Measures the disk, and passes on the failures and damage that the store has found by itself.
+    pub async fn check_store(self, space: SpaceMeter, inbox: Inbox<Input>) {
+        let mut maps = self.state.maps.subscribe();
         loop {
-            // A map may bring new ratios.
+            // A new map ends the wait early, since it may change the ratios at which the disk counts as full.
             let _ = timeout(DISK_PERIOD, maps.changed()).await;
             if let Err(error) = self.osd.store.check() {
-                self.serving.send(Input::Failed(error.into()));
+                inbox.send(Input::Failed(error.into()));
             }
             let suspects = self.osd.store.take_suspects();
             if !suspects.is_empty() {
-                self.serving.send(Input::SuspectBlocks(suspects));
+                inbox.send(Input::SuspectBlocks(suspects));
             }
-            if let Err(error) = space::measure(&self.osd, &self.serving) {
+            if let Err(error) = space.measure() {
                 warn!("cannot measure the disk: {error}");
             }
         }
     }
 
     /// Says in the log why heartbeats go unanswered.
-    pub async fn hangs(self) {
+    pub async fn log_hangs(self) {
         loop {
             sleep(HANG_PERIOD).await;
             let Some(part) = self.hung() else { continue };
-            error!("{part} is stuck, so heartbeats go unanswered; check the disk");
+            let timeout = self.osd.settings().hang_timeout;
+            error!(epoch = %self.state.map().epoch, ?timeout, "{part} is stuck, so heartbeats go unanswered; check the disk");
             while self.hung().is_some() {
                 sleep(HANG_PERIOD).await;
             }
-            info!("{part} is no longer stuck");
+            info!(epoch = %self.state.map().epoch, "{part} is no longer stuck");
         }
     }
 
-    /// `fenced_at` is the last epoch that changed the blocklist. The monitors hold back the answer to that
-    /// command until every OSD has said that it obeys it.
-    pub async fn beacons(self, mut fenced_at: watch::Receiver<Epoch>) {
-        let board = &self.serving.board;
-        let mut posts = board.workers.subscribe();
-        let (mut reported, mut disk) = (Epoch(0), board.disk.subscribe());
+    /// `blocklist_epoch` is the last epoch that changed the blocklist. A beacon is sent as soon as every worker has
+    /// that map, because the monitors hold back their answer to the command until every OSD enforces it.
+    pub async fn send_beacons(self, mut blocklist_epoch: watch::Receiver<Epoch>) {
+        let (mut workers, mut disk) = (self.state.worker_stats.subscribe(), self.state.disks.subscribe());
+        let mut reported = Epoch(0);
         loop {
             let urgent = async {
-                let _ = fenced_at.wait_for(|epoch| *epoch > reported).await;
-                let wanted = *fenced_at.borrow();
-                let _ = posts.wait_for(|posts| posts.iter().all(|post| post.epoch >= wanted)).await;
+                let _ = blocklist_epoch.wait_for(|epoch| *epoch > reported).await;
+                let wanted = *blocklist_epoch.borrow();
+                let _ = workers.wait_for(|all| all.iter().all(|stats| stats.epoch >= wanted)).await;
             };
-            let has_quota = self.serving.map.borrow().pools.values().any(|pool| pool.quota.is_set());
+            let has_quota = self.state.map().pools.values().any(|pool| pool.quota.is_set());
             let period =
                 self.osd.settings().beacon_interval.min(if has_quota { QUOTA_PERIOD } else { Duration::MAX });
             tokio::select! {
                 _ = timeout(period, urgent) => {}
                 _ = disk.changed() => {}
             }
-            reported = board.epoch();
+            reported = self.state.worker_stats.epoch();
             if self.hung().is_none() {
                 self.tell(OsdReport::Beacon(self.beacon(reported))).await;
             }
@@ -114,57 +118,54 @@ impl Reporter {
     }
 
     fn beacon(&self, epoch: Epoch) -> Beacon {
-        let posts = self.serving.board.workers.borrow();
-        let pgs = posts.iter().flat_map(|post| &post.pgs);
-        let Disk { usage: DiskUsage { total, available, .. }, fullness, .. } =
-            *self.serving.board.disk.borrow();
+        let pgs = self.state.worker_stats.merged().pgs;
+        let Disk { usage: DiskUsage { total, available, .. }, fullness, .. } = self.state.disk();
         Beacon {
             epoch,
-            last_epoch_clean: pgs.clone().map(|pg| (pg.pg, pg.last_epoch_clean)).collect(),
-            usage: pgs.filter_map(|pg| Some((pg.pg, pg.usage?))).collect(),
+            last_epoch_clean: pgs.iter().map(|pg| (pg.pg, pg.last_epoch_clean)).collect(),
+            usage: pgs.iter().filter_map(|pg| Some((pg.pg, pg.usage?))).collect(),
             fullness,
             used_bytes: total.saturating_sub(available),
             total_bytes: total,
         }
     }
 
-    pub async fn statistics(self) {
-        let mut posts = self.serving.board.workers.subscribe();
+    pub async fn send_stats(self) {
+        let mut workers = self.state.worker_stats.subscribe();
         loop {
-            if let Ok(Ok(())) = timeout(OsdStats::PERIOD, posts.changed()).await {
+            if let Ok(Ok(())) = timeout(OsdStats::PERIOD, workers.changed()).await {
                 sleep(MIN_STATS_PAUSE).await;
-                posts.mark_unchanged();
+                workers.mark_unchanged();
             }
-            // Before every worker has posted, the list of shards would be short, and so a lie.
-            if self.serving.board.epoch() > Epoch(0) && self.hung().is_none() {
+            // Until every worker has published, the list of shards is incomplete, and the manager would trust it.
+            if self.state.worker_stats.epoch() > Epoch(0) && self.hung().is_none() {
                 self.manager.send(&self.stats());
             }
         }
     }
 
     fn stats(&self) -> OsdStats {
-        let Serving { run, board, .. } = &*self.serving;
-        let usage = board.disk.borrow().usage;
-        let RouterPost { read_latency, write_latency, slow_requests, reservations } =
-            board.router.lock().clone();
-        let epoch = board.epoch();
-        let posts = board.workers.borrow();
+        let usage = self.state.disk().usage;
+        let RouterStats { read_latency, write_latency, slow_requests, reservations } =
+            self.state.router_stats.lock().clone();
+        let WorkerStats { epoch, pgs, shards, repairs } = self.state.worker_stats.merged();
+        let slow_peers = self.state.slow_peers.lock().clone();
         OsdStats {
-            run: *run,
+            run: self.state.run,
             epoch,
             version: env!("CARGO_PKG_VERSION").into(),
             total_bytes: usage.total,
             used_bytes: usage.used,
             available_bytes: usage.available,
-            pgs: posts.iter().flat_map(|post| &post.pgs).cloned().collect(),
-            shards: posts.iter().flat_map(|post| &post.shards).copied().collect(),
+            pgs,
+            shards,
             slow_requests,
-            repairs: posts.iter().map(|post| post.repairs).sum(),
+            repairs,
             table_damage: self.osd.store.table_damage(),
             read_latency,
             write_latency,
             reservations: serde_json::to_value(reservations).unwrap_or_default(),
-            slow_peers: board.slow_peers.lock().clone(),
+            slow_peers,
             clock: Some(crate::clock::now().wall),
         }
     }

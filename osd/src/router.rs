@@ -9,52 +9,55 @@ use std::sync::Arc;
 use spirula_ops::mon::PgTemp;
 use spirula_osdmap::{Epoch, OsdMap};
 use spirula_pg::reserver::{Reservations, Reservers};
-use spirula_pg::{Effect, Event, FreeSpace, SlotNews};
+use spirula_pg::{Effect, Event, SlotNews};
 use spirula_store::StoreError;
 use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot};
 
 use crate::clients::{ClientInput, Sessions};
 use crate::committer::{Committer, Tickets};
-use crate::crew::{Crew, Errand, Job};
 use crate::error::Fatal;
+use crate::inbox::Inbox;
+use crate::osd::Osd;
 use crate::peers::{BrokenLink, Links, PeerInput};
-use crate::serving::{Osd, Serving};
+use crate::run_state::RunState;
+use crate::space::{SpaceInput, SpaceMeter};
 use crate::ticker::Ticker;
+use crate::workers::{Job, WorkerCall, WorkerInput, Workers};
 
-/// Inputs in one batch.
+/// The most inputs that one batch takes.
 const MAX_BATCH: usize = 256;
-/// Idle links acknowledge, and sessions are looked over, at every fifth tick.
+/// Once in this many ticks, idle links send their acknowledgements and sessions are checked for timeouts.
 const TICKS_PER_ROUND: u64 = 5;
 
 pub enum Input {
     Client(ClientInput),
     Peer(PeerInput),
-    Synced(Tickets),
-    /// From a worker with a thread of its own.
-    Effects {
-        worker: usize,
-        effects: Vec<Effect>,
-    },
+    Synced(Result<Tickets, StoreError>),
+    Worker(WorkerInput),
+    Space(SpaceInput),
     Tick,
     Map(Arc<OsdMap>),
     MapsTrimmed(Epoch),
     SettingsChanged,
-    BackfillFull(bool),
-    FreeSpace(FreeSpace),
     SuspectBlocks(Vec<Vec<u8>>),
-    Errand {
-        worker: usize,
-        errand: Errand,
-    },
+    Call { worker: usize, call: WorkerCall },
     DumpReservations(oneshot::Sender<Reservations>),
     Failed(Fatal),
     Stop,
 }
 
+impl Input {
+    /// Whether it keeps the timer at its full rate. A peer's input does not, since peers renew leases even when idle,
+    /// and whatever else they ask for either leads to a sync or needs no timer.
+    fn is_activity(&self) -> bool {
+        !matches!(self, Self::Tick | Self::Peer(_))
+    }
+}
+
 /// Why a run stopped serving.
 #[derive(Debug, thiserror::Error)]
 pub enum Interruption {
-    /// A message could only be dropped, which PGs survive only by starting over.
+    /// A message to or from a peer is lost. PGs rely on getting every message, so they must peer again in a new run.
     #[error(transparent)]
     Link(#[from] BrokenLink),
     #[error(transparent)]
@@ -69,10 +72,10 @@ impl From<StoreError> for Interruption {
 
 struct Router {
     osd: Arc<Osd>,
-    serving: Arc<Serving>,
+    state: Arc<RunState>,
     sessions: Sessions,
     links: Links,
-    crew: Crew,
+    workers: Workers,
     committer: Committer,
     reservers: Reservers,
     /// The budget of this batch's peer frames.
@@ -80,21 +83,26 @@ struct Router {
     ticks: u64,
 }
 
+/// Serves one run. `inputs` is the other end of `inbox`, and `maps` ends with the map that shows the run up.
+///
 /// When it returns, for whatever reason, the run's workers and streams are gone.
 pub async fn serve(
     osd: Arc<Osd>,
-    serving: Arc<Serving>,
+    state: Arc<RunState>,
     maps: Vec<Arc<OsdMap>>,
-    mut inbox: mpsc::UnboundedReceiver<Input>,
+    inbox: Inbox<Input>,
+    mut inputs: mpsc::UnboundedReceiver<Input>,
 ) -> Result<(), Interruption> {
-    let mut router = Router::start(osd.clone(), serving.clone(), maps)?;
-    let ticker = Ticker::start(osd, serving);
+    let mut router = Router::start(osd.clone(), state, maps, &inbox)?;
+    let ticker = Ticker::start(osd, inbox.map(|()| Input::Tick));
     let mut batch = Vec::new();
     loop {
         router.finish_batch()?;
-        inbox.recv_many(&mut batch, MAX_BATCH).await;
+        inputs.recv_many(&mut batch, MAX_BATCH).await;
         for input in batch.drain(..) {
-            ticker.notice(&input);
+            if input.is_activity() {
+                ticker.note_activity();
+            }
             if router.take(input)?.is_break() {
                 return Ok(());
             }
@@ -102,71 +110,82 @@ pub async fn serve(
     }
 }
 
-/// Release 1 reads only the epoch.
+/// Records the newest map that the store has served under. The epoch is also stored alone, which is all that
+/// release 1 reads.
 fn note_map(osd: &Osd, map: &OsdMap) -> Result<(), StoreError> {
     osd.store.note_epoch(map.epoch)?;
     spirula_pg::followed::note(&*osd.store, map)
 }
 
 impl Router {
-    fn start(osd: Arc<Osd>, serving: Arc<Serving>, maps: Vec<Arc<OsdMap>>) -> Result<Self, Fatal> {
+    fn start(
+        osd: Arc<Osd>,
+        state: Arc<RunState>,
+        maps: Vec<Arc<OsdMap>>,
+        inbox: &Inbox<Input>,
+    ) -> Result<Self, Fatal> {
         let map = maps.last().expect("a run starts from the map that shows it up").clone();
-        serving.board.router_pulse.beat();
+        state.watchdogs.router.reset();
         note_map(&osd, &map)?;
+        let space = SpaceMeter { osd: osd.clone(), state: state.clone(), inbox: inbox.map(Input::Space) };
         Ok(Self {
-            sessions: Sessions::new(&osd, serving.clone()),
-            links: Links::new(osd.net.clone(), serving.clone(), map),
-            crew: Crew::start(&osd, &serving, maps)?,
-            committer: Committer::start(osd.clone(), serving.clone())?,
+            sessions: Sessions::new(osd.clone(), state.clone(), inbox.map(Input::Client)),
+            links: Links::new(osd.net.clone(), state.clone(), map, inbox.map(Input::Peer)),
+            workers: Workers::start(&osd, &state, maps, &inbox.map(Input::Worker))?,
+            committer: Committer::start(osd.clone(), state.clone(), space, inbox.map(Input::Synced))?,
             reservers: Reservers::new(osd.settings().max_backfills),
             held: Vec::new(),
             ticks: 0,
             osd,
-            serving,
+            state,
         })
     }
 
     fn take(&mut self, input: Input) -> Result<ControlFlow<()>, Interruption> {
-        // Any input is progress. A tick can wait long behind others on an OSD that is busy, and not stuck.
-        self.serving.board.router_pulse.beat();
+        // Every input counts as progress, because on a busy OSD a tick can wait long behind other inputs.
+        self.state.watchdogs.router.reset();
         match input {
-            Input::Client(input) => self.sessions.take(input, &mut self.crew)?,
+            Input::Client(input) => self.sessions.take(input, &mut self.workers)?,
             Input::Peer(PeerInput::Frame { from, stream, frame, held }) => {
                 self.held.push(held);
                 for message in self.links.receive(from, stream, frame) {
                     let message = message?;
-                    self.crew.tell_owner(message.pg(), Event::Peer { from: from.osd, message })?;
+                    self.workers.tell_owner(message.pg(), Event::Peer { from: from.osd, message })?;
                 }
             }
             Input::Peer(PeerInput::Opened { from, frames, answer }) => {
                 self.links.accept(from, *frames, answer)
             }
-            Input::Peer(PeerInput::Knocked(from)) => self.links.open(from),
+            Input::Peer(PeerInput::StreamRequested(from)) => self.links.open(from),
             Input::Synced(tickets) => {
-                for (worker, ticket) in tickets {
-                    self.crew.give(worker, Job::Event(Event::Synced(ticket)))?;
+                for (worker, ticket) in tickets? {
+                    self.workers.give(worker, Job::Event(Event::Synced(ticket)))?;
                 }
             }
-            Input::Effects { worker, effects } => self.carry_out(worker, effects)?,
+            Input::Worker(WorkerInput::Effects { worker, effects }) => self.apply_effects(worker, effects)?,
             Input::Tick => self.tick()?,
             Input::Map(map) => {
                 note_map(&self.osd, &map)?;
                 self.links.follow(map.clone());
-                self.crew.tell_all(|| Event::Map(map.clone()))?;
+                self.workers.tell_all(|| Event::Map(map.clone()))?;
             }
-            Input::MapsTrimmed(oldest) => self.crew.tell_all(|| Event::MapsTrimmed(oldest))?,
+            Input::MapsTrimmed(oldest) => self.workers.tell_all(|| Event::MapsTrimmed(oldest))?,
             Input::SettingsChanged => {
                 let settings = self.osd.settings();
-                self.crew.tell_all(|| Event::Options(settings.pg.clone()))?;
+                self.workers.tell_all(|| Event::Options(settings.pg.clone()))?;
                 let news = self.reservers.set_max_backfills(settings.max_backfills);
                 self.announce(news)?;
             }
-            Input::BackfillFull(is_full) => self.crew.tell_all(|| Event::BackfillFull(is_full))?,
-            Input::FreeSpace(free_space) => self.crew.tell_all(|| Event::FreeSpace(free_space))?,
-            Input::SuspectBlocks(keys) => self.crew.tell_all(|| Event::SuspectBlocks(keys.clone()))?,
-            Input::Errand { worker, errand } => self.crew.give(worker, Job::Errand(errand))?,
+            Input::Space(SpaceInput::BackfillFull(is_full)) => {
+                self.workers.tell_all(|| Event::BackfillFull(is_full))?
+            }
+            Input::Space(SpaceInput::FreeSpace(free_space)) => {
+                self.workers.tell_all(|| Event::FreeSpace(free_space))?
+            }
+            Input::SuspectBlocks(keys) => self.workers.tell_all(|| Event::SuspectBlocks(keys.clone()))?,
+            Input::Call { worker, call } => self.workers.give(worker, Job::Call(call))?,
             Input::DumpReservations(answer) => drop(answer.send(self.reservers.dump())),
-            Input::Failed(fatal) => return Err(fatal.into()),
+            Input::Failed(fatal) | Input::Worker(WorkerInput::Failed(fatal)) => return Err(fatal.into()),
             Input::Stop => return Ok(ControlFlow::Break(())),
         }
         Ok(ControlFlow::Continue(()))
@@ -177,43 +196,43 @@ impl Router {
         if self.ticks.is_multiple_of(TICKS_PER_ROUND) {
             let settings = self.osd.settings();
             self.links.tick(settings.grace);
-            self.sessions.evict_deaf(settings.client_read_timeout, &mut self.crew)?;
-            if self.sessions.is_crowded() {
-                self.crew.tell_all(|| Event::Crowded)?;
+            self.sessions.evict_stalled(settings.client_read_timeout, &mut self.workers)?;
+            if self.sessions.is_any_throttled() {
+                self.workers.tell_all(|| Event::Crowded)?;
             }
-            let mut post = self.sessions.post(settings.complaint_time);
-            post.reservations = Some(self.reservers.dump());
-            *self.serving.board.router.lock() = post;
+            let mut stats = self.sessions.stats(settings.complaint_time);
+            stats.reservations = Some(self.reservers.dump());
+            *self.state.router_stats.lock() = stats;
         }
-        self.crew.tick()
+        self.workers.tick()
     }
 
     fn finish_batch(&mut self) -> Result<(), Interruption> {
-        // Effects can lead to events, such as the grant of a slot.
+        // An effect can give a worker a new event, such as the grant of a slot, and so lead to more effects.
         loop {
-            let effects = self.crew.finish_batch(&mut self.held);
+            let effects = self.workers.finish_batch(&mut self.held);
             if effects.is_empty() {
                 break;
             }
-            self.carry_out(0, effects)?;
+            self.apply_effects(0, effects)?;
         }
         self.sessions.congestion.update(self.links.map(), &self.links.congested());
         Ok(())
     }
 
-    fn carry_out(&mut self, worker: usize, effects: Vec<Effect>) -> Result<(), Interruption> {
+    fn apply_effects(&mut self, worker: usize, effects: Vec<Effect>) -> Result<(), Interruption> {
         for effect in effects {
             match effect {
                 Effect::Peer { to, up_from, message } => self.links.send(to, up_from, message)?,
                 Effect::Client { to, message } => self.sessions.send(to, message),
-                Effect::HangUp(client) => self.sessions.end(client, &mut self.crew)?,
+                Effect::HangUp(client) => self.sessions.end(client, &mut self.workers)?,
                 Effect::Sync(ticket) => self.committer.request(worker, ticket),
                 Effect::Alive(epoch) => {
-                    self.serving.board.wishes.change(|wishes| wishes.alive = wishes.alive.max(Some(epoch)));
+                    self.state.mon_requests.change(|asked| asked.up_thru = asked.up_thru.max(Some(epoch)));
                 }
                 Effect::PgTemp { pg, acting, epoch } => {
-                    let wish = PgTemp { pg, acting, epoch };
-                    self.serving.board.wishes.change(|wishes| drop(wishes.pg_temp.insert(pg, wish)));
+                    let request = PgTemp { pg, acting, epoch };
+                    self.state.mon_requests.change(|asked| drop(asked.pg_temp.insert(pg, request)));
                 }
                 Effect::Slot(request) => {
                     let news = self.reservers.request(request);
@@ -227,7 +246,7 @@ impl Router {
     fn announce(&mut self, news: Vec<SlotNews>) -> Result<(), StoreError> {
         news.into_iter().try_for_each(|news| {
             let (SlotNews::Granted(slot) | SlotNews::Preempted(slot)) = news;
-            self.crew.tell_owner(slot.pg, Event::Slot(news))
+            self.workers.tell_owner(slot.pg, Event::Slot(news))
         })
     }
 }

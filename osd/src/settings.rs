@@ -1,4 +1,4 @@
-//! The options that a running OSD obeys, read together and typed.
+//! The options that a running OSD uses, read together and typed.
 
 use std::time::Duration;
 

@@ -6,43 +6,41 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use spirula_pg::Options;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::router::Input;
-use crate::serving::{Osd, Serving};
+use crate::inbox::Inbox;
+use crate::osd::Osd;
 
-/// After so many ticks with nothing to do, they are so many times further apart.
-const CALM_TICKS: u32 = 20;
+/// After this many ticks with no activity, ticks come up to [`SLOWDOWN`] times further apart.
+const IDLE_TICKS: u32 = 20;
 const SLOWDOWN: u32 = 4;
-/// Leases are renewed on a tick, so a short one keeps ticks close.
+/// Leases are renewed on a tick, so even an idle OSD ticks this many times during one.
 const TICKS_IN_A_LEASE: u32 = 8;
 
 pub struct Ticker {
-    calm_ticks: Arc<AtomicU32>,
+    idle_ticks: Arc<AtomicU32>,
     _task: AbortOnDropHandle<()>,
 }
 
 impl Ticker {
-    pub fn start(osd: Arc<Osd>, serving: Arc<Serving>) -> Self {
-        let calm_ticks = Arc::new(AtomicU32::new(0));
-        let calm = calm_ticks.clone();
+    pub fn start(osd: Arc<Osd>, ticks: Inbox<()>) -> Self {
+        let idle_ticks = Arc::new(AtomicU32::new(0));
+        let idle = idle_ticks.clone();
         let task = tokio::spawn(async move {
             loop {
-                serving.send(Input::Tick);
+                ticks.send(());
                 let mut pause = Options::TICK;
-                if calm.load(Relaxed) < CALM_TICKS {
-                    calm.fetch_add(1, Relaxed);
+                if idle.load(Relaxed) < IDLE_TICKS {
+                    idle.fetch_add(1, Relaxed);
                 } else {
                     pause = (osd.settings().pg.lease / TICKS_IN_A_LEASE).clamp(pause, pause * SLOWDOWN);
                 }
                 tokio::time::sleep(pause).await;
             }
         });
-        Self { calm_ticks, _task: AbortOnDropHandle::new(task) }
+        Self { idle_ticks, _task: AbortOnDropHandle::new(task) }
     }
 
-    /// Peers renew leases even when idle. What else they ask for leads to a sync, or needs no timer.
-    pub fn notice(&self, input: &Input) {
-        if !matches!(input, Input::Tick | Input::Peer(_)) {
-            self.calm_ticks.store(0, Relaxed);
-        }
+    /// Brings the timer back to its full rate.
+    pub fn note_activity(&self) {
+        self.idle_ticks.store(0, Relaxed);
     }
 }

@@ -6,7 +6,7 @@
 
 use std::collections::VecDeque;
 
-pub use spirula_ops::{Run, Standing};
+pub use spirula_ops::{Run, RunStatus};
 
 /// What travels on a connection. With no messages, it only acknowledges.
 #[derive(Clone, Debug, PartialEq, Eq)]

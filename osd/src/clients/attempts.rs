@@ -1,4 +1,4 @@
-//! Remembers each client's newest stream, so that one that was delayed on its way cannot follow it.
+//! Remembers each client's newest stream, so that an older one that was delayed on its way cannot replace it.
 
 use std::collections::HashMap;
 

@@ -19,13 +19,13 @@ const LONGEST_WAIT: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 struct State {
-    /// It is current only while some peer is congested.
+    /// The map is kept up to date only while some peer is congested, since nothing reads it otherwise.
     map: Arc<OsdMap>,
-    /// Since when each has been congested.
+    /// When each congested peer became so.
     peers: BTreeMap<OsdId, Instant>,
 }
 
-/// Which peers have left too much unacknowledged.
+/// The peers that have left too many bytes of our messages unacknowledged.
 #[derive(Default)]
 pub struct Congestion(watch::Sender<State>);
 
@@ -46,7 +46,7 @@ impl Congestion {
     }
 }
 
-/// Decides for the requests of one stream.
+/// Decides which requests of one stream may go on to their PGs.
 pub struct Admission {
     state: watch::Receiver<State>,
     given_back: Mutex<BTreeSet<PgId>>,
@@ -70,7 +70,8 @@ impl Admission {
         is_relieved
     }
 
-    /// Returns once a PG whose requests were given back can take them. Poll it in the task that calls `admits`.
+    /// Returns once a PG whose requests were given back can take them. Poll it in the task that calls `admits`, since
+    /// nothing else wakes it when a PG is added to those.
     pub async fn resend_is_due(&self) {
         let is_due = |state: &State| {
             self.given_back.lock().iter().any(|pg| self.congested_since(state, *pg).is_none())

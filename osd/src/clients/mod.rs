@@ -1,12 +1,13 @@
 //! Clients' streams: who is connected, how much each may have in flight, and the way back for replies.
 
 mod attempts;
+mod caps;
 mod congestion;
+mod input;
 mod outbox;
-mod permit;
-mod service;
+mod reader;
 mod sessions;
 mod throttle;
 
-pub use service::ClientService;
-pub use sessions::{ClientInput, Sessions};
+pub use input::{ClientInput, NewSession};
+pub use sessions::Sessions;

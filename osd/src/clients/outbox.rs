@@ -30,6 +30,7 @@ struct State {
     waker: Option<Waker>,
 }
 
+/// About how much memory a message holds.
 pub fn weigh(message: &ToClient) -> usize {
     let payload = match message {
         ToClient::Reply { reply, .. } => reply.outputs.iter().map(|output| output.payload_len()).sum(),
@@ -58,18 +59,20 @@ impl Outbox {
         state.wake();
     }
 
-    /// Frees what waits at once, since a stuck connection may never ask again. The client will resend.
+    /// Frees the queued messages at once, since a stuck connection may never ask for them. The client will resend.
     pub fn close(&self, why: Status) {
         self.0.lock().close(why);
     }
 
-    /// Whether the client has left messages unread for this long, or for too many bytes.
-    pub fn is_deaf(&self, now: Duration, timeout: Duration) -> bool {
+    /// Whether the client has left messages unread for this long, or the outbox is closed, as it is when too many
+    /// bytes are unread.
+    pub fn is_stalled(&self, now: Duration, timeout: Duration) -> bool {
         let state = self.0.lock();
         state.closed.is_some() || (!state.queue.is_empty() && now.saturating_sub(state.moved_at) > timeout)
     }
 
-    /// The connection asks for a frame only when it has room for one.
+    /// The frames for the client. The connection asks for one only when it can send it, so messages stay here, and
+    /// stay charged, while the client does not read.
     pub fn frames(self: Arc<Self>) -> impl Stream<Item = Result<ReplyFrame, Status>> {
         futures::stream::poll_fn(move |context| {
             let mut state = self.0.lock();
@@ -122,15 +125,15 @@ mod tests {
     const SECOND: Duration = Duration::from_secs(1);
 
     #[test]
-    fn a_client_is_deaf_only_while_it_leaves_something_unread() {
+    fn a_client_is_stalled_only_while_it_leaves_something_unread() {
         let outbox = Arc::new(Outbox::default());
         let mut frames = outbox.clone().frames().boxed();
         (0..3).for_each(|cookie| outbox.push(ToClient::WatchLost { cookie }, None, 100 * SECOND));
-        assert!(!outbox.is_deaf(110 * SECOND, 30 * SECOND));
-        assert!(outbox.is_deaf(140 * SECOND, 30 * SECOND));
+        assert!(!outbox.is_stalled(110 * SECOND, 30 * SECOND));
+        assert!(outbox.is_stalled(140 * SECOND, 30 * SECOND));
         let frame = frames.next().now_or_never().flatten().unwrap().unwrap();
         assert_eq!(frame.into_messages().count(), 3);
-        assert!(!outbox.is_deaf(140 * SECOND, 30 * SECOND));
+        assert!(!outbox.is_stalled(140 * SECOND, 30 * SECOND));
     }
 
     #[test]

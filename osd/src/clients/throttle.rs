@@ -6,7 +6,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use spirula_ops::{Op, Request, Target};
+use spirula_ops::{ExtraBytes, Request, Target};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 /// The least that a request costs, which makes the limits on bytes limit the number of requests too.
@@ -18,22 +18,22 @@ const FIRST_GUESS: u64 = 1 << 20;
 /// The least guess for a read to the end of an object.
 const WHOLE_OBJECT_GUESS: u64 = 1 << 20;
 
-/// A frame up to this size, as any batch of small requests is, needs no room to arrive in.
+/// A frame up to this size, as any batch of small requests is, is read without reserving memory for it first.
 pub const SMALL_FRAME: usize = 512 << 10;
 
-/// Bytes that are lent in the order asked.
+/// A number of bytes, which waiters acquire in the order that they asked.
 #[derive(Clone)]
-struct Pool {
+struct Budget {
     size: u32,
     free: Arc<Semaphore>,
 }
 
-impl Pool {
+impl Budget {
     fn new(size: u32) -> Self {
         Self { size, free: Arc::new(Semaphore::new(size as usize)) }
     }
 
-    async fn lend(&self, bytes: u32) -> OwnedSemaphorePermit {
+    async fn acquire(&self, bytes: u32) -> OwnedSemaphorePermit {
         self.free.clone().acquire_many_owned(bytes).await.expect("the semaphore is never closed")
     }
 }
@@ -45,22 +45,22 @@ pub struct Charge {
 }
 
 pub struct Throttle {
-    shared: Pool,
+    shared: Budget,
     /// For large frames, from their first byte until their requests are charged.
-    intake: Pool,
+    intake: Budget,
 }
 
 impl Throttle {
     pub fn new(bytes: u32) -> Self {
-        Self { shared: Pool::new(bytes), intake: Pool::new(bytes / 3) }
+        Self { shared: Budget::new(bytes), intake: Budget::new(bytes / 3) }
     }
 
     pub fn account(&self) -> Account {
         Account {
-            own: Pool::new(self.shared.size / 2),
+            own: Budget::new(self.shared.size / 2),
             shared: self.shared.clone(),
             intake: self.intake.clone(),
-            reserve: Pool::new(RESERVE),
+            reserve: Budget::new(RESERVE),
             reply_guess: AtomicU64::new(FIRST_GUESS),
         }
     }
@@ -68,38 +68,39 @@ impl Throttle {
 
 /// One stream's limits.
 pub struct Account {
-    own: Pool,
-    shared: Pool,
-    intake: Pool,
-    reserve: Pool,
-    /// The largest of the client's recent replies, fading.
+    own: Budget,
+    shared: Budget,
+    intake: Budget,
+    reserve: Budget,
+    /// The size of the client's largest recent reply. It shrinks by an eighth with each smaller one.
     reply_guess: AtomicU64,
 }
 
 impl Account {
-    /// Waits until the client may have this request in flight. `None` is one that is only refused.
+    /// Waits until the client may have this request in flight. `None` stands for a request that only gets a refusal.
     pub async fn charge(&self, request: Option<&Request>) -> Charge {
         let cost = REQUEST_COST + request.map_or(0, |request| self.estimate(request));
-        // If a huge request needed a whole pool, it would wait for the slowest request in flight, such as a
+        // If a huge request needed a whole budget, it would wait for the slowest request in flight, such as a
         // notify or one to a PG that is down, and all that came later would wait behind it.
         let cost = cost.min((self.own.size / 4 * 3).into()) as u32;
-        let own = self.own.lend(cost).await;
+        let own = self.own.acquire(cost).await;
         let shared = tokio::select! {
             biased;
-            lent = self.shared.lend(cost) => lent,
-            lent = self.reserve.lend(cost), if cost <= RESERVE => lent,
+            permit = self.shared.acquire(cost) => permit,
+            permit = self.reserve.acquire(cost), if cost <= RESERVE => permit,
         };
         Charge { _own: own, _shared: shared }
     }
 
-    /// Waits until a frame of this length may be received. One stream never takes all the room.
-    pub async fn room_for_frame(&self, len: usize) -> OwnedSemaphorePermit {
-        self.intake.lend(len.min(self.intake.size as usize / 2) as u32).await
+    /// Waits until a frame of this length may be received. One stream takes at most half of the intake.
+    pub async fn reserve_frame(&self, len: usize) -> OwnedSemaphorePermit {
+        self.intake.acquire(len.min(self.intake.size as usize / 2) as u32).await
     }
 
-    /// Whoever waits for a pool is given all that it has.
-    pub fn is_spent(&self) -> bool {
-        [&self.own, &self.shared].iter().any(|pool| pool.free.available_permits() == 0)
+    /// Whether a request would have to wait. A semaphore hands all its free permits to its first waiter, so a budget
+    /// that someone waits for has none.
+    pub fn is_exhausted(&self) -> bool {
+        [&self.own, &self.shared].iter().any(|budget| budget.free.available_permits() == 0)
     }
 
     pub fn note_reply(&self, bytes: usize) {
@@ -113,21 +114,11 @@ impl Account {
         let (mut known, mut guessed) = (0u64, 0);
         for step in &object.steps {
             known = known.saturating_add(step.op.payload_len() as u64);
-            match step.op {
-                Op::Read { length: 0, .. } | Op::SparseRead { length: 0, .. } => {
-                    guessed = guess.max(WHOLE_OBJECT_GUESS);
-                }
-                Op::Read { length, .. } | Op::SparseRead { length, .. } | Op::WriteSame { length, .. } => {
-                    known = known.saturating_add(length);
-                }
-                Op::OmapGetKeys { .. }
-                | Op::OmapGetValues { .. }
-                | Op::OmapGetByKeys { .. }
-                | Op::OmapGetHeader
-                | Op::GetXattr { .. }
-                | Op::GetXattrs
-                | Op::Call { .. } => guessed = guessed.max(guess),
-                _ => {}
+            match step.op.extra_bytes() {
+                ExtraBytes::None => {}
+                ExtraBytes::UpTo(length) => known = known.saturating_add(length),
+                ExtraBytes::RestOfObject => guessed = guess.max(WHOLE_OBJECT_GUESS),
+                ExtraBytes::Unknown => guessed = guessed.max(guess),
             }
         }
         known.saturating_add(guessed).min(u32::MAX.into())
@@ -137,7 +128,7 @@ impl Account {
 #[cfg(test)]
 mod tests {
     use futures::FutureExt;
-    use spirula_ops::{ObjectRequest, RequestId, Tid};
+    use spirula_ops::{ObjectRequest, Op, RequestId, Tid};
     use spirula_osdmap::{ClientId, ObjectId};
 
     use super::*;
@@ -201,7 +192,7 @@ mod tests {
     fn only_so_many_large_frames_arrive_at_once_however_many_clients_send_them() {
         let throttle = Throttle::new(48 << 20);
         let arriving = |len| {
-            Vec::from_iter((0..100).filter_map(|_| throttle.account().room_for_frame(len).now_or_never()))
+            Vec::from_iter((0..100).filter_map(|_| throttle.account().reserve_frame(len).now_or_never()))
         };
         assert_eq!(arriving(4 << 20).len(), 4);
         assert_eq!(arriving(128 << 20).len(), 2);

@@ -1,11 +1,9 @@
-//! Finding out that a peer has died or hangs. All of it runs on the main thread, away from the data.
+//! Finding out that a peer has died or hangs. All of it runs on the main thread, so that data never delays it.
 
-mod answer;
-mod evidence;
-mod patrol;
-mod reach;
-mod vigil;
+mod boot_check;
+mod history;
+mod peer;
+mod schedule;
 
-pub use answer::HeartbeatService;
-pub use patrol::patrol;
-pub use reach::wait_for_peers;
+pub use boot_check::wait_for_peers;
+pub use schedule::ping_peers;

@@ -13,13 +13,15 @@ use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep};
 use tonic::Status;
 
-use super::wire::{Outgoing, StreamId, Wire, unwrap_frame};
+use super::shared_link::{Outgoing, SharedLink, StreamId, unwrap_frame};
 use super::{Exchange, PeerInput, run_to_wire};
-use crate::router::Input;
-use crate::serving::Serving;
+use crate::inbox::Inbox;
+use crate::run_state::RunState;
 
-/// The bytes from all peers that are read but not yet handled.
+/// The most bytes, from all peers together, that may be read but not yet handled.
 pub const INTAKE_BYTES: usize = 32 << 20;
+/// What a frame counts for besides its messages, so that empty frames cannot queue up without bound.
+const FRAME_OVERHEAD: usize = 256;
 const FIRST_PAUSE: Duration = Duration::from_millis(10);
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 
@@ -27,25 +29,27 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 pub struct Connector {
     pub peer: Run,
     pub address: String,
-    pub wire: Arc<Wire>,
+    pub link: Arc<SharedLink>,
     pub net: Net,
-    pub serving: Arc<Serving>,
+    pub state: Arc<RunState>,
+    pub inbox: Inbox<PeerInput>,
     pub intake: Arc<Semaphore>,
 }
 
 impl Connector {
-    /// It is always the lower id that opens, so two streams never cross.
+    /// Keeps a stream open to a peer with a higher id, or asks a peer with a lower id to open one. Only the lower id
+    /// opens, so that a pair never opens two streams at once.
     pub async fn establish(self) {
         let mut pause = FIRST_PAUSE;
         loop {
             let began = Instant::now();
-            let outcome = if self.serving.run.osd < self.peer.osd {
-                let (stream, outgoing) = self.wire.attach();
+            let outcome = if self.state.run.osd < self.peer.osd {
+                let (stream, outgoing) = self.link.attach();
                 let outcome = self.exchange(stream, outgoing).await;
-                self.wire.detach(stream);
+                self.link.detach(stream);
                 outcome
             } else {
-                match self.knock().await {
+                match self.request_stream().await {
                     Ok(()) => return,
                     failed => failed,
                 }
@@ -62,15 +66,15 @@ impl Connector {
     /// Reads a stream that the peer opened.
     pub async fn adopt(self, stream: StreamId, frames: Incoming<PeerFrame>) {
         let outcome = self.read(stream, frames).await;
-        self.wire.detach(stream);
+        self.link.detach(stream);
         self.note_break(outcome);
     }
 
     fn note_break(&self, outcome: Result<(), Status>) {
         let why = outcome.map_or_else(|status| net::describe(&status), |()| "it was closed".into());
-        tracing::debug!("no stream to {}: {why}", self.peer.osd);
-        self.serving.board.contacts.change(|contacts| {
-            contacts.suspects.insert(self.peer);
+        tracing::debug!(peer = %self.peer.osd, up_from = %self.peer.up_from, address = self.address, "no stream: {why}");
+        self.state.links.change(|links| {
+            links.broken.insert(self.peer);
         });
     }
 
@@ -79,10 +83,10 @@ impl Connector {
     }
 
     fn greeting(&self) -> Greeting {
-        Greeting { from: Some(run_to_wire(self.serving.run)), to: Some(run_to_wire(self.peer)) }
+        Greeting { from: Some(run_to_wire(self.state.run)), to: Some(run_to_wire(self.peer)) }
     }
 
-    async fn knock(&self) -> Result<(), Status> {
+    async fn request_stream(&self) -> Result<(), Status> {
         PeersClient::new(self.channel()?).knock(self.greeting()).await.map(drop)
     }
 
@@ -96,10 +100,10 @@ impl Connector {
     async fn read(&self, stream: StreamId, mut frames: Incoming<PeerFrame>) -> Result<(), Status> {
         while let Some(frame) = frames.message().await? {
             let frame = unwrap_frame(frame);
-            let bytes = size_of::<Input>() + frame.messages.iter().map(Weigh::weight).sum::<usize>();
+            let bytes = FRAME_OVERHEAD + frame.messages.iter().map(Weigh::weight).sum::<usize>();
             let held = self.intake.clone().acquire_many_owned(bytes.min(INTAKE_BYTES) as u32).await;
             let held = held.expect("the semaphore is never closed");
-            self.serving.send(Input::Peer(PeerInput::Frame { from: self.peer, stream, frame, held }));
+            self.inbox.send(PeerInput::Frame { from: self.peer, stream, frame, held });
         }
         Ok(())
     }

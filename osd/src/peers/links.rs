@@ -8,30 +8,26 @@ use std::time::Duration;
 use spirula_net::Net;
 use spirula_osdmap::{Epoch, OsdId, OsdMap};
 use spirula_pg::PeerMessage;
-use spirula_pg::link::{Frame, Link, Pressure, Run, Standing};
+use spirula_pg::link::{Frame, Link, Pressure, Run, RunStatus};
 use spirula_proto::bulk::Incoming;
 use spirula_proto::pb::osd::{Envelope, PeerFrame};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
+use tokio::sync::{Semaphore, oneshot};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::connect::{Connector, INTAKE_BYTES};
+use super::input::PeerInput;
+use super::shared_link::{EncodedMessage, Outgoing, SharedLink, StreamId};
 use super::stall::StallTimer;
-use super::wire::{Outgoing, Parcel, StreamId, Wire};
 use crate::clock;
-use crate::serving::Serving;
-
-pub enum PeerInput {
-    Frame { from: Run, stream: StreamId, frame: Frame<Parcel>, held: OwnedSemaphorePermit },
-    Opened { from: Run, frames: Box<Incoming<PeerFrame>>, answer: oneshot::Sender<Outgoing> },
-    Knocked(Run),
-}
+use crate::inbox::Inbox;
+use crate::run_state::RunState;
 
 #[derive(Debug, thiserror::Error)]
 pub enum BrokenLink {
     #[error("{0} has left too many messages unacknowledged")]
     Overflow(OsdId),
     #[error("{0} sent a message that cannot be decoded ({1}); check that both run compatible releases")]
-    Garbled(OsdId, String),
+    Undecodable(OsdId, String),
 }
 
 struct Peer {
@@ -42,10 +38,10 @@ struct Peer {
 }
 
 impl Peer {
-    fn with_link<T>(&mut self, change: impl FnOnce(&mut Link<Parcel>) -> T) -> (T, Pressure) {
+    fn with_link<T>(&mut self, change: impl FnOnce(&mut Link<EncodedMessage>) -> T) -> (T, Pressure) {
         let (before, result, after, pressure) = self
             .connector
-            .wire
+            .link
             .with_link(|link| (link.backlog_bytes(), change(link), link.backlog_bytes(), link.pressure()));
         if after < before {
             self.stall.reset();
@@ -57,27 +53,29 @@ impl Peer {
 
 impl Drop for Peer {
     fn drop(&mut self) {
-        self.connector.wire.discard();
+        self.connector.link.discard();
     }
 }
 
 pub struct Links {
     net: Net,
-    serving: Arc<Serving>,
-    /// No older than any worker's, so a run that a worker names is either up or over.
+    state: Arc<RunState>,
+    inbox: Inbox<PeerInput>,
+    /// The router updates this map before any worker's, so a run that a worker names is either up or over.
     map: Arc<OsdMap>,
     intake: Arc<Semaphore>,
     peers: BTreeMap<Run, Peer>,
-    /// As last told to the heartbeats.
+    /// The peers that the heartbeats were last told are stalled.
     stalled: BTreeSet<Run>,
     last_tick: Duration,
 }
 
 impl Links {
-    pub fn new(net: Net, serving: Arc<Serving>, map: Arc<OsdMap>) -> Self {
+    pub fn new(net: Net, state: Arc<RunState>, map: Arc<OsdMap>, inbox: Inbox<PeerInput>) -> Self {
         Self {
             net,
-            serving,
+            state,
+            inbox,
             map,
             intake: Arc::new(Semaphore::new(INTAKE_BYTES)),
             peers: BTreeMap::new(),
@@ -87,27 +85,28 @@ impl Links {
     }
 
     pub fn follow(&mut self, map: Arc<OsdMap>) {
-        self.peers.retain(|run, _| run.standing(&map) == Standing::Up);
+        self.peers.retain(|run, _| run.status(&map) == RunStatus::Up);
         self.map = map;
-        self.serving.board.contacts.change(|contacts| contacts.linked = self.peers.keys().copied().collect());
+        self.state.links.change(|links| links.linked = self.peers.keys().copied().collect());
     }
 
-    /// `None` if the run is over.
+    /// The link to a run, which is made on first use. `None` if the run is over.
     fn peer(&mut self, run: Run) -> Option<&mut Peer> {
         match self.peers.entry(run) {
             Entry::Occupied(entry) => Some(entry.into_mut()),
-            Entry::Vacant(_) if run.standing(&self.map) != Standing::Up => None,
+            Entry::Vacant(_) if run.status(&self.map) != RunStatus::Up => None,
             Entry::Vacant(entry) => {
                 let connector = Connector {
                     peer: run,
                     address: self.map.osd(run.osd)?.address.clone(),
-                    wire: Wire::new(),
+                    link: SharedLink::new(),
                     net: self.net.clone(),
-                    serving: self.serving.clone(),
+                    state: self.state.clone(),
+                    inbox: self.inbox.clone(),
                     intake: self.intake.clone(),
                 };
-                self.serving.board.contacts.change(|contacts| {
-                    contacts.linked.insert(run);
+                self.state.links.change(|links| {
+                    links.linked.insert(run);
                 });
                 let task = AbortOnDropHandle::new(tokio::spawn(connector.clone().establish()));
                 Some(entry.insert(Peer {
@@ -126,7 +125,7 @@ impl Links {
 
     pub fn accept(&mut self, from: Run, frames: Incoming<PeerFrame>, answer: oneshot::Sender<Outgoing>) {
         let Some(peer) = self.peer(from) else { return };
-        let (stream, outgoing) = peer.connector.wire.attach();
+        let (stream, outgoing) = peer.connector.link.attach();
         peer.task = AbortOnDropHandle::new(tokio::spawn(peer.connector.clone().adopt(stream, frames)));
         let _ = answer.send(outgoing);
     }
@@ -134,30 +133,31 @@ impl Links {
     pub fn send(&mut self, to: OsdId, up_from: Epoch, message: PeerMessage) -> Result<(), BrokenLink> {
         let Some(peer) = self.peer(Run { osd: to, up_from }) else { return Ok(()) };
         let (header, payloads) = message.encode();
-        match peer.with_link(|link| link.send(Parcel(Envelope { header, payloads }))) {
+        match peer.with_link(|link| link.send(EncodedMessage(Envelope { header, payloads }))) {
             ((), Pressure::Overflowing) => Err(BrokenLink::Overflow(to)),
-            _ => Ok(()),
+            ((), Pressure::Normal | Pressure::Congested) => Ok(()),
         }
     }
 
-    /// The messages of a frame that are new.
+    /// Decodes those messages of a frame that have not been received before.
     pub fn receive(
         &mut self,
         from: Run,
         stream: StreamId,
-        frame: Frame<Parcel>,
+        frame: Frame<EncodedMessage>,
     ) -> impl Iterator<Item = Result<PeerMessage, BrokenLink>> + use<> {
-        let parcels = self.peers.get_mut(&from).and_then(|peer| {
+        let epoch = self.map.epoch;
+        let messages = self.peers.get_mut(&from).and_then(|peer| {
             let refuse = |peer: &Peer, error: &_| {
-                tracing::warn!("closing the stream from {}: {error}", from.osd);
-                peer.connector.wire.detach(stream);
+                tracing::warn!(peer = %from.osd, up_from = %from.up_from, %epoch, "closing a stream: {error}");
+                peer.connector.link.detach(stream);
             };
             let (received, _) = peer.with_link(|link| link.receive(frame));
             received.inspect_err(|error| refuse(peer, error)).ok()
         });
-        parcels.into_iter().flatten().map(move |Parcel(Envelope { header, payloads })| {
+        messages.into_iter().flatten().map(move |EncodedMessage(Envelope { header, payloads })| {
             PeerMessage::decode(&header, payloads)
-                .map_err(|error| BrokenLink::Garbled(from.osd, error.to_string()))
+                .map_err(|error| BrokenLink::Undecodable(from.osd, error.to_string()))
         })
     }
 
@@ -179,7 +179,7 @@ impl Links {
         let stalled = self.peers.iter().filter(|(_, peer)| peer.stall.is_stalled()).map(|(run, _)| *run);
         let stalled = BTreeSet::from_iter(stalled);
         if stalled != self.stalled {
-            self.serving.board.contacts.change(|contacts| contacts.stalled.clone_from(&stalled));
+            self.state.links.change(|links| links.stalled.clone_from(&stalled));
             self.stalled = stalled;
         }
     }

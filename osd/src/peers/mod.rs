@@ -1,13 +1,13 @@
-//! The streams between OSDs: one for each pair, under a link that survives it.
+//! The streams between OSDs: one for each pair. A link numbers the messages, so that none is lost with a stream.
 
 mod connect;
+mod input;
 mod links;
-mod service;
+mod shared_link;
 mod stall;
-mod wire;
 
-pub use links::{BrokenLink, Links, PeerInput};
-pub use service::PeerService;
+pub use input::PeerInput;
+pub use links::{BrokenLink, Links};
 use spirula_osdmap::{Epoch, OsdId};
 use spirula_pg::link::Run;
 use spirula_proto::pb::osd as pb;

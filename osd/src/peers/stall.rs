@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-/// With the default grace, this leaves HTTP/2's keepalive the time to find a dead connection, and a new one the time
-/// to cure it.
+/// A link is stalled after this many times the heartbeat grace. With the default grace, that is long enough for
+/// HTTP/2's keepalive to find a dead connection, and for a new connection to replace it.
 const GRACES: u32 = 6;
 /// A message is acknowledged only once it has arrived whole, so a backlog gets a second for this many bytes.
 const BYTES_PER_SECOND: usize = 8 << 20;

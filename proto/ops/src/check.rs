@@ -10,7 +10,7 @@ use crate::{Contents, Errno, Error, ObjectRequest, Op, Operand, Request, SnapCon
 
 impl Request {
     pub fn check(&self) -> Result<(), Error> {
-        // Otherwise the request would free the record of its own answer.
+        // A request that counted itself as answered would let the PG drop the record by which its resend is recognized.
         if self.lowest_unanswered > self.id.tid {
             return invalid("a request's lowest unanswered id must not be above its own");
         }
@@ -122,15 +122,6 @@ impl Op {
         match self {
             Self::WriteSame { length, data, .. } => (data.len() as u64).max(*length),
             other => other.payload_len() as u64,
-        }
-    }
-
-    fn key_count(&self) -> usize {
-        match self {
-            Self::OmapGetByKeys { keys } | Self::OmapRemoveKeys { keys } => keys.len(),
-            Self::OmapSet { entries } => entries.len(),
-            Self::Replace(contents) => contents.omap.len() + contents.xattrs.len(),
-            _ => 0,
         }
     }
 }

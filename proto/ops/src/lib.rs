@@ -5,6 +5,7 @@
 mod check;
 #[warn(missing_docs)]
 mod error;
+mod kind;
 #[warn(missing_docs)]
 pub mod limits;
 #[warn(missing_docs)]
@@ -23,11 +24,12 @@ mod stats;
 pub mod wire;
 
 pub use error::{Errno, Error};
+pub use kind::{ExtraBytes, OpKind};
 pub use op::{Comparison, Contents, Op, Operand, Step};
 pub use output::{CloneInfo, NotifyResult, OmapPage, Output, Stat, Watcher, WatcherId};
 pub use request::{
     FirstSent, Notification, ObjectRequest, Reply, Request, RequestId, SnapContext, Target, Tid, ToClient,
 };
-pub use run::{Run, Standing};
+pub use run::{Run, RunStatus};
 pub use scrub::{Flaw, Inconsistency, ScrubStats};
 pub use stats::{IoTotals, PgQuery, PgState, PgStats, Usage};

@@ -12,11 +12,11 @@ pub struct Run {
 
 /// What a map says about a run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Standing {
+pub enum RunStatus {
     /// The map is older than the run. A connection from it must wait, unread, for newer maps.
     NotYet,
     Up,
-    /// Its links are discarded and its connections refused.
+    /// The map shows the OSD down, or booted again. Links to the run are discarded, and its connections refused.
     Over,
 }
 
@@ -26,13 +26,13 @@ impl Run {
         map.osd(osd).filter(|state| state.up).map(|state| Self { osd, up_from: state.up_from })
     }
 
-    pub fn standing(self, map: &OsdMap) -> Standing {
+    pub fn status(self, map: &OsdMap) -> RunStatus {
         if map.epoch < self.up_from {
-            Standing::NotYet
+            RunStatus::NotYet
         } else if Self::current(map, self.osd) == Some(self) {
-            Standing::Up
+            RunStatus::Up
         } else {
-            Standing::Over
+            RunStatus::Over
         }
     }
 }
@@ -46,15 +46,15 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_run_stands_from_its_boot_until_it_is_down_or_boots_again() {
+    fn a_run_is_up_from_its_boot_until_it_is_down_or_boots_again() {
         let run = Run { osd: OsdId(1), up_from: Epoch(5) };
         let map = |epoch, up, up_from| {
             let osd = Arc::new(Osd { up, up_from: Epoch(up_from), ..Osd::default() });
             OsdMap { epoch: Epoch(epoch), osds: [(run.osd, osd)].into(), ..OsdMap::default() }
         };
-        assert_eq!(run.standing(&map(4, true, 2)), Standing::NotYet);
-        assert_eq!(run.standing(&map(5, true, 5)), Standing::Up);
-        assert_eq!(run.standing(&map(6, false, 5)), Standing::Over);
-        assert_eq!(run.standing(&map(7, true, 7)), Standing::Over);
+        assert_eq!(run.status(&map(4, true, 2)), RunStatus::NotYet);
+        assert_eq!(run.status(&map(5, true, 5)), RunStatus::Up);
+        assert_eq!(run.status(&map(6, false, 5)), RunStatus::Over);
+        assert_eq!(run.status(&map(7, true, 7)), RunStatus::Over);
     }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use spirula_ops::mon::{Boot, OsdReport};
 use spirula_osdmap::{Epoch, OsdId, OsdMap, Release, Weight};
-use spirula_pg::link::{Run, Standing};
+use spirula_pg::link::{Run, RunStatus};
 use spirula_pg::{Options, Setup, Share, Worker, followed};
 use spirula_store::{MemoryStore, Store};
 use uuid::Uuid;
@@ -268,7 +268,7 @@ impl Osd {
         match &mut self.stage {
             Stage::Booting { up_from: Some(up_from) } if *up_from <= self.epoch => {
                 let run = Run { osd: self.machine.id, up_from: *up_from };
-                if run.standing(world.map(self.epoch)) == Standing::Over {
+                if run.status(world.map(self.epoch)) == RunStatus::Over {
                     return self.boot(world);
                 }
                 let service = Service::start(world, &self.machine, run, self.oldest..=self.epoch);
@@ -276,8 +276,8 @@ impl Osd {
                 self.catch_up(world);
             }
             Stage::Serving(service) => {
-                let standing = service.follow_maps(world, &self.machine, self.oldest..=self.epoch);
-                if standing == Standing::Over {
+                let status = service.follow_maps(world, &self.machine, self.oldest..=self.epoch);
+                if status == RunStatus::Over {
                     world.count("sim.booted_again");
                     self.boot_again(world);
                 }

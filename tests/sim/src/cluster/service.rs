@@ -7,7 +7,7 @@ use std::time::Duration;
 use spirula_ops::mon::{Beacon, OsdReport, PgTemp};
 use spirula_ops::{Error, PgStats};
 use spirula_osdmap::{ClientId, Epoch, OsdId, PgId};
-use spirula_pg::link::{Frame, Link, LinkLimits, Run, Standing};
+use spirula_pg::link::{Frame, Link, LinkLimits, Run, RunStatus};
 use spirula_pg::reserver::Reservers;
 use spirula_pg::{Command, Effect, Event, Options, PeerMessage, Share, SlotNews, Ticket, Worker};
 use spirula_store::{StoreError, SyncPoint};
@@ -115,18 +115,18 @@ impl Service {
         world: &mut World,
         machine: &Machine,
         kept: RangeInclusive<Epoch>,
-    ) -> Standing {
+    ) -> RunStatus {
         while self.epoch < *kept.end() {
             self.epoch = self.epoch.next();
             let map = world.map(self.epoch).clone();
-            if self.run.standing(&map) == Standing::Up {
+            if self.run.status(&map) == RunStatus::Up {
                 machine.note_map(&map);
             }
             self.tell_all(world, machine, || Event::Map(map.clone()));
-            if self.run.standing(&map) == Standing::Over {
-                return Standing::Over;
+            if self.run.status(&map) == RunStatus::Over {
+                return RunStatus::Over;
             }
-            self.links.retain(|peer, _| peer.standing(&map) != Standing::Over);
+            self.links.retain(|peer, _| peer.status(&map) != RunStatus::Over);
         }
         if self.oldest < *kept.start() {
             self.oldest = *kept.start();
@@ -135,7 +135,7 @@ impl Service {
         for (from, frame) in std::mem::take(&mut self.early_frames) {
             self.receive_frame(world, machine, from, frame);
         }
-        Standing::Up
+        RunStatus::Up
     }
 
     pub fn receive(&mut self, world: &mut World, machine: &Machine, from: Node, packet: Packet) {
@@ -206,10 +206,10 @@ impl Service {
     }
 
     fn receive_frame(&mut self, world: &mut World, machine: &Machine, from: Run, frame: Frame<Message>) {
-        match from.standing(world.map(self.epoch)) {
-            Standing::NotYet => self.early_frames.push((from, frame)),
-            Standing::Over => {}
-            Standing::Up => {
+        match from.status(world.map(self.epoch)) {
+            RunStatus::NotYet => self.early_frames.push((from, frame)),
+            RunStatus::Over => {}
+            RunStatus::Up => {
                 let messages = self.link(from).receive(frame).expect("a pipe loses only its end");
                 for Message(message) in messages {
                     let index = self.index_of(message.pg());
@@ -252,7 +252,7 @@ impl Service {
                         PeerMessage::decode(&header, payloads).expect("a message decodes as it was encoded");
                 }
                 let to = Run { osd: to, up_from };
-                if to.standing(world.map(self.epoch)) != Standing::Over {
+                if to.status(world.map(self.epoch)) != RunStatus::Over {
                     self.link(to).send(Message(message));
                 }
             }

@@ -1,5 +1,5 @@
-//! Holds back the boot of an OSD that can reach the monitors but not its peers. Up, it would only stall its PGs
-//! until it was reported again.
+//! Holds back the boot of an OSD that can reach the monitors but not its peers. If it were up, it would only
+//! stall its PGs until it was reported again.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -16,25 +16,27 @@ use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 use tracing::warn;
 
-use super::patrol::watched;
+use super::schedule::watched;
 
 const RETRY_PAUSE: Duration = Duration::from_secs(2);
 const FIRST_WARNING: Duration = Duration::from_secs(2);
 const WARN_EVERY: Duration = Duration::from_secs(30);
-/// The few OSDs that are up may be the ones that are cut off, so it does not wait for them for ever.
+/// The few OSDs that are up may be the ones that are cut off, so the boot does not wait for them for ever.
 const LONGEST_WAIT: Duration = Duration::from_secs(300);
 
-/// Returns once a third of its neighbours that are up have answered.
+/// Returns once a third of the OSD's neighbours that are up have answered, or after [`LONGEST_WAIT`].
 pub async fn wait_for_peers(net: Net, me: OsdId, maps: watch::Receiver<Arc<OsdMap>>) {
+    let newest = maps.clone();
     let warnings = async {
         sleep(FIRST_WARNING).await;
         loop {
-            warn!("{me} reaches too few other OSDs to boot; check the network between them");
+            let epoch = newest.borrow().epoch;
+            warn!(%epoch, "{me} reaches too few other OSDs to boot; check the network between them");
             sleep(WARN_EVERY).await;
         }
     };
     tokio::select! {
-        _ = timeout(LONGEST_WAIT, hear_enough(me, maps, |osd, address| answers(&net, osd, address))) => {}
+        _ = timeout(LONGEST_WAIT, ask_neighbours(me, maps, |osd, address| answers(&net, osd, address))) => {}
         () = warnings => {}
     }
 }
@@ -45,7 +47,7 @@ async fn answers(net: &Net, osd: OsdId, address: String) -> bool {
 }
 
 /// No call is abandoned and no answer is forgotten, since on an overloaded cluster a second try is as slow as the first.
-async fn hear_enough<F: Future<Output = bool>>(
+async fn ask_neighbours<F: Future<Output = bool>>(
     me: OsdId,
     mut maps: watch::Receiver<Arc<OsdMap>>,
     ask: impl Fn(OsdId, String) -> F,
@@ -109,7 +111,7 @@ mod tests {
     #[tokio::test]
     async fn only_peers_that_are_up_must_answer() {
         let maps = watch::Sender::new(map(1));
-        let mut waiting = pin!(hear_enough(OsdId(0), maps.subscribe(), |_, _| async { false }));
+        let mut waiting = pin!(ask_neighbours(OsdId(0), maps.subscribe(), |_, _| async { false }));
         assert_eq!(waiting.as_mut().now_or_never(), None);
         maps.send_replace(map(0));
         assert_eq!(waiting.now_or_never(), Some(()));
@@ -123,7 +125,7 @@ mod tests {
             calls.borrow_mut().push(call);
             answer.map(|answer| answer.is_ok())
         };
-        let mut waiting = pin!(hear_enough(OsdId(0), maps.subscribe(), ask));
+        let mut waiting = pin!(ask_neighbours(OsdId(0), maps.subscribe(), ask));
         for unanswered in [4, 3] {
             maps.send_replace(map(4));
             assert_eq!(waiting.as_mut().now_or_never(), None);

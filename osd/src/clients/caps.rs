@@ -1,42 +1,47 @@
-//! Holds each of a client's requests to its capabilities, before any PG sees it.
+//! Checks each of a client's requests against its capabilities, before any PG sees it.
 
 use std::sync::Arc;
 
 use spirula_auth::{Access, Service};
 use spirula_cls::Registry;
 use spirula_net::Peer;
-use spirula_ops::{Errno, Error, Op, Request, Target};
+use spirula_ops::{Errno, Error, Op, OpKind, Request, Target};
 use spirula_proto::client::Malformed;
 use tonic::Status;
 
-use crate::serving::{Osd, Serving};
+use crate::osd::Osd;
+use crate::run_state::{RunState, within_catch_up};
 
-pub struct Permit {
+pub struct CapsCheck {
     pub caller: Arc<Peer>,
     pub osd: Arc<Osd>,
+    pub state: Arc<RunState>,
 }
 
-impl Permit {
+impl CapsCheck {
     /// Turns a request that is not allowed into its refusal. The outer error ends the stream.
-    pub async fn screen(
+    pub async fn authorize(
         &self,
         request: Result<Request, Malformed>,
-        serving: &Serving,
     ) -> Result<Result<Request, Malformed>, Status> {
         let request = match request {
             Ok(request) if !self.caller.rights.osd.everywhere().covers(Access::ALL) => request,
             settled => return Ok(settled),
         };
-        let mut verdict = self.check(&request, serving);
+        let mut verdict = self.check(&request);
         if verdict.is_err() {
-            // The pool may be new, or have a new name.
-            verdict = self.check(&request, &*self.osd.serving_at(request.epoch).await?);
+            // The client may have a newer map, in which the pool is new or has a new name.
+            within_catch_up(self.osd.id, request.epoch, self.state.wait_for_map(request.epoch)).await?;
+            verdict = self.check(&request);
         }
         let tid = request.id.tid;
+        if let Err(error) = &verdict {
+            tracing::debug!(client = %request.id.client, tid = tid.0, pg = %request.pg, %error, "refusing a request");
+        }
         Ok(verdict.map(|()| request).map_err(|error| Malformed { tid, error }))
     }
 
-    fn check(&self, request: &Request, serving: &Serving) -> Result<(), Error> {
+    fn check(&self, request: &Request) -> Result<(), Error> {
         let rights = &self.caller.rights;
         let (needed, namespace, name) = match &request.target {
             Target::List { namespace, .. } => (Access::READ, namespace.as_deref(), None),
@@ -49,7 +54,7 @@ impl Permit {
         if rights.osd.everywhere().covers(needed) {
             return Ok(());
         }
-        let map = serving.map.borrow();
+        let map = self.state.map();
         let Some(pool) = map.pool(request.pg.pool) else {
             return Err(Error::new(Errno::ENOENT, format!("pool {} does not exist", request.pg.pool)));
         };
@@ -71,14 +76,14 @@ impl Permit {
 }
 
 fn needs(op: &Op, classes: &Registry) -> Access {
-    match op {
-        Op::Call { class, method, .. } => match classes.find(class, method).map(|method| method.access()) {
+    match op.kind() {
+        OpKind::Call { class, method } => match classes.find(class, method).map(|method| method.access()) {
             Some(spirula_cls::Access::Write) => Access::CLASS_WRITE,
             Some(spirula_cls::Access::Read) | None => Access::CLASS_READ,
         },
-        // A watch is stored in its object, and hears what others send.
-        Op::Watch { .. } | Op::WatchPing { .. } | Op::Unwatch { .. } => Access::READ | Access::WRITE,
-        op if op.writes() => Access::WRITE,
-        _ => Access::READ,
+        // A watch is stored in its object, which is a write, and receives what others send, which is a read.
+        OpKind::Watch | OpKind::WatchPing => Access::READ | Access::WRITE,
+        OpKind::Add | OpKind::Discard => Access::WRITE,
+        OpKind::Read => Access::READ,
     }
 }

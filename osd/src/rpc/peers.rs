@@ -12,29 +12,35 @@ use spirula_proto::pb::osd::{Empty, Greeting, HeartbeatPort, PeerFrame};
 use tokio::sync::oneshot;
 use tonic::{Request, Response, Status};
 
-use super::{Exchange, PeerInput, run_from_wire};
+use crate::osd::Osd;
+use crate::peers::{Exchange, PeerInput, run_from_wire};
 use crate::router::Input;
-use crate::serving::{Osd, Serving};
+use crate::serving::{CurrentRun, Serving};
 
 const GREETING_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Clone)]
 pub struct PeerService {
     pub osd: Arc<Osd>,
+    pub current: CurrentRun,
     pub heartbeat_port: u16,
 }
 
 impl PeerService {
     /// Waits for a map that knows both runs. The caller tries again after any error, so nothing is lost.
-    async fn meet(&self, caller: &Peer, greeting: Option<Greeting>) -> Result<(Arc<Serving>, Run), Status> {
+    async fn check_greeting(
+        &self,
+        caller: &Peer,
+        greeting: Option<Greeting>,
+    ) -> Result<(Serving, Run), Status> {
         let Some(Greeting { from: Some(from), to: Some(to) }) = greeting else {
             return Err(Status::invalid_argument("a greeting must come first, and name both runs"));
         };
         self.osd.confirm(to.osd)?;
         let (from, to) = (run_from_wire(from), run_from_wire(to));
         caller.must_be_osd(from.osd)?;
-        let serving = self.osd.serving_at(from.up_from.max(to.up_from)).await?;
-        if serving.run == to { Ok((serving, from)) } else { Err(run_is_over()) }
+        let serving = self.current.at(from.up_from.max(to.up_from)).await?;
+        if serving.state.run == to { Ok((serving, from)) } else { Err(run_is_over()) }
     }
 }
 
@@ -49,7 +55,7 @@ impl Handler for PeerService {
         let caller = caller(&request)?;
         let mut frames = Box::new(request.into_inner());
         let first = tokio::time::timeout(GREETING_TIMEOUT, frames.message()).await.unwrap_or(Ok(None))?;
-        let (serving, from) = self.meet(&caller, first.and_then(|frame| frame.greeting)).await?;
+        let (serving, from) = self.check_greeting(&caller, first.and_then(|frame| frame.greeting)).await?;
         if from.osd >= self.osd.id {
             return Err(Status::invalid_argument("the OSD with the lower id opens the stream"));
         }
@@ -62,11 +68,11 @@ impl Handler for PeerService {
 #[tonic::async_trait]
 impl Peers for PeerService {
     async fn knock(&self, request: Request<Greeting>) -> Result<Response<Empty>, Status> {
-        let (serving, from) = self.meet(&*caller(&request)?, Some(request.into_inner())).await?;
+        let (serving, from) = self.check_greeting(&*caller(&request)?, Some(request.into_inner())).await?;
         if from.osd <= self.osd.id {
             return Err(Status::invalid_argument("the OSD with the higher id knocks"));
         }
-        serving.send(Input::Peer(PeerInput::Knocked(from)));
+        serving.send(Input::Peer(PeerInput::StreamRequested(from)));
         Ok(Response::new(Empty {}))
     }
 

@@ -1,4 +1,4 @@
-//! The workers of a run. A lone one lives on the data thread, where it costs no hand-off; several get a thread each.
+//! The workers of a run. A single worker runs on the data thread, which saves a hand-off. Several get a thread each.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, mpsc};
@@ -10,69 +10,79 @@ use spirula_pg::{Effect, Event, Now, Options, Setup, Share, Worker};
 use spirula_store::StoreError;
 use tokio::sync::OwnedSemaphorePermit;
 
-use crate::board::WorkerPost;
 use crate::clock;
 use crate::error::Fatal;
+use crate::inbox::Inbox;
+use crate::osd::{Osd, enter_log_span};
 use crate::progress::WatchedStore;
-use crate::router::Input;
-use crate::serving::{Osd, Serving};
+use crate::run_state::RunState;
+use crate::stats::WorkerStats;
 
-/// Of any thread that runs a worker.
+/// The stack size of any thread that runs a worker.
 pub const STACK_BYTES: usize = 8 << 20;
-/// Statistics are posted at every second tick.
-const TICKS_PER_POST: u64 = 2;
+/// A worker publishes its statistics after each new map, and once in this many ticks.
+const TICKS_PER_STATS: u64 = 2;
 
-pub type Errand = Box<dyn FnOnce(&mut Worker, Now) + Send>;
+/// How many waiting batches a worker's thread takes in addition to the first, before it sends their effects.
+const MAX_MERGED_BATCHES: usize = 16;
+
+/// A function to run on a worker between two events, as for an operator's command.
+pub type WorkerCall = Box<dyn FnOnce(&mut Worker, Now) + Send>;
 
 pub enum Job {
     Event(Event),
-    Errand(Errand),
+    Call(WorkerCall),
 }
 
-/// A worker, and its place on the board.
-pub struct Seat {
+/// What a worker with a thread of its own sends to the router.
+pub enum WorkerInput {
+    Effects { worker: usize, effects: Vec<Effect> },
+    Failed(Fatal),
+}
+
+/// Gives one worker its jobs, keeps its watchdog, and publishes its statistics.
+pub struct Driver {
     index: usize,
     worker: Worker,
     store: Arc<WatchedStore>,
-    serving: Arc<Serving>,
+    state: Arc<RunState>,
     ticks: u64,
     has_worked: bool,
-    is_post_due: bool,
+    are_stats_due: bool,
 }
 
-impl Seat {
-    fn take(setup: Setup, maps: Vec<Arc<OsdMap>>, serving: Arc<Serving>) -> Result<Self, StoreError> {
-        let (Share { index, workers }, watcher) = (setup.share, serving.clone());
+impl Driver {
+    fn start(setup: Setup, maps: Vec<Arc<OsdMap>>, state: Arc<RunState>) -> Result<Self, StoreError> {
+        let (Share { index, workers }, watched) = (setup.share, state.clone());
         let store = Arc::new(WatchedStore::new(setup.store.clone(), move || {
-            watcher.board.worker_pulses[index].beat();
-            // A lone worker keeps the router waiting, since they share a thread.
+            watched.watchdogs.workers[index].reset();
+            // A single worker shares the router's thread, so its progress is the router's too.
             if workers == 1 {
-                watcher.board.router_pulse.beat();
+                watched.watchdogs.router.reset();
             }
         }));
         let setup = Setup { store: store.clone(), ..setup };
         let worker = store.long_job(|| Worker::start(setup, maps, clock::now()))?;
-        Ok(Self { index, worker, store, serving, ticks: 0, has_worked: true, is_post_due: true })
+        Ok(Self { index, worker, store, state, ticks: 0, has_worked: true, are_stats_due: true })
     }
 
     fn work(&mut self, job: Job) -> Result<(), StoreError> {
         self.has_worked = true;
-        self.serving.board.worker_pulses[self.index].beat();
-        match &job {
-            Job::Event(Event::Tick) => {
-                self.ticks += 1;
-                self.is_post_due |= self.ticks.is_multiple_of(TICKS_PER_POST);
-            }
-            Job::Event(Event::Map(_)) => self.is_post_due = true,
-            _ => {}
-        }
-        // The time is read for each job: an earlier one may have blocked for longer than a lease.
+        self.state.watchdogs.workers[self.index].reset();
+        // The time is read for each job, because an earlier one may have blocked for longer than a lease.
         match job {
             Job::Event(map @ Event::Map(_)) => {
-                self.store.long_job(|| self.worker.handle(clock::now(), map))?
+                self.are_stats_due = true;
+                self.store.long_job(|| self.worker.handle(clock::now(), map))?;
             }
-            Job::Event(event) => self.worker.handle(clock::now(), event)?,
-            Job::Errand(errand) => errand(&mut self.worker, clock::now()),
+            Job::Event(event) => {
+                if matches!(event, Event::Tick) {
+                    self.ticks += 1;
+                    self.are_stats_due |= self.ticks.is_multiple_of(TICKS_PER_STATS);
+                }
+                self.worker.handle(clock::now(), event)?;
+            }
+            Job::Call(call) => call(&mut self.worker, clock::now()),
         }
         Ok(())
     }
@@ -82,26 +92,26 @@ impl Seat {
             return Vec::new();
         }
         let effects = self.worker.effects();
-        if std::mem::take(&mut self.is_post_due) {
+        if std::mem::take(&mut self.are_stats_due) {
             let Self { worker, .. } = &*self;
-            let post = WorkerPost {
+            let stats = WorkerStats {
                 epoch: worker.epoch(),
                 pgs: worker.stats(),
                 shards: worker.shards(),
                 repairs: worker.repairs(),
             };
-            self.serving.board.post(self.index, post);
+            self.state.worker_stats.publish(self.index, stats);
         }
         effects
     }
 
-    /// The body of a worker's own thread.
-    fn work_until_dismissed(mut self, batches: &mpsc::Receiver<Batch>) -> Result<(), StoreError> {
+    /// The body of a worker's own thread. It returns when the sender of batches is dropped.
+    fn run(mut self, batches: &mpsc::Receiver<Batch>, inbox: &Inbox<WorkerInput>) -> Result<(), StoreError> {
         let mut next_tick = Instant::now() + Options::TICK;
         loop {
             let effects = self.finish_batch();
             if !effects.is_empty() {
-                self.serving.send(Input::Effects { worker: self.index, effects });
+                inbox.send(WorkerInput::Effects { worker: self.index, effects });
             }
             match batches.recv_timeout(next_tick.saturating_duration_since(Instant::now())) {
                 Ok(first) => {
@@ -120,8 +130,6 @@ impl Seat {
     }
 }
 
-const MAX_MERGED_BATCHES: usize = 16;
-
 struct Batch {
     jobs: Vec<Job>,
     /// The budget of the peers' frames that the jobs came from. It bounds what queues for a slow worker.
@@ -135,16 +143,22 @@ pub struct WorkerThread {
 }
 
 impl WorkerThread {
-    fn start(setup: Setup, maps: Vec<Arc<OsdMap>>, serving: Arc<Serving>) -> Result<Self, Fatal> {
+    fn start(
+        setup: Setup,
+        maps: Vec<Arc<OsdMap>>,
+        state: Arc<RunState>,
+        inbox: Inbox<WorkerInput>,
+    ) -> Result<Self, Fatal> {
         let (batches, queue) = mpsc::channel();
         let builder =
             thread::Builder::new().name(format!("worker-{}", setup.share.index)).stack_size(STACK_BYTES);
         let thread = builder.spawn(move || {
-            let work = || Seat::take(setup, maps, serving.clone())?.work_until_dismissed(&queue);
+            let _span = enter_log_span(setup.osd);
+            let work = || Driver::start(setup, maps, state)?.run(&queue, &inbox);
             match catch_unwind(AssertUnwindSafe(work)) {
                 Ok(Ok(())) => {}
-                Ok(Err(error)) => serving.send(Input::Failed(error.into())),
-                Err(_) => serving.send(Input::Failed(Fatal::Panicked("a worker"))),
+                Ok(Err(error)) => inbox.send(WorkerInput::Failed(error.into())),
+                Err(_) => inbox.send(WorkerInput::Failed(Fatal::Panicked("a worker"))),
             }
         })?;
         Ok(Self { jobs: Vec::new(), batches: Some(batches), thread: Some(thread) })
@@ -159,14 +173,19 @@ impl Drop for WorkerThread {
     }
 }
 
-pub enum Crew {
-    Inline(Box<Seat>),
+pub enum Workers {
+    Inline(Box<Driver>),
     Threads(Vec<WorkerThread>),
 }
 
-impl Crew {
-    pub fn start(osd: &Osd, serving: &Arc<Serving>, maps: Vec<Arc<OsdMap>>) -> Result<Self, Fatal> {
-        let workers = serving.board.worker_count();
+impl Workers {
+    pub fn start(
+        osd: &Osd,
+        state: &Arc<RunState>,
+        maps: Vec<Arc<OsdMap>>,
+        inbox: &Inbox<WorkerInput>,
+    ) -> Result<Self, Fatal> {
+        let workers = state.worker_count();
         let setup = |index| Setup {
             osd: osd.id,
             share: Share { index, workers },
@@ -175,9 +194,9 @@ impl Crew {
             options: osd.settings().pg.clone(),
         };
         if workers == 1 {
-            return Ok(Self::Inline(Box::new(Seat::take(setup(0), maps, serving.clone())?)));
+            return Ok(Self::Inline(Box::new(Driver::start(setup(0), maps, state.clone())?)));
         }
-        let start = |index| WorkerThread::start(setup(index), maps.clone(), serving.clone());
+        let start = |index| WorkerThread::start(setup(index), maps.clone(), state.clone(), inbox.clone());
         Ok(Self::Threads((0..workers).map(start).collect::<Result<_, _>>()?))
     }
 
@@ -190,7 +209,7 @@ impl Crew {
 
     pub fn give(&mut self, worker: usize, job: Job) -> Result<(), StoreError> {
         match self {
-            Self::Inline(seat) => seat.work(job)?,
+            Self::Inline(driver) => driver.work(job)?,
             Self::Threads(threads) => threads[worker].jobs.push(job),
         }
         Ok(())
@@ -204,26 +223,26 @@ impl Crew {
         (0..self.size()).try_for_each(|worker| self.give(worker, Job::Event(event())))
     }
 
-    /// Threads keep their own time, so that ticks never pile up before a stuck one.
+    /// Ticks a single worker. Each thread ticks its own, so that ticks never pile up in the queue of a stuck one.
     pub fn tick(&mut self) -> Result<(), StoreError> {
         match self {
-            Self::Inline(seat) => seat.work(Job::Event(Event::Tick)),
+            Self::Inline(driver) => driver.work(Job::Event(Event::Tick)),
             Self::Threads(_) => Ok(()),
         }
     }
 
-    /// Returns the effects of a lone worker. Those of threads arrive later, as [`Input::Effects`].
+    /// Returns the effects of a single worker. Those of threads arrive later, as [`WorkerInput::Effects`].
     pub fn finish_batch(&mut self, held: &mut Vec<OwnedSemaphorePermit>) -> Vec<Effect> {
         match self {
-            Self::Inline(seat) => {
+            Self::Inline(driver) => {
                 held.clear();
-                seat.finish_batch()
+                driver.finish_batch()
             }
             Self::Threads(threads) => {
                 let held = Arc::new(std::mem::take(held));
                 for thread in threads.iter_mut().filter(|thread| !thread.jobs.is_empty()) {
                     let batch = Batch { jobs: std::mem::take(&mut thread.jobs), _held: held.clone() };
-                    // A thread that has ended has sent its reason.
+                    // Sending fails only if the thread has ended, and then it has told the router why.
                     let _ = thread.batches.as_ref().map(|batches| batches.send(batch));
                 }
                 Vec::new()

@@ -13,7 +13,7 @@ const SLOW_PINGS_IN_A_GRACE: u32 = 20;
 const LEAST_SLOW_PING: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Verdict {
+pub enum PeerHealth {
     #[default]
     Alive,
     Silent,
@@ -25,11 +25,12 @@ pub enum Verdict {
 
 /// What has been seen of one run of a peer.
 #[derive(Debug, Default)]
-pub struct Evidence {
+pub struct PingHistory {
     pub is_refused: bool,
     pub is_link_stalled: bool,
     has_answered: bool,
-    /// The age of the oldest unanswered ping, counted in our own beats.
+    /// The age of the oldest unanswered ping, as the sum of the intervals between our pings. Time during which this
+    /// OSD was itself held up therefore does not count.
     unanswered: Option<Duration>,
     is_silent: bool,
     last_ping: Duration,
@@ -37,9 +38,9 @@ pub struct Evidence {
     delays: VecDeque<Duration>,
 }
 
-impl Evidence {
-    /// A ping is sent. `interval` is the time that was meant to pass since the last one.
-    pub fn beat(&mut self, now: Duration, interval: Duration, grace: Duration) {
+impl PingHistory {
+    /// Records that a ping is sent. `interval` is the time that was meant to pass since the last one.
+    pub fn note_ping(&mut self, now: Duration, interval: Duration, grace: Duration) {
         let age = self.unanswered.map_or(Duration::ZERO, |age| age + interval);
         self.is_silent = age >= if self.has_answered { grace } else { grace * GRACES_FOR_FIRST_ANSWER };
         if self.unanswered.replace(age).is_some() && (self.has_answered || self.is_silent) {
@@ -48,7 +49,7 @@ impl Evidence {
         self.last_ping = now;
     }
 
-    pub fn answer(&mut self, now: Duration) {
+    pub fn note_answer(&mut self, now: Duration) {
         if self.unanswered.take().is_some() && self.has_answered {
             self.note_delay(now.saturating_sub(self.last_ping));
         }
@@ -62,15 +63,15 @@ impl Evidence {
         self.delays.push_back(delay);
     }
 
-    pub fn verdict(&self) -> Verdict {
+    pub fn health(&self) -> PeerHealth {
         if self.is_refused {
-            Verdict::Refused
+            PeerHealth::Refused
         } else if self.is_silent {
-            Verdict::Silent
+            PeerHealth::Silent
         } else if self.is_link_stalled {
-            Verdict::LinkStalled
+            PeerHealth::LinkStalled
         } else {
-            Verdict::Alive
+            PeerHealth::Alive
         }
     }
 
@@ -90,69 +91,69 @@ mod tests {
     const SECOND: Duration = Duration::from_secs(1);
     const GRACE: Duration = Duration::from_secs(5);
 
-    fn seconds_until_silent(evidence: &mut Evidence) -> Option<u32> {
+    fn seconds_until_silent(history: &mut PingHistory) -> Option<u32> {
         (0..100).find(|second| {
-            evidence.beat(SECOND * *second, SECOND, GRACE);
-            evidence.verdict() == Verdict::Silent
+            history.note_ping(SECOND * *second, SECOND, GRACE);
+            history.health() == PeerHealth::Silent
         })
     }
 
     /// Plays a peer that runs only at the end of each `period` of milliseconds.
-    fn play(evidence: &mut Evidence, period: u64, seconds: u64) {
+    fn play(history: &mut PingHistory, period: u64, seconds: u64) {
         for millis in 0..seconds * 1000 {
             let now = Duration::from_millis(millis);
             if millis % 1000 == 0 {
-                evidence.beat(now, SECOND, GRACE);
+                history.note_ping(now, SECOND, GRACE);
             }
             if millis % period == period - 1 {
-                evidence.answer(now);
+                history.note_answer(now);
             }
-            assert_eq!(evidence.verdict(), Verdict::Alive);
+            assert_eq!(history.health(), PeerHealth::Alive);
         }
     }
 
     #[test]
     fn a_peer_that_has_answered_is_silent_once_a_ping_has_waited_out_the_grace() {
-        let mut evidence = Evidence::default();
-        evidence.answer(Duration::ZERO);
-        assert_eq!(seconds_until_silent(&mut evidence), Some(5));
-        evidence.answer(SECOND * 6);
-        assert_eq!(evidence.verdict(), Verdict::Alive);
+        let mut history = PingHistory::default();
+        history.note_answer(Duration::ZERO);
+        assert_eq!(seconds_until_silent(&mut history), Some(5));
+        history.note_answer(SECOND * 6);
+        assert_eq!(history.health(), PeerHealth::Alive);
     }
 
     #[test]
     fn a_peer_that_never_completes_a_handshake_gets_longer_and_is_then_reported() {
-        assert_eq!(seconds_until_silent(&mut Evidence::default()), Some(30));
+        assert_eq!(seconds_until_silent(&mut PingHistory::default()), Some(30));
     }
 
     #[test]
     fn a_closed_port_needs_no_handshake() {
-        assert_eq!(Evidence { is_refused: true, ..Evidence::default() }.verdict(), Verdict::Refused);
+        assert_eq!(PingHistory { is_refused: true, ..PingHistory::default() }.health(), PeerHealth::Refused);
     }
 
     #[test]
     fn heartbeats_do_not_excuse_a_stalled_link() {
-        let mut evidence = Evidence { is_link_stalled: true, ..Evidence::default() };
-        evidence.answer(SECOND);
-        assert_eq!(evidence.verdict(), Verdict::LinkStalled);
+        let mut history = PingHistory { is_link_stalled: true, ..PingHistory::default() };
+        history.note_answer(SECOND);
+        assert_eq!(history.health(), PeerHealth::LinkStalled);
     }
 
     #[test]
     fn a_peer_that_is_stopped_most_of_the_time_is_slow_until_it_recovers() {
         for period in [700, 2450, 4900] {
-            let mut evidence = Evidence::default();
-            play(&mut evidence, period, 30);
-            assert!(evidence.slow_ping(GRACE).is_some(), "{period} ms");
-            play(&mut evidence, 2, 12);
-            assert_eq!(evidence.slow_ping(GRACE), None, "{period} ms");
+            let mut history = PingHistory::default();
+            play(&mut history, period, 30);
+            assert!(history.slow_ping(GRACE).is_some(), "{period} ms");
+            play(&mut history, 2, 12);
+            assert_eq!(history.slow_ping(GRACE), None, "{period} ms");
         }
     }
 
     #[test]
     fn neither_a_slow_handshake_nor_one_pause_makes_a_peer_slow() {
-        let mut evidence = Evidence::default();
-        play(&mut evidence, 25_000, 25);
-        play(&mut evidence, 4900, 5);
-        assert_eq!(evidence.slow_ping(GRACE), None);
+        let mut history = PingHistory::default();
+        play(&mut history, 25_000, 25);
+        play(&mut history, 4900, 5);
+        assert_eq!(history.slow_ping(GRACE), None);
     }
 }

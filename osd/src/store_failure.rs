@@ -9,8 +9,8 @@ use spirula_rocks::OpenError;
 
 use crate::error::Fatal;
 
-/// The log has the cause in any case.
-const PATIENCE: Duration = Duration::from_secs(5);
+/// The exit waits no longer than this for the monitors, since the log has the cause in any case.
+const REPORT_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub async fn report(monitors: &MonClient, osd: OsdId, fatal: &Fatal) {
     let cause = match fatal {
@@ -20,11 +20,19 @@ pub async fn report(monitors: &MonClient, osd: OsdId, fatal: &Fatal) {
             Some(cause) => cause,
             None => return,
         },
-        _ => return,
+        Fatal::Config(_)
+        | Fatal::BadId(_)
+        | Fatal::UnspecifiedAddress(_)
+        | Fatal::Net(_)
+        | Fatal::Monitor(_)
+        | Fatal::History(_)
+        | Fatal::Removed
+        | Fatal::System(_)
+        | Fatal::Panicked(_) => return,
     };
     let tell = async {
         let up_from = monitors.latest_map().await.ok()?.osd(osd)?.up_from;
         monitors.report(Run { osd, up_from }, &OsdReport::StoreFailed(cause)).await.ok()
     };
-    let _ = tokio::time::timeout(PATIENCE, tell).await;
+    let _ = tokio::time::timeout(REPORT_TIMEOUT, tell).await;
 }

@@ -11,41 +11,45 @@ use spirula_proto::client::{Hello, RequestFrame, Session};
 use tokio::sync::oneshot;
 use tonic::{Request, Status};
 
-use super::permit::Permit;
-use super::sessions::{Arrival, ClientInput};
+use crate::clients::{ClientInput, NewSession};
+use crate::osd::Osd;
 use crate::router::Input;
-use crate::serving::Osd;
+use crate::serving::CurrentRun;
 
 const HELLO_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_HELLO: usize = 4096;
 
-pub struct ClientService(pub Arc<Osd>);
+pub struct ClientService {
+    pub osd: Arc<Osd>,
+    pub current: CurrentRun,
+}
 
 impl Handler for ClientService {
     type Rpc = Session;
 
     async fn open(&self, request: Request<Incoming<RequestFrame>>) -> Result<Replies<Session>, Status> {
-        let permit = Permit { caller: caller(&request)?, osd: self.0.clone() };
+        let caller = caller(&request)?;
         let mut frames = request.into_inner();
-        let mute = || Status::invalid_argument("a session must begin with a frame that holds only a hello");
+        let no_hello =
+            || Status::invalid_argument("a session must begin with a frame that holds only a hello");
         let hello = tokio::time::timeout(HELLO_TIMEOUT, read_hello(&mut frames)).await;
-        let hello = hello.map_err(|_| mute())??.ok_or_else(mute)?;
-        self.0.confirm(hello.osd)?;
-        if ClientId(hello.client) != permit.caller.client {
+        let hello = hello.map_err(|_| no_hello())??.ok_or_else(no_hello)?;
+        self.osd.confirm(hello.osd)?;
+        if ClientId(hello.client) != caller.client {
             return Err(Status::permission_denied("permission denied: that is another client's id"));
         }
-        let serving = self.0.serving_at(Epoch(0)).await?;
+        let serving = self.current.at(Epoch(0)).await?;
 
         let (answer, outbox) = oneshot::channel();
-        let arrival =
-            Arrival { client: ClientId(hello.client), attempt: hello.attempt, frames, permit, answer };
-        serving.send(Input::Client(ClientInput::Arrived(Box::new(arrival))));
+        let session =
+            NewSession { client: ClientId(hello.client), attempt: hello.attempt, frames, caller, answer };
+        serving.send(Input::Client(ClientInput::Opened(Box::new(session))));
         let outbox = outbox.await.map_err(|_| Status::unavailable("the OSD has stopped serving"))??;
         Ok(outbox.frames().boxed())
     }
 }
 
-/// Nothing is charged yet, so nothing large is received.
+/// A large first frame is refused unread, because the stream is not yet charged to any budget.
 async fn read_hello(frames: &mut Incoming<RequestFrame>) -> Result<Option<Hello>, Status> {
     if frames.next_len().await?.is_none_or(|len| len > MAX_HELLO) {
         return Ok(None);

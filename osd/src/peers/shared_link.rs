@@ -11,31 +11,40 @@ use spirula_proto::pb::osd::{Envelope, PeerFrame};
 
 /// An encoded message. Its clones share their bytes.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Parcel(pub Envelope);
+pub struct EncodedMessage(pub Envelope);
 
-impl Weigh for Parcel {
+impl Weigh for EncodedMessage {
     fn weight(&self) -> usize {
         let Envelope { header, payloads } = &self.0;
         size_of::<Self>() + header.len() + payloads.iter().map(|payload| payload.len()).sum::<usize>()
     }
 }
 
-pub fn unwrap_frame(frame: PeerFrame) -> Frame<Parcel> {
-    Frame { first: frame.first, ack: frame.ack, messages: frame.messages.into_iter().map(Parcel).collect() }
+pub fn unwrap_frame(frame: PeerFrame) -> Frame<EncodedMessage> {
+    Frame {
+        first: frame.first,
+        ack: frame.ack,
+        messages: frame.messages.into_iter().map(EncodedMessage).collect(),
+    }
 }
 
-fn wrap_frame(Frame { first, ack, messages }: Frame<Parcel>) -> PeerFrame {
-    PeerFrame { greeting: None, first, ack, messages: messages.into_iter().map(|parcel| parcel.0).collect() }
+fn wrap_frame(Frame { first, ack, messages }: Frame<EncodedMessage>) -> PeerFrame {
+    PeerFrame {
+        greeting: None,
+        first,
+        ack,
+        messages: messages.into_iter().map(|encoded| encoded.0).collect(),
+    }
 }
 
-/// Counts the streams of one link.
+/// Tells apart the streams that have carried one link.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct StreamId(u64);
 
-/// The frames of one stream. The connection asks for one only when it has room, so the link's backlog is
+/// The frames of one stream. The connection asks for one only when it can send it, so the link's backlog is
 /// the only queue.
 pub struct Outgoing {
-    wire: Arc<Wire>,
+    link: Arc<SharedLink>,
     stream: StreamId,
 }
 
@@ -43,7 +52,7 @@ impl Stream for Outgoing {
     type Item = PeerFrame;
 
     fn poll_next(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<PeerFrame>> {
-        let mut state = self.wire.0.lock();
+        let mut state = self.link.0.lock();
         if state.current != self.stream {
             return Poll::Ready(None);
         }
@@ -55,11 +64,11 @@ impl Stream for Outgoing {
     }
 }
 
-pub struct Wire(Mutex<State>);
+pub struct SharedLink(Mutex<State>);
 
 struct State {
-    link: Link<Parcel>,
-    /// Any other stream has ended.
+    link: Link<EncodedMessage>,
+    /// The stream that carries the link now. Every other has ended.
     current: StreamId,
     waker: Option<Waker>,
 }
@@ -77,13 +86,13 @@ impl State {
     }
 }
 
-impl Wire {
+impl SharedLink {
     pub fn new() -> Arc<Self> {
         let link = Link::new(LinkLimits::default());
         Arc::new(Self(Mutex::new(State { link, current: StreamId::default(), waker: None })))
     }
 
-    pub fn with_link<T>(&self, change: impl FnOnce(&mut Link<Parcel>) -> T) -> T {
+    pub fn with_link<T>(&self, change: impl FnOnce(&mut Link<EncodedMessage>) -> T) -> T {
         let mut state = self.0.lock();
         let result = change(&mut state.link);
         if state.link.has_frame() {
@@ -97,7 +106,7 @@ impl Wire {
         let mut state = self.0.lock();
         state.end_stream();
         state.link.reconnected();
-        (state.current, Outgoing { wire: self.clone(), stream: state.current })
+        (state.current, Outgoing { link: self.clone(), stream: state.current })
     }
 
     /// Ends a stream, unless another has already replaced it.
@@ -108,7 +117,7 @@ impl Wire {
         }
     }
 
-    /// Frees the backlog at once, since a stream to a frozen peer can hold the wire for a long time.
+    /// Frees the backlog at once, since a stream to a frozen peer can keep this structure alive for a long time.
     pub fn discard(&self) {
         let mut state = self.0.lock();
         state.end_stream();
@@ -122,23 +131,23 @@ mod tests {
 
     use super::*;
 
-    fn parcel(text: &'static str) -> Parcel {
-        Parcel(Envelope { header: text.into(), payloads: Vec::new() })
+    fn encoded(text: &'static str) -> EncodedMessage {
+        EncodedMessage(Envelope { header: text.into(), payloads: Vec::new() })
     }
 
     #[test]
     fn a_new_stream_ends_the_old_one_and_repeats_what_that_carried() {
-        let wire = Wire::new();
-        let (old_id, mut old) = wire.attach();
-        wire.with_link(|link| link.send(parcel("a")));
+        let link = SharedLink::new();
+        let (old_id, mut old) = link.attach();
+        link.with_link(|link| link.send(encoded("a")));
         assert_eq!(old.next().now_or_never().flatten().unwrap().messages.len(), 1);
-        wire.with_link(|link| link.send(parcel("b")));
+        link.with_link(|link| link.send(encoded("b")));
 
-        let (_, mut new) = wire.attach();
-        wire.detach(old_id);
+        let (_, mut new) = link.attach();
+        link.detach(old_id);
         assert_eq!(old.next().now_or_never(), Some(None));
         let frame = unwrap_frame(new.next().now_or_never().flatten().unwrap());
-        assert_eq!(frame, Frame { first: 0, ack: 0, messages: vec![parcel("a"), parcel("b")] });
+        assert_eq!(frame, Frame { first: 0, ack: 0, messages: vec![encoded("a"), encoded("b")] });
         assert_eq!(new.next().now_or_never(), None);
     }
 }
