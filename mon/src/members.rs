@@ -77,7 +77,7 @@ pub(crate) async fn probe(net: &Net, address: &str) -> Result<Standing, Error> {
     let channel = net.to_monitor(address).map_err(|bad| Error::new(Errno::EINVAL, bad.to_string()))?;
     let (errno, why) = match timeout(PROBE_TIMEOUT, MonitorClient::new(channel).probe(Empty {})).await {
         Ok(Ok(reply)) => return Ok(reply.into_inner()),
-        Ok(Err(status)) if net::is_stranger(&status) || net::denial(&status).is_some() => {
+        Ok(Err(status)) if net::is_incompatible(&status) || net::denial(&status).is_some() => {
             (Errno::EPERM, net::describe(&status))
         }
         Ok(Err(status)) => (Errno::ENOTCONN, format!("{}; start it first", net::describe(&status))),

@@ -32,7 +32,7 @@ pub(super) struct Credentials {
 
 struct Current {
     key: Key,
-    /// By the wall clock, since that is what peers judge it by.
+    /// When the certificate was made, by the wall clock, since that is the clock by which peers judge its expiry.
     issued: SystemTime,
     lifetime: Duration,
     tls: Tls,
@@ -53,7 +53,7 @@ impl Credentials {
         self.current.lock().key.clone()
     }
 
-    /// For a new connection. It renews the certificate once half its life is over, or the keyring has a new key.
+    /// The TLS settings for a new connection. This renews the certificate once half its life is over, or the keyring has a new key.
     pub fn tls(&self, config: &Config) -> Tls {
         // A keyring that has gone or is being edited is no reason to stop using the key that it had.
         let saved = self.is_in_a_file.then(|| find_key(config).ok()).flatten();
@@ -90,7 +90,7 @@ pub(super) fn certify(key: &Key, until: SystemTime) -> Result<Tls, Box<dyn std::
         params.distinguished_name.push(DnType::CommonName, name);
         params
     };
-    // It is valid from long ago, so a peer whose clock is behind accepts it.
+    // The certificate is valid from long ago, so a peer whose clock is behind accepts it.
     let mut params = named("spirula peer");
     params.not_after = rcgen::date_time_ymd(1970, 1, 1) + until.duration_since(SystemTime::UNIX_EPOCH)?;
     let tls_key = rcgen::KeyPair::generate_for(&PKCS_ED25519)?;
@@ -118,15 +118,15 @@ impl SigningKey for Signer {
     }
 }
 
-pub(super) enum Flaw {
+pub(super) enum BadCertificate {
     Expired,
     /// None of the keys signed it.
     Unknown,
 }
 
 /// Which of these keys signed a certificate.
-pub(super) fn signer(certificate: &CertificateDer, keys: &[PublicKey]) -> Result<PublicKey, Flaw> {
-    let certificate = ParsedCertificate::try_from(certificate).map_err(|_| Flaw::Unknown)?;
+pub(super) fn signer(certificate: &CertificateDer, keys: &[PublicKey]) -> Result<PublicKey, BadCertificate> {
+    let certificate = ParsedCertificate::try_from(certificate).map_err(|_| BadCertificate::Unknown)?;
     for key in keys {
         let root = TrustAnchor {
             subject: [&NAME_START[..], ISSUER.as_bytes()].concat().into(),
@@ -146,10 +146,10 @@ pub(super) fn signer(certificate: &CertificateDer, keys: &[PublicKey]) -> Result
             Err(rustls::Error::InvalidCertificate(
                 CertificateError::Expired | CertificateError::ExpiredContext { .. },
             )) => {
-                return Err(Flaw::Expired);
+                return Err(BadCertificate::Expired);
             }
             Err(_) => {}
         }
     }
-    Err(Flaw::Unknown)
+    Err(BadCertificate::Unknown)
 }

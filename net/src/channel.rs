@@ -22,7 +22,7 @@ use super::{
 use crate::timeout::within;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
-pub(super) const STRANGER_HEADER: &str = "spirula-stranger";
+pub(super) const INCOMPATIBLE_HEADER: &str = "spirula-incompatible";
 
 /// Each makes a connection of its own to `HOST:PORT`, on first use, and only to a daemon that proves to be the one
 /// meant. After a failure the next call resolves the name again and reconnects. They need a tokio runtime.
@@ -83,14 +83,14 @@ impl Service<Request<Body>> for Channel {
     }
 }
 
-/// tonic would report every failure to connect as UNAVAILABLE.
+/// Gives a refused handshake a status of its own, since tonic would report every failure to connect as UNAVAILABLE.
 fn explain(error: tonic::transport::Error) -> StdError {
     let rejection = causes(&error).find_map(|cause| cause.downcast_ref::<Rejection>()).cloned();
     match rejection {
         Some(Rejection::Denied(why)) => Status::unauthenticated(why).into(),
-        Some(Rejection::Stranger(why)) => {
+        Some(Rejection::Incompatible(why)) => {
             let mut status = Status::failed_precondition(why);
-            status.metadata_mut().insert(STRANGER_HEADER, 1.into());
+            status.metadata_mut().insert(INCOMPATIBLE_HEADER, 1.into());
             status.into()
         }
         Some(Rejection::NotNow(_)) | None => error.into(),

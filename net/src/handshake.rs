@@ -17,8 +17,8 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
 use uuid::Uuid;
 
-use super::certificate::Flaw;
-use super::server::{Seat, Seats};
+use super::certificate::BadCertificate;
+use super::server::{ConnectionCounts, ConnectionSlot};
 use super::socket::{Encrypted, Socket};
 use super::trust::Claim;
 use super::{Net, PROTOCOL_VERSIONS, Peer};
@@ -27,14 +27,14 @@ const MAX_MESSAGE: u16 = 4096;
 const READ_BUFFER: usize = 64 << 10;
 const WRITE_BUFFER: usize = 256 << 10;
 
-/// Every release must be able to read it, so fields may only be added.
+/// What each end says of itself. Every release must be able to read it, so fields may only be added.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Introduction {
     pub protocols: RangeInclusive<u32>,
     pub fsid: Option<Uuid>,
     pub name: String,
     pub nonce: [u8; 16],
-    /// The newest list of keys that it knows of.
+    /// The version of the newest list of keys that the sender knows of.
     pub directory: u64,
     /// The caller's and the callee's address as it sees them, if it is content to go on without TLS. Where the two
     /// ends see different ones, something relays the connection and could take it over, so TLS stays.
@@ -43,13 +43,14 @@ pub(super) struct Introduction {
 
 #[derive(Clone, Debug, Serialize, Deserialize, thiserror::Error)]
 pub(super) enum Rejection {
-    /// It is of another cluster or protocol.
+    /// The peer is of another cluster or protocol version. The name on the wire is the one that release 1 knows.
+    #[serde(rename = "Stranger")]
     #[error("{0}")]
-    Stranger(String),
+    Incompatible(String),
     /// The caller's key will not do.
     #[error("{0}")]
     Denied(String),
-    /// It may pass.
+    /// The cause may be temporary, so it is worth trying again.
     #[error("{0}")]
     NotNow(String),
 }
@@ -66,7 +67,7 @@ impl From<io::Error> for Rejection {
 }
 
 fn not_ours() -> Rejection {
-    Rejection::Stranger("it is not part of a Spirula cluster; check the address".to_owned())
+    Rejection::Incompatible("it is not part of a Spirula cluster; check the address".to_owned())
 }
 
 /// Whom a caller means to reach. All monitors share a key, so any of them will do.
@@ -88,28 +89,30 @@ impl Net {
         let name = claim.name.clone();
         match callee {
             Callee::Monitor if name.role != Role::Mon => {
-                return Err(Rejection::Stranger(format!("it is {name}, not a monitor; check mon_host")));
+                return Err(Rejection::Incompatible(format!("it is {name}, not a monitor; check mon_host")));
             }
-            // A port can pass from one daemon to another.
+            // A port can pass from one daemon to another, so the caller may only need a newer map.
             Callee::Named(wanted) if *wanted != name => {
                 return Err(Rejection::NotNow(format!("it is {name}, not {wanted}")));
             }
             _ => {}
         }
-        let peer = self.prove(claim, &stream).map_err(|flaw| match (flaw, callee) {
-            (Flaw::Expired, _) => expired(&name),
+        let peer = self.prove(claim, &stream).map_err(|bad| match (bad, callee) {
+            (BadCertificate::Expired, _) => expired(&name),
             // Once real monitors have answered, a false one must not make this process give up its key.
-            (Flaw::Unknown, Callee::Monitor) if !self.0.trust.has_directory() => Rejection::Denied(format!(
-                "permission denied: the key of {} belongs to another cluster, or {name} is an impostor; \
+            (BadCertificate::Unknown, Callee::Monitor) if !self.0.trust.has_directory() => {
+                Rejection::Denied(format!(
+                    "permission denied: the key of {} belongs to another cluster, or {name} is an impostor; \
                  check the keyring and mon_host",
-                self.name()
-            )),
-            (Flaw::Unknown, _) => Rejection::NotNow(format!("it cannot prove that it is {name}")),
+                    self.name()
+                ))
+            }
+            (BadCertificate::Unknown, _) => Rejection::NotNow(format!("it cannot prove that it is {name}")),
         })?;
         send(&mut stream, &ours).await?;
         receive::<Result<(), Rejection>>(&mut stream).await??;
         if name.role == Role::Mon {
-            self.0.trust.hear_of(theirs.directory);
+            self.0.trust.note_version(theirs.directory);
             if let Some(fsid) = theirs.fsid
                 && *self.0.fsid.get_or_init(|| fsid) != fsid
             {
@@ -120,7 +123,11 @@ impl Net {
         Ok(established(stream, peer, None))
     }
 
-    pub(super) async fn answer(&self, tcp: TcpStream, seats: &Arc<Seats>) -> Result<Socket, Rejection> {
+    pub(super) async fn answer(
+        &self,
+        tcp: TcpStream,
+        counts: &Arc<ConnectionCounts>,
+    ) -> Result<Socket, Rejection> {
         let ends = (tcp.peer_addr()?, tcp.local_addr()?);
         let acceptor = self.0.credentials.tls(&self.0.config).acceptor;
         let mut stream = Encrypted::from(acceptor.accept(buffered(tcp)?).await?);
@@ -130,32 +137,32 @@ impl Net {
         let is_final = self.0.trust.catch_up(theirs.directory).await;
         let verdict = self.compare(&ours, &theirs).and_then(|claim| {
             let (name, me) = (claim.name.clone(), self.name());
-            let peer = self.prove(claim, &stream).map_err(|flaw| match flaw {
-                Flaw::Expired => expired(&name),
-                // The same words for an unknown name, so that names cannot be probed for.
-                Flaw::Unknown if is_final => Rejection::Denied(format!(
+            let peer = self.prove(claim, &stream).map_err(|bad| match bad {
+                BadCertificate::Expired => expired(&name),
+                // An unknown name gets the same words as a wrong key, so that nobody can find out which names exist.
+                BadCertificate::Unknown if is_final => Rejection::Denied(format!(
                     "permission denied: the key of {name} is wrong, or was removed; \
                      `spirula auth get {name}` gives the right one"
                 )),
-                Flaw::Unknown => Rejection::NotNow(format!(
+                BadCertificate::Unknown => Rejection::NotNow(format!(
                     "{me} does not know this key of {name}, but only the leading monitor can be sure"
                 )),
             })?;
-            Ok((seats.take(&name, &self.0.config).map_err(Rejection::NotNow)?, peer))
+            Ok((counts.take(&name, &self.0.config).map_err(Rejection::NotNow)?, peer))
         });
         send(&mut stream, &verdict.as_ref().map(drop)).await?;
-        let (seat, peer) = verdict?;
+        let (slot, peer) = verdict?;
         if !peer.is_encrypted {
             // Until the caller speaks, its TLS layer may still be reading, and would swallow what we sent.
             stream.get_ref().0.get_ref().peek(&mut [0]).await?;
         }
-        Ok(established(stream, peer, Some(seat)))
+        Ok(established(stream, peer, Some(slot)))
     }
 
     pub(super) fn introduction(&self, ends: (SocketAddr, SocketAddr)) -> Introduction {
         let is_local = |ip: IpAddr| ip.to_canonical().is_loopback();
         let may_be_plain = match self.0.config.get(&TLS).as_str() {
-            // Keys travel in the monitors' answers and in their log.
+            // A monitor always encrypts, because secret keys travel in its answers and in Raft's log.
             _ if self.name().role == Role::Mon => false,
             "auto" => is_local(ends.0.ip()) && is_local(ends.1.ip()),
             choice => choice == "never",
@@ -174,7 +181,7 @@ impl Net {
         let (own, other) = (&ours.protocols, &theirs.protocols);
         let protocol = *own.end().min(other.end());
         if protocol < *own.start().max(other.start()) {
-            return Err(Rejection::Stranger(format!(
+            return Err(Rejection::Incompatible(format!(
                 "it speaks protocol versions {} to {}, and this program {} to {}; upgrade the older",
                 other.start(),
                 other.end(),
@@ -183,7 +190,7 @@ impl Net {
             )));
         }
         if let Some((theirs, ours)) = theirs.fsid.zip(ours.fsid).filter(|(theirs, ours)| theirs != ours) {
-            return Err(Rejection::Stranger(format!(
+            return Err(Rejection::Incompatible(format!(
                 "it belongs to another cluster, {theirs}, and not to {ours}; check fsid and mon_host in the configuration"
             )));
         }
@@ -197,9 +204,9 @@ impl Net {
         })
     }
 
-    fn prove(&self, claim: Claim, stream: &Encrypted) -> Result<Arc<Peer>, Flaw> {
+    fn prove(&self, claim: Claim, stream: &Encrypted) -> Result<Arc<Peer>, BadCertificate> {
         let certificate = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
-        self.0.trust.admit(claim, certificate.ok_or(Flaw::Unknown)?)
+        self.0.trust.admit(claim, certificate.ok_or(BadCertificate::Unknown)?)
     }
 }
 
@@ -212,12 +219,12 @@ fn buffered(tcp: TcpStream) -> io::Result<BufReader<TcpStream>> {
     Ok(BufReader::with_capacity(READ_BUFFER, tcp))
 }
 
-fn established(mut stream: Encrypted, peer: Arc<Peer>, seat: Option<Seat>) -> Socket {
+fn established(mut stream: Encrypted, peer: Arc<Peer>, slot: Option<ConnectionSlot>) -> Socket {
     match &mut stream {
         Encrypted::Client(stream) => stream.get_mut().1.set_buffer_limit(Some(WRITE_BUFFER)),
         Encrypted::Server(stream) => stream.get_mut().1.set_buffer_limit(Some(WRITE_BUFFER)),
     }
-    Socket::new(stream, peer, seat)
+    Socket::new(stream, peer, slot)
 }
 
 async fn send(stream: &mut Encrypted, message: &impl Serialize) -> io::Result<()> {

@@ -39,10 +39,11 @@ use self::trust::Trust;
 /// roll in beside any other whose range overlaps its own.
 pub const PROTOCOL_VERSIONS: RangeInclusive<u32> = 1..=1;
 
+/// What a daemon may send on a connection ahead of the reading at its other end.
 const WINDOW: u32 = 32 << 20;
 /// What a client may send ahead of a daemon's reading. It is memory that no budget covers, for each connection.
 const CLIENT_WINDOW: u32 = 8 << 20;
-/// A field that one frame holds whole is not copied.
+/// HTTP/2's frames are large, because a field that one frame holds whole is decoded without a copy.
 const FRAME: u32 = 8 << 20;
 const PING_INTERVAL: Duration = Duration::from_secs(5);
 const PING_TIMEOUT: Duration = Duration::from_secs(15);
@@ -67,7 +68,7 @@ pub struct Net(Arc<Shared>);
 struct Shared {
     config: Config,
     fsid: OnceLock<Uuid>,
-    /// With the name, it gives the client's id.
+    /// The client's id is derived from this and its name.
     nonce: [u8; 16],
     credentials: Credentials,
     trust: Trust,
@@ -96,11 +97,11 @@ impl Net {
         })))
     }
 
-    /// Peers of a new cluster who know each other with no monitor, for tests that play a daemon.
+    /// Members of a new cluster that know each other's keys without a monitor, for tests that play a daemon.
     ///
     /// # Panics
     /// If a name is malformed.
-    pub fn acquainted<const N: usize>(names: [&str; N]) -> [Self; N] {
+    pub fn for_tests<const N: usize>(names: [&str; N]) -> [Self; N] {
         let (root, mut directory) =
             (Key::for_new_cluster(), Directory { version: 1, ..Directory::default() });
         let nets = names.map(|text| {
@@ -166,8 +167,8 @@ pub async fn listen(address: &str) -> Result<TcpListener, NetError> {
 }
 
 /// Whether the peer is of another cluster or protocol version, so that trying again is of no use.
-pub fn is_stranger(status: &Status) -> bool {
-    status.metadata().contains_key(channel::STRANGER_HEADER)
+pub fn is_incompatible(status: &Status) -> bool {
+    status.metadata().contains_key(channel::INCOMPATIBLE_HEADER)
 }
 
 /// The error for a caller whose key is unknown, or too weak for the call.

@@ -1,4 +1,4 @@
-//! The answering side: it bounds handshakes and connections, and holds each call to its rule.
+//! The answering side: it bounds handshakes and connections, and checks each call against its rule of access.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::convert::Infallible;
@@ -33,9 +33,9 @@ use super::{
 use crate::timeout::within;
 
 const MAX_STREAMS: u32 = 1024;
-/// Connections that have not proved themselves. One more displaces the oldest, so idle ones lock nobody out.
+/// The most connections that may be in their handshake. One more displaces the oldest, so idle ones lock nobody out.
 pub(super) const MAX_HANDSHAKES: usize = 256;
-/// Daemons are counted by name, so that neither clients nor one of their own can crowd them out.
+/// Each daemon has a limit of its own, so that neither clients nor another daemon can use up its connections.
 const MAX_CONNECTIONS_OF_A_DAEMON: u64 = 256;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 const WARN_EVERY: Duration = Duration::from_secs(1);
@@ -57,7 +57,7 @@ fn peer_of(extensions: &Extensions) -> Result<&Arc<Peer>, Status> {
 impl Net {
     /// Serves until it is dropped, which closes the port. Open connections last as long as the runtime.
     pub async fn serve(&self, listener: TcpListener, routes: Routes) -> Result<(), NetError> {
-        let gate = Gate { routes: routes.prepare(), net: self.clone() };
+        let checked = AccessCheck { routes: routes.prepare(), net: self.clone() };
         let serve = |window, sockets| {
             Server::builder()
                 .initial_stream_window_size(window)
@@ -68,24 +68,28 @@ impl Net {
                 .http2_max_pending_accept_reset_streams(Some(MAX_STREAMS as usize))
                 .http2_keepalive_interval(Some(PING_INTERVAL))
                 .http2_keepalive_timeout(Some(PING_TIMEOUT))
-                .serve_with_incoming(gate.clone(), ReceiverStream::new(sockets).map(Ok::<Socket, Infallible>))
+                .serve_with_incoming(
+                    checked.clone(),
+                    ReceiverStream::new(sockets).map(Ok::<Socket, Infallible>),
+                )
         };
         let ((clients, of_clients), (daemons, of_daemons)) = (mpsc::channel(1), mpsc::channel(1));
         tokio::select! {
             served = serve(CLIENT_WINDOW, of_clients) => Ok(served?),
             served = serve(WINDOW, of_daemons) => Ok(served?),
-            never = self.accept(listener, Proven { clients, daemons }) => match never {},
+            never = self.accept(listener, Authenticated { clients, daemons }) => match never {},
         }
     }
 
-    async fn accept(&self, listener: TcpListener, proven: Proven) -> Infallible {
-        let (seats, quiet_until) = (Arc::new(Seats::default()), Arc::new(Mutex::new(Instant::now())));
+    async fn accept(&self, listener: TcpListener, authenticated: Authenticated) -> Infallible {
+        let (counts, quiet_until) =
+            (Arc::new(ConnectionCounts::default()), Arc::new(Mutex::new(Instant::now())));
         let mut handshakes = VecDeque::<AbortHandle>::new();
         loop {
             let (tcp, from) = match listener.accept().await {
                 Ok(accepted) => accepted,
                 Err(cause) => {
-                    complain(&quiet_until, format_args!("cannot accept a connection: {cause}"));
+                    warn_rarely(&quiet_until, format_args!("cannot accept a connection: {cause}"));
                     sleep(ACCEPT_PAUSE).await;
                     continue;
                 }
@@ -94,33 +98,33 @@ impl Net {
             if handshakes.len() as u64 >= share_of_open_files(16).min(MAX_HANDSHAKES as u64) {
                 handshakes.pop_front().iter().for_each(AbortHandle::abort);
             }
-            let (net, seats, proven, quiet_until) =
-                (self.clone(), seats.clone(), proven.clone(), quiet_until.clone());
+            let (net, counts, authenticated, quiet_until) =
+                (self.clone(), counts.clone(), authenticated.clone(), quiet_until.clone());
             let handshake = async move {
-                match within(HANDSHAKE_TIMEOUT, net.answer(tcp, &seats)).await {
-                    Some(Ok(socket)) => proven.send(socket).await,
+                match within(HANDSHAKE_TIMEOUT, net.answer(tcp, &counts)).await {
+                    Some(Ok(socket)) => authenticated.send(socket).await,
                     Some(Err(Rejection::Denied(why))) => {
-                        complain(&quiet_until, format_args!("from {from}: {why}"))
+                        warn_rarely(&quiet_until, format_args!("from {from}: {why}"))
                     }
                     Some(Err(why)) => debug!("no connection with {from}: {why}"),
                     None => debug!("{from} did not finish its handshake"),
                 }
             };
             handshakes.push_back(tokio::spawn(handshake).abort_handle());
-            // On one thread, the handshakes under way must get a turn before a crowd displaces them.
+            // On one thread, the handshakes under way must get a turn before a burst of new ones displaces them.
             tokio::task::yield_now().await;
         }
     }
 }
 
-/// Where connections go once they have proved themselves.
+/// Where connections go after their handshake. Clients get a server with a smaller HTTP/2 window than daemons.
 #[derive(Clone)]
-struct Proven {
+struct Authenticated {
     clients: mpsc::Sender<Socket>,
     daemons: mpsc::Sender<Socket>,
 }
 
-impl Proven {
+impl Authenticated {
     async fn send(&self, socket: Socket) {
         let server =
             if socket.connect_info().name().role == Role::Client { &self.clients } else { &self.daemons };
@@ -128,8 +132,8 @@ impl Proven {
     }
 }
 
-/// Strangers must not be able to fill the log.
-fn complain(quiet_until: &Mutex<Instant>, message: std::fmt::Arguments) {
+/// Warns at most once in [`WARN_EVERY`], so that callers without a key cannot fill the log.
+fn warn_rarely(quiet_until: &Mutex<Instant>, message: std::fmt::Arguments) {
     let mut until = quiet_until.lock();
     if Instant::now() >= *until {
         *until = Instant::now() + WARN_EVERY;
@@ -139,15 +143,15 @@ fn complain(quiet_until: &Mutex<Instant>, message: std::fmt::Arguments) {
 
 /// The open connections of each daemon and, under `None`, of all clients.
 #[derive(Default)]
-pub(super) struct Seats(Mutex<BTreeMap<Option<Name>, u64>>);
+pub(super) struct ConnectionCounts(Mutex<BTreeMap<Option<Name>, u64>>);
 
-pub(super) struct Seat {
-    seats: Arc<Seats>,
+pub(super) struct ConnectionSlot {
+    counts: Arc<ConnectionCounts>,
     group: Option<Name>,
 }
 
-impl Seats {
-    pub fn take(self: &Arc<Self>, name: &Name, config: &Config) -> Result<Seat, String> {
+impl ConnectionCounts {
+    pub fn take(self: &Arc<Self>, name: &Name, config: &Config) -> Result<ConnectionSlot, String> {
         let (group, limit, whom) = match name.role {
             Role::Client => (
                 None,
@@ -162,24 +166,24 @@ impl Seats {
             return Err(format!("it takes at most {limit} connections from {whom}; close some"));
         }
         *taken += 1;
-        Ok(Seat { seats: self.clone(), group })
+        Ok(ConnectionSlot { counts: self.clone(), group })
     }
 }
 
-impl Drop for Seat {
+impl Drop for ConnectionSlot {
     fn drop(&mut self) {
-        self.seats.0.lock().entry(self.group.take()).and_modify(|taken| *taken -= 1);
+        self.counts.0.lock().entry(self.group.take()).and_modify(|taken| *taken -= 1);
     }
 }
 
-/// Stands before every service of a daemon.
+/// Wraps all of a daemon's services, and refuses a call that its caller's key does not allow.
 #[derive(Clone)]
-struct Gate {
+struct AccessCheck {
     routes: Routes,
     net: Net,
 }
 
-impl Service<Request<Body>> for Gate {
+impl Service<Request<Body>> for AccessCheck {
     type Response = Response<Body>;
     type Error = Infallible;
     type Future = BoxFuture<Response<Body>, Infallible>;

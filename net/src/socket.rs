@@ -11,7 +11,7 @@ use tokio_rustls::TlsStream;
 use tonic::transport::server::Connected;
 
 use super::Peer;
-use super::server::Seat;
+use super::server::ConnectionSlot;
 
 /// rustls reads 4 KiB at a time, which without a buffer would be a system call each.
 pub(super) type Encrypted = TlsStream<BufReader<TcpStream>>;
@@ -24,18 +24,18 @@ enum Wire {
 pub(super) struct Socket {
     wire: Wire,
     peer: Arc<Peer>,
-    _seat: Option<Seat>,
+    _slot: Option<ConnectionSlot>,
 }
 
 impl Socket {
     /// Leaves TLS here if the ends agreed to. Neither may have anything unread in it.
-    pub fn new(stream: Encrypted, peer: Arc<Peer>, _seat: Option<Seat>) -> Self {
+    pub fn new(stream: Encrypted, peer: Arc<Peer>, _slot: Option<ConnectionSlot>) -> Self {
         let wire = match stream {
             stream if peer.is_encrypted => Wire::Encrypted(Box::new(stream)),
             TlsStream::Client(stream) => Wire::Plain(stream.into_inner().0.into_inner()),
             TlsStream::Server(stream) => Wire::Plain(stream.into_inner().0.into_inner()),
         };
-        Self { wire, peer, _seat }
+        Self { wire, peer, _slot }
     }
 }
 
@@ -50,7 +50,7 @@ impl Connected for Socket {
 macro_rules! on_wire {
     ($socket:ident.$method:ident($($argument:expr),*)) => {
         match &mut $socket.wire {
-            _ if $socket.peer.is_cut() => Poll::Ready(Err(revoked())),
+            _ if $socket.peer.is_revoked() => Poll::Ready(Err(revoked())),
             Wire::Plain(stream) => Pin::new(stream).$method($($argument),*),
             Wire::Encrypted(stream) => Pin::new(stream).$method($($argument),*),
         }
@@ -70,8 +70,8 @@ impl AsyncRead for Socket {
         let socket = self.get_mut();
         let read = on_wire!(socket.poll_read(context, buffer));
         if read.is_pending() {
-            socket.peer.wake_when_cut(context.waker());
-            if socket.peer.is_cut() {
+            socket.peer.wake_when_revoked(context.waker());
+            if socket.peer.is_revoked() {
                 return Poll::Ready(Err(revoked()));
             }
         }

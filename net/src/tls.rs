@@ -36,12 +36,12 @@ impl Tls {
         let mut client = ClientConfig::builder_with_provider(PROVIDER.clone())
             .with_protocol_versions(&[&version::TLS13])?
             .dangerous()
-            .with_custom_certificate_verifier(Arc::new(Possession))
+            .with_custom_certificate_verifier(Arc::new(KeyOnlyVerifier))
             .with_client_cert_resolver(own.clone());
         (client.resumption, client.enable_sni) = (Resumption::disabled(), false);
         let mut server = ServerConfig::builder_with_provider(PROVIDER.clone())
             .with_protocol_versions(&[&version::TLS13])?
-            .with_client_cert_verifier(Arc::new(Possession))
+            .with_client_cert_verifier(Arc::new(KeyOnlyVerifier))
             .with_cert_resolver(own);
         server.send_tls13_tickets = 0;
         Ok(Self { connector: Arc::new(client).into(), acceptor: Arc::new(server).into() })
@@ -51,7 +51,7 @@ impl Tls {
 /// Has rustls check only that the peer holds its certificate's key. Who signed the certificate is checked by
 /// `handshake`, right after the peer has said its name, and before anything else is sent or believed.
 #[derive(Debug)]
-pub(super) struct Possession;
+pub(super) struct KeyOnlyVerifier;
 
 /// The part that the two traits have in common.
 macro_rules! verify_signatures {
@@ -85,7 +85,7 @@ macro_rules! verify_signatures {
     };
 }
 
-impl ServerCertVerifier for Possession {
+impl ServerCertVerifier for KeyOnlyVerifier {
     fn verify_server_cert(
         &self,
         _: &CertificateDer<'_>,
@@ -100,7 +100,7 @@ impl ServerCertVerifier for Possession {
     verify_signatures!();
 }
 
-impl ClientCertVerifier for Possession {
+impl ClientCertVerifier for KeyOnlyVerifier {
     fn root_hint_subjects(&self) -> &[DistinguishedName] {
         &[]
     }

@@ -1,4 +1,4 @@
-//! Whose keys are known, and the open connections that rest on each.
+//! Whose keys are known, and the open connections that were authenticated with each.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
@@ -14,12 +14,13 @@ use spirula_osdmap::{ClientId, OsdId};
 use tokio::sync::watch;
 use tonic::Status;
 
-use super::certificate::{self, Flaw};
+use super::certificate::{self, BadCertificate};
 
-/// How long a daemon waits for the list of keys that a caller has heard of.
+/// How long a daemon waits for the list of keys that a caller knows of.
 const CATCH_UP: Duration = Duration::from_secs(2);
-/// On a monitor, the answer to the very command that changed a key may still be on its way out.
-const MONITOR_LINGER: Duration = Duration::from_secs(1);
+/// A monitor waits this long before it ends a connection whose key has changed, because the answer to the command
+/// that changed the key may still have to be sent on it.
+const MONITOR_REVOKE_DELAY: Duration = Duration::from_secs(1);
 
 /// The proven other end of a connection.
 #[derive(Debug)]
@@ -33,7 +34,7 @@ pub struct Peer {
     key: PublicKey,
     caps: CapTexts,
     is_stale: AtomicBool,
-    is_cut: AtomicBool,
+    is_revoked: AtomicBool,
     reader: AtomicWaker,
 }
 
@@ -42,7 +43,7 @@ impl Peer {
         &self.rights.name
     }
 
-    /// For a message that says which daemon it is from.
+    /// Refuses a message that claims to be from another daemon than this peer.
     pub fn must_be(&self, role: Role, id: impl std::fmt::Display) -> Result<(), Status> {
         let (name, claimed) = (self.name(), Name::new(role, id));
         let other =
@@ -59,16 +60,16 @@ impl Peer {
         self.is_stale.load(Ordering::Acquire)
     }
 
-    pub(super) fn is_cut(&self) -> bool {
-        self.is_cut.load(Ordering::Acquire)
+    pub(super) fn is_revoked(&self) -> bool {
+        self.is_revoked.load(Ordering::Acquire)
     }
 
-    pub(super) fn wake_when_cut(&self, waker: &Waker) {
+    pub(super) fn wake_when_revoked(&self, waker: &Waker) {
         self.reader.register(waker);
     }
 
-    fn cut(&self) {
-        self.is_cut.store(true, Ordering::Release);
+    fn revoke(&self) {
+        self.is_revoked.store(true, Ordering::Release);
         self.reader.wake();
     }
 
@@ -92,7 +93,7 @@ pub(super) struct Trust {
     own_role: Role,
     directory: watch::Sender<Option<Arc<Directory>>>,
     /// The newest version that a monitor has spoken of.
-    heard_of: AtomicU64,
+    newest_version: AtomicU64,
     is_leading: AtomicBool,
     open: Mutex<Open>,
 }
@@ -100,18 +101,18 @@ pub(super) struct Trust {
 #[derive(Default)]
 struct Open {
     peers: Vec<Weak<Peer>>,
-    /// At this many, those that have closed are dropped.
+    /// When `peers` has this many entries, those whose connections have closed are removed.
     sweep_at: usize,
 }
 
 impl Trust {
     pub fn new(monitors: PublicKey, own_role: Role) -> Self {
-        let (heard_of, is_leading, open) = Default::default();
-        Self { monitors, own_role, directory: watch::Sender::new(None), heard_of, is_leading, open }
+        let (newest_version, is_leading, open) = Default::default();
+        Self { monitors, own_role, directory: watch::Sender::new(None), newest_version, is_leading, open }
     }
 
     pub fn learn(&self, directory: Arc<Directory>) {
-        // Held throughout, so that nobody is admitted by the old list and then missed here.
+        // The lock is held throughout, so that no peer is admitted by the old list and then missed by the loop below.
         let open = self.open.lock();
         if self.directory.borrow().as_ref().is_some_and(|known| known.version >= directory.version) {
             return;
@@ -124,11 +125,11 @@ impl Trust {
             tracing::info!("disconnecting {}, whose key or capabilities have changed", peer.name());
             if self.own_role == Role::Mon {
                 tokio::spawn(async move {
-                    tokio::time::sleep(MONITOR_LINGER).await;
-                    peer.cut();
+                    tokio::time::sleep(MONITOR_REVOKE_DELAY).await;
+                    peer.revoke();
                 });
             } else {
-                peer.cut();
+                peer.revoke();
             }
         }
     }
@@ -140,18 +141,19 @@ impl Trust {
     /// The newest version of the list that this process has, or knows to exist.
     pub fn version(&self) -> u64 {
         let held = self.directory.borrow().as_ref().map_or(0, |directory| directory.version);
-        held.max(self.heard_of.load(Ordering::Relaxed))
+        held.max(self.newest_version.load(Ordering::Relaxed))
     }
 
-    pub fn hear_of(&self, version: u64) {
-        self.heard_of.fetch_max(version, Ordering::Relaxed);
+    pub fn note_version(&self, version: u64) {
+        self.newest_version.fetch_max(version, Ordering::Relaxed);
     }
 
     pub fn set_leading(&self, leading: bool) {
         self.is_leading.store(leading, Ordering::Release);
     }
 
-    /// Lets a key that was just made, or changed, count at once. Says whether a refusal would now be final.
+    /// Waits for the list of keys that the caller knows of, so that a key which was just made or changed works at once.
+    /// Returns whether our list is known to be new enough for a refusal to be final.
     pub async fn catch_up(&self, version: u64) -> bool {
         if self.own_role == Role::Mon {
             return self.is_leading.load(Ordering::Acquire);
@@ -161,7 +163,7 @@ impl Trust {
         tokio::time::timeout(CATCH_UP, self.directory.subscribe().wait_for(is_fresh)).await.is_ok()
     }
 
-    pub fn admit(&self, claim: Claim, certificate: &CertificateDer) -> Result<Arc<Peer>, Flaw> {
+    pub fn admit(&self, claim: Claim, certificate: &CertificateDer) -> Result<Arc<Peer>, BadCertificate> {
         let Claim { name, client, protocol, is_encrypted } = claim;
         let Holder { keys, caps } = match name.role {
             Role::Mon => Holder { keys: vec![self.monitors], ..Holder::default() },
@@ -175,14 +177,23 @@ impl Trust {
             }
         };
         let key = certificate::signer(certificate, &keys)?;
-        let (rights, (is_stale, is_cut, reader)) = (Rights::new(name, &caps), Default::default());
-        let peer =
-            Arc::new(Peer { rights, client, protocol, is_encrypted, key, caps, is_stale, is_cut, reader });
+        let (rights, (is_stale, is_revoked, reader)) = (Rights::new(name, &caps), Default::default());
+        let peer = Arc::new(Peer {
+            rights,
+            client,
+            protocol,
+            is_encrypted,
+            key,
+            caps,
+            is_stale,
+            is_revoked,
+            reader,
+        });
 
         let open = &mut *self.open.lock();
         if self.directory.borrow().as_ref().is_some_and(|directory| !peer.is_listed_in(directory)) {
             peer.is_stale.store(true, Ordering::Release);
-            peer.cut();
+            peer.revoke();
         }
         if open.peers.len() >= open.sweep_at {
             open.peers.retain(|peer| peer.strong_count() > 0);

@@ -68,7 +68,7 @@ impl Scene {
         let listener = net::listen("127.0.0.1:0").await.unwrap();
         let osd = Osd { up: true, address: listener.local_addr().unwrap().to_string(), ..Osd::default() };
         let (door, sessions) = mpsc::unbounded_channel();
-        let [daemon, client] = Net::acquainted(["osd.0", "client.a"]);
+        let [daemon, client] = Net::for_tests(["osd.0", "client.a"]);
         tokio::spawn(
             async move { daemon.serve(listener, Routes::new(ObjectsServer::new(Door(door)))).await },
         );

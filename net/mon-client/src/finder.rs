@@ -12,11 +12,11 @@ use spirula_net::timeout::{wait, within};
 use spirula_net::{self as net, Channel, Net};
 use spirula_ops::{Errno, Error};
 use spirula_proto::pb::mon::monitor_client::MonitorClient;
-use spirula_proto::pb::mon::{Empty, Standing};
+use spirula_proto::pb::mon::{Empty, Standing as ProbeReply};
 use tokio::time::{Instant, sleep, sleep_until};
 use tonic::Status;
 
-use super::SILENCE;
+use super::ANSWER_TIMEOUT;
 
 pub(super) type Stub = MonitorClient<Channel>;
 
@@ -34,17 +34,17 @@ pub(super) struct Finder {
 
 #[derive(Default)]
 struct Known {
-    /// From the last leader's list, which outlives the configuration's when monitors are replaced.
+    /// The addresses that the last leader listed. They stay right when monitors are replaced, unlike the configured ones.
     learned: Vec<String>,
-    /// With the time when each was made or last answered.
+    /// The connection to each address, with the time when it was made or last answered.
     stubs: BTreeMap<String, (Stub, Instant)>,
     leader: Option<String>,
 }
 
-/// What was last heard from an address.
-enum Heard {
-    Nothing(String),
-    Stranger(String),
+/// What came of the last probe of an address.
+enum ProbeOutcome {
+    Unreachable(String),
+    Incompatible(String),
     NotLeading,
 }
 
@@ -78,18 +78,19 @@ impl Finder {
         }
     }
 
-    /// Drops the connection too, if it has long been silent: it may lead to where the monitor's name no longer points.
-    pub(super) fn distrust(&self, address: &str) {
+    /// Stops taking this address for the leader's. A connection that has long been silent is dropped too, because the
+    /// monitor's host name may resolve to another machine by now.
+    pub(super) fn note_failure(&self, address: &str) {
         let mut known = self.known.lock();
         known.leader.take_if(|leader| leader == address);
         known.stubs.retain(|other, (_, since)| other != address || since.elapsed() < KEEP_SILENT_CONNECTION);
     }
 
-    pub(super) async fn leader(&self, began: Instant, patience: Duration) -> Result<(String, Stub), Error> {
+    pub(super) async fn leader(&self, began: Instant, timeout: Duration) -> Result<(String, Stub), Error> {
         let last = self.known.lock().leader.clone();
         let address = match last {
             Some(address) => address,
-            None => self.search(began, patience).await?,
+            None => self.search(began, timeout).await?,
         };
         let stub = self.stub(&address).map_err(|bad| Error::new(Errno::EINVAL, bad.message()))?;
         Ok((address, stub))
@@ -107,36 +108,36 @@ impl Finder {
         Ok(stub)
     }
 
-    async fn probe(&self, address: String, pause: Duration) -> (String, Result<Standing, Status>) {
+    async fn probe(&self, address: String, pause: Duration) -> (String, Result<ProbeReply, Status>) {
         if !pause.is_zero() {
             sleep(pause).await;
         }
         let asking = async { Ok(self.stub(&address)?.probe(Empty {}).await?.into_inner()) };
-        let standing = within(SILENCE, asking).await.unwrap_or_else(|| {
-            self.distrust(&address);
+        let reply = within(ANSWER_TIMEOUT, asking).await.unwrap_or_else(|| {
+            self.note_failure(&address);
             Err(Status::unavailable("no answer"))
         });
-        if standing.is_ok() {
+        if reply.is_ok() {
             self.note_answer(&address);
         }
-        (address, standing)
+        (address, reply)
     }
 
-    async fn search(&self, began: Instant, patience: Duration) -> Result<String, Error> {
-        let mut heard = BTreeMap::new();
+    async fn search(&self, began: Instant, timeout: Duration) -> Result<String, Error> {
+        let mut outcomes = BTreeMap::new();
         let mut probes = FuturesUnordered::new();
         let mut named = [self.configured.clone(), self.known.lock().learned.clone()].concat();
-        // However late it is, those that are there get the time to answer once.
-        let mut shortest_wait = pin!(maybe_done(wait(patience.min(SILENCE / 2))));
+        // Even if the deadline has already passed, monitors that are running get the time to answer once.
+        let mut shortest_wait = pin!(maybe_done(wait(timeout.min(ANSWER_TIMEOUT / 2))));
         loop {
             for address in named.drain(..) {
-                if !heard.contains_key(&address) && heard.len() < 2 * MAX_ADDRESSES {
-                    heard.insert(address.clone(), Heard::Nothing("no answer".to_owned()));
+                if !outcomes.contains_key(&address) && outcomes.len() < 2 * MAX_ADDRESSES {
+                    outcomes.insert(address.clone(), ProbeOutcome::Unreachable("no answer".to_owned()));
                     probes.push(self.probe(address, Duration::ZERO));
                 }
             }
-            let electing = heard.values().any(|heard| matches!(heard, Heard::NotLeading));
-            let deadline = began + if electing { patience * 2 } else { patience };
+            let electing = outcomes.values().any(|outcome| matches!(outcome, ProbeOutcome::NotLeading));
+            let deadline = began + if electing { timeout * 2 } else { timeout };
             let too_late = async {
                 shortest_wait.as_mut().await;
                 sleep_until(deadline).await;
@@ -146,38 +147,40 @@ impl Finder {
                 next = probes.next() => next,
                 () = too_late => None,
             };
-            let Some((address, standing)) = next else { return Err(give_up(&heard, electing)) };
-            let news = match standing {
-                Ok(standing) if standing.leading => {
-                    self.learn(standing.monitors);
+            let Some((address, reply)) = next else { return Err(give_up(&outcomes, electing)) };
+            let outcome = match reply {
+                Ok(reply) if reply.leading => {
+                    self.learn(reply.monitors);
                     self.known.lock().leader = Some(address.clone());
                     return Ok(address);
                 }
-                Ok(standing) => {
-                    named = standing.monitors;
-                    Heard::NotLeading
+                Ok(reply) => {
+                    named = reply.monitors;
+                    ProbeOutcome::NotLeading
                 }
-                Err(status) if net::is_stranger(&status) => Heard::Stranger(net::describe(&status)),
-                Err(status) => {
-                    Heard::Nothing(net::denial(&status).map_or_else(|| Ok(net::describe(&status)), Err)?)
+                Err(status) if net::is_incompatible(&status) => {
+                    ProbeOutcome::Incompatible(net::describe(&status))
                 }
+                Err(status) => ProbeOutcome::Unreachable(
+                    net::denial(&status).map_or_else(|| Ok(net::describe(&status)), Err)?,
+                ),
             };
-            if !matches!(news, Heard::Stranger(_)) {
+            if !matches!(outcome, ProbeOutcome::Incompatible(_)) {
                 let pause = (began.elapsed() / 4).clamp(LONGEST_PAUSE / 10, LONGEST_PAUSE);
                 probes.push(self.probe(address.clone(), pause));
             }
-            heard.insert(address, news);
+            outcomes.insert(address, outcome);
         }
     }
 }
 
-fn give_up(heard: &BTreeMap<String, Heard>, electing: bool) -> Error {
-    let line = |(address, heard): (&String, &Heard)| match heard {
-        Heard::Nothing(why) | Heard::Stranger(why) => format!("{address}: {why}"),
-        Heard::NotLeading => format!("{address}: running, but not leading"),
+fn give_up(outcomes: &BTreeMap<String, ProbeOutcome>, electing: bool) -> Error {
+    let line = |(address, outcome): (&String, &ProbeOutcome)| match outcome {
+        ProbeOutcome::Unreachable(why) | ProbeOutcome::Incompatible(why) => format!("{address}: {why}"),
+        ProbeOutcome::NotLeading => format!("{address}: running, but not leading"),
     };
-    let details = heard.iter().map(line).collect::<Vec<_>>().join("; ");
-    if heard.values().all(|heard| matches!(heard, Heard::Stranger(_))) {
+    let details = outcomes.iter().map(line).collect::<Vec<_>>().join("; ");
+    if outcomes.values().all(|outcome| matches!(outcome, ProbeOutcome::Incompatible(_))) {
         Error::new(Errno::EPERM, format!("cannot use the monitor at {details}"))
     } else if electing {
         let cure = "more than half of them must run and reach each other";
@@ -195,14 +198,14 @@ mod tests {
     #[tokio::test]
     async fn an_old_connection_outlasts_a_pause_but_not_a_long_silence() {
         const ADDRESS: &str = "127.0.0.1:1";
-        let finder = Finder::new(Net::acquainted(["osd.0"])[0].clone(), vec![ADDRESS.into()]).unwrap();
+        let finder = Finder::new(Net::for_tests(["osd.0"])[0].clone(), vec![ADDRESS.into()]).unwrap();
         finder.stub(ADDRESS).unwrap();
         for has_answered in [true, false] {
             finder.known.lock().stubs.get_mut(ADDRESS).unwrap().1 -= KEEP_SILENT_CONNECTION;
             if has_answered {
                 finder.note_answer(ADDRESS);
             }
-            finder.distrust(ADDRESS);
+            finder.note_failure(ADDRESS);
             assert_eq!(finder.known.lock().stubs.contains_key(ADDRESS), has_answered);
         }
     }

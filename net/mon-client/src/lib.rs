@@ -23,7 +23,7 @@ use self::finder::{Finder, Stub};
 pub use self::subscription::{Start, Subscription, Update};
 
 /// A leader says something at least once a second, so one that is silent for this long is frozen or cut off.
-const SILENCE: Duration = Duration::from_secs(2);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(2);
 /// How long a command may stay in progress on a healthy leader.
 const MAX_IN_PROGRESS: Duration = Duration::from_secs(60);
 
@@ -34,19 +34,19 @@ const MAX_IN_PROGRESS: Duration = Duration::from_secs(60);
 #[derive(Clone)]
 pub struct MonClient {
     finder: Arc<Finder>,
-    patience: Duration,
+    timeout: Duration,
 }
 
 impl MonClient {
     /// Connects on first use. One address is enough: it learns the others.
     pub fn new(net: Net, addresses: impl IntoIterator<Item = impl Into<String>>) -> Result<Self, Error> {
         let finder = Finder::new(net, addresses.into_iter().map(Into::into).collect())?;
-        Ok(Self { finder: Arc::new(finder), patience: Duration::from_secs(5) })
+        Ok(Self { finder: Arc::new(finder), timeout: Duration::from_secs(5) })
     }
 
     /// How long calls try while no monitor answers: 5 s unless set. They wait twice that for an election.
-    pub fn with_timeout(self, patience: Duration) -> Self {
-        Self { patience: patience.min(Duration::from_secs(365 * 86_400)), ..self }
+    pub fn with_timeout(self, timeout: Duration) -> Self {
+        Self { timeout: timeout.min(Duration::from_secs(365 * 86_400)), ..self }
     }
 
     pub fn net(&self) -> &Net {
@@ -107,7 +107,7 @@ impl MonClient {
         let request = pb::MgrReportRequest { mgr: pack(mgr), stopping, release: Release::CURRENT.0.into() };
         let reply =
             self.send(request, |mut stub, request| async move { stub.report_mgr(request).await }).await?;
-        serde_json::from_value(reply.data).map_err(garbled)
+        serde_json::from_value(reply.data).map_err(malformed_answer)
     }
 
     /// Takes a snapshot of a whole pool. Returns its id, and the epoch that has it.
@@ -130,13 +130,13 @@ impl MonClient {
 
     async fn create_snap(&self, command: Value) -> Result<(SnapId, Epoch), Error> {
         let reply = self.command(&command).await?;
-        Ok((SnapId(reply.data["snapid"].as_u64().ok_or_else(|| garbled("no snapid"))?), reply.epoch))
+        Ok((SnapId(reply.data["snapid"].as_u64().ok_or_else(|| malformed_answer("no snapid"))?), reply.epoch))
     }
 
     /// Reads the small durable store behind `config-key`.
     pub async fn get_key(&self, key: &str) -> Result<Option<String>, Error> {
         match self.command(&json!({"prefix": "config-key get", "key": key})).await {
-            Ok(reply) => serde_json::from_value(reply.data).map_err(garbled),
+            Ok(reply) => serde_json::from_value(reply.data).map_err(malformed_answer),
             Err(error) if error.errno == Errno::ENOENT => Ok(None),
             Err(error) => Err(error),
         }
@@ -175,7 +175,7 @@ impl MonClient {
             let pb::Answer { errno, message, json, epoch } = self.on_leader(&call).await?.1;
             match Errno(errno) {
                 Errno(0) => {
-                    let data = serde_json::from_str(&json).map_err(garbled)?;
+                    let data = serde_json::from_str(&json).map_err(malformed_answer)?;
                     return Ok(Reply { data, message, epoch: Epoch(epoch) });
                 }
                 Errno::EINPROGRESS if began.elapsed() < MAX_IN_PROGRESS => {}
@@ -192,8 +192,8 @@ impl MonClient {
     {
         let began = Instant::now();
         loop {
-            let (address, stub) = self.finder.leader(began, self.patience).await?;
-            let trouble = match within(SILENCE, call(stub)).await {
+            let (address, stub) = self.finder.leader(began, self.timeout).await?;
+            let trouble = match within(ANSWER_TIMEOUT, call(stub)).await {
                 Some(Ok(response)) => {
                     self.finder.note_answer(&address);
                     return Ok((address, response.into_inner()));
@@ -204,8 +204,8 @@ impl MonClient {
                 Some(Err(status)) => net::denial(&status).map_or_else(|| Ok(net::describe(&status)), Err)?,
                 None => "no answer".to_owned(),
             };
-            self.finder.distrust(&address);
-            if began.elapsed() > self.patience * 2 {
+            self.finder.note_failure(&address);
+            if began.elapsed() > self.timeout * 2 {
                 let message =
                     format!("the leading monitor, at {address}, does not serve ({trouble}); see its log");
                 return Err(Error::new(Errno::ETIMEDOUT, message));
@@ -219,6 +219,6 @@ fn request_id() -> Bytes {
     Bytes::copy_from_slice(Uuid::new_v4().as_bytes())
 }
 
-fn garbled(cause: impl std::fmt::Display) -> Error {
+fn malformed_answer(cause: impl std::fmt::Display) -> Error {
     Error::new(Errno::EIO, format!("the monitor's answer makes no sense: {cause}"))
 }

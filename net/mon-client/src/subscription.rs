@@ -15,9 +15,9 @@ use tokio::task::JoinHandle;
 use tokio::time::sleep;
 use tracing::debug;
 
-use super::{MonClient, SILENCE, garbled};
+use super::{ANSWER_TIMEOUT, MonClient, malformed_answer};
 
-/// Updates that wait for the subscriber. Beyond that, the monitor waits.
+/// How many updates may wait for the subscriber. With more, the stream from the monitor is not read.
 const QUEUE: usize = 64;
 
 /// The first map that a subscription delivers.
@@ -89,19 +89,19 @@ impl Follower {
     async fn run(mut self) {
         loop {
             match self.follow_one_leader().await {
-                Ok(()) => sleep(SILENCE / 200).await,
+                Ok(()) => sleep(ANSWER_TIMEOUT / 200).await,
                 Err(error) => {
                     if error.errno == Errno::ESTALE {
                         self.last = News::default();
                     }
                     let _ = self.sender.send(Err(error)).await;
-                    sleep(SILENCE / 10).await;
+                    sleep(ANSWER_TIMEOUT / 10).await;
                 }
             }
         }
     }
 
-    /// `None` if any will do.
+    /// The epoch that must be delivered next, or `None` if any will do.
     fn due(&self) -> Option<Epoch> {
         match (&self.map, self.start) {
             (Some(map), _) => Some(map.epoch.next()),
@@ -121,12 +121,12 @@ impl Follower {
             Errno::EINVAL => other_history(error),
             _ => error,
         })?;
-        while let Some(Ok(Some(news))) = within(SILENCE, stream.message()).await {
+        while let Some(Ok(Some(news))) = within(ANSWER_TIMEOUT, stream.message()).await {
             self.client.finder.note_answer(&address);
             self.take(news).await?;
         }
         debug!("lost the subscription to the monitor at {address}");
-        self.client.finder.distrust(&address);
+        self.client.finder.note_failure(&address);
         Ok(())
     }
 
@@ -134,9 +134,9 @@ impl Follower {
     fn decode_maps(&self, news: &News) -> Result<Vec<Arc<OsdMap>>, Error> {
         let mut maps = Vec::new();
         if let Some(bytes) = &news.map {
-            let map = OsdMap::decode(bytes).map_err(garbled)?;
+            let map = OsdMap::decode(bytes).map_err(malformed_answer)?;
             if self.due().is_some_and(|wanted| map.epoch < wanted) {
-                return Err(garbled("a map older than the one asked for"));
+                return Err(malformed_answer("a map older than the one asked for"));
             }
             if let Some(previous) = &self.map {
                 previous.fingerprint().check(&map).map_err(other_history)?;
@@ -145,11 +145,11 @@ impl Follower {
         }
         for bytes in &news.incrementals {
             let previous = maps.last().or(self.map.as_ref());
-            let previous = previous.ok_or_else(|| garbled("an incremental before any map"))?;
+            let previous = previous.ok_or_else(|| malformed_answer("an incremental before any map"))?;
             match Incremental::decode(bytes).and_then(|step| previous.apply(&step)) {
                 Ok(map) => maps.push(Arc::new(map)),
                 Err(BadMap::OtherHistory(cause)) => return Err(other_history(cause)),
-                Err(cause) => return Err(garbled(cause)),
+                Err(cause) => return Err(malformed_answer(cause)),
             }
         }
         Ok(maps)
@@ -157,9 +157,9 @@ impl Follower {
 
     async fn take(&mut self, news: News) -> Result<(), Error> {
         let maps = self.decode_maps(&news)?;
-        // First, so that whoever learns of a daemon can also recognize it.
+        // The keys are applied before any map is delivered, so that a daemon which a map names can be authenticated.
         if let Some(directory) = news.directory {
-            self.client.net().learn(unpack(&directory).map_err(|status| garbled(status.message()))?);
+            self.client.net().learn(unpack(&directory).map_err(|status| malformed_answer(status.message()))?);
         }
         if let Some(config) = if_changed(&mut self.last.config, news.config)? {
             self.deliver(Update::Config(config)).await;
@@ -200,7 +200,7 @@ fn if_changed<T: DeserializeOwned>(
     sent: Option<Bytes>,
 ) -> Result<Option<T>, Error> {
     let Some(bytes) = sent.filter(|bytes| last.as_ref() != Some(bytes)) else { return Ok(None) };
-    let value = unpack(&bytes).map_err(|status| garbled(status.message()))?;
+    let value = unpack(&bytes).map_err(|status| malformed_answer(status.message()))?;
     *last = Some(bytes);
     Ok(Some(value))
 }

@@ -105,7 +105,7 @@ mod tests {
     #[tokio::test]
     async fn a_closed_port_is_no_answer() {
         let closed = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().to_string();
-        assert!(!answers(&Net::acquainted(["osd.0"])[0], OsdId(1), closed).await);
+        assert!(!answers(&Net::for_tests(["osd.0"])[0], OsdId(1), closed).await);
     }
 
     #[tokio::test]

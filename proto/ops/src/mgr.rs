@@ -8,7 +8,7 @@ use spirula_osdmap::{Epoch, OsdId, ShardId, Timestamp};
 use crate::PgStats;
 use crate::mon::Run;
 
-/// Due every [`OsdStats::PERIOD`], and best sent at once when a PG changes state.
+/// An OSD sends these every [`OsdStats::PERIOD`], and at once when a PG changes state.
 /// An OSD whose workers hang must stop sending, so that its PGs show as unknown.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct OsdStats {

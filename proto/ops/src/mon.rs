@@ -47,21 +47,21 @@ pub struct PgTemp {
     pub epoch: Epoch,
 }
 
-/// Due every `osd_beacon_report_interval`, and at once when its fullness or the blocklist changes.
+/// An OSD sends this every `osd_beacon_report_interval`, and at once when its fullness or the blocklist changes.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Beacon {
     /// The newest map that *every* worker of the OSD has taken in.
     pub epoch: Epoch,
-    /// For each PG that it leads.
+    /// For each PG that the OSD is the primary of.
     pub last_epoch_clean: Vec<(PgId, Epoch)>,
-    /// For each of those that has peered.
+    /// For each of those PGs that has peered.
     pub usage: Vec<(PgId, Usage)>,
     pub fullness: Fullness,
     pub used_bytes: u64,
     pub total_bytes: u64,
 }
 
-/// From an OSD that has booted.
+/// What an OSD that has booted tells the monitors.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum OsdReport {
     /// Raise my `up_thru` to this epoch.
@@ -83,7 +83,7 @@ pub enum OsdReport {
     StoreFailed(String),
 }
 
-/// Due every second. A new instance replaces the one of its name at once.
+/// A manager, as it describes itself to the monitors every second. A new instance replaces the one of its name at once.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Mgr {
     /// `x` for `mgr.x`.

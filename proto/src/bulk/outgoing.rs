@@ -15,7 +15,7 @@ use tonic::Status;
 
 use super::{CHECKSUM_LEN, CHECKSUM_TAG, PREFIX_LEN, checksum};
 
-/// A field this large is sent where it lies. That takes a system call of its own, which a smaller is not worth.
+/// A field this large is sent without being copied. That takes a system call of its own, so smaller ones are copied.
 const LARGE: usize = 64 << 10;
 
 pub struct Outgoing<M> {

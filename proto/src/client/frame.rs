@@ -28,7 +28,7 @@ const OBJECT_STEPS: u32 = 6;
 /// A request that must be answered with an error.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Malformed {
-    /// Zero if not even that could be read.
+    /// Zero if not even the request's id could be read.
     pub tid: Tid,
     pub error: Error,
 }
@@ -106,7 +106,8 @@ fn batch<M: Message>(first: M, mut more: impl FnMut() -> Option<M>) -> Vec<M> {
     batch
 }
 
-/// A reply that no frame can hold would break the stream, and be asked for again without end.
+/// Replaces a reply that no frame can hold by an error. Such a reply would break the stream, and the client would
+/// resend its request without end.
 fn sendable(message: ToClient) -> wire::ToClient {
     let message = wire::ToClient::from(message);
     match &message.kind {
@@ -128,7 +129,7 @@ fn decode(bytes: Rope, client: ClientId) -> Result<Request, Error> {
     Ok(request)
 }
 
-/// An empty op or key takes two bytes on the wire, and dozens in memory.
+/// Counts ops and keys before they are decoded, because an empty one takes two bytes on the wire and dozens in memory.
 fn count_before_decoding(request: &Rope) -> Result<(), Error> {
     let numbered =
         |message, number| nested(message).filter(move |field| field.0 == number).map(|field| field.1);

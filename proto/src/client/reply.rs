@@ -21,7 +21,7 @@ impl From<Error> for wire::Error {
 
 impl From<wire::Error> for Error {
     fn from(error: wire::Error) -> Self {
-        // Callers negate the number, and must never take an error for a success.
+        // The number must be positive, because callers negate it and would take zero or more for a success.
         Self::new(if error.errno > 0 { Errno(error.errno) } else { Errno::EIO }, error.message)
     }
 }
@@ -69,7 +69,7 @@ impl From<Kind> for ToClient {
 }
 
 impl From<Output> for wire::Output {
-    // The lint stands in for the check of exhaustiveness.
+    // `Output` is non-exhaustive, so the match needs a last arm. The lint refuses one that covers a known output.
     #[deny(clippy::wildcard_enum_match_arm)]
     fn from(output: Output) -> Self {
         let kind = match output {

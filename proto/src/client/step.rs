@@ -47,7 +47,7 @@ impl wire::Compare {
 }
 
 impl From<Step> for wire::Step {
-    // The lint stands in for the check of exhaustiveness.
+    // `Op` is non-exhaustive, so the match needs a last arm. The lint refuses one that covers a known op.
     #[deny(clippy::wildcard_enum_match_arm)]
     fn from(step: Step) -> Self {
         let op = match step.op {
