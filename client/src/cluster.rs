@@ -22,7 +22,8 @@ use crate::{ClientId, CommandReply, Config, Epoch, Errno, Error, Pool, PoolId, P
 
 /// How long a map that a monitor has committed may take to arrive.
 const MAP_PATIENCE: Duration = Duration::from_secs(60);
-/// A PG remembers this many of a client's replies by default. With more in flight, a resent write could run twice.
+/// The most requests in flight. A PG remembers this many of a client's replies by default, so with more, a resent write
+/// could run twice.
 const MAX_IN_FLIGHT: u64 = 4096;
 
 /// A connection to a cluster.
@@ -233,12 +234,14 @@ impl Follower {
         loop {
             match self.next_map().await {
                 Ok(map) => {
-                    // Requests first: whoever sees a map may count on the next request carrying its epoch.
+                    // The objecter gets the map before it is published, since whoever sees a map may count on the next
+                    // request carrying its epoch.
                     dispatcher.update(|state| state.objecter.handle_map(map.clone()));
                     maps.send_replace(map);
                 }
                 Err(error) if error.errno == Errno::ENOTCONN => return,
-                // The key was removed, so requests would wait for ever.
+                // This client's key was removed. No more maps will come, so requests are failed instead of waiting for
+                // ever.
                 Err(error) if error.errno == Errno::EACCES => return dispatcher.end_with(error),
                 Err(error) => debug!("no maps for now: {error}"),
             }

@@ -7,7 +7,8 @@ use crate::omap::{FULL_PAGE, next_after};
 use crate::pending::{last_output, unexpected};
 use crate::{Bytes, Contents, Errno, Error, Op, Output, Pool, Reply, Result, Step};
 
-/// An object no larger, with one page of omap, takes one request, which no writer can disturb.
+/// The size of the first read. An object that is no larger, and has one page of omap, is read in one request, which no
+/// writer can disturb.
 const FIRST_READ: u64 = 4 << 20;
 const ATTEMPTS: u32 = 16;
 
@@ -46,9 +47,10 @@ impl Pool {
     /// `None` if the object changed midway.
     async fn try_read_contents(&self, name: &[u8]) -> Result<Option<(Contents, u64)>> {
         let always = [Op::Stat, Op::Read { offset: 0, length: FIRST_READ }, Op::GetXattrs].map(Step::from);
-        // As in Ceph, no page holds the empty key, since it follows no other.
+        // The empty key is read separately. As in Ceph, no page holds it, since a page has only keys that follow
+        // another.
         let empty_key = Op::OmapGetByKeys { keys: vec![Bytes::new()] };
-        // The OSD says whether the pool has omap. Our map may be from before it was turned on.
+        // The omap ops are always sent and may fail, since our map may be from before the pool's omap was turned on.
         let if_omap =
             [Op::OmapGetHeader, empty_key, omap_after(Bytes::new())].map(|op| Step { op, may_fail: true });
         let Reply { version, outputs, .. } = self.operate(name, always.into_iter().chain(if_omap)).await?;

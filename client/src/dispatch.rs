@@ -32,7 +32,8 @@ impl Waiter {
     fn complete(self, reply: Reply) {
         match self {
             Self::Future(sender) => _ = sender.send(reply),
-            // The panic has been reported. It must not end the task that reads everyone else's replies.
+            // A callback's panic is caught, and the panic hook has already printed it. It must not end the task that
+            // reads all other replies.
             Self::Callback(callback) => _ = catch_unwind(AssertUnwindSafe(|| callback(reply))),
             Self::Nobody => {}
         }
@@ -45,7 +46,7 @@ pub(crate) struct State {
     /// Watches, by cookie.
     pub subscribers: HashMap<u64, Subscriber>,
     pub closed: bool,
-    /// What requests fail with once it is closed.
+    /// The error that requests fail with once the connection is closed.
     farewell: Error,
 }
 
@@ -53,12 +54,12 @@ pub(crate) struct Dispatcher {
     pub client: ClientId,
     pub net: Net,
     pub runtime: Handle,
-    /// Take it directly only for what has no effects.
+    /// Lock this directly only for changes that give the objecter no effects. Otherwise use [`Self::update`].
     pub state: Mutex<State>,
     room: Notify,
 }
 
-/// What must wait until the lock is released.
+/// Wake-ups and completions, which run only after the lock is released, since they may submit more requests.
 #[derive(Default)]
 struct Afterwards {
     wakers: Vec<Waker>,
@@ -121,7 +122,7 @@ impl Dispatcher {
                 afterwards.wakers.extend(state.streams.rouse(self, osd, state.objecter.map()))
             }
             Effect::Close(osd) => state.streams.close(osd),
-            // The monitors push every map as it is made.
+            // There is no need to ask for a map, since the monitors push each one as it is made.
             Effect::WantMap(_) => {}
             Effect::Interrupted(pg) => state.subscribers.values().for_each(|watch| watch.ping_if_in(pg)),
             Effect::Notify(notification) => {
@@ -148,7 +149,8 @@ impl Dispatcher {
         }
     }
 
-    /// Fails requests that take too long. Numbers grow with time, so no request needs a timer of its own.
+    /// Fails requests that take longer than `timeout`. Request ids grow with time, so sampling the newest id now and
+    /// then replaces a timer for each request.
     pub async fn expire_after(self: Arc<Self>, timeout: Duration) {
         let message = format!(
             "no answer within rados_osd_op_timeout ({timeout:?}), so a write may or may not have been applied; \

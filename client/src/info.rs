@@ -10,21 +10,21 @@ use crate::{PoolId, SnapId, Timestamp};
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct PoolInfo {
-    /// Never used again, even once the pool is deleted.
+    /// The pool's id, which is never used again, even once the pool is deleted.
     pub id: PoolId,
-    /// What commands know it by.
+    /// The name that commands know the pool by.
     pub name: String,
     /// How many placement groups it has.
     pub pg_num: u32,
     /// The bytes of data in a full stripe, or `None` if the pool is replicated.
     pub stripe_width: Option<u64>,
-    /// Without this, data can only be appended or replaced whole.
+    /// Whether data can be overwritten. If not, it can only be appended or replaced whole.
     pub supports_overwrites: bool,
-    /// Without this, ops on omap fail with `EOPNOTSUPP`.
+    /// Whether objects have omap. If not, ops on omap fail with `EOPNOTSUPP`.
     pub supports_omap: bool,
     /// The snapshots that have not been removed.
     pub snaps: BTreeMap<SnapId, Snap>,
-    /// Whether they are self-managed, and not snapshots of the whole pool.
+    /// Whether the pool's snapshots are self-managed, and not snapshots of the whole pool.
     pub has_self_managed_snaps: bool,
     /// Tags and their metadata, which only clients interpret.
     pub applications: BTreeMap<String, BTreeMap<String, String>>,
@@ -36,7 +36,7 @@ pub struct PoolInfo {
 pub struct Snap {
     /// For a self-managed snapshot, whatever label its taker gave.
     pub name: String,
-    /// By the monitors' clock.
+    /// When it was taken, by the monitors' clock.
     pub taken: Timestamp,
 }
 

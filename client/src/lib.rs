@@ -56,7 +56,7 @@ pub use spirula_ops::{
 };
 pub use spirula_osdmap::{BadName, ClientId, Epoch, ObjectId, PoolId, SnapId, Timestamp};
 pub use watch::Watch;
-// Listings are streams of the one, and commands are values of the other.
+// These crates are re-exported because listings are `futures` streams, and commands are `serde_json` values.
 #[doc(no_inline)]
 pub use {futures, serde_json};
 

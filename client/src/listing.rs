@@ -34,7 +34,7 @@ pub struct Cursor {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct ObjectPage {
-    /// It can be empty before the end.
+    /// The page's objects. There may be none even if the listing goes on.
     pub objects: Vec<ObjectId>,
     /// Where the next page starts, or `None` at the end of the pool.
     pub next: Option<Cursor>,

@@ -31,7 +31,7 @@ impl<T> Pending<T> {
         Self { tid, reply, interpret, _keeps_open: cluster.clone() }
     }
 
-    /// What [`Cluster::cancel`] takes.
+    /// The request's id, which [`Cluster::cancel`] takes.
     pub fn tid(&self) -> Tid {
         self.tid
     }

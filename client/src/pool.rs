@@ -23,7 +23,7 @@ pub struct Pool {
     pub locator: Bytes,
     /// The self-managed snapshots that writes must preserve.
     pub snap_context: SnapContext,
-    /// Reads see this snapshot, and writes fail with `EROFS`.
+    /// If this is set, reads see that snapshot, and writes fail with `EROFS`.
     pub read_snap: Option<SnapId>,
     /// See [`Self::with_full_try`].
     pub full_try: bool,
@@ -40,7 +40,7 @@ impl Pool {
         &self.cluster
     }
 
-    /// It stays the same when the pool is renamed.
+    /// The pool's id, which stays the same when the pool is renamed.
     pub fn id(&self) -> PoolId {
         self.id
     }
@@ -75,8 +75,9 @@ impl Pool {
         Self { read_snap: snap.into(), ..self.clone() }
     }
 
-    /// At a full disk or quota, its requests may still write a little omap or xattrs, and overwrite data,
-    /// but not lengthen it. It is for the bookkeeping of deletes: requests that only remove need no flag.
+    /// A copy of this handle whose requests, at a full disk or quota, may still write a little omap or xattrs, and
+    /// overwrite data, but not lengthen it. It is meant for the bookkeeping of deletes: requests that only remove need
+    /// no flag.
     pub fn with_full_try(&self) -> Self {
         Self { full_try: true, ..self.clone() }
     }

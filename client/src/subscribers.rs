@@ -11,9 +11,9 @@ use tokio::time::Instant;
 
 use crate::{Bytes, Errno, Error, Notification, ObjectRequest, Op, Result};
 
-/// Notifications that wait for the program. Further ones are left for the OSD to send again.
+/// The most notifications that wait for the program. Further ones are dropped, and the OSD sends them again.
 const QUEUE: usize = 256;
-/// The notifies that are remembered, and the bytes of the answers to them.
+/// How many notifies are remembered so that a resent one is not delivered twice, and how many bytes of their answers.
 const REMEMBERED: usize = 1024;
 const REMEMBERED_BYTES: usize = 16 << 20;
 
@@ -30,7 +30,7 @@ pub(crate) struct Subscriber {
     blank: ObjectRequest,
     queue: mpsc::Sender<Notification>,
     pulse: Arc<Pulse>,
-    /// Ids, oldest first, each with its answer once there is one.
+    /// The ids of recent notifies, oldest first, each with its answer once there is one.
     seen: VecDeque<(u64, Option<Bytes>)>,
 }
 
@@ -68,7 +68,7 @@ impl Subscriber {
         }
     }
 
-    /// Returns the PG that it followed.
+    /// Ends the watch with this error, and returns its PG.
     pub fn end(self, why: Error) -> PgId {
         *self.pulse.confirmed.lock() = Err(why);
         self.pulse.ping_now.notify_one();

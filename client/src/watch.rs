@@ -47,7 +47,7 @@ impl Pool {
         let (pg, cookie) = (self.definition()?.pg_of(&blank.object), self.cluster().unique_number());
         let pulse = Arc::new(Pulse { confirmed: Mutex::new(Ok(Instant::now())), ping_now: Notify::new() });
 
-        // A notification can arrive ahead of the reply, so the receiving end comes first.
+        // The subscriber is registered before the watch is sent, since a notification can arrive ahead of the reply.
         let (subscriber, notifications) = Subscriber::new(pg, blank, pulse.clone());
         let dispatcher = self.cluster().dispatcher();
         dispatcher.update(|state| {
@@ -169,7 +169,7 @@ impl Registration {
             sent = Instant::now();
             match self.pool.apply(&self.name, Op::WatchPing { cookie: self.cookie }).await {
                 Ok(()) => self.pulse.confirmed.lock().iter_mut().for_each(|at| *at = sent),
-                // That is `rados_osd_op_timeout`, which says nothing about the watch.
+                // `rados_osd_op_timeout` ended the ping, which does not mean that the watch is lost.
                 Err(error) if error.errno == Errno::ETIMEDOUT => {}
                 Err(error) if error.errno == Errno::ENOENT => return self.end(lost()),
                 Err(error) => return self.end(error),

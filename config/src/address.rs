@@ -15,8 +15,9 @@ fn resolve(address: &str) -> Option<IpAddr> {
     address.to_socket_addrs().ok()?.map(|address| address.ip()).find(|ip| is_ours(*ip))
 }
 
-/// A daemon that listens on an address which is gone would be deaf for ever. It stops cleanly instead, and
-/// whatever supervises it starts it on the new one. While there is no new one, the old may yet come back.
+/// Stops the daemon cleanly when its name moves to another address, so that its supervisor starts it on the new one.
+/// Otherwise it would listen for ever on an address that is gone. While there is no new address it keeps running, since
+/// the old may come back.
 pub(crate) fn stop_when_it_moves(address: String) {
     if address.parse::<SocketAddr>().is_ok() {
         return;

@@ -44,7 +44,8 @@ impl Args {
             config.set(MON_HOST.spec.name, addresses)?;
         }
         if let Some(keyring) = &self.keyring {
-            // A flag beats a key from the environment or the file.
+            // `--keyring` also clears `key` and `keyfile`, which would otherwise take precedence if the environment or
+            // the file set them.
             for (option, value) in
                 [(KEY.spec.name, ""), (KEYFILE.spec.name, ""), (KEYRING.spec.name, keyring)]
             {

@@ -1,4 +1,4 @@
-//! Which of the names that are no option here are Ceph's, so that a client can pass over them quietly.
+//! Recognizes options of Ceph that do not exist here, so that a client can skip them without a warning.
 
 use crate::{canonical_key, options};
 
@@ -14,7 +14,8 @@ const OTHERS: &str = "chdir container_image daemonize device_failure_prediction_
     public_addrv run_dir setgroup setuser setuser_match_path target_max_misplaced_ratio thp \
     throttler_perf_counter user";
 
-/// These choose the cluster, so a client that ignored one could write to another than was meant.
+/// These options choose the cluster, so they are never skipped quietly: a client that ignored one could write to the
+/// wrong cluster.
 const NOT_HARMLESS: [&str; 2] = ["mon_host_override", "mon_dns_srv_name"];
 
 /// Whether a name is one of Ceph's options that mean nothing here. One that is a letter away from an option

@@ -58,7 +58,7 @@ pub struct Config {
     state: Arc<RwLock<State>>,
 }
 
-/// It leaves out the values, since one of them can be a key.
+/// The values are left out, since one of them can be a secret key.
 impl fmt::Debug for Config {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Config").field("name", &self.name).field("file", &self.file()).finish_non_exhaustive()

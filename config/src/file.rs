@@ -10,7 +10,7 @@ use crate::options::mon::MON_INITIAL_MEMBERS;
 use crate::{Error, Kind, Name, Role, Section, Spec, find, mon_host, options};
 
 const MAX_FILE: u64 = 1 << 20;
-/// Lines that may be skipped. A file with more is not meant for us.
+/// The most lines that may be skipped with a warning. A file with more is probably not a configuration file of ours.
 const MAX_WARNINGS: usize = 1000;
 
 /// A valid setting, with its value in canonical form.

@@ -28,7 +28,7 @@ pub fn init_logging(level: &str) {
     let builder = tracing_subscriber::fmt()
         .with_ansi(std::io::stderr().is_terminal())
         .with_writer(std::io::stderr)
-        // Its report of a failed write would panic when the log's disk is full.
+        // The logger reports a failed write with `eprintln!`, which would panic when the log's disk is full.
         .log_internal_errors(false)
         .with_env_filter(chosen.unwrap_or_else(|| filter(level)))
         .with_filter_reloading();

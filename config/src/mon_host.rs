@@ -75,7 +75,8 @@ fn is_host(text: &str) -> bool {
 /// Turns the semicolons between the addresses on a line of a file into commas. A semicolon that has a space
 /// before it, or words after it that could be prose, is left to start a comment.
 pub(crate) fn with_commas(value: &str) -> String {
-    // The work below grows with the square of the length. So long a list is refused later, and never cut short.
+    // The loop below takes quadratic time, so it is skipped for a very long value. All of its semicolons become commas,
+    // so that it is later refused as too long and not cut short at a comment.
     if value.len() > 2 * MAX_VALUE {
         return value.replace(';', ",");
     }

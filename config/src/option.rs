@@ -116,7 +116,7 @@ fn items(list: &str) -> Vec<String> {
 /// An option whose value is a `T`.
 pub struct Opt<T> {
     pub spec: Spec,
-    /// Only ever given text that [`Spec::canonical`] returned.
+    /// Parses the value. It is only ever given text that [`Spec::canonical`] returned, so it cannot fail.
     pub(crate) read: fn(&str) -> T,
 }
 

@@ -42,7 +42,7 @@ pub(crate) fn with_cluster(paths: &str, given: Option<&str>, file: Option<&Path>
         return paths.to_owned();
     }
     let stem = file.and_then(|file| file.file_name()?.to_str()?.strip_suffix(".conf"));
-    // Programs pass Ceph's name when their user has chosen none.
+    // The name `ceph` does not count as given, since programs pass it when their user has chosen none.
     let given = given.filter(|name| *name != CEPH_CLUSTER);
     let spell = |cluster: &str| paths.replace("$cluster", cluster);
     let names = [given, Some(OUR_CLUSTER), stem, Some(CEPH_CLUSTER)];

@@ -18,7 +18,8 @@ pub fn start_daemon(args: &Args, role: Role) -> Result<Config, Error> {
     Ok(config)
 }
 
-/// Each table file and each connection takes a descriptor, and the usual soft limit is 1,024.
+/// Raises the limit on open files. Each table file and each connection takes a descriptor, and the usual soft limit is
+/// 1,024.
 fn allow_many_files() {
     let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
     if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
@@ -26,7 +27,8 @@ fn allow_many_files() {
     }
 }
 
-/// The Reed-Solomon kernel and RocksDB are built for x86-64-v3, and would die of an illegal instruction on less.
+/// Fails on a processor older than x86-64-v3. The Reed-Solomon kernel and RocksDB are built for that, and would die of
+/// an illegal instruction.
 pub fn check_cpu() -> Result<(), Error> {
     #[cfg(target_arch = "x86_64")]
     for (feature, present) in [

@@ -1,4 +1,4 @@
-//! The record of deleted pools, on whose word OSDs erase data.
+//! The record of deleted pools. An OSD erases a pool's data only if the pool is listed here.
 
 use std::collections::BTreeMap;
 
@@ -6,7 +6,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::PoolId;
 
-/// The first and the last id of each range. Only a pool that exists can separate two ranges, which bounds them.
+/// The first and the last id of each range of deleted pools. Only a pool that exists can separate two ranges, so their
+/// number is bounded.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(transparent)]
 pub struct DeletedPools(BTreeMap<PoolId, PoolId>);

@@ -31,7 +31,7 @@ impl Incremental {
         encode(self)
     }
 
-    /// Its contents are checked when it is applied.
+    /// Decodes an incremental. Its contents are checked only when it is applied.
     pub fn decode(bytes: &[u8]) -> Result<Self, BadMap> {
         rmp_serde::from_slice(bytes).map_err(|error| BadMap::Malformed(error.to_string()))
     }

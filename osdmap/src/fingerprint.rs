@@ -13,8 +13,8 @@ use crate::{Epoch, Incremental, MapHash, OsdMap, Release, Timestamp};
 pub struct Fingerprint {
     pub epoch: Epoch,
     pub hash: MapHash,
-    /// The hash is the map's own, which monitors keep for ever. Otherwise it was computed from the contents of a
-    /// map that has none, and monitors can check it only if they have not dropped that map.
+    /// Whether the hash is the map's own, which monitors keep for ever. Otherwise it was computed from the contents of
+    /// a map that has none, and monitors can check it only if they have not dropped that map.
     pub is_chained: bool,
 }
 

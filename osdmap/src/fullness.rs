@@ -14,7 +14,7 @@ pub enum Fullness {
     Roomy,
     /// Health warns.
     Nearfull,
-    /// It takes no backfill.
+    /// The OSD takes no backfill.
     Backfillfull,
     /// Requests may only remove.
     Full,
@@ -38,7 +38,7 @@ pub struct Ratio(u32);
 impl Ratio {
     const ONE: u32 = 1_000_000;
 
-    /// What is out of range counts as the nearer end.
+    /// A fraction below 0 or above 1 is clamped to that range.
     pub fn from_f64(fraction: f64) -> Self {
         Self((fraction.clamp(0.0, 1.0) * f64::from(Self::ONE)).round() as u32)
     }
@@ -82,12 +82,12 @@ impl FullRatios {
     }
 }
 
-/// Zero is no limit.
+/// A pool's limits. Zero means no limit.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Quota {
     pub max_bytes: u64,
     pub max_objects: u64,
-    /// As far as the monitors have heard from the PGs.
+    /// Whether a limit is reached, according to the usage that the PGs have reported to the monitors.
     pub is_reached: bool,
 }
 
@@ -102,7 +102,8 @@ impl Quota {
 }
 
 impl OsdMap {
-    /// The fullest of the OSDs that take new data. Every pool spreads over them all, and so is as full.
+    /// The fullest of the OSDs that take new data. Every pool spreads over all of them, so each pool counts as that
+    /// full.
     pub fn fullest(&self) -> Option<(Fullness, OsdId)> {
         let taking = self.osds.iter().filter(|(_, osd)| osd.up && osd.is_in());
         taking.map(|(id, osd)| (osd.fullness, *id)).max()

@@ -27,7 +27,7 @@ pub struct Incremental {
     pools: Changes<PoolId, Arc<Pool>>,
     pg_temp: Changes<PgId, Vec<Option<OsdId>>>,
     blocklist: Changes<ClientId, Timestamp>,
-    /// That of the map which it applies to.
+    /// The hash of the map that this applies to.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     previous_hash: Option<MapHash>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -38,7 +38,7 @@ pub struct Incremental {
 
 impl Incremental {
     pub fn between(old: &OsdMap, new: &OsdMap) -> Self {
-        // Taken apart, so that a new field cannot be forgotten here.
+        // The map is destructured so that the compiler reports a new field that is not handled here.
         let OsdMap {
             fsid,
             epoch,

@@ -36,13 +36,13 @@ impl Flag {
     ];
 }
 
-/// Successive maps share whatever did not change between them, since OSDs keep many.
+/// The cluster's map at one epoch. Successive maps share whatever did not change between them, since OSDs keep many.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct OsdMap {
     pub fsid: Uuid,
     pub epoch: Epoch,
     pub flags: BTreeSet<Flag>,
-    /// No daemon of an older release may join. It never falls.
+    /// No daemon of a release older than this may join. It is never lowered.
     pub required_release: Release,
     pub full_ratios: FullRatios,
     pub osds: BTreeMap<OsdId, Arc<Osd>>,
@@ -52,7 +52,7 @@ pub struct OsdMap {
     pub pg_temp: Arc<BTreeMap<PgId, Vec<Option<OsdId>>>>,
     /// Fenced clients, and when the monitor will let each back in.
     pub blocklist: Arc<BTreeMap<ClientId, Timestamp>>,
-    /// Covers this epoch and all before it. Only maps that require [`Release::V2`] have one.
+    /// A hash that covers this epoch and all before it. Only maps that require [`Release::V2`] have one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub hash: Option<MapHash>,
     /// Empty until the map requires [`Release::V2`].

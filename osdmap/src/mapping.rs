@@ -7,7 +7,8 @@ use serde::{Deserialize, Serialize};
 use crate::placement::Candidates;
 use crate::{Epoch, Layout, Level, OsdId, OsdMap, PgId, PgShard};
 
-/// Erasure-coded sets have one position for each shard, and `None` is a hole. Replicated sets have no holes.
+/// The OSDs of one PG. Erasure-coded sets have one position for each shard, and `None` is a hole. Replicated sets have
+/// no holes.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Mapping {
     /// Where placement wants the PG.

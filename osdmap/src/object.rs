@@ -72,7 +72,7 @@ impl ObjectId {
         &self.0
     }
 
-    /// Of the namespace and the locator, or else the name. It decides the object's PG.
+    /// The hash that decides the object's PG. It covers the namespace, and the locator or else the name.
     pub fn hash(&self) -> u32 {
         u32::from_be_bytes([self.0[0], self.0[1], self.0[2], self.0[3]]).reverse_bits()
     }
@@ -87,7 +87,7 @@ impl ObjectId {
         self.part(1)
     }
 
-    /// Any bytes but NUL, so it need not be UTF-8.
+    /// The object's name. It can have any bytes but NUL, so it need not be UTF-8.
     pub fn name(&self) -> &[u8] {
         self.part(2)
     }
@@ -112,7 +112,7 @@ impl fmt::Debug for ObjectId {
     }
 }
 
-/// Only the bytes are written. The name lets a tracer of layouts stand in a valid id.
+/// Only the bytes are serialized. The type has a name so that the test which traces formats can substitute a valid id.
 #[derive(Serialize, Deserialize)]
 #[serde(rename = "ObjectId")]
 struct Encoded<T>(T);

@@ -9,9 +9,9 @@ use crate::{Epoch, Flag, Fullness, Release, Weight};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Osd {
-    /// Identifies the store, so that an emptied data folder cannot pass for the old one.
+    /// The id of the OSD's store, so that an emptied data folder cannot pass for the old one.
     pub uuid: Uuid,
-    /// When this store took the id. It holds nothing from any interval that began earlier.
+    /// The epoch in which this store took the OSD's id. It holds nothing from any interval that began earlier.
     pub created_at: Epoch,
     /// `HOST:PORT`.
     pub address: String,
@@ -33,7 +33,7 @@ pub struct Osd {
     pub restored_at: Option<Epoch>,
     /// The first and last epoch of its last run that ended in a clean shutdown.
     pub last_clean: (Epoch, Epoch),
-    /// Why its store stopped it or kept it from starting, since its last boot.
+    /// The failure of its store that stopped the OSD or kept it from starting, if there was one since its last boot.
     pub store_failure: Option<String>,
     /// The bucket that holds it.
     pub host: String,
@@ -42,7 +42,7 @@ pub struct Osd {
     /// The fraction of its share that it really takes. Zero is "out".
     pub reweight: Weight,
     pub flags: BTreeSet<Flag>,
-    /// As it last reported.
+    /// How full the OSD was at its last report.
     pub fullness: Fullness,
 }
 

@@ -33,7 +33,7 @@ impl Candidate {
         ((u128::from(minus_log2((hash >> 32) as u32)) * u128::from(self.slowness)) >> 32) as u64
     }
 
-    /// A reweighted OSD turns down that share of its PGs.
+    /// Whether the OSD takes this PG. One with a reweight below 1 takes only that fraction of its PGs.
     fn accepts(&self, pg_key: u64) -> bool {
         self.reweight >= Weight::ONE || self.hash(pg_key, u64::MAX) >> 48 < u64::from(self.reweight.0)
     }
@@ -56,14 +56,16 @@ impl Candidates {
         let pg_key = mix(mix(u64::from(pg.pool.0) << 32 | u64::from(pg.seed)) ^ GOLDEN_RATIO);
         let mut race = Race { pg_key, positional: layout.is_erasure(), seats: vec![None; layout.size()] };
         if race.positional {
-            // Seat everyone as if all were in, so that marking an OSD out vacates its position and no other.
+            // Positions are first filled as if all OSDs were in, so that marking one out vacates its position and no
+            // other.
             race.run(&self.0, |_| true);
             for seat in &mut race.seats {
                 seat.take_if(|winner| !winner.accepts(pg_key));
             }
         }
         race.run(&self.0, |candidate| candidate.accepts(pg_key));
-        // An overloaded OSD is better than a hole.
+        // Positions that are still empty may go to OSDs that turned the PG down, since an overloaded OSD is better than
+        // a hole.
         race.run(&self.0, |candidate| candidate.reweight > Weight::ZERO);
         race.seats.iter().map(|seat| seat.map(|winner| winner.osd)).collect()
     }
@@ -77,9 +79,9 @@ struct Race<'a> {
 }
 
 impl<'a> Race<'a> {
-    /// Fills vacant seats until none is left, or no eligible OSD in an unused domain is.
+    /// Fills empty positions until none is left, or no eligible OSD remains in an unused domain.
     ///
-    /// An OSD that finds its position taken draws again, for the next one.
+    /// An OSD that finds its position taken draws again, for the next position.
     fn run(&mut self, candidates: &'a [Candidate], eligible: impl Fn(&Candidate) -> bool) {
         let size = self.seats.len();
         let mut vacant = self.seats.iter().filter(|seat| seat.is_none()).count();

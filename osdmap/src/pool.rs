@@ -98,7 +98,7 @@ pub struct Snaps {
 }
 
 impl Snaps {
-    /// An id above `seq` comes from a newer map, and so is not removed.
+    /// Whether a snapshot has been removed. An id above `seq` comes from a newer map, and so does not count as removed.
     pub fn is_removed(&self, snap: SnapId) -> bool {
         snap <= self.seq && !self.live.contains_key(&snap)
     }
@@ -124,7 +124,7 @@ pub struct Pool {
     /// While this is set, the pool cannot be deleted.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub nodelete: bool,
-    /// From -10 to 10.
+    /// The pool's priority in recovery, from -10 to 10.
     pub recovery_priority: i8,
     pub quota: Quota,
     pub snaps: Snaps,

@@ -12,7 +12,7 @@ use crate::guard::invalid;
 use crate::pointers::{Buffer, Data, Gift, Handle, Len, Out, Text};
 use crate::rows::Rows;
 
-/// Stores an output, and returns the count that a call of this op alone returns.
+/// Copies an op's output to the program's memory, and returns the count that the single-op form of the call returns.
 type Sink = Box<dyn FnOnce(Output) -> Result<usize> + Send>;
 
 pub struct Action {
@@ -50,7 +50,7 @@ impl Action {
         }
     }
 
-    /// Also stores this op's own error, or 0.
+    /// Makes the action also store this op's own error, or 0, in `result`.
     pub fn reporting_to(mut self, result: Out<c_int>) -> Self {
         self.destination.result = result;
         self
@@ -76,7 +76,7 @@ impl Action {
         Ok(Op::CmpExt { offset, data: data.copy(len)? })
     }
 
-    /// The store needs no hints. What remains of one is that it creates the object.
+    /// The store has no use for allocation hints, so a hint only creates the object, as it does in Ceph.
     pub fn alloc_hint() -> Result<Op> {
         Ok(Op::Create { exclusive: false })
     }

@@ -18,7 +18,7 @@ const OPERATION_ORDERSNAP: c_int = 512;
 #[derive(Default)]
 pub struct Batch {
     pub steps: Vec<Step>,
-    /// Now, unless given.
+    /// The object's new mtime, or `None` for the present time.
     pub mtime: Option<Timestamp>,
     pub full_try: bool,
     pub delivery: Delivery,
@@ -27,7 +27,7 @@ pub struct Batch {
 #[derive(Default)]
 pub struct Delivery {
     destinations: Vec<Destination>,
-    /// A simple call returns its op's count, and a compound one 0.
+    /// Whether this is a single-op call, which returns its op's count. A compound call returns 0.
     simple: bool,
 }
 
@@ -64,7 +64,8 @@ fn may_write(step: &Step) -> bool {
 }
 
 impl Delivery {
-    /// The op that failed, and those that it kept from running, report the request's error.
+    /// Copies each output to the program. The op that failed, and those that it kept from running, report the request's
+    /// error.
     pub fn deliver(self, Reply { outputs, error, .. }: Reply) -> Result<usize> {
         let (mut outputs, mut last) = (outputs.into_iter(), Ok(0));
         for destination in self.destinations {
@@ -86,7 +87,7 @@ pub struct Compound(Mutex<Draft>);
 #[derive(Default)]
 struct Draft {
     batch: Batch,
-    /// Adding an op cannot report an error, so the first one fails the whole request.
+    /// The first error in adding an op. Those calls return nothing, so the error is kept and fails the whole request.
     refused: Option<Error>,
 }
 
@@ -111,7 +112,8 @@ impl Handle<Compound> {
         }
     }
 
-    /// Applies to the last op. The other flags are advice about caching.
+    /// Sets the flags of the last op that was added. Flags other than `FAILOK` and `EXCL` are advice about caching, and
+    /// are ignored.
     pub fn set_flags(self, flags: c_int) {
         let Ok(compound) = self.get() else { return };
         if let Some(step) = compound.0.lock().batch.steps.last_mut() {
@@ -122,10 +124,11 @@ impl Handle<Compound> {
         }
     }
 
-    /// Leaves it empty, to be used again.
+    /// Takes the request out, and leaves the handle empty so that it can be used again.
     pub fn take(self, mtime: Option<Timestamp>, flags: c_int) -> Result<Batch> {
         let Draft { mut batch, refused } = std::mem::take(&mut *self.get()?.0.lock());
-        // The other flags are about tiers and replicas, or ask for what always holds. This one is a guard.
+        // `ORDERSNAP` asks for a check, so ignoring it would be unsafe. The flags that are ignored are about tiers and
+        // replicas, or ask for what always holds.
         if flags & OPERATION_ORDERSNAP != 0 {
             return Err(unsupported("LIBRADOS_OPERATION_ORDERSNAP"));
         }

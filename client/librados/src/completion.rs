@@ -24,7 +24,7 @@ pub enum Stage {
 }
 
 pub struct Completion {
-    /// For "complete" and "safe", which are one event: an acknowledged write is durable.
+    /// The "complete" and the "safe" callback. Both run at the same event, since an acknowledged write is durable.
     callbacks: [Callback; 2],
     argument: Argument,
     state: Mutex<State>,
@@ -34,7 +34,7 @@ pub struct Completion {
 #[derive(Default)]
 struct State {
     stage: Stage,
-    /// Counts uses, since a callback may start the next one.
+    /// How many calls have used this completion. It tells them apart, since a callback may reuse it for the next call.
     uses: u64,
     code: c_int,
     version: u64,
@@ -42,7 +42,8 @@ struct State {
     queue: Option<Arc<Callbacks>>,
 }
 
-/// The duty to finish a completion. Dropping it reports that the connection was shut down.
+/// Held by a call in flight, which must finish the completion through it. Dropping it finishes the completion with
+/// `ENOTCONN`.
 pub struct Ticket(Option<Arc<Completion>>);
 
 impl Completion {
@@ -61,7 +62,7 @@ impl Completion {
         Ok(Ticket(Some(self)))
     }
 
-    /// Notes which request cancelling should end.
+    /// Records the request that `rados_aio_cancel` would cancel.
     pub fn follow(&self, tid: Tid) {
         let mut state = self.state.lock();
         state.tid = state.tid.max(Some(tid));
@@ -97,7 +98,7 @@ impl Completion {
         let (uses, in_callback) =
             (state.uses, state.queue.as_deref().is_some_and(Callbacks::run_on_this_thread));
         drop(state);
-        // Their turn would come only after the callback that is waiting for them.
+        // Callbacks run one at a time, so a callback that waited for these would wait for ever. It runs them itself.
         if in_callback { self.call_back(uses) } else { self.wait_for(Stage::Called) }
     }
 

@@ -18,9 +18,10 @@ use spirula_client::{Errno, Error, Result};
 use tokio::runtime::{self, Runtime};
 use tokio::sync::Notify;
 
-/// Callbacks that block outside the library hold up the I/O for at most twice this.
+/// How often the standby thread checks on the callbacks. One that blocks outside the library holds up the I/O for at
+/// most twice this.
 const PATIENCE: Duration = Duration::from_millis(5);
-/// Callbacks are the program's code, which expects the usual stack of a C thread.
+/// The stack size of our threads. Callbacks are the program's code, which expects the usual stack of a C thread.
 const STACK: usize = 8 << 20;
 
 /// How many forks lie between the first process and this one.
@@ -61,7 +62,7 @@ struct State {
     /// The standby has seen no round for a while, and sleeps until it is woken.
     dozing: bool,
     closed: bool,
-    /// A callback has ended its thread, so its round never ends.
+    /// A callback has tried to end its thread, which is now parked, so its round will never end.
     stranded: bool,
 }
 
@@ -112,7 +113,8 @@ impl Engine {
     pub fn wait<T: Send>(&self, work: impl Future<Output = T> + Send) -> T {
         before_blocking();
         let wait = || self.runtime.block_on(work);
-        // Exit handlers and the destructors of statics run after their thread has lost what tokio keeps in it.
+        // Exit handlers and the destructors of statics run after tokio's thread-local state has been destroyed, so they
+        // need a new thread to wait on.
         if runtime::Handle::try_current().is_err_and(|error| error.is_thread_local_destroyed()) {
             return thread::scope(|scope| scope.spawn(wait).join())
                 .unwrap_or_else(|panic| resume_unwind(panic));
@@ -154,7 +156,8 @@ impl Callbacks {
         true
     }
 
-    /// Waits until those queued so far have run. Returns false where that could never happen, as in one of them.
+    /// Waits until the callbacks queued so far have run. Returns false if that could never happen, as when a callback
+    /// calls this.
     pub fn wait_for_queued(&self) -> bool {
         if self.run_on_this_thread() {
             return false;
@@ -226,7 +229,8 @@ impl State {
     }
 }
 
-/// Call this before waiting for I/O. In a callback, it has the standby take over at once.
+/// Call this before waiting for I/O. If the caller is a callback, it makes the standby thread take over the I/O at
+/// once.
 pub fn before_blocking() {
     let _ = CALLER.try_with(|caller| {
         if let Some(callbacks) = caller.get() {
@@ -285,13 +289,14 @@ fn count_forks() -> u64 {
     FORKS.load(Ordering::Relaxed)
 }
 
-/// A thread inherits its mask. Ours must take none of the program's signals, nor die of `SIGPIPE`.
+/// Runs `spawn` with signals blocked, so that the new thread inherits that mask. Our threads must take none of the
+/// program's signals, nor die of `SIGPIPE`.
 fn without_signals<T>(spawn: impl FnOnce() -> T) -> T {
     let (mut blocked, mut before) = (MaybeUninit::uninit(), MaybeUninit::uninit());
     // SAFETY: `sigfillset` initialises the one set before it is read, and `pthread_sigmask` the other.
     unsafe {
         libc::sigfillset(blocked.as_mut_ptr());
-        // Faults in callbacks belong to the program's handlers.
+        // Fault signals stay unblocked, since a fault in a callback must reach the program's handlers.
         for fault in [libc::SIGSEGV, libc::SIGBUS, libc::SIGFPE, libc::SIGILL] {
             libc::sigdelset(blocked.as_mut_ptr(), fault);
         }

@@ -14,7 +14,7 @@ pub struct Writes(Mutex<State>);
 struct State {
     last: u64,
     unfinished: BTreeSet<u64>,
-    /// Each with the last write that it waits for.
+    /// The flushes that are waiting, each with the number of the last write that it waits for.
     flushes: VecDeque<(u64, Ticket)>,
 }
 
@@ -30,7 +30,7 @@ impl Writes {
         Unfinished(self.clone(), number)
     }
 
-    /// Finishes the ticket once every write begun so far has finished.
+    /// Finishes the flush's completion once every write begun so far has finished.
     pub fn flush(&self, ticket: Ticket) {
         let mut state = self.0.lock();
         let last = state.last;

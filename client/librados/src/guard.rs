@@ -36,7 +36,8 @@ pub fn code(outcome: &Result<usize>) -> c_int {
     }
 }
 
-/// For what a number alone would leave the user guessing at, such as a bad line in the configuration.
+/// Prints a message to standard error, for errors that a number alone would not explain, such as a bad line in the
+/// configuration.
 pub fn tell_user(message: &impl std::fmt::Display) {
     let _ = writeln!(std::io::stderr(), "libspirula_rados: {message}");
 }

@@ -20,7 +20,7 @@ pub struct IoContext {
     pub rados: Arc<Rados>,
     pub session: Arc<Session>,
     pub writes: Arc<Writes>,
-    /// Of the object of the last synchronous request.
+    /// The object's version in the reply to the last synchronous request.
     pub last_version: AtomicU64,
     pool: RwLock<Arc<Pool>>,
 }
@@ -31,7 +31,7 @@ impl IoContext {
         Self { rados, session, writes: Arc::default(), last_version: AtomicU64::new(0), pool }
     }
 
-    /// With the settings of this moment.
+    /// The pool with the context's present settings. Later changes do not affect the result.
     pub fn pool(&self) -> Arc<Pool> {
         self.pool.read().clone()
     }
@@ -42,7 +42,7 @@ impl IoContext {
 }
 
 impl Io {
-    /// The context, if its connection is still there.
+    /// Returns the context, or an error if its connection has been shut down.
     pub fn open(&self) -> Result<&IoContext> {
         let context = self.get()?;
         context.session.engine.check().map(|()| context)
@@ -77,7 +77,8 @@ impl Io {
     ) -> c_int {
         status(|| {
             let (context, completion) = (self.open()?, completion.share()?);
-            // The callback may release the context before this call has returned.
+            // This holds its own reference to the pool, since the callback may release the context before this call has
+            // returned.
             let pool = context.pool();
             pool.cluster().room_blocking();
             let batch: Batch = batch()?.into();

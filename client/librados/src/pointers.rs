@@ -39,13 +39,13 @@ impl Text {
         str::from_utf8(self.bytes()?).map_err(|_| invalid("a name must be UTF-8"))
     }
 
-    /// Null counts as empty.
+    /// Copies the string. A null pointer counts as an empty one.
     pub fn copy(&self) -> Bytes {
         Bytes::copy_from_slice(self.optional().unwrap_or_default())
     }
 }
 
-/// How many items the pointer that it goes with has.
+/// The number of items behind the pointer that this argument goes with.
 #[derive(Clone, Copy)]
 #[repr(transparent)]
 pub struct Len<N = usize>(N);
@@ -68,7 +68,7 @@ impl Len<c_uint> {
     }
 }
 
-/// Items to read.
+/// A pointer to items that the library reads.
 #[derive(Clone, Copy)]
 #[repr(transparent)]
 pub struct Array<T>(*const T);
@@ -90,7 +90,8 @@ impl<T> Array<T> {
 }
 
 impl Data {
-    /// Programs reuse a buffer as soon as an asynchronous write has been submitted, so this copy must stay.
+    /// Copies the bytes. The copy cannot be saved, since programs reuse a buffer as soon as an asynchronous write has
+    /// been submitted.
     pub fn copy(&self, len: Len) -> Result<Bytes> {
         self.items(len).map(Bytes::copy_from_slice)
     }
@@ -114,19 +115,19 @@ impl Array<Data> {
     }
 }
 
-/// Where to put items, of a size not yet known.
+/// A pointer to memory for the library to fill. It becomes a [`Buffer`] once it is paired with its length.
 #[derive(Clone, Copy)]
 #[repr(transparent)]
 pub struct Room<T = u8>(*mut T);
 
 impl<T> Room<T> {
-    /// Null has room for nothing.
+    /// Pairs the pointer with its length. A null pointer gives an empty buffer.
     pub fn of(self, Len(len): Len) -> Buffer<T> {
         Buffer { start: self.0, len: if self.0.is_null() { 0 } else { len } }
     }
 }
 
-/// Where to put items. It is the library's to write until the call, or its completion, has finished.
+/// Memory for the library to fill. It may be written until the call, or its completion, has finished.
 pub struct Buffer<T = u8> {
     start: *mut T,
     len: usize,
@@ -243,7 +244,7 @@ impl<T: Copy> Allocation<T> {
 pub struct Gift(Out<Allocation>, Out<usize>);
 
 impl Gift {
-    /// Empties the place, since programs free what they find there even after an error.
+    /// Stores null and 0 at once, since programs free what they find there even after an error.
     pub fn new(start: Out<Allocation>, len: Out<usize>) -> Self {
         let gift = Self(start, len);
         gift.give(b"");

@@ -6,7 +6,8 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use spirula_client::Bytes;
 
-/// Empty until its request has been answered. What it hands out lasts as long as it does.
+/// The rows are empty until the request has been answered. Pointers into them stay valid for as long as this value
+/// lives.
 #[derive(Default)]
 pub struct Rows {
     table: OnceLock<Table>,

@@ -52,7 +52,8 @@ impl Handle<Rados> {
 
     pub fn shut_down(self) {
         match self.get().ok().and_then(|rados| rados.session.get()) {
-            // Its locks may be held by threads that a child does not have, so it is left as it is.
+            // This is a forked child. The session's locks may be held by threads that exist only in the parent, so it
+            // is left alone.
             Some(session) if session.engine.is_inherited() => return,
             Some(session) => session.engine.stop(|| {
                 session.watches.silence();
@@ -74,7 +75,8 @@ impl Session {
         self.engine.wait(self.cluster.latest_map())
     }
 
-    /// Makes an asynchronous call of what is not one request on an object. `work` runs only if that can begin.
+    /// Starts an asynchronous call that is not a single request on an object. `work` is called only if the completion
+    /// is free to use.
     pub fn start<F>(&self, completion: Handle<Completion>, work: impl FnOnce() -> Result<F>) -> Result<()>
     where
         F: Future<Output = Result<()>> + Send + 'static,

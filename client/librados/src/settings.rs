@@ -12,11 +12,11 @@ use spirula_config::{Name, canonical_key, is_ceph_only, options};
 
 use crate::guard::{invalid, tell_user};
 
-/// Programs such as fio spell this out where they mean the usual file.
+/// Programs such as fio pass this path when they mean the default file, whichever that is.
 const CEPH_DEFAULT_FILE: &str = "/etc/ceph/ceph.conf";
 
-/// How the names start of Ceph's options that are taken out of a command line, and mean nothing here. Its other
-/// families are left in, since a program's own flags can start as they do.
+/// Prefixes of Ceph's options that mean nothing here, and that are dropped from a command line. Ceph's other options
+/// are left in, since a program's own flags can have the same prefixes.
 const IGNORED_FLAGS: &[&str] = &[
     "admin_socket",
     "auth_",
@@ -32,7 +32,7 @@ const IGNORED_FLAGS: &[&str] = &[
 
 pub struct Settings {
     config: Config,
-    /// Kept only to be read back.
+    /// Options that were set and mean nothing here. They are kept so that the program can read them back.
     ignored: Mutex<BTreeMap<String, String>>,
 }
 
@@ -42,7 +42,8 @@ impl Settings {
         if std::env::var_os("SPIRULA_LOG").is_some() {
             spirula_config::init_logging("error");
         }
-        // `spirula -n NAME with-librados` speaks for programs that have no way to choose.
+        // `spirula -n NAME with-librados` sets this variable, for programs that have no option to choose a client's
+        // name.
         let chosen = std::env::var("SPIRULA_NAME").ok().filter(|_| name == "client.admin");
         let config = Config::new(chosen.as_deref().unwrap_or(name).parse::<Name>().map_err(translate)?);
         config.read_environment().map_err(translate).inspect_err(tell_user)?;
@@ -134,7 +135,8 @@ fn is_ignored(name: &str) -> bool {
     is_ignored_flag(name) || is_ceph_only(name)
 }
 
-/// A client never reads a daemon's option, so it takes a number that is out of range only here, such as 0.
+/// Whether a value is a number for an option that only daemons read. A client accepts it even if it is outside our
+/// range, since it may be valid in Ceph, as 0 often is.
 fn is_number_for_daemons(name: &str, value: &str) -> bool {
     options::find(name).is_ok_and(|spec| !options::is_for_clients(spec))
         && value.trim().parse::<f64>().is_ok_and(|number| number >= 0.0)

@@ -21,12 +21,12 @@ pub type OnError = extern "C-unwind" fn(Argument, u64, c_int);
 
 #[derive(Clone, Copy)]
 pub enum Listener {
-    /// The first form of a watch, for which the library acknowledges.
+    /// A callback of `rados_watch`, the oldest form. The library acknowledges notifies for it.
     Passive(OnAnything, Argument),
     Answering(OnNotify, Option<OnError>, Argument),
 }
 
-/// By cookie. A watch that was lost stays until the program unwatches it.
+/// The watches by cookie. One that was lost stays until the program unwatches it.
 #[derive(Default)]
 pub struct Watches(Mutex<HashMap<u64, Arc<Watch>>>);
 
@@ -35,7 +35,7 @@ impl Watches {
         self.0.lock().get(&cookie).ok_or_else(unknown)?.check()
     }
 
-    /// No callback of the watch begins after this.
+    /// Ends a watch. None of its callbacks begins after this call.
     pub fn unwatch(&self, cookie: u64) -> Result<Pending<Result<()>>> {
         let watch = self.0.lock().remove(&cookie);
         Ok(watch.ok_or_else(unknown)?.unwatch())

@@ -106,7 +106,8 @@ impl<T> Objecter<T> {
         self.effects.pop_front()
     }
 
-    /// Fixes the request's place in the order. It completes exactly once; at once, if it passes a limit.
+    /// Submits a request, which fixes its place in the order. Each request completes exactly once, and one that exceeds
+    /// a limit does so at once.
     pub fn submit(&mut self, submission: Submission, token: T) -> Tid {
         self.last_tid.0 += 1;
         let tid = self.last_tid;
@@ -152,7 +153,7 @@ impl<T> Objecter<T> {
         self.unsent.get(&osd).is_some_and(|unsent| !unsent.is_empty())
     }
 
-    /// It does not matter which OSD or which attempt an answer comes from: all of them are true.
+    /// Handles a message from any OSD. A reply is valid whichever OSD or attempt it comes from.
     pub fn handle_message(&mut self, message: ToClient) {
         match message {
             ToClient::Reply { tid, reply } => self.complete(tid, reply),
@@ -177,7 +178,7 @@ impl<T> Objecter<T> {
         self.effects.extend(served.copied().map(Effect::Interrupted));
     }
 
-    /// Maps that are not newer are ignored. Skipping epochs is safe, and resends everything.
+    /// Moves to a newer map, and ignores any other. Epochs may be skipped, at the cost of resending every request.
     pub fn handle_map(&mut self, map: Arc<OsdMap>) {
         let before = self.map().clone();
         if map.epoch <= before.epoch {

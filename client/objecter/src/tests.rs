@@ -26,7 +26,7 @@ impl Scene {
         Self { objecter: Objecter::new(ClientId(7), Arc::new(map.clone()), limits), map }
     }
 
-    /// Has requests 1 and 2 on their way to osd.0.
+    /// Starts with requests 1 and 2 sent to osd.0.
     fn with_two_sent() -> Self {
         let mut scene = Self::new(Limits::default());
         scene.write(1);

@@ -9,7 +9,7 @@ use spirula_ops::{Op, Target, Tid};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Limits {
     pub requests: u64,
-    /// Those that requests carry, and those that they ask to read.
+    /// The bytes that requests carry, plus those that they ask to read.
     pub bytes: u64,
 }
 
@@ -21,9 +21,10 @@ impl Default for Limits {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Cost {
-    /// Pings and acknowledgements pass the queue, or a busy client would lose its watches.
+    /// Watch pings and notify acknowledgements skip the queue, or a busy client would lose its watches.
     Urgent,
-    /// A notify keeps its turn but takes no room: its watchers may need that room before they can answer.
+    /// A notify waits its turn but does not count against the limits, since its watchers may need to send requests
+    /// before they can answer.
     Turn,
     Bytes(u64),
 }

@@ -1,4 +1,4 @@
-//! Streams against an OSD that the test plays, for breaks that no change of the map explains.
+//! Tests streams against a mock OSD, for breaks that no change of the map explains.
 
 use futures::stream::BoxStream;
 use spirula_net::Net;

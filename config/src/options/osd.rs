@@ -51,13 +51,14 @@ options! {
     OSD_PG_MAX_WRITES_IN_FLIGHT: u64 = count("osd_pg_max_writes_in_flight", "256", 1, 65_536);
     /// The clients whose unanswered writes a PG remembers after their entries leave its log.
     OSD_PG_REMEMBERED_CLIENTS: u64 = count("osd_pg_remembered_clients", "1024", 1, 65_536);
-    /// Such writes, for each client.
+    /// The unanswered writes of one client that a PG remembers after their entries leave its log.
     OSD_PG_REMEMBERED_REPLIES: u64 = count("osd_pg_remembered_replies", "4096", 1, 65_536);
     /// An omap with more keys than this is reported as large.
     OSD_LARGE_OMAP_KEYS: u64 = count("osd_large_omap_object_key_threshold", "200000", 1, u64::MAX);
     /// The least time between scheduled scrubs of a PG. Each PG waits up to half as long again.
     OSD_SCRUB_MIN_INTERVAL: Duration = seconds("osd_scrub_min_interval", "86400", 1.0, 315_360_000.0);
-    /// The same for deep scrubs, which read all data and omap.
+    /// The least time between scheduled deep scrubs of a PG, which read all data and omap. Each PG waits up to half as
+    /// long again.
     OSD_DEEP_SCRUB_INTERVAL: Duration = seconds("osd_deep_scrub_interval", "604800", 1.0, 315_360_000.0);
     /// Whether every scrub repairs the copies that are certainly wrong. If not, they wait for `pg repair`.
     OSD_SCRUB_AUTO_REPAIR: bool = switch("osd_scrub_auto_repair", "true");

@@ -39,7 +39,8 @@ impl Meter {
     /// Charges an op before it runs.
     pub fn admit(&mut self, op: &Op) -> Result<(), Error> {
         self.ops += 1;
-        // Only unwinding ends a method that retries for ever. The OSD turns the panic into an error.
+        // A method that ignores errors could retry for ever, and only unwinding can end it. The OSD turns the panic
+        // into an error.
         assert!(self.ops <= 2 * MAX_OPS, "the method went on after its limit of {MAX_OPS} ops");
         let total = if op.writes() { &mut self.written } else { &mut self.read };
         *total = total.saturating_add(op.volume());
@@ -100,7 +101,8 @@ impl Meter {
     }
 }
 
-/// A C caller would take an error number that is not positive for success.
+/// Makes a method's error safe to return. Its number must be positive, or a C caller would take it for success, and its
+/// message must be short.
 fn presentable(mut error: Error) -> Error {
     if error.errno.0 <= 0 {
         error.errno = Errno::EIO;

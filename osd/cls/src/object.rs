@@ -92,7 +92,7 @@ impl<'host> Object<'host> {
     /// Up to `length` bytes from `offset`, and fewer only at the end of the object. Length 0 reads nothing.
     pub fn read(&mut self, offset: u64, length: u64) -> Result<Bytes, Error> {
         if length == 0 {
-            // To the op, zero means "to the end".
+            // `Op::Read` takes a length of zero to mean "to the end", so this only checks that the object exists.
             return self.stat().map(|_| Bytes::new());
         }
         fetch!(self, Op::Read { offset, length }, Data)

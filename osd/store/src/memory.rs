@@ -119,7 +119,7 @@ impl MemoryStore {
     }
 
     fn disk(&self) -> MutexGuard<'_, Disk> {
-        // Only a visitor can panic under the lock, and it changes nothing.
+        // Poisoning is ignored, since only a visitor can panic under the lock, and it changes nothing.
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

@@ -29,7 +29,8 @@ pub enum StoreError {
     Write(String),
     #[error("the store is damaged: {0}")]
     Damaged(String),
-    /// Nothing of the write was stored. If the PG cannot work around that, the OSD must boot again, so that it peers.
+    /// A write met a damaged copy, and nothing of it was stored. If the PG cannot work around that, the OSD must boot
+    /// again, so that the PG peers.
     #[error("a write met a damaged copy of {0}")]
     Skipped(String),
 }
@@ -65,6 +66,7 @@ pub trait Store: Send + Sync {
     /// Makes every batch written before the call durable.
     fn sync(&self) -> Result<(), StoreError>;
 
-    /// What can be written with no risk of running out of space. Work that can wait asks before it writes much.
+    /// The bytes that can be written with no risk of running out of space. Work that can wait checks this before it
+    /// writes much.
     fn spare_bytes(&self) -> u64;
 }

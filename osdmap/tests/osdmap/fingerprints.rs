@@ -18,7 +18,7 @@ fn next(old: &OsdMap, at: u64) -> OsdMap {
     new
 }
 
-/// OSDs have stored such values.
+/// OSDs have stored such hashes, and would refuse the monitors if the function changed.
 #[test]
 fn the_hash_of_a_map_without_its_own_never_changes() {
     let mut map = start(Release::OMAP);

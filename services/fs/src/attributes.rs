@@ -10,7 +10,8 @@ use crate::objects::still_there;
 use crate::patience::persist;
 use crate::{Attributes, Errno, Error, FileSystem, Ino, Inode, Result, Room, now};
 
-/// Not `system.`, since an ACL that is stored and not enforced would mislead.
+/// The namespaces that xattrs may have. `system.` is left out, since an ACL that is stored and not enforced would
+/// mislead.
 const XATTR_NAMESPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
 
 fn check_namespace(name: &[u8]) -> Result<()> {
@@ -21,14 +22,14 @@ fn check_namespace(name: &[u8]) -> Result<()> {
 }
 
 impl FileSystem {
-    /// With the effect of this mount's writes, stored or not.
+    /// The inode, with the effect of this mount's writes, whether or not they are stored yet.
     pub async fn attributes(&self, ino: Ino) -> Result<Inode> {
         still_there(self.0.in_use.pin(ino).refresh(self, ino).await)
     }
 
     pub async fn set_attributes(&self, ino: Ino, wanted: Attributes) -> Result<Inode> {
         let file = self.0.in_use.pin(ino);
-        // A write that was stored later would set the times again.
+        // Pending writes are stored first, since one that was stored later would set the times again.
         file.drain(self, ino).await?;
         let set =
             |wanted: Attributes| self.change(ino, inode::SET_ATTRIBUTES, &(wanted, now()), Room::Waived);
@@ -37,7 +38,8 @@ impl FileSystem {
                 (Err(error), Some(size)) if error.errno == EXDEV => size,
                 (outcome, _) => return outcome,
             };
-            // Reserved bytes could arrive after the cut, and those of a dead mount would show in a longer file.
+            // A reservation must end first. Its bytes could arrive after the truncation, and those of a dead mount
+            // would show once the file grew.
             self.end_abandoned_reservation(ino).await?;
             let unreserved = self.0.objects.0.allows_reservations().then(|| growth::EXPECT.op(&(None, None)));
             self.0.intents.cut(self, ino, size, unreserved).await?;
@@ -86,7 +88,7 @@ impl FileSystem {
         check_namespace(name)?;
         let file = self.0.in_use.pin(ino);
         if name == CAPABILITY_XATTR {
-            // A write that was stored later would remove it.
+            // Pending writes are stored first, since one that was stored later would remove the capability.
             file.drain(self, ino).await?;
         }
         file.bear(self, ino).await?;

@@ -12,18 +12,18 @@ use spirula_osdmap::Release;
 
 use crate::{Errno, Error, MountId, Result};
 
-/// A fenced mount may only be frozen, and must still be fenced when it wakes.
+/// How long a mount is blocklisted. It may only be frozen, and must still be fenced when it wakes.
 const FENCED_FOR: Duration = Duration::from_secs(365 * 86_400);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Room {
     /// A full pool refuses the request.
     Needed,
-    /// It must work in a full pool too, or nothing could be removed from one.
+    /// The request is sent with `full_try`. It must work in a full pool too, or nothing could be removed from one.
     Waived,
 }
 
-/// Of the whole pool.
+/// The usage and free space of the whole pool.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Space {
     pub used: u64,
@@ -34,14 +34,15 @@ pub struct Space {
 /// The objects of one file system, through one connection.
 pub trait Backend: Send + Sync + 'static {
     fn id(&self) -> MountId;
-    /// The request is on its way when this returns, and takes effect after earlier ones on its object.
+    /// Sends a request. It is on its way when this returns, and takes effect after earlier ones on its object.
     fn submit(&self, object: &str, ops: Vec<Op>, room: Room) -> BoxFuture<'static, Result<Vec<Output>>>;
-    /// Once this is done, no request of that mount takes effect.
+    /// Blocklists a mount. Once this is done, no request of that mount takes effect.
     fn fence(&self, mount: MountId) -> BoxFuture<'_, Result<()>>;
     fn names(&self) -> BoxStream<'_, Result<String>>;
     fn space(&self) -> BoxFuture<'_, Result<Space>>;
 
-    /// Once this is done, no request of a mount that anyone has fenced takes effect after one of ours.
+    /// Fetches the latest map. Our later requests then carry its epoch, so no request of a mount that anyone has fenced
+    /// can take effect after one of ours.
     fn learn_of_fences(&self) -> BoxFuture<'_, Result<()>> {
         ready(Ok(())).boxed()
     }
@@ -56,13 +57,14 @@ pub(crate) fn pool_deleted() -> Error {
     Error::new(Errno::EIO, "the file system's pool has been deleted")
 }
 
-/// An OSD may say that the pool is gone before this client has the map that shows it.
+/// Whether this `ENOENT` means that the pool was deleted. The message is checked too, since an OSD may say so before
+/// this client has the map that shows it.
 fn is_deleted(pool: &Pool, absent: &Error) -> bool {
     pool.cluster().map().pool(pool.id()).is_none()
         || absent.message.contains(&format!("pool {} does not exist", pool.id()))
 }
 
-/// The handle's namespace is the file system's.
+/// The handle's namespace must be that of the file system.
 impl Backend for Pool {
     fn id(&self) -> MountId {
         MountId(self.cluster().id().0)
@@ -72,7 +74,7 @@ impl Backend for Pool {
         let pool = if room == Room::Waived { self.with_full_try() } else { self.clone() };
         let reply = pool.operate(object, ops);
         Box::pin(reply.map(move |reply| match reply {
-            // An absent object is a hole in a file, which a deleted pool must not pass for.
+            // An absent object reads as a hole in a file, so a deleted pool must give another error than `ENOENT`.
             Err(error) if error.errno == Errno::ENOENT && is_deleted(&pool, &error) => Err(pool_deleted()),
             reply => Ok(reply?.outputs),
         }))

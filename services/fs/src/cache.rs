@@ -1,6 +1,6 @@
-//! What a mount may remember, which is nothing unless it is the only one.
+//! What a mount may cache, which is nothing unless it is the only one.
 //!
-//! A survey that shows no other mount holds for [`SOLITUDE`] from when it was asked for. A mount that joins
+//! A journal status that shows no other mount holds for [`SOLITUDE`] from when it was asked for. A mount that joins
 //! others waits that long before it changes anything.
 
 use std::collections::HashMap;
@@ -19,14 +19,14 @@ pub(crate) struct Cache(Mutex<State>);
 #[derive(Default)]
 struct State {
     alone_until: Option<Instant>,
-    /// Data may have changed other than by this mount's successful writes.
+    /// Whether data may have changed other than by this mount's successful writes.
     disturbed: bool,
-    /// What making a file taught us, since the kernel asks for just that next.
+    /// The inodes that creating a file returned, since the kernel asks for just those next.
     inodes: HashMap<Ino, (Ticket, Option<Inode>)>,
     tickets: u64,
 }
 
-/// Entitles an answer to be remembered, unless its inode has been changed again since.
+/// Identifies one change of an inode. Its answer is cached only if no later change of that inode has been submitted.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Ticket {
     number: u64,
@@ -51,7 +51,7 @@ impl Cache {
         !state.disturbed && !left(state.alone_until).is_zero()
     }
 
-    /// Every change to an inode is submitted through this, so tickets are in the order of the changes.
+    /// Every change to an inode is submitted through this, under the lock, so stamps are in the order of the changes.
     pub fn changing<T>(&self, ino: Ino, submit: impl FnOnce() -> T) -> (Ticket, T) {
         let mut state = self.0.lock();
         if state.inodes.len() >= MAX_INODES {

@@ -35,7 +35,7 @@ fn check_name(name: &str) -> Result<()> {
     Err(Error::new(Errno::EINVAL, format!("{shown:?} cannot name a file system; {rule}")))
 }
 
-/// A pool that this client may not read lists none.
+/// The file systems of a pool. One that this client may not read counts as having none.
 async fn listed_in(pool: Pool) -> Result<Vec<Listed>> {
     let keys: Vec<_> = match pool.omap_keys(CATALOG, "").try_collect().await {
         Err(error)
@@ -51,7 +51,7 @@ async fn listed_in(pool: Pool) -> Result<Vec<Listed>> {
         .collect())
 }
 
-/// Those of one pool, or of all. With a name, only those that have it.
+/// Lists the file systems of one pool, or of all pools. With a name, it lists only those of that name.
 pub async fn list(cluster: &Cluster, pool: Option<&str>, name: Option<&str>) -> Result<Vec<Listed>> {
     let mut answers = FuturesUnordered::new();
     match pool {
@@ -85,7 +85,8 @@ pub async fn find(cluster: &Cluster, pool: Option<&str>, name: &str) -> Result<L
     }
 }
 
-/// The root belongs to `owner`, a uid and a gid. Running it again completes one that was cut short.
+/// Creates a file system whose root belongs to `owner`, a uid and a gid. Running it again completes a creation that was
+/// cut short.
 pub async fn create(pool: Pool, name: &str, owner: (u32, u32)) -> Result<Listed> {
     check_name(name)?;
     if !pool.namespace.is_empty() || !pool.locator.is_empty() {
@@ -137,7 +138,7 @@ impl Listed {
         Arc::new(self.pool.with_namespace(format!("fs.{}", self.name)))
     }
 
-    /// `None` if its making or its removal was cut short.
+    /// The journal's status, or `None` if the creation or the removal of the file system was cut short.
     pub async fn survey(&self) -> Result<Option<Survey>> {
         let survey = present(Objects(self.backend()).journal(journal::SURVEY, &()).await)?;
         Ok(survey.filter(|survey| !survey.head.condemned))
@@ -163,7 +164,7 @@ impl Listed {
         recovered.await.and(fs.close().await)
     }
 
-    /// Refuses while it is mounted. Running it again completes one that was cut short.
+    /// Removes the file system, unless it is mounted. Running it again completes a removal that was cut short.
     pub async fn remove(&self, progress: impl Fn()) -> Result<()> {
         let objects = Objects(self.backend());
         for overdue in present(objects.journal(journal::CONDEMN, &()).await)?.unwrap_or_default() {

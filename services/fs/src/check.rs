@@ -21,7 +21,7 @@ const OBJECTS_AT_A_TIME: usize = 32;
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Report {
     pub directories: usize,
-    /// Of every other kind.
+    /// The inodes of every kind but directories.
     pub files: usize,
     pub bytes: u64,
     /// Inodes with no links, which wait to be closed or purged.
@@ -32,7 +32,8 @@ pub struct Report {
     pub problems: BTreeSet<String>,
 }
 
-/// While it is mounted, only problems that two passes find are reported, since objects are read one by one.
+/// Checks a file system. Objects are read one by one, so while it is mounted, only problems that two passes both find
+/// are reported.
 pub async fn check(backend: Arc<dyn Backend>) -> Result<Report> {
     let objects = Objects(backend);
     let first = pass(&objects).await?;
@@ -57,7 +58,7 @@ struct Node {
 #[derive(Default)]
 struct Scan {
     nodes: BTreeMap<Ino, Node>,
-    /// Of each object of each inode.
+    /// The length of each object, by its inode and its index.
     lengths: BTreeMap<(Ino, u64), u64>,
     intents: Vec<Intent>,
     orphans: BTreeSet<Ino>,

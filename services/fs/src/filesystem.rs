@@ -1,4 +1,4 @@
-//! One mount's hold on a file system: what it owns, how it starts and how it ends.
+//! One mount of a file system: its state, and how it starts and ends.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -41,7 +41,7 @@ impl Default for Settings {
     }
 }
 
-/// Cheap to clone. End it with [`Self::close`], or other mounts will have to evict it.
+/// A mounted file system, which is cheap to clone. End it with [`Self::close`], or other mounts will have to evict it.
 #[derive(Clone)]
 pub struct FileSystem(pub(crate) Arc<Parts>);
 
@@ -50,10 +50,10 @@ pub(crate) struct Parts {
     pub session: Session,
     pub cache: Cache,
     pub intents: Intents,
-    /// No mount purges these.
+    /// The inodes that this mount is using, which no mount purges.
     pub in_use: Pins<Ino, InUse>,
     pub budgets: Budgets,
-    /// By directory, the entries whose birth records have served.
+    /// The entries, by directory, whose embedded inodes can be dropped because the inodes now have objects.
     pub born: Mutex<BTreeMap<Ino, BTreeMap<Ino, Bytes>>>,
     /// The files on which a failed write may have left a reservation.
     pub abandoned: Mutex<BTreeSet<Ino>>,
@@ -74,24 +74,26 @@ pub fn process_owner() -> (u32, u32) {
 }
 
 impl FileSystem {
-    /// Becomes a mount, with tasks on the current runtime that [`Self::beat`] and [`Self::tend`].
+    /// Becomes a mount, with tasks on the current runtime that call [`Self::beat`], [`Self::tend`] and [`Self::purge`].
     pub async fn start(backend: Arc<dyn Backend>, settings: Settings) -> Result<Self> {
         let fs = Self::join(backend, settings).await?;
         if fs.0.session.joined_others() {
             fs.repeat(BEAT, Self::beat_and_cache);
-            // With a margin for the kernel's coarse clock.
+            // A mount that was alone may trust its caches for this long. The extra tenth is a margin for the kernel's
+            // coarse clock.
             tokio::time::sleep(SOLITUDE + SOLITUDE / 10).await;
         } else {
             fs.clone().beat_and_cache().await?;
             fs.repeat(BEAT, Self::beat_and_cache);
         }
         fs.repeat(TEND_EVERY, |fs| async move { fs.tend().await });
-        // Apart, so that a long purge holds up neither.
+        // Purging has a task of its own, so that a long purge holds up neither heartbeats nor upkeep.
         fs.repeat(TEND_EVERY, |fs| async move { fs.purge().await });
         Ok(fs)
     }
 
-    /// Becomes a mount that does nothing unasked. It must change no file while one that was started is live.
+    /// Becomes a mount with no background tasks. It does not wait for other mounts' caches to expire, so it must change
+    /// no file while a mount from [`Self::start`] is live.
     pub async fn join(backend: Arc<dyn Backend>, settings: Settings) -> Result<Self> {
         let failure = Failure::default();
         let objects = Objects(Arc::new(Watched(backend, failure.clone())));
@@ -142,13 +144,13 @@ impl FileSystem {
         Ok(())
     }
 
-    /// Shows that this mount lives, and notes which others do not.
+    /// Shows that this mount is alive, and notes which others are overdue.
     pub async fn beat(&self) -> Result<()> {
         self.0.session.beat().await.map(drop)
     }
 
-    /// Evicts mounts that have stayed overdue, ends the intents that nobody is working on, and lets go of
-    /// what has lain idle.
+    /// Evicts mounts that have stayed overdue, ends the intents that nobody is working on, and sends or drops buffers
+    /// that have been idle.
     pub async fn tend(&self) -> Result<()> {
         for (ino, file) in self.0.in_use.all() {
             file.expire(self, ino);
@@ -176,7 +178,7 @@ impl FileSystem {
         self.0.intents.resolve_leftovers(self).await
     }
 
-    /// Stores what open files have not yet, and stops being a mount. Reports a write that failed meanwhile.
+    /// Stores the buffered writes of open files, and stops being a mount. Reports a write that failed meanwhile.
     pub async fn close(&self) -> Result<()> {
         self.0.closing.cancel();
         let mut stored = Ok(());
@@ -205,7 +207,7 @@ impl FileSystem {
         self.0.objects.0.space().await
     }
 
-    /// For how long no other mount can change anything.
+    /// How much longer it is certain that no other mount changes anything.
     pub fn time_alone(&self) -> Duration {
         self.0.cache.time_alone()
     }

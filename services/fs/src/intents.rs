@@ -31,7 +31,7 @@ pub(crate) struct Intents {
 }
 
 impl Intents {
-    /// It counts as running until the second value is dropped.
+    /// Makes an id for an intent or a reservation, which counts as running until the second value is dropped.
     pub fn new_id(&self, fs: &FileSystem) -> (IntentId, Arc<()>) {
         let id = IntentId { author: fs.id(), serial: self.serial.fetch_add(1, Ordering::Relaxed) };
         (id, self.running.pin(id))
@@ -41,7 +41,8 @@ impl Intents {
         self.running.get(&id).is_some()
     }
 
-    /// Makes all the changes or none. `EBUSY` and `EAGAIN` mean that it should be planned again.
+    /// Makes all the changes or none. `EBUSY` and `EAGAIN` mean that the caller should look the files up again and
+    /// retry.
     pub async fn run(
         &self,
         fs: &FileSystem,
@@ -74,14 +75,15 @@ impl Intents {
             intent.stage = stage.filter(|stage| *stage == Stage::Committed).ok_or_else(lost)?;
         }
         let orphans = settle(fs, &intent).await?;
-        // The caller need not wait: if this fails, the intent is a leftover.
+        // The caller need not wait for this. If it fails, `resolve_leftovers` finishes the intent later.
         drop(fs.0.objects.journal(journal::FINISH, &(id, orphans)));
         held
     }
 
     /// Ends the intents that this mount owns and is not running: those it adopted, and those that failed.
     pub async fn resolve_leftovers(&self, fs: &FileSystem) -> Result<()> {
-        // Two who cut a file at once would have the slower cut what was written after the faster.
+        // One call runs at a time. If two truncated the same file, the slower would cut off what was written after the
+        // faster had finished.
         let _alone = self.resolving.lock().await;
         for (_, stored) in fs.0.objects.entries(journal::OBJECT, INTENT_PREFIX).await? {
             let intent: Intent = decode(stored)?;
@@ -120,12 +122,13 @@ async fn hold(fs: &FileSystem, intent: &Intent, condition: Option<Op>) -> Result
     let (entries, inodes) = join(join_all(entries), join_all(inodes)).await;
     let gone = || Error::new(Errno::EAGAIN, "a file was removed meanwhile");
     let inodes = inodes.into_iter().map(|held| present(held)?.ok_or_else(gone));
-    // A refusal counts only if the plan was up to date.
+    // `EBUSY` and `EAGAIN` take precedence, since another error may come only from a plan that is out of date.
     let errors = entries.into_iter().chain(inodes).filter_map(Result::err);
     errors.min_by_key(|error| !is_passing(error.errno)).map_or(Ok(()), Err)
 }
 
-/// The journal lets only one intent at a time move directories, so no parent changes under this walk.
+/// Fails if `ancestor` is `moved` or lies below it. The journal lets only one intent at a time move directories, so no
+/// parent changes during this walk.
 async fn require_outside(fs: &FileSystem, moved: Ino, mut ancestor: Ino) -> Result<()> {
     let mut seen = std::collections::HashSet::new();
     while ancestor != Ino::ROOT {
@@ -140,7 +143,7 @@ async fn require_outside(fs: &FileSystem, moved: Ino, mut ancestor: Ino) -> Resu
     Ok(())
 }
 
-/// Returns the orphans.
+/// Ends an intent's holds, with its changes if it was committed. Returns the inodes that it left with no links.
 async fn settle(fs: &FileSystem, intent: &Intent) -> Result<Vec<Ino>> {
     let verdict =
         Verdict { intent: intent.id, committed: (intent.stage == Stage::Committed).then_some(intent.time) };
@@ -174,7 +177,7 @@ async fn settle(fs: &FileSystem, intent: &Intent) -> Result<Vec<Ino>> {
     Ok(orphans)
 }
 
-/// The hold keeps writers away until no object has a byte past the new size.
+/// Truncates a file's objects. The intent's hold keeps writers away until no object has a byte past the new size.
 async fn cut(fs: &FileSystem, intent: IntentId, ino: Ino, size: u64) -> Result<()> {
     let mut from = size / OBJECT_SIZE;
     loop {

@@ -44,8 +44,8 @@ impl FileSystem {
 }
 
 impl Listing {
-    /// Some entries from a position on, and none at the end. `.` and `..` are at 0 and 1.
-    /// To go back before the last page is to read the directory again.
+    /// Returns some entries from a position on, or none at the end. `.` and `..` are at 0 and 1. A position before the
+    /// current page makes it read the directory again.
     pub async fn from(&mut self, position: u64) -> Result<&[(Bytes, Entry)]> {
         if position == 0 || position < self.start || (self.start == 0 && self.page.is_empty()) {
             let dot = |name: &'static str, ino| (name.into(), Entry { ino, kind: Kind::Directory });

@@ -19,7 +19,8 @@ impl File {
         let stored = still_there(self.fs.0.objects.value(self.ino(), LOCKS_KEY.into()).await)?;
         let mut held: Vec<Lock> = stored.map(decode).transpose()?.unwrap_or_default();
         held.retain(|lock| lock.blocks(&wanted));
-        // Asked after the locks were read, so a holder that is not listed has ended and not just begun.
+        // The mounts are listed after the locks were read, so a holder that is not listed has ended, and is not one
+        // that has just joined.
         let foreign = held.iter().any(|lock| lock.mount != self.fs.id());
         let mounts = if foreign { self.fs.0.session.mounts().await? } else { vec![self.fs.id()] };
         let (live, ended): (Vec<Lock>, Vec<Lock>) =

@@ -15,7 +15,7 @@ use crate::{Entry, Errno, Error, File, FileSystem, Ino, Inode, Kind, Result, Roo
 
 /// Linux's `PATH_MAX`, less its NUL.
 const MAX_TARGET: usize = 4095;
-/// The names in one call of a method, which may do 16,384 ops.
+/// The most names in one call of a method, which may do 16,384 ops.
 const BATCH: usize = 1000;
 
 /// What a rename does with a file that has the new name.
@@ -23,7 +23,7 @@ const BATCH: usize = 1000;
 pub enum Replace {
     Allowed,
     Refused,
-    /// It must exist, and gets the old name.
+    /// A file must have the new name, and it gets the old one.
     Exchange,
 }
 
@@ -34,7 +34,8 @@ pub(crate) struct Orphaned {
 }
 
 impl Orphaned {
-    /// A removal that succeeded shows that the inode was still there to be kept, so it may be opened again.
+    /// Call this once the removal has succeeded. That shows that the inode had a link while it was pinned, so it has
+    /// not been purged and may be opened again.
     fn confirm(&self) {
         self.in_use.protect();
     }
@@ -70,7 +71,7 @@ impl FileSystem {
         found.map(|(entry, inode)| (entry.ino, inode)).ok_or_else(|| absent(name))
     }
 
-    /// Waits while an intent holds the name.
+    /// Reads a name's slot, and waits while an intent holds the name.
     pub(crate) async fn slot(&self, directory: Ino, name: &[u8]) -> Result<Slot> {
         let (key, mut patience) = (entry_key(name)?, Patience::new());
         loop {
@@ -83,7 +84,7 @@ impl FileSystem {
         }
     }
 
-    /// The inode that it returns has an object.
+    /// Looks a name up. If the inode is only embedded in its entry, this creates its object.
     async fn find(&self, directory: Ino, name: &[u8]) -> Result<Option<(Entry, Inode)>> {
         let mut slot = self.slot(directory, name).await?;
         while let Some(entry) = slot.entry {
@@ -113,7 +114,8 @@ impl FileSystem {
         Ok(None)
     }
 
-    /// It is taken before the name is removed, so that no purge can come between.
+    /// Pins an inode that is about to lose its last name. Call it before the removal, so that no purge can come
+    /// between.
     fn orphaned_by_removal(&self, (entry, inode): &(Entry, Inode)) -> Option<Orphaned> {
         (inode.links == 1).then(|| Orphaned { ino: entry.ino, in_use: self.0.in_use.pin(entry.ino) })
     }
@@ -159,10 +161,11 @@ impl FileSystem {
         .await
     }
 
-    /// The inode has its object, so a later loss of that must not pass for a file that is new and empty.
+    /// Queues the dropping of the inode that is embedded in an entry, now that it has its object. If the copy stayed, a
+    /// later loss of the object would look like a new and empty file.
     pub(crate) fn note_birth(&self, directory: Ino, name: Bytes, ino: Ino) {
         let mut born = self.0.born.lock();
-        // What does not fit is noted again by the next lookup.
+        // The queue is bounded. An entry that does not fit is queued again by its next lookup.
         if born.len() < 4 * BATCH && born.get(&directory).is_none_or(|names| names.len() < 16 * BATCH) {
             born.entry(directory).or_default().insert(ino, name);
         }
@@ -278,7 +281,8 @@ impl FileSystem {
         Ok(orphaned.inspect(Orphaned::confirm))
     }
 
-    /// One file under both names is two links to it, unless another rename fell between our two lookups.
+    /// Whether two lookups found the same file only because another rename fell between them, and not because the file
+    /// has both names.
     async fn moved_meanwhile(&self, entry: Entry, from: (Ino, &[u8]), to: (Ino, &[u8])) -> Result<bool> {
         let (source, target) = try_join(self.slot(from.0, from.1), self.slot(to.0, to.1)).await?;
         Ok(source.entry != Some(entry) || target.entry != Some(entry))

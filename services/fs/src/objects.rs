@@ -72,13 +72,13 @@ impl Objects {
         }
     }
 
-    /// Fewer bytes, or none, where the object ends early or is absent.
+    /// Reads from one object of a file. It gives fewer bytes, or none, where the object ends early or is absent.
     pub fn read(&self, ino: Ino, index: u64, offset: u64, length: u64) -> Answer<Bytes> {
         let answer = self.run(&object_name(ino, index), vec![Op::Read { offset, length }], Room::Waived);
         answer.map(|output| present(output)?.map_or(Ok(Bytes::new()), data)).boxed()
     }
 
-    /// Takes something away from an object, which need not exist.
+    /// Applies an op that removes an object or some of its data. The object need not exist.
     pub fn take(&self, object: &str, op: Op) -> Answer<()> {
         self.run(object, vec![op], Room::Waived).map(|output| present(output).map(drop)).boxed()
     }
@@ -119,7 +119,7 @@ pub(crate) fn removed() -> Error {
     Error::new(ESTALE, "the file has been removed")
 }
 
-/// For a request by inode number. `ESTALE` makes the kernel look the path up again.
+/// Turns `ENOENT` into `ESTALE`, for a request by inode number. That makes the kernel look the path up again.
 pub(crate) fn still_there<T>(outcome: Result<T>) -> Result<T> {
     present(outcome)?.ok_or_else(removed)
 }

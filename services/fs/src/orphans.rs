@@ -1,6 +1,6 @@
-//! Frees the inodes that have no links, once every mount has said that it has them closed.
+//! Frees the inodes that have no links, once every mount has reported that it has closed them.
 //!
-//! An inode with no links cannot be opened anew, so what a mount has said stays true.
+//! An inode with no links cannot be opened anew, so such a report stays true.
 
 use futures::future::try_join_all;
 use futures::{StreamExt, TryStreamExt, stream};

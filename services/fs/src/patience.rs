@@ -7,7 +7,7 @@ use crate::{Errno, Result};
 const FIRST_PAUSE: Duration = Duration::from_millis(2);
 const LONGEST_PAUSE: Duration = Duration::from_millis(128);
 
-/// Pauses that double, and are random so that two who collide do not again.
+/// Pauses that double, and are random so that two operations that collided do not collide again.
 pub(crate) struct Patience(Duration);
 
 impl Patience {
@@ -21,7 +21,8 @@ impl Patience {
     }
 }
 
-/// Tries until it meets no hold and no change. A dead mount's holds end when it is evicted.
+/// Retries for as long as an attempt fails with `EBUSY` or `EAGAIN`. A dead mount's holds end when it is evicted, so
+/// they do not block this for ever.
 pub(crate) async fn persist<T, F: Future<Output = Result<T>>>(mut attempt: impl FnMut() -> F) -> Result<T> {
     let mut patience = Patience::new();
     loop {

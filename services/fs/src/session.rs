@@ -12,17 +12,18 @@ use crate::objects::Objects;
 use crate::{Errno, Error, Ino, MountId, Result, Settings};
 
 pub(crate) const BEAT: Duration = Duration::from_millis(500);
-/// After an outage every mount is overdue. Each gets this many of our beats to renew.
+/// How many of our heartbeats an overdue mount gets to renew before it is evicted. After an outage of the cluster every
+/// mount is overdue, though none has died.
 pub(crate) const BEATS_OF_GRACE: u32 = 6;
 const INOS_AT_A_TIME: u32 = 4096;
 
 pub(crate) struct Session {
     objects: Objects,
-    /// The journal's count of joins, unless there were other mounts already.
+    /// The journal's count of joins when this mount joined, or `None` if there were other mounts already.
     joined_alone_as: Option<u64>,
     timeout: Duration,
     renewed: Mutex<Instant>,
-    /// With the number of surveys in a row that have shown each so.
+    /// The overdue mounts, each with the number of heartbeats in a row that have found it so.
     overdue: Mutex<BTreeMap<MountId, (Mount, u32)>>,
     inos: tokio::sync::Mutex<Range<u64>>,
 }
@@ -51,7 +52,7 @@ impl Session {
         self.joined_alone_as.is_none()
     }
 
-    /// Whether other mounts may have fenced this one by now, without its having heard of it.
+    /// Whether this mount has not renewed for so long that others may have fenced it without its knowing.
     pub fn has_lapsed(&self) -> bool {
         self.renewed.lock().elapsed() > self.timeout
     }
@@ -79,7 +80,8 @@ impl Session {
         overdue.extract_if(.., |_, (_, count)| *count > BEATS_OF_GRACE).map(|(_, (mount, _))| mount).collect()
     }
 
-    /// Fencing comes first, so that a mount which is gone from the journal can never write again.
+    /// Fences a mount and adopts its intents. Fencing comes first, so that a mount which is gone from the journal can
+    /// never write again.
     pub async fn evict(&self, mount: MountId) -> Result<()> {
         if mount == self.objects.0.id() {
             return Err(Error::new(Errno::EINVAL, "a mount cannot evict itself"));

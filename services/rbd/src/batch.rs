@@ -9,15 +9,16 @@ use spirula_rbd_class::header::OBJECT_SIZE;
 
 use crate::objects::ObjectSet;
 
-/// How many at once, where each can move a whole object.
+/// How many requests run at once, where each can move a whole object.
 pub(crate) const HEAVY: usize = 8;
-/// How many at once, where none moves data.
+/// How many requests run at once, where none moves data.
 pub(crate) const LIGHT: usize = 64;
 
-/// Is told the bytes done and, where it is known, their total.
+/// A callback that is told the bytes done and, where it is known, their total.
 pub(crate) type Progress = Arc<dyn Fn(u64, Option<u64>) + Send + Sync>;
 
-/// Starts nothing after an error, but finishes what it started: a write must not outlive its caller's lock.
+/// Runs jobs, `width` at a time. After an error it starts no more, but waits for those that are running, since a write
+/// must not outlive its caller's lock.
 pub(crate) async fn run_all<F: Future<Output = Result<()>>>(
     width: usize,
     mut jobs: impl Iterator<Item = F>,

@@ -19,12 +19,13 @@ use crate::objects::objects_in;
 use crate::view::{MAX_ANCESTORS, View};
 use crate::{Images, Target};
 
-/// How long another client gets to finish creating an image, or to close one, before it counts as in the way.
+/// Another client gets this many steps of `GRACE_STEP` to finish creating an image, or to close one, before it counts
+/// as in the way.
 const GRACE_STEPS: u32 = 20;
 const GRACE_STEP: Duration = Duration::from_millis(100);
 
 impl Images {
-    /// The data goes to `data_pool` if one is given. An image takes no space until it is written.
+    /// Creates an image, whose data goes to `data_pool` if one is given. It takes no space until it is written.
     pub async fn create(&self, name: &str, size: u64, data_pool: Option<&Pool>) -> Result<()> {
         self.build(name, size, data_pool, None, async |_| Ok(())).await
     }
@@ -94,7 +95,8 @@ impl Images {
         Ok(())
     }
 
-    /// Enters a draft under the name, in place of one whose maker has died.
+    /// Adds a draft entry under the name. If another draft has the name and stays unfinished, its creator is taken for
+    /// dead, and it is replaced.
     async fn claim(&self, name: &str, id: &str) -> Result<()> {
         let mut steps = 0;
         loop {
@@ -117,12 +119,12 @@ impl Images {
         }
     }
 
-    /// `ENOTEMPTY` if it has snapshots, and `EBUSY` if a live client has it open.
+    /// Removes an image. `ENOTEMPTY` if it has snapshots, and `EBUSY` if a live client has it open.
     pub async fn remove(&self, name: &str) -> Result<()> {
         self.destroy(self.entry(name).await?).await
     }
 
-    /// `ECANCELED` if the entry was a draft and has become ready.
+    /// Removes an image or a draft. `ECANCELED` if the entry was a draft and has become ready.
     async fn destroy(&self, entry: Entry) -> Result<()> {
         let lock = Lock::new(HeaderObject::new(&self.pool, &entry.id), None);
         let keeper = except(Errno::ENOENT, lock.keep(&self.keepers).await)?;
@@ -149,7 +151,7 @@ impl Images {
         outcome
     }
 
-    /// Needs neither the parent nor the data pool to be there.
+    /// Removes the data objects and then the header. This works even if the parent or the data pool is gone.
     async fn remove_objects(&self, lock: &Lock) -> Result<()> {
         let object = &lock.header;
         let _gate = lock.gate.write().await;

@@ -16,7 +16,8 @@ use spirula_rbd_class::header::{Meta, Task};
 use crate::header_object::HeaderObject;
 use crate::lock::{FENCED_FOR, Lock};
 
-/// A client is blocklisted in its second silent round, so more are needed only if clients take turns at silence.
+/// The most rounds of notifies. A client is blocklisted in its second silent round, so more are needed only if
+/// different clients keep falling silent.
 const MAX_ROUNDS: usize = 8;
 
 /// What a handle that serves a guest knows about resets.
@@ -44,7 +45,7 @@ impl Guest {
     }
 
     pub fn note_header(&self, meta: &Meta) {
-        // These show most resets that OSDs of release 1 made.
+        // OSDs of release 1 record no reset, but a smaller size or another rollback target reveals most of them.
         let differs = meta.size < self.opened.size || meta.rollback_to != self.opened.rollback_to;
         self.note_reset(if differs { meta.generation } else { last_reset(meta) });
     }
@@ -61,7 +62,8 @@ impl Guest {
 
     /// Fails if a reset may have changed what was just read without the lock.
     pub async fn confirm(&self, header: &HeaderObject) -> Result<()> {
-        // The OSD drops a watch only after its whole timeout, and the rest is a margin for the clocks' rates.
+        // A recently confirmed watch would have brought any notice. The OSD drops a watch only after its whole timeout,
+        // and the last quarter is a margin for clocks that run at different rates.
         let is_live = |watch: &Arc<Watch>| watch.check().is_ok_and(|age| age < watch.timeout().mul_f64(0.75));
         if !self.watch.lock().as_ref().is_some_and(is_live) {
             self.note_header(&header.load().await?.meta);
@@ -69,7 +71,8 @@ impl Guest {
         self.check()
     }
 
-    /// Reads the header, and from then on relies on this watch for news. After a failure, each read asks the header.
+    /// Reads the header, and from then on relies on this watch to report resets. If the header cannot be read, each
+    /// later read checks the header instead.
     pub async fn rely_on(&self, watch: &Arc<Watch>, header: &HeaderObject) {
         *self.watch.lock() = None;
         if let Ok(header) = header.load().await {
@@ -82,7 +85,7 @@ impl Guest {
 impl Lock {
     /// Fails if a client that cannot fence its guest has the image open. The caller holds the lock.
     pub async fn check_guests_can_be_fenced(&self) -> Result<()> {
-        // No guest has opened a generation before the first, so this fences none.
+        // A reset at generation 0 fences no guest, so this only collects the answers.
         let answers = self.announce_reset(0).await?;
         match answers.into_iter().find(|(_, is_guest)| is_guest.is_none()) {
             None => Ok(()),
@@ -108,8 +111,8 @@ impl Lock {
         Ok(())
     }
 
-    /// Gives each handle's client and whether the handle is a fenced guest's, which one of release 1 does not say.
-    /// Clients that stay silent are blocklisted.
+    /// Notifies every handle of a reset, and blocklists the clients that stay silent. Returns each handle's client and
+    /// whether the handle serves a guest that is now fenced, or `None` for release 1, which does not say.
     async fn announce_reset(&self, generation: u64) -> Result<Vec<(ClientId, Option<bool>)>> {
         let cluster = self.header.cluster();
         let mut suspects = BTreeSet::new();
@@ -117,7 +120,8 @@ impl Lock {
             let result = self.notify_of_reset(generation).await?;
             let mut silent = BTreeSet::from_iter(result.missed.iter().map(|watcher| watcher.client));
             silent.remove(&cluster.id());
-            // A suspect whose watch has lapsed meanwhile is in neither list, and may still resume.
+            // A client that was silent in the last round, and whose watch has lapsed since, is in neither list. It may
+            // still resume, so it is blocklisted too.
             let has_answered = |client| result.acks.iter().any(|(watcher, _)| watcher.client == client);
             for client in std::mem::take(&mut suspects) {
                 if silent.remove(&client) || !has_answered(client) {

@@ -48,7 +48,8 @@ impl HeaderObject {
         format!("rbd_data.{}.{object:016x}", self.id)
     }
 
-    /// It works in a full pool, since removing, shrinking and discarding all take the lock and leave notes.
+    /// Calls a method on the header. This works in a full pool, since removing, shrinking and discarding all have to
+    /// take the lock and update the header.
     pub async fn call<In: Wire, Out: Wire>(&self, method: Signature<In, Out>, input: In) -> Result<Out> {
         invoke(&self.pool.with_full_try(), &self.name, method, input).await
     }

@@ -14,27 +14,28 @@ use crate::lock::{Keeper, Lock, Tenure};
 use crate::view::{STALE, View};
 
 const COPY_UP_STRIPES: usize = 16;
-/// Each retry follows a change that another client made.
+/// How often a request is retried with a fresh view. Each retry follows a change that another client made.
 const MAX_RETRIES: usize = 32;
 
-/// It takes the exclusive lock at its first write, and gives it up when asked or closed. Nothing is cached:
-/// a write that has returned is durable.
+/// An open image or snapshot. It takes the exclusive lock at its first write, and gives it up when asked or closed.
+/// Nothing is cached: a write that has returned is durable.
 ///
 /// A write that times out or is dropped may still be applied, but only before the lock changes hands.
 pub struct Image {
     pub(crate) lock: Arc<Lock>,
     pub(crate) progress: Progress,
-    /// One copy-up of an object at a time, and a bound on the memory of all of them.
+    /// Mutexes by object number. They allow one copy-up of an object at a time, and bound the memory of all copy-ups.
     pub(crate) copy_ups: [Mutex<()>; COPY_UP_STRIPES],
     snap: Option<SnapId>,
-    /// Replaced only under the gate, so a holder of the lock never gets one from before its tenure.
+    /// The view is replaced only while `io_lock` is held, so a holder of the exclusive lock never gets one from before
+    /// it took that lock.
     view: parking_lot::RwLock<Arc<View>>,
     acquiring: Mutex<()>,
-    /// A snapshot needs none.
+    /// `None` for a snapshot, which takes no lock.
     keeper: Option<Keeper>,
 }
 
-/// Keeps the lock with this handle, beside other reads and writes.
+/// A shared hold on `io_lock`, which keeps the exclusive lock with this handle while other reads and writes go on.
 pub(crate) type Permit<'a> = RwLockReadGuard<'a, Tenure>;
 pub(crate) type Alone<'a> = RwLockWriteGuard<'a, Option<Tenure>>;
 
@@ -61,7 +62,7 @@ impl Image {
         }
     }
 
-    /// As of the last time that this handle read the header.
+    /// The image's size when this handle last read the header.
     pub fn size(&self) -> u64 {
         self.view().size()
     }
@@ -70,7 +71,7 @@ impl Image {
         self.view.read().clone()
     }
 
-    /// The caller holds the gate.
+    /// Loads the view again. The caller holds `io_lock`.
     pub(crate) async fn reload(&self) -> Result<Arc<View>> {
         let view = Arc::new(View::load(&self.lock.header, self.snap).await?);
         if let Some(guest) = &self.lock.guest {
@@ -81,8 +82,8 @@ impl Image {
         Ok(view)
     }
 
-    /// Runs something that depends on the view, again for as long as it finds the view stale.
-    /// The caller holds the gate.
+    /// Runs a job on the view, and again with a fresh one for as long as the job finds it stale. The caller holds
+    /// `io_lock`.
     pub(crate) async fn with_view<T, F: Future<Output = Result<T>>>(
         &self,
         job: impl Fn(Arc<View>) -> F,
@@ -92,7 +93,7 @@ impl Image {
             if !outcome.as_ref().is_err_and(|error| error.errno == STALE) {
                 break;
             }
-            // Boxed here and below, so that the future of every small request need not have room for it.
+            // Rare paths are boxed, here and below, to keep the future of every ordinary request small.
             outcome = job(Box::pin(self.reload()).await?).await;
         }
         outcome
@@ -118,13 +119,13 @@ impl Image {
         loop {
             let gate = self.lock.gate.read().await;
             if gate.is_none() && end > self.size() {
-                // Another client may have grown it.
+                // The read ends past the size that we know, but another client may have grown the image.
                 Box::pin(self.reload()).await?;
             }
             if gate.is_some() || self.snap.is_some() || self.view().header.meta.task != Task::Rollback {
                 return Ok(gate);
             }
-            // Half a rollback is not a state that the image ever had. Taking the lock finishes it.
+            // A read must not see a rollback that is half done. Taking the exclusive lock finishes it.
             drop(gate);
             drop(self.permit().await?);
         }
@@ -138,7 +139,8 @@ impl Image {
     }
 
     async fn first_permit(&self) -> Result<Permit<'_>> {
-        // If all waiting writes queued to hold the gate alone, each would wait for the one before to finish.
+        // Only one write takes the exclusive lock, and the others then share it. If all queued to hold `io_lock`
+        // exclusively, each would wait for the one before to finish.
         let _turn = self.acquiring.lock().await;
         if let Ok(permit) = RwLockReadGuard::try_map(self.lock.gate.read().await, Option::as_ref) {
             return Ok(permit);
@@ -148,9 +150,10 @@ impl Image {
         Ok(RwLockWriteGuard::downgrade_map(gate, |tenure| tenure.as_ref().expect("it was just set")))
     }
 
-    /// Holds the lock and the gate, with a fresh view and no task unfinished.
+    /// Takes the exclusive lock and holds `io_lock` exclusively, with a fresh view and no task unfinished.
     ///
-    /// The tenure is not in the gate. So however a change of the header ends, the next write starts afresh.
+    /// The `HeldLock` is returned and not stored in `io_lock`. So however a change of the header ends, the next write
+    /// takes the lock and loads the header again.
     pub(crate) async fn alone(&self) -> Result<(Alone<'_>, Tenure)> {
         if self.snap.is_some() {
             return Err(Error::new(Errno::EROFS, "a snapshot is read-only; clone it to write"));

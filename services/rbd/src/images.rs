@@ -49,7 +49,7 @@ pub struct Info {
     pub header: Header,
     /// The parent image, and its snapshot.
     pub parent: Option<(ImageName, String)>,
-    /// Only if it is not the image's own pool.
+    /// The name of the data pool, unless that is the image's own pool.
     pub data_pool: Option<String>,
 }
 
@@ -60,7 +60,8 @@ impl ImageName {
     }
 }
 
-/// A header finds its data and its parent by their pools' ids alone, so a handle's settings would be lost.
+/// Refuses a pool handle with a namespace, a locator or snapshots. A header names its data pool and its parent's pool
+/// only by id, so those settings would be lost.
 pub(crate) fn check_plain(pool: &Pool) -> Result<()> {
     let has_snapshots = pool.read_snap.is_some() || pool.snap_context != SnapContext::default();
     if has_snapshots || !pool.namespace.is_empty() || !pool.locator.is_empty() {
@@ -204,7 +205,7 @@ impl Images {
         Ok(Info { name: entry.name, id: entry.id, header, parent, data_pool })
     }
 
-    /// Open handles and clones are not disturbed, since they know the image by its id.
+    /// Renames an image. Open handles and clones are not disturbed, since they know the image by its id.
     pub async fn rename(&self, old: &str, new: &str) -> Result<()> {
         check_name(new)?;
         self.header_of(old).await?;

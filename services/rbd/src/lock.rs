@@ -25,11 +25,11 @@ use crate::guests::Guest;
 use crate::header_object::{HeaderObject, removed};
 use crate::objects::ObjectSet;
 
-/// Two busy writers would otherwise spend all their time handing over.
+/// The least time for which the lock is kept. Two busy writers would otherwise spend all their time handing it over.
 const LEAST_TENURE: Duration = Duration::from_millis(200);
 /// How often a waiter looks at the lock when no notice comes.
 const POLL: Duration = Duration::from_millis(250);
-/// A frozen process can resume much later, with writes still in its buffers.
+/// How long a silent holder is blocklisted. A frozen process can resume much later, with writes still in its buffers.
 pub(crate) const FENCED_FOR: Duration = Duration::from_secs(365 * 86_400);
 
 wire_enum! {
@@ -55,7 +55,7 @@ wire_struct! {
     }
 }
 
-/// What a holder knows. It stays true only while the lock is held.
+/// What a handle knows while it holds the lock. It stays true only until the lock is released.
 pub(crate) struct Tenure {
     pub grant: Grant,
     since: Instant,
@@ -70,13 +70,15 @@ pub(crate) struct Lock {
     /// Present if the handle serves a guest.
     pub guest: Option<Guest>,
     me: Owner,
-    /// Each read and write holds this shared. Taking the lock, giving it up and changing the header hold it alone.
-    /// `None` means that the next write must ask the header, which may still name this handle.
+    /// Orders this handle's requests. Each read and write holds it shared. Taking the exclusive lock, giving it up and
+    /// changing the header hold it exclusively. `None` means that the next write must ask the header, which may still
+    /// name this handle.
     pub gate: RwLock<Option<Tenure>>,
     released: Notify,
-    /// The data objects with a write that timed out or was dropped, and so may yet land.
+    /// The data objects with a write that timed out or was dropped, and so may yet be applied.
     in_doubt: Mutex<BTreeMap<u64, Pool>>,
-    /// The last try to resolve them failed. This handle then keeps silent, so that another can fence it.
+    /// Whether the last try to resolve `in_doubt` failed. This handle then answers no request for the lock, so that
+    /// another can fence it.
     is_stuck: AtomicBool,
     is_removed: AtomicBool,
 }
@@ -84,7 +86,8 @@ pub(crate) struct Lock {
 /// The task that answers other clients. When this is dropped, it releases the lock and ends.
 pub(crate) struct Keeper {
     stop: DropGuard,
-    /// Releasing has timed out. The task goes on trying, or this connection could never have the lock again.
+    /// Cancelled once releasing the lock has timed out, so that `close` returns. The task goes on trying, or this
+    /// connection could never have the lock again.
     overdue: CancellationToken,
     task: JoinHandle<()>,
 }
@@ -98,7 +101,7 @@ impl Keeper {
     }
 }
 
-/// Puts an object in doubt when it is dropped.
+/// Adds an object to `in_doubt` when it is dropped, which happens unless its write was answered.
 struct Unanswered<'a>(&'a Lock, &'a Pool, u64);
 
 impl Drop for Unanswered<'_> {
@@ -132,7 +135,7 @@ impl Lock {
                 () = lock.hand_over(wanted, &stopping, &is_overdue) => {}
             }
             drop(listening);
-            // If this fails, the watch times out.
+            // An error is ignored, since the watch then times out by itself.
             let _ = watch.unwatch().await;
         });
         Ok(Keeper { stop: stop.drop_guard(), overdue, task })
@@ -144,7 +147,8 @@ impl Lock {
         if self.is_removed.load(Ordering::Relaxed) { Err(removed()) } else { Ok(()) }
     }
 
-    /// Changes a data object. Every such request goes through here, so that none is lost track of.
+    /// Changes a data object. Every such request goes through here, so that one which gets no answer is recorded in
+    /// `in_doubt`.
     pub async fn change(&self, pool: &Pool, object: u64, ops: impl IntoIterator<Item = Op>) -> Result<()> {
         let unanswered = Unanswered(self, pool, object);
         let outcome = pool.operate(self.header.data_name(object), ops).await;
@@ -154,9 +158,10 @@ impl Lock {
         outcome.map(drop)
     }
 
-    /// Returns once no write that was given up on can land. The caller holds the gate alone.
+    /// Returns once no write that was given up on can still be applied. The caller holds `io_lock` exclusively.
     ///
-    /// A read is answered after all of this client's earlier writes to its object that will ever be applied.
+    /// It reads each object in doubt, since a read is answered after all of this client's earlier writes to its object
+    /// that will ever be applied.
     pub async fn resolve_doubts(&self) -> Result<()> {
         let doubted = self.in_doubt.lock().clone();
         let resolve = |(object, pool): (u64, Pool)| async move {
@@ -169,7 +174,7 @@ impl Lock {
         outcome
     }
 
-    /// Waits until the header names this handle. The caller holds the gate alone.
+    /// Waits until the header names this handle as the holder. The caller holds `io_lock` exclusively.
     pub async fn acquire(&self) -> Result<Tenure> {
         loop {
             let lock = except(Errno::ENOENT, self.header.call(header::ACQUIRE, self.me.cookie).await)?;
@@ -221,7 +226,7 @@ impl Lock {
         self.send(Notice { topic: Topic::Reset, from: self.me, grant: Grant::default(), generation })
     }
 
-    /// Sends at once. The future gives those who answered.
+    /// Sends a notice at once. The future gives the handles that answered.
     fn notify(&self, topic: Topic, grant: Grant) -> impl Future<Output = Result<Vec<Owner>>> + use<> {
         let pending = self.send(Notice { topic, from: self.me, grant, generation: 0 });
         async move {
@@ -247,7 +252,8 @@ impl Lock {
             let asked = Instant::now();
             let has_answered = self.notify(Topic::Request, grant).await?.contains(&holder);
             sleep_until(asked + 2 * POLL).await;
-            // Time in which the cluster, or this process, stood still says nothing about the holder.
+            // One round counts for at most half the timeout, since a long one may mean that the cluster or this process
+            // stood still, and not the holder.
             let waited = asked.elapsed().min(self.patience() / 2);
             silence = if has_answered { Duration::ZERO } else { silence + waited };
         }
@@ -274,7 +280,7 @@ impl Lock {
         self.header.call(header::RELEASE, release).await
     }
 
-    /// Never waits for the gate, so that a busy holder is not taken for a dead one.
+    /// Answers notices. This never waits for `io_lock`, so that a busy holder is not taken for a dead one.
     async fn listen(&self, watch: &mut Arc<Watch>, requests: &watch::Sender<Option<Notice>>) {
         loop {
             let Ok(notification) = watch.next().await else {
@@ -344,7 +350,7 @@ impl Lock {
         }
     }
 
-    /// With a request, it releases only the grant that was asked for.
+    /// Releases the lock. Given another handle's request, it does so only if that names the present grant.
     async fn release(&self, request: Option<Notice>) -> Result<()> {
         let lock = self.header.call(header::GET_LOCK, ()).await?;
         if lock.holder != Some(self.me) || request.is_some_and(|request| request.grant != lock.grant) {

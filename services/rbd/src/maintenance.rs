@@ -14,7 +14,8 @@ use crate::objects::objects_in;
 use crate::view::{is_removed, live_snapshot, lost};
 
 impl Image {
-    /// What is added reads as zeros, also in a clone. Shrinking fails with `EINVAL` unless it is allowed.
+    /// Resizes the image. What is added reads as zeros, also in a clone. Shrinking fails with `EINVAL` unless it is
+    /// allowed.
     pub async fn resize(&self, size: u64, allow_shrink: bool) -> Result<()> {
         check_size(size)?;
         let (_gate, tenure) = self.alone().await?;
@@ -74,7 +75,7 @@ impl Image {
         self.lock.header.leave(&parent).await
     }
 
-    /// Loads the header and finishes its task, if it has one. The caller holds the lock and the gate.
+    /// Loads the header and finishes its task, if it has one. The caller holds the exclusive lock and `io_lock`.
     pub(crate) async fn catch_up(&self, grant: Grant) -> Result<()> {
         let view = self.reload().await?;
         let Meta { task, size, rollback_to, generation, .. } = view.header.meta;
@@ -86,7 +87,7 @@ impl Image {
         let op = |object: u64| match kept.saturating_sub(object * OBJECT_SIZE) {
             _ if task == Task::Rollback => Op::Rollback { snap: rollback_to },
             0 => Op::Remove,
-            // Unlike a truncation, this never grows the object.
+            // Zeroing to the end is used because, unlike a truncation, it never grows the object.
             offset => Op::Zero { offset, length: OBJECT_SIZE - offset },
         };
         let objects = self.lock.header.marked(objects_in(&(kept..MAX_SIZE))).await?;
@@ -96,7 +97,7 @@ impl Image {
         };
         sweep(if task == Task::Trim { LIGHT } else { HEAVY }, objects, &self.progress, apply).await?;
         let is_lost = task == Task::Rollback && self.has_lost(rollback_to).await?;
-        // Even then the task ends, or the image could be neither changed nor removed.
+        // The task ends even if the snapshot's data was lost, or the image could be neither changed nor removed.
         self.lock.header.call(header::FINISH_TASK, grant).await?;
         self.reload().await?;
         if is_lost { Err(lost("the image may be only partly rolled back")) } else { Ok(()) }

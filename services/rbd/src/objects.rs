@@ -9,7 +9,7 @@ use spirula_rbd_class::header::{OBJECT_SIZE, WORD, Word};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Piece {
     pub object: u64,
-    /// Within the object.
+    /// The offset within the object.
     pub offset: u64,
     pub length: u64,
 }
@@ -81,7 +81,7 @@ impl ObjectSet {
         self.0.values().map(|bits| u64::from(bits.count_ones())).sum()
     }
 
-    /// In rising order.
+    /// The objects' numbers, in rising order.
     pub fn into_objects(self) -> impl Iterator<Item = u64> + Send {
         self.0.into_iter().flat_map(|(index, bits)| {
             (0..WORD).filter(move |bit| bits >> bit & 1 == 1).map(move |bit| index * WORD + bit)

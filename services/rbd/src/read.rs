@@ -76,7 +76,7 @@ impl View {
         Ok(all.into())
     }
 
-    /// What is missing from the end is zeros.
+    /// Reads one piece. The result may be short, and the rest then reads as zeros.
     async fn read_piece(&self, piece: Piece, is_locked: bool) -> Result<Bytes> {
         let op = |Piece { offset, length, .. }| Op::Read { offset, length };
         match self.look_up(0, piece, is_locked, op).await? {

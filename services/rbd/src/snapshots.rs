@@ -10,7 +10,7 @@ use crate::view::unexpected;
 use crate::{Image, ImageName, Images};
 
 impl Image {
-    /// It holds every write that was acknowledged before the call, by any client.
+    /// Takes a snapshot, which holds every write that any client had acknowledged before the call.
     pub async fn create_snapshot(&self, name: &str) -> Result<()> {
         let object = &self.lock.header;
         object.load().await?.check_room_for_snapshot(name)?;
@@ -29,12 +29,13 @@ impl Image {
 }
 
 impl Images {
-    /// `EBUSY` if it has clones or is protected. The OSDs free its space in the background.
+    /// Removes a snapshot, whose space the OSDs free in the background. `EBUSY` if it has clones or is protected.
     pub async fn remove_snapshot(&self, image: &str, name: &str) -> Result<()> {
         let (object, header) = self.header_of(image).await?;
         let snap = header.snapshot(name)?.id;
         object.live_children(snap).await?;
-        // From here no clone can be made of it, and the record says what is left to do.
+        // Once the snapshot is marked, it cannot be cloned, and the mark shows that its removal is unfinished if this
+        // command is killed.
         object.call(header::SNAP_SET_STANDING, (snap, Standing::Removing)).await?;
         let freeing = async {
             self.pool.cluster().pool_by_id(header.meta.data_pool).await?.remove_self_managed_snap(snap).await
@@ -43,7 +44,7 @@ impl Images {
         except(Errno::ENOENT, object.call(header::SNAP_FORGET, snap).await).map(drop)
     }
 
-    /// A protected snapshot cannot be removed. Cloning does not need it.
+    /// Protects a snapshot from removal, or lifts that. Cloning does not need a protected snapshot.
     pub async fn protect_snapshot(&self, image: &str, name: &str, is_protected: bool) -> Result<()> {
         let (object, header) = self.header_of(image).await?;
         let snap = header.snapshot(name)?.id;
@@ -78,8 +79,9 @@ impl Images {
 }
 
 impl HeaderObject {
-    /// Also drops the records that a killed flatten or a deleted pool left. A clone's header names its parent
-    /// before the parent records it, and never again after, so such a record cannot become true.
+    /// Lists a snapshot's clones, and drops the records that a killed flatten or a deleted pool left. That is safe: a
+    /// clone's header names its parent before the parent records it, and never again once it has stopped, so such a
+    /// record cannot become true.
     async fn live_children(&self, snap: SnapId) -> Result<Vec<Self>> {
         let mut live = Vec::new();
         for child in self.call(header::CHILDREN, snap).await? {
@@ -95,15 +97,15 @@ impl HeaderObject {
         Ok(live)
     }
 
-    /// Frees the ids that a killed `snap create` got from the monitors and never recorded. They carry the
-    /// header's name. The caller has read the header under this grant.
+    /// Frees the snapshot ids that a killed `snap create` got from the monitors and never recorded. They are labelled
+    /// with the header's name. The caller has read the header under this grant.
     pub async fn free_unrecorded_snaps(&self, grant: Grant, header: &Header) -> Result<()> {
         self.cluster().refresh().await?;
         let pool = self.cluster().pool_by_id(header.meta.data_pool).await?;
         for (id, snap) in &pool.info()?.snaps {
             if snap.name == self.name && header.snapshots.iter().all(|recorded| recorded.id != *id) {
-                // The monitors obey a fenced client too. If the lock was broken before this map was made,
-                // the id may be a snapshot that the next holder took.
+                // The grant is checked again, since the monitors accept commands from a fenced client too. If the lock
+                // was broken before this map was made, the id may be a snapshot that the next holder took.
                 if self.call(header::GET_LOCK, ()).await?.grant != grant {
                     return Err(Error::new(Errno::EBUSY, "another client took the image's lock; try again"));
                 }

@@ -41,7 +41,7 @@ impl Images {
             image.close().await;
             outcome
         };
-        // A pipe's size is known only at its end.
+        // The image starts at the largest size and is shrunk afterwards, since a pipe's size is known only at its end.
         self.build(name, MAX_SIZE, data_pool, None, furnish).await
     }
 
@@ -163,7 +163,7 @@ impl Image {
         File::open(folder).and_then(|folder| folder.sync_all()).map_err(failed)
     }
 
-    /// Passes on all that is not zeros, in order, and then the size with no data.
+    /// Calls `sink` with each part that is not zeros, in order, and last with the image's size and no data.
     async fn export(
         &self,
         mut sink: impl FnMut(u64, &[u8]) -> io::Result<()> + Send + 'static,

@@ -10,7 +10,7 @@ use crate::objects::objects_in;
 
 #[derive(Clone, Debug)]
 pub struct Usage {
-    /// `None` is the image as it is now.
+    /// The snapshot, or `None` for the image as it is now.
     pub snapshot: Option<Snapshot>,
     pub provisioned: u64,
     /// The sizes of the objects that changed since the snapshot before. A parent's are not counted.

@@ -10,7 +10,7 @@ use crate::batch::except;
 use crate::header_object::{HeaderObject, removed};
 use crate::objects::{ObjectSet, Piece, objects_in};
 
-/// A read of an unwritten block asks every ancestor in turn.
+/// The depth of clones is limited because a read of an unwritten block asks every ancestor in turn.
 pub(crate) const MAX_ANCESTORS: usize = 16;
 /// The view is out of date: load it again and retry.
 pub(crate) const STALE: Errno = Errno(116);
@@ -33,7 +33,8 @@ fn stale() -> Error {
     Error::new(STALE, "the image or its parent keeps changing, or the parent is gone")
 }
 
-/// Once an image is flattened, nothing keeps its former parent from going.
+/// Treats a missing ancestor as a stale view. The image may have been flattened, after which its former parent can be
+/// removed.
 fn stale_if_gone(error: Error) -> Error {
     if matches!(error.errno, Errno::ENOENT | Errno::ECANCELED) { stale() } else { error }
 }
@@ -54,14 +55,14 @@ pub(crate) fn is_removed(data: &Pool, snap: Option<SnapId>) -> Result<bool> {
     }
 }
 
-/// For a snapshot that its header still records and its pool does not.
+/// The error for a snapshot that its header still records and its pool does not.
 pub(crate) fn lost(consequence: &str) -> Error {
     let cause = "the snapshot's data was removed from its pool, and not by `rbd snap rm`";
     Error::new(Errno::EIO, format!("{cause}; {consequence}"))
 }
 
 impl Layer {
-    /// Also returns the header, and the overlap with the parent.
+    /// Loads a layer. It also returns the layer's header, and its overlap with its parent.
     async fn load(object: HeaderObject, snap: Option<SnapId>, limit: u64) -> Result<(Self, Header, u64)> {
         let header = object.load().await?;
         if header.meta.task == Task::Remove {
@@ -137,7 +138,8 @@ impl View {
     /// The objects that may give a range some data, from layer `first` down.
     pub async fn candidates(&self, first: usize, range: &Range<u64>) -> Result<ObjectSet> {
         let mut set = ObjectSet::default();
-        // From the top down: if a flatten overtakes this, the parent is either still whole or gone.
+        // The layers are read from the top down. If a flatten runs meanwhile, the parent is then either still whole, or
+        // gone, which shows as a stale view.
         for layer in &self.layers[first..] {
             let objects = objects_in(&(range.start..range.end.min(layer.limit)));
             set.merge(&layer.header.marked(objects).await.map_err(stale_if_gone)?);
@@ -169,12 +171,14 @@ impl View {
         Ok(found)
     }
 
-    /// An object also looks absent when its snapshot or its pool has been removed, and what an absent object
-    /// of a clone means depends on the header. So an absence counts only if these layers still stand after it.
+    /// Confirms that the absence of an object from these layers can be trusted. An object also looks absent when its
+    /// snapshot or its pool has been removed, and what an absent object of a clone means depends on the header. So the
+    /// layers must still be as we know them after the read.
     pub async fn confirm(&self, depths: Range<usize>, is_locked: bool) -> Result<()> {
         for depth in depths {
             let Layer { header, data, limit } = &self.layers[depth];
-            // Before the header is asked, since `snap rm` changes that first.
+            // The pool is checked before the header, since `snap rm` changes the header first. So a snapshot that is
+            // gone from the pool and still in the header was lost in another way.
             let is_lost = is_removed(data, data.read_snap)? && *limit > 0;
             let meta = &self.header.meta;
             let checked = match data.read_snap {
@@ -194,7 +198,8 @@ impl View {
         Ok(())
     }
 
-    /// [`Self::confirm`] of every layer, for a copy that is to last. An OSD can have a map before this client.
+    /// [`Self::confirm`] for every layer, for a copy that will be kept. It fetches the latest map first, since an OSD
+    /// can know of a removed snapshot before this client does.
     pub async fn confirm_all(&self, is_locked: bool) -> Result<()> {
         self.top().data.cluster().refresh().await?;
         self.confirm(0..self.layers.len(), is_locked).await

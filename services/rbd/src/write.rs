@@ -18,7 +18,7 @@ use crate::objects::{ObjectSet, Piece, objects_in, pieces, word_of};
 use crate::read::Extents;
 use crate::view::View;
 
-/// A sequential writer marks this many objects at once, to spare the header most of its requests.
+/// A sequential writer marks this many objects in the object map at once, which saves most requests to the header.
 const MARK_AHEAD: u64 = 16;
 
 static ZEROS: [u8; OBJECT_SIZE as usize] = [0; _];
@@ -32,7 +32,7 @@ fn writes(extents: Extents) -> impl Iterator<Item = Op> {
 }
 
 impl Image {
-    /// A range past the end gives `EINVAL`. A write is atomic within each object.
+    /// Writes data, atomically within each object. A range past the end gives `EINVAL`.
     pub async fn write(&self, offset: u64, data: Bytes) -> Result<()> {
         self.fill(offset, data.len() as u64, |part| data.slice(part.start as usize..part.end as usize)).await
     }
@@ -78,10 +78,11 @@ impl Image {
         let view = &self.view();
         let range = &view.range(offset, length)?;
         let (mut objects, inherited) = if length < OBJECT_SIZE {
-            // Asking the object maps would cost more than it could save.
+            // For so small a range, asking the object maps would cost more than it could save.
             (ObjectSet::from(objects_in(range)), ObjectSet::from(objects_in(range)))
         } else {
-            // To the objects' ends, since one that is removed shows all of the parent's.
+            // The range is widened to whole objects, since removing an object would expose all of the parent's data for
+            // it.
             let outer = &(offset - offset % OBJECT_SIZE..range.end.next_multiple_of(OBJECT_SIZE));
             let inherited = self.with_view(|view| async move { view.candidates(1, outer).await }).await?;
             (self.lock.header.marked(objects_in(range)).await?, inherited)
@@ -122,7 +123,7 @@ impl Image {
         except(Errno::ENOENT, self.lock.change(&view.top().data, object, [op]).await).map(drop)
     }
 
-    /// All that must precede a request that may create the object.
+    /// Does the copy-up and marks the object map, as needed before a request that may create the object.
     async fn prepare(&self, tenure: &Tenure, view: &View, object: u64, replaces_all: bool) -> Result<()> {
         let is_old_data_needed = !replaces_all || !view.header.snapshots.is_empty();
         if is_old_data_needed && view.inherits(object) && !tenure.settled.lock().contains(object) {
@@ -161,7 +162,8 @@ impl Image {
                 if !tenure.marked.lock().contains(object) {
                     self.mark(tenure, object).await?;
                 }
-                // A write of the whole object skips the copy-up, and may have come first.
+                // The creation is exclusive, since a write of the whole object skips the copy-up, and may have come
+                // first.
                 let ops: Vec<_> =
                     [Op::Create { exclusive: true }].into_iter().chain(writes(extents)).collect();
                 except(Errno::EEXIST, self.lock.change(&timeless, object, ops).await)?;

@@ -14,7 +14,7 @@ use crate::session::{Rados, Session};
 
 #[derive(Clone, Copy)]
 enum Addressee {
-    /// Whoever answers that command.
+    /// Whichever daemon answers that kind of command.
     Cluster,
     Monitor(Text),
     Manager(Text),
@@ -62,14 +62,14 @@ fn parse(parts: &[Text], input: &[u8]) -> Result<Value> {
     if !command["prefix"].is_string() {
         return Err(invalid("a command is a JSON object with a \"prefix\""));
     }
-    // No other command takes input.
+    // `config-key set` is the only command that reads the input buffer.
     if command["prefix"] == "config-key set" && command["val"].is_null() {
         command["val"] = str::from_utf8(input).map_err(|_| invalid("a key's value must be UTF-8"))?.into();
     }
     Ok(command)
 }
 
-/// Gives the answer's data to the program, and returns its sentence.
+/// Runs a command, gives the answer's data to the program, and returns the answer's message.
 fn send(session: &Session, addressee: Addressee, mut command: Value, output: Gift) -> Result<String> {
     let format = command.as_object_mut().and_then(|command| command.remove("format")).unwrap_or_default();
     let Session { engine, cluster, .. } = session;
@@ -96,7 +96,7 @@ fn send(session: &Session, addressee: Addressee, mut command: Value, output: Gif
     Ok(reply.message)
 }
 
-/// Programs write `query`, `pg query`, or `pg` with the verb in `cmd`.
+/// Rewrites a PG command to the form `pg VERB`. Programs write `query`, `pg query`, or `pg` with the verb in `cmd`.
 fn address_to_pg(command: &mut Value, pg: &str) {
     let verb = command[if command["prefix"] == "pg" { "cmd" } else { "prefix" }].as_str().unwrap_or_default();
     command["prefix"] = format!("pg {}", verb.trim_start_matches("pg ")).into();
@@ -121,7 +121,8 @@ fn check_active(session: &Session, name: &str) -> Result<()> {
     Ok(())
 }
 
-/// It works before `rados_connect`. The leader answers for the monitor, which it must just have heard from.
+/// This call works before `rados_connect`. Only the leading monitor answers, so the named monitor counts as alive if it
+/// is in the leader's quorum.
 #[unsafe(no_mangle)]
 extern "C" fn rados_ping_monitor(
     cluster: Handle<Rados>,

@@ -37,7 +37,7 @@ extern "C" fn rados_aio_release(completion: Handle<Completion>) {
     completion.release();
 }
 
-/// It takes a reference of its own, since the callback may release the program's.
+/// The wait takes its own reference to the completion, since the callback may release the program's.
 #[unsafe(no_mangle)]
 extern "C" fn rados_aio_wait_for_complete(completion: Handle<Completion>) -> c_int {
     status(|| completion.share().map(|completion| completion.wait_for(Stage::Complete)))
@@ -98,7 +98,8 @@ extern "C" fn rados_aio_cancel(io: Io, completion: Handle<Completion>) -> c_int 
     })
 }
 
-/// Called from a callback, it waits for the writes but not for their callbacks.
+/// When it is called from a callback, this waits for the writes but not for their callbacks, which could only run after
+/// the caller returns.
 #[unsafe(no_mangle)]
 extern "C" fn rados_aio_flush(io: Io) -> c_int {
     status(|| {

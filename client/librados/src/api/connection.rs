@@ -21,7 +21,7 @@ struct ClusterStat {
     num_objects: u64,
 }
 
-/// The version of the interface, not of Spirula.
+/// Reports the version of the librados interface, and not that of Spirula.
 #[unsafe(no_mangle)]
 extern "C" fn rados_version(major: Out<c_int>, minor: Out<c_int>, extra: Out<c_int>) {
     major.set(3);

@@ -120,7 +120,7 @@ extern "C" fn rados_ioctx_pool_stat(io: Io, result: Out<PoolStat>) -> c_int {
         let context = io.open()?;
         let id = context.pool().info()?.id;
         let usage = context.session.ask(&json!({"prefix": "df"}))?;
-        // A pool that the manager has yet to hear of is new, and so empty.
+        // A pool that the manager does not know yet is new, and so is reported as empty.
         let pool = usage["pools"].as_array().into_iter().flatten().find(|pool| pool["id"] == id.0);
         let figure = |name| pool.unwrap_or(&Value::Null)["stats"][name].as_u64().unwrap_or(0);
         result.required()?.set(PoolStat {
@@ -142,7 +142,8 @@ extern "C" fn rados_ioctx_pool_stat(io: Io, result: Out<PoolStat>) -> c_int {
     })
 }
 
-/// Programs take an alignment to mean that they can only append, so only such a pool states one: its stripe.
+/// Only an append-only pool states an alignment, which is its stripe width. Programs take any alignment to mean that
+/// they can only append.
 fn alignment(io: Io) -> Result<u64> {
     let pool = io.open()?.pool().info()?;
     Ok(pool.stripe_width.filter(|_| !pool.supports_overwrites).unwrap_or(0))

@@ -19,10 +19,10 @@ fn explain(what: &str) {
     ));
 }
 
-/// For calls that cannot report an error, or whose callers abort on one.
+/// Ends the program with an explanation. This is for calls that cannot report an error, or whose callers abort on one.
 fn end_program() -> ! {
     explain("this program");
-    // SAFETY: it takes a plain number. Exit handlers are skipped, since Ceph's expect a finished setup.
+    // SAFETY: `_exit` takes a plain number. It skips the exit handlers, since Ceph's expect its setup to have finished.
     unsafe { libc::_exit(Errno::EOPNOTSUPP.0) }
 }
 
@@ -89,7 +89,7 @@ refuse_for! {
     ceph_create_with_context,
 }
 
-/// Python's binding frees `count` entries of `images` even after an error.
+/// This sets `count` to 0, because Python's binding frees `count` entries of `images` even after an error.
 #[unsafe(no_mangle)]
 extern "C" fn rbd_list2(_io: usize, _images: usize, count: Out<usize>) -> c_int {
     count.set(0);

@@ -25,9 +25,9 @@ type List = Handle<Mutex<Listing>>;
 struct Listing {
     session: Arc<Session>,
     pool: Arc<Pool>,
-    /// What was last returned, whose strings the program may still be reading.
+    /// The object that was last returned. It is kept because the program may still be reading its strings.
     current: Option<ObjectId>,
-    /// Just before `current`, as in Ceph: seeking here returns it again.
+    /// The position just before `current`, as in Ceph, so that seeking here returns that object again.
     position: Cursor,
     page: VecDeque<ObjectId>,
     next_page: Option<Cursor>,
@@ -61,7 +61,8 @@ impl Listing {
         self.position.pg
     }
 
-    /// Fetches up to `ahead` objects if none is at hand, but none from `end` on.
+    /// Returns the next object. If the page is used up, it first fetches up to `ahead` more, unless it has reached
+    /// `end`.
     fn advance(&mut self, ahead: usize, end: &Cursor) -> Result<Option<&ObjectId>> {
         self.session.engine.check()?;
         let namespaces =
@@ -136,7 +137,7 @@ extern "C" fn rados_nobjects_list_next2(
         let mut listing = list.get()?.lock();
         let object = listing.advance(MAX_PAGE_ENTRIES, &END)?;
         let object = object.ok_or_else(|| Error::new(Errno::ENOENT, "the listing has ended"))?;
-        // An id keeps a NUL after each of its parts, so they are C strings where they lie.
+        // An `ObjectId` has a NUL after each of its parts, so they serve as C strings without a copy.
         name.set(object.name().as_ptr());
         locator.set(if object.locator().is_empty() { ptr::null() } else { object.locator().as_ptr() });
         namespace.set(object.namespace().as_ptr());
@@ -234,7 +235,7 @@ extern "C" fn rados_object_list(
             locator: part(id.locator()),
         };
         let mut items: Vec<_> = objects.iter().map(item).collect();
-        // Programs free the whole array, however much of it was used.
+        // Unused entries are filled in too, since programs free the whole array, however much of it was used.
         items.resize(results.capacity(), Item { name: part(b""), namespace: part(b""), locator: part(b"") });
         results.fill(&items)?;
         move_mark(next, reached);

@@ -106,7 +106,8 @@ extern "C" fn rados_list_lockers(
         let info = context.wait(context.pool().lock_info(object.bytes()?, name.copy()))?;
         let holders = || info.holders.keys();
         exclusive.set(matches!(info.kind, Kind::Exclusive | Kind::Ephemeral).into());
-        // Each is tried, so that one call tells the program every size that it needs.
+        // Every buffer is tried even after one has failed, so that one call tells the program all the sizes that it
+        // needs.
         fill_all(tag, tag_size, [&info.tag])
             .and(fill_all(clients, clients_size, holders().map(|holder| holder.client.to_string())))
             .and(fill_all(cookies, cookies_size, holders().map(|holder| &holder.cookie)))

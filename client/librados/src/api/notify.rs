@@ -220,7 +220,7 @@ extern "C" fn rados_aio_notify(
     })
 }
 
-/// It does not wait for the OSD, so that a callback which answers does not hold up the next.
+/// This does not wait for the OSD, so that a callback which acknowledges a notify does not hold up the next callback.
 #[unsafe(no_mangle)]
 extern "C" fn rados_notify_ack(
     io: Io,

@@ -61,7 +61,8 @@ extern "C" fn rados_inconsistent_pg_list(cluster: Handle<Rados>, id: i64, buffer
     })
 }
 
-/// The call names no layout. That of the oldest pool is one that the operator chose and the cluster can place.
+/// Builds the command that creates a pool. The librados call names no layout, so it copies that of the oldest pool,
+/// which the operator chose and the cluster can place.
 fn creation(map: &OsdMap, name: &str) -> Value {
     let mut command = json!({"prefix": "osd pool create", "pool": name});
     let Some(model) = map.pools.values().next() else { return command };

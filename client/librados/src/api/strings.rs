@@ -8,7 +8,7 @@ fn join(strings: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Vec<u8> {
     strings.into_iter().flat_map(|string| [string.as_ref(), b"\0"].concat()).collect()
 }
 
-/// Stores as many whole strings as fit, and an empty one after them. Returns the room that all would take.
+/// Stores as many whole strings as fit, and an empty one after them. Returns the size that all of them would need.
 pub fn fill_what_fits(buffer: &Buffer, strings: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Result<usize> {
     let all = join(strings);
     let fitting = &all[..all.len().min(buffer.capacity())];
@@ -17,14 +17,14 @@ pub fn fill_what_fits(buffer: &Buffer, strings: impl IntoIterator<Item = impl As
     buffer.fill(&kept).map(|_| all.len() + 1)
 }
 
-/// Stores all the strings or fails with `ERANGE`. Either way, `size` becomes the room that they take.
+/// Stores all the strings or fails with `ERANGE`. Either way, `size` becomes the size that they need.
 pub fn fill_all(room: Room, size: Size, strings: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Result<()> {
     let all = join(strings);
     let buffer = room.of(size.exchange(all.len())?);
     buffer.fill_text(&all).or_else(|_| buffer.fill(&all)).map(drop)
 }
 
-/// A client has no address of its own. This has the form of one, and the blocklist takes it.
+/// Makes up an address for a client, which has none of its own. The blocklist accepts this form.
 pub fn address_of(client: ClientId) -> String {
     format!("0.0.0.0:0/{}", client.0)
 }

@@ -47,7 +47,7 @@ ignore! {
     rados_objects_list_close,
 }
 
-/// It returns nothing, so the request that it is added to fails.
+/// This call cannot return an error, so it makes the request that it is added to fail.
 #[unsafe(no_mangle)]
 extern "C" fn rados_read_op_checksum(op: Handle<Compound>) {
     op.add::<Op>(|| Err(unsupported("rados_read_op_checksum")));

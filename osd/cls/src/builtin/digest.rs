@@ -9,7 +9,8 @@ pub const SHA256: Signature<(), Raw> = Signature::new("digest", "sha256");
 /// Writes the hash in hexadecimal to the omap key `sha256`.
 pub const STORE: Signature<(), ()> = Signature::new("digest", "store");
 
-/// Bounds the method's memory, and the time for which it keeps a worker from other requests.
+/// The bytes that are read at a time. This bounds the method's memory, and the time for which it keeps a worker from
+/// other requests.
 const PIECE: u64 = 1 << 20;
 
 pub(super) fn register(registry: &mut Registry) {

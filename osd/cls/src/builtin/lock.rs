@@ -54,7 +54,7 @@ fn acquire(object: &mut Object, request: Acquire) -> Result<(), Error> {
     }
     let mut info = load(object, &name).or_absent()?.unwrap_or_default();
     if info.holders.is_empty() && info.kind == Kind::Ephemeral {
-        // The object's life ended with its last holder's.
+        // An object with an ephemeral lock lasts only as long as the lock is held, and the last hold has expired.
         object.remove()?;
     }
     if !info.holders.is_empty() && info.tag != tag {

@@ -46,13 +46,13 @@ wire_struct! {
     pub struct Version {
         /// What [`INC`] raises.
         pub counter: u64,
-        /// Tells one life of the object from the next.
+        /// A tag that differs each time that the object is created again.
         pub tag: Bytes,
     }
 
     /// The input of [`SET`], and the output of [`READ`].
     pub struct Versioned {
-        /// The object's.
+        /// The object's version.
         pub version: Version,
     }
 
@@ -117,7 +117,8 @@ fn increment(object: &mut Object, conditions: Conditions) -> Result<(), Error> {
     object.set_xattr(XATTR, version.encode())
 }
 
-/// A PG has no random source. The caller and the time tell one life of an object from the next as well.
+/// Makes a tag from the caller and the time. A PG has no random source, and these tell a recreated object from the old
+/// one just as well.
 fn new_tag(object: &Object) -> Bytes {
     hex(&Sha256::digest((object.client(), object.now()).encode())[..12]).into()
 }

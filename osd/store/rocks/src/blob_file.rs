@@ -17,7 +17,7 @@ const FILE_FOOTER: u64 = 32;
 const HEADER_WORDS: [u32; 3] = [2_395_959, 1, 2];
 const RECORD_HEADER: usize = 32;
 const READ_AHEAD: usize = 256 << 10;
-/// Reading goes on this far after a place that the disk cannot read.
+/// After a read error, the search for the next record skips this many bytes.
 const SECTOR: u64 = 4096;
 
 #[derive(Clone, Copy, Debug)]
@@ -28,7 +28,8 @@ pub struct BlobFile {
 }
 
 impl BlobFile {
-    /// The files that a column refers to, oldest first. RocksDB gives them only as text, so a line that has changed is an error.
+    /// Lists the blob files of a column, oldest first. RocksDB gives them only as text, so a line in an unexpected
+    /// format is an error.
     pub fn list(db: &DB, family: &ColumnFamily) -> Result<Vec<Self>, String> {
         let text = db.property_value_cf(family, "rocksdb.sstables")?.ok_or("RocksDB lists no files")?;
         let lines = text.lines().skip_while(|line| !line.starts_with("--- blob files")).skip(1);
@@ -87,16 +88,18 @@ pub enum Record {
         key: Vec<u8>,
         value: Vec<u8>,
     },
-    /// It stands for all the bytes up to the next sound record. Its key may be what is damaged.
+    /// All the bytes up to the next sound record. The key is `None` if the header is damaged, and may itself be wrong
+    /// otherwise.
     Damaged {
         key: Option<Vec<u8>>,
     },
 }
 
-/// After damage this may find a record within a user's bytes, so the database must confirm each one.
+/// Reads the records of a blob file. After damage it may mistake a user's bytes for a record, so the caller must
+/// confirm each one with the database.
 pub struct Records {
     file: BufReader<File>,
-    /// Of the file, unless a read has failed.
+    /// The file's read position, or `None` after a failed read.
     position: Option<u64>,
     /// Where the next record starts.
     at: u64,

@@ -9,7 +9,7 @@ use std::path::Path;
 
 use rocksdb::DB;
 
-/// It stands for a family if the damage was in a blob file. RocksDB's own garbage collection then stays off.
+/// Noted in place of a family's name if the damage was in a blob file. RocksDB's own garbage collection then stays off.
 pub const BLOB_FILES: &str = "blob files";
 
 /// The file has RocksDB's message on its first line, and the name of a column family on each of the others.
@@ -39,9 +39,9 @@ impl DamagedTables {
         self.families.iter().any(|name| name == family)
     }
 
-    /// Adds the family of the table that a message names. If it names none, that is the blob files while their garbage
-    /// is collected, and otherwise every family. Returns whether this was news, since otherwise another start would
-    /// fail in the same way.
+    /// Adds the family of the table that the message `cause` names. If it names none, this adds the blob files while
+    /// their garbage is being collected, and otherwise every family. Returns whether anything was added: if not,
+    /// another start would fail in the same way.
     pub fn add(&self, path: &Path, db: &DB, cause: &str, is_collecting: bool) -> io::Result<bool> {
         let files = db.live_files().map_err(io::Error::other)?;
         let mut families = match files.iter().find(|file| cause.contains(&file.name)) {

@@ -19,9 +19,9 @@ use crate::usage::FileSystem;
 use crate::watermark::Watermark;
 use crate::{Budget, DiskUsage, OpenError};
 
-/// Keys of damaged blocks that nobody has asked for yet. Those that do not fit are named again later.
+/// The most keys of damaged blocks that wait for the OSD to take them. Those that do not fit are reported again later.
 const MAX_SUSPECTS: usize = 1024;
-/// Writes wait for compactions again once none has failed for this long.
+/// Write stalls are turned off when a flush or a compaction fails, and on again once none has failed for this long.
 const STALLS_OFF: Duration = Duration::from_secs(60);
 
 /// RocksDB's count of failed flushes and compactions, and when it last rose, if that was lately.
@@ -49,7 +49,8 @@ pub struct Database {
     pub is_collecting: AtomicBool,
     pub reads: AtomicU64,
     pub watermark: Watermark,
-    /// Shared by all who write to a column. Garbage collection takes it alone, to read a block and write it again.
+    /// Every write to a column holds this lock shared. Garbage collection holds it exclusively, so that no write comes
+    /// between its reading a block and writing it again.
     pub writers: RwLock<()>,
     pub suspects: Mutex<Vec<Vec<u8>>>,
     pub damaged: DamagedTables,
@@ -63,7 +64,7 @@ pub struct Database {
     tuning: Mutex<Tuning>,
     capacity: Mutex<Option<u64>>,
     disk_size: u64,
-    /// Last, so that the folder stays locked until RocksDB has closed.
+    /// This is the last field, so that the folder stays locked until RocksDB has closed.
     pub folder: Folder,
 }
 
@@ -155,10 +156,11 @@ impl Database {
         {
             cause = first.into_string();
         }
-        // The thread that was told the real cause may not be the first to get here.
+        // Every failing thread adds its cause, since the one that was told the real cause may not be the first to get
+        // here.
         self.is_cured_by_restart.fetch_or(is_exhaustion(&cause), Relaxed);
         let diagnose = || {
-            // A write reads no file, so corruption is what a compaction has met.
+            // A write reads no file, so a corruption that it reports was found by a compaction.
             if cause.starts_with("Corruption") {
                 let (note, is_collecting) = (self.folder.damaged_tables(), self.is_collecting.load(Relaxed));
                 let is_news = self.damaged.add(&note, &self.db, &cause, is_collecting).unwrap_or(false);
@@ -169,7 +171,8 @@ impl Database {
         self.failure.get_or_init(diagnose).clone()
     }
 
-    /// Fails with the error that has stopped RocksDB, if one has. Only a write can ask for that.
+    /// Fails with the error that has stopped RocksDB, if one has. RocksDB reveals that only to a write, so this makes
+    /// an empty one.
     fn probe(&self) -> Result<(), rocksdb::Error> {
         self.db.write(WriteBatch::default())
     }
@@ -183,13 +186,14 @@ impl Database {
         self.is_cured_by_restart.load(Relaxed)
     }
 
-    /// A failed flush or compaction shows only in the next write, which an idle OSD may never make.
+    /// Fails if background work has stopped RocksDB. Without this check, a failed flush or compaction would show only
+    /// in the next write, which an idle OSD may never make.
     pub fn check(&self) -> Result<(), StoreError> {
         let count = self.background_error_count();
         let mut errors = self.background_errors.lock();
         if std::mem::replace(&mut errors.count, count) != count {
-            // A compaction that lacks space is tried again. Only deletes can make that space, so they must not
-            // wait for it.
+            // RocksDB retries a compaction that lacks space. Only deletes can make that space, so write stalls are
+            // turned off, or the deletes would wait for the compaction.
             FileSystem::measure(self.folder.path())
                 .into_iter()
                 .for_each(|disk| self.reserve.release_if_short(disk));
@@ -214,20 +218,22 @@ impl Database {
         let options =
             [("level0_slowdown_writes_trigger", &*slow_at), ("level0_stop_writes_trigger", &*stop_at)];
         for column in Column::ALL {
-            // The options take effect even if there is no space to write them down.
+            // The error is ignored because the options take effect even if there is no space to write RocksDB's options
+            // file.
             let _ = self.db.set_options_cf(self.family(column), &options);
         }
     }
 
     pub fn sync(&self) -> Result<(), StoreError> {
         let mut durable = self.durable.lock();
-        // A number is published only after its batch is in the log's buffer.
+        // RocksDB publishes a sequence number only after its batch is in the log's buffer, so the sync below covers it.
         let written = self.db.latest_sequence_number();
         self.mutate(|db| {
             if written > *durable {
                 db.flush_wal(true).map_err(io::Error::other)?;
-                // While a flush or a compaction waits for space, RocksDB forgets that a write or a sync of the log
-                // has failed, and its next sync succeeds without those records. It does go on refusing writes.
+                // While a flush or a compaction waits for space, RocksDB forgets that a write or a sync of the log has
+                // failed, and its next sync succeeds without those records. It does go on refusing writes, so an empty
+                // write shows whether this sync can be trusted.
                 if self.background_error_count() > 0 {
                     self.probe().map_err(io::Error::other)?;
                 }
@@ -284,7 +290,8 @@ impl Database {
         self.bytes_written.fetch_add(bytes as u64, Relaxed);
     }
 
-    /// Everything but the write-ahead logs. It asks RocksDB, since a large store has too many files to list.
+    /// The size of all files but the write-ahead logs. It comes from RocksDB, since a large store has too many files to
+    /// list.
     pub fn table_bytes(&self) -> u64 {
         let tables = Column::ALL.map(|column| self.property(column, "rocksdb.total-sst-files-size"));
         tables.iter().sum::<u64>() + self.property(Column::Data, "rocksdb.total-blob-file-size")
@@ -300,10 +307,11 @@ impl Database {
     pub fn usage(&self) -> io::Result<DiskUsage> {
         let (tables, wals) = (self.table_bytes(), self.wal_bytes()?);
         let memtables = Column::ALL.map(|column| self.property(column, "rocksdb.cur-size-all-mem-tables"));
-        // Logs come and go with each flush. Counting them at their largest keeps a full OSD from wavering.
+        // Write-ahead logs grow and shrink with each flush. They are counted at their largest, so that an OSD does not
+        // flip between full and not full.
         let wals_due = self.tuning.lock().most_wal_bytes().min(tables).saturating_sub(wals);
         let due = memtables.iter().sum::<u64>() + wals_due;
-        // The reserve file is a part of the room that is kept free.
+        // The reserve file counts as free, since it is a part of the space that is kept free anyway.
         let FileSystem { taken, free } = FileSystem::measure(self.folder.path())?;
         let held = self.reserve.held().min(taken);
         let disk = FileSystem { taken: taken - held, free: free + held };

@@ -12,7 +12,8 @@ pub const REPLACE_STORE: &str = "To replace the store, which may hold the only c
     `spirula status` shows every PG active or peered, and no unfound object, while this OSD is down. Only then run \
     `spirula osd lost ID --yes-i-really-mean-it`, empty the folder, start the OSD and run `spirula osd in ID`";
 
-/// The system's words for the errors that end when something is freed. RocksDB passes on only the text.
+/// The system's messages for errors that end when space or another resource is freed. They are matched as text, since
+/// RocksDB passes on no error number.
 const EXHAUSTION: [&str; 4] =
     ["No space left on device", "Disk quota exceeded", "Too many open files", "Cannot allocate memory"];
 
@@ -20,7 +21,7 @@ pub(crate) fn is_exhaustion(message: &str) -> bool {
     EXHAUSTION.iter().any(|words| message.contains(words))
 }
 
-/// Once a file has failed, RocksDB says no more than this to those who use it next.
+/// Whether this is RocksDB's message for a file that failed earlier, which leaves out the original cause.
 pub(crate) fn hides_its_cause(message: &str) -> bool {
     ["Seen error", "has previous error"].iter().any(|words| message.contains(words))
 }

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use crate::OpenError;
 
 const FORMAT_1: &str = "spirula-osd 1";
-/// The store may hold records that release 1 would misread.
+/// In format 2, the store may hold records that release 1 would misread.
 const FORMAT_2: &str = "spirula-osd 2";
 const FORMAT_FILE: &str = "format";
 const FORMAT_DRAFT: &str = "format.new";
@@ -16,7 +16,8 @@ const WAL: &str = "wal";
 const WATERMARK: &str = "durable";
 const RESERVE: &str = "reserve";
 const DAMAGED_TABLES: &str = "damaged";
-/// What a folder may hold before it has a format: an interrupted first start, and what is put there for us.
+/// What a folder may hold before it has a format file: the remains of an interrupted first start, a keyring and
+/// `lost+found`.
 const EXPECTED: [&str; 7] = [FORMAT_DRAFT, DATABASE, WAL, WATERMARK, RESERVE, "keyring", "lost+found"];
 
 /// A data folder that this process has locked.
@@ -44,7 +45,8 @@ impl Folder {
         Ok(Self { path: path.into(), locked, is_formatted })
     }
 
-    /// Once it is, a missing database is damage and must not be replaced by an empty one.
+    /// Whether the store has been created. If so, a missing database is damage, and must not be replaced by an empty
+    /// one.
     pub fn is_formatted(&self) -> bool {
         self.is_formatted
     }
@@ -53,7 +55,7 @@ impl Folder {
     pub fn mark_formatted(&mut self) -> Result<(), OpenError> {
         let write = || {
             self.write_format(FORMAT_1)?;
-            // The folder itself may be new.
+            // The parent is synced too, since the data folder itself may be new.
             File::open(self.path.join(".."))?.sync_all()
         };
         write().map_err(OpenError::io(&self.path))?;
@@ -61,7 +63,7 @@ impl Folder {
         Ok(())
     }
 
-    /// From its return on, release 1 refuses the folder.
+    /// Moves the folder to format 2. Once this returns, release 1 refuses the folder.
     pub fn raise_format(&self) -> Result<(), OpenError> {
         let raise = |found: Option<String>| match found.as_deref() {
             // An earlier call may have been cut short between the rename and the sync.
@@ -100,14 +102,16 @@ impl Folder {
         self.path.join(RESERVE)
     }
 
-    /// It is with the files that it is about, so that it cannot outlast them.
+    /// The note of damaged tables. It is in the database's folder, so that it is removed along with the files that it
+    /// is about.
     pub fn damaged_tables(&self) -> PathBuf {
         self.database().join(DAMAGED_TABLES)
     }
 }
 
 impl Drop for Folder {
-    /// Closing is not enough while a forked child still shares the descriptor.
+    /// Unlocks explicitly, since closing the file does not release the lock while a forked child still shares the
+    /// descriptor.
     fn drop(&mut self) {
         let _ = self.locked.unlock();
     }

@@ -1,10 +1,10 @@
 //! Frees blob files that hold garbage, by copying what is live in them.
 //!
 //! RocksDB's own collection takes the oldest files, and stops the whole database at the first block that fails its
-//! checksum. So those files are read first. A damaged one is emptied by [`relocate`], which leaves the damaged blocks
-//! where they are and names them, so that their PGs rebuild them. While such a file remains, the others are emptied in
-//! the same way. That is not the rule because it writes each byte twice, and because it cannot tell a live block from
-//! an older copy with the same bytes.
+//! checksum. So we check those files before we start it. A damaged file is emptied by [`relocate`] instead, which
+//! leaves the damaged blocks where they are and reports them, so that their PGs rebuild them. While such a file
+//! remains, the others are emptied by [`relocate`] too. It is not used all the time because it writes each byte twice,
+//! and cannot tell a live block from an older copy with the same bytes.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -19,9 +19,10 @@ use crate::relocate::relocate;
 use crate::usage::FileSystem;
 
 const MIN_PASS_BYTES: u64 = 128 << 20;
-/// A block that stays damaged is named again this often, since its PG may have been unable to repair it.
+/// A block that stays damaged is reported again this often, since its PG may have been unable to repair it.
 const REPORT_PERIOD: Duration = Duration::from_secs(10);
-/// A file that stayed although no block of it is known to be damaged is tried again after this long.
+/// An emptied file that RocksDB still keeps, although none of its blocks is known to be damaged, is emptied again after
+/// this long.
 const RETRY_PERIOD: Duration = Duration::from_secs(3600);
 
 /// A file whose readable blocks have been moved.
@@ -36,11 +37,11 @@ pub struct Collector {
     emptied: BTreeMap<u64, Emptied>,
 }
 
-/// How many of these files one pass can take. The copies need room before any file is freed.
+/// How many of these files one pass can take. The copies need space before any file is freed.
 fn count_that_fits(database: &Database, files: &[BlobFile]) -> usize {
     let room = database.usage().map_or(0, |usage| usage.available / 2);
     let budget = (files.iter().map(|file| file.bytes).sum::<u64>() / 4).max(MIN_PASS_BYTES).min(room);
-    // A full store takes the room for one file from its reserve.
+    // A full store may still take one file, using the space that is kept in reserve.
     let free = FileSystem::measure(database.folder.path()).map_or(0, |disk| disk.free);
     let mut moved = 0;
     let fits = |(index, file): &(usize, &BlobFile)| {
@@ -58,7 +59,8 @@ impl Collector {
         self.emptied.retain(|number, _| files.iter().any(|file| file.number == *number));
         let chosen = count_that_fits(database, &files);
         if self.emptied.is_empty() && !database.damaged.includes(BLOB_FILES) && chosen > 0 {
-            // RocksDB takes a share of the files, which reaches further as files come and go during the pass.
+            // RocksDB is told a fraction of the files, which can reach further as files come and go during the pass. So
+            // more files are checked than were chosen.
             let reachable = files.iter().take(2 * chosen + 2).take_while(|_| !stopping.load(Relaxed));
             let folder = database.folder.database();
             let damaged = Vec::from_iter(reachable.filter(|file| !file.is_sound(&folder)).copied());
@@ -87,7 +89,8 @@ impl Collector {
         !self.emptied.is_empty() || database.damaged.includes(BLOB_FILES)
     }
 
-    /// Names the blocks that are still damaged. Returns whether a file has lost its last, so that a compaction frees it.
+    /// Reports again the blocks that are still damaged. Returns whether some file's last damaged block has been
+    /// repaired, so that a compaction would free the file.
     pub fn review(&mut self, database: &Database) -> bool {
         let mut is_any_repaired = false;
         self.emptied.retain(|_, file| {
@@ -117,7 +120,8 @@ fn collect_oldest(database: &Database, share: f64) -> Result<(), StoreError> {
     if started.is_ok() {
         database.compact_column(Column::Data);
     }
-    // An option that could not be written down is in effect all the same.
+    // The result is looked at only after `check`, since the option takes effect even if RocksDB cannot write its
+    // options file.
     let stopped = database.db.set_options_cf(data, &[(switch, "false")]);
     database.check()?;
     database.is_collecting.store(false, Relaxed);

@@ -7,7 +7,7 @@ use uuid::Uuid;
 pub struct Identity {
     pub fsid: Uuid,
     pub osd: OsdId,
-    /// Drawn when the store is created. By it the monitors tell an emptied folder from the old one.
+    /// Chosen at random when the store is created, so that the monitors can tell an emptied folder from the old store.
     pub uuid: Uuid,
 }
 

@@ -12,14 +12,15 @@ use crate::blob_file::BlobFile;
 use crate::folder::Folder;
 use crate::tuning::{Tuning, family_name};
 
-/// `durable` is the last change that the store must still have, if that is known.
+/// Opens the database. `durable` is the sequence number of the last change that it must still have, if that is known.
 pub fn open(folder: &Folder, tuning: &Tuning, durable: Option<u64>) -> Result<DB, OpenError> {
     let path = folder.path();
     let manifest = check_manifest(&folder.database()).map_err(OpenError::io(path))?;
     if let Some(cause) = manifest.and_then(|manifest| manifest.damage()) {
         return Err(OpenError::Damaged { folder: path.into(), cause });
     }
-    // Whether a tail held acknowledged writes shows afterwards, by the watermark.
+    // Each log is cut after its last sound record. If that loses acknowledged writes, the caller finds out from the
+    // watermark.
     let logs = check_logs(&folder.wal()).map_err(OpenError::io(path))?;
     logs.iter().try_for_each(|log| log.truncate()).map_err(OpenError::io(path))?;
 
@@ -59,7 +60,7 @@ fn remove_leftovers(folder: &Folder, tuning: &Tuning, durable: u64) -> io::Resul
     let mut unused = [numbered_files(&database, "sst")?, numbered_files(&database, "blob")?].concat();
     unused.retain(|(number, _)| !live.contains(number));
     let mut logs = numbered_files(&folder.wal(), "log")?;
-    // RocksDB refuses a store with no log at all.
+    // The newest log is kept, since RocksDB refuses a store with no log at all.
     logs.pop();
     unused.extend(logs.into_iter().filter(|(number, _)| Some(*number) < oldest_log));
     unused.into_iter().try_for_each(|(_, path)| fs::remove_file(path))?;

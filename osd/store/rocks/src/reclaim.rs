@@ -17,12 +17,13 @@ use crate::garbage::Collector;
 
 const MIB: u64 = 1 << 20;
 const PERIOD: Duration = Duration::from_secs(1);
-/// With fewer bytes than this in a period, RocksDB's own flushes are too far apart to rely on.
+/// A period with fewer bytes written is quiet. RocksDB's own flushes are then too far apart to reclaim space.
 const QUIET_BYTES: u64 = 64 << 10;
-/// Tidying up can wait while there are more reads than this in a period.
+/// A period with more reads than this is busy, and reclaiming that is not urgent waits.
 const QUIET_READS: u64 = 16;
 const NEARLY_FULL: f64 = 0.75;
-/// After a sweep, rest this many times as long as it took, and at least [`MIN_REST`].
+/// After a sweep (a flush and a compaction of whole columns), the thread rests this many times as long as it took, and
+/// at least [`MIN_REST`].
 const REST_FACTOR: u32 = 10;
 const MIN_REST: Duration = Duration::from_secs(3);
 /// A busy store is swept for deletes no more often than this.
@@ -131,7 +132,7 @@ impl Sweeper {
 
         let is_busy = (self.database.reads.swap(0, Relaxed) > QUIET_READS) | (written >= QUIET_BYTES);
         self.quiet_periods = if is_busy { 0 } else { self.quiet_periods.saturating_add(1) };
-        // As after any failed sync, the next write fails and so stops the OSD.
+        // A failure here is logged, and `mutate` makes the next write fail too, which stops the OSD.
         if written > 0
             && let Err(error) = self.database.mutate(|_| self.database.watermark.sync())
         {
@@ -172,7 +173,8 @@ impl Sweeper {
         {
             let (started, had_met_damage) = (Instant::now(), self.collector.has_met_damage(&self.database));
             self.collector.collect(&self.database, &self.stopping)?;
-            // The garbage beside a damaged block stays, and must not keep this thread copying.
+            // Garbage in a file with a damaged block cannot be freed. So after a pass that freed nothing, the thread
+            // rests instead of copying on.
             if had_met_damage && self.blob_bytes().1 >= garbage {
                 self.collect_after = Instant::now() + MIN_REST.max(started.elapsed() * REST_FACTOR);
             }
@@ -188,7 +190,8 @@ impl Sweeper {
         self.database.property(column, "rocksdb.estimate-num-keys")
     }
 
-    /// Every write deletes from the log, even one that is refused.
+    /// Whether a column has any deletes to compact. Those in the log do not count, since every write makes some, even
+    /// one that is refused.
     fn has_deletes(&self, column: Column) -> bool {
         column != Column::Log && self.database.churn[column as usize].deletes.load(Relaxed) > 0
     }
@@ -199,7 +202,8 @@ impl Sweeper {
         churn.range_deletes.load(Relaxed) > 0 || (deletes > 0 && deletes >= self.keys(column) / 10)
     }
 
-    /// Any put may have replaced a value, and only a compaction finds out.
+    /// Whether a column has had enough puts to be worth compacting. Any put may have replaced a value, and only a
+    /// compaction finds out.
     fn has_many_puts(&self, column: Column) -> bool {
         let puts = self.database.churn[column as usize].puts.load(Relaxed);
         puts >= 256 && puts >= self.keys(column) / 2
@@ -228,7 +232,7 @@ impl Sweeper {
         if let Some(cause) = self.database.damaged.cause() {
             return Err(StoreError::Damaged(format!("a column is not compacted, because of {cause}")));
         }
-        // Clients may make new garbage meanwhile, so go over the present files only.
+        // Clients may keep making new garbage, so the loop is bounded by the number of files that exist now.
         let mut files = self.database.property(Column::Data, "rocksdb.num-blob-files");
         while files > 0 && self.blob_bytes().1 > 0 && !self.stopping.load(Relaxed) {
             match self.collector.collect(&self.database, &self.stopping)? {

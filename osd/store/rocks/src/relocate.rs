@@ -8,14 +8,16 @@ use spirula_store::{Column, StoreError};
 use crate::blob_file::{BlobFile, Record};
 use crate::database::Database;
 
-/// Clients' writes wait while one batch is moved.
+/// The bytes that are moved at a time. It is small because clients' writes wait meanwhile.
 const BATCH_BYTES: usize = 256 << 10;
-/// For one file. Repairing any block starts a deep scrub of its PG, which finds the others.
+/// The most damaged keys that are reported for one file. Repairing any block starts a deep scrub of its PG, which finds
+/// the others.
 const MAX_SUSPECTS: usize = 256;
 
 type Block = (Vec<u8>, Vec<u8>);
 
-/// Returns the keys that cannot be read. Unless they keep it, the file goes at the next compaction of the column.
+/// Moves a file's live blocks, and returns the keys that cannot be read. If there are none, the column's next
+/// compaction removes the file.
 pub fn relocate(
     database: &Database,
     file: BlobFile,
@@ -86,7 +88,8 @@ impl<'a> Mover<'a> {
     /// Each put repeats the key's present value, so no reader and no crash can tell whether it happened.
     fn write(&mut self) -> Result<(), StoreError> {
         let database = self.database;
-        // This first look may wait for the disk, so it is made without the lock.
+        // This first check may wait for the disk, so it is made without the lock. It is repeated under the lock only if
+        // something was written meanwhile.
         let sequence = database.db.latest_sequence_number();
         self.keep_live();
         self.batch_bytes = 0;

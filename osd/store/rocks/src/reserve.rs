@@ -28,7 +28,7 @@ impl ReserveFile {
         self.held.load(Relaxed)
     }
 
-    /// Takes the room, once the disk can spare it. A file system that cannot allocate ahead goes without.
+    /// Creates the file, once the disk can spare the space. A file system that cannot preallocate goes without one.
     pub fn hold(&self, bytes: u64, disk: FileSystem) {
         if self.held() > 0 || !(disk.reserve()..AMPLE).contains(&disk.free) {
             return;

@@ -21,7 +21,7 @@ const SEEN_EPOCH: &[u8] = b"seen_epoch";
 pub struct RocksStore {
     reclaimer: Reclaimer,
     database: Arc<Database>,
-    /// Kept, since making them for each call costs an allocation.
+    /// The options are kept, since making them for each call costs an allocation.
     read_options: ReadOptions,
     write_options: WriteOptions,
 }
@@ -39,7 +39,7 @@ impl RocksStore {
         })
     }
 
-    /// Checks that the store is this OSD's. A new store durably becomes so.
+    /// Checks that the store belongs to this OSD. A new store gets that identity, which is synced before this returns.
     pub fn claim(&self, fsid: Uuid, osd: OsdId) -> Result<Identity, OpenError> {
         let Database { db, folder, .. } = &*self.database;
         let folder = folder.path().to_owned();
@@ -75,7 +75,7 @@ impl RocksStore {
         self.database.usage().map_err(|error| StoreError::Read(error.to_string()))
     }
 
-    /// A full store reclaims even a little space, whatever that costs.
+    /// Tells the store whether the OSD is full. It then reclaims even a little space, whatever that costs.
     pub fn set_full(&self, is_full: bool) {
         self.database.is_full.store(is_full, Relaxed);
     }
@@ -105,13 +105,14 @@ impl RocksStore {
         self.database.set_budget(budget).map_err(|error| StoreError::Write(error.into_string()))
     }
 
-    /// The newest map that was noted. By it the monitors find out that they are older than this store.
+    /// The newest epoch that was noted. The OSD sends it at boot, so that monitors which have lost later maps can be
+    /// detected.
     pub fn seen_epoch(&self) -> Result<Epoch, StoreError> {
         let bytes = self.database.db.get(SEEN_EPOCH).map_err(read_error)?;
         Ok(Epoch(bytes.and_then(|bytes| bytes.try_into().ok()).map_or(0, u32::from_be_bytes)))
     }
 
-    /// Like any write, it is durable after the next sync.
+    /// Stores the epoch for [`Self::seen_epoch`]. Like any write, it is durable after the next sync.
     pub fn note_epoch(&self, epoch: Epoch) -> Result<(), StoreError> {
         self.database.mutate(|db| db.put(SEEN_EPOCH, epoch.0.to_be_bytes()))
     }
@@ -134,7 +135,7 @@ fn read_error(error: rocksdb::Error) -> StoreError {
     }
 }
 
-/// An upper bound, so that building a batch never moves it.
+/// An upper bound on a batch's encoded size, so that building it never reallocates.
 fn encoded_len(batch: &Batch) -> usize {
     const HEADER: usize = 16;
     let len = |change: &Change| match change {
@@ -188,7 +189,8 @@ impl Store for RocksStore {
                     encoded.delete_cf(family, key);
                     &churn.deletes
                 }
-                // RocksDB refuses a backward range only after it has logged the batch.
+                // An empty or backward range is skipped, since RocksDB would refuse a backward one only after it has
+                // logged the batch.
                 Change::DeleteRange(range) if range.is_empty() => continue,
                 Change::DeleteRange(range) => {
                     encoded.delete_range_cf(family, &range.start, &range.end);

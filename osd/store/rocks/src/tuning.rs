@@ -25,18 +25,19 @@ pub struct Budget {
 }
 
 impl Budget {
-    /// Several OSDs may share a small file system, and all their memtables must fit in its reserve.
+    /// Caps the capacity at a quarter of the disk for tuning. Several OSDs may share a small file system, and all their
+    /// memtables must fit in its reserve.
     pub(crate) fn on_disk_of(self, size: u64) -> Self {
         Self { capacity: Some(self.capacity.unwrap_or(u64::MAX).min(size / 4)), ..self }
     }
 
-    /// What is written between two flushes. It bounds a memtable and a write-ahead log, and so the time
-    /// that a restart takes. A small disk must not be filled by logs alone.
+    /// The bytes that are written between two flushes. This bounds a memtable and a write-ahead log, and so the time
+    /// that a restart takes. It is less on a small disk, which logs alone must not fill.
     fn generation(self) -> u64 {
         (self.memory / 4).min(self.capacity.map_or(u64::MAX, |capacity| capacity / 32)).clamp(MIB, 64 * MIB)
     }
 
-    /// The cache must have room for indexes beside the two generations that are charged to it.
+    /// The cache must have space for indexes beside the two memtables that are charged to it.
     fn cache_bytes(self) -> usize {
         self.memory.max(3 * self.generation()) as usize
     }
@@ -84,7 +85,8 @@ impl Tuning {
         (before != self.generation).then_some(self.generation)
     }
 
-    /// One log is being flushed and another is being filled, and the columns together can pass a generation.
+    /// The most that the write-ahead logs take. One is being flushed and another filled, and the columns together can
+    /// exceed the flush size.
     pub fn most_wal_bytes(&self) -> u64 {
         3 * self.generation
     }
@@ -100,9 +102,9 @@ impl Tuning {
     }
 
     pub fn database(&self, folder: &Folder) -> Result<Options, rocksdb::Error> {
-        // Each log names the end of the one before, so that recovery stops at a hole instead of skipping it.
-        // After a background error the store stays failed, since a retried fsync proves nothing.
-        // Preallocated room would count against the disk but show in no file's size.
+        // With `track_and_verify_wals`, each log names the end of the one before, so that recovery stops at a hole
+        // instead of skipping it. There is no resuming after a background error, since a retried fsync proves nothing.
+        // Preallocation is off, since that space would count against the disk but show in no file's size.
         let mut options = Options::default().get_options_from_string(
             "track_and_verify_wals=true;max_bgerror_resume_count=0;allow_fallocate=false",
         )?;
@@ -116,7 +118,7 @@ impl Tuning {
         options.set_writable_file_max_buffer_size(256 << 10);
         // A recycled log would end in users' old bytes, which recovery can take for records.
         options.set_recycle_log_file_num(0);
-        // Recovery keeps a prefix of the writes. The watermark checks where it stopped.
+        // Recovery keeps a prefix of the writes. The watermark then shows whether that has all the synced ones.
         options.set_wal_recovery_mode(DBRecoveryMode::PointInTime);
         // Flushing all columns at once frees a whole log each time, so the memtables bound the logs.
         options.set_atomic_flush(true);
@@ -173,7 +175,8 @@ impl Tuning {
         options.set_level_zero_stop_writes_trigger(stop_at);
         options.set_disable_auto_compactions(self.damaged.includes(family_name(column)));
         options.set_block_based_table_factory(&self.table(column));
-        // Blocks are deleted by the hundred and never scanned across, so that would only compact after each flush.
+        // Tables with many deletes are compacted early, but not for shard data. Its blocks are deleted by the hundred
+        // and never scanned across, so there it would only cause a compaction after each flush.
         if matches!(column, Column::Objects | Column::Tables) {
             options.add_compact_on_deletion_collector_factory(4096, 2048, 0.5);
         }
@@ -183,10 +186,11 @@ impl Tuning {
                 options.set_memtable_prefix_bloom_ratio(0.01);
             }
             Column::Data => {
-                // Compaction then moves keys alone. RocksDB's own garbage collection stays off: see `garbage`.
+                // With the values in blob files, compaction moves only keys. RocksDB's own garbage collection stays
+                // off, for the reason in `garbage.rs`.
                 options.set_enable_blob_files(true);
                 options.set_min_blob_size(2048);
-                // A full disk must have room to rewrite one.
+                // Blob files are small, since a full disk must have the space to rewrite one.
                 options.set_blob_file_size(2 * self.generation);
             }
             Column::Tables | Column::Log => {}

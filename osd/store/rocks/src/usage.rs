@@ -2,15 +2,15 @@
 
 const MIB: u64 = 1 << 20;
 
-/// In bytes.
+/// The size and the use of an OSD's disk, in bytes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct DiskUsage {
     pub total: u64,
     /// The store's own files. On a shared file system, others' files take up the rest of what is not available.
     pub used: u64,
-    /// It leaves out the room that is kept for flushes and compaction.
+    /// What clients can still fill. It leaves out the space that is reserved for flushes and compaction.
     pub available: u64,
-    /// What the file system can take in an emergency, with half of that room.
+    /// What the file system can take in an emergency, which includes half of the reserved space.
     pub spare: u64,
 }
 
@@ -32,8 +32,8 @@ impl FileSystem {
         self.taken + self.free
     }
 
-    /// Space comes back only by copying what is live, and other OSDs on the file system may flush meanwhile.
-    /// On a large disk, what lies above the full ratio is far more than this.
+    /// The space that is kept free. Reclaiming needs it to copy what is live, and other OSDs on the file system may
+    /// flush meanwhile. On a large disk, the space above the full ratio is far more than this.
     pub fn reserve(self) -> u64 {
         (self.size() / 8).clamp((self.size() / 4).min(64 * MIB), 512 * MIB)
     }

@@ -9,7 +9,8 @@ use std::io::{self, ErrorKind};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
-/// All are written at once, within one sector. A few flipped bytes leave one whole.
+/// The number is stored this many times, in one write within one sector, so that a few flipped bytes leave one copy
+/// whole.
 const COPIES: usize = 8;
 /// What an operator writes in the file, to start a store with whatever it can recover.
 const WAIVER: [u8; 9] = *b"unchecked";
@@ -45,7 +46,7 @@ impl Watermark {
         self.0.write_all_at(copies.as_flattened().as_flattened(), 0)
     }
 
-    /// Bounds the lag after a power cut.
+    /// Syncs the note, which bounds how far it can lag after a power cut.
     pub fn sync(&self) -> io::Result<()> {
         self.0.sync_data()
     }

@@ -23,7 +23,7 @@ enum Kind {
     First,
     Middle,
     Last,
-    /// It describes the log before this one.
+    /// A record that describes the log before this one.
     Predecessor,
 }
 
@@ -47,7 +47,8 @@ enum Stop {
 #[derive(Default)]
 struct Scanner {
     number: u32,
-    /// The first header decides. It is at the start of the file, where no user's bytes ever are.
+    /// Whether the log has the recycled format. The first header decides, since it is at the start of the file, where
+    /// no user's bytes ever are.
     is_recycled: Option<bool>,
     /// The first bytes of a record whose last fragment has not come yet.
     partial: Option<Vec<u8>>,
@@ -89,7 +90,8 @@ impl Scanner {
         while at < block.len() {
             let rest = &block[at..];
             if BLOCK - at < self.header_len() {
-                // RocksDB reads this padding as a header if it is long enough for one.
+                // The end of a block is padding. It must be zeros if it is long enough for a header, since RocksDB
+                // would read it as one.
                 return if rest.len() < HEADER || is_zero(rest) { Ok(()) } else { Err(Stop::Invalid) };
             }
             at += self.read_fragment(rest, BLOCK - at)?;
@@ -139,12 +141,13 @@ impl Scanner {
         Ok(())
     }
 
-    /// A log's number is small enough for a user to guess, so a batch must also go on where the last one ended.
+    /// Checks that a batch's sequence number follows the last batch's. The log's number alone does not prove a record
+    /// genuine, since a user can guess it and put it in an object's bytes.
     fn check_sequence(&mut self, batch: &[u8]) -> Option<()> {
         let (sequence, rest) = batch.split_first_chunk()?;
         let (sequence, count) = (u64::from_le_bytes(*sequence), u32::from_le_bytes(*rest.first_chunk()?));
         let follows = self.next_sequence.is_none_or(|next| next == sequence);
-        // An empty batch is the note of a recovery, and sets no number for the next.
+        // RocksDB writes an empty batch after a recovery, which says nothing about the next sequence number.
         self.next_sequence = sequence.checked_add(count.into()).filter(|_| count > 0);
         follows.then_some(())
     }
@@ -154,7 +157,8 @@ fn is_zero(bytes: &[u8]) -> bool {
     bytes.iter().all(|byte| *byte == 0)
 }
 
-/// If so, a fragment that seems to run past the end of the file is whole, and its length is damaged.
+/// Whether some prefix of the bytes has this checksum. If so, a fragment that seems to run past the end of the file is
+/// whole, and its length is damaged.
 fn has_prefix_with(bytes: &[u8], checksum: u32) -> bool {
     let mut digest = Digest::new(CrcAlgorithm::Crc32Iscsi);
     bytes.iter().any(|byte| {

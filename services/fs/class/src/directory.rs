@@ -31,11 +31,11 @@ wire_struct! {
 
     #[derive(Default)]
     pub struct Slot {
-        /// `None` only while an intent holds the name to fill it.
+        /// The name's inode. It is `None` only while an intent holds the name in order to create it.
         pub entry: Option<Entry>,
-        /// The inode as it was made, until its own object is known to exist. So making a file is one write.
+        /// The new inode, embedded here until its own object is known to exist. This makes creating a file one write.
         pub birth: Option<Inode>,
-        /// While an intent holds the name, its entry is undecided, and readers wait.
+        /// The intent that holds the name. Its entry is undecided meanwhile, and readers wait.
         pub hold: Option<IntentId>,
     }
 
@@ -48,11 +48,13 @@ wire_struct! {
     }
 }
 
-/// Adds new inodes under new names, and returns the directory. `EEXIST` or `EBUSY` adds none.
+/// Adds new inodes under new names, and returns the directory's inode. If it fails with `EEXIST` or `EBUSY`, it adds
+/// none.
 pub const MAKE: Signature<Vec<(Bytes, Ino, Inode)>, Inode> = method("make");
-/// Drops the birth records of those names that still have these inodes.
+/// Drops the embedded inodes from those of these entries that still name these inodes.
 pub const FORGET_BIRTHS: Signature<Vec<(Bytes, Ino)>, ()> = method("forget_births");
-/// `EBUSY` if another intent holds the name or the directory, and `EAGAIN` if the entry is not `from`.
+/// Holds a name for an intent. `EBUSY` if another intent holds the name or the directory, and `EAGAIN` if the entry is
+/// not `from`.
 pub const HOLD: Signature<(IntentId, EntryChange), ()> = method("hold_entry");
-/// Ends the intent's hold, if it has one.
+/// Ends the intent's hold on a name, if it has one, and makes the change if the intent was committed.
 pub const SETTLE: Signature<(Verdict, EntryChange), ()> = method("settle_entry");

@@ -18,16 +18,16 @@ pub const MAX_WRITES: usize = 64;
 wire_struct! {
     #[derive(Copy)]
     pub struct Reservation {
-        /// It is numbered with its mount's intents, but is not in the journal.
+        /// The reservation's id. It comes from the same counter as the mount's intents, but is not in the journal.
         pub id: IntentId,
         /// The size that publishing it gives the file.
         pub end: u64,
     }
 
     pub struct Placement {
-        /// Of the first write.
+        /// The offset of the first write.
         pub offset: u64,
-        /// Otherwise the writes lie within the file, and there is nothing to publish.
+        /// Whether a reservation was made. If not, the writes lie within the file, and there is nothing to publish.
         pub reserved: bool,
     }
 }
@@ -35,7 +35,7 @@ wire_struct! {
 /// Records the writes' extents, which must come before their data, and reserves what lies past the file's end.
 /// `EBUSY` if that meets another reservation.
 pub const RESERVE: Signature<(IntentId, Vec<Write>), Placement> = method("reserve");
-/// Gives the file its reserved size, and ends the reservation. `ECANCELED` if a cut has ended it.
+/// Gives the file its reserved size, and ends the reservation. `ECANCELED` if a truncation has ended it already.
 pub const PUBLISH: Signature<(IntentId, Time), ()> = method("publish");
 /// `EAGAIN` unless the file has this reservation, or none for `None`, and the size if one is given.
 pub const EXPECT: Signature<(Option<IntentId>, Option<u64>), ()> = method("expect");

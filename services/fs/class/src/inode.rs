@@ -10,7 +10,7 @@ use crate::{Ino, Time, method, numbered_key};
 pub const OBJECT_SIZE: u64 = 4 << 20;
 pub const MAX_FILE_SIZE: u64 = 1 << 50;
 pub const MAX_LINKS: u32 = 65_000;
-/// The names of one inode's xattrs must fit the 64 KiB that Linux can list.
+/// The most xattrs of one inode. Their names together must fit the 64 KiB that Linux can list.
 pub const MAX_XATTRS: u32 = 255;
 pub const MAX_XATTR_VALUE: usize = 64 << 10;
 
@@ -36,8 +36,8 @@ pub fn parse_object_name(name: &str) -> Option<(Ino, u64)> {
     (object_name(ino, index) == name).then_some((ino, index))
 }
 
-/// Its value is a `u64` that the object's length does not exceed. It is set before the object is written
-/// and stays as long as the inode does, so every object of a file can be found.
+/// The key of the extent of a file's object: a `u64` that the object's length does not exceed. It is set before the
+/// object is written and stays as long as the inode does, so every object of a file can be found.
 pub fn extent_key(index: u64) -> String {
     numbered_key(EXTENT_PREFIX, index)
 }
@@ -51,7 +51,7 @@ pub fn bytes_in_object(size: u64, index: u64) -> u64 {
     size.saturating_sub(index.saturating_mul(OBJECT_SIZE)).min(OBJECT_SIZE)
 }
 
-/// The end of a range that a file may have.
+/// Returns the end of a range, or `EFBIG` if no file may be that long.
 pub fn checked_end(offset: u64, length: u64) -> Result<u64, Error> {
     let end = offset.checked_add(length).filter(|end| *end <= MAX_FILE_SIZE);
     end.ok_or_else(|| Error::new(Errno::EFBIG, "a file holds at most 1 PiB"))
@@ -79,9 +79,9 @@ wire_struct! {
         pub mode: u16,
         pub uid: u32,
         pub gid: u32,
-        /// The entries that name it. Once this is 0 it stays 0.
+        /// How many entries name the inode. Once this is 0 it stays 0.
         pub links: u32,
-        /// Bytes, or a directory's entries.
+        /// A file's bytes, or the number of a directory's entries.
         pub size: u64,
         /// The sum of its extents.
         pub stored: u64,
@@ -89,14 +89,14 @@ wire_struct! {
         pub mtime: Time,
         pub ctime: Time,
         pub xattrs: u32,
-        /// Of a directory.
+        /// A directory's parent.
         pub parent: Ino,
         pub subdirectories: u32,
-        /// Of a device.
+        /// A device file's number.
         pub device: u32,
-        /// Of a symbolic link.
+        /// A symbolic link's target.
         pub target: Bytes,
-        /// While an intent holds it, nobody else changes its links, size, data or entries.
+        /// The intent that holds the inode. Meanwhile nobody else changes its links, size, data or entries.
         pub hold: Option<IntentId>,
     }
 
@@ -108,7 +108,7 @@ wire_struct! {
         pub size: Option<u64>,
         pub atime: Option<Time>,
         pub mtime: Option<Time>,
-        /// Leaves only the [`Inode::unprivileged_mode`].
+        /// Clears the set-id bits, as [`Inode::unprivileged_mode`] does.
         pub drop_privileges: bool,
     }
 
@@ -116,14 +116,14 @@ wire_struct! {
     #[derive(Default)]
     pub struct InodeChange {
         pub ino: Ino,
-        /// Added to its links.
+        /// What is added to the inode's count of links.
         pub links: i32,
         pub parent: Option<Ino>,
         pub size: Option<u64>,
     }
 
     pub struct Write {
-        /// `None` is the end of the file.
+        /// Where the write starts, or `None` to append.
         pub offset: Option<u64>,
         /// At most [`OBJECT_SIZE`].
         pub length: u64,
@@ -132,7 +132,7 @@ wire_struct! {
 
     pub struct XattrChange {
         pub name: Bytes,
-        /// `None` removes it.
+        /// The new value, or `None` to remove the xattr.
         pub value: Option<Bytes>,
         /// Whether it must exist already, or must not.
         pub exists: Option<bool>,
@@ -165,11 +165,11 @@ impl Inode {
     }
 }
 
-/// Makes the object from an entry's birth record, unless it exists. The caller must keep the inode from
-/// being purged, or this could bring it back.
+/// Creates an inode's object from the inode that is embedded in its entry, unless the object exists. The caller must
+/// keep the inode from being purged, or this could bring it back.
 pub const BEAR: Signature<Inode, ()> = method("bear");
-/// `EXDEV` if it would shrink a file that has several objects, or resize one that has a
-/// [reservation](crate::growth): that takes an intent.
+/// Changes attributes, and returns the inode. It fails with `EXDEV` if it would shrink a file that has several objects,
+/// or resize one that has a [reservation](crate::growth), since those need an intent.
 pub const SET_ATTRIBUTES: Signature<(Attributes, Time), Inode> = method("set_attributes");
 pub const CHANGE_XATTR: Signature<XattrChange, ()> = method("change_xattr");
 /// Records a write's size, time and extents, which must come before its data. Returns its offset.
@@ -178,10 +178,10 @@ pub const ANNOUNCE: Signature<Write, u64> = method("announce");
 /// Announces and stores bytes at the end of the file, and returns their offset. Does nothing if they would
 /// not all lie in this object, or if the file has a reservation.
 pub const APPEND: Signature<(Bytes, Time), Option<u64>> = method("append");
-/// `EBUSY` if another intent holds the inode, and `EAGAIN` if it has no links left.
+/// Holds an inode for an intent. `EBUSY` if another intent holds it, and `EAGAIN` if it has no links left.
 pub const HOLD: Signature<(IntentId, InodeChange), ()> = method("hold_inode");
-/// For the intent that holds a file: sets its size, ends any reservation, and cuts a page of extents from an
-/// index on. Returns their indexes, whose objects the caller then cuts.
+/// Truncates a file for the intent that holds it: sets its size, ends any reservation, and shortens a page of extents
+/// from an index on. Returns their indexes, whose objects the caller then truncates.
 pub const CUT: Signature<(IntentId, u64, u64), Vec<u64>> = method("cut");
 /// Ends the intent's hold, if it has one. Returns whether the inode is an orphan.
 pub const SETTLE: Signature<(Verdict, InodeChange), bool> = method("settle_inode");

@@ -31,17 +31,17 @@ wire_struct! {
         pub joins: u64,
         /// The one intent that may give directories new parents.
         pub mover: Option<IntentId>,
-        /// The file system is being removed.
+        /// Whether the file system is being removed.
         pub condemned: bool,
     }
 
     pub struct Mount {
         pub id: MountId,
-        /// Its host and mount point, for people.
+        /// The mount's host and mount point, for messages.
         pub place: String,
         /// How long it may go without renewing.
         pub timeout: Duration,
-        /// By the OSD's clock.
+        /// When the mount last renewed, by the OSD's clock.
         pub renewed: Timestamp,
     }
 
@@ -60,7 +60,7 @@ wire_struct! {
     /// An operation on several objects.
     pub struct Intent {
         pub id: IntentId,
-        /// The only mount that acts on it: its author, or the one that fenced the last owner.
+        /// The only mount that may act on the intent: its author, or the mount that fenced its last owner.
         pub owner: MountId,
         pub stage: Stage,
         pub time: Time,
@@ -71,14 +71,14 @@ wire_struct! {
     #[derive(Copy)]
     pub struct Verdict {
         pub intent: IntentId,
-        /// `None` ends a hold with no change.
+        /// The time of the intent if it was committed. `None` ends a hold with no change.
         pub committed: Option<Time>,
     }
 
     /// An inode with no links, as one mount sees it.
     pub struct Orphan {
         pub ino: Ino,
-        /// This mount has not yet said that it has the inode closed.
+        /// Whether the calling mount has yet to report that it has closed the inode.
         pub awaits_caller: bool,
         pub awaits_others: bool,
     }
@@ -96,31 +96,32 @@ impl Intent {
     }
 }
 
-/// `EEXIST` if there is a journal.
+/// Creates the journal. `EEXIST` if there is one.
 pub const CREATE: Signature<(), ()> = method("create");
-/// Refuses mounts from now on, and returns the overdue ones. `EBUSY` if there are others.
+/// Refuses new mounts from now on, and returns the overdue ones for the caller to fence. `EBUSY` if any mount is not
+/// overdue.
 pub const CONDEMN: Signature<(), Vec<MountId>> = method("condemn");
 pub const SURVEY: Signature<(), Survey> = method("survey");
 
 /// Takes the caller's format, place and timeout. Returns the head, and whether there are other mounts.
 pub const JOIN: Signature<(u32, String, Duration), (Head, bool)> = method("join");
-/// This and the methods below fail with `EBLOCKLISTED` unless the caller is a mount.
+/// Shows that the caller is alive. This and the methods below fail with `EBLOCKLISTED` unless the caller is a mount.
 pub const RENEW: Signature<(), ()> = method("renew");
-/// `EBUSY` while the caller owns an intent.
+/// Removes the caller from the mounts. `EBUSY` while it owns an intent.
 pub const LEAVE: Signature<(), ()> = method("leave");
 /// Removes a mount that has been fenced, and makes the caller the owner of its intents.
 pub const ADOPT: Signature<MountId, ()> = method("adopt");
 /// Reserves so many inode numbers, and returns the first.
 pub const ALLOCATE: Signature<u32, Ino> = method("allocate");
 
-/// `EBUSY` if it moves a directory while another intent does.
+/// Records an intent. `EBUSY` if it moves a directory while another intent does.
 pub const BEGIN: Signature<Intent, ()> = method("begin");
 /// Commits or aborts an intent that is neither yet. Returns its stage, or `None` if it is not there.
 pub const DECIDE: Signature<(IntentId, Stage), Option<Stage>> = method("decide");
-/// Removes an intent, and records the orphans that it left, each awaiting every mount.
+/// Removes an intent, and records the inodes that it left with no links. Every mount must then report those as closed.
 pub const FINISH: Signature<(IntentId, Vec<Ino>), ()> = method("finish");
 
 /// A page of the orphans after an inode.
 pub const ORPHANS: Signature<Ino, Vec<Orphan>> = method("orphans");
-/// Says that the caller has the first orphans closed, and has purged the second.
+/// Takes two lists of orphans: those that the caller has closed, and those that it has purged.
 pub const LET_GO: Signature<(Vec<Ino>, Vec<Ino>), ()> = method("let_go");

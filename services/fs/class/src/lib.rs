@@ -71,7 +71,7 @@ impl Ino {
 }
 
 wire_struct! {
-    /// Since 1970, by the clock of the mount that made a change.
+    /// A time since 1970, by the clock of the mount that made a change.
     #[derive(Copy, Default, PartialOrd, Ord)]
     pub struct Time {
         pub seconds: i64,

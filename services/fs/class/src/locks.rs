@@ -53,7 +53,8 @@ impl Lock {
             && (self.access == Access::Exclusive || wanted.access == Access::Exclusive)
     }
 
-    /// Puts this in the place of whatever its owner has in its range, splitting and merging ranges.
+    /// Returns the file's locks with this one in place of whatever its owner has in its range. Ranges are split and
+    /// merged as needed.
     pub fn replace_in(mut self, held: Vec<Self>) -> Vec<Self> {
         let mut locks = Vec::new();
         for lock in held {

@@ -10,17 +10,17 @@ use crate::errno::EISDIR;
 use crate::objects::still_there;
 use crate::{Errno, Error, FileSystem, Ino, Inode, Kind, OBJECT_SIZE, Result};
 
-/// It stays usable when its last name is removed, by any mount. Call [`Self::sync`] before dropping it.
+/// An open file. It stays usable when its last name is removed, by any mount. Call [`Self::sync`] before dropping it.
 pub struct File {
     pub(crate) fs: FileSystem,
     ino: Ino,
     pub(crate) in_use: Arc<InUse>,
-    /// Writes that had failed before it was opened are not its to report.
+    /// How many writes to the inode had failed before this was opened. It reports only later failures.
     earlier_failures: u64,
 }
 
 impl FileSystem {
-    /// The file shows all that any mount had synced before this call.
+    /// Opens a file, which then shows all that any mount had synced before this call.
     pub async fn open(&self, ino: Ino) -> Result<File> {
         let in_use = self.0.in_use.pin(ino);
         match still_there(in_use.revalidate(self, ino).await)?.kind {
@@ -40,12 +40,12 @@ impl File {
         self.ino
     }
 
-    /// As this mount last saw it.
+    /// The inode as this mount last saw it.
     pub fn inode(&self) -> Inode {
         self.in_use.known()
     }
 
-    /// A piece for each object that the range touches. They fall short only at the end of the file.
+    /// Reads a range, as one piece for each object that it touches. The pieces fall short only at the end of the file.
     pub async fn read(&self, offset: u64, length: u32) -> Result<Vec<Bytes>> {
         if offset >= self.inode().size && self.fs.time_alone().is_zero() {
             self.fs.attributes(self.ino).await?;
@@ -53,7 +53,8 @@ impl File {
         self.in_use.read(&self.fs, self.ino, offset, length.into()).await
     }
 
-    /// Returns before the bytes are stored. Once that has failed for any write, this and [`Self::sync`] fail.
+    /// Buffers a write, and returns before the bytes are stored. Once storing has failed for any write, this and
+    /// [`Self::sync`] fail.
     pub async fn write(&self, offset: u64, data: &[u8]) -> Result<()> {
         self.write_revoking(offset, data, Revoke::Nothing).await
     }
@@ -64,7 +65,7 @@ impl File {
         self.in_use.write(&self.fs, self.ino, offset, data, Writer { earlier_failures, revoke }).await
     }
 
-    /// Returns once the bytes are stored. Each 4 MiB of them stay together, whoever else appends.
+    /// Appends, and returns once the bytes are stored. Each 4 MiB of them stay together, whoever else appends.
     pub async fn append(&self, data: &[u8]) -> Result<()> {
         self.append_revoking(data, Revoke::Nothing).await
     }

@@ -16,7 +16,8 @@ use crate::objects::{removed, still_there};
 use crate::{Errno, Error, FileSystem, Ino, Inode, Result, Room, Time, now};
 
 const WHOLE: Range<u64> = 0..u64::MAX;
-/// A file that is written all the time may never be seen unchanged, and the holes in it must still be read.
+/// How often a read that met a hole starts again because the file has changed. It is limited, since a file that is
+/// written all the time may never be seen unchanged.
 const MAX_REREADS: u32 = 2;
 
 #[derive(Default)]
@@ -25,11 +26,11 @@ pub(crate) struct InUse(pub(super) Mutex<State>);
 #[derive(Default)]
 pub(super) struct State {
     pub inode: Inode,
-    /// Set while the inode that this mount made may have no object.
+    /// Set while an inode that this mount created may exist only in its directory entry, with no object.
     pub birth: Option<Birth>,
-    /// It has had a link while in use, and so cannot have been purged.
+    /// Whether the inode has had a link while it was in use here, and so cannot have been purged.
     protected: bool,
-    /// Counts writes, and requests for the attributes.
+    /// A counter that orders this mount's writes and its requests for the attributes.
     clock: u64,
     written_at: u64,
     observed_at: u64,
@@ -94,7 +95,8 @@ impl InUse {
         .await
     }
 
-    /// Takes in a stored record, and adds what writes that it may not show have done.
+    /// Fetches the stored inode and merges it into ours. It keeps the size and times of this mount's writes that the
+    /// stored one may not show yet.
     pub async fn observe(&self, fetch: impl Future<Output = Result<Inode>>) -> Result<Inode> {
         let (asked, was_clean) = {
             let mut state = self.0.lock();
@@ -118,7 +120,8 @@ impl InUse {
         Ok(state.inode.clone())
     }
 
-    /// Takes in the record that a change of size gave, which outdates every one that has been asked for.
+    /// Runs a change of size and takes its inode as ours. The answers to earlier requests for the attributes are then
+    /// out of date, and are ignored.
     pub async fn resize(&self, change: impl Future<Output = Result<Inode>>) -> Result<Inode> {
         let inode = change.await?;
         let mut state = self.0.lock();
@@ -211,7 +214,7 @@ impl InUse {
         Ok(())
     }
 
-    /// Stores bytes at the end that the file has in the pool, and returns their offset.
+    /// Stores bytes at the end of the file as the pool has it, and returns their offset.
     pub async fn append(
         self: &Arc<Self>,
         fs: &FileSystem,
@@ -240,13 +243,13 @@ impl InUse {
         join_all(landings).await;
     }
 
-    /// Lands every write. Those that failed are left for [`Self::failure_since`] to report.
+    /// Waits until every write so far is stored or has failed. Failures are left for [`Self::failure_since`] to report.
     pub async fn drain(self: &Arc<Self>, fs: &FileSystem, ino: Ino) -> Result<()> {
         self.land(fs, ino, WHOLE).await;
         self.bear(fs, ino).await
     }
 
-    /// Sends bytes that have waited long, and drops what is read ahead for nobody.
+    /// Sends buffered bytes that have waited long, and drops read-ahead that nobody is using.
     pub fn expire(self: &Arc<Self>, fs: &FileSystem, ino: Ino) {
         let mut state = self.0.lock();
         state.ahead.expire();
@@ -255,7 +258,7 @@ impl InUse {
         }
     }
 
-    /// Sends the bytes that are gathered, without waiting.
+    /// Sends the buffered bytes, without waiting for them to be stored.
     pub fn send(self: &Arc<Self>, fs: &FileSystem, ino: Ino) {
         let mut state = self.0.lock();
         if let Some(run) = state.behind.run.take() {

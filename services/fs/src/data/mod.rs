@@ -18,7 +18,7 @@ use crate::OBJECT_SIZE;
 
 /// Bounds on the memory that all files of a mount take together.
 pub(crate) struct Budgets {
-    /// Bytes that wait for the rest of their object.
+    /// Buffered bytes that wait for the rest of their object.
     gathered: Tally,
     /// Bytes on their way to the pool.
     flying: Tally,
@@ -43,7 +43,7 @@ impl Default for Budgets {
 #[derive(Default)]
 struct Tally(watch::Sender<usize>);
 
-/// Part of a [`Tally`], until it is dropped.
+/// Some bytes that count in a [`Tally`] until this is dropped.
 struct Charge(watch::Sender<usize>, usize);
 
 impl Tally {

@@ -12,9 +12,10 @@ use super::pieces;
 use crate::objects::Answer;
 use crate::{FileSystem, Ino, OBJECT_SIZE};
 
-/// The kernel sends a reader's requests on several threads, so they come only roughly in order.
+/// How far a read may be from the last and still count as sequential. The kernel sends a reader's requests on several
+/// threads, so they come only roughly in order.
 const DISORDER: u64 = 1 << 20;
-/// Each such stretch of reading in order earns one more object, up to [`MAX_WINDOW`].
+/// Each time that this many bytes have been read in order, one more object is read ahead, up to [`MAX_WINDOW`].
 const STRETCH: u64 = 512 << 10;
 const MAX_WINDOW: u64 = 8;
 
@@ -30,7 +31,7 @@ pub(super) struct ReadAhead {
 /// What one object gave to a read.
 pub(super) struct Part {
     pub bytes: Bytes,
-    /// The object lacks some of them, and zeros stand in their place.
+    /// Whether the object lacked some of the bytes, so that zeros stand in their place.
     pub padded: bool,
 }
 
@@ -40,7 +41,7 @@ impl ReadAhead {
         self.streak = 0;
     }
 
-    /// Clears it unless it was used since the last call.
+    /// Drops what was read ahead, unless it was used since the last call or a reader is waiting for it.
     pub fn expire(&mut self) {
         let waiting = self.objects.values().next().is_some_and(|(object, _)| object.strong_count() > Some(1));
         if !std::mem::take(&mut self.used) && !waiting {
@@ -48,7 +49,8 @@ impl ReadAhead {
         }
     }
 
-    /// Gives the bytes of a range, in pieces. `size` is the file's, unless it has writes on their way.
+    /// Reads a range, in pieces. `size` is the file's size, or `None` while it has writes in flight, which turns
+    /// read-ahead off.
     pub fn read(
         &mut self,
         fs: &FileSystem,
@@ -76,7 +78,7 @@ impl ReadAhead {
             self.clear();
             self.reached = range.start;
         }
-        // Only ground that is gained counts, so reading one stretch again and again earns nothing.
+        // Only bytes past the furthest read so far count, so reading one range again and again starts no read-ahead.
         self.streak += range.end.saturating_sub(self.reached).min(range.end - range.start);
         let earned = self.streak.saturating_sub(range.end - range.start) / STRETCH;
         self.reached = self.reached.max(range.end);

@@ -7,7 +7,8 @@ use crate::{Attributes, Time};
 
 pub(crate) const CAPABILITY_XATTR: &[u8] = b"security.capability";
 
-/// They go in the request that records the write, because another mount may have set them at any time before.
+/// What a write revokes. The ops go in the request that records the write, because another mount may have set the
+/// privileges at any time before.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Revoke {
     #[default]

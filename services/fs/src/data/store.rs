@@ -24,12 +24,12 @@ pub(super) struct Store<'a> {
     pub file: &'a InUse,
     pub ino: Ino,
     pub revoke: Revoke,
-    /// Of an append. Other writes take the time of the mount's last write to the file.
+    /// The time of an append. Other writes have `None`, and take the time of the mount's last write to the file.
     pub time: Option<Time>,
 }
 
 impl Store<'_> {
-    /// The pieces are in ascending order, and each lies in one object.
+    /// Stores pieces, which must be in ascending order and each lie in one object.
     pub async fn write(&self, pieces: &[Piece]) -> Result<()> {
         let (own, others) = pieces.split_at(pieces.partition_point(|(offset, _)| *offset < OBJECT_SIZE));
         if !own.is_empty() {
@@ -49,7 +49,7 @@ impl Store<'_> {
         Ok(())
     }
 
-    /// At most an object's worth. The OSD picks the offset, so appends from several mounts never overlap.
+    /// Appends at most 4 MiB. The OSD picks the offset, so appends from several mounts never overlap.
     pub async fn append(&self, data: Bytes, known_size: u64) -> Result<u64> {
         if known_size + data.len() as u64 <= OBJECT_SIZE {
             let ops = |time| vec![inode::APPEND.op(&(data.clone(), time))];
@@ -64,7 +64,7 @@ impl Store<'_> {
     async fn submit(&self, ops: impl Fn(Time) -> Vec<Op>, room: Room) -> Result<Bytes> {
         let (fs, ino) = (self.fs, self.ino);
         let answer = {
-            // It is submitted under the lock, so the last request has the time of the last write.
+            // The request is submitted under the lock, so that the last one to be sent has the time of the last write.
             let state = self.file.0.lock();
             let time = self.time.unwrap_or(state.inode.mtime);
             let birth = state.birth.as_ref().map(|birth| inode::BEAR.op(&birth.inode));
@@ -106,7 +106,8 @@ impl Store<'_> {
         };
         let Placement { offset, reserved } =
             growth::RESERVE.output(self.submit(reserve, Room::Needed).await?)?;
-        // The start of an append may lie in the inode's object, where no byte is stored without its size.
+        // The start of an append may lie in the inode's object. That part is sent with the publishing, since no byte is
+        // stored there without the size that covers it.
         let (own, others): (Vec<Piece>, Vec<Piece>) = writes
             .iter()
             .flat_map(|(start, data)| split(start.unwrap_or(offset), data.clone()))
@@ -126,7 +127,8 @@ impl Store<'_> {
         }
     }
 
-    /// While an OSD of release 1 may lead the inode's PG, the size has to come before the data.
+    /// Stores writes the way that release 1 does, with the size before the data. It is used while an OSD of that
+    /// release, which knows no reservations, may be the inode's primary.
     async fn announce_and_put(&self, writes: &[(Option<u64>, Bytes)]) -> Result<u64> {
         let mut first = None;
         for (offset, data) in writes {
@@ -173,7 +175,8 @@ impl FileSystem {
         self.0.intents.cut(self, ino, size, Some(growth::EXPECT.op(&(Some(id), Some(size))))).await
     }
 
-    /// Other mounts wait for any reservation of a live mount, so one that a failed write left must not stay.
+    /// Ends the reservation that a failed write may have left, or queues it for a retry. It must not stay, since other
+    /// mounts wait for any reservation of a live mount.
     async fn abandon_reservation(&self, ino: Ino) {
         if present(self.end_abandoned_reservation(ino).await).is_err() {
             self.0.abandoned.lock().insert(ino);

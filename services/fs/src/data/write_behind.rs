@@ -19,10 +19,10 @@ use super::{Budgets, Charge, InUse, MAX_FLYING, Revoke};
 use crate::objects::{Answer, still_there};
 use crate::{Errno, Error, FileSystem, Ino, OBJECT_SIZE, Result, now};
 
-/// Half of what may be on its way, so that one batch is gathered while another is stored.
+/// A batch takes half of what may be in flight, so that one is gathered while another is stored.
 const MAX_BATCH: usize = MAX_FLYING / 2;
 const LONGEST_WAIT: Duration = Duration::from_secs(2);
-/// What a small write counts for, which bounds the number on their way.
+/// The least that a write counts for in the budget, which bounds the number of small ones in flight.
 const LEAST_CHARGE: usize = 512 << 10;
 
 /// Done when a write is stored or has failed.
@@ -32,19 +32,20 @@ pub(super) type Landing = Shared<BoxFuture<'static, ()>>;
 pub(super) struct WriteBehind {
     pub run: Option<Run>,
     flights: Vec<Flight>,
-    /// The batch of the last flight, if that lengthens the file. It takes more runs until the flight starts.
+    /// The batch of the last pending write, if that lengthens the file. More runs are added to it until that write
+    /// starts.
     open: Option<Arc<Mutex<Option<Batch>>>>,
     launched: u64,
     /// The file's size in the pool, as far as this mount knows.
     pub stored_size: u64,
     pub failures: u64,
-    /// The last one.
+    /// The error of the last write that failed.
     pub failure: Option<Error>,
 }
 
 struct Flight {
     number: u64,
-    /// Whatever touches this range waits for the flight.
+    /// Any read or write that touches this range waits for this write.
     range: Range<u64>,
     /// The end of its last byte, or 0 if that is not known.
     end: u64,
@@ -83,12 +84,12 @@ impl WriteBehind {
         touching.map(|flight| flight.landing.clone()).collect()
     }
 
-    /// The size that the file has once every flight has landed.
+    /// The size that the file will have once every pending write is stored.
     fn coming_size(&self) -> u64 {
         self.flights.iter().map(|flight| flight.end).fold(self.stored_size, u64::max)
     }
 
-    /// Returns whether the open batch could take it.
+    /// Adds a piece to the open batch, and returns whether that could take it.
     fn add_to_open_batch(&mut self, (offset, data): &Piece, writer: Writer) -> bool {
         let (Some(open), Some(flight)) = (&self.open, self.flights.last_mut()) else { return false };
         let mut open = open.lock();
@@ -143,7 +144,7 @@ impl Run {
     }
 }
 
-/// Runs `work` after the earlier flights that touch its range. It goes on even if nobody waits for it.
+/// Runs `work` after the earlier pending writes that touch its range. It goes on even if nobody waits for it.
 fn fly<T: Send + 'static>(
     (file, state): (&Arc<InUse>, &mut State),
     fs: &FileSystem,
@@ -174,7 +175,8 @@ pub(super) fn launch(file: &Arc<InUse>, state: &mut State, fs: &FileSystem, ino:
     }
     let charge = fs.0.budgets.flying.charge(piece.1.len().max(LEAST_CHARGE));
     let batch = Arc::new(Mutex::new(Some(Batch { pieces: vec![piece], charge, writer })));
-    // Any two ranges that have no end overlap, which keeps the batches in order.
+    // A write that lengthens the file claims a range with no end. Any two such ranges overlap, which keeps the batches
+    // in order.
     let range = if lengthens { bytes.start.min(coming_size)..u64::MAX } else { bytes.clone() };
     let (owner, mount, open) = (file.clone(), fs.clone(), batch.clone());
     drop(fly((file, state), fs, (range, bytes.end), async move {
@@ -193,7 +195,7 @@ pub(super) fn launch(file: &Arc<InUse>, state: &mut State, fs: &FileSystem, ino:
 async fn store(file: &InUse, fs: &FileSystem, ino: Ino, batch: Batch) -> Result<()> {
     let end = batch.pieces.last().map_or(0, |(offset, data)| offset + data.len() as u64);
     if end > file.0.lock().behind.stored_size {
-        // The size must not pass a write that has failed.
+        // The file must not grow past a write that has failed, which would then read as zeros.
         file.failure_since(batch.writer.earlier_failures)?;
     }
     still_there(Store { fs, file, ino, revoke: batch.writer.revoke, time: None }.write(&batch.pieces).await)?;
@@ -202,7 +204,7 @@ async fn store(file: &InUse, fs: &FileSystem, ino: Ino, batch: Batch) -> Result<
     Ok(())
 }
 
-/// At most an object's worth. Gives the offset at which it was stored.
+/// Appends at most 4 MiB, and gives the offset at which it was stored.
 pub(super) fn append(
     (file, state): (&Arc<InUse>, &mut State),
     fs: &FileSystem,

@@ -1,4 +1,4 @@
-//! Between the library's types and FUSE's.
+//! Converts between the library's types and FUSE's.
 
 use std::time::{Duration, SystemTime};
 
@@ -12,11 +12,11 @@ pub const IO_SIZE: u32 = 1 << 20;
 
 pub fn errno(error: Error) -> fuser::Errno {
     match error.errno {
-        // Not numbers that a program expects of a file.
+        // Programs do not expect these numbers from a file, so they become `EIO`.
         Errno::EBLOCKLISTED | Errno::OUTCOME_UNKNOWN | Errno::ETIMEDOUT | Errno::ECANCELED => {
             fuser::Errno::EIO
         }
-        // That has been logged once, and every call now fails with it.
+        // A deleted pool is not logged here, since it has been logged once and now fails every call.
         Errno::EIO if error == pool_deleted() => fuser::Errno::EIO,
         Errno::EIO => {
             tracing::warn!("{error}");
@@ -38,7 +38,7 @@ pub fn file_type(kind: Kind) -> FileType {
     }
 }
 
-/// Of what `mknod` can make.
+/// The kind of file in a mode, of those that `mknod` can make.
 pub fn kind(mode: u32) -> Kind {
     match mode & libc::S_IFMT {
         libc::S_IFIFO => Kind::Fifo,

@@ -31,8 +31,9 @@ impl Kernel {
             let pieces = file.read(offset, size).await?;
             let end = offset + pieces.iter().map(|piece| piece.len() as u64).sum::<u64>();
             if end < wanted.end {
-                // The kernel fills the rest with zeros, and shows them if an append or a `stat` raises its size
-                // meanwhile. Each of those then waits for the page, so few can make this read start again.
+                // The kernel fills the rest of a short read with zeros, and shows them if an append or a `stat` raises
+                // its size meanwhile. So the read starts again if the file has grown. Each of those calls then waits
+                // for the page, so this repeats only a few times.
                 file.in_use.land(&self.fs, ino, end..wanted.end).await;
                 if file.inode().size > end {
                     continue;

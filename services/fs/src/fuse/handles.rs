@@ -37,7 +37,7 @@ impl<T> Handles<T> {
 }
 
 impl Handles<Opened> {
-    /// Whether a request is at work on the file.
+    /// Whether any request is using an open handle of the file.
     pub fn is_busy(&self, ino: Ino) -> bool {
         self.open.lock().values().any(|opened| opened.file.ino() == ino && Arc::strong_count(opened) > 1)
     }

@@ -9,16 +9,18 @@ use super::sqlite::Database;
 use crate::Ino;
 use crate::names::Orphaned;
 
-/// It is no larger than the kernel's cache of inodes, which shrinks when memory is short.
+/// The table needs no limit of its own: it is no larger than the kernel's cache of inodes, which shrinks when memory is
+/// short.
 #[derive(Default)]
 pub struct Inodes(Mutex<HashMap<Ino, Known>>);
 
 struct Known {
     lookups: u64,
-    /// The size that the kernel believes lies between these. It drops some answers without saying so.
+    /// The size that the kernel has for the file lies between these two. It is not known exactly, since the kernel
+    /// drops some answers without saying so.
     least_size: u64,
     greatest_size: u64,
-    /// The database whose index this is, by the name that first led to it.
+    /// The SQLite database whose index this file is, judging by the name that it was first looked up with.
     database: Option<Box<Database>>,
     orphaned: Option<Orphaned>,
 }
@@ -29,7 +31,7 @@ impl Known {
     }
 }
 
-/// Whatever is noted here is noted before the kernel gets the answer.
+/// Callers update this table before they send the kernel the answer.
 impl Inodes {
     pub fn looked_up(&self, ino: Ino, size: u64, database: Option<Database>) {
         let (mut inodes, database) = (self.0.lock(), database.map(Box::new));
@@ -68,12 +70,12 @@ impl Inodes {
         self.0.lock().get(&ino)?.database.as_deref().cloned()
     }
 
-    /// The kernel may take this size from an answer.
+    /// Notes a size in an answer, which the kernel may or may not take.
     pub fn told_size(&self, ino: Ino, size: u64) {
         self.update(ino, |known| known.told_size(size));
     }
 
-    /// The kernel takes this size for certain.
+    /// Notes the size after a truncation, which the kernel always takes.
     pub fn truncated(&self, ino: Ino, size: u64) {
         self.update(ino, |known| (known.least_size, known.greatest_size) = (size, size));
     }

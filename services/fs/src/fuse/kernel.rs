@@ -21,7 +21,7 @@ pub struct Kernel {
     pub files: Handles<Opened>,
     pub locks: LockTable,
     pub pages: Arc<Pages>,
-    /// Puts the changes to the locks of each SQLite index in order.
+    /// A mutex for each SQLite index, which puts the changes to its locks in order.
     pub index_turns: Pins<Ino, tokio::sync::Mutex<()>>,
 }
 
@@ -32,7 +32,8 @@ impl Kernel {
         Self { fs, notifier, inodes, files, locks: LockTable::new(pages.clone()), pages, index_turns }
     }
 
-    /// Unlike [`Self::drop_pages`], this may be called while the kernel has the file's pages locked.
+    /// Has the kernel drop a file's attributes. Unlike [`Self::drop_pages`], this may be called while the kernel has
+    /// the file's pages locked.
     pub fn drop_attributes(&self, ino: Ino) {
         drop(self.notifier.get().map(|notifier| notifier.inval_inode(INodeNo(ino.0), -1, 0)));
     }
@@ -66,10 +67,12 @@ impl Kernel {
         std::future::pending().await
     }
 
-    /// A mount that is cut off does not hear that it is fenced, and that its locks have passed to others.
+    /// Drops the cached pages of locked files. A mount that is cut off does not learn that it is fenced and that its
+    /// locks have passed to others, so it must assume so.
     async fn drop_locked_files(&self) {
         for ino in self.locks.files() {
-            // The kernel would wait for a request that waits for the cluster, and no signal ends such a wait.
+            // A busy file is skipped. The kernel would wait for its request, which waits for the cluster, and no signal
+            // ends such a wait.
             if let Some(file) = self.fs.0.in_use.get(&ino).filter(|_| !self.files.is_busy(ino)) {
                 file.forget_reads();
                 self.drop_pages(ino).await;

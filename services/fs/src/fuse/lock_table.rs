@@ -26,7 +26,8 @@ struct State {
 #[derive(Default)]
 struct Held {
     locks: Vec<Lock>,
-    /// Who may have locks in the pool, and through which handle. Closing the file costs others no request.
+    /// The owners that may have locks in the pool, each with its handle. Any other owner can close the file without a
+    /// request to unlock it.
     owners: HashMap<Owner, FileHandle>,
 }
 
@@ -44,7 +45,7 @@ impl LockTable {
         Self { state: Mutex::default(), pages }
     }
 
-    /// Returns what [`Self::interrupt`] cancels.
+    /// Records a request for a lock, and returns the token that [`Self::interrupt`] cancels.
     pub fn begin(&self, id: RequestId, ino: Ino, handle: FileHandle, lock: Lock) -> CancellationToken {
         let (mut state, interrupted) = (self.state.lock(), CancellationToken::new());
         state
@@ -75,7 +76,7 @@ impl LockTable {
         closed
     }
 
-    /// Returns whether the request is for a lock.
+    /// Interrupts a request for a lock, and returns whether there is one with this id.
     pub fn interrupt(&self, id: RequestId) -> bool {
         self.state.lock().requests.get(&id).inspect(|request| request.interrupted.cancel()).is_some()
     }
@@ -115,7 +116,7 @@ impl LockTable {
         locks.filter(|lock| lock.family == family).copied().collect()
     }
 
-    /// Those that have a lock.
+    /// The files on which this mount holds a lock.
     pub fn files(&self) -> Vec<Ino> {
         self.state
             .lock()

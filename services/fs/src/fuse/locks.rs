@@ -15,7 +15,8 @@ use super::sqlite::Database;
 use crate::errno::EINTR;
 use crate::{Access, Errno, Error, Family, File, Ino, Lock, Result};
 
-/// The kernel lets `close` return before it tells us to remove the file's `flock`.
+/// How long a non-blocking `flock` waits all the same. The kernel lets `close` return before it tells us to remove the
+/// file's `flock`, so the lock in the way may be about to go.
 const RELEASE_LAG: Duration = Duration::from_millis(50);
 
 pub struct LockRequest {
@@ -27,7 +28,8 @@ pub struct LockRequest {
 }
 
 impl Kernel {
-    /// Replies from a task, since the request that ends the wait needs a thread too.
+    /// Sets a lock, and replies from a task. Waiting on a FUSE thread could leave none for the request that ends the
+    /// wait.
     pub fn set_lock(self: &Arc<Self>, request: LockRequest, reply: ReplyEmpty) {
         let LockRequest { id, handle, opened, lock, wait } = request;
         let (kernel, ino) = (self.clone(), opened.file.ino());
@@ -61,7 +63,8 @@ impl Kernel {
         });
     }
 
-    /// `end` is told whether the lock was granted.
+    /// Sets a lock in the pool, and keeps the kernel's pages in step with it. `end` is told whether the lock was
+    /// granted.
     async fn lock_in_pool(
         &self,
         file: &File,
@@ -75,7 +78,8 @@ impl Kernel {
                 && (held.access == Access::Exclusive && lock.access != Access::Exclusive)
                 && (held.first <= lock.last && lock.first <= held.last)
         };
-        // A lone mount does this too, since another may have come by the time that the kernel writes the pages.
+        // Mapped pages are written before an exclusive lock is given up. A mount that is alone does this too, since
+        // another may have joined by the time that the kernel would write them.
         if self.locks.held(ino, lock.family).iter().any(is_given_up) {
             self.drop_pages(ino).await;
         }
@@ -85,7 +89,8 @@ impl Kernel {
         if lock.access != Access::Unlocked && !self.fs.is_undisturbed() {
             self.drop_pages(ino).await;
         } else if lock.access == Access::Exclusive {
-            // The kernel then reads them again, which gives them their copies.
+            // The pages that the lock covers in part are dropped, so that the kernel reads them again and `Pages` gets
+            // copies of them.
             for page in split_by(&lock) {
                 self.drop_range(ino, page..page + page_size()).await;
             }
@@ -113,7 +118,8 @@ impl Kernel {
         self.unlock_as(file, self.inodes.database(file.ino()), ended).await
     }
 
-    /// `database` is the one whose index the file is. That is known only until the kernel forgets the inode.
+    /// As `unlock`, but the caller gives the SQLite database whose index the file is, since that is known only until
+    /// the kernel forgets the inode.
     pub async fn unlock_as(
         &self,
         file: &File,
@@ -144,7 +150,7 @@ impl Kernel {
 
 /// Whether a process is seen to have a descriptor of an inode with this number.
 fn has_open(pid: u32, ino: Ino) -> bool {
-    // Unlike the links in `fd`, these are read with no request to the mount.
+    // This reads `fdinfo`, since following the links in `fd` would send requests to this mount.
     let (descriptors, line) =
         (std::fs::read_dir(format!("/proc/{pid}/fdinfo")), format!("\nino:\t{}\n", ino.0));
     let mut descriptors = descriptors.into_iter().flatten().flatten();

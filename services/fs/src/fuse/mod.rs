@@ -21,13 +21,13 @@ use crate::errno::ENOTDIR;
 use crate::{Errno, Error, FileSystem, Result};
 
 const DEVICE: &str = "/dev/fuse";
-/// Each serves one request at a time, but for those that wait for a lock.
+/// The FUSE threads. Each serves one request at a time, except that a wait for a lock takes no thread.
 const THREADS: usize = 16;
 
 #[derive(Clone, Debug, Default)]
 pub struct Options {
     pub read_only: bool,
-    /// Lets in other users than the one who mounts. Root always does.
+    /// Lets users other than the one who mounts use the mount. This is always on when root mounts.
     pub allow_other: bool,
     /// Honours set-user-id bits and device files.
     pub suid_and_dev: bool,
@@ -45,10 +45,10 @@ pub fn check_device() -> Result<()> {
     })
 }
 
-/// Returns its full path.
+/// Checks that a path can be mounted on, and returns its canonical form.
 pub fn check_mount_point(path: &Path) -> Result<PathBuf> {
     let refuse = |errno, why: String| Err(Error::new(errno, format!("cannot mount on {path:?}: {why}")));
-    // Unlike `stat`, opening it is never answered from what the kernel remembers of a dead mount.
+    // The directory is opened, since the kernel may answer a `stat` from what it has cached of a dead mount.
     match path.read_dir().and_then(|_| path.canonicalize()) {
         Ok(full) => Ok(full),
         Err(error) => match errno_of(&error) {

@@ -11,10 +11,10 @@ use parking_lot::Mutex;
 
 use crate::{Ino, Lock};
 
-/// By the offsets of their pages. A page has no copy until the kernel reads it.
+/// The copies, by the offsets of their pages. A page has no copy until the kernel reads it.
 type Copies = BTreeMap<u64, Option<Vec<u8>>>;
 
-/// There are at most two pages for each lock that is held or asked for.
+/// The copies of all files. There are at most two pages for each lock that is held or asked for.
 #[derive(Default)]
 pub struct Pages(Mutex<HashMap<Ino, Copies>>);
 
@@ -38,7 +38,8 @@ impl Pages {
         }
     }
 
-    /// The kernel fills the range with the pieces, and with zeros where they fall short.
+    /// Copies the watched pages out of a read's answer. The kernel fills the range with the pieces, and with zeros
+    /// where they fall short.
     pub fn note_read(&self, ino: Ino, range: Range<u64>, pieces: &[Bytes]) {
         let mut files = self.0.lock();
         let Some(copies) = files.get_mut(&ino) else { return };

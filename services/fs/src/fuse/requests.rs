@@ -31,7 +31,7 @@ use crate::{
     Result,
 };
 
-/// Inode numbers are never used again.
+/// The generation is constant, since inode numbers are never used again.
 const GENERATION: Generation = Generation(0);
 const BLOCK: u32 = 4096;
 
@@ -62,7 +62,8 @@ impl Requests {
         Self { fs, directory_cache, listings, kernel, ended }
     }
 
-    /// How long the kernel may remember an answer. `alone` is from before the answer was asked for.
+    /// How long the kernel may cache an answer. `alone` is [`FileSystem::time_alone`] from before the answer was asked
+    /// for.
     fn lifetime(&self, alone: Duration, inode: &Inode) -> Duration {
         let alone = alone.min(self.fs.time_alone());
         if inode.is_directory() { alone.max(self.directory_cache) } else { alone }
@@ -91,7 +92,7 @@ impl Requests {
 
     fn opened(&self, file: File, flags: OpenFlags) -> (FileHandle, FopenFlags) {
         let mut how = FopenFlags::empty();
-        // The kernel cannot know where an append will land.
+        // Appends bypass the page cache, since the kernel cannot know at which offset they will be stored.
         how.set(FopenFlags::FOPEN_DIRECT_IO, flags.0 & libc::O_APPEND != 0);
         how.set(FopenFlags::FOPEN_KEEP_CACHE, self.fs.is_undisturbed());
         (self.kernel.files.add(Opened { file, writable: flags.acc_mode() != OpenAccMode::O_RDONLY }), how)
@@ -122,8 +123,8 @@ impl Requests {
         }
     }
 
-    /// Closing a SQLite index waits for its turn. Whoever has that may be waiting for the kernel to read or write
-    /// pages, which takes a thread, so such a wait must not keep one.
+    /// Runs the work of closing a file. For a SQLite index that is done in a task, since it waits for the index's
+    /// mutex, whose holder may need a FUSE thread for the kernel to read or write pages.
     fn run_close(&self, ino: Ino, work: impl Future<Output = ()> + Send + 'static) {
         match self.kernel.inodes.database(ino) {
             Some(_) => drop(self.fs.0.runtime.spawn(work)),
@@ -167,7 +168,7 @@ impl fuser::Filesystem for Requests {
     }
 
     fn interrupt(&self, _: &Request, id: RequestId) -> Result<(), fuser::Errno> {
-        // The request may not have reached its handler yet. This answer has the interrupt passed on again.
+        // The request may not have reached its handler yet. `EAGAIN` makes the kernel send the interrupt again.
         if self.kernel.locks.interrupt(id) { Ok(()) } else { Err(fuser::Errno::EAGAIN) }
     }
 
@@ -209,7 +210,8 @@ impl fuser::Filesystem for Requests {
             let ino = Ino(ino.0);
             let inode = self.fs.set_attributes(ino, wanted).await?;
             if size.is_some() {
-                // The kernel has removed it unless another mount set it while the file was open.
+                // A truncation removes the file's capability. The kernel has done so already, unless another mount set
+                // it while the file was open.
                 if inode.xattrs > 0 {
                     let removed = self.fs.remove_xattr(ino, CAPABILITY_XATTR).await;
                     removed
@@ -328,7 +330,8 @@ impl fuser::Filesystem for Requests {
     ) {
         let alone = self.fs.time_alone();
         let made = self.fs.create(Ino(at.0), name.as_bytes(), template(Kind::File, mode, owner));
-        // Another mount was quicker. This has the kernel start again, and check that file's permissions.
+        // `EEXIST` means that another mount created the file first. `ESTALE` makes the kernel start again, and check
+        // that file's permissions.
         let raced = |error: Error| match error.errno {
             Errno::EEXIST if flags & libc::O_EXCL == 0 => Error { errno: ESTALE, ..error },
             _ => error,
@@ -410,7 +413,8 @@ impl fuser::Filesystem for Requests {
                 tracing::debug!("closing {ino} failed: {error}");
             }
         });
-        // The kernel ignores this answer, but writes no pages while it waits for many of them.
+        // The reply does not wait for the work above. The kernel ignores its result, but writes no pages while many
+        // such replies are outstanding.
         reply.ok();
     }
 
@@ -447,7 +451,7 @@ impl fuser::Filesystem for Requests {
         reply.ok();
     }
 
-    /// A change to a directory is durable when it returns.
+    /// There is nothing to sync, since a change to a directory is durable when it returns.
     fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
         reply.ok();
     }

@@ -31,12 +31,12 @@ impl Database {
 impl Kernel {
     /// The whole mount's lock on an index.
     fn index_lock(&self, access: Access) -> Lock {
-        // The kernel refuses to show a range that ends any later.
+        // The lock ends here, since the kernel refuses to report a range that ends any later.
         let last = i64::MAX as u64;
         Lock { mount: self.fs.id(), owner: 0, family: Family::Fcntl, access, first: 0, last, pid: 0 }
     }
 
-    /// `end` is told whether the lock was granted.
+    /// Sets a process's lock on an index. `end` is told whether the lock was granted.
     pub async fn lock_index(
         &self,
         index: &File,
@@ -77,12 +77,13 @@ impl Kernel {
         if after.len() > MAX_LOCKS {
             return Err(Error::new(ENOLCK, format!("a file has at most {MAX_LOCKS} locked ranges")));
         } else if after.is_empty() {
-            // This has the kernel write what was changed in the mapping.
+            // The last lock is going, so the kernel is made to write what was changed in the mapping.
             self.drop_pages(index.ino()).await;
         } else if is_first {
             index.lock(self.index_lock(Access::Exclusive), ready(Errno::EAGAIN)).await?;
             if !self.fs.is_undisturbed() {
-                // SQLite locks neither the log nor, as it copies the log back, the database.
+                // The cached database and log are dropped too. SQLite takes no lock on the log, nor on the database
+                // while it copies the log back, so nothing else would show another mount's changes.
                 for ino in self.files_of(database).await? {
                     self.fs.0.in_use.pin(ino).revalidate(&self.fs, ino).await?;
                     self.drop_pages(ino).await;
@@ -93,7 +94,8 @@ impl Kernel {
         Ok(())
     }
 
-    /// The caller has the index's turn.
+    /// Gives up the mount's lock on an index once no process has one. The caller holds the index's mutex in
+    /// `index_turns`.
     pub async fn release_index_if_unlocked(&self, index: &File, database: &Database) -> Result<()> {
         if !self.locks.held(index.ino(), Family::Fcntl).is_empty() {
             return Ok(());

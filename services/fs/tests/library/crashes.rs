@@ -53,7 +53,7 @@ async fn a_client_killed_at_every_step_leaves_the_tree_before_or_after() {
                     break;
                 }
             }
-            // The story goes on from any of them, so later operations meet what recovery left.
+            // The test goes on from one of the later outcomes, so further operations meet what recovery left.
             let latter = random.usize(outcomes.len() / 3..outcomes.len());
             (pool, model) = outcomes.swap_remove(latter);
         }

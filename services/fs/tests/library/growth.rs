@@ -126,7 +126,7 @@ async fn the_size_does_not_pass_a_write_that_found_the_pool_full() {
         pool.state().full_at = None;
         let seen = read_log(&other, &format!("request {requests}")).await;
         assert_eq!(synced, (seen.len() < RECORD.len() * RECORDS as usize).then_some(Errno::ENOSPC));
-        // The writer lives, and must have left nothing that this would wait for.
+        // The writer is still alive, and must have left no reservation that this append would wait for.
         open(&other, "log").await.append(&[1; 100]).await.unwrap();
         assert_at_rest(&pool.check().await, &format!("request {requests}"));
     }

@@ -80,7 +80,7 @@ async fn a_lock_excludes_other_mounts_and_carries_the_data_to_its_next_holder() 
 #[tokio::test]
 async fn a_silent_mount_is_evicted_and_loses_its_locks_but_one_that_renews_after_an_outage_is_not() {
     let pool = Memory::new(0).await;
-    // So short a timeout makes every beat renew.
+    // A timeout of zero makes every heartbeat renew.
     let settings = Settings { timeout: Duration::ZERO, ..Settings::default() };
     let (a, b) = (FileSystem::join(pool.connect(), settings).await.unwrap(), pool.mount().await);
     let (mine, theirs) = (new_file(&a, "f").await, open(&b, "f").await);

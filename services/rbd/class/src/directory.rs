@@ -10,7 +10,8 @@ pub const OBJECT: &str = "rbd_directory";
 
 /// Takes a name and an id, and adds an entry that is [`Stage::Draft`]. `EEXIST` if either is taken.
 pub const ADD: Signature<(String, String), ()> = method("dir_add");
-/// Takes an id, and moves its entry on from [`Stage::Draft`]. `ECANCELED` if it has gone the other way.
+/// Takes an id, and moves its entry from [`Stage::Draft`] to the given stage. `ECANCELED` if it already has the other
+/// one.
 pub const SETTLE: Signature<(String, Stage), ()> = method("dir_settle");
 pub const FIND_NAME: Signature<String, Entry> = method("dir_find_name");
 pub const FIND_ID: Signature<String, Entry> = method("dir_find_id");
@@ -22,10 +23,10 @@ pub const RENAME: Signature<(String, String), ()> = method("dir_rename");
 pub const REMOVE: Signature<String, ()> = method("dir_remove");
 
 wire_enum! {
-    /// An entry comes before the rest of its image and goes after it, so that whatever a killed command
-    /// leaves can be found by name.
+    /// How far the creation of an image has got. The entry is made before the rest of the image and removed after it,
+    /// so that whatever a killed command leaves can be found by name.
     pub enum Stage: u8 {
-        /// It is being created, cloned or imported.
+        /// The image is being created, cloned or imported.
         Draft = 0,
         Ready = 1,
         /// A draft that will never be ready.
@@ -36,7 +37,7 @@ wire_enum! {
 wire_struct! {
     pub struct Entry {
         pub name: String,
-        /// Never reused. It is part of the names of the image's objects.
+        /// The image's id, which is never reused. It is part of the names of the image's objects.
         pub id: String,
         pub stage: Stage,
     }

@@ -10,9 +10,9 @@ use crate::method;
 
 pub const OBJECT_SIZE: u64 = 4 << 20;
 pub const MAX_SIZE: u64 = 1 << 50;
-/// Every write carries the ids of all snapshots.
+/// The number of snapshots is limited because every write carries the ids of all of them.
 pub const MAX_SNAPSHOTS: usize = 512;
-/// The clones of all of an image's snapshots together.
+/// The most clones of all of an image's snapshots together.
 pub const MAX_CHILDREN: usize = 65_536;
 /// The objects that one word of the object map covers.
 pub const WORD: u64 = u64::BITS as u64;
@@ -21,24 +21,25 @@ pub const CREATE: Signature<NewImage, ()> = method("create");
 pub const GET: Signature<(), Header> = method("get");
 /// `ECANCELED` unless [`Meta::generation`] is still this.
 pub const ASSERT_GENERATION: Signature<u64, ()> = method("assert_generation");
-/// Shrinking leaves [`Task::Trim`].
+/// Sets the image's size. Shrinking leaves [`Task::Trim`] for the lock's holder to do.
 pub const SET_SIZE: Signature<(Grant, u64), ()> = method("set_size");
 /// Gives the image the size of a snapshot, and leaves [`Task::Rollback`].
 pub const BEGIN_ROLLBACK: Signature<(Grant, SnapId), ()> = method("begin_rollback");
-/// Leaves [`Task::Remove`]. `ENOTEMPTY` if there are snapshots.
+/// Starts the image's removal by leaving [`Task::Remove`]. `ENOTEMPTY` if there are snapshots.
 pub const BEGIN_REMOVE: Signature<Grant, ()> = method("begin_remove");
 pub const FINISH_TASK: Signature<Grant, ()> = method("finish_task");
-/// Cuts the image and all its snapshots from the parent.
+/// Detaches the image and all its snapshots from the parent, at the end of a flatten.
 pub const DETACH: Signature<Grant, ()> = method("detach");
 
 /// Takes the caller's cookie, and locks if it can. Returns the state of the lock either way.
 pub const ACQUIRE: Signature<u64, Lock> = method("lock_acquire");
 pub const GET_LOCK: Signature<(), Lock> = method("lock_get");
-/// It succeeds if that grant has already ended.
+/// Releases the lock. It also succeeds if that grant has already ended.
 pub const RELEASE: Signature<Release, ()> = method("lock_release");
 
 pub const SNAP_ADD: Signature<(Grant, SnapId, String), ()> = method("snap_add");
-/// Only [`Standing::Removing`] cannot be left. Neither that nor unprotecting is allowed with children.
+/// Changes a snapshot's state. [`Standing::Removing`] is final. A snapshot with clones can be neither removed nor
+/// unprotected.
 pub const SNAP_SET_STANDING: Signature<(SnapId, Standing), ()> = method("snap_set_standing");
 pub const SNAP_RENAME: Signature<(SnapId, String), ()> = method("snap_rename");
 /// Drops the record of a snapshot that is [`Standing::Removing`].
@@ -91,19 +92,20 @@ wire_struct! {
     }
 
     pub struct Meta {
-        /// Grows whenever the rest changes.
+        /// A counter that rises whenever the rest of this record changes.
         pub generation: u64,
         pub size: u64,
         pub data_pool: PoolId,
         pub created: Timestamp,
-        /// Once it is gone it never comes back.
+        /// The snapshot that the image was cloned from. Once this is `None` it stays so.
         pub parent: Option<Parent>,
         /// Below this offset, an absent object shows the parent's data. Growing does not move it.
         pub overlap: u64,
         pub snap_seq: SnapId,
         pub task: Task,
         pub rollback_to: SnapId,
-        /// The generation in which the last rollback or shrink began. A guest from before it must not go on.
+        /// The generation in which the last rollback or shrink began. A guest that opened the image before then must be
+        /// fenced.
         pub reset_at: u64 = 0,
     }
 
@@ -111,7 +113,8 @@ wire_struct! {
         pub id: SnapId,
         pub name: String,
         pub size: u64,
-        /// It has no meaning once the image has no parent.
+        /// The image's overlap with its parent when the snapshot was taken. It has no meaning once the image has no
+        /// parent.
         pub overlap: u64,
         pub taken: Timestamp,
         pub standing: Standing,
@@ -137,7 +140,7 @@ wire_struct! {
         pub cookie: u64,
     }
 
-    /// One tenure of the lock. They are numbered upwards.
+    /// Identifies one period in which the lock is held. Each has a higher number than the last.
     #[derive(Copy, Default)]
     pub struct Grant {
         pub number: u64,
@@ -147,10 +150,12 @@ wire_struct! {
     pub struct Lock {
         pub holder: Option<Owner>,
         pub grant: Grant,
-        /// For a moment from `released`, only this one can lock. A busy writer would otherwise always win.
+        /// The only handle that can take the lock for a moment after `released`. A busy writer would otherwise always
+        /// take it back first.
         pub heir: Option<Owner>,
         pub released: Timestamp,
-        /// The map that fenced the last holder whose lock was broken. A new holder must have it before it writes.
+        /// The epoch of the map that fenced the last holder whose lock was broken. A new holder must have that map
+        /// before it writes.
         pub fenced_at: u32,
     }
 

@@ -17,7 +17,7 @@ const fn method<In: Wire, Out: Wire>(name: &'static str) -> Signature<In, Out> {
     Signature::new("rbd", name)
 }
 
-/// `/` and `@` separate the parts of `POOL/IMAGE@SNAP`.
+/// Checks the name of an image or a snapshot. It cannot have `/` or `@`, which separate the parts of `POOL/IMAGE@SNAP`.
 pub fn check_name(name: &str) -> Result<(), Error> {
     if name.is_empty()
         || name.len() > MAX_NAME

@@ -14,7 +14,8 @@ use super::handshake::Catalog;
 use crate::guests::last_reset;
 use crate::{Image, Images, Target};
 
-/// An image's id, one of its snapshots, and its last reset. A fenced handle is thus never given to a new guest.
+/// An image's id, one of its snapshots, and its last reset. The reset is part of the key so that a fenced handle is
+/// never given to a new guest.
 type Key = (String, Option<SnapId>, Option<u64>);
 
 pub(super) struct Exports {
@@ -81,7 +82,7 @@ impl Catalog for Exports {
         Ok(names)
     }
 
-    /// Asks the cluster each time, since images are renamed and resized while they are open.
+    /// Looks an export up in the cluster each time, since images are renamed and resized while they are open.
     async fn find(&self, export: &[u8]) -> Result<Target, Error> {
         let export = str::from_utf8(export).ok().filter(|name| !name.is_empty());
         let export =

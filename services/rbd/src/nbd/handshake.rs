@@ -131,7 +131,7 @@ impl<C: Catalog> Haggling<'_, C> {
 
     async fn answer(&mut self, data: Option<&[u8]>) -> Result<Option<(C::Open, Terms)>, Refusal> {
         if self.option == option::SET_META_CONTEXT {
-            // Also one that fails replaces the earlier selection.
+            // A selection replaces the earlier one even if it fails.
             self.allocation_of = None;
         }
         let data = data.ok_or_else(|| Refusal(ERR_TOO_BIG, format!("an option can have {MAX_OPTION} bytes")));
@@ -193,7 +193,8 @@ impl<C: Catalog> Haggling<'_, C> {
     }
 }
 
-/// A write is durable when it is answered, so a flush on one connection covers all of them.
+/// Encodes an export's size and flags. Several connections are allowed, since a write is durable when it is answered,
+/// and so a flush on one covers all of them.
 fn size_and_flags(terms: Terms) -> Vec<u8> {
     use export_flag::*;
     let access = if terms.read_only { READ_ONLY } else { SEND_TRIM | SEND_WRITE_ZEROES | SEND_FAST_ZERO };

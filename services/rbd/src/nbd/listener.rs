@@ -13,7 +13,7 @@ use crate::transfer::io_error;
 pub(super) type Incoming = Box<dyn AsyncRead + Send + Unpin>;
 pub(super) type Outgoing = Box<dyn AsyncWrite + Send + Unpin>;
 
-/// It shows as the address that it is bound to.
+/// A listening socket, which displays as the address that it is bound to.
 pub struct Listener {
     socket: Socket,
     address: String,
@@ -76,7 +76,7 @@ impl Listener {
     }
 }
 
-/// Replaces the socket of a server that was killed, and nothing else.
+/// Binds a Unix socket. A file at the path is replaced only if it is the socket of a server that was killed.
 async fn bind_unix(path: &Path) -> io::Result<UnixListener> {
     let is_socket = fs::symlink_metadata(path).is_ok_and(|found| found.file_type().is_socket());
     let is_refused = |error: io::Error| error.kind() == io::ErrorKind::ConnectionRefused;
@@ -95,7 +95,7 @@ impl fmt::Display for Listener {
 impl Drop for Listener {
     fn drop(&mut self) {
         if let Socket::Unix(_, path) = &self.socket {
-            // If it stays, the next server replaces it.
+            // An error is ignored, since the next server replaces a socket that stays.
             let _ = fs::remove_file(path);
         }
     }

@@ -25,11 +25,11 @@ use self::listener::{Incoming, Outgoing};
 use crate::Images;
 
 const MAX_CONNECTIONS: usize = 256;
-/// So that silent connections cannot keep all others out.
+/// The handshake has a time limit, so that silent connections cannot use up all the slots.
 const HANDSHAKE_TIME: Duration = Duration::from_secs(120);
 /// How long a stopping server waits for the requests in flight.
 const DRAIN_TIME: Duration = Duration::from_secs(20);
-/// Enough for one system call to bring in a queue of small writes.
+/// The buffer is large enough for one system call to read a queue of small writes.
 const READ_BUFFER: usize = 128 << 10;
 
 /// Serves until `stop` completes, then finishes the requests in flight and releases its locks.
@@ -61,7 +61,7 @@ pub async fn serve(images: Images, listener: Listener, stop: impl Future<Output 
                     });
                 }
                 Err(error) => {
-                    // Such as running out of files, which passes when connections close.
+                    // The usual cause is a lack of file descriptors, which passes when connections close.
                     tracing::warn!("cannot accept a connection: {error}");
                     sleep(Duration::from_millis(100)).await;
                 }

@@ -81,7 +81,7 @@ pub(super) fn encode(
     if let Ok(Answer::Data(data)) = outcome { data } else { Bytes::new() }
 }
 
-/// The protocol allows only a few of Linux's numbers.
+/// Maps an error to one of the few numbers that the protocol allows.
 fn code(error: &Error) -> u32 {
     let errno = match error.errno {
         Errno::EPERM | Errno::EACCES | Errno::EROFS => Errno::EPERM,

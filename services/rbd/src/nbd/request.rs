@@ -1,4 +1,4 @@
-//! Reading a request, and judging it by what was negotiated.
+//! Reads a request, and checks it against what was negotiated.
 
 use std::io;
 
@@ -11,7 +11,7 @@ use super::protocol::{MAX_PAYLOAD, REQUEST_MAGIC, command, command_flag, violati
 /// What the handshake settled.
 #[derive(Clone, Copy)]
 pub(super) struct Terms {
-    /// The protocol cannot tell a client of a later change.
+    /// The export's size at the handshake. The protocol cannot tell a client of a later change.
     pub size: u64,
     pub read_only: bool,
     pub structured: bool,

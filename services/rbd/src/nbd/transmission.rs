@@ -1,4 +1,4 @@
-//! A connection after its handshake: requests run at once, and are answered as they finish.
+//! A connection after its handshake: requests run concurrently, and are answered as they finish.
 
 use std::io;
 use std::sync::Arc;
@@ -26,7 +26,7 @@ const STATUS_OBJECTS: (usize, usize) = (16, 256);
 struct Finished {
     request: Request,
     outcome: Result<Answer, Error>,
-    /// This is what bounds the queue of answers.
+    /// The request's share of [`BUDGET`]. It is held until the answer is sent, which bounds the queue of answers.
     _room: OwnedSemaphorePermit,
 }
 

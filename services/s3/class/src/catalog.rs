@@ -15,7 +15,7 @@ pub type Instance = (String, String);
 pub type Page<T> = (Vec<T>, bool);
 
 wire_struct! {
-    /// What is `None` stays as it is.
+    /// A change to a bucket. Fields that are `None` stay as they are.
     #[derive(Default)]
     pub struct Change {
         pub public: Option<bool>,
@@ -40,28 +40,29 @@ pub const OPEN: Signature<(), ()> = method("open");
 pub const ADD_USER: Signature<Key, ()> = method("add_user");
 pub const REMOVE_USER: Signature<String, ()> = method("remove_user");
 pub const USER: Signature<String, User> = method("user");
-/// Those after a name.
+/// A page of the users after a name.
 pub const USERS: Signature<String, Page<User>> = method("users");
-/// Leaves the user's buckets unsettled.
+/// Sets a user's quota. The caller must then copy the changed settings of the user's buckets to their shards.
 pub const SET_USER_QUOTA: Signature<(String, Quota), ()> = method("set_user_quota");
 pub const ADD_KEY: Signature<Key, ()> = method("add_key");
-/// Takes a user and an access key.
+/// Removes a key, given its user and its access key.
 pub const REMOVE_KEY: Signature<(String, String), ()> = method("remove_key");
 pub const KEY: Signature<String, Key> = method("key");
 
 /// Notes shards that are about to be created, so that they are collected if their creator dies.
 pub const DRAFT: Signature<Identity, ()> = method("draft");
-/// Gives a draft its name.
+/// Turns a draft into a bucket with a name.
 pub const PUBLISH: Signature<NewBucket, ()> = method("publish");
 pub const BUCKET: Signature<String, Bucket> = method("bucket");
-/// Those of an owner, or of all, after a name.
+/// A page of the buckets after a name, of one owner or of all.
 pub const BUCKETS: Signature<(Option<String>, String), Page<Bucket>> = method("buckets");
-/// Leaves the bucket unsettled.
+/// Changes a bucket. If that changes its settings, it is unsettled until the caller has copied them to its shards.
 pub const CHANGE: Signature<(Instance, Change), ()> = method("change");
-/// Says that every shard has this revision, and whether all were empty. That decides a closed bucket's fate.
+/// Records that every shard has this revision of the settings, and whether all were empty. A closed bucket is then
+/// deleted if they were, and opened again if not.
 pub const SETTLE: Signature<(Instance, u64, bool), ()> = method("settle");
 
-/// Those after an id.
+/// A page of the loose indexes after an id.
 pub const LOOSE_INDEXES: Signature<String, Page<LooseIndex>> = method("loose_indexes");
 /// Says whether the index with this id is to be removed, and if so makes that final.
 pub const CONDEMN_INDEX: Signature<String, bool> = method("condemn_index");

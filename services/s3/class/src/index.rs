@@ -14,7 +14,8 @@ use crate::records::{
 };
 
 pub const MAX_KEY: usize = 1024;
-/// The largest body that is kept in the index. Up to one chunk, an object of its own would take as much space.
+/// The largest body that is kept in the index. An object of its own would take as much space for a body of up to one
+/// chunk.
 pub const MAX_INLINE: u64 = 16 << 10;
 pub const MAX_PARTS: u32 = 10_000;
 /// The most rows of one answer.
@@ -35,7 +36,7 @@ wire_struct! {
         pub key: String,
     }
 
-    /// Each ETag may be `*`.
+    /// The conditions of a request. Each ETag may be `*`.
     #[derive(Default)]
     pub struct Conditions {
         pub matches: Option<String>,
@@ -68,25 +69,25 @@ wire_struct! {
         pub blob: Blob,
         /// The upload and the part number that it is for.
         pub part: Option<(Sequence, u32)>,
-        /// What to reserve under a quota, if not what the blob would add.
+        /// What to reserve under a quota, or `None` for what the blob would add.
         pub growth: Option<Usage>,
     }
 
     pub struct Begun {
-        /// Unless this is zero, the quotas have to be checked before the write goes on.
+        /// What was reserved. Unless it is zero, the quotas have to be checked before the write goes on.
         pub reserved: Usage,
         /// The checksum that the upload wants of its parts.
         pub algorithm: Option<Algorithm>,
     }
 
-    /// What is `None` stays as it is.
+    /// A change to a version. Fields that are `None` stay as they are.
     #[derive(Default)]
     pub struct Amendment {
         pub tags: Option<Pairs>,
         pub public: Option<bool>,
     }
 
-    /// A place in a listing.
+    /// A position in a listing.
     #[derive(Default, PartialOrd, Ord)]
     pub struct Place {
         pub key: String,
@@ -106,7 +107,7 @@ wire_struct! {
 }
 
 impl Place {
-    /// After every row of a key.
+    /// The position after every row of a key.
     pub fn past(key: impl Into<String>) -> Self {
         Self { key: key.into(), rank: u64::MAX }
     }
@@ -126,7 +127,8 @@ impl Listed {
 /// A row without a summary is a common prefix.
 pub type Row = (Place, Option<Summary>);
 pub type Upload = (Details, Page<Part>);
-/// A write that may add to a bucket's usage. The id names its intent, which it uses up.
+/// The signature of a write that may add to a bucket's usage. The blob id names the write's intent, whose record the
+/// write removes.
 pub type Commit<T> = Signature<(Target, Option<BlobId>, T), Outcome>;
 
 pub const CREATE_SHARD: Signature<Identity, ()> = method("create_shard");
@@ -148,7 +150,7 @@ pub const START_UPLOAD: Signature<(Target, Details), Sequence> = method("start_u
 pub const PUT_PART: Commit<(Sequence, Part)> = method("put_part");
 /// An upload, with up to so many of its parts after a number.
 pub const UPLOAD: Signature<(Target, Sequence, (u32, u32)), Upload> = method("upload");
-/// The version's details name the upload and the parts to keep.
+/// Completes a multipart upload. The version's details name the upload and the parts to keep.
 pub const COMPLETE: Commit<NewVersion> = method("complete");
 pub const ABORT: Signature<(Target, Sequence), ()> = method("abort");
 
@@ -156,13 +158,15 @@ pub const ABORT: Signature<(Target, Sequence), ()> = method("abort");
 pub const BEGIN: Signature<(Target, Intent), Begun> = method("begin");
 /// Changes what an unfinished blob has reserved.
 pub const RESERVE: Signature<(BlobId, Usage), ()> = method("reserve");
-/// Puts off the collection of those of these blobs that are loose.
+/// Postpones the collection of those of these blobs that are loose.
 pub const HOLD: Signature<Vec<BlobId>, ()> = method("hold");
-/// The blobs that are due among a page of those after an id, and where the next page starts.
+/// Looks at a page of the loose blobs after an id. Returns those that are due for collection, and where the next page
+/// starts.
 pub const DUE: Signature<Option<BlobId>, (Vec<BlobId>, Option<BlobId>)> = method("due");
-/// Returns those of one such page that are still due, and makes that final.
+/// Takes blobs that [`DUE`] returned. Those that are still due are marked for removal for good, and returned.
 pub const CONDEMN: Signature<Vec<BlobId>, Vec<Blob>> = method("condemn");
 /// Drops the records of loose blobs whose pieces are gone.
 pub const FORGET: Signature<Vec<BlobId>, ()> = method("forget");
-/// Lets go of the parts in a shard of a deleted bucket, and removes it if it has no blobs. Says whether it did.
+/// Leaves the parts in a shard of a deleted bucket to the collector, and removes the shard once it has no blobs.
+/// Returns whether it was removed.
 pub const DEMOLISH: Signature<(), bool> = method("demolish");

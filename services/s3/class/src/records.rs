@@ -47,11 +47,11 @@ wire_enum! {
 
 wire_enum! {
     pub enum Stage: u8 {
-        /// Its maker may still put it to use.
+        /// Its writer may still link it into an entry.
         Unfinished = 0,
         /// It has been replaced or deleted, and may still have readers.
         Unlinked = 1,
-        /// A collector is removing it. There is no way back.
+        /// A collector is removing it, which cannot be undone.
         Condemned = 2,
     }
 }
@@ -59,9 +59,9 @@ wire_enum! {
 wire_struct! {
     #[derive(Copy, Default)]
     pub struct Usage {
-        /// Versions, without delete markers.
+        /// The number of versions, not counting delete markers.
         pub objects: u64,
-        /// Their bodies, and the parts of unfinished uploads.
+        /// The bytes of their bodies, and of the parts of unfinished uploads.
         pub bytes: u64,
     }
 
@@ -86,7 +86,7 @@ wire_struct! {
 
     /// What is fixed when a bucket is created.
     pub struct Identity {
-        /// Never reused, unlike the name.
+        /// The bucket's id, which is never reused, unlike its name.
         pub id: String,
         pub owner: String,
         pub shards: u32,
@@ -102,9 +102,10 @@ wire_struct! {
         pub revision: u64,
         pub versioning: Versioning,
         pub public: bool,
-        /// The bucket or its owner has a quota.
+        /// Whether the bucket or its owner has a quota.
         pub limited: bool,
-        /// The bucket is deleted if it proves empty, and opens again if not.
+        /// Whether the bucket refuses requests in order to be deleted. It is deleted if it proves empty, and opens
+        /// again if not.
         pub closed: bool,
     }
 
@@ -114,7 +115,7 @@ wire_struct! {
         pub created: Timestamp,
         pub location: String,
         pub settings: Settings,
-        /// Every shard has the settings.
+        /// Whether every shard has the present settings.
         pub settled: bool,
         pub quota: Quota,
         pub tags: Pairs,
@@ -133,7 +134,7 @@ wire_struct! {
         pub settings: Settings,
         pub last_sequence: Sequence,
         pub used: Usage,
-        /// Claimed by writes under way.
+        /// What writes that are under way have reserved against the quotas.
         pub reserved: Usage,
         pub delete_markers: u64,
         pub inline_bytes: u64,
@@ -142,7 +143,7 @@ wire_struct! {
     /// What a listing shows of a version or an upload.
     pub struct Summary {
         pub sequence: Sequence,
-        /// Its version id is `null`, and not its sequence number.
+        /// Whether its version id is `null`, and not its sequence number.
         pub null: bool,
         pub latest: bool,
         pub content: Content,
@@ -153,7 +154,7 @@ wire_struct! {
 
     pub struct Checksum {
         pub algorithm: Algorithm,
-        /// It is over the checksums of the parts, and not over the body.
+        /// Whether the checksum is over the checksums of the parts, and not over the body.
         pub composite: bool,
         /// Empty in an upload that is not complete.
         pub digest: Bytes,
@@ -212,7 +213,7 @@ impl Usage {
         Self { objects, bytes: self.bytes.saturating_add(other.bytes) }
     }
 
-    /// Each count stops at 0.
+    /// Subtracts, and stops each count at 0.
     pub fn minus(self, other: Self) -> Self {
         let objects = self.objects.saturating_sub(other.objects);
         Self { objects, bytes: self.bytes.saturating_sub(other.bytes) }
@@ -242,7 +243,8 @@ impl Settings {
 }
 
 impl ShardHeader {
-    /// Unfinished uploads do not count: they go with the bucket.
+    /// Whether the shard has no versions or delete markers. Unfinished uploads do not count, since they are deleted
+    /// with the bucket.
     pub fn is_empty(&self) -> bool {
         self.used.objects == 0 && self.delete_markers == 0
     }

@@ -32,7 +32,7 @@ pub(super) fn canned(name: &str) -> Result<bool> {
     }
 }
 
-/// The same of an ACL that is canned, or whose grants spell out one of the two.
+/// Whether a request's ACL is public. It may be canned, or have grants that spell out one of the two ACLs.
 fn requested(name: Option<&str>, policy: Option<&AccessControlPolicy>, caller: Option<&str>) -> Result<bool> {
     let grants = match (name, policy) {
         (Some(name), None) => return canned(name),

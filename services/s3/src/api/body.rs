@@ -69,7 +69,8 @@ impl Body {
         Self { origin, size, has_trailer: trailer.is_some(), digests }.within_limit()
     }
 
-    /// `begun` is told once the bytes start to go to a blob. The caller's rights and the quotas have then been checked.
+    /// The body of a copy. `begun` is notified once the bytes start to go to a blob, by when the caller's rights and
+    /// the quotas have been checked.
     pub fn from_object(download: Download, size: u64, begun: Arc<Notify>) -> Result<Self> {
         let origin = Origin::Copy { download, begun };
         Self { origin, size, has_trailer: false, digests: Digests::default() }.within_limit()
@@ -93,7 +94,8 @@ impl Body {
         }
     }
 
-    /// Passes all of it into a blob, or else returns it. It reads to the very end, where signatures are checked.
+    /// Writes the whole body into `blob`, or returns it if there is no blob. It reads to the very end, since signatures
+    /// are checked there.
     async fn receive(mut self, mut blob: Option<&mut Staged>) -> Result<(Bytes, [u8; 16], Option<Checksum>)> {
         let (mut small, mut left) = (BytesMut::new(), self.size);
         if let (Origin::Copy { begun, .. }, Some(_)) = (&self.origin, &blob) {

@@ -107,7 +107,8 @@ pub(super) async fn create_bucket(
     if existing.is_some_and(|bucket| bucket.identity.owner != owner || bucket.settings.public != public) {
         return Err(Refusal::BucketExists.into());
     }
-    // If the gateway dies before this step, the client has no answer, and its next try sets them.
+    // The tags are set in a second step. If the gateway dies before it, the client has no answer, and its next try sets
+    // them.
     if !tags.is_empty() {
         let bucket = owned(store, Some(owner), name).await?;
         store.change_bucket(&bucket, Change { tags: Some(tags), ..Change::default() }).await?;

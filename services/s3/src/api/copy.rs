@@ -81,7 +81,8 @@ struct Keepalive<'a> {
     source_version: Option<&'a str>,
     /// The bucket that gets an object, unless the copy makes a part.
     destination: Option<&'a str>,
-    /// Refusals keep their status until this is told.
+    /// Notified once the copy has passed its checks. No early `200 OK` is sent before then, so that a refusal keeps its
+    /// own status.
     begun: Arc<Notify>,
 }
 

@@ -6,7 +6,7 @@ use spirula_s3_class::records::{Details, Pairs};
 use super::fault::fault;
 use super::{Result, Verbatim, acl, tags};
 
-/// S3's limit on the names and values of user metadata is 2 KB. Ceph's users are used to more.
+/// The limit on the names and values of user metadata. S3's is 2 KB, but Ceph's users are used to more.
 const MAX_METADATA: usize = 8 << 10;
 
 /// The [`Details`] that a put, a copy or the start of an upload asks for.
@@ -42,7 +42,7 @@ pub(super) fn describe(
         public: acl.map_or(Ok(false), acl::canned)?,
         ..Details::default()
     };
-    // A value in RFC 2047's form can decode to anything.
+    // HTTP has not checked the decoded values, and one in RFC 2047's form can decode to anything.
     if details.metadata.values().any(|value| value.contains(is_forbidden)) {
         return Err(fault!(InvalidArgument, "A metadata entry has a character that HTTP cannot carry."));
     }

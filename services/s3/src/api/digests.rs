@@ -39,7 +39,7 @@ macro_rules! claim_in {
 }
 pub(super) use claim_in;
 
-/// Such a struct with an `Option<Claim>` put in.
+/// Puts an `Option<Claim>` into one of the structs that have a field for each algorithm.
 macro_rules! with_claim {
     ($fields:expr, $claim:expr) => {{
         use spirula_s3_class::records::Algorithm::*;
@@ -123,7 +123,7 @@ pub(super) fn combine<'a>(kind: &Checksum, parts: impl Iterator<Item = (&'a [u8]
         Some((crc, length)) => {
             let number = |digest: &[u8]| digest.iter().fold(0, |number, byte| number << 8 | u64::from(*byte));
             let append = |sum, (digest, size)| crc_fast::checksum_combine(crc, sum, number(digest), size);
-            // Each of them is 0 for no bytes.
+            // The fold starts at 0, which each of these CRCs gives for no bytes.
             crc_bytes(parts.fold(0, append), length)
         }
         None => {
@@ -139,7 +139,8 @@ enum Hasher {
     Crc(Box<crc_fast::Digest>, usize),
     Sha1(Sha1),
     Sha256(Sha256),
-    /// The check of the signature computes it anyway.
+    /// A SHA-256 that is taken from the signed header, since the check of the signature computes and verifies it
+    /// anyway.
     Signed(Bytes),
 }
 
@@ -198,7 +199,7 @@ impl Digests {
         digests.finish(None).map(drop)
     }
 
-    /// Has this checksum computed. A body can have only one.
+    /// Makes this the body's checksum, and fails if it has another already.
     pub(super) fn require(&mut self, algorithm: Option<Algorithm>) -> Result<()> {
         match (&self.checksum, algorithm) {
             (Some((chosen, _)), Some(other)) if *chosen != other => {
@@ -213,7 +214,8 @@ impl Digests {
         Ok(())
     }
 
-    /// Spares a second SHA-256 of a body that is refused anyway unless it has this one, given in hexadecimal.
+    /// Avoids computing SHA-256 twice. If the claimed checksum equals the signed hash, given in hexadecimal, the check
+    /// of the signature refuses any body that differs.
     pub(super) fn trust_sha256(&mut self, signed: &str) {
         if let Some((Algorithm::Sha256, claimed)) = &self.claimed
             && let Ok(digest) = BASE64_STANDARD.decode(claimed)
@@ -230,7 +232,7 @@ impl Digests {
         }
     }
 
-    /// The body's MD5 and checksum, if they are what the client said before it and after it.
+    /// Returns the body's MD5 and checksum, or fails if they differ from those in the request's headers or trailer.
     pub(super) fn finish(self, trailer: Option<Claim>) -> Result<([u8; 16], Option<Checksum>)> {
         let md5 = self.md5.finalize();
         if self.claimed_md5.is_some_and(|claimed| claimed != md5) {

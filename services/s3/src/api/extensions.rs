@@ -22,11 +22,11 @@ pub(crate) struct Verbatim {
 /// The headers that follow a body, once it has ended.
 pub(crate) type Trailers = Arc<OnceLock<HeaderMap>>;
 
-/// How a body travelled, if not as it is.
+/// How a body was wrapped for transport, if it was.
 #[derive(Clone)]
 pub(crate) enum Framing {
     Chunked(Trailers),
-    /// Its `Content-Length` is the most that it can have.
+    /// The file of a form. `Content-Length` is then only an upper bound on its size.
     Form,
 }
 
@@ -34,6 +34,6 @@ pub(crate) enum Framing {
 #[derive(Clone)]
 pub(crate) struct BucketTags(pub Vec<Tag>);
 
-/// Takes the headers with which to answer `200 OK` before the operation has ended.
+/// Through this, an operation has the server answer `200 OK`, with these headers, before the operation has ended.
 #[derive(Clone)]
 pub(crate) struct EarlyAnswer(pub mpsc::Sender<HeaderMap>);

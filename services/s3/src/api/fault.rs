@@ -32,7 +32,7 @@ impl Fault {
     }
 
     pub fn with_header(mut self, name: &'static str, value: &str) -> Self {
-        // These take the place of all others.
+        // `s3s` sends an error's headers in place of all its own, so the content type must be among them.
         let only_type =
             || HeaderMap::from_iter([(CONTENT_TYPE, HeaderValue::from_static("application/xml"))]);
         let mut headers = self.0.headers().cloned().unwrap_or_else(only_type);

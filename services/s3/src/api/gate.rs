@@ -1,4 +1,4 @@
-//! What every operation passes first: whether it asks for something that would go unheeded.
+//! The check before every operation, which refuses headers and parameters that the gateway would otherwise ignore.
 
 use http::HeaderMap;
 use s3s::access::{S3Access, S3AccessContext};
@@ -8,7 +8,7 @@ use spirula_s3_class::Refusal;
 
 use super::{Api, Fault, Result};
 
-/// The starts of the names of headers whose wish the gateway cannot grant, and what they ask for.
+/// Prefixes of the headers that ask for something that the gateway does not support, each with the feature's name.
 const UNSUPPORTED: &[(&str, &str)] = &[
     ("x-amz-server-side-encryption", "encryption"),
     ("x-amz-copy-source-server-side-encryption", "encryption"),
@@ -49,7 +49,8 @@ impl Api {
     }
 }
 
-/// The server checks signatures and takes them out, but `s3s` calls [`S3Access`] only if it has this too.
+/// The server checks signatures itself and removes them. This exists only because `s3s` calls [`S3Access`] only if it
+/// has an `S3Auth` too.
 #[async_trait::async_trait]
 impl S3Auth for Api {
     async fn get_secret_key(&self, _: &str) -> S3Result<SecretKey> {
@@ -75,7 +76,8 @@ fn check_wish(name: &str, value: &str) -> Result<()> {
     what.map_or(Ok(()), |what| Err(Fault::unsupported(format_args!("{what} ({name})"))))
 }
 
-/// `s3s` takes a request with a subresource that it does not know for a plain put or delete, which would do harm.
+/// Refuses an unknown parameter of a plain put or delete. `s3s` takes a request for a subresource that it does not know
+/// for one of those, which would overwrite or delete data.
 fn check_parameter(operation: &str, name: &str) -> Result<()> {
     let known = match operation {
         "DeleteObject" if name == "versionId" => true,

@@ -100,7 +100,8 @@ impl Sheet {
         self.next.as_ref().map(|place| self.text(&place.key))
     }
 
-    /// Also for a null version this is its sequence number, which keeps its place when the version is deleted.
+    /// The id marker of the next page. A null version is given by its sequence number too, which keeps its position
+    /// even if the version is deleted.
     fn next_id(&self, listed: Listed) -> Option<String> {
         self.next
             .as_ref()
@@ -130,7 +131,7 @@ pub(super) async fn list_objects(
     let mut sheet = sheet!(store, request, Objects, Place::past(&marker), max_keys);
     Ok(S3Response::new(ListObjectsOutput {
         name: Some(request.input.bucket),
-        // In this dialect alone, clients do not decode the prefix.
+        // The prefix is not URL-encoded, since clients of this version of the listing do not decode it.
         prefix: Some(sheet.prefix.clone()),
         delimiter: sheet.delimiter(),
         marker: Some(sheet.text(&marker)),
@@ -190,7 +191,8 @@ async fn version_place(store: &Store, request: &S3Request<ListObjectVersionsInpu
                     .await
                 {
                     Ok((_, found)) => found.summary.sequence,
-                    // With its place unknown, to repeat versions is better than to skip any.
+                    // The null version is gone, so its position is unknown. The key is listed from its start, since
+                    // repeating versions is better than skipping any.
                     Err(error) if Refusal::of(&error) == Some(Refusal::NoSuchVersion) => u64::MAX,
                     Err(error) => return Err(error.into()),
                 }

@@ -155,7 +155,7 @@ fn assemble(
     let sums = || extents.iter().map(|extent| (&extent.digest[..], extent.blob.size));
     let checksum = start.checksum.as_ref().map(|kind| digests::combine(kind, sums()));
     if let Some((algorithm, text)) = claim_in!(input)? {
-        // Clients send it with or without the count of parts.
+        // Clients send the checksum with or without the count of parts.
         let actual = checksum.as_ref().map(|checksum| digests::claim(checksum, parts.len()));
         let counted = format!("{text}-{}", parts.len());
         if actual != Some((algorithm, text)) && actual != Some((algorithm, counted)) {

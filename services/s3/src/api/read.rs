@@ -47,7 +47,7 @@ pub(super) async fn find(
     Ok(Version { shard, id: (versioning != Versioning::Never).then_some(id), summary, details })
 }
 
-/// Finds a version for what a public ACL does not allow.
+/// Finds a version for a request that only the bucket's owner may make, even if the version is public.
 pub(super) async fn find_owned(store: &Store, address: &Address, version: Option<&str>) -> Result<Version> {
     let version = find(store, address, version, false).await?;
     if address.target.caller.as_deref() == Some(version.shard.owner()) {
@@ -193,7 +193,8 @@ macro_rules! answer {
 }
 
 pub(super) async fn get_object(store: &Store, request: S3Request<GetObjectInput>) -> Reply<GetObjectOutput> {
-    // Else a link could have a browser run any public object as a page.
+    // An anonymous request may not override response headers, or a link could have a browser run any public object as a
+    // page.
     let mut query = form_urlencoded::parse(request.uri.query().unwrap_or_default().as_bytes());
     let overrides =
         response_expires(&request).is_some() || query.any(|(name, _)| name.starts_with("response-"));
@@ -206,7 +207,8 @@ pub(super) async fn get_object(store: &Store, request: S3Request<GetObjectInput>
     let version = find(store, &address!(request), request.input.version_id.as_deref(), true).await?;
     let (range, mut response) = answer!(GetObjectOutput, request, version);
     let mut download = Download::new(version.shard, &version.details, range);
-    // Once the headers have gone, a failure can only close the connection.
+    // The first piece is read before the answer starts, since once the headers have gone, a failure can only close the
+    // connection.
     let first = download.next().map(Option::transpose).await?;
     response.output.body = Some(StreamingBlob::wrap(stream::iter(first.map(Ok)).chain(download)));
     Ok(response)

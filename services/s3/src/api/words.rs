@@ -1,4 +1,4 @@
-//! Translates between S3's words and the records': names, ids, times and ETags.
+//! Converts between S3's types and the stored records: names, ids, times and ETags.
 
 use std::time::{Duration, SystemTime};
 
@@ -12,7 +12,7 @@ use super::fault::fault;
 use super::{Caller, Result};
 use crate::store::Address;
 
-/// `None` is anonymous.
+/// The user who signed a request, or `None` if it is anonymous.
 pub(super) fn caller<T>(request: &S3Request<T>) -> Option<String> {
     request.extensions.get::<Caller>().map(|Caller(key)| key.user.clone())
 }
@@ -60,7 +60,7 @@ pub(super) fn time(time: spirula_client::Timestamp) -> Timestamp {
     (SystemTime::UNIX_EPOCH + Duration::from_nanos(time.0)).into()
 }
 
-/// HTTP's dates have no finer unit.
+/// A time in whole seconds, since HTTP's dates have no finer unit.
 pub(super) fn seconds(time: &Timestamp) -> i64 {
     time::OffsetDateTime::from(time.clone()).unix_timestamp()
 }

@@ -20,7 +20,7 @@ use crate::store::Address;
 const MAX_DELETED: usize = 1000;
 const DELETES_IN_FLIGHT: usize = 64;
 
-/// Keys in XML have not been through the parser of paths.
+/// Checks a key's length. Keys that come in XML have not been checked by the parser of paths.
 fn check_key(key: &str) -> Result<()> {
     match key.len() {
         0 => Err(fault!(InvalidArgument, "A key cannot be empty.")),

@@ -34,7 +34,8 @@ impl Beacon {
         }
     }
 
-    /// If this is lost, the manager notices the silence.
+    /// Tells the manager that this gateway is stopping. An error is ignored, since the manager also notices that the
+    /// beacons end.
     pub async fn leave(&self) {
         let _ =
             timeout(PERIOD, self.admin.command(&json!({"prefix": "service leave", "service": "s3"}))).await;

@@ -36,7 +36,7 @@ impl Chunks {
         Self { intake, chain, current: None, trailers: Trailers::default() }
     }
 
-    /// They are set when the body ends.
+    /// The trailers, which are set when the body ends.
     pub fn trailers(&self) -> Trailers {
         self.trailers.clone()
     }

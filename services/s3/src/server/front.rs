@@ -49,7 +49,7 @@ impl Front {
             response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
         }
         if response.status() == StatusCode::OK && response.headers().contains_key(CONTENT_RANGE) {
-            // `s3s` does this for a GET, but not for a HEAD.
+            // `s3s` sets the status of a range for a GET, but not for a HEAD.
             *response.status_mut() = StatusCode::PARTIAL_CONTENT;
         }
         response.headers_mut().insert("x-amz-request-id", fastrand::u64(..).into());
@@ -99,7 +99,7 @@ fn refusal(Fault(error): Fault) -> Response<Body> {
     })
 }
 
-/// Every body is XML but that of an object or a part.
+/// Whether a request's body is XML, as every body is but that of an object or a part.
 fn carries_xml(head: &Head) -> bool {
     let is_object = head.resource.as_object().is_some();
     match head.method {
@@ -110,13 +110,14 @@ fn carries_xml(head: &Head) -> bool {
 }
 
 async fn read_xml(head: &mut Head, payload: Payload) -> Result<Body> {
-    // No such request is open to everyone, so none of an anonymous one is held in memory.
+    // No request with an XML body is open to everyone, so an anonymous one is refused before its body takes any memory.
     if head.extensions.get::<Caller>().is_none() {
         return Err(Refusal::AccessDenied.into());
     }
     let xml = xml::read(payload).await?;
     if !head.has_parameter(&["uploads"]) || !xml.is_empty() {
-        // The checksum in the completion of an upload is the object's.
+        // The checksum header in the completion of an upload describes the object, so it is not checked against this
+        // body.
         Digests::check_whole(&head.headers, &xml, !head.has_parameter(&["uploadId"]))?;
     }
     if head.method == Method::PUT && head.query.keys().all(|name| name == "x-id") {

@@ -14,12 +14,12 @@ use s3s::path::{ParseS3PathError, S3Path, parse_virtual_hosted_style};
 
 use crate::api::{Result, fault, header, url_encoded};
 
-/// Parameters can become headers, and a `HeaderMap` panics when it cannot grow.
+/// The parameters are limited because they can become headers, and a `HeaderMap` panics when it cannot grow.
 const MAX_PARAMETERS: usize = 1000;
 
 pub(super) struct Head {
     pub method: Method,
-    /// As it was sent.
+    /// The path as it was sent, without decoding.
     pub raw_path: String,
     pub bucket_in_host: Option<String>,
     pub resource: S3Path,
@@ -127,7 +127,8 @@ fn parameters(query: &str) -> Result<BTreeMap<String, String>> {
     Ok(parameters)
 }
 
-/// Both kinds of signature cover a repeated header as one with commas between the values, so that is what runs.
+/// Joins the values of a repeated header with commas. Both kinds of signature cover it in that form, so the operation
+/// must see that form too.
 fn joined(sent: &HeaderMap) -> Result<HeaderMap> {
     let mut headers = HeaderMap::with_capacity(sent.keys_len());
     for name in sent.keys() {

@@ -21,7 +21,8 @@ pub(super) struct Intake {
 }
 
 impl Intake {
-    /// The flag tells whether all of the body has arrived. Until then its connection cannot take another request.
+    /// Also returns a flag that tells whether all of the body has arrived. Until then its connection cannot take
+    /// another request.
     pub fn new(body: Body) -> (Self, Arc<AtomicBool>) {
         let has_ended = Arc::new(AtomicBool::new(body.is_end_stream()));
         (Self { body, unread: Bytes::new(), has_ended: has_ended.clone() }, has_ended)

@@ -31,7 +31,7 @@ impl Interim {
             && request.body().is_end_stream()
     }
 
-    /// Returns once it has been written, so that the final answer follows it.
+    /// Sends `100 Continue`, and returns once it has been written, so that the final answer follows it.
     pub async fn send(&self) {
         self.0.lock().bytes = b"HTTP/1.1 100 Continue\r\n\r\n";
         // hyper flushes each time that it has polled a request, and this asks for one more such turn.

@@ -14,7 +14,8 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::xml::DECLARATION;
 
-/// The work ends if the client leaves. Of its own answer, only the body can still be sent.
+/// Starts the early answer, and runs `work` behind it. The work is aborted if the client leaves. Only the body of its
+/// own response can still be sent.
 pub(super) fn answer(
     headers: HeaderMap,
     interval: Duration,
@@ -36,7 +37,8 @@ pub(super) fn answer(
     response
 }
 
-/// With no document at all, a client might take the copy for done.
+/// The result's XML without its declaration, which has been sent already. A missing document becomes an error, since a
+/// client might otherwise take the copy for done.
 fn without_declaration(xml: Option<Bytes>) -> Bytes {
     match xml.filter(|xml| xml.starts_with(DECLARATION.as_bytes())) {
         Some(xml) => xml.slice(DECLARATION.len()..),

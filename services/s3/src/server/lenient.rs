@@ -19,7 +19,7 @@ pub(super) const CONTENT_HEADERS: [&str; 6] = [
     "expires",
 ];
 
-/// As HTTP requires, a condition whose date cannot be read is ignored.
+/// The conditional headers that hold a date. As HTTP requires, one whose date cannot be read is ignored.
 const DATED_CONDITIONS: [&str; 4] = [
     "if-modified-since",
     "if-unmodified-since",
@@ -53,7 +53,7 @@ pub(super) fn adapt(head: &mut Head) -> Result<()> {
             head.headers.remove(name);
         }
     }
-    // This one guards a delete, so it is refused if it cannot be read.
+    // This condition guards a delete, so it is not ignored: if it cannot be read, it stays for `s3s` to refuse.
     rewrite_date(head, "x-amz-if-match-last-modified-time");
     // S3 sends the whole object for several ranges, another unit, or a range that ends before it starts.
     if head.header("range").is_none_or(|range| range == "bytes=-" || Range::parse(range).is_err()) {
@@ -62,7 +62,8 @@ pub(super) fn adapt(head: &mut Head) -> Result<()> {
     Ok(())
 }
 
-/// `s3s` takes `=?=` for an encoded word of RFC 2047, and panics on it. A true encoded word decodes to the same text.
+/// Works around a panic in `s3s`, which takes `=?=` for an encoded word of RFC 2047. Such a value is replaced by a true
+/// encoded word that decodes to the same text.
 fn escape_empty_word(value: &mut HeaderValue) {
     if String::from_utf8_lossy(value.as_bytes()).split_whitespace().any(|word| word == "=?=") {
         let word = format!("=?UTF-8?B?{}?=", BASE64_STANDARD.encode(value.as_bytes()));
@@ -70,7 +71,7 @@ fn escape_empty_word(value: &mut HeaderValue) {
     }
 }
 
-/// Says whether the header is a date.
+/// Rewrites a date header in the form that `s3s` reads, and returns whether it held a date.
 fn rewrite_date(head: &mut Head, name: &'static str) -> bool {
     let rewritten =
         head.header(name).and_then(date).map(|date| HeaderValue::try_from(http_date(&date.into())));

@@ -97,7 +97,8 @@ pub async fn serve(
     outcome
 }
 
-/// A new pool of the same name has none of the users or buckets, so a gateway does not move to it by itself.
+/// Returns once the pool has been deleted. A new pool of the same name has none of the users or buckets, so a gateway
+/// does not move to it by itself.
 async fn deletion_of(pool: &Pool, name: String) -> Error {
     while pool.info().is_ok() {
         sleep(Duration::from_millis(500)).await;

@@ -25,7 +25,7 @@ pub(super) enum Payload {
 }
 
 impl Payload {
-    /// Leaves the length of the content in `Content-Length`.
+    /// Chooses how to read and check a body. For a chunked one, it sets `Content-Length` to the length of the content.
     pub fn open(head: &mut Head, intake: Intake, chain: Option<Chain>) -> Result<Self> {
         let invalid = || fault!(InvalidArgument, "x-amz-content-sha256 is not a hash or a known encoding.");
         let kind = head.headers.get("x-amz-content-sha256").map(|kind| kind.to_str());
@@ -74,14 +74,15 @@ impl Payload {
         }
     }
 
-    /// Its errors are [`s3s::S3Error`]s.
+    /// The content as a body for `s3s`, whose errors are [`s3s::S3Error`]s.
     pub fn into_body(self) -> Body {
         let step = |mut payload: Self| async move { Ok(payload.next().await?.map(|data| (data, payload))) };
         StreamingBlob::wrap(stream::try_unfold(self, step).map_err(|Fault(error)| error)).into()
     }
 }
 
-/// Else the sizes and trailers of a chunked body would be stored as part of the object.
+/// Refuses a chunked body that is not declared as one, since its chunk sizes and trailers would be stored as part of
+/// the object.
 fn check_unframed(head: &Head) -> Result<()> {
     match (head.header("x-amz-decoded-content-length"), head.header("content-length")) {
         (Some(decoded), Some(sent)) if decoded != sent => {

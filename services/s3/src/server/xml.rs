@@ -81,7 +81,8 @@ fn edit(body: Body, change: impl FnOnce(&str) -> Option<String>) -> Body {
     changed.map_or(body, Body::from)
 }
 
-/// A parser reads a bare carriage return as a line feed, so a key with one would be listed as another key.
+/// Escapes control characters in XML. A parser reads a bare carriage return as a line feed, so a key with one would be
+/// listed as another key.
 pub(super) fn with_controls_escaped(body: Body) -> Body {
     let is_control = |c: char| c < ' ' && c != '\n' && c != '\t';
     let escape = |mut text: String, c| {
@@ -94,7 +95,7 @@ pub(super) fn with_controls_escaped(body: Body) -> Body {
     edit(body, |xml| xml.contains(is_control).then(|| xml.chars().fold(String::new(), escape)))
 }
 
-/// `s3s` quotes every ETag, but among an object's attributes S3 does not.
+/// Removes the quotes from the ETag in an object's attributes. `s3s` quotes every ETag, but S3 does not quote that one.
 pub(super) fn with_bare_etag(body: Body) -> Body {
     edit(body, |xml| Some(xml.replacen("<ETag>\"", "<ETag>", 1).replacen("\"</ETag>", "</ETag>", 1)))
 }

@@ -40,7 +40,7 @@ fn unless_deleted<T>(result: Result<T>) -> Result<Option<T>> {
 }
 
 impl Store {
-    /// Those of one user, or of all, in order of name.
+    /// The buckets of one user, or of all, in order of name.
     pub async fn buckets(&self, owner: Option<&str>) -> Result<Vec<Bucket>> {
         let name = |last: Option<&Bucket>| last.map(|bucket| bucket.name.clone()).unwrap_or_default();
         self.all(&catalog::BUCKETS, |last| (owner.map(str::to_owned), name(last))).await
@@ -61,7 +61,8 @@ impl Store {
         }
     }
 
-    /// Brings a bucket's settings to its shards if they may lack them. `None` means that it has changed since.
+    /// Copies a bucket's settings to its shards if they may lack them. `None` means that the bucket was closed or
+    /// deleted, and must be read again.
     pub(super) async fn settled(&self, bucket: Bucket) -> Result<Option<Bucket>> {
         if bucket.settled {
             return Ok(Some(bucket));
@@ -112,7 +113,7 @@ impl Store {
         self.find_bucket(name).await.map(drop)
     }
 
-    /// Once this returns, every gateway acts on the change.
+    /// Changes a bucket. Once this returns, every gateway acts on the change.
     pub async fn change_bucket(&self, bucket: &Bucket, change: Change) -> Result<()> {
         let which = (bucket.name.clone(), bucket.identity.id.clone());
         self.0.urgent.invoke(CATALOG, &catalog::CHANGE, &(which, change)).await?;
@@ -120,7 +121,8 @@ impl Store {
     }
 
     pub(crate) async fn delete_bucket(&self, bucket: &Bucket) -> Result<()> {
-        // Only closed shards can prove it empty, but this spares the users of a full one the interruption.
+        // Only closed shards can prove a bucket empty, but closing interrupts its users. So a bucket that plainly has
+        // objects is refused first.
         if !self.headers(&bucket.identity).await?.iter().all(ShardHeader::is_empty) {
             return Err(Refusal::BucketNotEmpty.into());
         }

@@ -11,14 +11,14 @@ use spirula_s3_class::{catalog, index};
 use super::shard::shard_name;
 use super::{CATALOG, FAN_OUT, Store, piece_name, unless_absent};
 
-/// Between buckets, so that a gateway with thousands of them spends little on looking.
+/// The pause between buckets, so that a gateway with thousands of them spends little on collection.
 const PAUSE: Duration = Duration::from_millis(50);
 
 #[derive(Debug, Default)]
 pub struct Collected {
     pub blobs: u64,
     pub bytes: u64,
-    /// Those of deleted buckets.
+    /// The indexes of deleted buckets that were removed.
     pub indexes: u64,
 }
 
@@ -26,7 +26,7 @@ impl Store {
     pub(crate) async fn collect_for_ever(self) {
         let mut is_counted = false;
         loop {
-            // This fails while the pool is full, or has an OSD of the first release.
+            // This is retried until it succeeds, since it fails while the pool is full, or has an OSD of release 1.
             is_counted = is_counted || self.count_inline_bodies().await.is_ok();
             let period = self.0.pool.cluster().config().get(&S3_GC_GRACE) / 4;
             tokio::time::sleep(period.mul_f64(0.5 + fastrand::f64())).await;
@@ -53,7 +53,7 @@ impl Store {
         self.sweep(Duration::ZERO).await
     }
 
-    /// A bucket that fails does not keep the others from their turn.
+    /// Collects in every bucket. An error in one does not stop the others, and is returned at the end.
     async fn sweep(&self, pause: Duration) -> Result<Collected> {
         let (mut collected, mut outcome) = (Collected::default(), Ok(()));
         for bucket in self.buckets(None).await? {

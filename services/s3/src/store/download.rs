@@ -30,7 +30,8 @@ pub(crate) struct Download {
 }
 
 impl Download {
-    /// The details must be fresh from the shard, since the grace of their blobs may have begun then.
+    /// The details must be fresh from the shard. The version may be deleted right after they were read, and its blobs
+    /// then last only for their period of grace.
     pub fn new(shard: Shard, details: &Details, range: Range<u64>) -> Self {
         let within = |start: u64, size: u64| {
             range.start.saturating_sub(start).min(size)..range.end.saturating_sub(start).min(size)

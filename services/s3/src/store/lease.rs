@@ -6,7 +6,8 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::Shard;
 
-/// It ends when it is dropped, or with its process. A transfer that is over quickly costs no request.
+/// Renews the grace of some blobs until it is dropped, or its process ends. A transfer that is over quickly costs no
+/// request.
 pub(super) struct Lease {
     _renewal: AbortOnDropHandle<()>,
 }

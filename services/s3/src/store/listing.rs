@@ -24,7 +24,7 @@ impl Store {
 
     async fn merge(&self, bucket: Arc<Known>, query: &Query) -> Result<Listing> {
         let (identity, limit) = (&bucket.identity, query.limit as usize);
-        // Keys are spread evenly, so a little over its share from each shard is nearly always enough.
+        // Keys are spread evenly over the shards, so asking each for a little over its share is nearly always enough.
         let share = query.limit / identity.shards.max(1);
         let mut portion = (share + 3 * share.isqrt() + 4).min(query.limit + 1);
         // The shards that may have more for this page, and how far each has been read.

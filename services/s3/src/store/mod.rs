@@ -44,7 +44,8 @@ pub struct Store(Arc<Shared>);
 
 struct Shared {
     pool: Pool,
-    /// For whatever frees space or keeps a reader going, which has to work in a full pool too.
+    /// The pool with `full_try`, for requests that free space or keep a reader going, which have to work in a full pool
+    /// too.
     urgent: Pool,
     buckets: Mutex<HashMap<String, Arc<Known>>>,
     keys: Mutex<HashMap<String, (Arc<Key>, Instant)>>,

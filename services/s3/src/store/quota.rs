@@ -11,7 +11,8 @@ use spirula_s3_class::{Refusal, index};
 
 use super::{Staged, Store};
 
-/// How often a write steps back for others that may be refused as well.
+/// How often a write drops its reservation and tries again, when other writes' reservations are in its way. Those may
+/// be refused as well.
 const TRIES: u32 = 6;
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
@@ -35,7 +36,7 @@ fn room(quota: Quota, shards: &[ShardHeader], growth: Usage) -> Room {
 }
 
 impl Store {
-    /// Checks a reservation that has been made.
+    /// Checks a reservation that has been made against the quotas, and drops it if they have no room for it.
     pub(super) async fn admit(&self, staged: &Staged, growth: Usage) -> Result<()> {
         if growth.is_zero() {
             return Ok(());

@@ -12,7 +12,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::Store;
 use super::buckets::Known;
 
-/// How often a request starts again because its bucket was deleted, or nearly so.
+/// How often a request starts again because its cached bucket was deleted or closed.
 const TRIES: usize = 8;
 
 /// A key in a bucket, and who asks for it.
@@ -38,7 +38,7 @@ impl Shard {
         &self.bucket.identity.owner
     }
 
-    /// Calls a method that looks after blobs.
+    /// Calls a method that keeps track of blobs, which has to work in a full pool too.
     pub(super) fn tend<In: Wire, Out: Wire>(
         &self,
         method: &Signature<In, Out>,

@@ -143,7 +143,7 @@ impl Store {
         Ok(staged)
     }
 
-    /// Makes the write that links a blob, or that has none.
+    /// Makes the write to the index that links a staged blob into an entry, or one that has no blob.
     pub(crate) async fn commit<T: Wire>(
         &self,
         address: &Address,
@@ -156,7 +156,8 @@ impl Store {
             if let Some(staged) = &mut staged {
                 staged.finish().await?;
                 input.1 = Some(staged.blob.id);
-                // From here on only a refusal proves that the entry was not written.
+                // From here on the blob must not be removed on drop, unless a refusal proves that the entry was not
+                // written.
                 staged.may_be_linked = true;
             }
             let outcome = self.call(address, method, &input).await.map(|(_, outcome)| outcome);
@@ -183,7 +184,8 @@ impl Store {
     pub(crate) async fn put_small(&self, address: &Address, mut new: NewVersion) -> Result<Summary> {
         let bucket = self.known(&address.bucket).await?;
         let crowded = bucket.crowded.lock().is_some_and(|since| since.elapsed() < CROWDED_FOR);
-        // A quota on the pool's objects would not count a body in the index.
+        // If the pool has a quota on objects, the body gets a blob, since that quota would not count a body in the
+        // index.
         let map = self.0.pool.cluster().map();
         let counts_objects = map.pool(self.0.pool.id()).is_some_and(|pool| pool.quota.max_objects > 0);
         if !(crowded || counts_objects) || new.details.inline.is_empty() {

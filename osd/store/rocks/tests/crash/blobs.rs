@@ -18,7 +18,7 @@ fn key(number: u32) -> Vec<u8> {
     number.to_be_bytes().into()
 }
 
-/// It is full of records that claim another value for the first block.
+/// A block that is full of blob records which claim another value for the first block.
 fn block(number: u32) -> Bytes {
     let mut block = hostile::blob_record(&key(0), &key(number)).repeat(BLOCK / 40 + 1);
     block.truncate(BLOCK);

@@ -112,7 +112,7 @@ fn a_damaged_length_or_type_in_a_log_or_the_manifest_never_hides_a_synced_write(
             match round / 2 % 4 {
                 0 => bytes[header + 4] ^= 1 << random.u8(..8),
                 1 => bytes[header + 5] ^= 1 << random.u8(..8),
-                // This makes it the type of a recycled log.
+                // Flipping this bit gives the record a type of a recycled log.
                 2 => bytes[header + 6] ^= 4,
                 _ => zero(bytes, header, 7),
             }

@@ -36,7 +36,7 @@ impl SmallDisk {
         BufReader::new(disk.holder.stdout.take()?).lines().next().map(|_| disk)
     }
 
-    /// The store has used up its reserve file.
+    /// Opens a store whose reserve file is already used up.
     fn store(&self) -> RocksStore {
         let store = open(&self.folder).unwrap();
         fs::remove_file(self.folder.join("reserve")).unwrap();

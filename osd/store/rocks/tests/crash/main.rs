@@ -34,7 +34,7 @@ fn files_named(folder: &Path, part: &str) -> Vec<PathBuf> {
     files(folder).into_iter().filter(is_named).collect()
 }
 
-/// Of an idle store that is open, this is what a kill would leave.
+/// Copies a store's folder. For an idle store that is open, the copy is what a kill would leave.
 fn copy(folder: &Path) -> TempDir {
     let copy = tempdir().unwrap();
     for file in files(folder) {

@@ -58,7 +58,7 @@ fn crash_before(record: &[u8], log_number: Option<u32>) -> bool {
         (0..=last)
             .for_each(|key| assert_eq!(store.get(Column::Tables, &[key]).unwrap().unwrap(), value(key)));
     }
-    // The way back is open too.
+    // Release 1 can still open the store afterwards.
     let db = open_as_release_1(killed.path());
     assert_eq!(db.get_cf(db.cf_handle("tables").unwrap(), [last]).unwrap(), Some(value(last)));
     true
@@ -66,7 +66,7 @@ fn crash_before(record: &[u8], log_number: Option<u32>) -> bool {
 
 #[test]
 fn a_record_of_another_database_in_the_old_part_of_a_log_is_not_replayed() {
-    // RocksDB would take in the first, and refuse to start at the second.
+    // RocksDB would replay a record with the first sequence number, and refuse to start at one with the second.
     for sequence in [1 << 40, 1] {
         assert!(crash_before(&log_record(sequence, None), None));
     }

@@ -12,7 +12,7 @@ use crate::journal::{IntentId, Verdict};
 use crate::locks::{self, Family, LOCKS_KEY, Lock, MAX_LOCKS};
 use crate::{MountId, Time, key_number};
 
-/// Their indexes must fit the output of a method that writes.
+/// The most extents that one call shortens. Their indexes must fit the output of a method that writes.
 const EXTENTS_IN_A_CUT: u32 = 256;
 
 pub fn register(registry: &mut Registry) {
@@ -78,7 +78,7 @@ fn change_extent(
     if after == before { Ok(()) } else { object.omap_set(extent_key(index), after.encode()) }
 }
 
-/// Returns the write's end.
+/// Extends the extents of the objects that a write touches, and returns the write's end.
 pub fn record_extents(
     object: &mut Object,
     inode: &mut Inode,
@@ -196,7 +196,8 @@ fn change_xattr(object: &mut Object, change: XattrChange) -> Result<(), Error> {
 
 fn set_lock(object: &mut Object, (wanted, ended): (Lock, Vec<MountId>)) -> Result<bool, Error> {
     let before: Vec<Lock> = object.omap_get_as(LOCKS_KEY)?.unwrap_or_default();
-    // `flock` gives up the old lock even if it must wait, or two that convert theirs would wait for ever.
+    // Converting an `flock` gives up the old lock even if the new one must wait. Otherwise two owners that both convert
+    // theirs would wait for ever.
     let converted = |lock: &Lock| wanted.family == Family::Flock && lock.has_owner_of(&wanted);
     let mut held = before.clone();
     held.retain(|lock| !ended.contains(&lock.mount) && !converted(lock));

@@ -29,7 +29,7 @@ fn intent_key(intent: IntentId) -> String {
     numbered_key(&numbered_key(INTENT_PREFIX, intent.author.0), intent.serial)
 }
 
-/// Its value lists the mounts that may have the inode open.
+/// The key of an orphan, whose value lists the mounts that may have the inode open.
 fn orphan_key(ino: Ino) -> String {
     numbered_key(ORPHAN_PREFIX, ino.0)
 }

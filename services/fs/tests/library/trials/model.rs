@@ -131,7 +131,7 @@ impl Model {
         self.paths.iter().map(|(path, number)| (path.clone(), seen(path, *number))).collect()
     }
 
-    /// Its paths are in directories that exist. It need not succeed.
+    /// Picks an action whose paths are in directories that exist. The action need not succeed.
     pub fn random_action(&self, random: &mut fastrand::Rng) -> Action {
         let mut pick = |wanted: &dyn Fn(Kind) -> bool| {
             let paths = self.paths.iter().filter(|(_, node)| wanted(self.nodes[**node].kind));

@@ -34,7 +34,7 @@ pub(super) fn load_header(object: &mut Object) -> Result<Header, Error> {
     Ok(Header { meta: load(object)?, snapshots: snapshots::all(object)? })
 }
 
-/// For a change that needs the lock, and no task under way.
+/// Loads the record for a change that needs the lock, and fails if a task is under way.
 pub(super) fn load_idle(object: &mut Object, grant: Grant) -> Result<Meta, Error> {
     lock::check(object, grant)?;
     let meta = load(object)?;
@@ -48,7 +48,7 @@ pub(super) fn save(object: &mut Object, meta: Meta) -> Result<(), Error> {
     object.omap_set(META, Meta { generation: meta.generation.wrapping_add(1), ..meta }.encode())
 }
 
-/// Saves a change that takes data away from under the image's guests.
+/// Saves a rollback or a shrink, and records it in `reset_at` so that the image's guests are fenced.
 fn save_reset(object: &mut Object, meta: Meta) -> Result<(), Error> {
     save(object, Meta { reset_at: meta.generation.wrapping_add(1), ..meta })
 }

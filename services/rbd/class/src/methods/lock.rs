@@ -7,7 +7,7 @@ use spirula_cls::{Errno, Error, Object, Registry, Wire};
 use crate::header::{self, Grant, Lock, Owner, Release};
 
 const LOCK: &str = "lock";
-/// How long a released lock waits for its heir.
+/// How long a released lock is kept for its successor.
 const INHERITANCE: Duration = Duration::from_secs(2);
 
 pub(super) fn register(registry: &mut Registry) {
@@ -32,7 +32,8 @@ pub(super) fn check(object: &mut Object, grant: Grant) -> Result<(), Error> {
 fn acquire(object: &mut Object, cookie: u64) -> Result<Lock, Error> {
     let caller = Owner { client: object.client(), cookie };
     let lock = load(object)?;
-    // Both ends are tested, since the next primary's clock may be far behind.
+    // The lower bound matters too. If the next primary's clock is far behind, the lock would otherwise stay reserved
+    // for that long.
     let is_recent = (lock.released..lock.released.plus(INHERITANCE)).contains(&object.now());
     if lock.holder.is_some() || (is_recent && lock.heir.is_some_and(|heir| heir != caller)) {
         return Ok(lock);

@@ -20,7 +20,7 @@ fn records<T: Wire>(object: &mut Object, prefix: &str) -> Result<Vec<T>, Error> 
     object.omap_entries(prefix)?.into_iter().map(|(_, value)| T::decode(value)).collect()
 }
 
-/// One page of the same, after a key, and whether there are more.
+/// One page of the decoded values with this prefix, after a key, and whether there are more.
 fn page<T: Wire>(
     object: &mut Object,
     prefix: &str,

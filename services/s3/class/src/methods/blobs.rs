@@ -1,5 +1,6 @@
-//! Loose blobs. From before its first byte is written until its last is removed, a blob is named by exactly one
-//! record of its shard: a version, a part, or a [`LooseBlob`]. It passes between them in one step.
+//! Loose blobs, which no version or part refers to. From before its first byte is written until its last is removed, a
+//! blob is named by exactly one record of its shard: a version, a part, or a [`LooseBlob`]. It passes between them in
+//! one step.
 
 use spirula_cls::{Bytes, Error, Object, Registry, Wire};
 use spirula_ops::{Op, Output};
@@ -66,7 +67,8 @@ impl Shard<'_, '_> {
         self.object.omap_remove(keys::loose(loose.blob.id))
     }
 
-    /// Makes a write and uses up its intent, unless it grows by more than that has reserved under a quota.
+    /// Makes a write and removes its intent. If the bucket has a quota and the write needs more than the intent has
+    /// reserved, it changes nothing, and returns what is needed.
     pub fn commit(
         mut self,
         intent: Option<BlobId>,
@@ -115,7 +117,8 @@ fn reserve(object: &mut Object, (id, reserved): (BlobId, Usage)) -> Result<(), E
     shard.save()
 }
 
-/// A blob that is not loose needs nothing: if it is let go later, its whole period of grace starts then.
+/// Gives loose blobs a new period of grace. Others need nothing: one that becomes loose later gets its whole period
+/// then.
 fn hold(object: &mut Object, ids: Vec<BlobId>) -> Result<(), Error> {
     let mut shard = Shard::load(object)?;
     let held = shard.loose(&ids)?.into_iter().filter(|loose| loose.stage != Stage::Condemned);

@@ -1,6 +1,7 @@
 //! Buckets in the catalog, from draft to deletion.
 //!
-//! A change is recorded here first, and then copied to the shards. Whoever finds a bucket unsettled finishes that.
+//! A change is recorded here first, and then copied to the shards. Until then the bucket is *unsettled*, and any
+//! gateway that finds it so finishes the copying.
 
 use spirula_cls::{Error, Object, OrAbsent, Registry, Wire};
 

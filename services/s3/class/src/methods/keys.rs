@@ -17,7 +17,8 @@ const DETAILS: u8 = b'd';
 /// UTF-8 has no such byte, so it sorts after every continuation of a text.
 pub const BEYOND: u8 = 0xff;
 
-/// What the rows of all S3 keys that start with this text start with.
+/// The common prefix of the omap keys of all S3 keys that start with this text. A NUL is escaped, so that two NULs can
+/// end a key.
 pub fn starting(kind: u8, text: &str) -> Vec<u8> {
     let mut key = Vec::with_capacity(text.len() + 11);
     key.push(kind);

@@ -9,7 +9,8 @@ use crate::catalog::Page;
 use crate::index::{self, Listed, MAX_ROWS, Place, Query, Row};
 use crate::records::Summary;
 
-/// The entries read at a time when any of them may start a jump.
+/// How many entries are read at a time in a listing with a delimiter. It is few, since any of them may be a common
+/// prefix that the listing jumps over.
 const STRIDE: u32 = 16;
 
 pub(super) fn register(registry: &mut Registry) {
@@ -57,7 +58,8 @@ fn scan(object: &mut Object, kind: u8, query: &Query) -> Result<Page<Row>, Error
     let prefix = keys::starting(kind, &query.prefix);
     let mut after = match group(query, &query.after.key) {
         Some(group) => beyond(kind, group),
-        // A current version's rank is not in its key.
+        // A current version's rank is not in its omap key, so the scan starts before that key, and the rank is compared
+        // below.
         None if kind == CURRENT => keys::starting(kind, &query.after.key),
         None => keys::ranked(kind, &query.after.key, query.after.rank),
     };

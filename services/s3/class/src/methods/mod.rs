@@ -14,7 +14,7 @@ use spirula_cls::{Errno, Error, Object, OrAbsent, Registry, Wire};
 use crate::FORMAT;
 use crate::catalog::{OPEN, Page};
 
-/// Records in one page of the catalog. A bucket's tags can take 80 KB.
+/// The records in one page of the catalog. They are few because a bucket's tags can take 80 KB.
 const PAGE: u32 = 128;
 
 /// Adds the `s3` class. Every OSD of a pool that a gateway serves needs it.

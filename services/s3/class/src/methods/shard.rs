@@ -22,7 +22,7 @@ pub(super) struct Shard<'call, 'host> {
 }
 
 impl<'call, 'host> Shard<'call, 'host> {
-    /// Also in a bucket that is closed or deleted, whose blobs still have readers and collectors.
+    /// Loads a shard, also of a bucket that is closed or deleted, since its blobs still have readers and collectors.
     pub fn load(object: &'call mut Object<'host>) -> Result<Self, Error> {
         let header = ShardHeader::decode(object.omap_header()?)?;
         check_format(header.format)?;
@@ -34,7 +34,7 @@ impl<'call, 'host> Shard<'call, 'host> {
         if shard.header.settings.closed { Err(Refusal::Closed.into()) } else { Ok(shard) }
     }
 
-    /// Opens it for what only the bucket's owner may do.
+    /// Opens a shard for a request that only the bucket's owner may make.
     pub fn as_owner(object: &'call mut Object<'host>, target: &Target) -> Result<Self, Error> {
         let shard = Self::open(object)?;
         if !shard.is_owner(&target.caller) {
@@ -54,7 +54,8 @@ impl<'call, 'host> Shard<'call, 'host> {
         self.header.settings.public || self.is_owner(caller)
     }
 
-    /// It follows the clock, so that an id from a deleted bucket names nothing in a new one of the same name.
+    /// The next sequence number. It is at least the present time, so that a version id from a deleted bucket names
+    /// nothing in a new one of the same name.
     pub fn next_sequence(&mut self) -> Sequence {
         self.header.last_sequence = (self.header.last_sequence + 1).max(self.object.now().0);
         self.header.last_sequence
@@ -69,18 +70,19 @@ impl<'call, 'host> Shard<'call, 'host> {
         self.header.inline_bytes + bytes <= self.header.identity.inline_budget.min(MAX_OBJECT_SIZE)
     }
 
-    /// A pool's usage and quota count sizes and not omap. So a shard is a hole as long as its inline bodies.
+    /// Sets the shard's size to the bytes of its inline bodies, as a hole with no data. A pool's usage and quota count
+    /// objects' sizes and not their omap, so they would miss those bodies otherwise.
     pub fn count_inline(&mut self) -> Result<(), Error> {
         let size = self.header.inline_bytes.min(MAX_OBJECT_SIZE);
         if self.object.stat()?.size != size {
-            // An object that is emptied first has no stripe to encode.
+            // The object is emptied first, so that the OSD has no partial stripe to encode again.
             self.object.truncate(0)?;
             self.object.truncate(size)?;
         }
         Ok(())
     }
 
-    /// This never makes the shard longer, which a full pool would refuse even for a delete.
+    /// Stores the header. This never makes the shard longer, which a full pool would refuse even for a delete.
     pub fn save(mut self) -> Result<(), Error> {
         if self.object.stat()?.size > self.header.inline_bytes {
             self.count_inline()?;
@@ -89,7 +91,7 @@ impl<'call, 'host> Shard<'call, 'host> {
     }
 }
 
-/// Nothing else creates a shard, so a late request cannot bring back one of a deleted bucket.
+/// Creates a shard. No other method does, so a late request cannot bring back a shard of a deleted bucket.
 fn create(object: &mut Object, identity: Identity) -> Result<(), Error> {
     object.create(true)?;
     let (last_sequence, used, reserved, delete_markers, inline_bytes) = Default::default();

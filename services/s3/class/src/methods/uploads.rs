@@ -35,7 +35,7 @@ impl Shard<'_, '_> {
         self.object.omap_get_as(keys::part(upload, number))
     }
 
-    /// Removes an upload, and lets go of its parts but for those that are kept.
+    /// Removes an upload, and leaves its parts to the collector, except those in `kept`.
     fn end_upload(&mut self, key: &str, upload: Sequence, kept: &[Extent]) -> Result<(), Error> {
         let mut removed = vec![keys::ranked(UPLOADS, key, upload).into(), keys::details(upload).into()];
         let mut blobs = BTreeMap::new();
@@ -114,7 +114,7 @@ fn complete(
     shard.upload(&target.key, upload)?;
     shard.require(&target.key, &new.conditions)?;
     let replaced = shard.replaced(&target.key)?;
-    // The parts are counted already.
+    // The bytes of the parts are in the bucket's usage already, so this adds only an object.
     shard.commit(intent, growth(0, replaced.as_ref()), |shard| {
         shard.end_upload(&target.key, upload, &new.details.extents)?;
         shard.add(&target.key, replaced, Some(new))

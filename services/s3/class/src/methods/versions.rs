@@ -152,7 +152,7 @@ impl Shard<'_, '_> {
         Ok(summary)
     }
 
-    /// The conditions of a write, to which a delete marker is no object.
+    /// Checks the conditions of a write. A key whose latest version is a delete marker counts as absent.
     pub fn require(&mut self, key: &str, conditions: &Conditions) -> Result<(), Error> {
         if *conditions == Conditions::default() {
             return Ok(());

@@ -31,7 +31,8 @@ pub(super) fn is_form(head: &Head) -> bool {
         && kind.starts_with("multipart/form-data")
 }
 
-/// Makes the head that of a put. A policy covers only the fields, so nothing but the bucket is kept of the request.
+/// Checks a form, and rewrites `head` into that of a put. A policy covers only the fields, so nothing but the bucket is
+/// kept of the request.
 pub(super) async fn open(store: &Store, head: &mut Head, intake: Intake) -> Result<(File, Success)> {
     let bucket = head.resource.as_bucket().unwrap_or_default().to_owned();
     let (mut fields, mut file) = parts::read(intake, head.header("content-type").unwrap_or_default()).await?;
@@ -65,7 +66,8 @@ fn add_field(head: &mut Head, name: &str, value: &str) -> Result<()> {
             head.add_header("x-amz-tagging", &xml::tags_as_header(value)?)
         }
         "tagging" => Err(fault!(MalformedXML, "The field tagging must be XML.")),
-        // The put would become a copy, or would take the hash for one that has been checked.
+        // These are refused because the first would turn the put into a copy, and the second would pass for a hash that
+        // has been checked.
         "x-amz-copy-source" | "x-amz-content-sha256" => {
             Err(Fault::unsupported(format_args!("{name} in a form")))
         }

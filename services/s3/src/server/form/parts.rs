@@ -9,13 +9,13 @@ use memchr::memmem;
 use crate::api::{Fault, Result, fault};
 use crate::server::intake::{Intake, Until};
 
-/// All that comes before the content of the file. As much may follow it, and is ignored.
+/// The most bytes before the content of the file. As many may follow it, and are ignored.
 const MAX_FIELDS: usize = 64 << 10;
-/// RFC 2046 allows 70 bytes.
+/// The longest boundary that is accepted, which is more than the 70 bytes that RFC 2046 allows.
 const MAX_BOUNDARY: usize = 200;
 const VARIABLE: &str = "${filename}";
 
-/// By name in lower case.
+/// A form's fields, by their names in lower case.
 pub(super) type Fields = BTreeMap<String, String>;
 
 pub(in crate::server) struct File {
@@ -83,7 +83,7 @@ pub(super) async fn read(intake: Intake, content_type: &str) -> Result<(Fields, 
             return Err(fault!(InvalidArgument, "The field {name:?} has two values."));
         }
     };
-    // Some browsers put folders before it.
+    // Some browsers send the file's whole path, of which only the last part is used.
     let name = path.rsplit(['/', '\\']).next().unwrap_or_default();
     let uses: usize = fields.values().map(|value| value.matches(VARIABLE).count()).sum();
     if file.offset + uses * name.len().saturating_sub(VARIABLE.len()) > MAX_FIELDS {

@@ -77,7 +77,7 @@ fn check_conditions(
         }
         covered.push(field);
     }
-    // A policy that named no bucket would open all of its signer's.
+    // The policy must have a condition on the bucket, or the form could write to every bucket of its signer.
     let mut names = fields.keys().map(String::as_str).chain(["bucket"]);
     match names.find(|name| !covered.contains(name) && !name.starts_with("x-ignore-")) {
         Some(name) => Err(fault!(AccessDenied, "The policy has no condition for {name:?}.")),

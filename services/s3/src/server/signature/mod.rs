@@ -42,7 +42,7 @@ async fn find_key(store: &Store, access_key: &str) -> Result<Arc<Key>> {
     store.key(access_key).await?.ok_or_else(|| fault!(InvalidAccessKeyId, "No user has this access key."))
 }
 
-/// Takes the same time however much of the signature is right. `None` is a signature that could not be decoded.
+/// Checks a signature in constant time. `None` is a signature that could not be decoded.
 fn verify(key: &hmac::Key, text: &[u8], signature: Option<Vec<u8>>) -> Result<()> {
     hmac::verify(key, text, &signature.unwrap_or_default()).map_err(|_| {
         fault!(SignatureDoesNotMatch, "The signature does not match the request. Check the secret key.")

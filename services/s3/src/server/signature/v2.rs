@@ -72,9 +72,11 @@ async fn check(
     time: &str,
     signature: &str,
 ) -> Result<Arc<Key>> {
-    // The signature covers these as headers, and would not cover them as parameters.
+    // The headers in the query are moved first, since the signature covers them as headers, and would not cover them as
+    // parameters.
     head.move_headers_out_of_query()?;
-    // `attributes` is not signed. Without it, a request for an object's attributes would get the object.
+    // The parameter `attributes` is not signed. If someone removed it, a request for an object's attributes would get
+    // the object itself.
     if head.headers.contains_key("x-amz-object-attributes") && !head.has_parameter(&["attributes"]) {
         return Err(fault!(AccessDenied, "The request was signed for an object's attributes."));
     }
@@ -109,7 +111,8 @@ fn headers(head: &Head, time: &str) -> Vec<u8> {
 fn subresources(head: &Head) -> Result<String> {
     let mut text = String::new();
     for (name, value) in head.query.iter().filter(|(name, _)| is_subresource(name)) {
-        // Values are signed without escapes, so one could take in a signed parameter that follows it.
+        // Values are signed without escapes, so someone could merge a signed parameter into the value before it, and
+        // keep the signature valid.
         if value.split('&').skip(1).any(|rest| is_subresource(rest.split('=').next().unwrap_or_default())) {
             return Err(fault!(InvalidArgument, "This value of {name} needs a signature of version 4."));
         }

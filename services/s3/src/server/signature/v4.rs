@@ -18,7 +18,7 @@ const MAX_LIFETIME: Duration = Duration::days(7);
 const CONTENT_SHA256: &str = "x-amz-content-sha256";
 const UNSIGNED: &str = "UNSIGNED-PAYLOAD";
 
-/// What a signature says of its making.
+/// Who made a signature, when, and for which scope.
 pub(in crate::server) struct Credential<'a> {
     access_key: &'a str,
     /// `DAY/REGION/s3/aws4_request`, with any region.
@@ -55,7 +55,8 @@ impl<'a> Credential<'a> {
         Ok((key, self.scope.split('/').fold(first, derive)))
     }
 
-    /// A form lasts as long as its policy says, so its date can be of any age.
+    /// Checks the signature of a form's policy. Its date can be of any age, since a form lasts as long as its policy
+    /// says.
     pub async fn check_policy(&self, store: &Store, policy: &str, signature: &str) -> Result<Arc<Key>> {
         let (key, signing) = self.keys(store).await?;
         verify(&signing, policy.as_bytes(), from_hex(signature)).map(|()| key)
@@ -127,7 +128,8 @@ pub(super) async fn check_url(store: &Store, head: &mut Head, signature: &str) -
     head.move_headers_out_of_query().map(|()| key)
 }
 
-/// What AWS's library for JavaScript says of a body that it has not seen: no hash, and the CRC32 of no bytes.
+/// Whether a parameter is a placeholder that AWS's library for JavaScript adds for a body that it has not seen: no
+/// hash, or the CRC32 of no bytes.
 fn is_placeholder(name: &str, value: &str) -> bool {
     matches!(
         (name, value),
@@ -137,7 +139,8 @@ fn is_placeholder(name: &str, value: &str) -> bool {
     )
 }
 
-/// The signed headers and then their names. All that choose the bucket or the operation must be among them.
+/// The canonical text of the signed headers, followed by their names. Every header that can choose the bucket or the
+/// operation must be signed.
 fn canonical_headers(head: &Head, signed: &str) -> Result<Vec<u8>> {
     let mut names: Vec<_> = signed.split(';').collect();
     names.sort_unstable();
@@ -146,7 +149,7 @@ fn canonical_headers(head: &Head, signed: &str) -> Result<Vec<u8>> {
     if let Some(name) = required.find(|name| names.binary_search(name).is_err()) {
         return Err(fault!(AccessDenied, "The header {name} is not signed."));
     }
-    // Else a short list could ask for many copies of a long value.
+    // Repeated names are refused, or a short list could make us copy a long value many times.
     if names.windows(2).any(|pair| pair[0].eq_ignore_ascii_case(pair[1]))
         || signed.contains(|c: char| c.is_ascii_uppercase() || c.is_control())
     {
