@@ -116,7 +116,7 @@ pub async fn run(context: &Context, Args { pool, command }: Args) -> Result<()> 
 async fn list(context: &Context, pool: Option<&str>) -> Result<()> {
     let (mut all, mut text) = (Vec::new(), String::new());
     for listed in catalog::list(&context.connect().await?, pool, None).await? {
-        let (pool, survey) = (listed.pool.info()?, listed.survey().await?);
+        let (pool, survey) = (listed.pool.info()?, listed.status().await?);
         let note = if survey.is_some() { "" } else { " (half made or half removed)" };
         text += &format!("name: {}, pool: {}{note}\n", listed.name.escape_debug(), pool.name);
         let mut mounts = Vec::new();
@@ -177,7 +177,7 @@ async fn check(context: &Context, listed: Listed, recover: bool) -> Result<()> {
     if recover {
         listed.recover().await?;
     }
-    let spirula_fs::Report { directories, files, bytes, orphans, intents, mounts, problems } =
+    let spirula_fs::CheckReport { directories, files, bytes, orphans, intents, mounts, problems } =
         spirula_fs::check(listed.backend()).await?;
     let answer = json!({
         "clean": problems.is_empty(), "directories": directories, "files": files, "bytes": bytes,

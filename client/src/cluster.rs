@@ -21,7 +21,7 @@ use crate::internal::{Admin, Internals};
 use crate::{ClientId, CommandReply, Config, Epoch, Errno, Error, Pool, PoolId, PoolInfo, Result, Tid};
 
 /// How long a map that a monitor has committed may take to arrive.
-const MAP_PATIENCE: Duration = Duration::from_secs(60);
+const MAP_TIMEOUT: Duration = Duration::from_secs(60);
 /// The most requests in flight. A PG remembers this many of a client's replies by default, so with more, a resent write
 /// could run twice.
 const MAX_IN_FLIGHT: u64 = 4096;
@@ -70,7 +70,7 @@ impl Cluster {
         let monitors = Admin::from_config(config)?.monitors().clone();
         let net = monitors.net().clone();
         let (mgr_sender, mgrs) = watch::channel(MgrMap::default());
-        let mut follower = Follower {
+        let mut follower = MapFollower {
             updates: monitors.subscribe(Start::Current),
             config: config.clone(),
             mgrs: mgr_sender,
@@ -122,7 +122,7 @@ impl Cluster {
     /// Waits for an epoch that the monitors have committed. `ETIMEDOUT` if it has not arrived after a minute.
     pub async fn wait_for_epoch(&self, epoch: Epoch) -> Result<()> {
         let mut maps = self.0.maps.clone();
-        match tokio::time::timeout(MAP_PATIENCE, maps.wait_for(|map| map.epoch >= epoch)).await {
+        match tokio::time::timeout(MAP_TIMEOUT, maps.wait_for(|map| map.epoch >= epoch)).await {
             Ok(Ok(_)) => Ok(()),
             Ok(Err(_)) => Err(shut_down()),
             Err(_) => Err(Error::new(
@@ -223,13 +223,13 @@ impl Cluster {
 }
 
 /// Takes in what the monitors publish.
-struct Follower {
+struct MapFollower {
     updates: Subscription,
     config: Config,
     mgrs: watch::Sender<MgrMap>,
 }
 
-impl Follower {
+impl MapFollower {
     async fn run(mut self, dispatcher: Arc<Dispatcher>, maps: watch::Sender<Arc<OsdMap>>) {
         loop {
             match self.next_map().await {

@@ -47,7 +47,7 @@ pub(crate) struct State {
     pub subscribers: HashMap<u64, Subscriber>,
     pub closed: bool,
     /// The error that requests fail with once the connection is closed.
-    farewell: Error,
+    close_error: Error,
 }
 
 pub(crate) struct Dispatcher {
@@ -61,7 +61,7 @@ pub(crate) struct Dispatcher {
 
 /// Wake-ups and completions, which run only after the lock is released, since they may submit more requests.
 #[derive(Default)]
-struct Afterwards {
+struct Deferred {
     wakers: Vec<Waker>,
     completions: Vec<(Waiter, Reply)>,
 }
@@ -73,7 +73,7 @@ impl Dispatcher {
             streams: Streams::default(),
             subscribers: HashMap::new(),
             closed: false,
-            farewell: shut_down(),
+            close_error: shut_down(),
         };
         Arc::new(Self {
             client,
@@ -88,7 +88,7 @@ impl Dispatcher {
         self.update(|state| {
             let tid = state.objecter.submit(submission, waiter);
             if state.closed {
-                state.objecter.cancel(tid, state.farewell.clone());
+                state.objecter.cancel(tid, state.close_error.clone());
             }
             tid
         })
@@ -96,31 +96,29 @@ impl Dispatcher {
 
     /// Changes the state, and carries out what follows from that.
     pub fn update<R>(self: &Arc<Self>, change: impl FnOnce(&mut State) -> R) -> R {
-        let mut afterwards = Afterwards::default();
+        let mut deferred = Deferred::default();
         let mut state = self.state.lock();
         let had_room = state.objecter.has_room();
         let result = change(&mut state);
         while let Some(effect) = state.objecter.next_effect() {
-            self.carry_out(effect, &mut state, &mut afterwards);
+            self.carry_out(effect, &mut state, &mut deferred);
         }
         let made_room = !had_room && state.objecter.has_room();
         drop(state);
 
-        afterwards.wakers.into_iter().for_each(Waker::wake);
+        deferred.wakers.into_iter().for_each(Waker::wake);
         if made_room {
             self.room.notify_waiters();
         }
-        afterwards.completions.into_iter().for_each(|(waiter, reply)| waiter.complete(reply));
+        deferred.completions.into_iter().for_each(|(waiter, reply)| waiter.complete(reply));
         result
     }
 
-    fn carry_out(self: &Arc<Self>, effect: Effect<Waiter>, state: &mut State, afterwards: &mut Afterwards) {
+    fn carry_out(self: &Arc<Self>, effect: Effect<Waiter>, state: &mut State, deferred: &mut Deferred) {
         match effect {
-            Effect::Complete { token, reply, .. } => afterwards.completions.push((token, reply)),
+            Effect::Complete { token, reply, .. } => deferred.completions.push((token, reply)),
             Effect::Ready(_) if state.closed => {}
-            Effect::Ready(osd) => {
-                afterwards.wakers.extend(state.streams.rouse(self, osd, state.objecter.map()))
-            }
+            Effect::Ready(osd) => deferred.wakers.extend(state.streams.wake(self, osd, state.objecter.map())),
             Effect::Close(osd) => state.streams.close(osd),
             // There is no need to ask for a map, since the monitors push each one as it is made.
             Effect::WantMap(_) => {}
@@ -175,7 +173,7 @@ impl Dispatcher {
 
     pub fn end_with(self: &Arc<Self>, error: Error) {
         self.update(|state| {
-            (state.closed, state.farewell) = (true, error.clone());
+            (state.closed, state.close_error) = (true, error.clone());
             state.fail_up_to(Tid(u64::MAX), &error);
             let osds: Vec<OsdId> = state.streams.osds().collect();
             osds.into_iter().for_each(|osd| state.streams.close(osd));

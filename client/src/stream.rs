@@ -43,7 +43,7 @@ pub(crate) struct Streams {
 
 impl Streams {
     /// Starts the OSD's task, or returns what must be woken to take its new requests.
-    pub fn rouse(&mut self, dispatcher: &Arc<Dispatcher>, osd: OsdId, map: &OsdMap) -> Option<Waker> {
+    pub fn wake(&mut self, dispatcher: &Arc<Dispatcher>, osd: OsdId, map: &OsdMap) -> Option<Waker> {
         if let Some(link) = self.links.get_mut(&osd) {
             return link.waker.take();
         }
@@ -85,7 +85,7 @@ async fn keep_open(dispatcher: Arc<Dispatcher>, mut attempt: Attempt, address: S
     let mut pause = Duration::ZERO;
     while poll_fn(|context| poll_requests(&mut dispatcher.state.lock(), attempt, context)).await {
         let began = Instant::now();
-        let why = converse(&dispatcher, attempt, &address).await.err();
+        let why = run_stream(&dispatcher, attempt, &address).await.err();
         let why = why.as_ref().map_or_else(|| "it was closed".to_owned(), net::describe);
         debug!("lost the stream to {} at {address}: {why}", attempt.osd);
 
@@ -102,7 +102,7 @@ async fn keep_open(dispatcher: Arc<Dispatcher>, mut attempt: Attempt, address: S
     }
 }
 
-async fn converse(dispatcher: &Arc<Dispatcher>, attempt: Attempt, address: &str) -> Result<(), Status> {
+async fn run_stream(dispatcher: &Arc<Dispatcher>, attempt: Attempt, address: &str) -> Result<(), Status> {
     let channel = dispatcher
         .net
         .to_osd(attempt.osd, address)

@@ -14,11 +14,11 @@ use crate::{Bytes, Errno, Error, Notification, ObjectRequest, Op, Result};
 /// The most notifications that wait for the program. Further ones are dropped, and the OSD sends them again.
 const QUEUE: usize = 256;
 /// How many notifies are remembered so that a resent one is not delivered twice, and how many bytes of their answers.
-const REMEMBERED: usize = 1024;
-const REMEMBERED_BYTES: usize = 16 << 20;
+const MAX_SEEN: usize = 1024;
+const MAX_SEEN_BYTES: usize = 16 << 20;
 
 /// What a [`Watch`](crate::Watch) shares with its pinging task and its [`Subscriber`].
-pub(crate) struct Pulse {
+pub(crate) struct WatchState {
     /// When the last ping that was answered was sent, or why the watch ended.
     pub confirmed: Mutex<Result<Instant>>,
     pub ping_now: Notify,
@@ -29,20 +29,24 @@ pub(crate) struct Subscriber {
     /// A request on the watched object, with no ops.
     blank: ObjectRequest,
     queue: mpsc::Sender<Notification>,
-    pulse: Arc<Pulse>,
+    watch_state: Arc<WatchState>,
     /// The ids of recent notifies, oldest first, each with its answer once there is one.
     seen: VecDeque<(u64, Option<Bytes>)>,
 }
 
 impl Subscriber {
-    pub fn new(pg: PgId, blank: ObjectRequest, pulse: Arc<Pulse>) -> (Self, mpsc::Receiver<Notification>) {
+    pub fn new(
+        pg: PgId,
+        blank: ObjectRequest,
+        watch_state: Arc<WatchState>,
+    ) -> (Self, mpsc::Receiver<Notification>) {
         let (queue, receiver) = mpsc::channel(QUEUE);
-        (Self { pg, blank, queue, pulse, seen: VecDeque::new() }, receiver)
+        (Self { pg, blank, queue, watch_state, seen: VecDeque::new() }, receiver)
     }
 
     pub fn ping_if_in(&self, pg: PgId) {
         if self.pg == pg {
-            self.pulse.ping_now.notify_one();
+            self.watch_state.ping_now.notify_one();
         }
     }
 
@@ -70,15 +74,15 @@ impl Subscriber {
 
     /// Ends the watch with this error, and returns its PG.
     pub fn end(self, why: Error) -> PgId {
-        *self.pulse.confirmed.lock() = Err(why);
-        self.pulse.ping_now.notify_one();
+        *self.watch_state.confirmed.lock() = Err(why);
+        self.watch_state.ping_now.notify_one();
         self.pg
     }
 
     fn forget_oldest(&mut self) {
         let size = |(_, answer): &(u64, Option<Bytes>)| answer.as_ref().map_or(0, Bytes::len);
         let mut bytes: usize = self.seen.iter().map(size).sum();
-        while self.seen.len() > REMEMBERED || bytes > REMEMBERED_BYTES {
+        while self.seen.len() > MAX_SEEN || bytes > MAX_SEEN_BYTES {
             bytes -= self.seen.pop_front().as_ref().map_or(0, size);
         }
     }
@@ -99,8 +103,9 @@ mod tests {
     #[test]
     fn a_repeated_notify_is_delivered_once_and_gets_its_first_answer_again() {
         let blank = ObjectRequest::new(ObjectId::new(b"", b"a").unwrap(), Timestamp(0), [Op::Stat]);
-        let pulse = Arc::new(Pulse { confirmed: Mutex::new(Ok(Instant::now())), ping_now: Notify::new() });
-        let (mut subscriber, receiver) = Subscriber::new(PgId::default(), blank, pulse);
+        let watch_state =
+            Arc::new(WatchState { confirmed: Mutex::new(Ok(Instant::now())), ping_now: Notify::new() });
+        let (mut subscriber, receiver) = Subscriber::new(PgId::default(), blank, watch_state);
         let notification = Notification { cookie: 1, id: 7, notifier: ClientId(2), payload: "ring".into() };
 
         assert_eq!(subscriber.deliver(notification.clone()), None);

@@ -12,7 +12,7 @@ use tokio::time::{Instant, timeout_at};
 
 use crate::dispatch::shut_down;
 use crate::pending::output;
-use crate::subscribers::{Pulse, Subscriber, lost};
+use crate::subscribers::{Subscriber, WatchState, lost};
 use crate::{Bytes, Errno, Error, Notification, NotifyResult, Op, Pending, Pool, Result, Step, Watcher};
 
 /// What a configured timeout of 0 stands for, as in Ceph.
@@ -33,7 +33,7 @@ struct Registration {
     pool: Pool,
     name: Bytes,
     cookie: u64,
-    pulse: Arc<Pulse>,
+    watch_state: Arc<WatchState>,
 }
 
 /// Watch and notify.
@@ -45,17 +45,18 @@ impl Pool {
             timeout.unwrap_or_else(|| self.configured(&OSD_CLIENT_WATCH_TIMEOUT).max(SHORTEST_WATCH));
         let blank = self.request(&name, Vec::<Step>::new())?;
         let (pg, cookie) = (self.definition()?.pg_of(&blank.object), self.cluster().unique_number());
-        let pulse = Arc::new(Pulse { confirmed: Mutex::new(Ok(Instant::now())), ping_now: Notify::new() });
+        let watch_state =
+            Arc::new(WatchState { confirmed: Mutex::new(Ok(Instant::now())), ping_now: Notify::new() });
 
         // The subscriber is registered before the watch is sent, since a notification can arrive ahead of the reply.
-        let (subscriber, notifications) = Subscriber::new(pg, blank, pulse.clone());
+        let (subscriber, notifications) = Subscriber::new(pg, blank, watch_state.clone());
         let dispatcher = self.cluster().dispatcher();
         dispatcher.update(|state| {
             state.objecter.follow(pg);
             state.subscribers.insert(cookie, subscriber);
         });
         let name = Bytes::copy_from_slice(name.as_ref());
-        let registration = Registration { pool: self.clone(), name, cookie, pulse };
+        let registration = Registration { pool: self.clone(), name, cookie, watch_state };
         let watch = Watch {
             registration: registration.clone(),
             timeout,
@@ -138,7 +139,7 @@ impl Watch {
 
     /// How long ago the OSD last had the watch for certain, or why it has ended.
     pub fn check(&self) -> Result<Duration> {
-        self.registration.pulse.confirmed.lock().clone().map(|at| at.elapsed())
+        self.registration.watch_state.confirmed.lock().clone().map(|at| at.elapsed())
     }
 
     /// Ends the watch, as dropping it does, and lets the caller wait until the OSD knows.
@@ -162,13 +163,13 @@ impl Registration {
     async fn keep_alive(self, interval: Duration) {
         let mut sent = Instant::now();
         loop {
-            let _ = timeout_at(sent + interval, self.pulse.ping_now.notified()).await;
-            if self.pulse.confirmed.lock().is_err() {
+            let _ = timeout_at(sent + interval, self.watch_state.ping_now.notified()).await;
+            if self.watch_state.confirmed.lock().is_err() {
                 return;
             }
             sent = Instant::now();
             match self.pool.apply(&self.name, Op::WatchPing { cookie: self.cookie }).await {
-                Ok(()) => self.pulse.confirmed.lock().iter_mut().for_each(|at| *at = sent),
+                Ok(()) => self.watch_state.confirmed.lock().iter_mut().for_each(|at| *at = sent),
                 // `rados_osd_op_timeout` ended the ping, which does not mean that the watch is lost.
                 Err(error) if error.errno == Errno::ETIMEDOUT => {}
                 Err(error) if error.errno == Errno::ENOENT => return self.end(lost()),

@@ -12,10 +12,10 @@ mod object;
 mod osd;
 mod placement;
 mod pool;
+mod text;
 mod timestamp;
 mod tree;
 mod validity;
-mod words;
 
 pub use deleted_pools::DeletedPools;
 pub use encoding::BadMap;
@@ -30,5 +30,5 @@ pub use mapping::{Mapping, Membership, Placer};
 pub use object::{BadName, MAX_NAME, ObjectId};
 pub use osd::Osd;
 pub use pool::{Layout, Pool, PoolFlags, Snap, SnapMode, Snaps};
+pub use text::{BadWord, osd_numbers};
 pub use tree::{Bucket, Domain, Level, Tree, Weight};
-pub use words::{BadWord, osd_numbers};

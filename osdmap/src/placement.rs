@@ -54,61 +54,64 @@ impl Candidates {
     /// One OSD for each position, whether up or down, no two in the same failure domain.
     pub(crate) fn place(&self, pg: PgId, layout: Layout) -> Vec<Option<OsdId>> {
         let pg_key = mix(mix(u64::from(pg.pool.0) << 32 | u64::from(pg.seed)) ^ GOLDEN_RATIO);
-        let mut race = Race { pg_key, positional: layout.is_erasure(), seats: vec![None; layout.size()] };
-        if race.positional {
+        let mut selection =
+            Selection { pg_key, positional: layout.is_erasure(), positions: vec![None; layout.size()] };
+        if selection.positional {
             // Positions are first filled as if all OSDs were in, so that marking one out vacates its position and no
             // other.
-            race.run(&self.0, |_| true);
-            for seat in &mut race.seats {
-                seat.take_if(|winner| !winner.accepts(pg_key));
+            selection.run(&self.0, |_| true);
+            for slot in &mut selection.positions {
+                slot.take_if(|chosen| !chosen.accepts(pg_key));
             }
         }
-        race.run(&self.0, |candidate| candidate.accepts(pg_key));
+        selection.run(&self.0, |candidate| candidate.accepts(pg_key));
         // Positions that are still empty may go to OSDs that turned the PG down, since an overloaded OSD is better than
         // a hole.
-        race.run(&self.0, |candidate| candidate.reweight > Weight::ZERO);
-        race.seats.iter().map(|seat| seat.map(|winner| winner.osd)).collect()
+        selection.run(&self.0, |candidate| candidate.reweight > Weight::ZERO);
+        selection.positions.iter().map(|slot| slot.map(|chosen| chosen.osd)).collect()
     }
 }
 
-struct Race<'a> {
+struct Selection<'a> {
     pg_key: u64,
     /// Whether each draw is for one position, as shards need, or for any, as copies allow.
     positional: bool,
-    seats: Vec<Option<&'a Candidate>>,
+    positions: Vec<Option<&'a Candidate>>,
 }
 
-impl<'a> Race<'a> {
+impl<'a> Selection<'a> {
     /// Fills empty positions until none is left, or no eligible OSD remains in an unused domain.
     ///
     /// An OSD that finds its position taken draws again, for the next position.
     fn run(&mut self, candidates: &'a [Candidate], eligible: impl Fn(&Candidate) -> bool) {
-        let size = self.seats.len();
-        let mut vacant = self.seats.iter().filter(|seat| seat.is_none()).count();
+        let size = self.positions.len();
+        let mut vacant = self.positions.iter().filter(|slot| slot.is_none()).count();
         if vacant == 0 {
             return;
         }
-        let runners = candidates.iter().enumerate().filter(|(_, candidate)| eligible(candidate));
-        let mut arrivals: BinaryHeap<_> = runners
-            .map(|(index, runner)| Reverse((runner.delay(runner.hash(self.pg_key, 0)), index as u32, 0_u32)))
+        let eligible_osds = candidates.iter().enumerate().filter(|(_, candidate)| eligible(candidate));
+        let mut arrivals: BinaryHeap<_> = eligible_osds
+            .map(|(index, candidate)| {
+                Reverse((candidate.delay(candidate.hash(self.pg_key, 0)), index as u32, 0_u32))
+            })
             .collect();
         while vacant > 0
             && let Some(Reverse((time, index, draw))) = arrivals.pop()
         {
-            let runner = &candidates[index as usize];
-            if self.seats.iter().flatten().any(|winner| winner.domain == runner.domain) {
+            let candidate = &candidates[index as usize];
+            if self.positions.iter().flatten().any(|chosen| chosen.domain == candidate.domain) {
                 continue;
             }
             let position = if self.positional {
-                (runner.hash(self.pg_key, 0) as u32 as usize % size + draw as usize) % size
+                (candidate.hash(self.pg_key, 0) as u32 as usize % size + draw as usize) % size
             } else {
                 size - vacant
             };
-            if self.seats[position].is_none() {
-                self.seats[position] = Some(runner);
+            if self.positions[position].is_none() {
+                self.positions[position] = Some(candidate);
                 vacant -= 1;
             } else {
-                let delay = runner.delay(runner.hash(self.pg_key, u64::from(draw) + 1));
+                let delay = candidate.delay(candidate.hash(self.pg_key, u64::from(draw) + 1));
                 arrivals.push(Reverse((time.saturating_add(delay), index, draw + 1)));
             }
         }

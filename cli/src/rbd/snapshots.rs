@@ -3,7 +3,7 @@
 use anyhow::{Context as _, Result};
 use serde_json::{Value, json};
 use spirula_config::format_size;
-use spirula_rbd::{Snapshot, Standing};
+use spirula_rbd::{SnapState, Snapshot};
 
 use super::session::Session;
 use super::spec::{Named, Spec, invalid};
@@ -83,7 +83,7 @@ pub async fn run(session: &Session<'_>, command: Command) -> Result<()> {
 
 /// `rbd` gives this as text.
 pub fn protected(snapshot: &Snapshot) -> String {
-    (snapshot.standing == Standing::Protected).to_string()
+    (snapshot.state == SnapState::Protected).to_string()
 }
 
 fn list(session: &Session<'_>, snapshots: &[Snapshot]) -> Result<()> {
@@ -91,13 +91,13 @@ fn list(session: &Session<'_>, snapshots: &[Snapshot]) -> Result<()> {
         let Snapshot { id, name, size, taken, .. } = snapshot;
         json!({"id": id, "name": name, "size": size, "protected": protected(snapshot), "timestamp": taken.to_iso()})
     };
-    let row = |Snapshot { id, name, size, taken, standing, .. }: &Snapshot| {
-        let standing = match standing {
-            Standing::Plain => "",
-            Standing::Protected => "yes",
-            Standing::Removing => "(partly removed)",
+    let row = |Snapshot { id, name, size, taken, state, .. }: &Snapshot| {
+        let state = match state {
+            SnapState::Plain => "",
+            SnapState::Protected => "yes",
+            SnapState::Removing => "(partly removed)",
         };
-        [id.to_string(), name.clone(), format_size(*size), standing.into(), taken.to_iso()]
+        [id.to_string(), name.clone(), format_size(*size), state.into(), taken.to_iso()]
     };
     session.context.show(&snapshots.iter().map(describe).collect::<Value>(), |_| match snapshots {
         [] => String::new(),

@@ -9,7 +9,7 @@ use libc::time_t;
 use spirula_client::{Bytes, Comparison, Errno, Error, Op, Operand, Output, Result, Step, Timestamp};
 
 use crate::guard::invalid;
-use crate::pointers::{Buffer, Data, Gift, Handle, Len, Out, Text};
+use crate::pointers::{Buffer, Data, Handle, Len, Out, OutAllocation, Text};
 use crate::rows::Rows;
 
 /// Copies an op's output to the program's memory, and returns the count that the single-op form of the call returns.
@@ -117,9 +117,9 @@ impl Action {
     }
 
     /// An op whose bytes go into a new buffer.
-    pub fn giving(op: Op, gift: Gift) -> Self {
+    pub fn allocating(op: Op, allocation: OutAllocation) -> Self {
         Self::with_sink(op, move |output| {
-            gift.give(data(output)?);
+            allocation.store(data(output)?);
             Ok(0)
         })
     }

@@ -44,14 +44,14 @@ struct State {
 
 /// Held by a call in flight, which must finish the completion through it. Dropping it finishes the completion with
 /// `ENOTCONN`.
-pub struct Ticket(Option<Arc<Completion>>);
+pub struct CompletionGuard(Option<Arc<Completion>>);
 
 impl Completion {
     pub fn new(callbacks: [Callback; 2], argument: Argument) -> Self {
         Self { callbacks, argument, state: Mutex::default(), changed: Condvar::new() }
     }
 
-    pub fn begin(self: Arc<Self>, engine: &Engine) -> Result<Ticket> {
+    pub fn begin(self: Arc<Self>, engine: &Engine) -> Result<CompletionGuard> {
         let mut state = self.state.lock();
         if state.stage == Stage::InFlight {
             return Err(invalid("the completion is in use by another call"));
@@ -59,7 +59,7 @@ impl Completion {
         let queue = self.callbacks.iter().any(Option::is_some).then(|| engine.callbacks().clone());
         *state = State { stage: Stage::InFlight, uses: state.uses + 1, queue, ..State::default() };
         drop(state);
-        Ok(Ticket(Some(self)))
+        Ok(CompletionGuard(Some(self)))
     }
 
     /// Records the request that `rados_aio_cancel` would cancel.
@@ -135,7 +135,7 @@ impl Completion {
     }
 }
 
-impl Ticket {
+impl CompletionGuard {
     pub fn finish(mut self, outcome: &Result<usize>, version: u64) {
         if let Some(completion) = self.0.take() {
             completion.finish(code(outcome), version);
@@ -143,7 +143,7 @@ impl Ticket {
     }
 }
 
-impl Drop for Ticket {
+impl Drop for CompletionGuard {
     fn drop(&mut self) {
         if let Some(completion) = self.0.take() {
             completion.finish(-Errno::ENOTCONN.0, 0);

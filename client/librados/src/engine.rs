@@ -20,7 +20,7 @@ use tokio::sync::Notify;
 
 /// How often the standby thread checks on the callbacks. One that blocks outside the library holds up the I/O for at
 /// most twice this.
-const PATIENCE: Duration = Duration::from_millis(5);
+const STANDBY_PERIOD: Duration = Duration::from_millis(5);
 /// The stack size of our threads. Callbacks are the program's code, which expects the usual stack of a C thread.
 const STACK: usize = 8 << 20;
 
@@ -60,10 +60,10 @@ struct State {
     /// A callback of this round has waited inside the library.
     blocked: bool,
     /// The standby has seen no round for a while, and sleeps until it is woken.
-    dozing: bool,
+    standby_asleep: bool,
     closed: bool,
     /// A callback has tried to end its thread, which is now parked, so its round will never end.
-    stranded: bool,
+    thread_parked: bool,
 }
 
 impl Engine {
@@ -165,8 +165,8 @@ impl Callbacks {
         before_blocking();
         let mut state = self.state.lock();
         let last = state.begun + u64::from(!state.jobs.is_empty());
-        self.for_barriers.wait_while(&mut state, |state| state.ended < last && !state.stranded);
-        !state.stranded
+        self.for_barriers.wait_while(&mut state, |state| state.ended < last && !state.thread_parked);
+        !state.thread_parked
     }
 
     pub fn run_on_this_thread(&self) -> bool {
@@ -190,7 +190,7 @@ impl Callbacks {
                 let mut state = self.state.lock();
                 if !state.jobs.is_empty() {
                     state.begun += 1;
-                    if mem::take(&mut state.dozing) {
+                    if mem::take(&mut state.standby_asleep) {
                         self.for_standby.notify_one();
                     }
                     return Some(mem::take(&mut state.jobs));
@@ -243,9 +243,9 @@ pub fn before_blocking() {
 fn drive(callbacks: &Arc<Callbacks>, runtime: &Runtime) {
     CALLER.with(|caller| drop(caller.set(callbacks.clone())));
     while let Some(jobs) = runtime.block_on(callbacks.next_round()) {
-        let trap = Trap(callbacks);
+        let park_on_unwind = ParkOnUnwind(callbacks);
         jobs.into_iter().for_each(|job| job());
-        mem::forget(trap);
+        mem::forget(park_on_unwind);
         callbacks.end_round();
     }
 }
@@ -254,12 +254,12 @@ fn stand_by(callbacks: &Arc<Callbacks>, runtime: &Runtime) {
     let mut state = callbacks.state.lock();
     while !state.is_over() {
         let seen = state.begun;
-        let waited = !state.blocked && callbacks.for_standby.wait_for(&mut state, PATIENCE).timed_out();
+        let waited = !state.blocked && callbacks.for_standby.wait_for(&mut state, STANDBY_PERIOD).timed_out();
         let (round, stalled) = (state.begun, waited && state.begun == seen);
         if state.in_round() && (state.blocked || stalled) {
             MutexGuard::unlocked(&mut state, || runtime.block_on(callbacks.end_of_round(round)));
         } else if stalled && !state.is_over() {
-            state.dozing = true;
+            state.standby_asleep = true;
             callbacks.for_standby.wait(&mut state);
         }
     }
@@ -267,11 +267,11 @@ fn stand_by(callbacks: &Arc<Callbacks>, runtime: &Runtime) {
 
 /// Parks a thread that a callback tries to end, as Python does to any that enters it during its exit.
 /// Unwinding any further would abort the process.
-struct Trap<'a>(&'a Callbacks);
+struct ParkOnUnwind<'a>(&'a Callbacks);
 
-impl Drop for Trap<'_> {
+impl Drop for ParkOnUnwind<'_> {
     fn drop(&mut self) {
-        self.0.state.lock().stranded = true;
+        self.0.state.lock().thread_parked = true;
         self.0.for_barriers.notify_all();
         loop {
             thread::park();

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::completion::Ticket;
+use crate::completion::CompletionGuard;
 
 #[derive(Default)]
 pub struct Writes(Mutex<State>);
@@ -15,7 +15,7 @@ struct State {
     last: u64,
     unfinished: BTreeSet<u64>,
     /// The flushes that are waiting, each with the number of the last write that it waits for.
-    flushes: VecDeque<(u64, Ticket)>,
+    flushes: VecDeque<(u64, CompletionGuard)>,
 }
 
 /// A write counts as unfinished until this is dropped.
@@ -31,10 +31,10 @@ impl Writes {
     }
 
     /// Finishes the flush's completion once every write begun so far has finished.
-    pub fn flush(&self, ticket: Ticket) {
+    pub fn flush(&self, in_flight: CompletionGuard) {
         let mut state = self.0.lock();
         let last = state.last;
-        state.flushes.push_back((last, ticket));
+        state.flushes.push_back((last, in_flight));
         state.settle();
     }
 }
@@ -42,8 +42,8 @@ impl Writes {
 impl State {
     fn settle(&mut self) {
         let oldest = self.unfinished.first().copied().unwrap_or(u64::MAX);
-        while let Some((_, ticket)) = self.flushes.pop_front_if(|(last, _)| *last < oldest) {
-            ticket.finish(&Ok(0), 0);
+        while let Some((_, in_flight)) = self.flushes.pop_front_if(|(last, _)| *last < oldest) {
+            in_flight.finish(&Ok(0), 0);
         }
     }
 }

@@ -84,10 +84,10 @@ impl Io {
             let batch: Batch = batch()?.into();
             let write = batch.may_write().then(|| context.writes.begin());
             let (request, delivery) = request(&pool, object, batch)?;
-            let ticket = completion.clone().begin(&context.session.engine)?;
+            let in_flight = completion.clone().begin(&context.session.engine)?;
             completion.follow(pool.submit_with(request, move |reply| {
                 let version = reply.version;
-                ticket.finish(&guard::catch(|| delivery.deliver(reply)), version);
+                in_flight.finish(&guard::catch(|| delivery.deliver(reply)), version);
                 drop(write);
             }));
             Ok(())

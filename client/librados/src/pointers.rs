@@ -118,9 +118,9 @@ impl Array<Data> {
 /// A pointer to memory for the library to fill. It becomes a [`Buffer`] once it is paired with its length.
 #[derive(Clone, Copy)]
 #[repr(transparent)]
-pub struct Room<T = u8>(*mut T);
+pub struct OutBuffer<T = u8>(*mut T);
 
-impl<T> Room<T> {
+impl<T> OutBuffer<T> {
     /// Pairs the pointer with its length. A null pointer gives an empty buffer.
     pub fn of(self, Len(len): Len) -> Buffer<T> {
         Buffer { start: self.0, len: if self.0.is_null() { 0 } else { len } }
@@ -241,17 +241,17 @@ impl<T: Copy> Allocation<T> {
 
 /// Where to put bytes that the program frees with `rados_buffer_free`, and their length.
 #[derive(Clone, Copy)]
-pub struct Gift(Out<Allocation>, Out<usize>);
+pub struct OutAllocation(Out<Allocation>, Out<usize>);
 
-impl Gift {
+impl OutAllocation {
     /// Stores null and 0 at once, since programs free what they find there even after an error.
     pub fn new(start: Out<Allocation>, len: Out<usize>) -> Self {
-        let gift = Self(start, len);
-        gift.give(b"");
-        gift
+        let allocation = Self(start, len);
+        allocation.store(b"");
+        allocation
     }
 
-    pub fn give(self, bytes: impl AsRef<[u8]>) {
+    pub fn store(self, bytes: impl AsRef<[u8]>) {
         if self.0.is_wanted() {
             self.0.set(Allocation::of(bytes.as_ref()));
         }

@@ -81,10 +81,10 @@ impl Session {
     where
         F: Future<Output = Result<()>> + Send + 'static,
     {
-        let ticket = completion.share()?.begin(&self.engine)?;
+        let in_flight = completion.share()?.begin(&self.engine)?;
         match work() {
-            Ok(work) => self.engine.spawn(async move { ticket.finish(&work.await.map(|()| 0), 0) }),
-            Err(error) => ticket.finish(&Err(error), 0),
+            Ok(work) => self.engine.spawn(async move { in_flight.finish(&work.await.map(|()| 0), 0) }),
+            Err(error) => in_flight.finish(&Err(error), 0),
         }
         Ok(())
     }

@@ -9,12 +9,12 @@ use crate::{Effect, Limits, Objecter, Submission};
 
 const PG: PgId = PgId { pool: PoolId(1), seed: 0 };
 
-struct Scene {
+struct Harness {
     map: OsdMap,
     objecter: Objecter<()>,
 }
 
-impl Scene {
+impl Harness {
     fn new(limits: Limits) -> Self {
         let mut map = OsdMap { epoch: Epoch(1), ..OsdMap::default() };
         for id in 0..3 {
@@ -28,12 +28,12 @@ impl Scene {
 
     /// Starts with requests 1 and 2 sent to osd.0.
     fn with_two_sent() -> Self {
-        let mut scene = Self::new(Limits::default());
-        scene.write(1);
-        scene.write(1);
-        assert_eq!(scene.effects(), [Effect::Ready(OsdId(0))]);
-        assert_eq!(scene.sent(0), [(1, false), (2, false)]);
-        scene
+        let mut harness = Self::new(Limits::default());
+        harness.write(1);
+        harness.write(1);
+        assert_eq!(harness.effects(), [Effect::Ready(OsdId(0))]);
+        assert_eq!(harness.sent(0), [(1, false), (2, false)]);
+        harness
     }
 
     fn submit(&mut self, op: Op) {
@@ -83,105 +83,105 @@ impl Scene {
 
 #[test]
 fn a_broken_stream_resends_older_requests_before_newer_ones() {
-    let mut scene = Scene::with_two_sent();
-    scene.write(1);
-    scene.objecter.stream_broke(OsdId(0));
-    assert_eq!(scene.sent(0), [(1, true), (2, true), (3, false)]);
+    let mut harness = Harness::with_two_sent();
+    harness.write(1);
+    harness.objecter.stream_broke(OsdId(0));
+    assert_eq!(harness.sent(0), [(1, true), (2, true), (3, false)]);
 }
 
 #[test]
 fn a_new_primary_gets_what_is_unanswered_with_its_first_stamp() {
-    let mut scene = Scene::with_two_sent();
-    scene.answer(1);
-    scene.effects();
-    scene.set_up(0, false);
-    assert_eq!(scene.effects(), [Effect::Close(OsdId(0)), Effect::Ready(OsdId(1))]);
-    let [request] = scene.requests(1).try_into().unwrap();
+    let mut harness = Harness::with_two_sent();
+    harness.answer(1);
+    harness.effects();
+    harness.set_up(0, false);
+    assert_eq!(harness.effects(), [Effect::Close(OsdId(0)), Effect::Ready(OsdId(1))]);
+    let [request] = harness.requests(1).try_into().unwrap();
     assert_eq!((request.id.tid, request.lowest_unanswered), (Tid(2), Tid(2)));
     assert_eq!((request.epoch, request.first_sent.epoch), (Epoch(2), Epoch(1)));
 }
 
 #[test]
 fn an_interval_that_came_and_went_resends_to_the_same_primary() {
-    let mut scene = Scene::with_two_sent();
-    scene.set_up(2, false);
-    scene.set_up(2, true);
-    assert_eq!(scene.sent(0), [(1, true), (2, true)]);
+    let mut harness = Harness::with_two_sent();
+    harness.set_up(2, false);
+    harness.set_up(2, true);
+    assert_eq!(harness.sent(0), [(1, true), (2, true)]);
 }
 
 #[test]
 fn skipped_maps_resend_and_an_unrelated_map_does_not() {
-    let mut scene = Scene::with_two_sent();
-    scene.change(|_| {});
-    assert_eq!(scene.sent(0), []);
-    scene.change(|map| map.epoch = map.epoch.next());
-    assert_eq!(scene.sent(0), [(1, true), (2, true)]);
+    let mut harness = Harness::with_two_sent();
+    harness.change(|_| {});
+    assert_eq!(harness.sent(0), []);
+    harness.change(|map| map.epoch = map.epoch.next());
+    assert_eq!(harness.sent(0), [(1, true), (2, true)]);
 }
 
 #[test]
 fn a_dropped_request_only_asks_for_the_map() {
-    let mut scene = Scene::with_two_sent();
-    scene.objecter.handle_message(ToClient::Dropped { tid: Tid(2), epoch: Epoch(4) });
-    assert_eq!(scene.effects(), [Effect::WantMap(Epoch(4))]);
-    assert_eq!(scene.sent(0), []);
+    let mut harness = Harness::with_two_sent();
+    harness.objecter.handle_message(ToClient::Dropped { tid: Tid(2), epoch: Epoch(4) });
+    assert_eq!(harness.effects(), [Effect::WantMap(Epoch(4))]);
+    assert_eq!(harness.sent(0), []);
 }
 
 #[test]
 fn the_first_answer_counts_whichever_attempt_it_is_for() {
-    let mut scene = Scene::with_two_sent();
-    scene.set_up(0, false);
-    scene.answer(1);
-    scene.answer(1);
-    assert_eq!(scene.completed(), [(1, None)]);
-    assert_eq!(scene.sent(1), [(2, true)]);
+    let mut harness = Harness::with_two_sent();
+    harness.set_up(0, false);
+    harness.answer(1);
+    harness.answer(1);
+    assert_eq!(harness.completed(), [(1, None)]);
+    assert_eq!(harness.sent(1), [(2, true)]);
 }
 
 #[test]
 fn a_pg_with_no_primary_waits() {
-    let mut scene = Scene::with_two_sent();
-    (0..3).for_each(|osd| scene.set_up(osd, false));
-    scene.write(1);
-    assert!((0..3).all(|osd| !scene.objecter.has_requests_for(OsdId(osd))));
-    scene.set_up(2, true);
-    assert_eq!(scene.completed(), []);
-    assert_eq!(scene.sent(2), [(1, true), (2, true), (3, false)]);
+    let mut harness = Harness::with_two_sent();
+    (0..3).for_each(|osd| harness.set_up(osd, false));
+    harness.write(1);
+    assert!((0..3).all(|osd| !harness.objecter.has_requests_for(OsdId(osd))));
+    harness.set_up(2, true);
+    assert_eq!(harness.completed(), []);
+    assert_eq!(harness.sent(2), [(1, true), (2, true), (3, false)]);
 }
 
 #[test]
 fn a_deleted_pool_fails_sent_waiting_and_later_requests() {
-    let mut scene = Scene::new(Limits { requests: 1, bytes: 100 });
-    scene.write(1);
-    scene.write(1);
-    scene.change(|map| map.pools.clear());
-    scene.write(1);
-    assert_eq!(scene.completed(), [1, 2, 3].map(|tid| (tid, Some(Errno::ENOENT))));
-    assert_eq!(scene.sent(0), []);
+    let mut harness = Harness::new(Limits { requests: 1, bytes: 100 });
+    harness.write(1);
+    harness.write(1);
+    harness.change(|map| map.pools.clear());
+    harness.write(1);
+    assert_eq!(harness.completed(), [1, 2, 3].map(|tid| (tid, Some(Errno::ENOENT))));
+    assert_eq!(harness.sent(0), []);
 }
 
 #[test]
 fn a_full_window_keeps_the_order_and_lets_only_pings_pass() {
-    let mut scene = Scene::new(Limits { requests: 8, bytes: 100 });
-    [60, 500, 1].into_iter().for_each(|length| scene.write(length));
-    scene.submit(Op::WatchPing { cookie: 1 });
-    assert_eq!(scene.sent(0), [(1, false), (4, false)]);
-    scene.answer(1);
-    assert_eq!(scene.sent(0), [(2, false)]);
-    assert!(!scene.objecter.has_room());
-    scene.answer(2);
-    assert_eq!(scene.sent(0), [(3, false)]);
-    assert!(scene.objecter.has_room());
+    let mut harness = Harness::new(Limits { requests: 8, bytes: 100 });
+    [60, 500, 1].into_iter().for_each(|length| harness.write(length));
+    harness.submit(Op::WatchPing { cookie: 1 });
+    assert_eq!(harness.sent(0), [(1, false), (4, false)]);
+    harness.answer(1);
+    assert_eq!(harness.sent(0), [(2, false)]);
+    assert!(!harness.objecter.has_room());
+    harness.answer(2);
+    assert_eq!(harness.sent(0), [(3, false)]);
+    assert!(harness.objecter.has_room());
 }
 
 #[test]
 fn a_followed_pg_hears_of_new_streams_and_intervals() {
-    let mut scene = Scene::with_two_sent();
-    (1..=2).for_each(|tid| scene.answer(tid));
-    scene.effects();
-    scene.objecter.follow(PG);
-    scene.objecter.stream_broke(OsdId(0));
-    scene.set_up(2, false);
-    assert_eq!(scene.effects(), [Effect::Interrupted(PG), Effect::Interrupted(PG)]);
-    scene.objecter.unfollow(PG);
-    scene.set_up(2, true);
-    assert_eq!(scene.effects(), []);
+    let mut harness = Harness::with_two_sent();
+    (1..=2).for_each(|tid| harness.answer(tid));
+    harness.effects();
+    harness.objecter.follow(PG);
+    harness.objecter.stream_broke(OsdId(0));
+    harness.set_up(2, false);
+    assert_eq!(harness.effects(), [Effect::Interrupted(PG), Effect::Interrupted(PG)]);
+    harness.objecter.unfollow(PG);
+    harness.set_up(2, true);
+    assert_eq!(harness.effects(), []);
 }

@@ -24,10 +24,10 @@ struct Session {
     replies: futures::channel::mpsc::UnboundedSender<ReplyFrame>,
 }
 
-struct Door(mpsc::UnboundedSender<Session>);
+struct MockOsd(mpsc::UnboundedSender<Session>);
 
 #[tonic::async_trait]
-impl Objects for Door {
+impl Objects for MockOsd {
     type SessionStream = BoxStream<'static, Result<ReplyFrame, Status>>;
 
     async fn session(
@@ -57,21 +57,21 @@ impl Session {
     }
 }
 
-struct Scene {
+struct Harness {
     map: OsdMap,
     dispatcher: Arc<Dispatcher>,
     sessions: mpsc::UnboundedReceiver<Session>,
 }
 
-impl Scene {
+impl Harness {
     async fn new() -> Self {
         let listener = net::listen("127.0.0.1:0").await.unwrap();
         let osd = Osd { up: true, address: listener.local_addr().unwrap().to_string(), ..Osd::default() };
-        let (door, sessions) = mpsc::unbounded_channel();
+        let (osd_streams, sessions) = mpsc::unbounded_channel();
         let [daemon, client] = Net::for_tests(["osd.0", "client.a"]);
-        tokio::spawn(
-            async move { daemon.serve(listener, Routes::new(ObjectsServer::new(Door(door)))).await },
-        );
+        tokio::spawn(async move {
+            daemon.serve(listener, Routes::new(ObjectsServer::new(MockOsd(osd_streams)))).await
+        });
 
         let pool = Pool::new(PG.pool, "data", Epoch(1), Layout::Replicated { size: 1 }, 1);
         let map = OsdMap {
@@ -108,37 +108,37 @@ async fn soon<T>(step: impl Future<Output = T>) -> T {
 
 #[tokio::test]
 async fn a_new_stream_starts_with_what_the_broken_one_left_unanswered() {
-    let mut scene = Scene::new().await;
-    let [first, second, third] = [(); 3].map(|()| scene.submit());
-    let (mut session, hello) = scene.accept().await;
+    let mut harness = Harness::new().await;
+    let [first, second, third] = [(); 3].map(|()| harness.submit());
+    let (mut session, hello) = harness.accept().await;
     assert_eq!(session.batch().await, [(1, false), (2, false), (3, false)]);
     session.answer(2);
     assert_eq!(second.await, None);
     drop(session);
 
-    let (mut session, next_hello) = scene.accept().await;
+    let (mut session, next_hello) = harness.accept().await;
     assert!(next_hello.attempt > hello.attempt && next_hello.client == CLIENT.0);
     assert_eq!(session.batch().await, [(1, true), (3, true)]);
     session.answer(1);
     assert_eq!(first.await, None);
 
-    scene.dispatcher.shut_down();
-    assert_eq!((third.await, scene.submit().await), (Some(Errno::ENOTCONN), Some(Errno::ENOTCONN)));
+    harness.dispatcher.shut_down();
+    assert_eq!((third.await, harness.submit().await), (Some(Errno::ENOTCONN), Some(Errno::ENOTCONN)));
     assert!(session.frame().await.is_none());
 }
 
 #[tokio::test]
 async fn the_stream_to_an_osd_that_booted_again_is_replaced() {
-    let mut scene = Scene::new().await;
-    let reply = scene.submit();
-    let (mut old, _) = scene.accept().await;
+    let mut harness = Harness::new().await;
+    let reply = harness.submit();
+    let (mut old, _) = harness.accept().await;
     assert_eq!(old.batch().await, [(1, false)]);
 
-    scene.map.epoch = Epoch(2);
-    Arc::make_mut(scene.map.osds.get_mut(&OsdId(0)).unwrap()).up_from = Epoch(2);
-    scene.dispatcher.update(|state| state.objecter.handle_map(Arc::new(scene.map.clone())));
+    harness.map.epoch = Epoch(2);
+    Arc::make_mut(harness.map.osds.get_mut(&OsdId(0)).unwrap()).up_from = Epoch(2);
+    harness.dispatcher.update(|state| state.objecter.handle_map(Arc::new(harness.map.clone())));
     assert!(old.frame().await.is_none());
-    let (mut new, _) = scene.accept().await;
+    let (mut new, _) = harness.accept().await;
     assert_eq!(new.batch().await, [(1, true)]);
     new.answer(1);
     assert_eq!(reply.await, None);
@@ -146,10 +146,10 @@ async fn the_stream_to_an_osd_that_booted_again_is_replaced() {
 
 #[tokio::test]
 async fn a_callback_that_panics_does_not_stop_the_replies_to_others() {
-    let mut scene = Scene::new().await;
-    scene.submit_for(Waiter::Callback(Box::new(|_| panic!("a fault in the program"))));
-    let reply = scene.submit();
-    let (mut session, _) = scene.accept().await;
+    let mut harness = Harness::new().await;
+    harness.submit_for(Waiter::Callback(Box::new(|_| panic!("a fault in the program"))));
+    let reply = harness.submit();
+    let (mut session, _) = harness.accept().await;
     assert_eq!(session.batch().await.len(), 2);
     (1..=2).for_each(|tid| session.answer(tid));
     assert_eq!(reply.await, None);

@@ -56,8 +56,8 @@ impl Meter {
     }
 
     /// The result of the call, given what the method returned.
-    pub fn settle(self, returned: Result<bytes::Bytes, Error>) -> Result<bytes::Bytes, Error> {
-        let output = self.violation.map_or(returned, Err).map_err(presentable)?;
+    pub fn finish(self, returned: Result<bytes::Bytes, Error>) -> Result<bytes::Bytes, Error> {
+        let output = self.violation.map_or(returned, Err).map_err(sanitized)?;
         let limit = if self.access == Access::Write { MAX_WRITE_OUTPUT } else { MAX_OUTPUT };
         if output.len() > limit {
             let message = format!("the method returned {} bytes; its limit is {limit}", output.len());
@@ -103,7 +103,7 @@ impl Meter {
 
 /// Makes a method's error safe to return. Its number must be positive, or a C caller would take it for success, and its
 /// message must be short.
-fn presentable(mut error: Error) -> Error {
+fn sanitized(mut error: Error) -> Error {
     if error.errno.0 <= 0 {
         error.errno = Errno::EIO;
     }

@@ -44,7 +44,7 @@ impl Method {
     pub fn call(&self, host: &mut dyn Host, input: Bytes) -> Result<Bytes, Error> {
         let mut object = Object::new(host, self.access);
         let returned = (self.body)(&mut object, input);
-        object.into_meter().settle(returned)
+        object.into_meter().finish(returned)
     }
 }
 

@@ -4,11 +4,11 @@ use bytes::Bytes;
 use spirula_fs_class::growth;
 use spirula_fs_class::inode::{self, XATTR_PREFIX, XattrChange, object_name, xattr_key};
 
+use crate::backoff::retry_while_busy;
 use crate::data::CAPABILITY_XATTR;
 use crate::errno::EXDEV;
 use crate::objects::still_there;
-use crate::patience::persist;
-use crate::{Attributes, Errno, Error, FileSystem, Ino, Inode, Result, Room, now};
+use crate::{Attributes, Errno, Error, FileSystem, IfFull, Ino, Inode, Result, now};
 
 /// The namespaces that xattrs may have. `system.` is left out, since an ACL that is stored and not enforced would
 /// mislead.
@@ -31,9 +31,8 @@ impl FileSystem {
         let file = self.0.in_use.pin(ino);
         // Pending writes are stored first, since one that was stored later would set the times again.
         file.drain(self, ino).await?;
-        let set =
-            |wanted: Attributes| self.change(ino, inode::SET_ATTRIBUTES, &(wanted, now()), Room::Waived);
-        let change = persist(|| async {
+        let set = |wanted: Attributes| self.change(ino, inode::SET_ATTRIBUTES, &(wanted, now()), IfFull::Try);
+        let change = retry_while_busy(|| async {
             let size = match (set(wanted.clone()).await, wanted.size) {
                 (Err(error), Some(size)) if error.errno == EXDEV => size,
                 (outcome, _) => return outcome,
@@ -57,14 +56,14 @@ impl FileSystem {
         let value = if self.0.cache.inode(ino).is_some_and(|inode| inode.xattrs == 0) {
             None
         } else {
-            self.0.in_use.pin(ino).bear(self, ino).await?;
+            self.0.in_use.pin(ino).ensure_object(self, ino).await?;
             still_there(self.0.objects.value(ino, xattr_key(name)).await)?
         };
         value.ok_or_else(|| Error::new(Errno::ENODATA, "there is no such xattr"))
     }
 
     pub async fn xattr_names(&self, ino: Ino) -> Result<Vec<Bytes>> {
-        self.0.in_use.pin(ino).bear(self, ino).await?;
+        self.0.in_use.pin(ino).ensure_object(self, ino).await?;
         let entries = still_there(self.0.objects.entries(&object_name(ino, 0), XATTR_PREFIX).await)?;
         Ok(entries.into_iter().map(|(key, _)| key.slice(XATTR_PREFIX.len()..)).collect())
     }
@@ -91,9 +90,9 @@ impl FileSystem {
             // Pending writes are stored first, since one that was stored later would remove the capability.
             file.drain(self, ino).await?;
         }
-        file.bear(self, ino).await?;
-        let room = if value.is_some() { Room::Needed } else { Room::Waived };
+        file.ensure_object(self, ino).await?;
+        let if_full = if value.is_some() { IfFull::Fail } else { IfFull::Try };
         let change = XattrChange { name: Bytes::copy_from_slice(name), value, exists, time: now() };
-        still_there(self.change(ino, inode::CHANGE_XATTR, &change, room).await)
+        still_there(self.change(ino, inode::CHANGE_XATTR, &change, if_full).await)
     }
 }

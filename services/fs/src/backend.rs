@@ -16,11 +16,11 @@ use crate::{Errno, Error, MountId, Result};
 const FENCED_FOR: Duration = Duration::from_secs(365 * 86_400);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Room {
+pub enum IfFull {
     /// A full pool refuses the request.
-    Needed,
+    Fail,
     /// The request is sent with `full_try`. It must work in a full pool too, or nothing could be removed from one.
-    Waived,
+    Try,
 }
 
 /// The usage and free space of the whole pool.
@@ -35,7 +35,7 @@ pub struct Space {
 pub trait Backend: Send + Sync + 'static {
     fn id(&self) -> MountId;
     /// Sends a request. It is on its way when this returns, and takes effect after earlier ones on its object.
-    fn submit(&self, object: &str, ops: Vec<Op>, room: Room) -> BoxFuture<'static, Result<Vec<Output>>>;
+    fn submit(&self, object: &str, ops: Vec<Op>, if_full: IfFull) -> BoxFuture<'static, Result<Vec<Output>>>;
     /// Blocklists a mount. Once this is done, no request of that mount takes effect.
     fn fence(&self, mount: MountId) -> BoxFuture<'_, Result<()>>;
     fn names(&self) -> BoxStream<'_, Result<String>>;
@@ -70,8 +70,8 @@ impl Backend for Pool {
         MountId(self.cluster().id().0)
     }
 
-    fn submit(&self, object: &str, ops: Vec<Op>, room: Room) -> BoxFuture<'static, Result<Vec<Output>>> {
-        let pool = if room == Room::Waived { self.with_full_try() } else { self.clone() };
+    fn submit(&self, object: &str, ops: Vec<Op>, if_full: IfFull) -> BoxFuture<'static, Result<Vec<Output>>> {
+        let pool = if if_full == IfFull::Try { self.with_full_try() } else { self.clone() };
         let reply = pool.operate(object, ops);
         Box::pin(reply.map(move |reply| match reply {
             // An absent object reads as a hole in a file, so a deleted pool must give another error than `ENOENT`.

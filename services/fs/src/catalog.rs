@@ -7,10 +7,10 @@ use futures::stream::FuturesUnordered;
 use futures::{StreamExt, TryStreamExt};
 use spirula_client::{Cluster, Op, Pool};
 use spirula_fs_class::inode::{self, object_name};
-use spirula_fs_class::journal::{self, Survey};
+use spirula_fs_class::journal::{self, Status};
 
 use crate::objects::{Objects, present};
-use crate::{Backend, Errno, Error, FileSystem, Ino, Inode, Kind, Result, Room, Settings, now, session};
+use crate::{Backend, Errno, Error, FileSystem, IfFull, Ino, Inode, Kind, Result, Settings, now, session};
 
 const CATALOG: &str = "fs_directory";
 const MAX_NAME: usize = 64;
@@ -64,8 +64,8 @@ pub async fn list(cluster: &Cluster, pool: Option<&str>, name: Option<&str>) -> 
     }
     let mut found: Vec<Listed> = Vec::new();
     loop {
-        let patience = if name.is_some() && !found.is_empty() { STRAGGLERS } else { Duration::MAX };
-        let Ok(Some(listed)) = tokio::time::timeout(patience, answers.next()).await else { break };
+        let limit = if name.is_some() && !found.is_empty() { STRAGGLERS } else { Duration::MAX };
+        let Ok(Some(listed)) = tokio::time::timeout(limit, answers.next()).await else { break };
         found.extend(listed?.into_iter().filter(|listed| name.is_none_or(|name| name == listed.name)));
     }
     found.sort_by_key(|listed| (listed.name.clone(), listed.pool.id()));
@@ -129,7 +129,7 @@ pub async fn format(backend: Arc<dyn Backend>, (uid, gid): (u32, u32)) -> Result
         ..Inode::default()
     };
     let root = Inode { atime: time, mtime: time, ctime: time, ..root };
-    objects.call(&object_name(Ino::ROOT, 0), inode::BEAR, &root, Room::Needed).await?;
+    objects.call(&object_name(Ino::ROOT, 0), inode::CREATE_OBJECT, &root, IfFull::Fail).await?;
     objects.journal(journal::CREATE, &()).await
 }
 
@@ -139,15 +139,15 @@ impl Listed {
     }
 
     /// The journal's status, or `None` if the creation or the removal of the file system was cut short.
-    pub async fn survey(&self) -> Result<Option<Survey>> {
-        let survey = present(Objects(self.backend()).journal(journal::SURVEY, &()).await)?;
-        Ok(survey.filter(|survey| !survey.head.condemned))
+    pub async fn status(&self) -> Result<Option<Status>> {
+        let status = present(Objects(self.backend()).journal(journal::STATUS, &()).await)?;
+        Ok(status.filter(|status| !status.head.condemned))
     }
 
-    pub async fn require_whole(&self) -> Result<Survey> {
+    pub async fn require_whole(&self) -> Result<Status> {
         let cure = "run `spirula fs new` or `spirula fs rm` again";
         let message = || format!("the file system {:?} is half made or half removed; {cure}", self.name);
-        self.survey().await?.ok_or_else(|| Error::new(Errno::ENOENT, message()))
+        self.status().await?.ok_or_else(|| Error::new(Errno::ENOENT, message()))
     }
 
     /// Does what the next mount would: evicts the overdue mounts, ends their intents and purges orphans.
@@ -155,11 +155,11 @@ impl Listed {
         let settings = Settings { place: "spirula fs check".into(), ..Settings::default() };
         let fs = FileSystem::join(self.backend(), settings).await?;
         let recovered = async {
-            for _ in 0..=session::BEATS_OF_GRACE {
-                fs.beat().await?;
-                tokio::time::sleep(session::BEAT).await;
+            for _ in 0..=session::HEARTBEATS_OF_GRACE {
+                fs.heartbeat().await?;
+                tokio::time::sleep(session::HEARTBEAT).await;
             }
-            fs.tend().await
+            fs.upkeep().await
         };
         recovered.await.and(fs.close().await)
     }

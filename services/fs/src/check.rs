@@ -14,12 +14,12 @@ use spirula_fs_class::journal::{self, Intent, IntentId};
 use spirula_fs_class::key_number;
 
 use crate::objects::{Objects, decode, present};
-use crate::{Backend, Errno, Ino, Inode, Kind, Result, Room};
+use crate::{Backend, Errno, IfFull, Ino, Inode, Kind, Result};
 
 const OBJECTS_AT_A_TIME: usize = 32;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Report {
+pub struct CheckReport {
     pub directories: usize,
     /// The inodes of every kind but directories.
     pub files: usize,
@@ -34,14 +34,14 @@ pub struct Report {
 
 /// Checks a file system. Objects are read one by one, so while it is mounted, only problems that two passes both find
 /// are reported.
-pub async fn check(backend: Arc<dyn Backend>) -> Result<Report> {
+pub async fn check(backend: Arc<dyn Backend>) -> Result<CheckReport> {
     let objects = Objects(backend);
     let first = pass(&objects).await?;
     if first.problems.is_empty() || first.mounts == 0 {
         return Ok(first);
     }
     let second = pass(&objects).await?;
-    Ok(Report { problems: &first.problems & &second.problems, ..second })
+    Ok(CheckReport { problems: &first.problems & &second.problems, ..second })
 }
 
 /// All that is stored of an inode.
@@ -65,23 +65,23 @@ struct Scan {
     problems: BTreeSet<String>,
 }
 
-async fn pass(objects: &Objects) -> Result<Report> {
-    let survey = objects.journal(journal::SURVEY, &()).await?;
+async fn pass(objects: &Objects) -> Result<CheckReport> {
+    let status = objects.journal(journal::STATUS, &()).await?;
     let mut scan = Scan::default();
     scan.read_objects(objects).await?;
     scan.read_journal(objects).await?;
-    for intent in scan.intents.iter().filter(|it| survey.mounts.iter().all(|mount| mount.id != it.owner)) {
+    for intent in scan.intents.iter().filter(|it| status.mounts.iter().all(|mount| mount.id != it.owner)) {
         scan.problems.insert(format!("an intent belongs to {}, which is not a mount", intent.owner));
     }
-    if survey.head.mover.is_some() && !scan.is_intent(survey.head.mover) {
+    if status.head.mover.is_some() && !scan.is_intent(status.head.mover) {
         scan.problems.insert("an intent that is gone has the right to move directories".into());
     }
-    if let Some((ino, _)) = scan.nodes.last_key_value().filter(|(ino, _)| **ino >= survey.head.next_ino) {
+    if let Some((ino, _)) = scan.nodes.last_key_value().filter(|(ino, _)| **ino >= status.head.next_ino) {
         scan.problems.insert(format!("{ino} has a number that has not been given out"));
     }
     let problems = [scan.check_links(), scan.check_contents()].concat();
     let linked = || scan.nodes.values().map(|node| &node.inode).filter(|inode| inode.links > 0);
-    Ok(Report {
+    Ok(CheckReport {
         directories: linked().filter(|inode| inode.is_directory()).count(),
         files: linked().filter(|inode| !inode.is_directory()).count(),
         bytes: linked()
@@ -89,13 +89,13 @@ async fn pass(objects: &Objects) -> Result<Report> {
             .fold(0, |sum, it| sum.saturating_add(it.size)),
         orphans: scan.orphans.len(),
         intents: scan.intents.len(),
-        mounts: survey.mounts.len(),
+        mounts: status.mounts.len(),
         problems: scan.problems.iter().cloned().chain(problems).collect(),
     })
 }
 
 async fn read_object(objects: &Objects, name: &str, index: u64) -> Result<(u64, Option<Node>)> {
-    let length = match objects.run(name, vec![Op::Stat], Room::Waived).await? {
+    let length = match objects.run(name, vec![Op::Stat], IfFull::Try).await? {
         Output::Stat(stat) => stat.size,
         _ => 0,
     };
@@ -138,9 +138,9 @@ impl Scan {
             }
         }
         let slots = self.nodes.values().flat_map(|node| &node.slots);
-        let births: Vec<_> =
-            slots.filter_map(|(_, slot)| Some((slot.entry?.ino, slot.birth.clone()?))).collect();
-        for (ino, inode) in births {
+        let embedded_inodes: Vec<_> =
+            slots.filter_map(|(_, slot)| Some((slot.entry?.ino, slot.embedded.clone()?))).collect();
+        for (ino, inode) in embedded_inodes {
             self.nodes.entry(ino).or_insert(Node { inode, ..Node::default() });
         }
         Ok(())

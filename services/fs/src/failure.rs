@@ -9,7 +9,7 @@ use spirula_client::{Op, Output};
 use tokio::sync::watch;
 
 use crate::backend::pool_deleted;
-use crate::{Backend, Errno, Error, MountId, Result, Room, Space};
+use crate::{Backend, Errno, Error, IfFull, MountId, Result, Space};
 
 #[derive(Clone, Default)]
 pub(crate) struct Failure(watch::Sender<Option<Error>>);
@@ -45,12 +45,12 @@ impl Backend for Watched {
         self.0.id()
     }
 
-    fn submit(&self, object: &str, ops: Vec<Op>, room: Room) -> BoxFuture<'static, Result<Vec<Output>>> {
+    fn submit(&self, object: &str, ops: Vec<Op>, if_full: IfFull) -> BoxFuture<'static, Result<Vec<Output>>> {
         let failure = self.1.clone();
         if let Err(error) = failure.check() {
             return ready(Err(error)).boxed();
         }
-        self.0.submit(object, ops, room).inspect_err(move |error| failure.note(error)).boxed()
+        self.0.submit(object, ops, if_full).inspect_err(move |error| failure.note(error)).boxed()
     }
 
     fn fence(&self, mount: MountId) -> BoxFuture<'_, Result<()>> {

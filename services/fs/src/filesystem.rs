@@ -14,18 +14,18 @@ use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 use tracing::warn;
 
-use crate::cache::{Cache, SOLITUDE};
+use crate::backoff::retry_while_busy;
+use crate::cache::{Cache, SOLE_MOUNT_LEASE};
 use crate::data::{Budgets, InUse};
 use crate::failure::{Failure, Watched};
 use crate::intents::Intents;
 use crate::objects::{Answer, Objects, returned};
-use crate::patience::persist;
 use crate::pins::Pins;
-use crate::session::{BEAT, Session};
-use crate::{Backend, Errno, Error, Ino, MountId, Result, Room, Space, Time, orphans};
+use crate::session::{HEARTBEAT, Session};
+use crate::{Backend, Errno, Error, IfFull, Ino, MountId, Result, Space, Time, orphans};
 
-const TEND_EVERY: Duration = Duration::from_secs(1);
-const LEAVING_PATIENCE: Duration = Duration::from_secs(5);
+const UPKEEP_EVERY: Duration = Duration::from_secs(1);
+const LEAVE_TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Debug)]
 pub struct Settings {
@@ -43,9 +43,9 @@ impl Default for Settings {
 
 /// A mounted file system, which is cheap to clone. End it with [`Self::close`], or other mounts will have to evict it.
 #[derive(Clone)]
-pub struct FileSystem(pub(crate) Arc<Parts>);
+pub struct FileSystem(pub(crate) Arc<Inner>);
 
-pub(crate) struct Parts {
+pub(crate) struct Inner {
     pub objects: Objects,
     pub session: Session,
     pub cache: Cache,
@@ -54,7 +54,7 @@ pub(crate) struct Parts {
     pub in_use: Pins<Ino, InUse>,
     pub budgets: Budgets,
     /// The entries, by directory, whose embedded inodes can be dropped because the inodes now have objects.
-    pub born: Mutex<BTreeMap<Ino, BTreeMap<Ino, Bytes>>>,
+    pub entries_to_drop: Mutex<BTreeMap<Ino, BTreeMap<Ino, Bytes>>>,
     /// The files on which a failed write may have left a reservation.
     pub abandoned: Mutex<BTreeSet<Ino>>,
     pub failure: Failure,
@@ -74,21 +74,21 @@ pub fn process_owner() -> (u32, u32) {
 }
 
 impl FileSystem {
-    /// Becomes a mount, with tasks on the current runtime that call [`Self::beat`], [`Self::tend`] and [`Self::purge`].
+    /// Becomes a mount, with tasks on the current runtime that call [`Self::heartbeat`], [`Self::upkeep`] and [`Self::purge`].
     pub async fn start(backend: Arc<dyn Backend>, settings: Settings) -> Result<Self> {
         let fs = Self::join(backend, settings).await?;
         if fs.0.session.joined_others() {
-            fs.repeat(BEAT, Self::beat_and_cache);
+            fs.repeat(HEARTBEAT, Self::heartbeat_and_cache);
             // A mount that was alone may trust its caches for this long. The extra tenth is a margin for the kernel's
             // coarse clock.
-            tokio::time::sleep(SOLITUDE + SOLITUDE / 10).await;
+            tokio::time::sleep(SOLE_MOUNT_LEASE + SOLE_MOUNT_LEASE / 10).await;
         } else {
-            fs.clone().beat_and_cache().await?;
-            fs.repeat(BEAT, Self::beat_and_cache);
+            fs.clone().heartbeat_and_cache().await?;
+            fs.repeat(HEARTBEAT, Self::heartbeat_and_cache);
         }
-        fs.repeat(TEND_EVERY, |fs| async move { fs.tend().await });
+        fs.repeat(UPKEEP_EVERY, |fs| async move { fs.upkeep().await });
         // Purging has a task of its own, so that a long purge holds up neither heartbeats nor upkeep.
-        fs.repeat(TEND_EVERY, |fs| async move { fs.purge().await });
+        fs.repeat(UPKEEP_EVERY, |fs| async move { fs.purge().await });
         Ok(fs)
     }
 
@@ -97,14 +97,14 @@ impl FileSystem {
     pub async fn join(backend: Arc<dyn Backend>, settings: Settings) -> Result<Self> {
         let failure = Failure::default();
         let objects = Objects(Arc::new(Watched(backend, failure.clone())));
-        Ok(Self(Arc::new(Parts {
+        Ok(Self(Arc::new(Inner {
             session: Session::join(objects.clone(), settings).await?,
             objects,
             cache: Cache::default(),
             intents: Intents::default(),
             in_use: Pins::default(),
             budgets: Budgets::default(),
-            born: Mutex::default(),
+            entries_to_drop: Mutex::default(),
             abandoned: Mutex::default(),
             failure,
             runtime: Handle::current(),
@@ -113,13 +113,13 @@ impl FileSystem {
         })))
     }
 
-    fn repeat<F: Future<Output = Result<()>> + Send + 'static>(&self, pause: Duration, chore: fn(Self) -> F) {
-        let (parts, closed, failure) =
+    fn repeat<F: Future<Output = Result<()>> + Send + 'static>(&self, pause: Duration, task: fn(Self) -> F) {
+        let (inner, closed, failure) =
             (Arc::downgrade(&self.0), self.0.closed.clone(), self.0.failure.clone());
         tokio::spawn(closed.run_until_cancelled_owned(async move {
             let mut last = None;
-            while let Some(parts) = parts.upgrade() {
-                let error = chore(Self(parts)).await.err();
+            while let Some(inner) = inner.upgrade() {
+                let error = task(Self(inner)).await.err();
                 match &error {
                     Some(_) if failure.check().is_err() => return,
                     Some(error) if last.as_ref() != Some(error) => {
@@ -133,25 +133,25 @@ impl FileSystem {
         }));
     }
 
-    async fn beat_and_cache(self) -> Result<()> {
-        let company = self.0.session.beat().await?;
-        if company.ever_shared {
+    async fn heartbeat_and_cache(self) -> Result<()> {
+        let sharing = self.0.session.heartbeat().await?;
+        if sharing.ever_shared {
             self.0.cache.disturb();
         }
-        if company.alone {
-            self.0.cache.found_alone(company.asked);
+        if sharing.alone {
+            self.0.cache.found_alone(sharing.asked);
         }
         Ok(())
     }
 
     /// Shows that this mount is alive, and notes which others are overdue.
-    pub async fn beat(&self) -> Result<()> {
-        self.0.session.beat().await.map(drop)
+    pub async fn heartbeat(&self) -> Result<()> {
+        self.0.session.heartbeat().await.map(drop)
     }
 
     /// Evicts mounts that have stayed overdue, ends the intents that nobody is working on, and sends or drops buffers
     /// that have been idle.
-    pub async fn tend(&self) -> Result<()> {
+    pub async fn upkeep(&self) -> Result<()> {
         for (ino, file) in self.0.in_use.all() {
             file.expire(self, ino);
         }
@@ -164,7 +164,7 @@ impl FileSystem {
         }
         self.0.intents.resolve_leftovers(self).await?;
         self.retry_abandoned_reservations().await;
-        self.forget_births().await
+        self.drop_embedded().await
     }
 
     /// Frees the orphans that no mount has open.
@@ -186,17 +186,17 @@ impl FileSystem {
             let failures = file.failures();
             stored = stored.and(file.drain(self, ino).await).and(file.failure_since(failures));
         }
-        let leave = persist(|| async {
+        let leave = retry_while_busy(|| async {
             self.0.intents.resolve_leftovers(self).await?;
             self.0.session.leave().await
         });
         self.retry_abandoned_reservations().await;
-        self.forget_births().await?;
+        self.drop_embedded().await?;
         self.purge().await?;
         self.0.closed.cancel();
         let unfinished =
             |_| Error::new(Errno::EBUSY, "an operation is unfinished; the next mount will end it");
-        stored.and(tokio::time::timeout(LEAVING_PATIENCE, leave).await.map_err(unfinished)?)
+        stored.and(tokio::time::timeout(LEAVE_TIMEOUT, leave).await.map_err(unfinished)?)
     }
 
     pub fn id(&self) -> MountId {
@@ -218,8 +218,8 @@ impl FileSystem {
     }
 
     /// Sends ops that may change an inode's record, and gives what the last one returned.
-    pub(crate) fn change_with(&self, ino: Ino, ops: Vec<Op>, room: Room) -> Answer<Bytes> {
-        let submit = || self.0.objects.run(&object_name(ino, 0), ops, room);
+    pub(crate) fn change_with(&self, ino: Ino, ops: Vec<Op>, if_full: IfFull) -> Answer<Bytes> {
+        let submit = || self.0.objects.run(&object_name(ino, 0), ops, if_full);
         self.0.cache.changing(ino, submit).1.map_ok(returned).boxed()
     }
 
@@ -229,8 +229,8 @@ impl FileSystem {
         ino: Ino,
         method: Signature<In, Out>,
         input: &In,
-        room: Room,
+        if_full: IfFull,
     ) -> Answer<Out> {
-        self.0.cache.changing(ino, || self.0.objects.call(&object_name(ino, 0), method, input, room)).1
+        self.0.cache.changing(ino, || self.0.objects.call(&object_name(ino, 0), method, input, if_full)).1
     }
 }

@@ -16,12 +16,12 @@ use futures::future::{join, join_all, try_join_all};
 use spirula_client::Op;
 use spirula_fs_class::directory::{self, EntryChange};
 use spirula_fs_class::inode::{self, InodeChange, bytes_in_object, object_name};
-use spirula_fs_class::journal::{self, INTENT_PREFIX, Intent, IntentId, Stage, Verdict};
+use spirula_fs_class::journal::{self, Decision, INTENT_PREFIX, Intent, IntentId, Stage};
 
+use crate::backoff::is_transient;
 use crate::objects::{decode, present};
-use crate::patience::is_passing;
 use crate::pins::Pins;
-use crate::{Errno, Error, FileSystem, Ino, OBJECT_SIZE, Result, Room, now};
+use crate::{Errno, Error, FileSystem, IfFull, Ino, OBJECT_SIZE, Result, now};
 
 #[derive(Default)]
 pub(crate) struct Intents {
@@ -108,23 +108,18 @@ async fn hold(fs: &FileSystem, intent: &Intent, condition: Option<Op>) -> Result
     }
     let (mut entries, mut inodes) = (Vec::new(), Vec::new());
     for change in &intent.entries {
-        entries.push(fs.change(
-            change.directory,
-            directory::HOLD,
-            &(intent.id, change.clone()),
-            Room::Waived,
-        ));
+        entries.push(fs.change(change.directory, directory::HOLD, &(intent.id, change.clone()), IfFull::Try));
     }
     for change in &intent.inodes {
         let ops = condition.iter().cloned().chain([inode::HOLD.op(&(intent.id, change.clone()))]);
-        inodes.push(fs.change_with(change.ino, ops.collect(), Room::Waived).map_ok(drop));
+        inodes.push(fs.change_with(change.ino, ops.collect(), IfFull::Try).map_ok(drop));
     }
     let (entries, inodes) = join(join_all(entries), join_all(inodes)).await;
     let gone = || Error::new(Errno::EAGAIN, "a file was removed meanwhile");
     let inodes = inodes.into_iter().map(|held| present(held)?.ok_or_else(gone));
     // `EBUSY` and `EAGAIN` take precedence, since another error may come only from a plan that is out of date.
     let errors = entries.into_iter().chain(inodes).filter_map(Result::err);
-    errors.min_by_key(|error| !is_passing(error.errno)).map_or(Ok(()), Err)
+    errors.min_by_key(|error| !is_transient(error.errno)).map_or(Ok(()), Err)
 }
 
 /// Fails if `ancestor` is `moved` or lies below it. The journal lets only one intent at a time move directories, so no
@@ -145,10 +140,10 @@ async fn require_outside(fs: &FileSystem, moved: Ino, mut ancestor: Ino) -> Resu
 
 /// Ends an intent's holds, with its changes if it was committed. Returns the inodes that it left with no links.
 async fn settle(fs: &FileSystem, intent: &Intent) -> Result<Vec<Ino>> {
-    let verdict =
-        Verdict { intent: intent.id, committed: (intent.stage == Stage::Committed).then_some(intent.time) };
+    let decision =
+        Decision { intent: intent.id, committed: (intent.stage == Stage::Committed).then_some(intent.time) };
     for change in &intent.inodes {
-        if let (Some(size), Some(_)) = (change.size, verdict.committed) {
+        if let (Some(size), Some(_)) = (change.size, decision.committed) {
             cut(fs, intent.id, change.ino, size).await?;
         }
     }
@@ -157,12 +152,12 @@ async fn settle(fs: &FileSystem, intent: &Intent) -> Result<Vec<Ino>> {
         entries.push(fs.change(
             change.directory,
             directory::SETTLE,
-            &(verdict, change.clone()),
-            Room::Waived,
+            &(decision, change.clone()),
+            IfFull::Try,
         ));
     }
     for change in &intent.inodes {
-        inodes.push(fs.change(change.ino, inode::SETTLE, &(verdict, change.clone()), Room::Waived));
+        inodes.push(fs.change(change.ino, inode::SETTLE, &(decision, change.clone()), IfFull::Try));
     }
     // An object that is gone had no hold.
     for settled in entries {
@@ -170,7 +165,7 @@ async fn settle(fs: &FileSystem, intent: &Intent) -> Result<Vec<Ino>> {
     }
     let mut orphans = Vec::new();
     for (settled, change) in inodes.into_iter().zip(&intent.inodes) {
-        if present(settled.await)? == Some(true) && change.links < 0 && verdict.committed.is_some() {
+        if present(settled.await)? == Some(true) && change.links < 0 && decision.committed.is_some() {
             orphans.push(change.ino);
         }
     }
@@ -181,7 +176,7 @@ async fn settle(fs: &FileSystem, intent: &Intent) -> Result<Vec<Ino>> {
 async fn cut(fs: &FileSystem, intent: IntentId, ino: Ino, size: u64) -> Result<()> {
     let mut from = size / OBJECT_SIZE;
     loop {
-        let indexes = present(fs.change(ino, inode::CUT, &(intent, size, from), Room::Waived).await)?;
+        let indexes = present(fs.change(ino, inode::CUT, &(intent, size, from), IfFull::Try).await)?;
         let indexes = indexes.unwrap_or_default();
         let Some(last) = indexes.last() else { return Ok(()) };
         from = last + 1;

@@ -5,6 +5,7 @@
 
 mod attributes;
 mod backend;
+mod backoff;
 mod cache;
 pub mod catalog;
 mod check;
@@ -18,12 +19,11 @@ mod locks;
 mod names;
 mod objects;
 mod orphans;
-mod patience;
 mod pins;
 mod session;
 
-pub use backend::{Backend, Room, Space};
-pub use check::{Report, check};
+pub use backend::{Backend, IfFull, Space};
+pub use check::{CheckReport, check};
 pub use data::File;
 pub use filesystem::{FileSystem, Settings, now, process_owner};
 pub use listing::Listing;

@@ -3,9 +3,9 @@
 use spirula_fs_class::inode::object_name;
 use spirula_fs_class::locks::{self, LOCKS_KEY};
 
+use crate::backoff::Backoff;
 use crate::objects::{decode, still_there};
-use crate::patience::Patience;
-use crate::{Access, Errno, Error, File, Lock, MountId, Result, Room};
+use crate::{Access, Errno, Error, File, IfFull, Lock, MountId, Result};
 
 impl File {
     /// A lock that is in the way of this one.
@@ -15,7 +15,7 @@ impl File {
 
     /// A lock of a live mount that is in the way, and the mounts that have ended and left such locks.
     async fn obstacles(&self, wanted: Lock) -> Result<(Option<Lock>, Vec<MountId>)> {
-        self.in_use.bear(&self.fs, self.ino()).await?;
+        self.in_use.ensure_object(&self.fs, self.ino()).await?;
         let stored = still_there(self.fs.0.objects.value(self.ino(), LOCKS_KEY.into()).await)?;
         let mut held: Vec<Lock> = stored.map(decode).transpose()?.unwrap_or_default();
         held.retain(|lock| lock.blocks(&wanted));
@@ -36,8 +36,8 @@ impl File {
         }
         self.in_use.drain(fs, ino).await?;
         let (object, mut give_up) = (object_name(ino, 0), std::pin::pin!(give_up));
-        let (mut ended, mut patience) = (Vec::new(), Patience::new());
-        while !still_there(fs.0.objects.call(&object, locks::SET, &(wanted, ended), Room::Waived).await)? {
+        let (mut ended, mut backoff) = (Vec::new(), Backoff::new());
+        while !still_there(fs.0.objects.call(&object, locks::SET, &(wanted, ended), IfFull::Try).await)? {
             ended = loop {
                 if let (None, ended) = self.obstacles(wanted).await? {
                     if !ended.is_empty() {
@@ -48,7 +48,7 @@ impl File {
                 tokio::select! {
                     biased;
                     errno = &mut give_up => return Err(Error::new(errno, "another owner has the lock")),
-                    () = patience.pause() => {}
+                    () = backoff.pause() => {}
                 }
             };
         }

@@ -7,11 +7,11 @@ use futures::future::try_join;
 use spirula_fs_class::directory::{self, EntryChange, Slot, entry_key};
 use spirula_fs_class::inode::{self, InodeChange, object_name};
 
+use crate::backoff::{Backoff, retry_while_busy};
 use crate::data::InUse;
 use crate::errno::{EISDIR, ENOTDIR};
 use crate::objects::{decode, present, removed};
-use crate::patience::{Patience, persist};
-use crate::{Entry, Errno, Error, File, FileSystem, Ino, Inode, Kind, Result, Room, now};
+use crate::{Entry, Errno, Error, File, FileSystem, IfFull, Ino, Inode, Kind, Result, now};
 
 /// Linux's `PATH_MAX`, less its NUL.
 const MAX_TARGET: usize = 4095;
@@ -73,14 +73,14 @@ impl FileSystem {
 
     /// Reads a name's slot, and waits while an intent holds the name.
     pub(crate) async fn slot(&self, directory: Ino, name: &[u8]) -> Result<Slot> {
-        let (key, mut patience) = (entry_key(name)?, Patience::new());
+        let (key, mut backoff) = (entry_key(name)?, Backoff::new());
         loop {
             let stored = self.0.objects.value(directory, key.clone()).await?;
             let slot: Slot = stored.map(decode).transpose()?.unwrap_or_default();
             if slot.hold.is_none() {
                 return Ok(slot);
             }
-            patience.pause().await;
+            backoff.pause().await;
         }
     }
 
@@ -92,18 +92,18 @@ impl FileSystem {
             let file = self.0.in_use.pin(entry.ino);
             if let Some(inode) = present(file.refresh(self, entry.ino).await)?.filter(|inode| inode.links > 0)
             {
-                if slot.birth.is_some() {
-                    self.note_birth(directory, Bytes::copy_from_slice(name), entry.ino);
+                if slot.embedded.is_some() {
+                    self.queue_drop_embedded(directory, Bytes::copy_from_slice(name), entry.ino);
                 }
                 return Ok(Some((entry, inode)));
             }
             let earlier = std::mem::replace(&mut slot, self.slot(directory, name).await?);
-            match &slot.birth {
+            match &slot.embedded {
                 _ if slot != earlier => {}
-                Some(birth)
+                Some(embedded)
                     if present(self.0.objects.inode(entry.ino).await)?.is_none_or(|it| it.links > 0) =>
                 {
-                    self.change(entry.ino, inode::BEAR, birth, Room::Waived).await?;
+                    self.change(entry.ino, inode::CREATE_OBJECT, embedded, IfFull::Try).await?;
                 }
                 _ => {
                     let message = format!("{} has a name but is lost; run `spirula fs check`", entry.ino);
@@ -129,18 +129,18 @@ impl FileSystem {
     /// Makes a file and opens it. Only its entry is written; its own object comes with its first data.
     pub async fn create(&self, directory: Ino, name: &[u8], like: Inode) -> Result<(File, Inode)> {
         let (ino, name) = (self.0.session.new_ino().await?, Bytes::copy_from_slice(name));
-        let (file, inode) = (self.0.in_use.pin(ino), newborn(directory, like)?);
-        let (ticket, ()) = self.0.cache.changing(ino, || ());
+        let (file, inode) = (self.0.in_use.pin(ino), new_inode(directory, like)?);
+        let (stamp, ()) = self.0.cache.changing(ino, || ());
         let parent = self.add_entries(directory, vec![(name.clone(), ino, inode.clone())]).await?;
-        let inode = inode.born_in(&parent);
-        self.0.cache.remember(ino, ticket, inode.clone());
-        file.conceive(directory, name, inode.clone());
+        let inode = inode.created_in(&parent);
+        self.0.cache.remember(ino, stamp, inode.clone());
+        file.note_created(directory, name, inode.clone());
         Ok((File::new(self, ino, file), inode))
     }
 
     /// Makes many empty files, a thousand in each write. Each gets its object when it is first looked up.
     pub async fn make_many(&self, directory: Ino, names: &[Bytes], like: Inode) -> Result<()> {
-        let inode = newborn(directory, like)?;
+        let inode = new_inode(directory, like)?;
         for batch in names.chunks(BATCH) {
             let mut children = Vec::new();
             for name in batch {
@@ -153,32 +153,34 @@ impl FileSystem {
 
     async fn add_entries(&self, directory: Ino, children: Vec<(Bytes, Ino, Inode)>) -> Result<Inode> {
         let (object, cache) = (object_name(directory, 0), &self.0.cache);
-        persist(|| async {
-            let submit = || self.0.objects.call(&object, directory::MAKE, &children, Room::Needed);
-            let (ticket, answer) = cache.changing(directory, submit);
-            answer.await.inspect(|parent| cache.remember(directory, ticket, parent.clone()))
+        retry_while_busy(|| async {
+            let submit = || self.0.objects.call(&object, directory::MAKE, &children, IfFull::Fail);
+            let (stamp, answer) = cache.changing(directory, submit);
+            answer.await.inspect(|parent| cache.remember(directory, stamp, parent.clone()))
         })
         .await
     }
 
     /// Queues the dropping of the inode that is embedded in an entry, now that it has its object. If the copy stayed, a
     /// later loss of the object would look like a new and empty file.
-    pub(crate) fn note_birth(&self, directory: Ino, name: Bytes, ino: Ino) {
-        let mut born = self.0.born.lock();
+    pub(crate) fn queue_drop_embedded(&self, directory: Ino, name: Bytes, ino: Ino) {
+        let mut entries_to_drop = self.0.entries_to_drop.lock();
         // The queue is bounded. An entry that does not fit is queued again by its next lookup.
-        if born.len() < 4 * BATCH && born.get(&directory).is_none_or(|names| names.len() < 16 * BATCH) {
-            born.entry(directory).or_default().insert(ino, name);
+        if entries_to_drop.len() < 4 * BATCH
+            && entries_to_drop.get(&directory).is_none_or(|names| names.len() < 16 * BATCH)
+        {
+            entries_to_drop.entry(directory).or_default().insert(ino, name);
         }
     }
 
-    pub(crate) async fn forget_births(&self) -> Result<()> {
-        let born = std::mem::take(&mut *self.0.born.lock());
-        for (ino, names) in born {
+    pub(crate) async fn drop_embedded(&self) -> Result<()> {
+        let entries_to_drop = std::mem::take(&mut *self.0.entries_to_drop.lock());
+        for (ino, names) in entries_to_drop {
             let (object, names) =
                 (object_name(ino, 0), Vec::from_iter(names.into_iter().map(|(a, b)| (b, a))));
             for batch in names.chunks(BATCH) {
                 let forgotten =
-                    self.0.objects.call(&object, directory::FORGET_BIRTHS, &batch.to_vec(), Room::Waived);
+                    self.0.objects.call(&object, directory::DROP_EMBEDDED, &batch.to_vec(), IfFull::Try);
                 present(forgotten.await)?;
             }
         }
@@ -187,8 +189,8 @@ impl FileSystem {
 
     pub async fn link(&self, ino: Ino, directory: Ino, name: &[u8]) -> Result<Inode> {
         let file = self.0.in_use.pin(ino);
-        file.bear(self, ino).await?;
-        persist(|| async {
+        file.ensure_object(self, ino).await?;
+        retry_while_busy(|| async {
             let (inode, slot) = try_join(self.attributes(ino), self.slot(directory, name)).await?;
             if slot.entry.is_some() {
                 return Err(taken(name));
@@ -219,7 +221,7 @@ impl FileSystem {
         name: &[u8],
         is_directory: bool,
     ) -> Result<Option<Orphaned>> {
-        persist(|| async {
+        retry_while_busy(|| async {
             let found = self.find(directory, name).await?.ok_or_else(|| absent(name))?;
             let (entry, orphaned) = (found.0, self.orphaned_by_removal(&found));
             require_kind(entry, is_directory)?;
@@ -240,7 +242,7 @@ impl FileSystem {
         to: (Ino, &[u8]),
         replace: Replace,
     ) -> Result<Option<Orphaned>> {
-        persist(|| self.try_rename(from, to, replace)).await
+        retry_while_busy(|| self.try_rename(from, to, replace)).await
     }
 
     async fn try_rename(
@@ -289,7 +291,7 @@ impl FileSystem {
     }
 }
 
-fn newborn(parent: Ino, like: Inode) -> Result<Inode> {
+fn new_inode(parent: Ino, like: Inode) -> Result<Inode> {
     let (Inode { kind, mode, uid, gid, device, target, .. }, time) = (like, now());
     if target.len() > MAX_TARGET {
         return Err(Error::new(

@@ -11,7 +11,7 @@ use spirula_fs_class::inode::{RECORD_KEY, object_name};
 use spirula_fs_class::journal;
 
 use crate::errno::ESTALE;
-use crate::{Backend, Errno, Error, Ino, Inode, Result, Room};
+use crate::{Backend, Errno, Error, IfFull, Ino, Inode, Result};
 
 pub(crate) type Answer<T> = BoxFuture<'static, Result<T>>;
 
@@ -22,8 +22,8 @@ pub(crate) struct Objects(pub Arc<dyn Backend>);
 
 impl Objects {
     /// Gives the output of the last op.
-    pub fn run(&self, object: &str, ops: Vec<Op>, room: Room) -> Answer<Output> {
-        self.0.submit(object, ops, room).map(|outputs| outputs?.pop().ok_or_else(mismatch)).boxed()
+    pub fn run(&self, object: &str, ops: Vec<Op>, if_full: IfFull) -> Answer<Output> {
+        self.0.submit(object, ops, if_full).map(|outputs| outputs?.pop().ok_or_else(mismatch)).boxed()
     }
 
     pub fn call<In: Wire, Out: Wire + 'static>(
@@ -31,9 +31,9 @@ impl Objects {
         object: &str,
         method: Signature<In, Out>,
         input: &In,
-        room: Room,
+        if_full: IfFull,
     ) -> Answer<Out> {
-        self.run(object, vec![method.op(input)], room).map(|output| Out::decode(data(output?)?)).boxed()
+        self.run(object, vec![method.op(input)], if_full).map(|output| Out::decode(data(output?)?)).boxed()
     }
 
     pub fn journal<In: Wire, Out: Wire + 'static>(
@@ -41,13 +41,12 @@ impl Objects {
         method: Signature<In, Out>,
         input: &In,
     ) -> Answer<Out> {
-        self.call(journal::OBJECT, method, input, Room::Waived)
+        self.call(journal::OBJECT, method, input, IfFull::Try)
     }
 
     /// One omap value of an inode's object.
     pub fn value(&self, ino: Ino, key: Bytes) -> Answer<Option<Bytes>> {
-        let answer =
-            self.run(&object_name(ino, 0), vec![Op::OmapGetByKeys { keys: vec![key] }], Room::Waived);
+        let answer = self.run(&object_name(ino, 0), vec![Op::OmapGetByKeys { keys: vec![key] }], IfFull::Try);
         answer.map(|output| Ok(omap(output?)?.entries.pop().map(|(_, value)| value))).boxed()
     }
 
@@ -57,7 +56,7 @@ impl Objects {
 
     pub async fn page(&self, object: &str, prefix: &'static str, after: Bytes) -> Result<OmapPage> {
         let op = Op::OmapGetValues { after, prefix: prefix.into(), limit: PAGE };
-        omap(self.run(object, vec![op], Room::Waived).await?)
+        omap(self.run(object, vec![op], IfFull::Try).await?)
     }
 
     pub async fn entries(&self, object: &str, prefix: &'static str) -> Result<Vec<(Bytes, Bytes)>> {
@@ -74,13 +73,13 @@ impl Objects {
 
     /// Reads from one object of a file. It gives fewer bytes, or none, where the object ends early or is absent.
     pub fn read(&self, ino: Ino, index: u64, offset: u64, length: u64) -> Answer<Bytes> {
-        let answer = self.run(&object_name(ino, index), vec![Op::Read { offset, length }], Room::Waived);
+        let answer = self.run(&object_name(ino, index), vec![Op::Read { offset, length }], IfFull::Try);
         answer.map(|output| present(output)?.map_or(Ok(Bytes::new()), data)).boxed()
     }
 
     /// Applies an op that removes an object or some of its data. The object need not exist.
     pub fn take(&self, object: &str, op: Op) -> Answer<()> {
-        self.run(object, vec![op], Room::Waived).map(|output| present(output).map(drop)).boxed()
+        self.run(object, vec![op], IfFull::Try).map(|output| present(output).map(drop)).boxed()
     }
 }
 

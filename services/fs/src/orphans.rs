@@ -31,7 +31,7 @@ pub(crate) async fn purge(objects: &Objects, in_use: impl Fn(Ino) -> bool) -> Re
         let removals = stream::iter(free.clone()).map(|ino| remove(objects.clone(), ino));
         removals.buffer_unordered(INODES_AT_A_TIME).try_collect::<()>().await?;
         if !(closed.is_empty() && free.is_empty()) {
-            objects.journal(journal::LET_GO, &(closed, free)).await?;
+            objects.journal(journal::RELEASE_ORPHANS, &(closed, free)).await?;
         }
     }
 }

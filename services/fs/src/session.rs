@@ -11,10 +11,10 @@ use spirula_fs_class::journal::{self, Mount};
 use crate::objects::Objects;
 use crate::{Errno, Error, Ino, MountId, Result, Settings};
 
-pub(crate) const BEAT: Duration = Duration::from_millis(500);
+pub(crate) const HEARTBEAT: Duration = Duration::from_millis(500);
 /// How many of our heartbeats an overdue mount gets to renew before it is evicted. After an outage of the cluster every
 /// mount is overdue, though none has died.
-pub(crate) const BEATS_OF_GRACE: u32 = 6;
+pub(crate) const HEARTBEATS_OF_GRACE: u32 = 6;
 const INOS_AT_A_TIME: u32 = 4096;
 
 pub(crate) struct Session {
@@ -28,7 +28,7 @@ pub(crate) struct Session {
     inos: tokio::sync::Mutex<Range<u64>>,
 }
 
-pub(crate) struct Company {
+pub(crate) struct Sharing {
     pub asked: Instant,
     pub alone: bool,
     pub ever_shared: bool,
@@ -57,27 +57,30 @@ impl Session {
         self.renewed.lock().elapsed() > self.timeout
     }
 
-    pub async fn beat(&self) -> Result<Company> {
+    pub async fn heartbeat(&self) -> Result<Sharing> {
         let (me, asked) = (self.objects.0.id(), Instant::now());
         if asked.saturating_duration_since(*self.renewed.lock()) >= self.timeout / 8 {
             self.objects.journal(journal::RENEW, &()).await?;
             *self.renewed.lock() = asked;
         }
-        let survey = self.objects.journal(journal::SURVEY, &()).await?;
+        let status = self.objects.journal(journal::STATUS, &()).await?;
         let mut overdue = self.overdue.lock();
         let before = std::mem::take(&mut *overdue);
-        for mount in survey.mounts.iter().filter(|mount| mount.id != me && survey.is_overdue(mount)) {
+        for mount in status.mounts.iter().filter(|mount| mount.id != me && status.is_overdue(mount)) {
             let earlier = before.get(&mount.id).filter(|(seen, _)| seen.renewed == mount.renewed);
             overdue.insert(mount.id, (mount.clone(), earlier.map_or(0, |(_, count)| *count) + 1));
         }
-        let alone = matches!(&survey.mounts[..], [only] if only.id == me);
-        Ok(Company { asked, alone, ever_shared: self.joined_alone_as != Some(survey.head.joins) })
+        let alone = matches!(&status.mounts[..], [only] if only.id == me);
+        Ok(Sharing { asked, alone, ever_shared: self.joined_alone_as != Some(status.head.joins) })
     }
 
     /// The mounts whose grace has run out.
     pub fn take_silent(&self) -> Vec<Mount> {
         let mut overdue = self.overdue.lock();
-        overdue.extract_if(.., |_, (_, count)| *count > BEATS_OF_GRACE).map(|(_, (mount, _))| mount).collect()
+        overdue
+            .extract_if(.., |_, (_, count)| *count > HEARTBEATS_OF_GRACE)
+            .map(|(_, (mount, _))| mount)
+            .collect()
     }
 
     /// Fences a mount and adopts its intents. Fencing comes first, so that a mount which is gone from the journal can
@@ -95,7 +98,7 @@ impl Session {
     }
 
     pub async fn mounts(&self) -> Result<Vec<MountId>> {
-        Ok(self.objects.journal(journal::SURVEY, &()).await?.mounts.iter().map(|mount| mount.id).collect())
+        Ok(self.objects.journal(journal::STATUS, &()).await?.mounts.iter().map(|mount| mount.id).collect())
     }
 
     pub async fn new_ino(&self) -> Result<Ino> {

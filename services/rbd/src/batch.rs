@@ -37,7 +37,7 @@ pub(crate) async fn run_all<F: Future<Output = Result<()>>>(
 }
 
 /// [`run_all`] over a set of objects, with progress.
-pub(crate) async fn sweep<F: Future<Output = Result<()>>>(
+pub(crate) async fn for_each_object<F: Future<Output = Result<()>>>(
     width: usize,
     objects: ObjectSet,
     progress: &Progress,

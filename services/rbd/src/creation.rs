@@ -11,7 +11,7 @@ use spirula_rbd_class::directory::{self, Entry, Stage};
 use spirula_rbd_class::header::{self, MAX_SIZE, NewImage, Parent, check_size};
 use tokio::time::sleep;
 
-use crate::batch::{LIGHT, except, sweep};
+use crate::batch::{LIGHT, except, for_each_object};
 use crate::header_object::HeaderObject;
 use crate::images::check_plain;
 use crate::lock::Lock;
@@ -47,18 +47,19 @@ impl Images {
             return Err(Error::new(Errno::EDQUOT, message));
         }
         let parent = Parent { pool: source.pool.id(), id: snapshot.id.clone(), snap };
-        let enlist = async |new: &HeaderObject| origin.call(header::CHILD_ADD, new.as_child(&parent)).await;
-        self.build(name, snapshot.size, data_pool, Some(parent.clone()), enlist).await
+        let add_child =
+            async |new: &HeaderObject| origin.call(header::CHILD_ADD, new.as_child(&parent)).await;
+        self.build(name, snapshot.size, data_pool, Some(parent.clone()), add_child).await
     }
 
-    /// Makes a draft, lets `furnish` complete it, and publishes it. A draft that fails is removed.
+    /// Makes a draft, lets `populate` complete it, and publishes it. A draft that fails is removed.
     pub(crate) async fn build(
         &self,
         name: &str,
         size: u64,
         data_pool: Option<&Pool>,
         parent: Option<Parent>,
-        furnish: impl AsyncFnOnce(&HeaderObject) -> Result<()>,
+        populate: impl AsyncFnOnce(&HeaderObject) -> Result<()>,
     ) -> Result<()> {
         check_name(name)?;
         check_size(size)?;
@@ -66,12 +67,12 @@ impl Images {
         self.check_pools(data_pool)?;
         let object = HeaderObject::new(&self.pool, &uuid::Uuid::new_v4().simple().to_string());
         self.claim(name, &object.id).await?;
-        let furnishing = async {
+        let populating = async {
             object.call(header::CREATE, NewImage { size, data_pool: data_pool.id(), parent }).await?;
-            furnish(&object).await?;
+            populate(&object).await?;
             self.call(directory::SETTLE, (object.id.clone(), Stage::Ready)).await
         };
-        let Err(error) = furnishing.await else { return Ok(()) };
+        let Err(error) = populating.await else { return Ok(()) };
         let draft = Entry { name: name.into(), id: object.id.clone(), stage: Stage::Draft };
         if let Err(also) = self.destroy(draft).await {
             tracing::warn!("cannot remove the unfinished image {name:?}: {also}");
@@ -127,10 +128,10 @@ impl Images {
     /// Removes an image or a draft. `ECANCELED` if the entry was a draft and has become ready.
     async fn destroy(&self, entry: Entry) -> Result<()> {
         let lock = Lock::new(HeaderObject::new(&self.pool, &entry.id), None);
-        let keeper = except(Errno::ENOENT, lock.keep(&self.keepers).await)?;
+        let watcher = except(Errno::ENOENT, lock.start_watcher(&self.watcher_tasks).await)?;
         let images = Self { pool: self.pool.with_full_try(), ..self.clone() };
         let removal = async {
-            if keeper.is_some() {
+            if watcher.is_some() {
                 check_unused(&lock).await?;
             }
             if entry.stage != Stage::Ready {
@@ -139,14 +140,14 @@ impl Images {
                     images.call(directory::SETTLE, (entry.id.clone(), Stage::Abandoned)).await,
                 )?;
             }
-            if keeper.is_some() {
+            if watcher.is_some() {
                 self.remove_objects(&lock).await?;
             }
             images.call(directory::REMOVE, entry.id.clone()).await
         };
         let outcome = removal.await;
-        if let Some(keeper) = keeper {
-            keeper.close().await;
+        if let Some(watcher) = watcher {
+            watcher.close().await;
         }
         outcome
     }
@@ -154,7 +155,7 @@ impl Images {
     /// Removes the data objects and then the header. This works even if the parent or the data pool is gone.
     async fn remove_objects(&self, lock: &Lock) -> Result<()> {
         let object = &lock.header;
-        let _gate = lock.gate.write().await;
+        let _io_lock = lock.io_lock.write().await;
         let grant = lock.acquire().await?.grant;
         object.call(header::BEGIN_REMOVE, grant).await?;
         let header = object.load().await?;
@@ -163,7 +164,8 @@ impl Images {
             let remove = |number| async move {
                 except(Errno::ENOENT, lock.change(data, number, [Op::Remove]).await).map(drop)
             };
-            sweep(LIGHT, object.marked(objects_in(&(0..MAX_SIZE))).await?, &self.progress, remove).await?;
+            for_each_object(LIGHT, object.marked(objects_in(&(0..MAX_SIZE))).await?, &self.progress, remove)
+                .await?;
             object.free_unrecorded_snaps(grant, &header).await?;
         }
         if let Some(parent) = &header.meta.parent {

@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use parking_lot::Mutex;
 use spirula_client::wire::Wire;
 use spirula_client::{ClientId, Errno, Error, Result, Watch};
-use spirula_rbd_class::header::{Meta, Task};
+use spirula_rbd_class::header::{ImageMetadata, Task};
 
 use crate::header_object::HeaderObject;
 use crate::lock::{FENCED_FOR, Lock};
@@ -23,7 +23,7 @@ const MAX_ROUNDS: usize = 8;
 /// What a handle that serves a guest knows about resets.
 pub(crate) struct Guest {
     /// The header as the guest found it.
-    opened: Meta,
+    opened: ImageMetadata,
     /// The generation of the latest reset that is known.
     reset_at: AtomicU64,
     /// A watch that has missed no notice since the header was last read.
@@ -31,12 +31,12 @@ pub(crate) struct Guest {
 }
 
 /// The generation of the latest reset that a header shows. Release 1 records none, but leaves a task for a while.
-pub(crate) fn last_reset(meta: &Meta) -> u64 {
+pub(crate) fn last_reset(meta: &ImageMetadata) -> u64 {
     if matches!(meta.task, Task::Trim | Task::Rollback) { meta.generation } else { meta.reset_at }
 }
 
 impl Guest {
-    pub fn new(opened: Meta) -> Self {
+    pub fn new(opened: ImageMetadata) -> Self {
         Self { opened, reset_at: AtomicU64::new(0), watch: Mutex::default() }
     }
 
@@ -44,7 +44,7 @@ impl Guest {
         self.reset_at.fetch_max(generation, Ordering::SeqCst);
     }
 
-    pub fn note_header(&self, meta: &Meta) {
+    pub fn note_header(&self, meta: &ImageMetadata) {
         // OSDs of release 1 record no reset, but a smaller size or another rollback target reveals most of them.
         let differs = meta.size < self.opened.size || meta.rollback_to != self.opened.rollback_to;
         self.note_reset(if differs { meta.generation } else { last_reset(meta) });
@@ -115,7 +115,7 @@ impl Lock {
     /// whether the handle serves a guest that is now fenced, or `None` for release 1, which does not say.
     async fn announce_reset(&self, generation: u64) -> Result<Vec<(ClientId, Option<bool>)>> {
         let cluster = self.header.cluster();
-        let mut suspects = BTreeSet::new();
+        let mut silent_before = BTreeSet::new();
         for _ in 0..MAX_ROUNDS {
             let result = self.notify_of_reset(generation).await?;
             let mut silent = BTreeSet::from_iter(result.missed.iter().map(|watcher| watcher.client));
@@ -123,7 +123,7 @@ impl Lock {
             // A client that was silent in the last round, and whose watch has lapsed since, is in neither list. It may
             // still resume, so it is blocklisted too.
             let has_answered = |client| result.acks.iter().any(|(watcher, _)| watcher.client == client);
-            for client in std::mem::take(&mut suspects) {
+            for client in std::mem::take(&mut silent_before) {
                 if silent.remove(&client) || !has_answered(client) {
                     tracing::warn!(
                         "blocklisting {client}, which has {} open and is silent",
@@ -136,7 +136,7 @@ impl Lock {
                 let is_guest = |ack| <(u64, bool)>::decode(ack).ok().map(|(_, is_guest)| is_guest);
                 return Ok(result.acks.into_iter().map(|(id, ack)| (id.client, is_guest(ack))).collect());
             }
-            suspects = silent;
+            silent_before = silent;
         }
         Err(Error::new(
             Errno::EBUSY,

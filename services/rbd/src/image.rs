@@ -10,7 +10,7 @@ use tokio_util::task::TaskTracker;
 use crate::batch::Progress;
 use crate::guests::Guest;
 use crate::header_object::HeaderObject;
-use crate::lock::{Keeper, Lock, Tenure};
+use crate::lock::{HeldLock, ImageWatcher, Lock};
 use crate::view::{STALE, View};
 
 const COPY_UP_STRIPES: usize = 16;
@@ -32,12 +32,12 @@ pub struct Image {
     view: parking_lot::RwLock<Arc<View>>,
     acquiring: Mutex<()>,
     /// `None` for a snapshot, which takes no lock.
-    keeper: Option<Keeper>,
+    watcher: Option<ImageWatcher>,
 }
 
 /// A shared hold on `io_lock`, which keeps the exclusive lock with this handle while other reads and writes go on.
-pub(crate) type Permit<'a> = RwLockReadGuard<'a, Tenure>;
-pub(crate) type Alone<'a> = RwLockWriteGuard<'a, Option<Tenure>>;
+pub(crate) type Permit<'a> = RwLockReadGuard<'a, HeldLock>;
+pub(crate) type ExclusiveGuard<'a> = RwLockWriteGuard<'a, Option<HeldLock>>;
 
 impl Image {
     pub(crate) async fn open(
@@ -45,20 +45,20 @@ impl Image {
         snap: Option<SnapId>,
         guest: Option<Guest>,
         progress: Progress,
-        keepers: &TaskTracker,
+        watcher_tasks: &TaskTracker,
     ) -> Result<Self> {
         let lock = Lock::new(header, guest);
-        let keeper = if snap.is_none() { Some(lock.keep(keepers).await?) } else { None };
+        let watcher = if snap.is_none() { Some(lock.start_watcher(watcher_tasks).await?) } else { None };
         let view = Arc::new(View::load(&lock.header, snap).await?).into();
         let (copy_ups, acquiring) = Default::default();
-        Ok(Self { lock, progress, copy_ups, snap, view, acquiring, keeper })
+        Ok(Self { lock, progress, copy_ups, snap, view, acquiring, watcher })
     }
 
     /// Releases the lock. Dropping does that too, but in the background: a program that exits before
     /// [`Images::until_closed`](crate::Images::until_closed) leaves a lock that has to be broken.
     pub async fn close(self) {
-        if let Some(keeper) = self.keeper {
-            keeper.close().await;
+        if let Some(watcher) = self.watcher {
+            watcher.close().await;
         }
     }
 
@@ -105,8 +105,8 @@ impl Image {
         end: u64,
         job: impl Fn(Arc<View>, bool) -> F,
     ) -> Result<T> {
-        let gate = self.enter(end).await?;
-        let is_locked = gate.is_some();
+        let io_lock = self.enter(end).await?;
+        let is_locked = io_lock.is_some();
         let outcome = self.with_view(|view| job(view, is_locked)).await;
         if let Some(guest) = self.lock.guest.as_ref().filter(|_| !is_locked) {
             Box::pin(guest.confirm(&self.lock.header)).await?;
@@ -114,25 +114,25 @@ impl Image {
         outcome
     }
 
-    async fn enter(&self, end: u64) -> Result<RwLockReadGuard<'_, Option<Tenure>>> {
+    async fn enter(&self, end: u64) -> Result<RwLockReadGuard<'_, Option<HeldLock>>> {
         self.lock.check_usable()?;
         loop {
-            let gate = self.lock.gate.read().await;
-            if gate.is_none() && end > self.size() {
+            let io_lock = self.lock.io_lock.read().await;
+            if io_lock.is_none() && end > self.size() {
                 // The read ends past the size that we know, but another client may have grown the image.
                 Box::pin(self.reload()).await?;
             }
-            if gate.is_some() || self.snap.is_some() || self.view().header.meta.task != Task::Rollback {
-                return Ok(gate);
+            if io_lock.is_some() || self.snap.is_some() || self.view().header.meta.task != Task::Rollback {
+                return Ok(io_lock);
             }
             // A read must not see a rollback that is half done. Taking the exclusive lock finishes it.
-            drop(gate);
+            drop(io_lock);
             drop(self.permit().await?);
         }
     }
 
     pub(crate) async fn permit(&self) -> Result<Permit<'_>> {
-        match RwLockReadGuard::try_map(self.lock.gate.read().await, Option::as_ref).ok() {
+        match RwLockReadGuard::try_map(self.lock.io_lock.read().await, Option::as_ref).ok() {
             Some(permit) => Ok(permit),
             None => Box::pin(self.first_permit()).await,
         }
@@ -142,28 +142,28 @@ impl Image {
         // Only one write takes the exclusive lock, and the others then share it. If all queued to hold `io_lock`
         // exclusively, each would wait for the one before to finish.
         let _turn = self.acquiring.lock().await;
-        if let Ok(permit) = RwLockReadGuard::try_map(self.lock.gate.read().await, Option::as_ref) {
+        if let Ok(permit) = RwLockReadGuard::try_map(self.lock.io_lock.read().await, Option::as_ref) {
             return Ok(permit);
         }
-        let (mut gate, tenure) = self.alone().await?;
-        *gate = Some(tenure);
-        Ok(RwLockWriteGuard::downgrade_map(gate, |tenure| tenure.as_ref().expect("it was just set")))
+        let (mut io_lock, held) = self.exclusive().await?;
+        *io_lock = Some(held);
+        Ok(RwLockWriteGuard::downgrade_map(io_lock, |held| held.as_ref().expect("it was just set")))
     }
 
     /// Takes the exclusive lock and holds `io_lock` exclusively, with a fresh view and no task unfinished.
     ///
     /// The `HeldLock` is returned and not stored in `io_lock`. So however a change of the header ends, the next write
     /// takes the lock and loads the header again.
-    pub(crate) async fn alone(&self) -> Result<(Alone<'_>, Tenure)> {
+    pub(crate) async fn exclusive(&self) -> Result<(ExclusiveGuard<'_>, HeldLock)> {
         if self.snap.is_some() {
             return Err(Error::new(Errno::EROFS, "a snapshot is read-only; clone it to write"));
         }
         self.lock.check_usable()?;
-        let mut gate = self.lock.gate.write().await;
-        *gate = None;
+        let mut io_lock = self.lock.io_lock.write().await;
+        *io_lock = None;
         self.lock.resolve_doubts().await?;
-        let tenure = self.lock.acquire().await?;
-        self.catch_up(tenure.grant).await?;
-        Ok((gate, tenure))
+        let held = self.lock.acquire().await?;
+        self.catch_up(held.grant).await?;
+        Ok((io_lock, held))
     }
 }

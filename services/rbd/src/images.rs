@@ -7,7 +7,7 @@ use spirula_client::wire::{Signature, Wire};
 use spirula_client::{Errno, Error, Pool, Result, SnapContext, SnapId};
 use spirula_rbd_class::check_name;
 use spirula_rbd_class::directory::{self, Entry, Stage};
-use spirula_rbd_class::header::{Header, Meta, Task};
+use spirula_rbd_class::header::{Header, ImageMetadata, Task};
 use tokio_util::task::TaskTracker;
 
 use crate::Image;
@@ -22,7 +22,7 @@ pub struct Images {
     pub(crate) pool: Pool,
     pub(crate) progress: Progress,
     /// A task for each image that is open, or has yet to release its lock.
-    pub(crate) keepers: TaskTracker,
+    pub(crate) watcher_tasks: TaskTracker,
 }
 
 /// What a name stood for when it was looked up.
@@ -32,7 +32,7 @@ pub struct Target {
     pub snap: Option<SnapId>,
     pub size: u64,
     /// The image's header at that time, unless this is a snapshot, which never changes.
-    pub(crate) meta: Option<Meta>,
+    pub(crate) meta: Option<ImageMetadata>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -76,14 +76,14 @@ impl Images {
     /// `EINVAL` if the handle has a namespace, a locator or snapshots.
     pub fn new(pool: Pool) -> Result<Self> {
         check_plain(&pool)?;
-        Ok(Self { pool, progress: Arc::new(|_, _| ()), keepers: TaskTracker::new() })
+        Ok(Self { pool, progress: Arc::new(|_, _| ()), watcher_tasks: TaskTracker::new() })
     }
 
     /// Waits until every image that was opened through this or its clones is closed and unlocked. That includes
     /// those of commands whose futures were dropped.
     pub async fn until_closed(&self) {
-        self.keepers.close();
-        self.keepers.wait().await;
+        self.watcher_tasks.close();
+        self.watcher_tasks.wait().await;
     }
 
     /// Long commands report the bytes that they have covered and, where it is known, their total.
@@ -179,7 +179,7 @@ impl Images {
 
     async fn open_as(&self, target: &Target, guest: Option<Guest>) -> Result<Image> {
         let header = HeaderObject::new(&self.pool, &target.id);
-        Image::open(header, target.snap, guest, self.progress.clone(), &self.keepers).await
+        Image::open(header, target.snap, guest, self.progress.clone(), &self.watcher_tasks).await
     }
 
     pub async fn info(&self, name: &str) -> Result<Info> {

@@ -22,5 +22,5 @@ mod write;
 
 pub use image::Image;
 pub use images::{ImageName, Images, Info, Target};
-pub use spirula_rbd_class::header::{Header, MAX_SIZE, OBJECT_SIZE, Snapshot, Standing};
+pub use spirula_rbd_class::header::{Header, MAX_SIZE, OBJECT_SIZE, SnapState, Snapshot};
 pub use usage::Usage;

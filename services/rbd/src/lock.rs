@@ -26,7 +26,7 @@ use crate::header_object::{HeaderObject, removed};
 use crate::objects::ObjectSet;
 
 /// The least time for which the lock is kept. Two busy writers would otherwise spend all their time handing it over.
-const LEAST_TENURE: Duration = Duration::from_millis(200);
+const MIN_HOLD: Duration = Duration::from_millis(200);
 /// How often a waiter looks at the lock when no notice comes.
 const POLL: Duration = Duration::from_millis(250);
 /// How long a silent holder is blocklisted. A frozen process can resume much later, with writes still in its buffers.
@@ -56,13 +56,13 @@ wire_struct! {
 }
 
 /// What a handle knows while it holds the lock. It stays true only until the lock is released.
-pub(crate) struct Tenure {
+pub(crate) struct HeldLock {
     pub grant: Grant,
     since: Instant,
     /// Objects that are known to be in the object map.
     pub marked: Mutex<ObjectSet>,
     /// Objects that need no copy-up.
-    pub settled: Mutex<ObjectSet>,
+    pub copied_up: Mutex<ObjectSet>,
 }
 
 pub(crate) struct Lock {
@@ -73,7 +73,7 @@ pub(crate) struct Lock {
     /// Orders this handle's requests. Each read and write holds it shared. Taking the exclusive lock, giving it up and
     /// changing the header hold it exclusively. `None` means that the next write must ask the header, which may still
     /// name this handle.
-    pub gate: RwLock<Option<Tenure>>,
+    pub io_lock: RwLock<Option<HeldLock>>,
     released: Notify,
     /// The data objects with a write that timed out or was dropped, and so may yet be applied.
     in_doubt: Mutex<BTreeMap<u64, Pool>>,
@@ -84,7 +84,7 @@ pub(crate) struct Lock {
 }
 
 /// The task that answers other clients. When this is dropped, it releases the lock and ends.
-pub(crate) struct Keeper {
+pub(crate) struct ImageWatcher {
     stop: DropGuard,
     /// Cancelled once releasing the lock has timed out, so that `close` returns. The task goes on trying, or this
     /// connection could never have the lock again.
@@ -92,7 +92,7 @@ pub(crate) struct Keeper {
     task: JoinHandle<()>,
 }
 
-impl Keeper {
+impl ImageWatcher {
     pub async fn close(self) {
         drop(self.stop);
         if let Some(Err(error)) = self.overdue.run_until_cancelled(self.task).await {
@@ -115,16 +115,16 @@ impl Lock {
     pub fn new(header: HeaderObject, guest: Option<Guest>) -> Arc<Self> {
         static COOKIES: AtomicU64 = AtomicU64::new(0);
         let me = Owner { client: header.cluster().id(), cookie: COOKIES.fetch_add(1, Ordering::Relaxed) };
-        let (gate, released, in_doubt, is_stuck, is_removed) = Default::default();
-        Arc::new(Self { header, guest, me, gate, released, in_doubt, is_stuck, is_removed })
+        let (io_lock, released, in_doubt, is_stuck, is_removed) = Default::default();
+        Arc::new(Self { header, guest, me, io_lock, released, in_doubt, is_stuck, is_removed })
     }
 
     /// Watches the header. This must come before the lock is taken, or others would think its holder dead.
-    pub async fn keep(self: &Arc<Self>, keepers: &TaskTracker) -> Result<Keeper> {
+    pub async fn start_watcher(self: &Arc<Self>, watcher_tasks: &TaskTracker) -> Result<ImageWatcher> {
         let mut watch = except(Errno::ENOENT, self.watch().await)?.ok_or_else(removed)?;
         let (stop, overdue) = (CancellationToken::new(), CancellationToken::new());
         let (lock, stopping, is_overdue) = (self.clone(), stop.clone(), overdue.clone());
-        let task = keepers.spawn(async move {
+        let task = watcher_tasks.spawn(async move {
             let (requests, wanted) = watch::channel(None);
             let mut listening = Box::pin(async {
                 lock.listen(&mut watch, &requests).await;
@@ -138,7 +138,7 @@ impl Lock {
             // An error is ignored, since the watch then times out by itself.
             let _ = watch.unwatch().await;
         });
-        Ok(Keeper { stop: stop.drop_guard(), overdue, task })
+        Ok(ImageWatcher { stop: stop.drop_guard(), overdue, task })
     }
 
     /// Fails if the image is known to be removed, or this handle's guest to be fenced.
@@ -175,15 +175,15 @@ impl Lock {
     }
 
     /// Waits until the header names this handle as the holder. The caller holds `io_lock` exclusively.
-    pub async fn acquire(&self) -> Result<Tenure> {
+    pub async fn acquire(&self) -> Result<HeldLock> {
         loop {
             let lock = except(Errno::ENOENT, self.header.call(header::ACQUIRE, self.me.cookie).await)?;
             let lock = lock.ok_or_else(removed)?;
             match lock.holder {
                 Some(holder) if holder == self.me => {
                     self.header.cluster().wait_for_epoch(Epoch(lock.fenced_at)).await?;
-                    let (marked, settled) = Default::default();
-                    return Ok(Tenure { grant: lock.grant, since: Instant::now(), marked, settled });
+                    let (marked, copied_up) = Default::default();
+                    return Ok(HeldLock { grant: lock.grant, since: Instant::now(), marked, copied_up });
                 }
                 Some(holder) => tokio::select! {
                     changed = self.until_changed(lock) => changed?,
@@ -202,7 +202,7 @@ impl Lock {
         Ok(self.notify(Topic::Probe, Grant::default()).await?.iter().any(|owner| *owner != self.me))
     }
 
-    fn patience(&self) -> Duration {
+    fn lock_timeout(&self) -> Duration {
         self.header.cluster().config().get(&RBD_LOCK_TIMEOUT)
     }
 
@@ -219,7 +219,7 @@ impl Lock {
     }
 
     fn send(&self, notice: Notice) -> Pending<Result<NotifyResult>> {
-        self.header.pool.notify(&self.header.name, notice.encode(), Some(self.patience() / 2))
+        self.header.pool.notify(&self.header.name, notice.encode(), Some(self.lock_timeout() / 2))
     }
 
     pub fn notify_of_reset(&self, generation: u64) -> Pending<Result<NotifyResult>> {
@@ -248,13 +248,13 @@ impl Lock {
 
     async fn ask_until_silent(&self, holder: Owner, grant: Grant) -> Result<()> {
         let mut silence = Duration::ZERO;
-        while silence < self.patience() {
+        while silence < self.lock_timeout() {
             let asked = Instant::now();
             let has_answered = self.notify(Topic::Request, grant).await?.contains(&holder);
             sleep_until(asked + 2 * POLL).await;
             // One round counts for at most half the timeout, since a long one may mean that the cluster or this process
             // stood still, and not the holder.
-            let waited = asked.elapsed().min(self.patience() / 2);
+            let waited = asked.elapsed().min(self.lock_timeout() / 2);
             silence = if has_answered { Duration::ZERO } else { silence + waited };
         }
         Ok(())
@@ -276,7 +276,8 @@ impl Lock {
         );
         let cluster = self.header.cluster();
         cluster.blocklist_add(holder.client, Some(FENCED_FOR)).await?;
-        let release = Release { grant: lock.grant, heir: Some(self.me), fenced_at: Some(cluster.epoch().0) };
+        let release =
+            Release { grant: lock.grant, successor: Some(self.me), fenced_at: Some(cluster.epoch().0) };
         self.header.call(header::RELEASE, release).await
     }
 
@@ -356,15 +357,15 @@ impl Lock {
         if lock.holder != Some(self.me) || request.is_some_and(|request| request.grant != lock.grant) {
             return Ok(());
         }
-        let since = self.gate.read().await.as_ref().map(|tenure| tenure.since);
+        let since = self.io_lock.read().await.as_ref().map(|held| held.since);
         if let (Some(since), Some(_)) = (since, request) {
-            sleep_until(since + LEAST_TENURE).await;
+            sleep_until(since + MIN_HOLD).await;
         }
-        let mut gate = self.gate.write().await;
+        let mut io_lock = self.io_lock.write().await;
         self.resolve_doubts().await?;
-        *gate = None;
+        *io_lock = None;
         let release =
-            Release { grant: lock.grant, heir: request.map(|request| request.from), fenced_at: None };
+            Release { grant: lock.grant, successor: request.map(|request| request.from), fenced_at: None };
         self.header.call(header::RELEASE, release).await?;
         // Waiters also poll, so nothing depends on this arriving.
         drop(self.notify(Topic::Released, lock.grant));

@@ -5,10 +5,10 @@
 //! the image's guests.
 
 use spirula_client::{Errno, Error, Op, Result, SnapId};
-use spirula_rbd_class::header::{self, Child, Grant, MAX_SIZE, Meta, OBJECT_SIZE, Task, check_size};
+use spirula_rbd_class::header::{self, Child, Grant, ImageMetadata, MAX_SIZE, OBJECT_SIZE, Task, check_size};
 
 use crate::Image;
-use crate::batch::{HEAVY, LIGHT, except, sweep};
+use crate::batch::{HEAVY, LIGHT, except, for_each_object};
 use crate::header_object::HeaderObject;
 use crate::objects::objects_in;
 use crate::view::{is_removed, live_snapshot, lost};
@@ -18,7 +18,7 @@ impl Image {
     /// allowed.
     pub async fn resize(&self, size: u64, allow_shrink: bool) -> Result<()> {
         check_size(size)?;
-        let (_gate, tenure) = self.alone().await?;
+        let (_io_lock, held) = self.exclusive().await?;
         let view = self.view();
         if size < view.size() && !allow_shrink {
             let message =
@@ -28,27 +28,27 @@ impl Image {
         if view.header.snapshots.iter().any(|snapshot| snapshot.overlap > size) {
             let cut =
                 self.with_view(|view| async move { view.candidates(1, &(size..MAX_SIZE)).await }).await?;
-            sweep(HEAVY, cut, &self.progress, |object| self.copy_up(&tenure, object)).await?;
+            for_each_object(HEAVY, cut, &self.progress, |object| self.copy_up(&held, object)).await?;
         }
         if size < view.size() {
             self.lock.check_guests_can_be_fenced().await?;
         }
-        self.lock.header.call(header::SET_SIZE, (tenure.grant, size)).await?;
-        self.catch_up(tenure.grant).await
+        self.lock.header.call(header::SET_SIZE, (held.grant, size)).await?;
+        self.catch_up(held.grant).await
     }
 
     /// Gives the image the size and the contents of one of its snapshots.
     pub async fn rollback(&self, snapshot: &str) -> Result<()> {
         self.lock.header.load().await?.snapshot(snapshot)?;
-        let (_gate, tenure) = self.alone().await?;
+        let (_io_lock, held) = self.exclusive().await?;
         let header = &self.view().header;
         let snap = live_snapshot(header, header.snapshot(snapshot)?.id)?.id;
         if self.has_lost(snap).await? {
             return Err(lost("the image is unchanged"));
         }
         self.lock.check_guests_can_be_fenced().await?;
-        self.lock.header.call(header::BEGIN_ROLLBACK, (tenure.grant, snap)).await?;
-        self.catch_up(tenure.grant).await
+        self.lock.header.call(header::BEGIN_ROLLBACK, (held.grant, snap)).await?;
+        self.catch_up(held.grant).await
     }
 
     async fn has_lost(&self, snap: SnapId) -> Result<bool> {
@@ -66,11 +66,11 @@ impl Image {
             self.with_view(|view| async move { view.candidates(1, &(0..MAX_SIZE)).await }).await?;
         drop(permit);
         let copy = |object| async move { self.copy_up(&*self.permit().await?, object).await };
-        sweep(HEAVY, inherited, &self.progress, copy).await?;
+        for_each_object(HEAVY, inherited, &self.progress, copy).await?;
 
-        let (_gate, tenure) = self.alone().await?;
+        let (_io_lock, held) = self.exclusive().await?;
         self.with_view(|view| async move { view.confirm_all(true).await }).await?;
-        self.lock.header.call(header::DETACH, tenure.grant).await?;
+        self.lock.header.call(header::DETACH, held.grant).await?;
         self.reload().await?;
         self.lock.header.leave(&parent).await
     }
@@ -78,7 +78,7 @@ impl Image {
     /// Loads the header and finishes its task, if it has one. The caller holds the exclusive lock and `io_lock`.
     pub(crate) async fn catch_up(&self, grant: Grant) -> Result<()> {
         let view = self.reload().await?;
-        let Meta { task, size, rollback_to, generation, .. } = view.header.meta;
+        let ImageMetadata { task, size, rollback_to, generation, .. } = view.header.meta;
         if task == Task::None {
             return Ok(());
         }
@@ -95,7 +95,8 @@ impl Image {
         let apply = |object| async move {
             except(Errno::ENOENT, self.lock.change(data, object, [op(object)]).await).map(drop)
         };
-        sweep(if task == Task::Trim { LIGHT } else { HEAVY }, objects, &self.progress, apply).await?;
+        for_each_object(if task == Task::Trim { LIGHT } else { HEAVY }, objects, &self.progress, apply)
+            .await?;
         let is_lost = task == Task::Rollback && self.has_lost(rollback_to).await?;
         // The task ends even if the snapshot's data was lost, or the image could be neither changed nor removed.
         self.lock.header.call(header::FINISH_TASK, grant).await?;

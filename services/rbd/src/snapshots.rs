@@ -2,7 +2,7 @@
 
 use serde_json::json;
 use spirula_client::{Errno, Error, Result, SnapId};
-use spirula_rbd_class::header::{self, Grant, Header, Standing};
+use spirula_rbd_class::header::{self, Grant, Header, SnapState};
 
 use crate::batch::except;
 use crate::header_object::HeaderObject;
@@ -14,17 +14,17 @@ impl Image {
     pub async fn create_snapshot(&self, name: &str) -> Result<()> {
         let object = &self.lock.header;
         object.load().await?.check_room_for_snapshot(name)?;
-        let (_gate, tenure) = self.alone().await?;
+        let (_io_lock, held) = self.exclusive().await?;
         let header = &self.view().header;
         header.check_room_for_snapshot(name)?;
-        object.free_unrecorded_snaps(tenure.grant, header).await?;
+        object.free_unrecorded_snaps(held.grant, header).await?;
         let command = json!({
             "prefix": "osd pool selfmanaged-snap create",
             "pool_id": header.meta.data_pool,
             "label": object.name,
         });
         let id = object.cluster().command(&command).await?.data["snapid"].as_u64().ok_or_else(unexpected)?;
-        object.call(header::SNAP_ADD, (tenure.grant, SnapId(id), name.into())).await
+        object.call(header::SNAP_ADD, (held.grant, SnapId(id), name.into())).await
     }
 }
 
@@ -36,7 +36,7 @@ impl Images {
         object.live_children(snap).await?;
         // Once the snapshot is marked, it cannot be cloned, and the mark shows that its removal is unfinished if this
         // command is killed.
-        object.call(header::SNAP_SET_STANDING, (snap, Standing::Removing)).await?;
+        object.call(header::SNAP_SET_STATE, (snap, SnapState::Removing)).await?;
         let freeing = async {
             self.pool.cluster().pool_by_id(header.meta.data_pool).await?.remove_self_managed_snap(snap).await
         };
@@ -51,8 +51,8 @@ impl Images {
         if !is_protected {
             object.live_children(snap).await?;
         }
-        let standing = if is_protected { Standing::Protected } else { Standing::Plain };
-        object.call(header::SNAP_SET_STANDING, (snap, standing)).await
+        let state = if is_protected { SnapState::Protected } else { SnapState::Plain };
+        object.call(header::SNAP_SET_STATE, (snap, state)).await
     }
 
     pub async fn rename_snapshot(&self, image: &str, old: &str, new: &str) -> Result<()> {

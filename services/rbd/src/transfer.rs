@@ -35,14 +35,15 @@ async fn joined<T>(thread: JoinHandle<io::Result<T>>, what: &str) -> Result<T> {
 impl Images {
     /// Creates an image from a file, a device or a pipe, read from where it stands to its end.
     pub async fn import(&self, name: &str, source: File, data_pool: Option<&Pool>) -> Result<()> {
-        let furnish = async |header: &HeaderObject| {
-            let image = Image::open(header.clone(), None, None, Arc::new(|_, _| ()), &self.keepers).await?;
+        let populate = async |header: &HeaderObject| {
+            let image =
+                Image::open(header.clone(), None, None, Arc::new(|_, _| ()), &self.watcher_tasks).await?;
             let outcome = self.fill(&image, source).await;
             image.close().await;
             outcome
         };
         // The image starts at the largest size and is shrunk afterwards, since a pipe's size is known only at its end.
-        self.build(name, MAX_SIZE, data_pool, None, furnish).await
+        self.build(name, MAX_SIZE, data_pool, None, populate).await
     }
 
     async fn fill(&self, image: &Image, source: File) -> Result<()> {

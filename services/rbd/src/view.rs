@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use spirula_client::internal::Internals;
 use spirula_client::{Errno, Error, Op, Output, Pool, Result, SnapContext, SnapId};
-use spirula_rbd_class::header::{self, Header, Snapshot, Standing, Task};
+use spirula_rbd_class::header::{self, Header, SnapState, Snapshot, Task};
 
 use crate::batch::except;
 use crate::header_object::{HeaderObject, removed};
@@ -41,7 +41,7 @@ fn stale_if_gone(error: Error) -> Error {
 
 pub(crate) fn live_snapshot(header: &Header, id: SnapId) -> Result<&Snapshot> {
     let found =
-        header.snapshots.iter().find(|snapshot| snapshot.id == id && snapshot.standing != Standing::Removing);
+        header.snapshots.iter().find(|snapshot| snapshot.id == id && snapshot.state != SnapState::Removing);
     found.ok_or_else(|| {
         Error::new(Errno::ENOENT, "the snapshot is removed, or partly so; `rbd snap rm` finishes that")
     })

@@ -13,7 +13,7 @@ use spirula_rbd_class::header::{self, OBJECT_SIZE, WORD};
 
 use crate::Image;
 use crate::batch::{HEAVY, LIGHT, except, run_all};
-use crate::lock::Tenure;
+use crate::lock::HeldLock;
 use crate::objects::{ObjectSet, Piece, objects_in, pieces, word_of};
 use crate::read::Extents;
 use crate::view::View;
@@ -43,11 +43,11 @@ impl Image {
     }
 
     async fn fill(&self, offset: u64, length: u64, bytes: impl Fn(Range<u64>) -> Bytes) -> Result<()> {
-        let tenure = self.permit().await?;
+        let held = self.permit().await?;
         let view = self.view();
         let mut jobs = pieces(view.range(offset, length)?).map(|piece| {
             let Range { start, end } = piece.range();
-            self.write_piece(&tenure, &view, piece, bytes(start - offset..end - offset))
+            self.write_piece(&held, &view, piece, bytes(start - offset..end - offset))
         });
         if offset % OBJECT_SIZE + length <= OBJECT_SIZE {
             return if let Some(only) = jobs.next() { only.await } else { Ok(()) };
@@ -55,26 +55,26 @@ impl Image {
         run_all(HEAVY, jobs, || ()).await
     }
 
-    async fn write_piece(&self, tenure: &Tenure, view: &View, piece: Piece, data: Bytes) -> Result<()> {
-        self.prepare(tenure, view, piece.object, piece.length == OBJECT_SIZE).await?;
+    async fn write_piece(&self, held: &HeldLock, view: &View, piece: Piece, data: Bytes) -> Result<()> {
+        self.prepare(held, view, piece.object, piece.length == OBJECT_SIZE).await?;
         self.lock.change(&view.top().data, piece.object, [Op::Write { offset: piece.offset, data }]).await
     }
 
     /// Writes the parts of one object in a single request.
     pub(crate) async fn write_extents(&self, object: u64, extents: Extents) -> Result<()> {
-        let tenure = self.permit().await?;
+        let held = self.permit().await?;
         let view = self.view();
         view.range(
             object * OBJECT_SIZE,
             extents.last().map_or(0, |(offset, data)| offset + data.len() as u64),
         )?;
-        self.prepare(&tenure, &view, object, false).await?;
+        self.prepare(&held, &view, object, false).await?;
         self.lock.change(&view.top().data, object, writes(extents)).await
     }
 
     /// Makes a range read as zeros, and frees what no snapshot holds of it.
     pub async fn discard(&self, offset: u64, length: u64) -> Result<()> {
-        let tenure = &self.permit().await?;
+        let held = &self.permit().await?;
         let view = &self.view();
         let range = &view.range(offset, length)?;
         let (mut objects, inherited) = if length < OBJECT_SIZE {
@@ -91,13 +91,13 @@ impl Image {
         let width = if view.layers.len() > 1 { HEAVY } else { LIGHT };
         let pieces = objects.into_objects().filter_map(|object| Piece::of(object, range));
         let jobs =
-            pieces.map(|piece| self.discard_piece(tenure, view, piece, inherited.contains(piece.object)));
+            pieces.map(|piece| self.discard_piece(held, view, piece, inherited.contains(piece.object)));
         Box::pin(run_all(width, jobs, || ())).await
     }
 
     async fn discard_piece(
         &self,
-        tenure: &Tenure,
+        held: &HeldLock,
         view: &View,
         piece: Piece,
         may_inherit: bool,
@@ -110,12 +110,12 @@ impl Image {
             (true, false) => Op::Remove,
             (true, true) => {
                 // An empty object stays, to hide the parent's.
-                self.prepare(tenure, view, object, true).await?;
+                self.prepare(held, view, object, true).await?;
                 Op::WriteFull { data: Bytes::new() }
             }
             (false, inherits) => {
                 if inherits {
-                    self.copy_up(tenure, object).await?;
+                    self.copy_up(held, object).await?;
                 }
                 Op::Zero { offset, length }
             }
@@ -124,52 +124,49 @@ impl Image {
     }
 
     /// Does the copy-up and marks the object map, as needed before a request that may create the object.
-    async fn prepare(&self, tenure: &Tenure, view: &View, object: u64, replaces_all: bool) -> Result<()> {
+    async fn prepare(&self, held: &HeldLock, view: &View, object: u64, replaces_all: bool) -> Result<()> {
         let is_old_data_needed = !replaces_all || !view.header.snapshots.is_empty();
-        if is_old_data_needed && view.inherits(object) && !tenure.settled.lock().contains(object) {
-            Box::pin(self.copy_up(tenure, object)).await?;
+        if is_old_data_needed && view.inherits(object) && !held.copied_up.lock().contains(object) {
+            Box::pin(self.copy_up(held, object)).await?;
         }
-        if !tenure.marked.lock().contains(object) {
-            Box::pin(self.mark(tenure, object)).await?;
+        if !held.marked.lock().contains(object) {
+            Box::pin(self.mark(held, object)).await?;
         }
         Ok(())
     }
 
-    async fn mark(&self, tenure: &Tenure, object: u64) -> Result<()> {
-        let is_sequential = object.checked_sub(1).is_some_and(|before| tenure.marked.lock().contains(before));
+    async fn mark(&self, held: &HeldLock, object: u64) -> Result<()> {
+        let is_sequential = object.checked_sub(1).is_some_and(|before| held.marked.lock().contains(before));
         let end =
             (object + if is_sequential { MARK_AHEAD } else { 1 }).min(self.size().div_ceil(OBJECT_SIZE));
-        let word = self
-            .lock
-            .header
-            .call(header::MARK, (tenure.grant, word_of(object / WORD, &(object..end))))
-            .await?;
-        tenure.marked.lock().add(word);
+        let word =
+            self.lock.header.call(header::MARK, (held.grant, word_of(object / WORD, &(object..end)))).await?;
+        held.marked.lock().add(word);
         Ok(())
     }
 
     /// Gives an absent object its parent's data, unless that is all zeros. No reader sees a change.
-    pub(crate) async fn copy_up(&self, tenure: &Tenure, object: u64) -> Result<()> {
+    pub(crate) async fn copy_up(&self, held: &HeldLock, object: u64) -> Result<()> {
         let _turn = self.copy_ups[object as usize % self.copy_ups.len()].lock().await;
         let view = self.view();
-        if !view.inherits(object) || tenure.settled.lock().contains(object) {
+        if !view.inherits(object) || held.copied_up.lock().contains(object) {
             return Ok(());
         }
-        let timeless = view.top().data.with_snap_context(SnapContext::default());
-        if except(Errno::ENOENT, timeless.stat(self.lock.header.data_name(object)).await)?.is_none() {
+        let without_snaps = view.top().data.with_snap_context(SnapContext::default());
+        if except(Errno::ENOENT, without_snaps.stat(self.lock.header.data_name(object)).await)?.is_none() {
             let extents = self.with_view(|view| async move { view.extents(1, object, true).await }).await?;
             if !extents.is_empty() {
-                if !tenure.marked.lock().contains(object) {
-                    self.mark(tenure, object).await?;
+                if !held.marked.lock().contains(object) {
+                    self.mark(held, object).await?;
                 }
                 // The creation is exclusive, since a write of the whole object skips the copy-up, and may have come
                 // first.
                 let ops: Vec<_> =
                     [Op::Create { exclusive: true }].into_iter().chain(writes(extents)).collect();
-                except(Errno::EEXIST, self.lock.change(&timeless, object, ops).await)?;
+                except(Errno::EEXIST, self.lock.change(&without_snaps, object, ops).await)?;
             }
         }
-        tenure.settled.lock().insert(object);
+        held.copied_up.lock().insert(object);
         Ok(())
     }
 }

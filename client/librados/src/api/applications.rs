@@ -9,7 +9,7 @@ use spirula_client::{Errno, Error, Result};
 use super::strings::fill_all;
 use crate::guard::status;
 use crate::ioctx::Io;
-use crate::pointers::{Room, Size, Text};
+use crate::pointers::{OutBuffer, Size, Text};
 
 fn change(io: Io, verb: &str, application: Text, mut command: Value) -> Result<()> {
     let context = io.open()?;
@@ -31,7 +31,7 @@ extern "C" fn rados_application_enable(io: Io, application: Text, force: c_int) 
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn rados_application_list(io: Io, names: Room, size: Size) -> c_int {
+extern "C" fn rados_application_list(io: Io, names: OutBuffer, size: Size) -> c_int {
     status(|| fill_all(names, size, io.open()?.pool().info()?.applications.keys()))
 }
 
@@ -40,7 +40,7 @@ extern "C" fn rados_application_metadata_get(
     io: Io,
     application: Text,
     key: Text,
-    value: Room,
+    value: OutBuffer,
     size: Size,
 ) -> c_int {
     status(|| {
@@ -63,9 +63,9 @@ extern "C" fn rados_application_metadata_remove(io: Io, application: Text, key: 
 extern "C" fn rados_application_metadata_list(
     io: Io,
     application: Text,
-    keys: Room,
+    keys: OutBuffer,
     keys_size: Size,
-    values: Room,
+    values: OutBuffer,
     values_size: Size,
 ) -> c_int {
     status(|| {

@@ -9,11 +9,11 @@ use spirula_osdmap::OsdId;
 
 use crate::engine::Engine;
 use crate::guard::{invalid, status};
-use crate::pointers::{Allocation, Array, Data, Gift, Handle, Len, Out, Text};
+use crate::pointers::{Allocation, Array, Data, Handle, Len, Out, OutAllocation, Text};
 use crate::session::{Rados, Session};
 
 #[derive(Clone, Copy)]
-enum Addressee {
+enum Recipient {
     /// Whichever daemon answers that kind of command.
     Cluster,
     Monitor(Text),
@@ -24,7 +24,7 @@ enum Addressee {
 
 /// Declares a function that takes a command, with or without an argument that says whom it is for.
 macro_rules! command {
-    ($name:ident($($target:ident: $type:ty)?) => $addressee:expr) => {
+    ($name:ident($($target:ident: $type:ty)?) => $recipient:expr) => {
         #[unsafe(no_mangle)]
         extern "C" fn $name(
             cluster: Handle<Rados>,
@@ -38,22 +38,22 @@ macro_rules! command {
             message: Out<Allocation>,
             message_len: Out<usize>,
         ) -> c_int {
-            let (output, message) = (Gift::new(output, output_len), Gift::new(message, message_len));
+            let (output, message) = (OutAllocation::new(output, output_len), OutAllocation::new(message, message_len));
             let run = || {
                 let command = parse(parts.items(count)?, input.items(input_len)?)?;
-                send(cluster.session()?, $addressee, command, output)
+                send(cluster.session()?, $recipient, command, output)
             };
-            status(|| run().map(|said| message.give(said)).inspect_err(|error| message.give(&error.message)))
+            status(|| run().map(|said| message.store(said)).inspect_err(|error| message.store(&error.message)))
         }
     };
 }
 
-command!(rados_mon_command() => Addressee::Cluster);
-command!(rados_mgr_command() => Addressee::Cluster);
-command!(rados_mon_command_target(name: Text) => Addressee::Monitor(name));
-command!(rados_mgr_command_target(name: Text) => Addressee::Manager(name));
-command!(rados_osd_command(id: c_int) => Addressee::Osd(id));
-command!(rados_pg_command(pg: Text) => Addressee::Pg(pg));
+command!(rados_mon_command() => Recipient::Cluster);
+command!(rados_mgr_command() => Recipient::Cluster);
+command!(rados_mon_command_target(name: Text) => Recipient::Monitor(name));
+command!(rados_mgr_command_target(name: Text) => Recipient::Manager(name));
+command!(rados_osd_command(id: c_int) => Recipient::Osd(id));
+command!(rados_pg_command(pg: Text) => Recipient::Pg(pg));
 
 fn parse(parts: &[Text], input: &[u8]) -> Result<Value> {
     let text = parts.iter().map(Text::str).collect::<Result<String>>()?;
@@ -70,18 +70,23 @@ fn parse(parts: &[Text], input: &[u8]) -> Result<Value> {
 }
 
 /// Runs a command, gives the answer's data to the program, and returns the answer's message.
-fn send(session: &Session, addressee: Addressee, mut command: Value, output: Gift) -> Result<String> {
+fn send(
+    session: &Session,
+    recipient: Recipient,
+    mut command: Value,
+    output: OutAllocation,
+) -> Result<String> {
     let format = command.as_object_mut().and_then(|command| command.remove("format")).unwrap_or_default();
     let Session { engine, cluster, .. } = session;
-    match addressee {
-        Addressee::Monitor(name) => {
+    match recipient {
+        Recipient::Monitor(name) => {
             drop(monitor(&session.ask(&json!({"prefix": "mon dump"}))?, name.str()?)?)
         }
-        Addressee::Manager(name) => check_active(session, name.str()?)?,
-        Addressee::Pg(pg) => address_to_pg(&mut command, pg.str()?),
-        Addressee::Cluster | Addressee::Osd(_) => {}
+        Recipient::Manager(name) => check_active(session, name.str()?)?,
+        Recipient::Pg(pg) => address_to_pg(&mut command, pg.str()?),
+        Recipient::Cluster | Recipient::Osd(_) => {}
     }
-    let reply = if let Addressee::Osd(id) = addressee {
+    let reply = if let Recipient::Osd(id) = recipient {
         let id = u32::try_from(id).map_err(|_| invalid(format!("{id} is no OSD's id")))?;
         engine.wait(cluster.admin().osd_command(OsdId(id), &command))?
     } else {
@@ -89,9 +94,9 @@ fn send(session: &Session, addressee: Addressee, mut command: Value, output: Gif
     };
     match (reply.data, format.as_str()) {
         (Value::Null, _) => {}
-        (Value::String(text), None | Some("plain")) => output.give(text),
-        (data, Some("json")) => output.give(data.to_string()),
-        (data, _) => output.give(format!("{data:#}\n")),
+        (Value::String(text), None | Some("plain")) => output.store(text),
+        (data, Some("json")) => output.store(data.to_string()),
+        (data, _) => output.store(format!("{data:#}\n")),
     }
     Ok(reply.message)
 }
@@ -130,7 +135,7 @@ extern "C" fn rados_ping_monitor(
     output: Out<Allocation>,
     len: Out<usize>,
 ) -> c_int {
-    let output = Gift::new(output, len);
+    let output = OutAllocation::new(output, len);
     status(|| {
         let (config, name) = (cluster.get()?.settings.config(), name.str()?);
         Engine::start()?.wait(async move {
@@ -141,7 +146,7 @@ extern "C" fn rados_ping_monitor(
                 return Err(Error::new(Errno::ETIMEDOUT, format!("monitor {name} is out of the quorum")));
             }
             let health = admin.command(&json!({"prefix": "health"})).await?.data;
-            output.give(json!({"health": health, "mon_status": quorum}).to_string());
+            output.store(json!({"health": health, "mon_status": quorum}).to_string());
             Ok(())
         })
     })

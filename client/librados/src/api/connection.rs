@@ -9,7 +9,7 @@ use spirula_client::{Errno, Error, Result};
 
 use super::strings::address_of;
 use crate::guard::{self, count, status, tell_user};
-use crate::pointers::{Allocation, Array, Handle, Len, Out, Room, Text};
+use crate::pointers::{Allocation, Array, Handle, Len, Out, OutBuffer, Text};
 use crate::session::Rados;
 use crate::settings::Settings;
 
@@ -104,7 +104,7 @@ extern "C" fn rados_conf_parse_argv_remainder(
     cluster: Handle<Rados>,
     argc: Len<c_int>,
     argv: Array<Text>,
-    remainder: Room<Text>,
+    remainder: OutBuffer<Text>,
 ) -> c_int {
     status(|| {
         let argc = argc.widen()?;
@@ -131,7 +131,7 @@ extern "C" fn rados_conf_set(cluster: Handle<Rados>, option: Text, value: Text) 
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn rados_conf_get(cluster: Handle<Rados>, option: Text, buffer: Room, len: Len) -> c_int {
+extern "C" fn rados_conf_get(cluster: Handle<Rados>, option: Text, buffer: OutBuffer, len: Len) -> c_int {
     status(|| {
         let value = cluster.get()?.settings.get(option.str()?)?;
         buffer
@@ -159,7 +159,7 @@ extern "C" fn rados_cluster_stat(cluster: Handle<Rados>, result: Out<ClusterStat
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn rados_cluster_fsid(cluster: Handle<Rados>, buffer: Room, len: Len) -> c_int {
+extern "C" fn rados_cluster_fsid(cluster: Handle<Rados>, buffer: OutBuffer, len: Len) -> c_int {
     count(|| buffer.of(len).fill_text(cluster.session()?.cluster.fsid()))
 }
 

@@ -9,7 +9,7 @@ use spirula_client::{Pool, Result};
 use super::pools;
 use crate::guard::{self, count, status};
 use crate::ioctx::{Io, IoContext};
-use crate::pointers::{Handle, Len, Out, Room, Text};
+use crate::pointers::{Handle, Len, Out, OutBuffer, Text};
 use crate::session::Rados;
 use crate::settings::Settings;
 
@@ -70,7 +70,7 @@ extern "C" fn rados_ioctx_get_id(io: Io) -> i64 {
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn rados_ioctx_get_pool_name(io: Io, buffer: Room, len: Len<c_uint>) -> c_int {
+extern "C" fn rados_ioctx_get_pool_name(io: Io, buffer: OutBuffer, len: Len<c_uint>) -> c_int {
     count(|| buffer.of(len.widen()).fill_text(&io.open()?.pool().info()?.name))
 }
 
@@ -105,7 +105,7 @@ extern "C" fn rados_unset_osdmap_full_try(io: Io) {
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn rados_ioctx_get_namespace(io: Io, buffer: Room, len: Len<c_uint>) -> c_int {
+extern "C" fn rados_ioctx_get_namespace(io: Io, buffer: OutBuffer, len: Len<c_uint>) -> c_int {
     count(|| buffer.of(len.widen()).fill_text(&io.get()?.pool().namespace))
 }
 

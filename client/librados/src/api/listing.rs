@@ -11,14 +11,14 @@ use spirula_client::{Cursor, Errno, Error, Namespaces, ObjectId, ObjectPage, Poo
 
 use crate::guard::{self, count, invalid, status, unsupported};
 use crate::ioctx::Io;
-use crate::pointers::{Allocation, Array, Data, Handle, Len, Out, Room};
+use crate::pointers::{Allocation, Array, Data, Handle, Len, Out, OutBuffer};
 use crate::session::Session;
 
 const ALL_NAMESPACES: &[u8] = b"\x01";
 const END: Cursor = Cursor { pg: u32::MAX, after: None };
 
 /// `rados_object_list_cursor`. Calls that return one through a pointer change the one that is there.
-type Mark = Handle<Mutex<Cursor>>;
+type CursorHandle = Handle<Mutex<Cursor>>;
 /// `rados_list_ctx_t`.
 type List = Handle<Mutex<Listing>>;
 
@@ -86,17 +86,17 @@ impl Listing {
     }
 }
 
-fn mark(cursor: Cursor) -> Mark {
+fn new_handle(cursor: Cursor) -> CursorHandle {
     Handle::new(Mutex::new(cursor))
 }
 
-fn cursor(mark: Mark) -> Result<Cursor> {
-    Ok(mark.get()?.lock().clone())
+fn cursor(handle: CursorHandle) -> Result<Cursor> {
+    Ok(handle.get()?.lock().clone())
 }
 
-fn move_mark(mark: Option<&Mark>, cursor: Cursor) {
-    if let Some(Ok(mark)) = mark.map(Mark::get) {
-        *mark.lock() = cursor;
+fn set_cursor(handle: Option<&CursorHandle>, cursor: Cursor) {
+    if let Some(Ok(handle)) = handle.map(CursorHandle::get) {
+        *handle.lock() = cursor;
     }
 }
 
@@ -160,56 +160,56 @@ extern "C" fn rados_nobjects_list_seek(list: List, pg: u32) -> u32 {
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn rados_nobjects_list_seek_cursor(list: List, to: Mark) -> u32 {
+extern "C" fn rados_nobjects_list_seek_cursor(list: List, to: CursorHandle) -> u32 {
     guard::or(END.pg, || Ok(list.get()?.lock().seek(cursor(to)?)))
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn rados_nobjects_list_get_cursor(list: List, result: Out<Mark>) -> c_int {
+extern "C" fn rados_nobjects_list_get_cursor(list: List, result: Out<CursorHandle>) -> c_int {
     status(|| {
-        result.required()?.set(mark(list.get()?.lock().position.clone()));
+        result.required()?.set(new_handle(list.get()?.lock().position.clone()));
         Ok(())
     })
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn rados_object_list_begin(_io: Io) -> Mark {
-    mark(Cursor::default())
+extern "C" fn rados_object_list_begin(_io: Io) -> CursorHandle {
+    new_handle(Cursor::default())
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn rados_object_list_end(_io: Io) -> Mark {
-    mark(END)
+extern "C" fn rados_object_list_end(_io: Io) -> CursorHandle {
+    new_handle(END)
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn rados_object_list_is_end(_io: Io, at: Mark) -> c_int {
+extern "C" fn rados_object_list_is_end(_io: Io, at: CursorHandle) -> c_int {
     cursor(at).map_or(1, |cursor| (cursor == END).into())
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn rados_object_list_cursor_free(_io: Io, at: Mark) {
+extern "C" fn rados_object_list_cursor_free(_io: Io, at: CursorHandle) {
     at.release();
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn rados_object_list_cursor_cmp(_io: Io, left: Mark, right: Mark) -> c_int {
+extern "C" fn rados_object_list_cursor_cmp(_io: Io, left: CursorHandle, right: CursorHandle) -> c_int {
     cursor(left).ok().cmp(&cursor(right).ok()) as c_int
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn rados_object_list(
     io: Io,
-    start: Mark,
-    end: Mark,
-    room: Len,
+    start: CursorHandle,
+    end: CursorHandle,
+    capacity: Len,
     _filter: Data,
     filter_len: Len,
-    results: Room<Item>,
-    next: Option<&Mark>,
+    results: OutBuffer<Item>,
+    next: Option<&CursorHandle>,
 ) -> c_int {
     count(|| {
-        let (results, end) = (results.of(room), cursor(end)?);
+        let (results, end) = (results.of(capacity), cursor(end)?);
         match (results.capacity(), filter_len.get()) {
             (0, _) => return Err(invalid("a listing needs room for at least one object")),
             (_, 1..) => return Err(unsupported("a filter in a listing")),
@@ -238,7 +238,7 @@ extern "C" fn rados_object_list(
         // Unused entries are filled in too, since programs free the whole array, however much of it was used.
         items.resize(results.capacity(), Item { name: part(b""), namespace: part(b""), locator: part(b"") });
         results.fill(&items)?;
-        move_mark(next, reached);
+        set_cursor(next, reached);
         Ok(objects.len())
     })
 }
@@ -254,12 +254,12 @@ extern "C" fn rados_object_list_free(count: Len, items: Array<Item>) {
 #[unsafe(no_mangle)]
 extern "C" fn rados_object_list_slice(
     io: Io,
-    start: Mark,
-    end: Mark,
+    start: CursorHandle,
+    end: CursorHandle,
     index: usize,
     slices: usize,
-    slice_start: Option<&Mark>,
-    slice_end: Option<&Mark>,
+    slice_start: Option<&CursorHandle>,
+    slice_end: Option<&CursorHandle>,
 ) {
     guard::or((), || {
         let (start, end) = (cursor(start)?, cursor(end)?);
@@ -272,8 +272,8 @@ extern "C" fn rados_object_list_slice(
                 Cursor { pg, after: None }.max(start.clone())
             }
         };
-        move_mark(slice_start, boundary(index));
-        move_mark(slice_end, boundary(index.saturating_add(1)));
+        set_cursor(slice_start, boundary(index));
+        set_cursor(slice_end, boundary(index.saturating_add(1)));
         Ok(())
     });
 }

@@ -11,7 +11,7 @@ use super::strings::{address_of, fill_all};
 use crate::completion::Completion;
 use crate::guard::{count, invalid};
 use crate::ioctx::Io;
-use crate::pointers::{Handle, Out, Room, Size, Text};
+use crate::pointers::{Handle, Out, OutBuffer, Size, Text};
 
 fn acquire(
     name: Text,
@@ -92,13 +92,13 @@ extern "C" fn rados_list_lockers(
     object: Text,
     name: Text,
     exclusive: Out<c_int>,
-    tag: Room,
+    tag: OutBuffer,
     tag_size: Size,
-    clients: Room,
+    clients: OutBuffer,
     clients_size: Size,
-    cookies: Room,
+    cookies: OutBuffer,
     cookies_size: Size,
-    addresses: Room,
+    addresses: OutBuffer,
     addresses_size: Size,
 ) -> isize {
     count(|| {

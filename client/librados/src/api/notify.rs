@@ -9,7 +9,7 @@ use spirula_client::{Bytes, Errno, Error, NotifyResult, Op, Result};
 use crate::completion::Completion;
 use crate::guard::{self, count, invalid, status};
 use crate::ioctx::Io;
-use crate::pointers::{Allocation, Argument, Data, Gift, Handle, Len, Out, Text};
+use crate::pointers::{Allocation, Argument, Data, Handle, Len, Out, OutAllocation, Text};
 use crate::session::Rados;
 use crate::watches::{self, Listener, OnAnything, OnError, OnNotify};
 
@@ -153,8 +153,8 @@ extern "C" fn rados_watch_flush(cluster: Handle<Rados>) -> c_int {
 extern "C" fn rados_aio_watch_flush(cluster: Handle<Rados>, completion: Handle<Completion>) -> c_int {
     status(|| {
         let session = cluster.session()?.clone();
-        let ticket = completion.share()?.begin(&session.engine)?;
-        session.engine.callbacks().push(move || ticket.finish(&Ok(0), 0));
+        let in_flight = completion.share()?.begin(&session.engine)?;
+        session.engine.callbacks().push(move || in_flight.finish(&Ok(0), 0));
         Ok(())
     })
 }
@@ -165,7 +165,7 @@ fn notify(
     object: Text,
     payload: Bytes,
     milliseconds: u64,
-    response: Gift,
+    response: OutAllocation,
 ) -> Result<impl Future<Output = Result<()>> + use<>> {
     let timeout = (milliseconds > 0).then(|| Duration::from_millis(milliseconds));
     let pending = io.open()?.pool().notify(object.bytes()?, payload, timeout);
@@ -175,7 +175,7 @@ fn notify(
             acks.into_iter().map(|(watcher, payload)| (watcher.client.0, watcher.cookie, payload)).collect(),
             missed.iter().map(|watcher| (watcher.client.0, watcher.cookie)).collect(),
         );
-        response.give(answers.encode());
+        response.store(answers.encode());
         match missed.len() {
             0 => Ok(()),
             silent => Err(Error::new(Errno::ETIMEDOUT, format!("{silent} watchers did not answer in time"))),
@@ -198,7 +198,7 @@ extern "C" fn rados_notify2(
     response: Out<Allocation>,
     response_len: Out<usize>,
 ) -> c_int {
-    let response = Gift::new(response, response_len);
+    let response = OutAllocation::new(response, response_len);
     status(|| io.open()?.wait(notify(io, object, payload.copy_message(len)?, milliseconds, response)?))
 }
 
@@ -213,7 +213,7 @@ extern "C" fn rados_aio_notify(
     response: Out<Allocation>,
     response_len: Out<usize>,
 ) -> c_int {
-    let response = Gift::new(response, response_len);
+    let response = OutAllocation::new(response, response_len);
     status(|| {
         let payload = payload.copy_message(len)?;
         io.open()?.session.start(completion, || notify(io, object, payload, milliseconds, response))

@@ -8,7 +8,7 @@ use spirula_client::Op;
 use crate::action::Action;
 use crate::completion::Completion;
 use crate::ioctx::Io;
-use crate::pointers::{Data, Handle, Len, Out, Room, Text};
+use crate::pointers::{Data, Handle, Len, Out, OutBuffer, Text};
 use crate::rows::Rows;
 
 /// Exports both forms of each call. Before the arguments given here they take the context and the object,
@@ -44,7 +44,7 @@ sync_and_aio! {
         Action::append(data, len)
     }
 
-    fn rados_read, rados_aio_read(buffer: Room, len: Len, offset: u64) {
+    fn rados_read, rados_aio_read(buffer: OutBuffer, len: Len, offset: u64) {
         Action::read(buffer.of(len), offset, Out::NOWHERE)
     }
 
@@ -60,7 +60,7 @@ sync_and_aio! {
         Action::stat(size, mtime)
     }
 
-    fn rados_getxattr, rados_aio_getxattr(name: Text, buffer: Room, len: Len) {
+    fn rados_getxattr, rados_aio_getxattr(name: Text, buffer: OutBuffer, len: Len) {
         Action::get_xattr(name, buffer.of(len))
     }
 
@@ -77,7 +77,7 @@ sync_and_aio! {
     }
 
     fn rados_exec, rados_aio_exec(
-        class: Text, method: Text, input: Data, input_len: Len, buffer: Room, len: Len
+        class: Text, method: Text, input: Data, input_len: Len, buffer: OutBuffer, len: Len
     ) {
         Ok(Action::filling(Action::call(class, method, input, input_len)?, buffer.of(len), Out::NOWHERE))
     }

@@ -8,7 +8,7 @@ use spirula_osdmap::{Layout, OsdMap};
 
 use super::strings::fill_what_fits;
 use crate::guard::{self, count, status, unsupported};
-use crate::pointers::{Handle, Len, Out, Room, Text};
+use crate::pointers::{Handle, Len, Out, OutBuffer, Text};
 use crate::session::Rados;
 
 /// The owner that every pool has had since Ceph dropped owners.
@@ -26,7 +26,7 @@ pub fn numbered(cluster: Handle<Rados>, id: i64) -> Result<Pool> {
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn rados_pool_list(cluster: Handle<Rados>, buffer: Room, len: Len) -> c_int {
+extern "C" fn rados_pool_list(cluster: Handle<Rados>, buffer: OutBuffer, len: Len) -> c_int {
     count(|| {
         let map = cluster.session()?.latest_map()?;
         fill_what_fits(&buffer.of(len), map.pools.values().map(|pool| &pool.name))
@@ -40,7 +40,12 @@ extern "C" fn rados_pool_lookup(cluster: Handle<Rados>, name: Text) -> i64 {
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn rados_pool_reverse_lookup(cluster: Handle<Rados>, id: i64, buffer: Room, len: Len) -> c_int {
+extern "C" fn rados_pool_reverse_lookup(
+    cluster: Handle<Rados>,
+    id: i64,
+    buffer: OutBuffer,
+    len: Len,
+) -> c_int {
     count(|| buffer.of(len).fill_text(&numbered(cluster, id)?.info()?.name))
 }
 
@@ -51,7 +56,12 @@ extern "C" fn rados_pool_get_base_tier(cluster: Handle<Rados>, id: i64, base: Ou
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn rados_inconsistent_pg_list(cluster: Handle<Rados>, id: i64, buffer: Room, len: Len) -> c_int {
+extern "C" fn rados_inconsistent_pg_list(
+    cluster: Handle<Rados>,
+    id: i64,
+    buffer: OutBuffer,
+    len: Len,
+) -> c_int {
     count(|| {
         let name = numbered(cluster, id)?.info()?.name;
         let answer = cluster.session()?.ask(&json!({"prefix": "pg ls-by-pool", "poolstr": name}))?;

@@ -9,7 +9,7 @@ use crate::action::Action;
 use crate::batch::Compound;
 use crate::completion::Completion;
 use crate::ioctx::Io;
-use crate::pointers::{Allocation, Array, Data, Gift, Handle, Len, Out, Room, Text};
+use crate::pointers::{Allocation, Array, Data, Handle, Len, Out, OutAllocation, OutBuffer, Text};
 use crate::rows::Rows;
 
 type ReadOp = Handle<Compound>;
@@ -40,7 +40,7 @@ extern "C" fn rados_read_op_read(
     op: ReadOp,
     offset: u64,
     len: Len,
-    buffer: Room,
+    buffer: OutBuffer,
     used: Out<usize>,
     result: Out<c_int>,
 ) {
@@ -58,8 +58,10 @@ extern "C" fn rados_read_op_exec(
     len: Out<usize>,
     result: Out<c_int>,
 ) {
-    let gift = Gift::new(output, len);
-    op.add_reporting(result, || Ok(Action::giving(Action::call(class, method, input, input_len)?, gift)));
+    let allocation = OutAllocation::new(output, len);
+    op.add_reporting(result, || {
+        Ok(Action::allocating(Action::call(class, method, input, input_len)?, allocation))
+    });
 }
 
 #[unsafe(no_mangle)]
@@ -69,7 +71,7 @@ extern "C" fn rados_read_op_exec_user_buf(
     method: Text,
     input: Data,
     input_len: Len,
-    buffer: Room,
+    buffer: OutBuffer,
     len: Len,
     used: Out<usize>,
     result: Out<c_int>,

@@ -10,7 +10,7 @@ use crate::action::seconds;
 use crate::completion::Completion;
 use crate::guard::{self, count, status};
 use crate::ioctx::Io;
-use crate::pointers::{Array, Handle, Len, Out, Room, Text};
+use crate::pointers::{Array, Handle, Len, Out, OutBuffer, Text};
 
 const SNAP_HEAD: u64 = u64::MAX - 1;
 
@@ -55,7 +55,7 @@ extern "C" fn rados_ioctx_snap_set_read(io: Io, snap: u64) {
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn rados_ioctx_snap_list(io: Io, ids: Room<u64>, len: Len<c_int>) -> c_int {
+extern "C" fn rados_ioctx_snap_list(io: Io, ids: OutBuffer<u64>, len: Len<c_int>) -> c_int {
     count(|| ids.of(len.widen()?).fill(&Vec::from_iter(pool_snaps(io)?.keys().map(|id| id.0))))
 }
 
@@ -65,7 +65,7 @@ extern "C" fn rados_ioctx_snap_lookup(io: Io, name: Text, id: Out<u64>) -> c_int
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn rados_ioctx_snap_get_name(io: Io, id: u64, name: Room, len: Len<c_int>) -> c_int {
+extern "C" fn rados_ioctx_snap_get_name(io: Io, id: u64, name: OutBuffer, len: Len<c_int>) -> c_int {
     status(|| name.of(len.widen()?).fill_text(numbered(io, id)?.name).map(drop))
 }
 

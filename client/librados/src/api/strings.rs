@@ -2,7 +2,7 @@
 
 use spirula_client::{ClientId, Result};
 
-use crate::pointers::{Buffer, Room, Size};
+use crate::pointers::{Buffer, OutBuffer, Size};
 
 fn join(strings: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Vec<u8> {
     strings.into_iter().flat_map(|string| [string.as_ref(), b"\0"].concat()).collect()
@@ -18,9 +18,13 @@ pub fn fill_what_fits(buffer: &Buffer, strings: impl IntoIterator<Item = impl As
 }
 
 /// Stores all the strings or fails with `ERANGE`. Either way, `size` becomes the size that they need.
-pub fn fill_all(room: Room, size: Size, strings: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Result<()> {
+pub fn fill_all(
+    out: OutBuffer,
+    size: Size,
+    strings: impl IntoIterator<Item = impl AsRef<[u8]>>,
+) -> Result<()> {
     let all = join(strings);
-    let buffer = room.of(size.exchange(all.len())?);
+    let buffer = out.of(size.exchange(all.len())?);
     buffer.fill_text(&all).or_else(|_| buffer.fill(&all)).map(drop)
 }
 

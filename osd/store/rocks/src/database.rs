@@ -163,8 +163,8 @@ impl Database {
             // A write reads no file, so a corruption that it reports was found by a compaction.
             if cause.starts_with("Corruption") {
                 let (note, is_collecting) = (self.folder.damaged_tables(), self.is_collecting.load(Relaxed));
-                let is_news = self.damaged.add(&note, &self.db, &cause, is_collecting).unwrap_or(false);
-                self.is_cured_by_restart.fetch_or(is_news, Relaxed);
+                let is_new = self.damaged.add(&note, &self.db, &cause, is_collecting).unwrap_or(false);
+                self.is_cured_by_restart.fetch_or(is_new, Relaxed);
             }
             StoreError::Write(cause)
         };

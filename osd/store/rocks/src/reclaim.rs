@@ -31,37 +31,37 @@ const BUSY_REST: Duration = Duration::from_secs(60);
 
 type Outcome = Result<(), StoreError>;
 
-enum Order {
+enum Command {
     Compact(SyncSender<Outcome>),
     Stop,
 }
 
 pub struct Reclaimer {
     database: Arc<Database>,
-    orders: SyncSender<Order>,
+    commands: SyncSender<Command>,
     stopping: Arc<AtomicBool>,
     thread: Mutex<Option<JoinHandle<()>>>,
 }
 
 impl Reclaimer {
     pub fn start(database: Arc<Database>) -> io::Result<Self> {
-        let (orders, inbox) = sync_channel(1);
+        let (commands, inbox) = sync_channel(1);
         let stopping = Arc::new(AtomicBool::new(false));
         let sweeper = Sweeper::new(database.clone(), stopping.clone());
         let thread = thread::Builder::new().name("reclaim".into()).spawn(move || sweeper.run(&inbox))?;
-        Ok(Self { database, orders, stopping, thread: Mutex::new(Some(thread)) })
+        Ok(Self { database, commands, stopping, thread: Mutex::new(Some(thread)) })
     }
 
     pub fn compact(&self) -> Result<(), StoreError> {
         let (done, outcome) = sync_channel(1);
-        let outcome = self.orders.send(Order::Compact(done)).ok().and_then(|()| outcome.recv().ok());
+        let outcome = self.commands.send(Command::Compact(done)).ok().and_then(|()| outcome.recv().ok());
         outcome.ok_or_else(|| StoreError::Write("the store is closing".into()))?
     }
 
     pub fn stop(&self) {
         self.stopping.store(true, Relaxed);
         self.database.db.cancel_all_background_work(true);
-        let _ = self.orders.send(Order::Stop);
+        let _ = self.commands.send(Command::Stop);
         let _ = self.thread.lock().take().map(JoinHandle::join);
     }
 }
@@ -95,13 +95,13 @@ impl Sweeper {
         }
     }
 
-    fn run(mut self, orders: &Receiver<Order>) {
-        self.recall_deletes();
+    fn run(mut self, commands: &Receiver<Command>) {
+        self.count_earlier_deletes();
         loop {
-            match orders.recv_timeout(PERIOD) {
-                Ok(Order::Compact(done)) => drop(done.send(self.compact())),
-                Ok(Order::Stop) | Err(RecvTimeoutError::Disconnected) => return,
-                Err(RecvTimeoutError::Timeout) => match self.tend() {
+            match commands.recv_timeout(PERIOD) {
+                Ok(Command::Compact(done)) => drop(done.send(self.compact())),
+                Ok(Command::Stop) | Err(RecvTimeoutError::Disconnected) => return,
+                Err(RecvTimeoutError::Timeout) => match self.tick() {
                     Err(error) if !self.stopping.load(Relaxed) => {
                         tracing::warn!("cannot reclaim space: {error}");
                         (self.swept_at, self.rest) = (Instant::now(), BUSY_REST);
@@ -113,7 +113,7 @@ impl Sweeper {
     }
 
     /// Counts the deletes that an earlier run left uncompacted.
-    fn recall_deletes(&self) {
+    fn count_earlier_deletes(&self) {
         let database = &*self.database;
         for column in Column::ALL {
             let text =
@@ -127,7 +127,7 @@ impl Sweeper {
         }
     }
 
-    fn tend(&mut self) -> Outcome {
+    fn tick(&mut self) -> Outcome {
         let written = self.database.bytes_written.swap(0, Relaxed);
 
         let is_busy = (self.database.reads.swap(0, Relaxed) > QUIET_READS) | (written >= QUIET_BYTES);

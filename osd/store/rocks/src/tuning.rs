@@ -33,13 +33,13 @@ impl Budget {
 
     /// The bytes that are written between two flushes. This bounds a memtable and a write-ahead log, and so the time
     /// that a restart takes. It is less on a small disk, which logs alone must not fill.
-    fn generation(self) -> u64 {
+    fn flush_bytes(self) -> u64 {
         (self.memory / 4).min(self.capacity.map_or(u64::MAX, |capacity| capacity / 32)).clamp(MIB, 64 * MIB)
     }
 
     /// The cache must have space for indexes beside the two memtables that are charged to it.
     fn cache_bytes(self) -> usize {
-        self.memory.max(3 * self.generation()) as usize
+        self.memory.max(3 * self.flush_bytes()) as usize
     }
 }
 
@@ -55,7 +55,7 @@ pub fn family_name(column: Column) -> &'static str {
 pub struct Tuning {
     cache: Cache,
     memtables: WriteBufferManager,
-    generation: u64,
+    flush_bytes: u64,
     /// What a full disk still has free. A compaction needs room for all its output before it frees any input.
     headroom: u64,
     damaged: DamagedTables,
@@ -63,37 +63,37 @@ pub struct Tuning {
 
 impl Tuning {
     pub fn new(budget: Budget, disk: FileSystem, damaged: DamagedTables) -> Self {
-        let generation = budget.generation();
+        let flush_bytes = budget.flush_bytes();
         let mut cache = LruCacheOptions::default();
         cache.set_capacity(budget.cache_bytes());
         cache.set_num_shard_bits(2);
         let cache = Cache::new_lru_cache_opts(&cache);
         let memtables = WriteBufferManager::new_write_buffer_manager_with_cache(
-            2 * generation as usize,
+            2 * flush_bytes as usize,
             false,
             cache.clone(),
         );
         // Writes stop at 97% of the disk at the latest, unless an operator says otherwise.
-        Self { cache, memtables, generation, headroom: disk.reserve() + disk.size() / 32, damaged }
+        Self { cache, memtables, flush_bytes, headroom: disk.reserve() + disk.size() / 32, damaged }
     }
 
     /// Returns the size that each column's memtable should now have, if that changed.
     pub fn resize(&mut self, budget: Budget) -> Option<u64> {
-        let before = std::mem::replace(&mut self.generation, budget.generation());
+        let before = std::mem::replace(&mut self.flush_bytes, budget.flush_bytes());
         self.cache.set_capacity(budget.cache_bytes());
-        self.memtables.set_buffer_size(2 * self.generation as usize);
-        (before != self.generation).then_some(self.generation)
+        self.memtables.set_buffer_size(2 * self.flush_bytes as usize);
+        (before != self.flush_bytes).then_some(self.flush_bytes)
     }
 
     /// The most that the write-ahead logs take. One is being flushed and another filled, and the columns together can
     /// exceed the flush size.
     pub fn most_wal_bytes(&self) -> u64 {
-        3 * self.generation
+        3 * self.flush_bytes
     }
 
     /// What a start needs: room for the tables that the logs turn into, and for a new manifest.
     pub fn start_bytes(&self) -> u64 {
-        2 * self.generation + 2 * MIB
+        2 * self.flush_bytes + 2 * MIB
     }
 
     /// The numbers of uncompacted files at which writes are slowed, and stopped. One compaction takes them all.
@@ -161,9 +161,9 @@ impl Tuning {
             _ => "memtable_max_range_deletions=256",
         })?;
         options.set_compression_type(DBCompressionType::None);
-        options.set_write_buffer_size(self.generation as usize);
+        options.set_write_buffer_size(self.flush_bytes as usize);
         options.set_max_write_buffer_number(2);
-        options.set_arena_block_size((self.generation / 32) as usize);
+        options.set_arena_block_size((self.flush_bytes / 32) as usize);
         // One file is compacted with some ten of the next level, and the newest files with the whole first level.
         let (file_bytes, level_bytes) =
             if column == Column::Data { (4 * MIB, 8 * MIB) } else { (16 * MIB, 64 * MIB) };
@@ -191,7 +191,7 @@ impl Tuning {
                 options.set_enable_blob_files(true);
                 options.set_min_blob_size(2048);
                 // Blob files are small, since a full disk must have the space to rewrite one.
-                options.set_blob_file_size(2 * self.generation);
+                options.set_blob_file_size(2 * self.flush_bytes);
             }
             Column::Tables | Column::Log => {}
         }

@@ -5,7 +5,7 @@ use spirula_ops::wire::Signature;
 use spirula_ops::{Errno, Error, wire_struct};
 
 use crate::inode::{Inode, Kind};
-use crate::journal::{IntentId, Verdict};
+use crate::journal::{Decision, IntentId};
 use crate::{Ino, method};
 
 pub const MAX_NAME: usize = 255;
@@ -34,7 +34,7 @@ wire_struct! {
         /// The name's inode. It is `None` only while an intent holds the name in order to create it.
         pub entry: Option<Entry>,
         /// The new inode, embedded here until its own object is known to exist. This makes creating a file one write.
-        pub birth: Option<Inode>,
+        pub embedded: Option<Inode>,
         /// The intent that holds the name. Its entry is undecided meanwhile, and readers wait.
         pub hold: Option<IntentId>,
     }
@@ -52,9 +52,9 @@ wire_struct! {
 /// none.
 pub const MAKE: Signature<Vec<(Bytes, Ino, Inode)>, Inode> = method("make");
 /// Drops the embedded inodes from those of these entries that still name these inodes.
-pub const FORGET_BIRTHS: Signature<Vec<(Bytes, Ino)>, ()> = method("forget_births");
+pub const DROP_EMBEDDED: Signature<Vec<(Bytes, Ino)>, ()> = method("forget_births");
 /// Holds a name for an intent. `EBUSY` if another intent holds the name or the directory, and `EAGAIN` if the entry is
 /// not `from`.
 pub const HOLD: Signature<(IntentId, EntryChange), ()> = method("hold_entry");
 /// Ends the intent's hold on a name, if it has one, and makes the change if the intent was committed.
-pub const SETTLE: Signature<(Verdict, EntryChange), ()> = method("settle_entry");
+pub const SETTLE: Signature<(Decision, EntryChange), ()> = method("settle_entry");

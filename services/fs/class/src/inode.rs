@@ -4,7 +4,7 @@ use bytes::Bytes;
 use spirula_ops::wire::Signature;
 use spirula_ops::{Errno, Error, wire_enum, wire_struct};
 
-use crate::journal::{IntentId, Verdict};
+use crate::journal::{Decision, IntentId};
 use crate::{Ino, Time, method, numbered_key};
 
 pub const OBJECT_SIZE: u64 = 4 << 20;
@@ -156,7 +156,7 @@ impl Inode {
     }
 
     /// A new inode as it is in this directory, which may pass on its group.
-    pub fn born_in(mut self, directory: &Inode) -> Self {
+    pub fn created_in(mut self, directory: &Inode) -> Self {
         if directory.mode & SET_GID != 0 {
             self.gid = directory.gid;
             self.mode |= if self.is_directory() { SET_GID } else { 0 };
@@ -167,7 +167,7 @@ impl Inode {
 
 /// Creates an inode's object from the inode that is embedded in its entry, unless the object exists. The caller must
 /// keep the inode from being purged, or this could bring it back.
-pub const BEAR: Signature<Inode, ()> = method("bear");
+pub const CREATE_OBJECT: Signature<Inode, ()> = method("bear");
 /// Changes attributes, and returns the inode. It fails with `EXDEV` if it would shrink a file that has several objects,
 /// or resize one that has a [reservation](crate::growth), since those need an intent.
 pub const SET_ATTRIBUTES: Signature<(Attributes, Time), Inode> = method("set_attributes");
@@ -184,4 +184,4 @@ pub const HOLD: Signature<(IntentId, InodeChange), ()> = method("hold_inode");
 /// from an index on. Returns their indexes, whose objects the caller then truncates.
 pub const CUT: Signature<(IntentId, u64, u64), Vec<u64>> = method("cut");
 /// Ends the intent's hold, if it has one. Returns whether the inode is an orphan.
-pub const SETTLE: Signature<(Verdict, InodeChange), bool> = method("settle_inode");
+pub const SETTLE: Signature<(Decision, InodeChange), bool> = method("settle_inode");

@@ -45,7 +45,7 @@ wire_struct! {
         pub renewed: Timestamp,
     }
 
-    pub struct Survey {
+    pub struct Status {
         pub head: Head,
         pub mounts: Vec<Mount>,
         pub now: Timestamp,
@@ -69,7 +69,7 @@ wire_struct! {
     }
 
     #[derive(Copy)]
-    pub struct Verdict {
+    pub struct Decision {
         pub intent: IntentId,
         /// The time of the intent if it was committed. `None` ends a hold with no change.
         pub committed: Option<Time>,
@@ -84,7 +84,7 @@ wire_struct! {
     }
 }
 
-impl Survey {
+impl Status {
     pub fn is_overdue(&self, mount: &Mount) -> bool {
         self.now > mount.renewed.plus(mount.timeout)
     }
@@ -101,7 +101,7 @@ pub const CREATE: Signature<(), ()> = method("create");
 /// Refuses new mounts from now on, and returns the overdue ones for the caller to fence. `EBUSY` if any mount is not
 /// overdue.
 pub const CONDEMN: Signature<(), Vec<MountId>> = method("condemn");
-pub const SURVEY: Signature<(), Survey> = method("survey");
+pub const STATUS: Signature<(), Status> = method("survey");
 
 /// Takes the caller's format, place and timeout. Returns the head, and whether there are other mounts.
 pub const JOIN: Signature<(u32, String, Duration), (Head, bool)> = method("join");
@@ -124,4 +124,4 @@ pub const FINISH: Signature<(IntentId, Vec<Ino>), ()> = method("finish");
 /// A page of the orphans after an inode.
 pub const ORPHANS: Signature<Ino, Vec<Orphan>> = method("orphans");
 /// Takes two lists of orphans: those that the caller has closed, and those that it has purged.
-pub const LET_GO: Signature<(Vec<Ino>, Vec<Ino>), ()> = method("let_go");
+pub const RELEASE_ORPHANS: Signature<(Vec<Ino>, Vec<Ino>), ()> = method("let_go");

@@ -10,10 +10,10 @@ use parking_lot::Mutex;
 use spirula_fs_class::inode::{self, checked_end};
 
 use super::read_ahead::ReadAhead;
-use super::write_behind::{self, Landing, Run, WriteBehind, Writer};
-use super::{MAX_FLYING, MAX_GATHERED, Revoke, pieces};
+use super::write_behind::{self, Run, WriteBehind, WriteDone, Writer};
+use super::{MAX_GATHERED, MAX_IN_FLIGHT, Revoke, pieces};
 use crate::objects::{removed, still_there};
-use crate::{Errno, Error, FileSystem, Ino, Inode, Result, Room, Time, now};
+use crate::{Errno, Error, FileSystem, IfFull, Ino, Inode, Result, Time, now};
 
 const WHOLE: Range<u64> = 0..u64::MAX;
 /// How often a read that met a hole starts again because the file has changed. It is limited, since a file that is
@@ -27,7 +27,7 @@ pub(crate) struct InUse(pub(super) Mutex<State>);
 pub(super) struct State {
     pub inode: Inode,
     /// Set while an inode that this mount created may exist only in its directory entry, with no object.
-    pub birth: Option<Birth>,
+    pub embedded: Option<EmbeddedInode>,
     /// Whether the inode has had a link while it was in use here, and so cannot have been purged.
     protected: bool,
     /// A counter that orders this mount's writes and its requests for the attributes.
@@ -38,7 +38,7 @@ pub(super) struct State {
     ahead: ReadAhead,
 }
 
-pub(super) struct Birth {
+pub(super) struct EmbeddedInode {
     pub directory: Ino,
     pub name: Bytes,
     pub inode: Inode,
@@ -61,26 +61,26 @@ impl State {
 }
 
 impl InUse {
-    pub fn conceive(&self, directory: Ino, name: Bytes, inode: Inode) {
+    pub fn note_created(&self, directory: Ino, name: Bytes, inode: Inode) {
         let mut state = self.0.lock();
         (state.inode, state.protected) = (inode.clone(), true);
-        state.birth = Some(Birth { directory, name, inode });
+        state.embedded = Some(EmbeddedInode { directory, name, inode });
     }
 
     /// Makes sure that the inode has its object.
-    pub async fn bear(&self, fs: &FileSystem, ino: Ino) -> Result<()> {
-        let birth = self.0.lock().birth.as_ref().map(|birth| birth.inode.clone());
-        if let Some(birth) = birth {
-            fs.change(ino, inode::BEAR, &birth, Room::Waived).await?;
-            self.born(fs, ino);
+    pub async fn ensure_object(&self, fs: &FileSystem, ino: Ino) -> Result<()> {
+        let embedded = self.0.lock().embedded.as_ref().map(|embedded| embedded.inode.clone());
+        if let Some(embedded) = embedded {
+            fs.change(ino, inode::CREATE_OBJECT, &embedded, IfFull::Try).await?;
+            self.note_object_created(fs, ino);
         }
         Ok(())
     }
 
-    pub(super) fn born(&self, fs: &FileSystem, ino: Ino) {
-        let birth = self.0.lock().birth.take();
-        if let Some(Birth { directory, name, .. }) = birth {
-            fs.note_birth(directory, name, ino);
+    pub(super) fn note_object_created(&self, fs: &FileSystem, ino: Ino) {
+        let embedded = self.0.lock().embedded.take();
+        if let Some(EmbeddedInode { directory, name, .. }) = embedded {
+            fs.queue_drop_embedded(directory, name, ino);
         }
     }
 
@@ -89,7 +89,7 @@ impl InUse {
             if let Some(inode) = fs.0.cache.inode(ino) {
                 return Ok(inode);
             }
-            self.bear(fs, ino).await?;
+            self.ensure_object(fs, ino).await?;
             fs.0.objects.inode(ino).await
         })
         .await
@@ -164,7 +164,7 @@ impl InUse {
             let before = self.known();
             // A write that is made during this wait may not be stored yet, so the read ends at the earlier size.
             let wanted = offset..offset.saturating_add(length).min(before.size);
-            self.land(fs, ino, wanted.clone()).await;
+            self.flush_range(fs, ino, wanted.clone()).await;
             let reads = {
                 let mut state = self.0.lock();
                 let (size, settled) = (state.inode.size, state.behind.is_empty());
@@ -193,11 +193,11 @@ impl InUse {
     ) -> Result<()> {
         let (end, budgets) = (checked_end(offset, data.len() as u64)?, &fs.0.budgets);
         for (offset, length) in pieces(offset, end) {
-            budgets.flying.fall_below(MAX_FLYING).await;
+            budgets.in_flight.fall_below(MAX_IN_FLIGHT).await;
             let mut state = self.0.lock();
             require_open(fs)?;
             if let Some(run) = state.behind.run.take_if(|run| run.range().end != offset) {
-                write_behind::launch(self, &mut state, fs, ino, run);
+                write_behind::start_write(self, &mut state, fs, ino, run);
             }
             state
                 .behind
@@ -208,7 +208,7 @@ impl InUse {
             state.wrote(offset + length as u64, length as u64, now());
             let crowded = budgets.gathered.exceeds(MAX_GATHERED);
             if let Some(run) = state.behind.run.take_if(|run| crowded || run.ends_its_object()) {
-                write_behind::launch(self, &mut state, fs, ino, run);
+                write_behind::start_write(self, &mut state, fs, ino, run);
             }
         }
         Ok(())
@@ -232,21 +232,21 @@ impl InUse {
     }
 
     /// Waits until every write so far that touches the range is stored or has failed.
-    pub async fn land(self: &Arc<Self>, fs: &FileSystem, ino: Ino, range: Range<u64>) {
-        let landings: Vec<Landing> = {
+    pub async fn flush_range(self: &Arc<Self>, fs: &FileSystem, ino: Ino, range: Range<u64>) {
+        let writes_in: Vec<WriteDone> = {
             let mut state = self.0.lock();
             if let Some(run) = state.behind.run.take_if(|run| write_behind::overlap(&run.range(), &range)) {
-                write_behind::launch(self, &mut state, fs, ino, run);
+                write_behind::start_write(self, &mut state, fs, ino, run);
             }
-            state.behind.landings(&range)
+            state.behind.writes_in(&range)
         };
-        join_all(landings).await;
+        join_all(writes_in).await;
     }
 
     /// Waits until every write so far is stored or has failed. Failures are left for [`Self::failure_since`] to report.
     pub async fn drain(self: &Arc<Self>, fs: &FileSystem, ino: Ino) -> Result<()> {
-        self.land(fs, ino, WHOLE).await;
-        self.bear(fs, ino).await
+        self.flush_range(fs, ino, WHOLE).await;
+        self.ensure_object(fs, ino).await
     }
 
     /// Sends buffered bytes that have waited long, and drops read-ahead that nobody is using.
@@ -254,7 +254,7 @@ impl InUse {
         let mut state = self.0.lock();
         state.ahead.expire();
         if let Some(run) = state.behind.run.take_if(|run| run.is_old()) {
-            write_behind::launch(self, &mut state, fs, ino, run);
+            write_behind::start_write(self, &mut state, fs, ino, run);
         }
     }
 
@@ -262,7 +262,7 @@ impl InUse {
     pub fn send(self: &Arc<Self>, fs: &FileSystem, ino: Ino) {
         let mut state = self.0.lock();
         if let Some(run) = state.behind.run.take() {
-            write_behind::launch(self, &mut state, fs, ino, run);
+            write_behind::start_write(self, &mut state, fs, ino, run);
         }
     }
 

@@ -19,34 +19,34 @@ use crate::OBJECT_SIZE;
 /// Bounds on the memory that all files of a mount take together.
 pub(crate) struct Budgets {
     /// Buffered bytes that wait for the rest of their object.
-    gathered: Tally,
+    gathered: ByteCounter,
     /// Bytes on their way to the pool.
-    flying: Tally,
+    in_flight: ByteCounter,
     /// A permit for each object that is read ahead.
     ahead: Arc<Semaphore>,
 }
 
 const MAX_GATHERED: usize = 64 << 20;
-const MAX_FLYING: usize = 64 << 20;
+const MAX_IN_FLIGHT: usize = 64 << 20;
 const MAX_AHEAD: usize = 32;
 
 impl Default for Budgets {
     fn default() -> Self {
         Self {
-            gathered: Tally::default(),
-            flying: Tally::default(),
+            gathered: ByteCounter::default(),
+            in_flight: ByteCounter::default(),
             ahead: Arc::new(Semaphore::new(MAX_AHEAD)),
         }
     }
 }
 
 #[derive(Default)]
-struct Tally(watch::Sender<usize>);
+struct ByteCounter(watch::Sender<usize>);
 
-/// Some bytes that count in a [`Tally`] until this is dropped.
+/// Some bytes that count in a [`ByteCounter`] until this is dropped.
 struct Charge(watch::Sender<usize>, usize);
 
-impl Tally {
+impl ByteCounter {
     fn charge(&self, bytes: usize) -> Charge {
         let mut charge = Charge(self.0.clone(), 0);
         charge.add(bytes);

@@ -12,9 +12,9 @@ use spirula_fs_class::inode::{self, Write, object_name};
 use spirula_fs_class::journal::IntentId;
 
 use super::{InUse, Revoke, pieces};
+use crate::backoff::{is_transient, retry_while_busy};
 use crate::objects::{Answer, decode, present};
-use crate::patience::{is_passing, persist};
-use crate::{Errno, Error, FileSystem, Ino, OBJECT_SIZE, Result, Room, Time};
+use crate::{Errno, Error, FileSystem, IfFull, Ino, OBJECT_SIZE, Result, Time};
 
 /// Bytes, and their offset in the file.
 pub(super) type Piece = (u64, Bytes);
@@ -40,7 +40,7 @@ impl Store<'_> {
                 };
                 own.iter().flat_map(both).collect()
             };
-            persist(|| self.submit(ops, Room::Needed)).await?;
+            retry_while_busy(|| self.submit(ops, IfFull::Fail)).await?;
         }
         if !others.is_empty() {
             let writes = Vec::from_iter(others.iter().map(|(offset, data)| (Some(*offset), data.clone())));
@@ -53,7 +53,9 @@ impl Store<'_> {
     pub async fn append(&self, data: Bytes, known_size: u64) -> Result<u64> {
         if known_size + data.len() as u64 <= OBJECT_SIZE {
             let ops = |time| vec![inode::APPEND.op(&(data.clone(), time))];
-            if let Some(offset) = inode::APPEND.output(persist(|| self.submit(ops, Room::Needed)).await?)? {
+            if let Some(offset) =
+                inode::APPEND.output(retry_while_busy(|| self.submit(ops, IfFull::Fail)).await?)?
+            {
                 return Ok(offset);
             }
         }
@@ -61,20 +63,20 @@ impl Store<'_> {
     }
 
     /// Sends ops to the inode's object, and gives what the last one returned.
-    async fn submit(&self, ops: impl Fn(Time) -> Vec<Op>, room: Room) -> Result<Bytes> {
+    async fn submit(&self, ops: impl Fn(Time) -> Vec<Op>, if_full: IfFull) -> Result<Bytes> {
         let (fs, ino) = (self.fs, self.ino);
         let answer = {
             // The request is submitted under the lock, so that the last one to be sent has the time of the last write.
             let state = self.file.0.lock();
             let time = self.time.unwrap_or(state.inode.mtime);
-            let birth = state.birth.as_ref().map(|birth| inode::BEAR.op(&birth.inode));
+            let embedded = state.embedded.as_ref().map(|embedded| inode::CREATE_OBJECT.op(&embedded.inode));
             fs.change_with(
                 ino,
-                birth.into_iter().chain(self.revoke.ops(time)).chain(ops(time)).collect(),
-                room,
+                embedded.into_iter().chain(self.revoke.ops(time)).chain(ops(time)).collect(),
+                if_full,
             )
         };
-        answer.await.inspect(|_| self.file.born(fs, ino))
+        answer.await.inspect(|_| self.file.note_object_created(fs, ino))
     }
 
     /// Stores writes that may lie outside the inode's object, and returns the offset of the first.
@@ -82,7 +84,7 @@ impl Store<'_> {
         if !self.fs.0.objects.0.allows_reservations() {
             return self.announce_and_put(writes).await;
         }
-        persist(|| async {
+        retry_while_busy(|| async {
             let (id, running) = self.fs.0.intents.new_id(self.fs);
             let outcome = self.reserve_and_publish(id, writes).await;
             drop(running);
@@ -90,7 +92,7 @@ impl Store<'_> {
                 Err(error) if error.errno == Errno::EBUSY => {
                     self.fs.end_abandoned_reservation(self.ino).await?
                 }
-                Err(error) if !is_passing(error.errno) => self.fs.abandon_reservation(self.ino).await,
+                Err(error) if !is_transient(error.errno) => self.fs.abandon_reservation(self.ino).await,
                 _ => {}
             }
             outcome
@@ -105,7 +107,7 @@ impl Store<'_> {
             vec![growth::RESERVE.op(&(id, writes.iter().map(write).collect()))]
         };
         let Placement { offset, reserved } =
-            growth::RESERVE.output(self.submit(reserve, Room::Needed).await?)?;
+            growth::RESERVE.output(self.submit(reserve, IfFull::Fail).await?)?;
         // The start of an append may lie in the inode's object. That part is sent with the publishing, since no byte is
         // stored there without the size that covers it.
         let (own, others): (Vec<Piece>, Vec<Piece>) = writes
@@ -120,7 +122,7 @@ impl Store<'_> {
             let own = own.iter().map(|(offset, data)| Op::Write { offset: *offset, data: data.clone() });
             own.chain([growth::PUBLISH.op(&(id, time))]).collect()
         };
-        match persist(|| self.submit(publish, Room::Waived)).await {
+        match retry_while_busy(|| self.submit(publish, IfFull::Try)).await {
             // The data may have been cut off, so the writes start again.
             Err(error) if error.errno == Errno::ECANCELED => Err(Error { errno: Errno::EAGAIN, ..error }),
             published => published.map(|_| offset),
@@ -134,7 +136,8 @@ impl Store<'_> {
         for (offset, data) in writes {
             let announce =
                 |time| vec![inode::ANNOUNCE.op(&Write { offset: *offset, length: data.len() as u64, time })];
-            let offset = inode::ANNOUNCE.output(persist(|| self.submit(announce, Room::Needed)).await?)?;
+            let offset =
+                inode::ANNOUNCE.output(retry_while_busy(|| self.submit(announce, IfFull::Fail)).await?)?;
             self.put(split(offset, data.clone()).collect()).await?;
             first.get_or_insert(offset);
         }
@@ -145,7 +148,7 @@ impl Store<'_> {
     async fn put(&self, pieces: Vec<Piece>) -> Result<()> {
         let put = |(offset, data): Piece| -> Answer<_> {
             let write = Op::Write { offset: offset % OBJECT_SIZE, data };
-            self.fs.0.objects.run(&object_name(self.ino, offset / OBJECT_SIZE), vec![write], Room::Needed)
+            self.fs.0.objects.run(&object_name(self.ino, offset / OBJECT_SIZE), vec![write], IfFull::Fail)
         };
         join_all(pieces.into_iter().map(put)).await.into_iter().try_for_each(|stored| stored.map(drop))
     }

@@ -15,27 +15,27 @@ use spirula_fs_class::growth::MAX_WRITES;
 
 use super::in_use::State;
 use super::store::{Piece, Store};
-use super::{Budgets, Charge, InUse, MAX_FLYING, Revoke};
+use super::{Budgets, Charge, InUse, MAX_IN_FLIGHT, Revoke};
 use crate::objects::{Answer, still_there};
 use crate::{Errno, Error, FileSystem, Ino, OBJECT_SIZE, Result, now};
 
 /// A batch takes half of what may be in flight, so that one is gathered while another is stored.
-const MAX_BATCH: usize = MAX_FLYING / 2;
+const MAX_BATCH: usize = MAX_IN_FLIGHT / 2;
 const LONGEST_WAIT: Duration = Duration::from_secs(2);
 /// The least that a write counts for in the budget, which bounds the number of small ones in flight.
 const LEAST_CHARGE: usize = 512 << 10;
 
 /// Done when a write is stored or has failed.
-pub(super) type Landing = Shared<BoxFuture<'static, ()>>;
+pub(super) type WriteDone = Shared<BoxFuture<'static, ()>>;
 
 #[derive(Default)]
 pub(super) struct WriteBehind {
     pub run: Option<Run>,
-    flights: Vec<Flight>,
+    pending: Vec<PendingWrite>,
     /// The batch of the last pending write, if that lengthens the file. More runs are added to it until that write
     /// starts.
     open: Option<Arc<Mutex<Option<Batch>>>>,
-    launched: u64,
+    started: u64,
     /// The file's size in the pool, as far as this mount knows.
     pub stored_size: u64,
     pub failures: u64,
@@ -43,13 +43,13 @@ pub(super) struct WriteBehind {
     pub failure: Option<Error>,
 }
 
-struct Flight {
+struct PendingWrite {
     number: u64,
     /// Any read or write that touches this range waits for this write.
     range: Range<u64>,
     /// The end of its last byte, or 0 if that is not known.
     end: u64,
-    landing: Landing,
+    done: WriteDone,
 }
 
 /// Runs in ascending order, which are stored together.
@@ -76,28 +76,28 @@ impl Writer {
 
 impl WriteBehind {
     pub fn is_empty(&self) -> bool {
-        self.run.is_none() && self.flights.is_empty()
+        self.run.is_none() && self.pending.is_empty()
     }
 
-    pub fn landings(&self, range: &Range<u64>) -> Vec<Landing> {
-        let touching = self.flights.iter().filter(|flight| overlap(&flight.range, range));
-        touching.map(|flight| flight.landing.clone()).collect()
+    pub fn writes_in(&self, range: &Range<u64>) -> Vec<WriteDone> {
+        let touching = self.pending.iter().filter(|write| overlap(&write.range, range));
+        touching.map(|write| write.done.clone()).collect()
     }
 
     /// The size that the file will have once every pending write is stored.
     fn coming_size(&self) -> u64 {
-        self.flights.iter().map(|flight| flight.end).fold(self.stored_size, u64::max)
+        self.pending.iter().map(|write| write.end).fold(self.stored_size, u64::max)
     }
 
     /// Adds a piece to the open batch, and returns whether that could take it.
     fn add_to_open_batch(&mut self, (offset, data): &Piece, writer: Writer) -> bool {
-        let (Some(open), Some(flight)) = (&self.open, self.flights.last_mut()) else { return false };
+        let (Some(open), Some(write)) = (&self.open, self.pending.last_mut()) else { return false };
         let mut open = open.lock();
         let has_room = |batch: &&mut Batch| batch.pieces.len() < MAX_WRITES && batch.charge.1 < MAX_BATCH;
-        let Some(batch) = open.as_mut().filter(has_room).filter(|_| *offset >= flight.end) else {
+        let Some(batch) = open.as_mut().filter(has_room).filter(|_| *offset >= write.end) else {
             return false;
         };
-        flight.end = offset + data.len() as u64;
+        write.end = offset + data.len() as u64;
         batch.pieces.push((*offset, data.clone()));
         batch.charge.add(data.len().max(LEAST_CHARGE));
         batch.writer.join(writer);
@@ -145,42 +145,42 @@ impl Run {
 }
 
 /// Runs `work` after the earlier pending writes that touch its range. It goes on even if nobody waits for it.
-fn fly<T: Send + 'static>(
+fn spawn_write<T: Send + 'static>(
     (file, state): (&Arc<InUse>, &mut State),
     fs: &FileSystem,
     (range, end): (Range<u64>, u64),
     work: impl Future<Output = Result<T>> + Send + 'static,
 ) -> Answer<T> {
     let (behind, file) = (&mut state.behind, file.clone());
-    behind.launched += 1;
+    behind.started += 1;
     behind.open = None;
-    let (number, earlier) = (behind.launched, behind.landings(&range));
+    let (number, earlier) = (behind.started, behind.writes_in(&range));
     let (sender, outcome) = tokio::sync::oneshot::channel();
     let task = fs.0.runtime.spawn(async move {
         join_all(earlier).await;
         let outcome = work.await;
-        file.0.lock().behind.flights.retain(|flight| flight.number != number);
+        file.0.lock().behind.pending.retain(|write| write.number != number);
         drop(file);
         drop(sender.send(outcome));
     });
-    behind.flights.push(Flight { number, range, end, landing: task.map(drop).boxed().shared() });
+    behind.pending.push(PendingWrite { number, range, end, done: task.map(drop).boxed().shared() });
     outcome.map(|outcome| outcome.map_err(|_| Error::new(Errno::EIO, "the write was abandoned"))?).boxed()
 }
 
-pub(super) fn launch(file: &Arc<InUse>, state: &mut State, fs: &FileSystem, ino: Ino, run: Run) {
+pub(super) fn start_write(file: &Arc<InUse>, state: &mut State, fs: &FileSystem, ino: Ino, run: Run) {
     let (bytes, writer, coming_size) = (run.range(), run.writer, state.behind.coming_size());
     let (piece, lengthens) = ((run.offset, Bytes::from(run.data)), bytes.end > coming_size);
     if lengthens && state.behind.add_to_open_batch(&piece, writer) {
         return;
     }
-    let charge = fs.0.budgets.flying.charge(piece.1.len().max(LEAST_CHARGE));
+    let charge = fs.0.budgets.in_flight.charge(piece.1.len().max(LEAST_CHARGE));
     let batch = Arc::new(Mutex::new(Some(Batch { pieces: vec![piece], charge, writer })));
     // A write that lengthens the file claims a range with no end. Any two such ranges overlap, which keeps the batches
     // in order.
     let range = if lengthens { bytes.start.min(coming_size)..u64::MAX } else { bytes.clone() };
     let (owner, mount, open) = (file.clone(), fs.clone(), batch.clone());
-    drop(fly((file, state), fs, (range, bytes.end), async move {
-        let batch = batch.lock().take().expect("only its flight takes a batch");
+    drop(spawn_write((file, state), fs, (range, bytes.end), async move {
+        let batch = batch.lock().take().expect("only its own write takes a batch");
         store(&owner, &mount, ino, batch).await.inspect_err(|error| {
             tracing::warn!("a write to {ino} failed: {error}");
             mount.0.cache.disturb();
@@ -214,8 +214,8 @@ pub(super) fn append(
 ) -> Answer<u64> {
     let (known_size, length) = (state.inode.size, data.len() as u64);
     let (owner, mount) = (file.clone(), fs.clone());
-    let charge = fs.0.budgets.flying.charge(data.len().max(LEAST_CHARGE));
-    fly((file, state), fs, (0..u64::MAX, 0), async move {
+    let charge = fs.0.budgets.in_flight.charge(data.len().max(LEAST_CHARGE));
+    spawn_write((file, state), fs, (0..u64::MAX, 0), async move {
         let (time, _charge) = (now(), charge);
         let store = Store { fs: &mount, file: &owner, ino, revoke, time: Some(time) };
         let offset = still_there(store.append(data, known_size).await)?;

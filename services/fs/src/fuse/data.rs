@@ -34,7 +34,7 @@ impl Kernel {
                 // The kernel fills the rest of a short read with zeros, and shows them if an append or a `stat` raises
                 // its size meanwhile. So the read starts again if the file has grown. Each of those calls then waits
                 // for the page, so this repeats only a few times.
-                file.in_use.land(&self.fs, ino, end..wanted.end).await;
+                file.in_use.flush_range(&self.fs, ino, end..wanted.end).await;
                 if file.inode().size > end {
                     continue;
                 }

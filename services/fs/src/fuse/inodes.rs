@@ -12,9 +12,9 @@ use crate::names::Orphaned;
 /// The table needs no limit of its own: it is no larger than the kernel's cache of inodes, which shrinks when memory is
 /// short.
 #[derive(Default)]
-pub struct Inodes(Mutex<HashMap<Ino, Known>>);
+pub struct Inodes(Mutex<HashMap<Ino, KernelInode>>);
 
-struct Known {
+struct KernelInode {
     lookups: u64,
     /// The size that the kernel has for the file lies between these two. It is not known exactly, since the kernel
     /// drops some answers without saying so.
@@ -25,7 +25,7 @@ struct Known {
     orphaned: Option<Orphaned>,
 }
 
-impl Known {
+impl KernelInode {
     fn told_size(&mut self, size: u64) {
         (self.least_size, self.greatest_size) = (self.least_size.min(size), self.greatest_size.max(size));
     }
@@ -35,7 +35,7 @@ impl Known {
 impl Inodes {
     pub fn looked_up(&self, ino: Ino, size: u64, database: Option<Database>) {
         let (mut inodes, database) = (self.0.lock(), database.map(Box::new));
-        let new = Known { lookups: 0, least_size: size, greatest_size: size, database, orphaned: None };
+        let new = KernelInode { lookups: 0, least_size: size, greatest_size: size, database, orphaned: None };
         let known = inodes.entry(ino).or_insert(new);
         known.lookups += 1;
         known.told_size(size);
@@ -92,7 +92,7 @@ impl Inodes {
         self.0.lock().get(&ino).is_none_or(|known| (known.least_size..=known.greatest_size).contains(&size))
     }
 
-    fn update(&self, ino: Ino, change: impl FnOnce(&mut Known)) {
+    fn update(&self, ino: Ino, change: impl FnOnce(&mut KernelInode)) {
         if let Some(known) = self.0.lock().get_mut(&ino) {
             change(known);
         }

@@ -11,7 +11,7 @@ use super::inodes::Inodes;
 use super::lock_table::LockTable;
 use super::pages::Pages;
 use crate::pins::Pins;
-use crate::session::BEAT;
+use crate::session::HEARTBEAT;
 use crate::{FileSystem, Ino};
 
 pub struct Kernel {
@@ -56,7 +56,7 @@ impl Kernel {
 
     /// The kernel answers reads from its cache without asking, so a fenced mount has to empty that.
     pub async fn drop_caches_when_fenced(&self) -> Infallible {
-        while tokio::time::timeout(BEAT, self.fs.0.failure.wait()).await.is_err() {
+        while tokio::time::timeout(HEARTBEAT, self.fs.0.failure.wait()).await.is_err() {
             if self.fs.0.session.has_lapsed() {
                 self.drop_locked_files().await;
             }

@@ -140,10 +140,10 @@ impl Requests {
     }
 }
 
-fn reply_sized(reply: ReplyXattr, room: u32, value: &[u8]) {
+fn reply_sized(reply: ReplyXattr, capacity: u32, value: &[u8]) {
     match value.len() as u32 {
-        length if room == 0 => reply.size(length),
-        length if length > room => reply.error(fuser::Errno::ERANGE),
+        length if capacity == 0 => reply.size(length),
+        length if length > capacity => reply.error(fuser::Errno::ERANGE),
         _ => reply.data(value),
     }
 }
@@ -409,7 +409,7 @@ impl fuser::Filesystem for Requests {
         let database = kernel.inodes.database(ino);
         self.run_close(ino, async move {
             let unlocked = kernel.unlock_as(&opened.file, database, |_, through| through == handle).await;
-            if let Err(error) = unlocked.and(opened.file.in_use.bear(&kernel.fs, ino).await) {
+            if let Err(error) = unlocked.and(opened.file.in_use.ensure_object(&kernel.fs, ino).await) {
                 tracing::debug!("closing {ino} failed: {error}");
             }
         });
@@ -477,17 +477,21 @@ impl fuser::Filesystem for Requests {
         answer!(self, reply, self.fs.set_xattr(Ino(ino.0), name.as_bytes(), value, exists).await)
     }
 
-    fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+    fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, capacity: u32, reply: ReplyXattr) {
         answer!(self, reply, self.fs.xattr(Ino(ino.0), name.as_bytes()).await, |value| reply_sized(
-            reply, room, &value
+            reply, capacity, &value
         ))
     }
 
-    fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
+    fn listxattr(&self, request: &Request, ino: INodeNo, capacity: u32, reply: ReplyXattr) {
         answer!(self, reply, self.fs.xattr_names(Ino(ino.0)).await, |names| {
             let shown =
                 names.iter().filter(|name| request.uid() == Some(0) || !name.starts_with(b"trusted."));
-            reply_sized(reply, room, &Vec::from_iter(shown.flat_map(|name| name.iter().copied().chain([0]))))
+            reply_sized(
+                reply,
+                capacity,
+                &Vec::from_iter(shown.flat_map(|name| name.iter().copied().chain([0]))),
+            )
         })
     }
 

@@ -10,9 +10,9 @@ use bytes::Bytes;
 use spirula_fs_class::locks::MAX_LOCKS;
 
 use super::kernel::Kernel;
+use crate::backoff::Backoff;
 use crate::errno::ENOLCK;
 use crate::objects::present;
-use crate::patience::Patience;
 use crate::{Access, Errno, Error, Family, File, Ino, Lock, Result};
 
 #[derive(Clone)]
@@ -45,8 +45,8 @@ impl Kernel {
         give_up: impl Future<Output = Errno>,
         end: impl FnOnce(bool),
     ) -> Result<()> {
-        let (turns, mut give_up, mut patience) =
-            (self.index_turns.pin(index.ino()), std::pin::pin!(give_up), Patience::new());
+        let (turns, mut give_up, mut backoff) =
+            (self.index_turns.pin(index.ino()), std::pin::pin!(give_up), Backoff::new());
         loop {
             let turn = turns.lock().await;
             match self.try_lock_index(index, database, lock).await {
@@ -62,7 +62,7 @@ impl Kernel {
                     end(false);
                     return Err(Error::new(errno, "another owner has the lock"));
                 }
-                () = patience.pause() => {}
+                () = backoff.pause() => {}
             }
         }
     }

@@ -24,7 +24,7 @@ async fn two_clients_in_turn_match_the_model() {
             let outcome = action.perform(&clients[actor]).await.map_err(|error| error.errno);
             assert_eq!(outcome, model.apply(&action), "seed {seed}: {action:?}");
             assert_eq!(observe(&clients[1 - actor]).await, model.view(), "seed {seed}: {action:?}");
-            clients[actor].tend().await.unwrap();
+            clients[actor].upkeep().await.unwrap();
             clients[actor].purge().await.unwrap();
         }
         for client in clients {

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use spirula_client::wire::Wire;
 use spirula_client::{Op, Output};
-use spirula_fs::{Entry, Errno, FileSystem, Ino, Inode, Kind, MountId, OBJECT_SIZE, Room, Settings, Time};
+use spirula_fs::{Entry, Errno, FileSystem, IfFull, Ino, Inode, Kind, MountId, OBJECT_SIZE, Settings, Time};
 use spirula_fs_class::directory::Slot;
 use spirula_fs_class::journal::{Head, IntentId};
 
@@ -26,7 +26,7 @@ async fn small_tree() -> Memory {
 }
 
 async fn apply(pool: &Memory, object: &str, op: Op) -> Output {
-    pool.connect().submit(object, vec![op], Room::Waived).await.unwrap().remove(0)
+    pool.connect().submit(object, vec![op], IfFull::Try).await.unwrap().remove(0)
 }
 
 fn set(key: &'static str, value: impl Wire) -> Op {
@@ -106,7 +106,7 @@ fn an_entry_and_an_inode_are_stored_as_format_1_has_them() {
         hold: None,
     };
     let slot =
-        Slot { entry: Some(Entry { ino: Ino(15), kind: Kind::Symlink }), birth: Some(inode), hold: None };
+        Slot { entry: Some(Entry { ino: Ino(15), kind: Kind::Symlink }), embedded: Some(inode), hold: None };
     let expected = "010187000000 01 010109000000 0f00000000000000 03 01 01016f000000 \
         03 0200 03000000 04000000 05000000 0600000000000000 0700000000000000 \
         01010c000000 0800000000000000 01000000 01010c000000 0900000000000000 01000000 \

@@ -11,7 +11,7 @@ use parking_lot::{Mutex, MutexGuard};
 use spirula_client::{ClientId, Op, Output, Timestamp};
 use spirula_cls::{Host, MemoryHost, Registry};
 use spirula_fs::{
-    Backend, Errno, Error, FileSystem, MountId, Report, Result, Room, Settings, Space, catalog,
+    Backend, CheckReport, Errno, Error, FileSystem, IfFull, MountId, Result, Settings, Space, catalog,
 };
 
 static CLASSES: LazyLock<Registry> = LazyLock::new(|| {
@@ -86,17 +86,17 @@ impl Memory {
         FileSystem::join(self.connect(), Settings::default()).await.unwrap()
     }
 
-    pub async fn check(&self) -> Report {
+    pub async fn check(&self) -> CheckReport {
         spirula_fs::check(self.connect()).await.unwrap()
     }
 }
 
 impl State {
-    fn apply(&mut self, client: MountId, name: &str, ops: Vec<Op>, room: Room) -> Result<Vec<Output>> {
+    fn apply(&mut self, client: MountId, name: &str, ops: Vec<Op>, if_full: IfFull) -> Result<Vec<Output>> {
         self.requests += 1;
         if self.fenced.contains(&client) {
             return Err(Error::new(Errno::EBLOCKLISTED, "fenced"));
-        } else if (self.full || self.full_at == Some(self.requests - 1)) && room == Room::Needed {
+        } else if (self.full || self.full_at == Some(self.requests - 1)) && if_full == IfFull::Fail {
             return Err(Error::new(Errno::ENOSPC, "full"));
         }
         let mut draft = self.objects.get(name).cloned().unwrap_or_default();
@@ -123,9 +123,9 @@ impl Backend for Client {
         self.1
     }
 
-    fn submit(&self, object: &str, ops: Vec<Op>, room: Room) -> BoxFuture<'static, Result<Vec<Output>>> {
+    fn submit(&self, object: &str, ops: Vec<Op>, if_full: IfFull) -> BoxFuture<'static, Result<Vec<Output>>> {
         let mut state = self.0.state();
-        let (answer, delay) = (state.apply(self.1, object, ops, room), state.random.u8(..4).pow(2));
+        let (answer, delay) = (state.apply(self.1, object, ops, if_full), state.random.u8(..4).pow(2));
         Box::pin(async move {
             for _ in 0..delay {
                 tokio::task::yield_now().await;

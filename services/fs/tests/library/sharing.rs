@@ -88,13 +88,13 @@ async fn a_silent_mount_is_evicted_and_loses_its_locks_but_one_that_renews_after
     let watch = async |beats| {
         pool.pass(Duration::from_secs(3600));
         for _ in 0..beats {
-            b.beat().await.unwrap();
-            b.tend().await.unwrap();
+            b.heartbeat().await.unwrap();
+            b.upkeep().await.unwrap();
         }
     };
     for _ in 0..3 {
         watch(5).await;
-        a.beat().await.unwrap();
+        a.heartbeat().await.unwrap();
     }
     assert!(!try_lock(&theirs, lock(&b, Access::Exclusive, 0, 0)).await);
     watch(7).await;
@@ -114,7 +114,7 @@ async fn a_fenced_mount_does_not_serve_what_it_had_read_ahead() {
         read(&file, number * u64::from(piece), piece).await;
     }
     b.evict(a.id()).await.unwrap();
-    assert_eq!(errno(a.beat().await), Some(Errno::EBLOCKLISTED));
+    assert_eq!(errno(a.heartbeat().await), Some(Errno::EBLOCKLISTED));
     assert_eq!(errno(file.read(4 * u64::from(piece), piece).await), Some(Errno::EBLOCKLISTED));
     assert_eq!(errno(file.write(0, b"late").await), Some(Errno::EBLOCKLISTED));
 }

@@ -19,7 +19,7 @@ pub const WORD: u64 = u64::BITS as u64;
 
 pub const CREATE: Signature<NewImage, ()> = method("create");
 pub const GET: Signature<(), Header> = method("get");
-/// `ECANCELED` unless [`Meta::generation`] is still this.
+/// `ECANCELED` unless [`ImageMetadata::generation`] is still this.
 pub const ASSERT_GENERATION: Signature<u64, ()> = method("assert_generation");
 /// Sets the image's size. Shrinking leaves [`Task::Trim`] for the lock's holder to do.
 pub const SET_SIZE: Signature<(Grant, u64), ()> = method("set_size");
@@ -38,11 +38,11 @@ pub const GET_LOCK: Signature<(), Lock> = method("lock_get");
 pub const RELEASE: Signature<Release, ()> = method("lock_release");
 
 pub const SNAP_ADD: Signature<(Grant, SnapId, String), ()> = method("snap_add");
-/// Changes a snapshot's state. [`Standing::Removing`] is final. A snapshot with clones can be neither removed nor
+/// Changes a snapshot's state. [`SnapState::Removing`] is final. A snapshot with clones can be neither removed nor
 /// unprotected.
-pub const SNAP_SET_STANDING: Signature<(SnapId, Standing), ()> = method("snap_set_standing");
+pub const SNAP_SET_STATE: Signature<(SnapId, SnapState), ()> = method("snap_set_standing");
 pub const SNAP_RENAME: Signature<(SnapId, String), ()> = method("snap_rename");
-/// Drops the record of a snapshot that is [`Standing::Removing`].
+/// Drops the record of a snapshot that is [`SnapState::Removing`].
 pub const SNAP_FORGET: Signature<SnapId, ()> = method("snap_forget");
 /// `ENOENT` if the snapshot is gone or going.
 pub const ASSERT_SNAP: Signature<SnapId, ()> = method("assert_snap");
@@ -64,14 +64,14 @@ wire_enum! {
         None = 0,
         /// Drop what lies past the end.
         Trim = 1,
-        /// Roll back to [`Meta::rollback_to`].
+        /// Roll back to [`ImageMetadata::rollback_to`].
         Rollback = 2,
         Remove = 3,
     }
 }
 
 wire_enum! {
-    pub enum Standing: u8 {
+    pub enum SnapState: u8 {
         Plain = 0,
         Protected = 1,
         Removing = 2,
@@ -91,7 +91,7 @@ wire_struct! {
         pub snap: SnapId,
     }
 
-    pub struct Meta {
+    pub struct ImageMetadata {
         /// A counter that rises whenever the rest of this record changes.
         pub generation: u64,
         pub size: u64,
@@ -117,11 +117,11 @@ wire_struct! {
         /// parent.
         pub overlap: u64,
         pub taken: Timestamp,
-        pub standing: Standing,
+        pub state: SnapState,
     }
 
     pub struct Header {
-        pub meta: Meta,
+        pub meta: ImageMetadata,
         /// Oldest first.
         pub snapshots: Vec<Snapshot>,
     }
@@ -152,7 +152,7 @@ wire_struct! {
         pub grant: Grant,
         /// The only handle that can take the lock for a moment after `released`. A busy writer would otherwise always
         /// take it back first.
-        pub heir: Option<Owner>,
+        pub successor: Option<Owner>,
         pub released: Timestamp,
         /// The epoch of the map that fenced the last holder whose lock was broken. A new holder must have that map
         /// before it writes.
@@ -161,7 +161,7 @@ wire_struct! {
 
     pub struct Release {
         pub grant: Grant,
-        pub heir: Option<Owner>,
+        pub successor: Option<Owner>,
         /// Whoever ends another's grant gives the epoch of the map that blocklisted it.
         pub fenced_at: Option<u32>,
     }

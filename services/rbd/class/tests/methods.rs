@@ -5,7 +5,9 @@ use std::time::Duration;
 use spirula_cls::{Errno, MemoryHost, Registry, Signature, Wire};
 use spirula_osdmap::{ClientId, PoolId, SnapId};
 use spirula_rbd_class::directory::{self, Stage};
-use spirula_rbd_class::header::{self, Child, Grant, NewImage, Owner, Parent, Release, Standing, Task, Word};
+use spirula_rbd_class::header::{
+    self, Child, Grant, NewImage, Owner, Parent, Release, SnapState, Task, Word,
+};
 
 const FIRST: Grant = Grant { number: 1 };
 
@@ -44,14 +46,15 @@ fn a_draft_is_either_published_or_abandoned() {
 }
 
 #[test]
-fn a_released_lock_waits_a_moment_for_its_heir() {
+fn a_released_lock_waits_a_moment_for_its_successor() {
     let host = &mut locked_clone();
-    let heir = Owner { client: ClientId(9), cookie: 0 };
-    call(host, header::RELEASE, Release { grant: FIRST, heir: Some(heir), fenced_at: None }).unwrap();
+    let successor = Owner { client: ClientId(9), cookie: 0 };
+    call(host, header::RELEASE, Release { grant: FIRST, successor: Some(successor), fenced_at: None })
+        .unwrap();
     assert_eq!(call(host, header::ACQUIRE, 0).unwrap().holder, None);
     let prompt = &mut host.clone();
-    prompt.client = heir.client;
-    assert_eq!(call(prompt, header::ACQUIRE, 0).unwrap().holder, Some(heir));
+    prompt.client = successor.client;
+    assert_eq!(call(prompt, header::ACQUIRE, 0).unwrap().holder, Some(successor));
     host.now = host.now.plus(Duration::from_secs(3));
     assert!(call(host, header::ACQUIRE, 0).unwrap().holder.is_some());
     assert_eq!(call(host, header::SET_SIZE, (FIRST, 1)), Err(Errno::EBUSY));
@@ -61,7 +64,7 @@ fn a_released_lock_waits_a_moment_for_its_heir() {
 fn another_client_must_fence_the_holder_and_cannot_break_a_later_grant() {
     let host = &mut locked_clone();
     host.client = ClientId(9);
-    let breaking = |fenced_at| Release { grant: FIRST, heir: None, fenced_at };
+    let breaking = |fenced_at| Release { grant: FIRST, successor: None, fenced_at };
     assert_eq!(call(host, header::SET_SIZE, (FIRST, 1)), Err(Errno::EBUSY));
     assert_eq!(call(host, header::RELEASE, breaking(None)), Err(Errno::EBUSY));
     call(host, header::RELEASE, breaking(Some(7))).unwrap();
@@ -84,19 +87,19 @@ fn only_a_rollback_brings_back_the_overlap_that_shrinking_took() {
     call(host, header::BEGIN_ROLLBACK, (FIRST, SnapId(5))).unwrap();
     let meta = call(host, header::GET, ()).unwrap().meta;
     assert_eq!((meta.size, meta.overlap, meta.task), (100, 100, Task::Rollback));
-    assert_eq!(call(host, header::SNAP_SET_STANDING, (SnapId(5), Standing::Removing)), Err(Errno::EBUSY));
+    assert_eq!(call(host, header::SNAP_SET_STATE, (SnapId(5), SnapState::Removing)), Err(Errno::EBUSY));
 }
 
 #[test]
 fn cloning_and_removing_a_snapshot_exclude_each_other() {
     let host = &mut locked_clone();
-    let (snap, removing) = (SnapId(5), (SnapId(5), Standing::Removing));
+    let (snap, removing) = (SnapId(5), (SnapId(5), SnapState::Removing));
     let child = Child { snap, pool: PoolId(2), id: "c".into() };
     call(host, header::SNAP_ADD, (FIRST, snap, "s".into())).unwrap();
     call(host, header::CHILD_ADD, child.clone()).unwrap();
-    assert_eq!(call(host, header::SNAP_SET_STANDING, removing), Err(Errno::EBUSY));
+    assert_eq!(call(host, header::SNAP_SET_STATE, removing), Err(Errno::EBUSY));
     call(host, header::CHILD_REMOVE, child.clone()).unwrap();
-    call(host, header::SNAP_SET_STANDING, removing).unwrap();
+    call(host, header::SNAP_SET_STATE, removing).unwrap();
     assert_eq!(call(host, header::CHILD_ADD, child), Err(Errno::ENOENT));
     assert_eq!(call(host, header::BEGIN_REMOVE, FIRST), Err(Errno::ENOTEMPTY));
     call(host, header::SNAP_FORGET, snap).unwrap();

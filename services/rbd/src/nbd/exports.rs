@@ -7,7 +7,7 @@ use std::sync::{Arc, Weak};
 use parking_lot::Mutex;
 use spirula_client::SnapId;
 use spirula_ops::{Errno, Error};
-use spirula_rbd_class::header::Standing;
+use spirula_rbd_class::header::SnapState;
 use tokio_util::sync::CancellationToken;
 
 use super::handshake::Catalog;
@@ -76,7 +76,7 @@ impl Catalog for Exports {
         for info in self.in_pool(|images| async move { images.list_long().await }).await? {
             names.push(info.name.clone());
             let snapshots =
-                info.header.snapshots.iter().filter(|snapshot| snapshot.standing != Standing::Removing);
+                info.header.snapshots.iter().filter(|snapshot| snapshot.state != SnapState::Removing);
             names.extend(snapshots.map(|snapshot| format!("{}@{}", info.name, snapshot.name)));
         }
         Ok(names)

@@ -38,7 +38,7 @@ fn invalid(why: &str) -> Refusal {
     Refusal(ERR_INVALID, why.into())
 }
 
-struct Haggling<'a, C> {
+struct Negotiation<'a, C> {
     exports: &'a C,
     structured: bool,
     /// The export for which the client selected `base:allocation`.
@@ -61,33 +61,33 @@ pub(super) async fn negotiate<C: Catalog>(
     if accepted & !u32::from(offered) != 0 {
         return Err(violation("the client set unknown flags"));
     }
-    let mut haggling =
-        Haggling { exports, structured: false, allocation_of: None, option: 0, replies: Vec::new() };
+    let mut negotiation =
+        Negotiation { exports, structured: false, allocation_of: None, option: 0, replies: Vec::new() };
     loop {
         let data;
-        (haggling.option, data) = read_option(incoming).await?;
-        if haggling.option == option::EXPORT_NAME {
+        (negotiation.option, data) = read_option(incoming).await?;
+        if negotiation.option == option::EXPORT_NAME {
             // This option has no way to report an error.
             let name = data.ok_or_else(|| violation("the export's name is too long"))?;
             let target = exports.find(&name).await.map_err(io::Error::other)?;
             let image = exports.open(&target).await.map_err(io::Error::other)?;
-            let terms = haggling.terms(&name, &target);
+            let terms = negotiation.terms(&name, &target);
             let padding = if accepted & u32::from(handshake_flag::NO_ZEROES) == 0 { 124 } else { 0 };
             outgoing.write_all(&[size_and_flags(terms), vec![0; padding]].concat()).await?;
             return Ok(Some((image, terms)));
         }
-        let chosen = match haggling.answer(data.as_deref()).await {
+        let chosen = match negotiation.answer(data.as_deref()).await {
             Ok(chosen) => {
-                haggling.reply(option_reply::ACK, &[]);
+                negotiation.reply(option_reply::ACK, &[]);
                 chosen
             }
             Err(Refusal(kind, message)) => {
-                haggling.reply(kind, &[bounded(&message)]);
+                negotiation.reply(kind, &[bounded(&message)]);
                 None
             }
         };
-        outgoing.write_all(&std::mem::take(&mut haggling.replies)).await?;
-        if chosen.is_some() || haggling.option == option::ABORT {
+        outgoing.write_all(&std::mem::take(&mut negotiation.replies)).await?;
+        if chosen.is_some() || negotiation.option == option::ABORT {
             return Ok(chosen);
         }
     }
@@ -110,7 +110,7 @@ async fn read_option(incoming: &mut (impl AsyncRead + Unpin)) -> io::Result<(u32
     Ok((option, Some(data)))
 }
 
-impl<C: Catalog> Haggling<'_, C> {
+impl<C: Catalog> Negotiation<'_, C> {
     fn reply(&mut self, kind: u32, parts: &[&[u8]]) {
         let data = parts.concat();
         self.replies.put_u64(OPTION_REPLY_MAGIC);

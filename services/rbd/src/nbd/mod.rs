@@ -55,7 +55,7 @@ pub async fn serve(images: Images, listener: Listener, stop: impl Future<Output 
                 Ok((incoming, outgoing)) => {
                     let exports = exports.clone();
                     connections.spawn(async move {
-                        if let Err(error) = converse(exports, incoming, outgoing).await {
+                        if let Err(error) = serve_connection(exports, incoming, outgoing).await {
                             tracing::info!("closed a connection: {error}");
                         }
                     });
@@ -82,7 +82,11 @@ pub async fn serve(images: Images, listener: Listener, stop: impl Future<Output 
     Ok(())
 }
 
-async fn converse(exports: Arc<Exports>, incoming: Incoming, mut outgoing: Outgoing) -> io::Result<()> {
+async fn serve_connection(
+    exports: Arc<Exports>,
+    incoming: Incoming,
+    mut outgoing: Outgoing,
+) -> io::Result<()> {
     let mut incoming = BufReader::with_capacity(READ_BUFFER, incoming);
     let negotiation = timeout(HANDSHAKE_TIME, handshake::negotiate(&*exports, &mut incoming, &mut outgoing));
     let Some(negotiated) = exports.stopping.run_until_cancelled(negotiation).await else { return Ok(()) };

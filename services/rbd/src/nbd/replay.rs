@@ -12,9 +12,9 @@ use super::request::{Action, Request};
 use crate::Target;
 
 /// A writable export `a`, and a snapshot `a@s`.
-struct Pretence;
+struct MockCatalog;
 
-impl Catalog for Pretence {
+impl Catalog for MockCatalog {
     type Open = ();
 
     async fn names(&self) -> Result<Vec<String>, Error> {
@@ -41,9 +41,9 @@ impl Catalog for Pretence {
 /// If one is accepted that the export should refuse.
 pub async fn replay(mut incoming: &[u8]) -> io::Result<usize> {
     let (mut out, mut accepted) = (Vec::new(), 0);
-    let Some(((), terms)) = negotiate(&Pretence, &mut incoming, &mut out).await? else { return Ok(0) };
+    let Some(((), terms)) = negotiate(&MockCatalog, &mut incoming, &mut out).await? else { return Ok(0) };
     while let Some(request) = Request::read(&mut incoming).await? {
-        let action = request.judge(terms);
+        let action = request.validate(terms);
         let data = request.payload(&mut incoming, action.is_ok()).await?;
         let outcome = action.map(|action| {
             accepted += 1;
@@ -56,7 +56,7 @@ pub async fn replay(mut incoming: &[u8]) -> io::Result<usize> {
                 Action::Read => assert!(request.length <= MAX_PAYLOAD),
                 Action::Write => assert_eq!(data.len(), request.length as usize),
                 Action::Status { only_one } => return Answer::status(range(), &[], only_one),
-                Action::Flush | Action::Discard | Action::Fill => {}
+                Action::Flush | Action::Discard | Action::WriteZeros => {}
             }
             Answer::Done
         });

@@ -35,7 +35,7 @@ pub(super) enum Action {
     Flush,
     Discard,
     /// Writes zeros as data.
-    Fill,
+    WriteZeros,
     Status {
         only_one: bool,
     },
@@ -79,7 +79,7 @@ impl Request {
         Ok(data.into_inner().into())
     }
 
-    pub fn judge(self, terms: Terms) -> Result<Action, Error> {
+    pub fn validate(self, terms: Terms) -> Result<Action, Error> {
         use command_flag::*;
         let refuse = |errno, why: &str| Err(Error::new(errno, why));
         let has = |flag| self.flags & flag != 0;
@@ -89,7 +89,7 @@ impl Request {
             command::FLUSH => (Action::Flush, 0, Errno::EINVAL),
             command::TRIM => (Action::Discard, 0, Errno::EINVAL),
             command::WRITE_ZEROES => (
-                if has(NO_HOLE) { Action::Fill } else { Action::Discard },
+                if has(NO_HOLE) { Action::WriteZeros } else { Action::Discard },
                 NO_HOLE | FAST_ZERO,
                 Errno::ENOSPC,
             ),
@@ -99,7 +99,7 @@ impl Request {
         match action {
             _ if has(!(flags | FUA)) => refuse(Errno::EINVAL, "a flag does not apply to the command"),
             Action::Flush => Ok(action),
-            Action::Write | Action::Discard | Action::Fill if terms.read_only => {
+            Action::Write | Action::Discard | Action::WriteZeros if terms.read_only => {
                 refuse(Errno::EPERM, "a snapshot is read-only; clone it to write")
             }
             Action::Read | Action::Write if self.length > MAX_PAYLOAD => {
@@ -108,7 +108,9 @@ impl Request {
             _ if self.offset.checked_add(self.length.into()).is_none_or(|end| end > terms.size) => {
                 refuse(past_end, "the request reaches past the end of the export")
             }
-            Action::Fill if has(FAST_ZERO) => refuse(Errno::EOPNOTSUPP, "zeroing without a hole is not fast"),
+            Action::WriteZeros if has(FAST_ZERO) => {
+                refuse(Errno::EOPNOTSUPP, "zeroing without a hole is not fast")
+            }
             Action::Status { .. } if !terms.allocation => {
                 refuse(Errno::EINVAL, "select base:allocation for this export before asking for block status")
             }

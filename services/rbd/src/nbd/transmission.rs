@@ -27,7 +27,7 @@ struct Finished {
     request: Request,
     outcome: Result<Answer, Error>,
     /// The request's share of [`BUDGET`]. It is held until the answer is sent, which bounds the queue of answers.
-    _room: OwnedSemaphorePermit,
+    _permit: OwnedSemaphorePermit,
 }
 
 pub(super) async fn run(
@@ -56,19 +56,19 @@ async fn receive(
 ) -> io::Result<()> {
     let budget = Arc::new(Semaphore::new(BUDGET as usize));
     while let Some(request) = Request::read(&mut incoming).await? {
-        let action = request.judge(terms);
+        let action = request.validate(terms);
         let bytes = match action {
-            Ok(Action::Read | Action::Write | Action::Fill) => request.length,
+            Ok(Action::Read | Action::Write | Action::WriteZeros) => request.length,
             _ => 0,
         };
         let cost = bytes.clamp(BUDGET / MAX_IN_FLIGHT, BUDGET / 2);
-        let room = budget.clone().acquire_many_owned(cost).await.map_err(io::Error::other)?;
+        let permit = budget.clone().acquire_many_owned(cost).await.map_err(io::Error::other)?;
         let data = request.payload(&mut incoming, action.is_ok()).await?;
         let (image, finished) = (image.clone(), finished.clone());
         running.spawn(async move {
             let outcome = async { perform(&image, action?, request, data).await }.await;
             // If the client has gone, nobody wants the answer.
-            let _ = finished.send(Finished { request, outcome, _room: room });
+            let _ = finished.send(Finished { request, outcome, _permit: permit });
         });
     }
     Ok(())
@@ -85,7 +85,7 @@ async fn perform(image: &Image, action: Action, request: Request, data: Bytes) -
         }
         Action::Write => image.write(offset, data).await?,
         Action::Discard => image.discard(offset, length).await?,
-        Action::Fill => image.write_zeros(offset, length).await?,
+        Action::WriteZeros => image.write_zeros(offset, length).await?,
         // Nothing is cached: each write was durable before it was answered.
         Action::Flush => image.lock.check_usable()?,
     }
@@ -100,7 +100,7 @@ async fn send(
 ) -> io::Result<()> {
     let (mut batch, mut out) = (Vec::new(), Vec::new());
     while answers.recv_many(&mut batch, 64).await > 0 {
-        for Finished { request, outcome, _room } in batch.drain(..) {
+        for Finished { request, outcome, _permit } in batch.drain(..) {
             if let Err(error) = &outcome {
                 tracing::debug!("a request at offset {} failed: {error}", request.offset);
                 exports.notice(error);

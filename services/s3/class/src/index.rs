@@ -89,7 +89,7 @@ wire_struct! {
 
     /// A position in a listing.
     #[derive(Default, PartialOrd, Ord)]
-    pub struct Place {
+    pub struct Position {
         pub key: String,
         /// Orders the rows of one key.
         pub rank: u64,
@@ -101,12 +101,12 @@ wire_struct! {
         pub prefix: String,
         /// Empty for none.
         pub delimiter: String,
-        pub after: Place,
+        pub after: Position,
         pub limit: u32,
     }
 }
 
-impl Place {
+impl Position {
     /// The position after every row of a key.
     pub fn past(key: impl Into<String>) -> Self {
         Self { key: key.into(), rank: u64::MAX }
@@ -125,7 +125,7 @@ impl Listed {
 }
 
 /// A row without a summary is a common prefix.
-pub type Row = (Place, Option<Summary>);
+pub type Row = (Position, Option<Summary>);
 pub type Upload = (Details, Page<Part>);
 /// The signature of a write that may add to a bucket's usage. The blob id names the write's intent, whose record the
 /// write removes.
@@ -169,4 +169,4 @@ pub const CONDEMN: Signature<Vec<BlobId>, Vec<Blob>> = method("condemn");
 pub const FORGET: Signature<Vec<BlobId>, ()> = method("forget");
 /// Leaves the parts in a shard of a deleted bucket to the collector, and removes the shard once it has no blobs.
 /// Returns whether it was removed.
-pub const DEMOLISH: Signature<(), bool> = method("demolish");
+pub const REMOVE_SHARD: Signature<(), bool> = method("demolish");

@@ -7,7 +7,7 @@ use spirula_cls::{Bytes, Error, MemoryHost, Registry, Signature, Wire};
 use spirula_osdmap::Timestamp;
 use spirula_s3_class::catalog::{self, Change, NewBucket};
 use spirula_s3_class::index::{
-    self, Conditions, Intent, Listed, NewVersion, Outcome, Place, Query, Row, Target,
+    self, Conditions, Intent, Listed, NewVersion, Outcome, Position, Query, Row, Target,
 };
 use spirula_s3_class::records::*;
 use spirula_s3_class::{Refusal, register};
@@ -88,7 +88,7 @@ impl Stored {
     fn list(&mut self, listed: Listed, limit: u32) -> Vec<Row> {
         let mut rows: Vec<Row> = Vec::new();
         loop {
-            let after = rows.last().map_or(Place::past(""), |(place, _)| place.clone());
+            let after = rows.last().map_or(Position::past(""), |(place, _)| place.clone());
             let (caller, prefix, delimiter) = (target("").caller, String::new(), String::new());
             let (page, more) =
                 self.call(index::LIST, Query { caller, listed, prefix, delimiter, after, limit });

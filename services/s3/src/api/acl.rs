@@ -8,8 +8,8 @@ use s3s::{S3Request, S3Response};
 use spirula_s3_class::catalog::Change;
 use spirula_s3_class::index::{self, Amendment};
 
+use super::convert::{self, address, caller};
 use super::fault::fault;
-use super::words::{self, address, caller};
 use super::{Fault, Reply, Result, buckets, read};
 use crate::Store;
 
@@ -76,7 +76,7 @@ pub(super) async fn get_bucket_acl(
     let owner = &bucket.identity.owner;
     Ok(S3Response::new(GetBucketAclOutput {
         grants: grants(owner, bucket.settings.public),
-        owner: Some(words::owner(owner)),
+        owner: Some(convert::owner(owner)),
     }))
 }
 
@@ -97,7 +97,11 @@ pub(super) async fn get_object_acl(
     let version = read::find_owned(store, &address!(request), request.input.version_id.as_deref()).await?;
     let owner = version.shard.owner();
     let grants = grants(owner, version.details.public);
-    Ok(S3Response::new(GetObjectAclOutput { grants, owner: Some(words::owner(owner)), ..Default::default() }))
+    Ok(S3Response::new(GetObjectAclOutput {
+        grants,
+        owner: Some(convert::owner(owner)),
+        ..Default::default()
+    }))
 }
 
 pub(super) async fn put_object_acl(
@@ -110,7 +114,7 @@ pub(super) async fn put_object_acl(
         Some(requested(name, input.access_control_policy.as_ref(), address.target.caller.as_deref())?);
     let amendment = (
         address.target.clone(),
-        words::version(input.version_id.as_deref())?,
+        convert::version(input.version_id.as_deref())?,
         Amendment { public, tags: None },
     );
     store.call(&address, &index::AMEND, &amendment).await?;

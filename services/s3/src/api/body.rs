@@ -12,7 +12,7 @@ use tokio::sync::Notify;
 
 use super::digests::{self, Claim, Digests, hex};
 use super::fault::fault;
-use super::gate::header;
+use super::unsupported::header;
 use super::{Fault, Framing, Result};
 use crate::Store;
 use crate::store::{Address, Download, Staged};

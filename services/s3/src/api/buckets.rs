@@ -11,8 +11,8 @@ use spirula_s3_class::Refusal;
 use spirula_s3_class::catalog::Change;
 use spirula_s3_class::records::{Bucket, Versioning};
 
+use super::convert::{self, caller};
 use super::fault::fault;
-use super::words::{self, caller};
 use super::{BucketTags, Fault, Reply, Result, acl, tags};
 use crate::Store;
 
@@ -56,17 +56,17 @@ pub(super) async fn list_buckets(
             && input.continuation_token.as_ref().is_none_or(|after| bucket.name > *after)
             && input.bucket_region.as_ref().is_none_or(|wanted| wanted == region(bucket))
     });
-    let limit = words::page_size(input.max_buckets)?.max(1) as usize;
+    let limit = convert::page_size(input.max_buckets)?.max(1) as usize;
     let continuation_token = (buckets.len() > limit).then(|| buckets[limit - 1].name.clone());
     let describe = |bucket: Bucket| dto::Bucket {
-        creation_date: Some(words::time(bucket.created)),
+        creation_date: Some(convert::time(bucket.created)),
         name: Some(bucket.name),
         ..Default::default()
     };
     Ok(S3Response::new(ListBucketsOutput {
         buckets: Some(buckets.into_iter().take(limit).map(describe).collect()),
         continuation_token,
-        owner: Some(words::owner(owner.as_deref().unwrap_or("anonymous"))),
+        owner: Some(convert::owner(owner.as_deref().unwrap_or("anonymous"))),
         prefix: input.prefix,
     }))
 }

@@ -17,12 +17,12 @@ use tokio::sync::Notify;
 use tokio::time::sleep;
 
 use super::body::{Body, part_number};
+use super::convert::{self, address};
 use super::description::described;
 use super::digests::{self, hex, with_claim};
 use super::fault::fault;
-use super::gate::header;
 use super::read::{self, Version};
-use super::words::{self, address};
+use super::unsupported::header;
 use super::{EarlyAnswer, Fault, Reply, Result};
 use crate::Store;
 use crate::store::{Address, Download};
@@ -53,7 +53,7 @@ macro_rules! source {
 fn locate<'a, T>(request: &S3Request<T>, source: &'a CopySource) -> Result<(Address, Option<&'a str>)> {
     match source {
         CopySource::Bucket { bucket, key, version_id } => {
-            Ok((words::address_of(request, bucket, key), version_id.as_deref()))
+            Ok((convert::address_of(request, bucket, key), version_id.as_deref()))
         }
         _ => Err(Fault::unsupported("access points")),
     }
@@ -149,15 +149,15 @@ pub(super) async fn copy_object(
     let (written, checksum) =
         keepalive.during(body.store_version(store, &address, details, conditions)).await?;
     let result = CopyObjectResult {
-        e_tag: words::etag(&written.etag),
-        last_modified: Some(words::time(written.modified)),
+        e_tag: convert::etag(&written.etag),
+        last_modified: Some(convert::time(written.modified)),
         checksum_type: checksum.as_ref().map(digests::type_name),
         ..Default::default()
     };
     Ok(S3Response::new(CopyObjectOutput {
         copy_object_result: Some(with_claim!(result, checksum.map(|checksum| digests::claim(&checksum, 1)))),
         copy_source_version_id: id,
-        version_id: words::new_version(&written),
+        version_id: convert::new_version(&written),
         ..Default::default()
     }))
 }
@@ -167,7 +167,7 @@ pub(super) async fn upload_part_copy(
     request: S3Request<UploadPartCopyInput>,
 ) -> Reply<UploadPartCopyOutput> {
     let (address, input) = (address!(request), &request.input);
-    let (upload, number) = (words::upload(&input.upload_id)?, part_number(input.part_number)?);
+    let (upload, number) = (convert::upload(&input.upload_id)?, part_number(input.part_number)?);
     let Version { shard, id, summary, details } = source!(store, request);
     let range = match input.copy_source_range.as_deref().map(Range::parse) {
         None => 0..summary.size,
@@ -184,7 +184,7 @@ pub(super) async fn upload_part_copy(
     let keepalive = Keepalive { store, answer, source_version, destination: None, begun: Arc::default() };
     let body = Body::from_object(Download::new(shard, &details, range), size, keepalive.begun.clone())?;
     let part = keepalive.during(body.store_part(store, &address, upload, number)).await?;
-    let (e_tag, last_modified) = (words::etag(&hex(&part.md5)), Some(words::time(part.modified)));
+    let (e_tag, last_modified) = (convert::etag(&hex(&part.md5)), Some(convert::time(part.modified)));
     let claim = part.checksum.map(|checksum| digests::claim(&checksum, 1));
     let copy_part_result =
         Some(with_claim!(CopyPartResult { e_tag, last_modified, ..Default::default() }, claim));

@@ -9,7 +9,7 @@ use s3s::dto::{ChecksumAlgorithm, ChecksumType};
 use spirula_s3_class::records::{Algorithm, Checksum};
 
 use super::fault::fault;
-use super::gate::header;
+use super::unsupported::header;
 use super::{Fault, Result};
 
 const ALGORITHMS: [(Algorithm, &str, &str); 5] = [

@@ -10,11 +10,11 @@ use s3s::dto::{
 };
 use s3s::{S3Request, S3Response};
 use spirula_s3_class::Refusal;
-use spirula_s3_class::index::{self, Listed, MAX_KEY, Place, Query};
+use spirula_s3_class::index::{self, Listed, MAX_KEY, Position, Query};
 use spirula_s3_class::records::{NULL_VERSION, Summary};
 
 use super::fault::fault;
-use super::{Reply, Result, words};
+use super::{Reply, Result, convert};
 use crate::Store;
 
 pub(crate) fn url_encoded(text: &str) -> String {
@@ -24,35 +24,35 @@ pub(crate) fn url_encoded(text: &str) -> String {
 }
 
 /// One page, sorted into what the answers are made of.
-struct Sheet {
+struct ListPage {
     encodes: bool,
     owner: Owner,
     entries: Vec<(String, Summary)>,
     common_prefixes: Option<Vec<CommonPrefix>>,
     /// The last row, if more follow.
-    next: Option<Place>,
+    next: Option<Position>,
     limit: Option<i32>,
     prefix: String,
     delimiter: Option<String>,
 }
 
 /// Reads the page that a request asks for.
-macro_rules! sheet {
+macro_rules! page {
     ($store:ident, $request:ident, $listed:ident, $after:expr, $limit:ident) => {{
         let input = &$request.input;
         let query = Query {
-            caller: words::caller(&$request),
+            caller: convert::caller(&$request),
             listed: Listed::$listed,
             prefix: input.prefix.clone().unwrap_or_default(),
             delimiter: input.delimiter.clone().unwrap_or_default(),
             after: $after,
-            limit: words::page_size(input.$limit)?,
+            limit: convert::page_size(input.$limit)?,
         };
-        Sheet::read($store, &input.bucket, query, input.encoding_type.as_ref()).await?
+        ListPage::read($store, &input.bucket, query, input.encoding_type.as_ref()).await?
     }};
 }
 
-impl Sheet {
+impl ListPage {
     async fn read(
         store: &Store,
         bucket: &str,
@@ -66,9 +66,9 @@ impl Sheet {
             return Err(fault!(InvalidArgument, "A prefix, a delimiter or a marker is longer than any key."));
         }
         let listing = store.list(bucket, &query).await?;
-        let mut sheet = Self {
+        let mut page = Self {
             encodes: encoding.is_some(),
-            owner: words::owner(&listing.owner),
+            owner: convert::owner(&listing.owner),
             entries: Vec::with_capacity(listing.rows.len()),
             common_prefixes: None,
             next: listing.rows.last().filter(|_| listing.truncated).map(|(place, _)| place.clone()),
@@ -76,16 +76,14 @@ impl Sheet {
             prefix: query.prefix,
             delimiter: Some(query.delimiter).filter(|delimiter| !delimiter.is_empty()),
         };
-        for (Place { key, .. }, summary) in listing.rows {
-            let key = if sheet.encodes { url_encoded(&key) } else { key };
+        for (Position { key, .. }, summary) in listing.rows {
+            let key = if page.encodes { url_encoded(&key) } else { key };
             match summary {
-                Some(summary) => sheet.entries.push((key, summary)),
-                None => {
-                    sheet.common_prefixes.get_or_insert_default().push(CommonPrefix { prefix: Some(key) })
-                }
+                Some(summary) => page.entries.push((key, summary)),
+                None => page.common_prefixes.get_or_insert_default().push(CommonPrefix { prefix: Some(key) }),
             }
         }
-        Ok(sheet)
+        Ok(page)
     }
 
     fn text(&self, text: &str) -> String {
@@ -106,14 +104,14 @@ impl Sheet {
         self.next
             .as_ref()
             .filter(|place| place.rank != u64::MAX)
-            .map(|place| words::id(listed.rank(place.rank)))
+            .map(|place| convert::id(listed.rank(place.rank)))
     }
 
     fn objects(&mut self, with_owner: bool) -> Option<Vec<Object>> {
         let object = |(key, summary): (String, Summary)| Object {
             key: Some(key),
-            e_tag: words::etag(&summary.etag),
-            last_modified: Some(words::time(summary.modified)),
+            e_tag: convert::etag(&summary.etag),
+            last_modified: Some(convert::time(summary.modified)),
             size: Some(summary.size as i64),
             storage_class: Some(ObjectStorageClass::from_static(ObjectStorageClass::STANDARD)),
             owner: with_owner.then(|| self.owner.clone()),
@@ -128,18 +126,18 @@ pub(super) async fn list_objects(
     request: S3Request<ListObjectsInput>,
 ) -> Reply<ListObjectsOutput> {
     let marker = request.input.marker.clone().unwrap_or_default();
-    let mut sheet = sheet!(store, request, Objects, Place::past(&marker), max_keys);
+    let mut page = page!(store, request, Objects, Position::past(&marker), max_keys);
     Ok(S3Response::new(ListObjectsOutput {
         name: Some(request.input.bucket),
         // The prefix is not URL-encoded, since clients of this version of the listing do not decode it.
-        prefix: Some(sheet.prefix.clone()),
-        delimiter: sheet.delimiter(),
-        marker: Some(sheet.text(&marker)),
-        next_marker: sheet.next_key(),
-        max_keys: sheet.limit,
-        is_truncated: Some(sheet.next.is_some()),
-        contents: sheet.objects(true),
-        common_prefixes: sheet.common_prefixes,
+        prefix: Some(page.prefix.clone()),
+        delimiter: page.delimiter(),
+        marker: Some(page.text(&marker)),
+        next_marker: page.next_key(),
+        max_keys: page.limit,
+        is_truncated: Some(page.next.is_some()),
+        contents: page.objects(true),
+        common_prefixes: page.common_prefixes,
         encoding_type: request.input.encoding_type,
         ..Default::default()
     }))
@@ -157,35 +155,35 @@ pub(super) async fn list_objects_v2(
         .ok_or_else(|| fault!(InvalidArgument, "The continuation token is not one of this gateway's."))?,
         None => request.input.start_after.clone().unwrap_or_default(),
     };
-    let mut sheet = sheet!(store, request, Objects, Place::past(after), max_keys);
+    let mut page = page!(store, request, Objects, Position::past(after), max_keys);
     let input = request.input;
     Ok(S3Response::new(ListObjectsV2Output {
         name: Some(input.bucket),
-        prefix: Some(sheet.text(&sheet.prefix)),
-        delimiter: sheet.delimiter(),
-        start_after: input.start_after.map(|key| sheet.text(&key)),
+        prefix: Some(page.text(&page.prefix)),
+        delimiter: page.delimiter(),
+        start_after: input.start_after.map(|key| page.text(&key)),
         continuation_token: input.continuation_token,
-        next_continuation_token: sheet.next.as_ref().map(|place| BASE64_URL_SAFE_NO_PAD.encode(&place.key)),
-        max_keys: sheet.limit,
-        key_count: Some((sheet.entries.len() + sheet.common_prefixes.as_ref().map_or(0, Vec::len)) as i32),
-        is_truncated: Some(sheet.next.is_some()),
-        contents: sheet.objects(input.fetch_owner == Some(true)),
-        common_prefixes: sheet.common_prefixes,
+        next_continuation_token: page.next.as_ref().map(|place| BASE64_URL_SAFE_NO_PAD.encode(&place.key)),
+        max_keys: page.limit,
+        key_count: Some((page.entries.len() + page.common_prefixes.as_ref().map_or(0, Vec::len)) as i32),
+        is_truncated: Some(page.next.is_some()),
+        contents: page.objects(input.fetch_owner == Some(true)),
+        common_prefixes: page.common_prefixes,
         encoding_type: input.encoding_type,
         ..Default::default()
     }))
 }
 
-async fn version_place(store: &Store, request: &S3Request<ListObjectVersionsInput>) -> Result<Place> {
+async fn version_position(store: &Store, request: &S3Request<ListObjectVersionsInput>) -> Result<Position> {
     let key = request.input.key_marker.clone().unwrap_or_default();
     let sequence =
-        match words::version(request.input.version_id_marker.as_deref().filter(|id| !id.is_empty()))? {
-            None => return Ok(Place::past(key)),
+        match convert::version(request.input.version_id_marker.as_deref().filter(|id| !id.is_empty()))? {
+            None => return Ok(Position::past(key)),
             Some(_) if key.is_empty() => {
                 return Err(fault!(InvalidArgument, "A version marker needs a key marker."));
             }
             Some(NULL_VERSION) => {
-                let address = words::address_of(request, &request.input.bucket, &key);
+                let address = convert::address_of(request, &request.input.bucket, &key);
                 match store
                     .call(&address, &index::GET, &(address.target.clone(), Some(NULL_VERSION), false))
                     .await
@@ -199,25 +197,25 @@ async fn version_place(store: &Store, request: &S3Request<ListObjectVersionsInpu
             }
             Some(sequence) => sequence,
         };
-    Ok(Place { key, rank: Listed::Versions.rank(sequence) })
+    Ok(Position { key, rank: Listed::Versions.rank(sequence) })
 }
 
 pub(super) async fn list_object_versions(
     store: &Store,
     request: S3Request<ListObjectVersionsInput>,
 ) -> Reply<ListObjectVersionsOutput> {
-    let after = version_place(store, &request).await?;
-    let mut sheet = sheet!(store, request, Versions, after, max_keys);
+    let after = version_position(store, &request).await?;
+    let mut page = page!(store, request, Versions, after, max_keys);
     let (mut versions, mut markers) = (Vec::new(), Vec::new());
-    for (key, summary) in std::mem::take(&mut sheet.entries) {
-        let (key, owner, is_latest) = (Some(key), Some(sheet.owner.clone()), Some(summary.latest));
+    for (key, summary) in std::mem::take(&mut page.entries) {
+        let (key, owner, is_latest) = (Some(key), Some(page.owner.clone()), Some(summary.latest));
         let (version_id, last_modified) =
-            (Some(words::id(summary.version())), Some(words::time(summary.modified)));
+            (Some(convert::id(summary.version())), Some(convert::time(summary.modified)));
         if summary.is_marker() {
             markers.push(DeleteMarkerEntry { key, owner, is_latest, version_id, last_modified });
             continue;
         }
-        let (e_tag, size) = (words::etag(&summary.etag), Some(summary.size as i64));
+        let (e_tag, size) = (convert::etag(&summary.etag), Some(summary.size as i64));
         let storage_class = Some(ObjectVersionStorageClass::from_static(ObjectVersionStorageClass::STANDARD));
         let body = ObjectVersion { e_tag, size, storage_class, ..Default::default() };
         versions.push(ObjectVersion { key, owner, is_latest, version_id, last_modified, ..body });
@@ -225,17 +223,17 @@ pub(super) async fn list_object_versions(
     let input = request.input;
     Ok(S3Response::new(ListObjectVersionsOutput {
         name: Some(input.bucket),
-        prefix: Some(sheet.text(&sheet.prefix)),
-        delimiter: sheet.delimiter(),
-        key_marker: Some(sheet.text(&input.key_marker.unwrap_or_default())),
+        prefix: Some(page.text(&page.prefix)),
+        delimiter: page.delimiter(),
+        key_marker: Some(page.text(&input.key_marker.unwrap_or_default())),
         version_id_marker: Some(input.version_id_marker.unwrap_or_default()),
-        next_key_marker: sheet.next_key(),
-        next_version_id_marker: sheet.next_id(Listed::Versions),
-        max_keys: sheet.limit,
-        is_truncated: Some(sheet.next.is_some()),
+        next_key_marker: page.next_key(),
+        next_version_id_marker: page.next_id(Listed::Versions),
+        max_keys: page.limit,
+        is_truncated: Some(page.next.is_some()),
         versions: Some(versions),
         delete_markers: Some(markers),
-        common_prefixes: sheet.common_prefixes,
+        common_prefixes: page.common_prefixes,
         encoding_type: input.encoding_type,
         ..Default::default()
     }))
@@ -246,39 +244,39 @@ pub(super) async fn list_multipart_uploads(
     request: S3Request<ListMultipartUploadsInput>,
 ) -> Reply<ListMultipartUploadsOutput> {
     let key = request.input.key_marker.clone().unwrap_or_default();
-    let rank = words::version(request.input.upload_id_marker.as_deref().filter(|id| !id.is_empty()))?;
-    let sheet = sheet!(
+    let rank = convert::version(request.input.upload_id_marker.as_deref().filter(|id| !id.is_empty()))?;
+    let page = page!(
         store,
         request,
         Uploads,
-        Place { key: key.clone(), rank: rank.unwrap_or(u64::MAX) },
+        Position { key: key.clone(), rank: rank.unwrap_or(u64::MAX) },
         max_uploads
     );
     let upload = |(key, summary): &(String, Summary)| MultipartUpload {
         key: Some(key.clone()),
-        upload_id: Some(words::id(summary.sequence)),
-        initiated: Some(words::time(summary.modified)),
+        upload_id: Some(convert::id(summary.sequence)),
+        initiated: Some(convert::time(summary.modified)),
         initiator: Some(Initiator {
-            id: sheet.owner.id.clone(),
-            display_name: sheet.owner.display_name.clone(),
+            id: page.owner.id.clone(),
+            display_name: page.owner.display_name.clone(),
         }),
-        owner: Some(sheet.owner.clone()),
+        owner: Some(page.owner.clone()),
         storage_class: Some(StorageClass::from_static(StorageClass::STANDARD)),
         ..Default::default()
     };
     let input = request.input;
     Ok(S3Response::new(ListMultipartUploadsOutput {
         bucket: Some(input.bucket),
-        prefix: Some(sheet.text(&sheet.prefix)),
-        delimiter: sheet.delimiter(),
-        key_marker: Some(sheet.text(&key)),
+        prefix: Some(page.text(&page.prefix)),
+        delimiter: page.delimiter(),
+        key_marker: Some(page.text(&key)),
         upload_id_marker: Some(input.upload_id_marker.unwrap_or_default()),
-        next_key_marker: sheet.next_key(),
-        next_upload_id_marker: sheet.next_id(Listed::Uploads),
-        max_uploads: sheet.limit,
-        is_truncated: Some(sheet.next.is_some()),
-        uploads: Some(sheet.entries.iter().map(upload).collect()),
-        common_prefixes: sheet.common_prefixes,
+        next_key_marker: page.next_key(),
+        next_upload_id_marker: page.next_id(Listed::Uploads),
+        max_uploads: page.limit,
+        is_truncated: Some(page.next.is_some()),
+        uploads: Some(page.entries.iter().map(upload).collect()),
+        common_prefixes: page.common_prefixes,
         encoding_type: input.encoding_type,
         ..Default::default()
     }))

@@ -3,27 +3,27 @@
 mod acl;
 mod body;
 mod buckets;
+mod convert;
 mod copy;
 mod description;
 mod digests;
 mod extensions;
 mod fault;
-mod gate;
 mod listing;
 mod multipart;
 mod read;
 mod tags;
-mod words;
+mod unsupported;
 mod write;
 
+pub(crate) use convert::http_date;
 pub(crate) use digests::{Digests, hex};
 pub(crate) use extensions::{BucketTags, Caller, EarlyAnswer, Framing, Trailers, Verbatim};
 pub(crate) use fault::{Fault, Result, fault};
-pub(crate) use gate::header;
 pub(crate) use listing::url_encoded;
 use s3s::dto::*;
 use s3s::{S3Request, S3Response, S3Result};
-pub(crate) use words::http_date;
+pub(crate) use unsupported::header;
 
 use crate::Store;
 

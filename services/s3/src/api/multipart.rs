@@ -12,10 +12,10 @@ use spirula_s3_class::index::{self, MAX_PARTS, NewVersion};
 use spirula_s3_class::records::{Algorithm, Checksum, Details, Extent, Part, Sequence, Summary};
 
 use super::body::{Body, Sent, part_number};
+use super::convert::{self, address};
 use super::description::described;
 use super::digests::{self, Claim, claim_in, hex, with_claim};
 use super::fault::fault;
-use super::words::{self, address};
 use super::{Reply, Result, listing, read};
 use crate::Store;
 use crate::store::Address;
@@ -53,7 +53,7 @@ pub(super) async fn create_multipart_upload(
     Ok(S3Response::new(CreateMultipartUploadOutput {
         bucket: Some(input.bucket),
         key: Some(input.key),
-        upload_id: Some(words::id(upload)),
+        upload_id: Some(convert::id(upload)),
         checksum_algorithm: checksum.as_ref().map(digests::algorithm_name),
         checksum_type: checksum.as_ref().map(digests::type_name),
         ..Default::default()
@@ -65,31 +65,31 @@ pub(super) async fn upload_part(
     mut request: S3Request<UploadPartInput>,
 ) -> Reply<UploadPartOutput> {
     let input = &mut request.input;
-    let (upload, number) = (words::upload(&input.upload_id)?, part_number(input.part_number)?);
+    let (upload, number) = (convert::upload(&input.upload_id)?, part_number(input.part_number)?);
     let (body, md5) = (input.body.take(), input.content_md5.take());
     let sent = Sent { body, length: input.content_length, md5, claim: claim_in!(input)? };
     let (address, body) = (address!(request), Body::from_client(&request, sent)?);
     let part = body.store_part(store, &address, upload, number).await?;
-    let output = UploadPartOutput { e_tag: words::etag(&hex(&part.md5)), ..Default::default() };
+    let output = UploadPartOutput { e_tag: convert::etag(&hex(&part.md5)), ..Default::default() };
     Ok(S3Response::new(with_claim!(output, claim_of(&part))))
 }
 
 pub(super) async fn list_parts(store: &Store, request: S3Request<ListPartsInput>) -> Reply<ListPartsOutput> {
     let (address, input) = (address!(request), request.input);
-    let (after, limit) = (input.part_number_marker.unwrap_or(0).max(0), words::page_size(input.max_parts)?);
-    let query = (address.target.clone(), words::upload(&input.upload_id)?, (after as u32, limit));
+    let (after, limit) = (input.part_number_marker.unwrap_or(0).max(0), convert::page_size(input.max_parts)?);
+    let query = (address.target.clone(), convert::upload(&input.upload_id)?, (after as u32, limit));
     let (shard, (details, (parts, more))) = store.call(&address, &index::UPLOAD, &query).await?;
     let describe = |part: &Part| {
         let fields = dto::Part {
-            e_tag: words::etag(&hex(&part.md5)),
-            last_modified: Some(words::time(part.modified)),
+            e_tag: convert::etag(&hex(&part.md5)),
+            last_modified: Some(convert::time(part.modified)),
             part_number: Some(part.number as i32),
             size: Some(part.blob.size as i64),
             ..Default::default()
         };
         with_claim!(fields, claim_of(part))
     };
-    let owner = words::owner(shard.owner());
+    let owner = convert::owner(shard.owner());
     Ok(S3Response::new(ListPartsOutput {
         bucket: Some(input.bucket),
         key: Some(input.key),
@@ -169,7 +169,7 @@ fn assemble(
     Ok(NewVersion {
         etag: format!("{}-{}", hex(&Md5::checksum(&md5s)), parts.len()),
         details: Details { checksum, upload: Some(upload), extents, ..start },
-        conditions: words::conditions(input.if_match.as_ref(), input.if_none_match.as_ref()),
+        conditions: convert::conditions(input.if_match.as_ref(), input.if_none_match.as_ref()),
     })
 }
 
@@ -195,7 +195,7 @@ pub(super) async fn complete_multipart_upload(
     request: S3Request<CompleteMultipartUploadInput>,
 ) -> Reply<CompleteMultipartUploadOutput> {
     let (address, input) = (address!(request), request.input);
-    let upload = words::upload(&input.upload_id)?;
+    let upload = convert::upload(&input.upload_id)?;
     let (summary, details) = match complete(store, &address, upload, &input).await {
         // A client that missed the first answer gets it again.
         Err(fault) if *fault.0.code() == S3ErrorCode::NoSuchUpload => {
@@ -209,8 +209,8 @@ pub(super) async fn complete_multipart_upload(
         location: Some(format!("/{}/{}", input.bucket, listing::url_encoded(&input.key))),
         bucket: Some(input.bucket),
         key: Some(input.key),
-        e_tag: words::etag(&summary.etag),
-        version_id: words::new_version(&summary),
+        e_tag: convert::etag(&summary.etag),
+        version_id: convert::new_version(&summary),
         checksum_type: details.checksum.as_ref().map(digests::type_name),
         ..Default::default()
     };
@@ -222,7 +222,7 @@ pub(super) async fn abort_multipart_upload(
     store: &Store,
     request: S3Request<AbortMultipartUploadInput>,
 ) -> Reply<AbortMultipartUploadOutput> {
-    let (address, upload) = (address!(request), words::upload(&request.input.upload_id)?);
+    let (address, upload) = (address!(request), convert::upload(&request.input.upload_id)?);
     store.call_to_free(&address, &index::ABORT, &(address.target.clone(), upload)).await?;
     Ok(S3Response::new(Default::default()))
 }

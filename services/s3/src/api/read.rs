@@ -14,10 +14,10 @@ use spirula_s3_class::index::{self, Found};
 use spirula_s3_class::records::{Checksum, Details, Extent, Summary, Versioning};
 
 use super::body::part_number;
+use super::convert::{self, address};
 use super::digests::{self, Claim, with_claim};
 use super::fault::fault;
-use super::gate::header;
-use super::words::{self, address};
+use super::unsupported::header;
 use super::{Fault, Reply, Result, Verbatim};
 use crate::Store;
 use crate::store::{Address, Download, Shard};
@@ -37,9 +37,9 @@ pub(super) async fn find(
     version: Option<&str>,
     with_body: bool,
 ) -> Result<Version> {
-    let input = (address.target.clone(), words::version(version)?, with_body);
+    let input = (address.target.clone(), convert::version(version)?, with_body);
     let (shard, Found { versioning, summary, details }) = store.call(address, &index::GET, &input).await?;
-    let id = words::id(summary.version());
+    let id = convert::id(summary.version());
     if summary.is_marker() {
         let fault = Fault::from(if version.is_some() { Refusal::DeleteMarker } else { Refusal::NoSuchKey });
         return Err(fault.with_header("x-amz-delete-marker", "true").with_header("x-amz-version-id", &id));
@@ -63,14 +63,14 @@ pub(super) type Validator<'a> = (&'a Option<ETagCondition>, &'a Option<Timestamp
 impl Version {
     /// Whether it is still the version that the client knows. `None` if the client named none.
     pub fn is(&self, (etag, date): Validator<'_>) -> Option<bool> {
-        let modified = words::seconds(&words::time(self.summary.modified));
+        let modified = convert::seconds(&convert::time(self.summary.modified));
         let by_etag =
             etag.as_ref().map(|etag| etag.as_etag().is_none_or(|etag| etag.value() == self.summary.etag));
-        by_etag.or(date.as_ref().map(|date| modified <= words::seconds(date)))
+        by_etag.or(date.as_ref().map(|date| modified <= convert::seconds(date)))
     }
 
     fn last_modified(&self) -> String {
-        words::http_date(&words::time(self.summary.modified))
+        convert::http_date(&convert::time(self.summary.modified))
     }
 
     fn check(&self, required: Validator<'_>, cached: Validator<'_>) -> Result<()> {
@@ -172,8 +172,8 @@ macro_rules! answer {
             content_range: partial
                 .then(|| format!("bytes {}-{}/{}", range.start, range.end - 1, $version.summary.size)),
             checksum_type: claim.as_ref().and(details.checksum.as_ref()).map(digests::type_name),
-            e_tag: words::etag(&$version.summary.etag),
-            last_modified: Some(words::time($version.summary.modified)),
+            e_tag: convert::etag(&$version.summary.etag),
+            last_modified: Some(convert::time($version.summary.modified)),
             metadata: Some(details.metadata.clone().into_iter().collect()),
             parts_count: parts,
             version_id: $version.id.clone(),
@@ -198,7 +198,7 @@ pub(super) async fn get_object(store: &Store, request: S3Request<GetObjectInput>
     let mut query = form_urlencoded::parse(request.uri.query().unwrap_or_default().as_bytes());
     let overrides =
         response_expires(&request).is_some() || query.any(|(name, _)| name.starts_with("response-"));
-    if overrides && words::caller(&request).is_none() {
+    if overrides && convert::caller(&request).is_none() {
         return Err(fault!(
             InvalidRequest,
             "An anonymous request cannot choose the headers of its response."
@@ -231,7 +231,7 @@ pub(super) async fn get_object_attributes(
     let wants = |name| {
         input.object_attributes.iter().any(|list| list.as_str().split(',').any(|one| one.trim() == name))
     };
-    let (limit, after) = (words::page_size(input.max_parts)?, input.part_number_marker.unwrap_or(0));
+    let (limit, after) = (convert::page_size(input.max_parts)?, input.part_number_marker.unwrap_or(0));
     let mut rest = version.details.extents.iter().filter(|part| part.number as i32 > after);
     let describe = |part: &Extent| {
         let (part_number, size) = (Some(part.number as i32), Some(part.blob.size as i64));
@@ -253,8 +253,8 @@ pub(super) async fn get_object_attributes(
     });
     Ok(S3Response::new(GetObjectAttributesOutput {
         checksum,
-        e_tag: words::etag(&version.summary.etag).filter(|_| wants("ETag")),
-        last_modified: Some(words::time(version.summary.modified)),
+        e_tag: convert::etag(&version.summary.etag).filter(|_| wants("ETag")),
+        last_modified: Some(convert::time(version.summary.modified)),
         object_parts: (wants("ObjectParts") && version.details.upload.is_some()).then_some(object_parts),
         object_size: wants("ObjectSize").then_some(version.summary.size as i64),
         storage_class: wants("StorageClass").then(|| StorageClass::from_static(StorageClass::STANDARD)),

@@ -12,8 +12,8 @@ use spirula_s3_class::catalog::Change;
 use spirula_s3_class::index::{self, Amendment};
 use spirula_s3_class::records::Pairs;
 
+use super::convert::{self, address, caller};
 use super::fault::fault;
-use super::words::{self, address, caller};
 use super::{Fault, Reply, Result, buckets, read};
 use crate::Store;
 use crate::store::Address;
@@ -106,8 +106,8 @@ async fn retag(
     tags: Pairs,
 ) -> Result<Option<String>> {
     let amendment =
-        (address.target.clone(), words::version(version)?, Amendment { tags: Some(tags), public: None });
-    Ok(words::new_version(&store.call(&address, &index::AMEND, &amendment).await?.1))
+        (address.target.clone(), convert::version(version)?, Amendment { tags: Some(tags), public: None });
+    Ok(convert::new_version(&store.call(&address, &index::AMEND, &amendment).await?.1))
 }
 
 pub(super) async fn put_object_tagging(

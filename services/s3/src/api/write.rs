@@ -9,10 +9,10 @@ use s3s::{S3Request, S3Response};
 use spirula_s3_class::index::{self, Conditions, MAX_KEY};
 
 use super::body::{Body, Sent};
+use super::convert::{self, address};
 use super::description::described;
 use super::digests::{self, claim_in, with_claim};
 use super::fault::fault;
-use super::words::{self, address};
 use super::{Fault, Reply, Result, buckets};
 use crate::Store;
 use crate::store::Address;
@@ -38,11 +38,12 @@ pub(super) async fn put_object(
     let sent = Sent { body, length: input.content_length, md5, claim: claim_in!(input)? };
     let (address, details, body) =
         (address!(request), described!(request)?, Body::from_client(&request, sent)?);
-    let conditions = words::conditions(request.input.if_match.as_ref(), request.input.if_none_match.as_ref());
+    let conditions =
+        convert::conditions(request.input.if_match.as_ref(), request.input.if_none_match.as_ref());
     let (summary, checksum) = body.store_version(store, &address, details, conditions).await?;
     let output = PutObjectOutput {
-        e_tag: words::etag(&summary.etag),
-        version_id: words::new_version(&summary),
+        e_tag: convert::etag(&summary.etag),
+        version_id: convert::new_version(&summary),
         checksum_type: checksum.as_ref().map(digests::type_name),
         ..Default::default()
     };
@@ -57,9 +58,9 @@ async fn delete(
     conditions: Conditions,
 ) -> Result<Option<String>> {
     check_key(&address.target.key)?;
-    let input = (address.target.clone(), words::version(version)?, conditions);
+    let input = (address.target.clone(), convert::version(version)?, conditions);
     let affected = store.call_to_free(address, &index::DELETE, &input).await?;
-    Ok(affected.filter(|summary| summary.is_marker()).map(|marker| words::id(marker.version())))
+    Ok(affected.filter(|summary| summary.is_marker()).map(|marker| convert::id(marker.version())))
 }
 
 pub(super) async fn delete_object(
@@ -69,8 +70,8 @@ pub(super) async fn delete_object(
     let (address, input) = (address!(request), request.input);
     let conditions = Conditions {
         size: input.if_match_size.map(|size| size as u64),
-        modified: input.if_match_last_modified_time.as_ref().map(words::seconds),
-        ..words::conditions(input.if_match.as_ref(), None)
+        modified: input.if_match_last_modified_time.as_ref().map(convert::seconds),
+        ..convert::conditions(input.if_match.as_ref(), None)
     };
     let marker = delete(store, &address, input.version_id.as_deref(), conditions).await?;
     let delete_marker = marker.is_some().then_some(true);
@@ -90,7 +91,7 @@ async fn delete_one(
         matches: object.e_tag.map(|etag| etag.into_value()),
         differs: None,
         size: object.size.map(|size| size as u64),
-        modified: object.last_modified_time.as_ref().map(words::seconds),
+        modified: object.last_modified_time.as_ref().map(convert::seconds),
     };
     let (key, version_id) = (Some(object.key), object.version_id);
     match delete(store, &address, version_id.as_deref(), conditions).await {
@@ -114,8 +115,8 @@ pub(super) async fn delete_objects(
     if !(1..=MAX_DELETED).contains(&objects.len()) {
         return Err(fault!(MalformedXML, "One request deletes 1 to {MAX_DELETED} objects."));
     }
-    let bucket = buckets::owned(store, words::caller(&request), &request.input.bucket).await?;
-    let address = |key: &str| words::address_of(&request, &bucket.name, key);
+    let bucket = buckets::owned(store, convert::caller(&request), &request.input.bucket).await?;
+    let address = |key: &str| convert::address_of(&request, &bucket.name, key);
     let deletes: Vec<_> =
         objects.into_iter().map(|object| delete_one(store, address(&object.key), object)).collect();
     let outcomes: Vec<_> = stream::iter(deletes).buffered(DELETES_IN_FLIGHT).collect().await;

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue};
 use ring::digest::{Context, SHA256};
 
-use super::intake::{Intake, Until};
+use super::body_reader::{BodyReader, Until};
 use super::signature::v4::Chain;
 use crate::api::{Fault, Result, Trailers, fault};
 
@@ -14,7 +14,7 @@ const MAX_LINE: usize = 1024;
 const MAX_TRAILER_LINES: usize = 16;
 
 pub(super) struct Chunks {
-    intake: Intake,
+    incoming: BodyReader,
     /// `None` if the chunks are not signed.
     chain: Option<Chain>,
     current: Option<Chunk>,
@@ -32,8 +32,8 @@ fn malformed() -> Fault {
 }
 
 impl Chunks {
-    pub fn new(intake: Intake, chain: Option<Chain>) -> Self {
-        Self { intake, chain, current: None, trailers: Trailers::default() }
+    pub fn new(incoming: BodyReader, chain: Option<Chain>) -> Self {
+        Self { incoming, chain, current: None, trailers: Trailers::default() }
     }
 
     /// The trailers, which are set when the body ends.
@@ -56,7 +56,7 @@ impl Chunks {
             self.check(chunk)?;
             return self.read_trailers().await.map(|()| None);
         }
-        let data = self.intake.next_up_to(chunk.left).await?.ok_or_else(malformed)?;
+        let data = self.incoming.next_up_to(chunk.left).await?.ok_or_else(malformed)?;
         chunk.left -= data.len() as u64;
         if self.chain.is_some() {
             chunk.hasher.update(&data);
@@ -67,7 +67,7 @@ impl Chunks {
 
     /// `None` at the end of the body.
     async fn line(&mut self) -> Result<Option<String>> {
-        match self.intake.until(b"\n", MAX_LINE).await? {
+        match self.incoming.until(b"\n", MAX_LINE).await? {
             Until::Ended(line) if line.is_empty() => Ok(None),
             Until::Found(line) | Until::Ended(line) => {
                 Ok(Some(str::from_utf8(&line).map_err(|_| malformed())?.trim().to_owned()))

@@ -1,12 +1,12 @@
 //! The HTTP server: its connections, and how it stops.
 
 mod beacon;
+mod body_reader;
 mod chunks;
 mod endpoint;
 mod form;
-mod front;
+mod frontend;
 mod head;
-mod intake;
 mod interim;
 mod keepalive;
 mod lenient;
@@ -34,12 +34,12 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use self::beacon::Beacon;
-use self::front::Front;
+use self::frontend::Frontend;
 use self::interim::{Interim, WithInterim};
 use crate::Store;
 
 /// How long a client may take over a handshake or a request's headers, or stay silent between requests or in a body.
-const PATIENCE: Duration = Duration::from_secs(60);
+const CLIENT_TIMEOUT: Duration = Duration::from_secs(60);
 /// How long a client may leave a response unread.
 const STALLED_READER: Duration = Duration::from_secs(600);
 /// How long a stopping gateway waits for the requests in flight.
@@ -64,7 +64,7 @@ pub async fn serve(
     let beacon = Beacon::new(store.pool(), endpoint.url())?;
     let mut beacons = Box::pin(beacon.keep_sending());
     let Endpoint { listener, tls, domains, .. } = endpoint;
-    let front = Arc::new(Front::new(store.clone(), domains));
+    let frontend = Arc::new(Frontend::new(store.clone(), domains));
     let _collector = AbortOnDropHandle::new(tokio::spawn(store.clone().collect_for_ever()));
     let (mut connections, stopping) = (JoinSet::new(), CancellationToken::new());
     let mut deletion = pin!(deletion_of(store.pool(), store.pool().info()?.name));
@@ -79,7 +79,7 @@ pub async fn serve(
             Some(_) = connections.join_next() => {}
             accepted = listener.accept(), if has_room => match accepted {
                 Ok((socket, _)) => {
-                    connections.spawn(connect(front.clone(), socket, tls.clone(), stopping.child_token()));
+                    connections.spawn(connect(frontend.clone(), socket, tls.clone(), stopping.child_token()));
                 }
                 Err(error) => {
                     tracing::warn!("cannot accept a connection: {error}");
@@ -108,22 +108,22 @@ async fn deletion_of(pool: &Pool, name: String) -> Error {
 }
 
 async fn connect(
-    front: Arc<Front>,
+    frontend: Arc<Frontend>,
     socket: TcpStream,
     tls: Option<TlsAcceptor>,
     stopping: CancellationToken,
 ) {
     let _ = socket.set_nodelay(true);
     let _ = rustix::net::sockopt::set_tcp_user_timeout(&socket, STALLED_READER.as_millis() as u32);
-    let Some(tls) = tls else { return converse(front, socket, stopping).await };
-    match stopping.run_until_cancelled(timeout(PATIENCE, tls.accept(socket))).await {
-        Some(Ok(Ok(stream))) => converse(front, stream, stopping).await,
+    let Some(tls) = tls else { return serve_connection(frontend, socket, stopping).await };
+    match stopping.run_until_cancelled(timeout(CLIENT_TIMEOUT, tls.accept(socket))).await {
+        Some(Ok(Ok(stream))) => serve_connection(frontend, stream, stopping).await,
         _ => tracing::info!("closed a connection that made no TLS handshake"),
     }
 }
 
-async fn converse(
-    front: Arc<Front>,
+async fn serve_connection(
+    frontend: Arc<Frontend>,
     mut stream: impl AsyncRead + AsyncWrite + Unpin,
     stopping: CancellationToken,
 ) {
@@ -132,10 +132,10 @@ async fn converse(
         if Interim::is_owed(&request) {
             interim.send().await;
         }
-        Ok::<_, Infallible>(front.answer(request).await)
+        Ok::<_, Infallible>(frontend.answer(request).await)
     });
     let mut builder = http1::Builder::new();
-    builder.timer(TokioTimer::new()).header_read_timeout(PATIENCE).max_headers(256);
+    builder.timer(TokioTimer::new()).header_read_timeout(CLIENT_TIMEOUT).max_headers(256);
     let outcome = {
         let io = TokioIo::new(WithInterim(&mut stream, interim.clone()));
         let mut connection = pin!(builder.serve_connection(io, service));

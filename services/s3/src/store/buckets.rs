@@ -15,11 +15,11 @@ use super::shard::shard_name;
 use super::{CATALOG, FAN_OUT, Store, remember, unless_absent};
 
 /// What a gateway caches of a bucket: nothing that can change. Its shards say when it has been deleted.
-pub(super) struct Known {
+pub(super) struct CachedBucket {
     pub name: String,
     pub identity: Identity,
     /// When a shard last had no room for a small body.
-    pub crowded: Mutex<Option<Instant>>,
+    pub inline_full: Mutex<Option<Instant>>,
 }
 
 /// Makes a request of every shard. The answer of one that has been removed is left out.
@@ -67,7 +67,7 @@ impl Store {
         if bucket.settled {
             return Ok(Some(bucket));
         }
-        let (pool, settings) = (&self.0.urgent, bucket.settings);
+        let (pool, settings) = (&self.0.full_try, bucket.settings);
         let empty =
             on_every_shard(&bucket.identity, |shard| pool.invoke(shard, &index::CONFIGURE, &settings))
                 .await?;
@@ -77,14 +77,14 @@ impl Store {
         Ok((exists && !settings.closed).then_some(bucket))
     }
 
-    pub(super) async fn known(&self, name: &str) -> Result<Arc<Known>> {
-        if let Some(known) = self.0.buckets.lock().get(name) {
-            return Ok(known.clone());
+    pub(super) async fn cached(&self, name: &str) -> Result<Arc<CachedBucket>> {
+        if let Some(cached) = self.0.buckets.lock().get(name) {
+            return Ok(cached.clone());
         }
         let Bucket { name, identity, .. } = self.bucket(name).await?;
-        let known = Arc::new(Known { name, identity, crowded: Mutex::default() });
-        remember(&self.0.buckets, &known.name, known.clone());
-        Ok(known)
+        let cached = Arc::new(CachedBucket { name, identity, inline_full: Mutex::default() });
+        remember(&self.0.buckets, &cached.name, cached.clone());
+        Ok(cached)
     }
 
     pub(crate) async fn create_bucket(
@@ -116,7 +116,7 @@ impl Store {
     /// Changes a bucket. Once this returns, every gateway acts on the change.
     pub async fn change_bucket(&self, bucket: &Bucket, change: Change) -> Result<()> {
         let which = (bucket.name.clone(), bucket.identity.id.clone());
-        self.0.urgent.invoke(CATALOG, &catalog::CHANGE, &(which, change)).await?;
+        self.0.full_try.invoke(CATALOG, &catalog::CHANGE, &(which, change)).await?;
         self.find_bucket(&bucket.name).await.map(drop)
     }
 

@@ -63,7 +63,7 @@ impl Store {
         }
         let id = |last: Option<&LooseIndex>| last.map(|loose| loose.identity.id.clone()).unwrap_or_default();
         for loose in self.all(&catalog::LOOSE_INDEXES, id).await? {
-            outcome = outcome.and(self.demolish(&loose.identity, &mut collected).await);
+            outcome = outcome.and(self.remove_index(&loose.identity, &mut collected).await);
         }
         outcome.map(|()| collected)
     }
@@ -76,7 +76,7 @@ impl Store {
     }
 
     async fn sweep_shard(&self, shard: &str, collected: &mut Collected) -> Result<()> {
-        let (pool, mut after) = (&self.0.urgent, None);
+        let (pool, mut after) = (&self.0.full_try, None);
         loop {
             let (due, next) = pool.invoke(shard, &index::DUE, &after).await?;
             if !due.is_empty() {
@@ -100,21 +100,21 @@ impl Store {
             };
             let names: Vec<String> = blobs.iter().flat_map::<Vec<_>, _>(pieces).collect();
             let removals =
-                stream::iter(names).map(|name| self.0.urgent.remove(name)).buffer_unordered(FAN_OUT);
+                stream::iter(names).map(|name| self.0.full_try.remove(name)).buffer_unordered(FAN_OUT);
             removals.map(|removed| unless_absent(removed).map(drop)).try_collect::<()>().await?;
         }
         Ok(())
     }
 
-    async fn demolish(&self, identity: &Identity, collected: &mut Collected) -> Result<()> {
-        let pool = &self.0.urgent;
+    async fn remove_index(&self, identity: &Identity, collected: &mut Collected) -> Result<()> {
+        let pool = &self.0.full_try;
         if !pool.invoke(CATALOG, &catalog::CONDEMN_INDEX, &identity.id).await? {
             return Ok(());
         }
         self.sweep_index(identity, collected).await?;
         let mut gone = true;
         for number in 0..identity.shards {
-            let removed = pool.invoke(shard_name(identity, number), &index::DEMOLISH, &()).await;
+            let removed = pool.invoke(shard_name(identity, number), &index::REMOVE_SHARD, &()).await;
             gone &= unless_absent(removed)?.unwrap_or(true);
         }
         if gone {

@@ -17,7 +17,7 @@ impl Lease {
         let renewal = async move {
             loop {
                 tokio::time::sleep(shard.bucket.identity.grace / 4).await;
-                if let Err(error) = shard.tend(&index::HOLD, &blobs).await {
+                if let Err(error) = shard.call_for_blobs(&index::HOLD, &blobs).await {
                     tracing::warn!("cannot hold the data of a transfer in {:?}: {error}", shard.bucket.name);
                 }
             }

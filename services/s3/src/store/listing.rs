@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use futures::future::try_join_all;
 use spirula_client::Result;
-use spirula_s3_class::index::{self, MAX_ROWS, Place, Query, Row};
+use spirula_s3_class::index::{self, MAX_ROWS, Position, Query, Row};
 
 use super::Store;
-use super::buckets::Known;
+use super::buckets::CachedBucket;
 use super::shard::shard_name;
 
 pub(crate) struct Listing {
@@ -22,13 +22,13 @@ impl Store {
         self.on_bucket(bucket, |bucket| self.merge(bucket, query)).await
     }
 
-    async fn merge(&self, bucket: Arc<Known>, query: &Query) -> Result<Listing> {
+    async fn merge(&self, bucket: Arc<CachedBucket>, query: &Query) -> Result<Listing> {
         let (identity, limit) = (&bucket.identity, query.limit as usize);
         // Keys are spread evenly over the shards, so asking each for a little over its share is nearly always enough.
         let share = query.limit / identity.shards.max(1);
         let mut portion = (share + 3 * share.isqrt() + 4).min(query.limit + 1);
         // The shards that may have more for this page, and how far each has been read.
-        let mut open: Vec<(u32, Place)> =
+        let mut open: Vec<(u32, Position)> =
             (0..identity.shards).map(|shard| (shard, query.after.clone())).collect();
         let mut rows = BTreeMap::new();
         while !open.is_empty() {

@@ -25,7 +25,7 @@ use spirula_s3_class::records::{BlobId, Key};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 pub(crate) use upload::Staged;
 
-use self::buckets::Known;
+use self::buckets::CachedBucket;
 
 const NAMESPACE: &str = "s3";
 const CATALOG: &str = "catalog";
@@ -46,8 +46,8 @@ struct Shared {
     pool: Pool,
     /// The pool with `full_try`, for requests that free space or keep a reader going, which have to work in a full pool
     /// too.
-    urgent: Pool,
-    buckets: Mutex<HashMap<String, Arc<Known>>>,
+    full_try: Pool,
+    buckets: Mutex<HashMap<String, Arc<CachedBucket>>>,
     keys: Mutex<HashMap<String, (Arc<Key>, Instant)>>,
     spare_pieces: Arc<Semaphore>,
 }
@@ -57,7 +57,7 @@ impl Store {
         let pool = pool.with_namespace(NAMESPACE);
         let (buckets, keys) = Default::default();
         let spare_pieces = Arc::new(Semaphore::new(SPARE_PIECES));
-        Self(Arc::new(Shared { urgent: pool.with_full_try(), pool, buckets, keys, spare_pieces }))
+        Self(Arc::new(Shared { full_try: pool.with_full_try(), pool, buckets, keys, spare_pieces }))
     }
 
     pub(crate) fn pool(&self) -> &Pool {
@@ -66,7 +66,7 @@ impl Store {
 
     /// Fails if the pool has no omap, its OSDs lack the class, or its data has another format.
     pub(crate) async fn check(&self) -> Result<()> {
-        self.0.urgent.invoke(CATALOG, &catalog::OPEN, &()).await
+        self.0.full_try.invoke(CATALOG, &catalog::OPEN, &()).await
     }
 
     /// All pages of one of the catalog's lists. `after` makes the input that follows a record.

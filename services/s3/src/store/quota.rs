@@ -16,22 +16,22 @@ use super::{Staged, Store};
 const TRIES: u32 = 6;
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-enum Room {
-    Enough,
+enum QuotaCheck {
+    Fits,
     /// There would be enough but for what other writes have reserved.
     Contested,
-    TooLittle,
+    Exceeded,
 }
 
-fn room(quota: Quota, shards: &[ShardHeader], growth: Usage) -> Room {
+fn check_quota(quota: Quota, shards: &[ShardHeader], growth: Usage) -> QuotaCheck {
     let sum = |count: fn(&ShardHeader) -> Usage| shards.iter().map(count).fold(Usage::default(), Usage::plus);
     let used = sum(|shard| shard.used);
     if !quota.admits(used.plus(growth), growth) {
-        Room::TooLittle
+        QuotaCheck::Exceeded
     } else if quota.admits(used.plus(sum(|shard| shard.reserved)), growth) {
-        Room::Enough
+        QuotaCheck::Fits
     } else {
-        Room::Contested
+        QuotaCheck::Contested
     }
 }
 
@@ -41,29 +41,29 @@ impl Store {
         if growth.is_zero() {
             return Ok(());
         }
-        let reserve = |usage| staged.shard.tend(&index::RESERVE, &(staged.blob.id, usage));
+        let reserve = |usage| staged.shard.call_for_blobs(&index::RESERVE, &(staged.blob.id, usage));
         for attempt in 0..TRIES {
             if attempt > 0 {
                 tokio::time::sleep(Duration::from_millis(fastrand::u64(..20 << attempt))).await;
                 reserve(growth).await?;
             }
-            let room = self.room(&staged.shard.bucket.name, growth).await?;
-            if room == Room::Enough {
+            let check = self.check_quota(&staged.shard.bucket.name, growth).await?;
+            if check == QuotaCheck::Fits {
                 return Ok(());
             }
             reserve(Usage::default()).await?;
-            if room == Room::TooLittle {
+            if check == QuotaCheck::Exceeded {
                 break;
             }
         }
         Err(Refusal::QuotaExceeded.into())
     }
 
-    async fn room(&self, bucket: &str, growth: Usage) -> Result<Room> {
+    async fn check_quota(&self, bucket: &str, growth: Usage) -> Result<QuotaCheck> {
         let bucket = self.bucket(bucket).await?;
         let (owner, mut shards) =
             tokio::try_join!(self.user(&bucket.identity.owner), self.headers(&bucket.identity))?;
-        let in_bucket = room(bucket.quota, &shards, growth);
+        let in_bucket = check_quota(bucket.quota, &shards, growth);
         if owner.quota.is_set() {
             for other in self.buckets(Some(&owner.name)).await? {
                 if other.identity.id != bucket.identity.id {
@@ -71,6 +71,6 @@ impl Store {
                 }
             }
         }
-        Ok(in_bucket.max(room(owner.quota, &shards, growth)))
+        Ok(in_bucket.max(check_quota(owner.quota, &shards, growth)))
     }
 }

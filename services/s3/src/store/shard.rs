@@ -10,7 +10,7 @@ use spirula_s3_class::records::Identity;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::Store;
-use super::buckets::Known;
+use super::buckets::CachedBucket;
 
 /// How often a request starts again because its cached bucket was deleted or closed.
 const TRIES: usize = 8;
@@ -25,7 +25,7 @@ pub(crate) struct Address {
 #[derive(Clone)]
 pub(crate) struct Shard {
     pub(super) store: Store,
-    pub(super) bucket: Arc<Known>,
+    pub(super) bucket: Arc<CachedBucket>,
     name: String,
 }
 
@@ -39,12 +39,12 @@ impl Shard {
     }
 
     /// Calls a method that keeps track of blobs, which has to work in a full pool too.
-    pub(super) fn tend<In: Wire, Out: Wire>(
+    pub(super) fn call_for_blobs<In: Wire, Out: Wire>(
         &self,
         method: &Signature<In, Out>,
         input: &In,
     ) -> Pending<Result<Out>> {
-        self.store.0.urgent.invoke(&self.name, method, input)
+        self.store.0.full_try.invoke(&self.name, method, input)
     }
 }
 
@@ -53,10 +53,10 @@ impl Store {
     pub(super) async fn on_bucket<T, Step: Future<Output = Result<T>>>(
         &self,
         name: &str,
-        step: impl Fn(Arc<Known>) -> Step,
+        step: impl Fn(Arc<CachedBucket>) -> Step,
     ) -> Result<T> {
         for _ in 0..TRIES {
-            match step(self.known(name).await?).await {
+            match step(self.cached(name).await?).await {
                 Err(error)
                     if error.errno == Errno::ENOENT || Refusal::of(&error) == Some(Refusal::Closed) =>
                 {
@@ -101,6 +101,6 @@ impl Store {
         method: &Signature<In, Out>,
         input: &In,
     ) -> Result<Out> {
-        Ok(self.call_through(&self.0.urgent, address, method, input).await?.1)
+        Ok(self.call_through(&self.0.full_try, address, method, input).await?.1)
     }
 }

@@ -16,7 +16,7 @@ use super::lease::Lease;
 use super::{Address, Shard, Store, WINDOW, piece_name};
 
 /// How long small bodies go straight to blobs once a shard had no room for one.
-const CROWDED_FOR: Duration = Duration::from_secs(10);
+const INLINE_FULL_FOR: Duration = Duration::from_secs(10);
 /// How often a write reserves more because what it replaces has changed.
 const TRIES: usize = 8;
 
@@ -99,7 +99,7 @@ impl Drop for Staged {
         tokio::spawn(async move {
             let removal = async {
                 shard.store.remove_pieces(&[blob]).await?;
-                shard.tend(&index::FORGET, &vec![blob.id]).await
+                shard.call_for_blobs(&index::FORGET, &vec![blob.id]).await
             };
             if let Err(error) = removal.await {
                 tracing::debug!("left an abandoned blob to the collector: {error}");
@@ -171,7 +171,7 @@ impl Store {
             match (outcome.written, &staged) {
                 (Some(written), _) => return Ok(written),
                 (None, Some(staged)) => {
-                    staged.shard.tend(&index::RESERVE, &(staged.blob.id, outcome.needs)).await?;
+                    staged.shard.call_for_blobs(&index::RESERVE, &(staged.blob.id, outcome.needs)).await?;
                     self.admit(staged, outcome.needs).await?;
                 }
                 (None, None) => staged = Some(self.begin(address, 0, None, Some(outcome.needs)).await?),
@@ -182,16 +182,16 @@ impl Store {
 
     /// Stores a version whose body is in its details: in the index if that has room, and else in a blob.
     pub(crate) async fn put_small(&self, address: &Address, mut new: NewVersion) -> Result<Summary> {
-        let bucket = self.known(&address.bucket).await?;
-        let crowded = bucket.crowded.lock().is_some_and(|since| since.elapsed() < CROWDED_FOR);
+        let bucket = self.cached(&address.bucket).await?;
+        let inline_full = bucket.inline_full.lock().is_some_and(|since| since.elapsed() < INLINE_FULL_FOR);
         // If the pool has a quota on objects, the body gets a blob, since that quota would not count a body in the
         // index.
         let map = self.0.pool.cluster().map();
         let counts_objects = map.pool(self.0.pool.id()).is_some_and(|pool| pool.quota.max_objects > 0);
-        if !(crowded || counts_objects) || new.details.inline.is_empty() {
+        if !(inline_full || counts_objects) || new.details.inline.is_empty() {
             match self.commit(address, None, &index::PUT, new.clone()).await {
                 Err(error) if Refusal::of(&error) == Some(Refusal::NoRoomInline) => {
-                    *bucket.crowded.lock() = Some(Instant::now());
+                    *bucket.inline_full.lock() = Some(Instant::now());
                 }
                 outcome => return outcome,
             }

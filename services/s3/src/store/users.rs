@@ -34,7 +34,7 @@ impl Store {
     }
 
     pub async fn remove_user(&self, name: &str) -> Result<()> {
-        self.0.urgent.invoke(CATALOG, &catalog::REMOVE_USER, &name.to_owned()).await
+        self.0.full_try.invoke(CATALOG, &catalog::REMOVE_USER, &name.to_owned()).await
     }
 
     pub async fn user(&self, name: &str) -> Result<User> {
@@ -48,7 +48,7 @@ impl Store {
     }
 
     pub async fn set_user_quota(&self, name: &str, quota: Quota) -> Result<()> {
-        self.0.urgent.invoke(CATALOG, &catalog::SET_USER_QUOTA, &(name.to_owned(), quota)).await?;
+        self.0.full_try.invoke(CATALOG, &catalog::SET_USER_QUOTA, &(name.to_owned(), quota)).await?;
         for bucket in self.buckets(Some(name)).await? {
             self.settled(bucket).await?;
         }
@@ -60,7 +60,7 @@ impl Store {
     }
 
     pub async fn remove_key(&self, user: &str, access_key: &str) -> Result<()> {
-        self.0.urgent.invoke(CATALOG, &catalog::REMOVE_KEY, &(user.to_owned(), access_key.to_owned())).await
+        self.0.full_try.invoke(CATALOG, &catalog::REMOVE_KEY, &(user.to_owned(), access_key.to_owned())).await
     }
 
     pub async fn key(&self, access_key: &str) -> Result<Option<Arc<Key>>> {

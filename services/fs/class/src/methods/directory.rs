@@ -3,16 +3,16 @@
 use spirula_cls::{Bytes, Errno, Error, Object, Registry, Wire};
 
 use super::{load, outdated, require_free, save};
-use crate::directory::{Entry, EntryChange, FORGET_BIRTHS, HOLD, MAKE, SETTLE, Slot, entry_key};
+use crate::directory::{DROP_EMBEDDED, Entry, EntryChange, HOLD, MAKE, SETTLE, Slot, entry_key};
 use crate::errno::ENOTDIR;
 use crate::inode::{Inode, Kind};
-use crate::journal::{IntentId, Verdict};
+use crate::journal::{Decision, IntentId};
 use crate::{Ino, Time};
 
 pub fn register(registry: &mut Registry) {
     registry
         .writer(MAKE, make)
-        .writer(FORGET_BIRTHS, forget_births)
+        .writer(DROP_EMBEDDED, drop_embedded)
         .writer(HOLD, hold)
         .writer(SETTLE, settle);
 }
@@ -53,17 +53,20 @@ fn make(object: &mut Object, children: Vec<(Bytes, Ino, Inode)>) -> Result<Inode
         }
         let entry = Some(Entry { ino, kind: inode.kind });
         account(&mut directory, None, entry, inode.ctime);
-        object.omap_set(key, Slot { entry, birth: Some(inode.born_in(&directory)), hold: None }.encode())?;
+        object.omap_set(
+            key,
+            Slot { entry, embedded: Some(inode.created_in(&directory)), hold: None }.encode(),
+        )?;
     }
     save(object, &directory).map(|()| directory)
 }
 
-fn forget_births(object: &mut Object, born: Vec<(Bytes, Ino)>) -> Result<(), Error> {
-    for (name, ino) in born {
+fn drop_embedded(object: &mut Object, entries_to_drop: Vec<(Bytes, Ino)>) -> Result<(), Error> {
+    for (name, ino) in entries_to_drop {
         let key = entry_key(&name)?;
         let slot = slot(object, &key)?;
-        if slot.birth.is_some() && slot.entry.is_some_and(|entry| entry.ino == ino) {
-            object.omap_set(key, Slot { birth: None, ..slot }.encode())?;
+        if slot.embedded.is_some() && slot.entry.is_some_and(|entry| entry.ino == ino) {
+            object.omap_set(key, Slot { embedded: None, ..slot }.encode())?;
         }
     }
     Ok(())
@@ -80,13 +83,13 @@ fn hold(object: &mut Object, (intent, change): (IntentId, EntryChange)) -> Resul
     object.omap_set(key, Slot { hold: Some(intent), ..slot }.encode())
 }
 
-fn settle(object: &mut Object, (verdict, change): (Verdict, EntryChange)) -> Result<(), Error> {
+fn settle(object: &mut Object, (decision, change): (Decision, EntryChange)) -> Result<(), Error> {
     let key = entry_key(&change.name)?;
     let mut slot = slot(object, &key)?;
-    if slot.hold.take() != Some(verdict.intent) {
+    if slot.hold.take() != Some(decision.intent) {
         return Ok(());
     }
-    if let Some(time) = verdict.committed {
+    if let Some(time) = decision.committed {
         let mut directory = load(object)?;
         account(&mut directory, slot.entry, change.to, time);
         save(object, &directory)?;

@@ -8,7 +8,7 @@ use crate::directory::{ENTRY_PREFIX, MAX_NAME, Slot};
 use crate::errno::{EISDIR, EMLINK, ENOLCK, EXDEV};
 use crate::growth::RESERVATION_KEY;
 use crate::inode::*;
-use crate::journal::{IntentId, Verdict};
+use crate::journal::{Decision, IntentId};
 use crate::locks::{self, Family, LOCKS_KEY, Lock, MAX_LOCKS};
 use crate::{MountId, Time, key_number};
 
@@ -16,12 +16,15 @@ use crate::{MountId, Time, key_number};
 const EXTENTS_IN_A_CUT: u32 = 256;
 
 pub fn register(registry: &mut Registry) {
-    registry.writer(BEAR, bear).writer(SET_ATTRIBUTES, set_attributes).writer(CHANGE_XATTR, change_xattr);
+    registry
+        .writer(CREATE_OBJECT, ensure_object)
+        .writer(SET_ATTRIBUTES, set_attributes)
+        .writer(CHANGE_XATTR, change_xattr);
     registry.writer(ANNOUNCE, announce).writer(APPEND, append).writer(CUT, cut);
     registry.writer(HOLD, hold).writer(SETTLE, settle).writer(locks::SET, set_lock);
 }
 
-fn bear(object: &mut Object, inode: Inode) -> Result<(), Error> {
+fn ensure_object(object: &mut Object, inode: Inode) -> Result<(), Error> {
     if object.exists()? { Ok(()) } else { save(object, &inode) }
 }
 
@@ -155,10 +158,10 @@ fn hold(object: &mut Object, (intent, change): (IntentId, InodeChange)) -> Resul
     save(object, &inode)
 }
 
-fn settle(object: &mut Object, (verdict, change): (Verdict, InodeChange)) -> Result<bool, Error> {
+fn settle(object: &mut Object, (decision, change): (Decision, InodeChange)) -> Result<bool, Error> {
     let mut inode = load(object)?;
-    if inode.hold.take() == Some(verdict.intent) {
-        if let Some(time) = verdict.committed {
+    if inode.hold.take() == Some(decision.intent) {
+        if let Some(time) = decision.committed {
             inode.links = inode.links.saturating_add_signed(change.links);
             inode.parent = change.parent.unwrap_or(inode.parent);
             inode.mtime = change.size.map_or(inode.mtime, |_| time);

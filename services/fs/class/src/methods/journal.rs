@@ -15,10 +15,10 @@ const ORPHANS_IN_A_PAGE: u32 = 256;
 const MAX_PLACE: usize = 512;
 
 pub fn register(registry: &mut Registry) {
-    registry.writer(CREATE, create).writer(CONDEMN, condemn).reader(SURVEY, survey);
+    registry.writer(CREATE, create).writer(CONDEMN, condemn).reader(STATUS, status);
     registry.writer(JOIN, join).writer(RENEW, renew).writer(LEAVE, leave).writer(ADOPT, adopt);
     registry.writer(ALLOCATE, allocate).writer(BEGIN, begin).writer(DECIDE, decide).writer(FINISH, finish);
-    registry.reader(ORPHANS, orphans).writer(LET_GO, let_go);
+    registry.reader(ORPHANS, orphans).writer(RELEASE_ORPHANS, release_orphans);
 }
 
 fn mount_key(mount: MountId) -> String {
@@ -69,17 +69,17 @@ fn create(object: &mut Object, (): ()) -> Result<(), Error> {
     object.omap_set(HEAD_KEY, head.encode())
 }
 
-fn survey(object: &mut Object, (): ()) -> Result<Survey, Error> {
-    Ok(Survey { head: head(object)?, mounts: all(object, MOUNT_PREFIX)?, now: object.now() })
+fn status(object: &mut Object, (): ()) -> Result<Status, Error> {
+    Ok(Status { head: head(object)?, mounts: all(object, MOUNT_PREFIX)?, now: object.now() })
 }
 
 fn condemn(object: &mut Object, (): ()) -> Result<Vec<MountId>, Error> {
-    let survey = survey(object, ())?;
-    if let Some(Mount { id, place, timeout, .. }) = survey.mounts.iter().find(|it| !survey.is_overdue(it)) {
+    let status = status(object, ())?;
+    if let Some(Mount { id, place, timeout, .. }) = status.mounts.iter().find(|it| !status.is_overdue(it)) {
         let cure = format!("unmount it, or wait {} s if it has died", timeout.as_secs());
         return Err(Error::new(Errno::EBUSY, format!("{id} has it mounted at {place:?}; {cure}")));
     }
-    object.omap_set(HEAD_KEY, Head { condemned: true, ..survey.head }.encode())?;
+    object.omap_set(HEAD_KEY, Head { condemned: true, ..status.head }.encode())?;
     mount_ids(object)
 }
 
@@ -187,7 +187,7 @@ fn orphans(object: &mut Object, after: Ino) -> Result<Vec<Orphan>, Error> {
     Ok(orphans)
 }
 
-fn let_go(object: &mut Object, (closed, purged): (Vec<Ino>, Vec<Ino>)) -> Result<(), Error> {
+fn release_orphans(object: &mut Object, (closed, purged): (Vec<Ino>, Vec<Ino>)) -> Result<(), Error> {
     let me = caller(object)?.id;
     for ino in closed {
         if let Some(mut awaited) = object.omap_get_as::<Vec<MountId>>(orphan_key(ino))? {

@@ -10,13 +10,13 @@ use std::sync::Arc;
 pub use action::{Action, observe};
 pub use model::Model;
 pub use mortal::Mortal;
-use spirula_fs::{Backend, FileSystem, Report, Settings};
+use spirula_fs::{Backend, CheckReport, FileSystem, Settings};
 
 pub async fn join(backend: Arc<dyn Backend>) -> FileSystem {
     FileSystem::join(backend, Settings::default()).await.unwrap()
 }
 
-pub fn assert_at_rest(report: &Report, context: &str) {
+pub fn assert_at_rest(report: &CheckReport, context: &str) {
     assert!(report.problems.is_empty(), "{context}: {report:#?}");
     assert_eq!((report.intents, report.orphans), (0, 0), "{context}");
 }

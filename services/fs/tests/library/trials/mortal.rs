@@ -7,7 +7,7 @@ use futures::FutureExt;
 use futures::future::{BoxFuture, pending};
 use futures::stream::BoxStream;
 use spirula_client::{Op, Output};
-use spirula_fs::{Backend, Errno, MountId, Result, Room, Space};
+use spirula_fs::{Backend, Errno, IfFull, MountId, Result, Space};
 use tokio::sync::Notify;
 
 pub struct Mortal {
@@ -46,7 +46,7 @@ impl Mortal {
     pub async fn haunt(&self) {
         let lost = std::mem::take(&mut self.life.lock().unwrap().lost);
         for (object, ops) in lost {
-            let late = self.inner.submit(&object, ops, Room::Waived).await;
+            let late = self.inner.submit(&object, ops, IfFull::Try).await;
             assert_eq!(late.map_err(|error| error.errno), Err(Errno::EBLOCKLISTED));
         }
     }
@@ -57,17 +57,17 @@ impl Backend for Mortal {
         self.inner.id()
     }
 
-    fn submit(&self, object: &str, ops: Vec<Op>, room: Room) -> BoxFuture<'static, Result<Vec<Output>>> {
+    fn submit(&self, object: &str, ops: Vec<Op>, if_full: IfFull) -> BoxFuture<'static, Result<Vec<Output>>> {
         let mut life = self.life.lock().unwrap();
         if ops.iter().any(|op| op.writes() || matches!(op, Op::Call { .. })) {
             life.dead |= life.writes_left == 0;
             life.writes_left = life.writes_left.saturating_sub(1);
         }
         if !life.dead {
-            return self.inner.submit(object, ops, room);
+            return self.inner.submit(object, ops, if_full);
         }
         if life.random.bool() && !life.cut_off.contains(object) {
-            drop(self.inner.submit(object, ops, room));
+            drop(self.inner.submit(object, ops, if_full));
         } else {
             life.cut_off.insert(object.into());
             life.lost.push((object.into(), ops));

@@ -4,7 +4,7 @@ use spirula_cls::{Errno, Error, Object, Registry, Wire};
 use spirula_osdmap::SnapId;
 
 use super::{lock, snapshots};
-use crate::header::{self, Grant, Header, Meta, NewImage, Task, Word, check_size};
+use crate::header::{self, Grant, Header, ImageMetadata, NewImage, Task, Word, check_size};
 
 const META: &str = "meta";
 const WORDS: &str = "map_";
@@ -20,13 +20,13 @@ pub(super) fn register(registry: &mut Registry) {
         .writer(header::FINISH_TASK, finish_task)
         .writer(header::DETACH, |object, grant| {
             let meta = load_idle(object, grant)?;
-            save(object, Meta { parent: None, overlap: 0, ..meta })
+            save(object, ImageMetadata { parent: None, overlap: 0, ..meta })
         })
         .writer(header::MARK, mark)
         .reader(header::MARKED, marked);
 }
 
-pub(super) fn load(object: &mut Object) -> Result<Meta, Error> {
+pub(super) fn load(object: &mut Object) -> Result<ImageMetadata, Error> {
     object.omap_get_as(META)?.ok_or_else(|| Error::new(Errno::ENOENT, "the object is not an image's header"))
 }
 
@@ -35,7 +35,7 @@ pub(super) fn load_header(object: &mut Object) -> Result<Header, Error> {
 }
 
 /// Loads the record for a change that needs the lock, and fails if a task is under way.
-pub(super) fn load_idle(object: &mut Object, grant: Grant) -> Result<Meta, Error> {
+pub(super) fn load_idle(object: &mut Object, grant: Grant) -> Result<ImageMetadata, Error> {
     lock::check(object, grant)?;
     let meta = load(object)?;
     if meta.task != Task::None {
@@ -44,19 +44,19 @@ pub(super) fn load_idle(object: &mut Object, grant: Grant) -> Result<Meta, Error
     Ok(meta)
 }
 
-pub(super) fn save(object: &mut Object, meta: Meta) -> Result<(), Error> {
-    object.omap_set(META, Meta { generation: meta.generation.wrapping_add(1), ..meta }.encode())
+pub(super) fn save(object: &mut Object, meta: ImageMetadata) -> Result<(), Error> {
+    object.omap_set(META, ImageMetadata { generation: meta.generation.wrapping_add(1), ..meta }.encode())
 }
 
 /// Saves a rollback or a shrink, and records it in `reset_at` so that the image's guests are fenced.
-fn save_reset(object: &mut Object, meta: Meta) -> Result<(), Error> {
-    save(object, Meta { reset_at: meta.generation.wrapping_add(1), ..meta })
+fn save_reset(object: &mut Object, meta: ImageMetadata) -> Result<(), Error> {
+    save(object, ImageMetadata { reset_at: meta.generation.wrapping_add(1), ..meta })
 }
 
 fn create(object: &mut Object, NewImage { size, data_pool, parent }: NewImage) -> Result<(), Error> {
     check_size(size)?;
     object.create(true)?;
-    let meta = Meta {
+    let meta = ImageMetadata {
         generation: 0,
         size,
         data_pool,
@@ -82,30 +82,36 @@ fn set_size(object: &mut Object, (grant, size): (Grant, u64)) -> Result<(), Erro
     check_size(size)?;
     let meta = load_idle(object, grant)?;
     if size < meta.size {
-        return save_reset(object, Meta { size, overlap: meta.overlap.min(size), task: Task::Trim, ..meta });
+        return save_reset(
+            object,
+            ImageMetadata { size, overlap: meta.overlap.min(size), task: Task::Trim, ..meta },
+        );
     }
-    save(object, Meta { size, ..meta })
+    save(object, ImageMetadata { size, ..meta })
 }
 
 fn begin_rollback(object: &mut Object, (grant, snap): (Grant, SnapId)) -> Result<(), Error> {
     let meta = load_idle(object, grant)?;
     let snapshot = snapshots::live(object, snap)?;
     let overlap = if meta.parent.is_some() { snapshot.overlap } else { 0 };
-    save_reset(object, Meta { size: snapshot.size, overlap, task: Task::Rollback, rollback_to: snap, ..meta })
+    save_reset(
+        object,
+        ImageMetadata { size: snapshot.size, overlap, task: Task::Rollback, rollback_to: snap, ..meta },
+    )
 }
 
 fn begin_remove(object: &mut Object, grant: Grant) -> Result<(), Error> {
     lock::check(object, grant)?;
     let header = load_header(object)?;
     header.check_no_snapshots()?;
-    save(object, Meta { task: Task::Remove, ..header.meta })
+    save(object, ImageMetadata { task: Task::Remove, ..header.meta })
 }
 
 fn finish_task(object: &mut Object, grant: Grant) -> Result<(), Error> {
     lock::check(object, grant)?;
     match load(object)? {
-        Meta { task: Task::Remove, .. } => object.remove(),
-        meta => save(object, Meta { task: Task::None, ..meta }),
+        ImageMetadata { task: Task::Remove, .. } => object.remove(),
+        meta => save(object, ImageMetadata { task: Task::None, ..meta }),
     }
 }
 

@@ -8,7 +8,7 @@ use crate::header::{self, Grant, Lock, Owner, Release};
 
 const LOCK: &str = "lock";
 /// How long a released lock is kept for its successor.
-const INHERITANCE: Duration = Duration::from_secs(2);
+const SUCCESSOR_WAIT: Duration = Duration::from_secs(2);
 
 pub(super) fn register(registry: &mut Registry) {
     registry
@@ -34,17 +34,17 @@ fn acquire(object: &mut Object, cookie: u64) -> Result<Lock, Error> {
     let lock = load(object)?;
     // The lower bound matters too. If the next primary's clock is far behind, the lock would otherwise stay reserved
     // for that long.
-    let is_recent = (lock.released..lock.released.plus(INHERITANCE)).contains(&object.now());
-    if lock.holder.is_some() || (is_recent && lock.heir.is_some_and(|heir| heir != caller)) {
+    let is_recent = (lock.released..lock.released.plus(SUCCESSOR_WAIT)).contains(&object.now());
+    if lock.holder.is_some() || (is_recent && lock.successor.is_some_and(|successor| successor != caller)) {
         return Ok(lock);
     }
     let grant = Grant { number: lock.grant.number.wrapping_add(1) };
-    let lock = Lock { holder: Some(caller), grant, heir: None, ..lock };
+    let lock = Lock { holder: Some(caller), grant, successor: None, ..lock };
     object.omap_set(LOCK, lock.encode())?;
     Ok(lock)
 }
 
-fn release(object: &mut Object, Release { grant, heir, fenced_at }: Release) -> Result<(), Error> {
+fn release(object: &mut Object, Release { grant, successor, fenced_at }: Release) -> Result<(), Error> {
     let lock = load(object)?;
     if lock.grant != grant || lock.holder.is_none() {
         return Ok(());
@@ -53,5 +53,5 @@ fn release(object: &mut Object, Release { grant, heir, fenced_at }: Release) -> 
         check(object, grant)?;
     }
     let fenced_at = lock.fenced_at.max(fenced_at.unwrap_or(0));
-    object.omap_set(LOCK, Lock { holder: None, grant, heir, released: object.now(), fenced_at }.encode())
+    object.omap_set(LOCK, Lock { holder: None, grant, successor, released: object.now(), fenced_at }.encode())
 }

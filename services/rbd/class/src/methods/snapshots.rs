@@ -5,7 +5,7 @@ use spirula_osdmap::SnapId;
 
 use super::image;
 use crate::check_name;
-use crate::header::{self, Child, Grant, MAX_CHILDREN, Meta, Snapshot, Standing, Task};
+use crate::header::{self, Child, Grant, ImageMetadata, MAX_CHILDREN, SnapState, Snapshot, Task};
 
 const SNAPSHOTS: &str = "snapshot_";
 const CHILD_COUNT: &str = "children";
@@ -13,7 +13,7 @@ const CHILD_COUNT: &str = "children";
 pub(super) fn register(registry: &mut Registry) {
     registry
         .writer(header::SNAP_ADD, add)
-        .writer(header::SNAP_SET_STANDING, set_standing)
+        .writer(header::SNAP_SET_STATE, set_state)
         .writer(header::SNAP_RENAME, |object, (snap, name)| {
             image::load_header(object)?.check_free_name(&name)?;
             let snapshot = live(object, snap)?;
@@ -47,7 +47,7 @@ fn load(object: &mut Object, snap: SnapId) -> Result<Snapshot, Error> {
 
 pub(super) fn live(object: &mut Object, snap: SnapId) -> Result<Snapshot, Error> {
     let snapshot = load(object, snap)?;
-    if snapshot.standing == Standing::Removing {
+    if snapshot.state == SnapState::Removing {
         return Err(Error::new(Errno::ENOENT, format!("the snapshot {:?} is being removed", snapshot.name)));
     }
     Ok(snapshot)
@@ -64,33 +64,33 @@ fn add(object: &mut Object, (grant, id, name): (Grant, SnapId, String)) -> Resul
         return Err(Error::new(Errno::EINVAL, "the snapshot's id is not newer than the last one's"));
     }
     let (size, overlap) = (meta.size, meta.overlap);
-    save(object, &Snapshot { id, name, size, overlap, taken: object.now(), standing: Standing::Plain })?;
-    image::save(object, Meta { snap_seq: id, ..meta })
+    save(object, &Snapshot { id, name, size, overlap, taken: object.now(), state: SnapState::Plain })?;
+    image::save(object, ImageMetadata { snap_seq: id, ..meta })
 }
 
-fn set_standing(object: &mut Object, (snap, standing): (SnapId, Standing)) -> Result<(), Error> {
-    let snapshot = if standing == Standing::Removing { load(object, snap) } else { live(object, snap) }?;
+fn set_state(object: &mut Object, (snap, state): (SnapId, SnapState)) -> Result<(), Error> {
+    let snapshot = if state == SnapState::Removing { load(object, snap) } else { live(object, snap) }?;
     let meta = image::load(object)?;
     let has_children = !object.omap_page("", children_of(snap), 1)?.entries.is_empty();
-    let (errno, why) = match (snapshot.standing, standing) {
-        (Standing::Protected, Standing::Protected) => (Errno::EBUSY, "is already protected"),
-        (Standing::Plain, Standing::Plain) => (Errno::EINVAL, "is not protected"),
-        (_, Standing::Plain | Standing::Removing) if has_children => {
+    let (errno, why) = match (snapshot.state, state) {
+        (SnapState::Protected, SnapState::Protected) => (Errno::EBUSY, "is already protected"),
+        (SnapState::Plain, SnapState::Plain) => (Errno::EINVAL, "is not protected"),
+        (_, SnapState::Plain | SnapState::Removing) if has_children => {
             (Errno::EBUSY, "has clones; flatten or remove those that `rbd children` lists")
         }
-        (Standing::Protected, Standing::Removing) => {
+        (SnapState::Protected, SnapState::Removing) => {
             (Errno::EBUSY, "is protected; run `rbd snap unprotect` first")
         }
-        (_, Standing::Removing) if meta.task == Task::Rollback && meta.rollback_to == snap => {
+        (_, SnapState::Removing) if meta.task == Task::Rollback && meta.rollback_to == snap => {
             (Errno::EBUSY, "is needed by a rollback that has not finished; run `rbd snap rollback` again")
         }
-        _ => return save(object, &Snapshot { standing, ..snapshot }),
+        _ => return save(object, &Snapshot { state, ..snapshot }),
     };
     Err(Error::new(errno, format!("the snapshot {:?} {why}", snapshot.name)))
 }
 
 fn forget(object: &mut Object, snap: SnapId) -> Result<(), Error> {
-    if load(object, snap)?.standing != Standing::Removing {
+    if load(object, snap)?.state != SnapState::Removing {
         return Err(Error::new(Errno::EINVAL, "the snapshot is not being removed"));
     }
     object.omap_remove(key(snap))

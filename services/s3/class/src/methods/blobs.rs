@@ -24,7 +24,7 @@ pub(super) fn register(registry: &mut Registry) {
         .reader(index::DUE, due)
         .writer(index::CONDEMN, condemn)
         .writer(index::FORGET, forget)
-        .writer(index::DEMOLISH, demolish);
+        .writer(index::REMOVE_SHARD, remove_shard);
 }
 
 impl Shard<'_, '_> {
@@ -156,7 +156,7 @@ fn forget(object: &mut Object, ids: Vec<BlobId>) -> Result<(), Error> {
     shard.save()
 }
 
-fn demolish(object: &mut Object, (): ()) -> Result<bool, Error> {
+fn remove_shard(object: &mut Object, (): ()) -> Result<bool, Error> {
     let mut shard = Shard::load(object)?;
     if !shard.header.is_empty() {
         return Err(Refusal::BucketNotEmpty.into());

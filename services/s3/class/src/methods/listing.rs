@@ -6,7 +6,7 @@ use super::keys::{self, BEYOND, CURRENT, OLDER, UPLOADS};
 use super::shard::Shard;
 use crate::Refusal;
 use crate::catalog::Page;
-use crate::index::{self, Listed, MAX_ROWS, Place, Query, Row};
+use crate::index::{self, Listed, MAX_ROWS, Position, Query, Row};
 use crate::records::Summary;
 
 /// How many entries are read at a time in a listing with a delimiter. It is few, since any of them may be a common
@@ -78,12 +78,12 @@ fn scan(object: &mut Object, kind: u8, query: &Query) -> Result<Page<Row>, Error
             let key = keys::name_in(&stored)?;
             if let Some(group) = group(query, &key) {
                 after = beyond(kind, group);
-                rows.push((Place::past(group), None));
+                rows.push((Position::past(group), None));
                 continue;
             }
             after = stored.into();
             let summary = Summary::decode(value)?;
-            let place = Place { key, rank: query.listed.rank(summary.sequence) };
+            let place = Position { key, rank: query.listed.rank(summary.sequence) };
             if place > query.after {
                 rows.push((place, Some(summary)));
             }

@@ -13,8 +13,8 @@ use spirula_s3_class::index::MAX_KEY;
 
 use self::parts::Fields;
 pub(super) use self::parts::File;
+use super::body_reader::BodyReader;
 use super::head::Head;
-use super::intake::Intake;
 use super::lenient::CONTENT_HEADERS;
 use super::xml;
 use crate::Store;
@@ -33,12 +33,13 @@ pub(super) fn is_form(head: &Head) -> bool {
 
 /// Checks a form, and rewrites `head` into that of a put. A policy covers only the fields, so nothing but the bucket is
 /// kept of the request.
-pub(super) async fn open(store: &Store, head: &mut Head, intake: Intake) -> Result<(File, Success)> {
+pub(super) async fn open(store: &Store, head: &mut Head, incoming: BodyReader) -> Result<(File, Success)> {
     let bucket = head.resource.as_bucket().unwrap_or_default().to_owned();
-    let (mut fields, mut file) = parts::read(intake, head.header("content-type").unwrap_or_default()).await?;
+    let (mut fields, mut file) =
+        parts::read(incoming, head.header("content-type").unwrap_or_default()).await?;
     let (signer, sizes) = policy::check(store, &bucket, &fields).await?;
     let length = head.header("content-length").and_then(|length| length.parse().ok());
-    let most = length.map_or(MAX_UNSTATED, |length| file.room_in(length)).min(*sizes.end());
+    let most = length.map_or(MAX_UNSTATED, |length| file.max_size_in(length)).min(*sizes.end());
     file.allowed_sizes = *sizes.start()..=most;
     let key = fields.remove("key").unwrap_or_default();
     match key.len() {

@@ -7,7 +7,7 @@ use bytes::{Bytes, BytesMut};
 use memchr::memmem;
 
 use crate::api::{Fault, Result, fault};
-use crate::server::intake::{Intake, Until};
+use crate::server::body_reader::{BodyReader, Until};
 
 /// The most bytes before the content of the file. As many may follow it, and are ignored.
 const MAX_FIELDS: usize = 64 << 10;
@@ -19,7 +19,7 @@ const VARIABLE: &str = "${filename}";
 pub(super) type Fields = BTreeMap<String, String>;
 
 pub(in crate::server) struct File {
-    intake: Intake,
+    incoming: BodyReader,
     delimiter: Vec<u8>,
     /// The bytes of the body that came before the file's.
     offset: usize,
@@ -55,12 +55,12 @@ fn parameter<'a>(header: &'a str, wanted: &str) -> Option<&'a str> {
 }
 
 /// Reads up to the content of the file, and puts its name in place of `${filename}` in the fields.
-pub(super) async fn read(intake: Intake, content_type: &str) -> Result<(Fields, File)> {
+pub(super) async fn read(incoming: BodyReader, content_type: &str) -> Result<(Fields, File)> {
     let boundary =
         parameter(content_type, "boundary").filter(|text| (1..=MAX_BOUNDARY).contains(&text.len()));
     let delimiter = format!("\r\n--{}", boundary.ok_or_else(|| malformed("A form needs a boundary."))?);
     let mut file = File {
-        intake,
+        incoming,
         delimiter: delimiter.clone().into_bytes(),
         offset: 0,
         held: BytesMut::new(),
@@ -95,7 +95,7 @@ pub(super) async fn read(intake: Intake, content_type: &str) -> Result<(Fields, 
 
 impl File {
     async fn text_before(&mut self, separator: &str) -> Result<String> {
-        match self.intake.until(separator.as_bytes(), MAX_FIELDS - self.offset).await? {
+        match self.incoming.until(separator.as_bytes(), MAX_FIELDS - self.offset).await? {
             Until::Found(text) => {
                 self.offset += text.len() + separator.len();
                 String::from_utf8(text.into()).map_err(|_| malformed("A form's fields must be in UTF-8."))
@@ -106,7 +106,7 @@ impl File {
     }
 
     /// The most that the file can take of a body of this length.
-    pub(super) fn room_in(&self, length: u64) -> u64 {
+    pub(super) fn max_size_in(&self, length: u64) -> u64 {
         length.saturating_sub((self.offset + self.delimiter.len()) as u64)
     }
 
@@ -114,7 +114,7 @@ impl File {
         if self.has_ended {
             return self.finish().await.map(|()| None);
         }
-        let data = self.intake.next().await?.ok_or_else(|| malformed("The form ends inside its file."))?;
+        let data = self.incoming.next().await?.ok_or_else(|| malformed("The form ends inside its file."))?;
         self.held.extend_from_slice(&data);
         let end = memmem::find(&self.held, &self.delimiter);
         let data = self.held.split_to(end.unwrap_or(self.held.len().saturating_sub(self.delimiter.len())));
@@ -131,7 +131,7 @@ impl File {
         }
         let mut after = self.held.len();
         while after <= MAX_FIELDS {
-            let Some(data) = self.intake.next().await? else { return Ok(()) };
+            let Some(data) = self.incoming.next().await? else { return Ok(()) };
             after += data.len();
         }
         Err(too_long())
@@ -156,8 +156,8 @@ mod tests {
         for size in 1..=form.len() {
             let packets: Vec<_> = form.as_bytes().chunks(size).map(Bytes::copy_from_slice).collect();
             let body = StreamingBlob::wrap(stream::iter(packets.into_iter().map(std::io::Result::Ok)));
-            let (intake, _) = Intake::new(body.into());
-            let (fields, mut file) = read(intake, "multipart/form-data; boundary=edge").await.unwrap();
+            let (incoming, _) = BodyReader::new(body.into());
+            let (fields, mut file) = read(incoming, "multipart/form-data; boundary=edge").await.unwrap();
             assert_eq!(fields, Fields::from([("key".into(), "up/; name=x".into())]));
             file.allowed_sizes = 0..=100;
             let mut read = Vec::new();

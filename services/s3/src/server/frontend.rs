@@ -16,20 +16,20 @@ use spirula_config::options::client::S3_KEEPALIVE_INTERVAL;
 use spirula_s3_class::Refusal;
 use tokio::sync::mpsc;
 
+use super::body_reader::BodyReader;
 use super::head::Head;
-use super::intake::Intake;
 use super::payload::Payload;
 use super::{form, keepalive, lenient, signature, xml};
 use crate::Store;
 use crate::api::{Api, BucketTags, Caller, Digests, EarlyAnswer, Fault, Result, fault};
 
-pub(super) struct Front {
+pub(super) struct Frontend {
     store: Store,
     domains: Vec<String>,
     service: S3Service,
 }
 
-impl Front {
+impl Frontend {
     pub fn new(store: Store, domains: Vec<String>) -> Self {
         let mut config = S3Config::default();
         config.xml_max_body_size = xml::MAX_XML;
@@ -43,8 +43,8 @@ impl Front {
 
     pub async fn answer(&self, request: Request<Incoming>) -> Response<Body> {
         let (parts, body) = request.into_parts();
-        let (intake, has_ended) = Intake::new(body.into());
-        let mut response = self.handle(&parts, intake).await.unwrap_or_else(refusal);
+        let (incoming, has_ended) = BodyReader::new(body.into());
+        let mut response = self.handle(&parts, incoming).await.unwrap_or_else(refusal);
         if !has_ended.load(Relaxed) {
             response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
         }
@@ -56,14 +56,14 @@ impl Front {
         response.map(xml::with_controls_escaped)
     }
 
-    async fn handle(&self, parts: &Parts, intake: Intake) -> Result<Response<Body>> {
+    async fn handle(&self, parts: &Parts, incoming: BodyReader) -> Result<Response<Body>> {
         let mut head = Head::parse(parts, &self.domains)?;
         if form::is_form(&head) {
-            let (file, success) = form::open(&self.store, &mut head, intake).await?;
+            let (file, success) = form::open(&self.store, &mut head, incoming).await?;
             return Ok(success.answer(self.run(head, Payload::Form(file).into_body()).await?));
         }
         let chain = signature::authenticate(&self.store, &mut head).await?;
-        let payload = Payload::open(&mut head, intake, chain)?;
+        let payload = Payload::open(&mut head, incoming, chain)?;
         let body = if carries_xml(&head) { read_xml(&mut head, payload).await? } else { payload.into_body() };
         let asks_for_attributes = head.method == Method::GET && head.has_parameter(&["attributes"]);
         let response = self.run(head, body).await?;

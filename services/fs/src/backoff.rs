@@ -8,9 +8,9 @@ const FIRST_PAUSE: Duration = Duration::from_millis(2);
 const LONGEST_PAUSE: Duration = Duration::from_millis(128);
 
 /// Pauses that double, and are random so that two operations that collided do not collide again.
-pub(crate) struct Patience(Duration);
+pub(crate) struct Backoff(Duration);
 
-impl Patience {
+impl Backoff {
     pub fn new() -> Self {
         Self(FIRST_PAUSE)
     }
@@ -23,17 +23,19 @@ impl Patience {
 
 /// Retries for as long as an attempt fails with `EBUSY` or `EAGAIN`. A dead mount's holds end when it is evicted, so
 /// they do not block this for ever.
-pub(crate) async fn persist<T, F: Future<Output = Result<T>>>(mut attempt: impl FnMut() -> F) -> Result<T> {
-    let mut patience = Patience::new();
+pub(crate) async fn retry_while_busy<T, F: Future<Output = Result<T>>>(
+    mut attempt: impl FnMut() -> F,
+) -> Result<T> {
+    let mut backoff = Backoff::new();
     loop {
         match attempt().await {
-            Err(error) if is_passing(error.errno) => {}
+            Err(error) if is_transient(error.errno) => {}
             outcome => return outcome,
         }
-        patience.pause().await;
+        backoff.pause().await;
     }
 }
 
-pub(crate) fn is_passing(errno: Errno) -> bool {
+pub(crate) fn is_transient(errno: Errno) -> bool {
     errno == Errno::EBUSY || errno == Errno::EAGAIN
 }

@@ -10,17 +10,17 @@ use http_body::Body as _;
 use memchr::memmem;
 use s3s::Body;
 
-use super::PATIENCE;
+use super::CLIENT_TIMEOUT;
 use crate::api::{Result, fault};
 
-pub(super) struct Intake {
+pub(super) struct BodyReader {
     body: Body,
     /// What has arrived and not been taken.
     unread: Bytes,
     has_ended: Arc<AtomicBool>,
 }
 
-impl Intake {
+impl BodyReader {
     /// Also returns a flag that tells whether all of the body has arrived. Until then its connection cannot take
     /// another request.
     pub fn new(body: Body) -> (Self, Arc<AtomicBool>) {
@@ -31,8 +31,10 @@ impl Intake {
     /// The next bytes, which are never empty.
     pub async fn next(&mut self) -> Result<Option<Bytes>> {
         while self.unread.is_empty() {
-            let stalled = |_| fault!(RequestTimeout, "The body stalled for {} seconds.", PATIENCE.as_secs());
-            let data = tokio::time::timeout(PATIENCE, self.body.next()).await.map_err(stalled)?.transpose();
+            let stalled =
+                |_| fault!(RequestTimeout, "The body stalled for {} seconds.", CLIENT_TIMEOUT.as_secs());
+            let data =
+                tokio::time::timeout(CLIENT_TIMEOUT, self.body.next()).await.map_err(stalled)?.transpose();
             let data =
                 data.map_err(|error| fault!(IncompleteBody, "The body did not arrive whole: {error}"))?;
             self.has_ended.store(data.is_none() || self.body.is_end_stream(), Relaxed);

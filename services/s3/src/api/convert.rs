@@ -24,7 +24,7 @@ pub(super) fn address_of<T>(request: &S3Request<T>, bucket: &str, key: &str) -> 
 /// The [`Address`] of a request for one object.
 macro_rules! address {
     ($request:ident) => {
-        $crate::api::words::address_of(&$request, &$request.input.bucket, &$request.input.key)
+        $crate::api::convert::address_of(&$request, &$request.input.bucket, &$request.input.key)
     };
 }
 pub(super) use address;

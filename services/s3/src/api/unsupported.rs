@@ -34,7 +34,7 @@ impl Api {
     async fn admit(&self, request: &S3AccessContext<'_>) -> Result<()> {
         let headers = request.headers();
         for (name, value) in headers {
-            check_wish(name.as_str(), &String::from_utf8_lossy(value.as_bytes()))?;
+            check_header(name.as_str(), &String::from_utf8_lossy(value.as_bytes()))?;
         }
         for (name, _) in form_urlencoded::parse(request.uri().query().unwrap_or_default().as_bytes()) {
             check_parameter(request.s3_op().name(), &name)?;
@@ -65,7 +65,7 @@ impl S3Access for Api {
     }
 }
 
-fn check_wish(name: &str, value: &str) -> Result<()> {
+fn check_header(name: &str, value: &str) -> Result<()> {
     let what = match name {
         "x-amz-bucket-object-lock-enabled" if !value.eq_ignore_ascii_case("false") => Some("object locks"),
         "x-amz-storage-class" if !matches!(value, "" | "STANDARD") => {
