@@ -243,7 +243,7 @@ impl MapFollower {
                 // This client's key was removed. No more maps will come, so requests are failed instead of waiting for
                 // ever.
                 Err(error) if error.errno == Errno::EACCES => return dispatcher.end_with(error),
-                Err(error) => debug!("no maps for now: {error}"),
+                Err(error) => debug!("cannot get maps from the monitors, and will try again: {error}"),
             }
         }
     }

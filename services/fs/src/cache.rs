@@ -1,7 +1,7 @@
 //! What a mount may cache, which is nothing unless it is the only one.
 //!
-//! A journal status that shows no other mount holds for [`SOLE_MOUNT_LEASE`] from when it was asked for. A mount that joins
-//! others waits that long before it changes anything.
+//! A journal status that shows no other mount holds for [`SOLE_MOUNT_LEASE`] from when it was asked for. A mount that
+//! joins others waits that long before it changes anything.
 
 use std::collections::HashMap;
 use std::time::{Duration, Instant};

@@ -74,7 +74,8 @@ pub fn process_owner() -> (u32, u32) {
 }
 
 impl FileSystem {
-    /// Becomes a mount, with tasks on the current runtime that call [`Self::heartbeat`], [`Self::upkeep`] and [`Self::purge`].
+    /// Becomes a mount, with tasks on the current runtime that call [`Self::heartbeat`], [`Self::upkeep`] and
+    /// [`Self::purge`].
     pub async fn start(backend: Arc<dyn Backend>, settings: Settings) -> Result<Self> {
         let fs = Self::join(backend, settings).await?;
         if fs.0.session.joined_others() {
@@ -116,6 +117,7 @@ impl FileSystem {
     fn repeat<F: Future<Output = Result<()>> + Send + 'static>(&self, pause: Duration, task: fn(Self) -> F) {
         let (inner, closed, failure) =
             (Arc::downgrade(&self.0), self.0.closed.clone(), self.0.failure.clone());
+        let id = self.id();
         tokio::spawn(closed.run_until_cancelled_owned(async move {
             let mut last = None;
             while let Some(inner) = inner.upgrade() {
@@ -123,7 +125,7 @@ impl FileSystem {
                 match &error {
                     Some(_) if failure.check().is_err() => return,
                     Some(error) if last.as_ref() != Some(error) => {
-                        warn!("upkeep failed, and goes on: {error}")
+                        warn!("a background task of the mount {id} failed, and will try again: {error}")
                     }
                     _ => {}
                 }

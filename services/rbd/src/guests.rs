@@ -104,7 +104,8 @@ impl Lock {
         for (client, is_guest) in self.announce_reset(generation).await? {
             if is_guest == Some(true) {
                 tracing::warn!(
-                    "{client} serves this image to a guest, which gets errors until it is restarted"
+                    "{client} serves the image of {} to a guest, which gets errors until it is restarted",
+                    self.header.name
                 );
             }
         }

@@ -67,7 +67,13 @@ impl Collector {
             if damaged.is_empty() {
                 return collect_oldest(database, (chosen as f64 + 0.5) / files.len() as f64).map(|()| chosen);
             }
-            damaged.iter().for_each(|file| tracing::warn!("blob file {} cannot be read whole", file.number));
+            for file in &damaged {
+                tracing::warn!(
+                    "blob file {} in {} is damaged; moving its sound blocks out",
+                    file.number,
+                    folder.display()
+                );
+            }
             files = damaged;
         } else {
             files.retain(|file| file.garbage > 0 && !self.emptied.contains_key(&file.number));

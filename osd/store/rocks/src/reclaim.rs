@@ -103,7 +103,10 @@ impl Sweeper {
                 Ok(Command::Stop) | Err(RecvTimeoutError::Disconnected) => return,
                 Err(RecvTimeoutError::Timeout) => match self.tick() {
                     Err(error) if !self.stopping.load(Relaxed) => {
-                        tracing::warn!("cannot reclaim space: {error}");
+                        tracing::warn!(
+                            "cannot reclaim space in {}: {error}",
+                            self.database.folder.path().display()
+                        );
                         (self.swept_at, self.rest) = (Instant::now(), BUSY_REST);
                     }
                     _ => {}

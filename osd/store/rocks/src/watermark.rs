@@ -27,7 +27,9 @@ impl Watermark {
     pub fn read(&self) -> io::Result<Option<u64>> {
         let mut start = [0; WAIVER.len()];
         if self.0.read_exact_at(&mut start, 0).is_ok() && start == WAIVER {
-            tracing::warn!("as asked, this start does not check for lost writes");
+            tracing::warn!(
+                "the file `durable` says \"unchecked\", so this start does not check for lost writes"
+            );
             return Ok(Some(0));
         }
         let mut copies = [[[0; 8]; 2]; COPIES];

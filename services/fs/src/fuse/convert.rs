@@ -19,7 +19,7 @@ pub fn errno(error: Error) -> fuser::Errno {
         // A deleted pool is not logged here, since it has been logged once and now fails every call.
         Errno::EIO if error == pool_deleted() => fuser::Errno::EIO,
         Errno::EIO => {
-            tracing::warn!("{error}");
+            tracing::warn!("a call fails with EIO: {error}");
             fuser::Errno::EIO
         }
         Errno(number) => fuser::Errno::from_i32(number),

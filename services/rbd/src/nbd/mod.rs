@@ -71,7 +71,10 @@ pub async fn serve(images: Images, listener: Listener, stop: impl Future<Output 
     drop(listener);
     exports.stopping.cancel();
     if timeout(DRAIN_TIME, async { while connections.join_next().await.is_some() {} }).await.is_err() {
-        tracing::warn!("stopped with requests unanswered; the next writer will have to break the lock");
+        tracing::warn!(
+            "stopped with requests unanswered on {} connections; the next writer will have to break the lock",
+            connections.len()
+        );
     }
     if exports.is_fenced() {
         let message = "this server is blocklisted, most likely since another client found it silent and took an \

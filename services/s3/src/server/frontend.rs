@@ -15,13 +15,14 @@ use s3s::service::{S3Service, S3ServiceBuilder};
 use spirula_config::options::client::S3_KEEPALIVE_INTERVAL;
 use spirula_s3_class::Refusal;
 use tokio::sync::mpsc;
+use tracing::Instrument;
 
 use super::body_reader::BodyReader;
 use super::head::Head;
 use super::payload::Payload;
 use super::{form, keepalive, lenient, signature, xml};
 use crate::Store;
-use crate::api::{Api, BucketTags, Caller, Digests, EarlyAnswer, Fault, Result, fault};
+use crate::api::{Api, BucketTags, Caller, Digests, EarlyAnswer, Fault, Result, fault, header};
 
 pub(super) struct Frontend {
     store: Store,
@@ -44,7 +45,10 @@ impl Frontend {
     pub async fn answer(&self, request: Request<Incoming>) -> Response<Body> {
         let (parts, body) = request.into_parts();
         let (incoming, has_ended) = BodyReader::new(body.into());
-        let mut response = self.handle(&parts, incoming).await.unwrap_or_else(refusal);
+        // The host or the path names the bucket. The query is left out of the log, since it can hold a signature.
+        let host = header(&parts.headers, "host");
+        let span = tracing::error_span!("request", method = %parts.method, host, path = parts.uri.path());
+        let mut response = self.handle(&parts, incoming).instrument(span).await.unwrap_or_else(refusal);
         if !has_ended.load(Relaxed) {
             response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
         }

@@ -11,6 +11,7 @@ use s3s::Body;
 use s3s::dto::StreamingBlob;
 use tokio::time::timeout;
 use tokio_util::task::AbortOnDropHandle;
+use tracing::Instrument;
 
 use super::xml::DECLARATION;
 
@@ -29,7 +30,7 @@ pub(super) fn answer(
             Ok(xml) => (without_declaration(xml.ok()), None),
         })
     };
-    let rest = stream::unfold(Some(AbortOnDropHandle::new(tokio::spawn(work))), step);
+    let rest = stream::unfold(Some(AbortOnDropHandle::new(tokio::spawn(work.in_current_span()))), step);
     let body = stream::iter([Bytes::from(DECLARATION)]).chain(rest).map(Ok::<_, Infallible>);
     let mut response = Response::new(StreamingBlob::wrap(body).into());
     *response.headers_mut() = headers;

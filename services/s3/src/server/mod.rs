@@ -32,6 +32,7 @@ use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
+use tracing::Instrument;
 
 use self::beacon::Beacon;
 use self::frontend::Frontend;
@@ -78,8 +79,9 @@ pub async fn serve(
             () = &mut beacons => unreachable!("beacons never end"),
             Some(_) = connections.join_next() => {}
             accepted = listener.accept(), if has_room => match accepted {
-                Ok((socket, _)) => {
-                    connections.spawn(connect(frontend.clone(), socket, tls.clone(), stopping.child_token()));
+                Ok((socket, address)) => {
+                    let connection = connect(frontend.clone(), socket, tls.clone(), stopping.child_token());
+                    connections.spawn(connection.instrument(tracing::error_span!("client", %address)));
                 }
                 Err(error) => {
                     tracing::warn!("cannot accept a connection: {error}");
@@ -92,7 +94,7 @@ pub async fn serve(
     stopping.cancel();
     beacon.leave().await;
     if timeout(DRAIN_TIME, async { while connections.join_next().await.is_some() {} }).await.is_err() {
-        tracing::warn!("stopped with requests unanswered");
+        tracing::warn!("stopped with requests unanswered on {} connections", connections.len());
     }
     outcome
 }

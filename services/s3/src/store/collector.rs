@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use futures::{StreamExt, TryStreamExt, stream};
-use spirula_client::Result;
+use spirula_client::{Error, Result};
 use spirula_config::options::client::S3_GC_GRACE;
 use spirula_s3_class::records::{Blob, Identity, LooseIndex, PIECE};
 use spirula_s3_class::{catalog, index};
@@ -31,7 +31,7 @@ impl Store {
             let period = self.0.pool.cluster().config().get(&S3_GC_GRACE) / 4;
             tokio::time::sleep(period.mul_f64(0.5 + fastrand::f64())).await;
             if let Err(error) = self.sweep(PAUSE).await {
-                tracing::warn!("the collector will try again: {error}");
+                tracing::warn!("cannot collect unused data, and will try again: {error}");
             }
         }
     }
@@ -57,8 +57,11 @@ impl Store {
     async fn sweep(&self, pause: Duration) -> Result<Collected> {
         let (mut collected, mut outcome) = (Collected::default(), Ok(()));
         for bucket in self.buckets(None).await? {
-            outcome = outcome.and(self.sweep_index(&bucket.identity, &mut collected).await);
-            outcome = outcome.and(self.settled(bucket).await.map(drop));
+            let name = bucket.name.clone();
+            let swept = self.sweep_index(&bucket.identity, &mut collected).await;
+            let swept = swept.and(self.settled(bucket).await.map(drop));
+            let named = |error: Error| Error::new(error.errno, format!("bucket {name:?}: {}", error.message));
+            outcome = outcome.and(swept.map_err(named));
             tokio::time::sleep(pause).await;
         }
         let id = |last: Option<&LooseIndex>| last.map(|loose| loose.identity.id.clone()).unwrap_or_default();

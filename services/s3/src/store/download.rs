@@ -12,7 +12,7 @@ use spirula_s3_class::records::{BlobId, Details, PIECE};
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::lease::Lease;
-use super::{Shard, Store, WINDOW, piece_name, unless_absent};
+use super::{Shard, WINDOW, piece_name, unless_absent};
 
 struct Read {
     data: Pending<Result<Bytes>>,
@@ -21,7 +21,7 @@ struct Read {
 }
 
 pub(crate) struct Download {
-    store: Store,
+    shard: Shard,
     inline: Option<Bytes>,
     /// What has not been asked for yet, as ranges of blobs.
     wanted: VecDeque<(BlobId, Range<u64>)>,
@@ -45,11 +45,10 @@ impl Download {
             );
             start += extent.blob.size;
         }
-        let store = shard.store.clone();
-        let lease =
-            (!wanted.is_empty()).then(|| Lease::new(shard, wanted.iter().map(|(id, _)| *id).collect()));
+        let lease = (!wanted.is_empty())
+            .then(|| Lease::new(shard.clone(), wanted.iter().map(|(id, _)| *id).collect()));
         Self {
-            store,
+            shard,
             inline: inline.filter(|data| !data.is_empty()),
             wanted,
             in_flight: VecDeque::new(),
@@ -61,13 +60,13 @@ impl Download {
         while self.in_flight.len() < WINDOW
             && let Some((id, range)) = self.wanted.front_mut()
         {
-            let permit = if self.in_flight.is_empty() { None } else { self.store.spare_piece() };
+            let permit = if self.in_flight.is_empty() { None } else { self.shard.store.spare_piece() };
             if permit.is_none() && !self.in_flight.is_empty() {
                 return;
             }
             let (piece, offset) = (range.start / PIECE, range.start % PIECE);
             let length = (range.end - range.start).min(PIECE - offset);
-            let data = self.store.0.pool.read(piece_name(*id, piece), offset, length);
+            let data = self.shard.store.0.pool.read(piece_name(*id, piece), offset, length);
             self.in_flight.push_back(Read { data, length, _permit: permit });
             range.start += length;
             if range.is_empty() {
@@ -91,6 +90,12 @@ impl Stream for Download {
         let lost = || Error::new(Errno::EIO, "a piece of the object is missing or too short");
         let data = unless_absent(data)
             .and_then(|data| data.filter(|data| data.len() as u64 == length).ok_or_else(lost));
-        Poll::Ready(Some(data.inspect_err(|error| tracing::warn!("cannot read an object's data: {error}"))))
+        if let Err(error) = &data {
+            tracing::warn!(
+                "cannot read an object's data in the bucket {:?}: {error}",
+                self.shard.bucket.name
+            );
+        }
+        Poll::Ready(Some(data))
     }
 }

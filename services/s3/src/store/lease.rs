@@ -18,7 +18,10 @@ impl Lease {
             loop {
                 tokio::time::sleep(shard.bucket.identity.grace / 4).await;
                 if let Err(error) = shard.call_for_blobs(&index::HOLD, &blobs).await {
-                    tracing::warn!("cannot hold the data of a transfer in {:?}: {error}", shard.bucket.name);
+                    let name = &shard.bucket.name;
+                    tracing::warn!(
+                        "cannot keep a transfer's data in the bucket {name:?} from collection: {error}"
+                    );
                 }
             }
         };

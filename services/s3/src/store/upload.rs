@@ -102,7 +102,10 @@ impl Drop for Staged {
                 shard.call_for_blobs(&index::FORGET, &vec![blob.id]).await
             };
             if let Err(error) = removal.await {
-                tracing::debug!("left an abandoned blob to the collector: {error}");
+                tracing::debug!(
+                    "left an abandoned blob of the bucket {:?} to the collector: {error}",
+                    shard.bucket.name
+                );
             }
         });
     }
