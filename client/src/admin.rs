@@ -128,10 +128,10 @@ impl Admin {
                     Err(status) => format!("mgr.{} does not answer ({})", mgr.name, net::describe(&status)),
                 },
             };
-            if let Some(MgrQuery::Status(_) | MgrQuery::Health(_) | MgrQuery::OsdOkToStop(_)) =
+            if let Some(query @ (MgrQuery::Status(_) | MgrQuery::Health(_) | MgrQuery::OsdOkToStop(_))) =
                 MgrQuery::parse(command)?
             {
-                return self.answer_without_manager(maps, command).await;
+                return self.answer_without_manager(maps, &query).await;
             }
             if maps.mgrs.standbys.is_empty() || began.elapsed() > FAILOVER {
                 let message = format!(
@@ -153,11 +153,11 @@ impl Admin {
         Ok(answer.map_err(|_| Status::deadline_exceeded("timed out"))??.into_inner())
     }
 
-    async fn answer_without_manager(&self, maps: Maps, command: &Value) -> Result<Reply, Error> {
+    async fn answer_without_manager(&self, maps: Maps, query: &MgrQuery) -> Result<Reply, Error> {
         let quorum = self.monitors.command(&QuorumStatus {}.to_json()).await?;
         let (monitors, epoch) = (Monitors::new(maps.monitors, &quorum.data), maps.osds.epoch);
         let view = ClusterView::without_statistics(maps.osds, monitors, MgrMap { active: None, ..maps.mgrs });
-        Ok(Reply { data: view.answer(command)?, message: String::new(), epoch })
+        Ok(Reply { data: view.answer(query)?, message: String::new(), epoch })
     }
 
     /// Runs a command that stands for commands to OSDs.

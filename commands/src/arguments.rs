@@ -243,6 +243,12 @@ impl<T> Deferred<T> {
     }
 }
 
+impl Deferred<bool> {
+    pub fn is_set(&self) -> Result<bool, Error> {
+        self.get().copied()
+    }
+}
+
 impl<T: Default> Default for Deferred<T> {
     fn default() -> Self {
         T::default().into()

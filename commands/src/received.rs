@@ -73,7 +73,7 @@ impl MonCommand {
             return Ok(Self::Change(Box::new(change)));
         }
         MemberChange::parse(json)?.map(Self::Members).ok_or_else(|| {
-            let specs = [MemberChange::SPECS, MonChange::SPECS, MonQuery::SPECS].into_iter().flatten();
+            let specs = [MemberChange::SPECS, MonQuery::SPECS, MonChange::SPECS].into_iter().flatten();
             let names = Vec::from_iter(specs.flat_map(Spec::names));
             invalid(match spirula_config::nearest(prefix, names.iter().map(String::as_str)) {
                 Some(nearest) => format!("unknown command {prefix:?}; the nearest is `{nearest}`"),

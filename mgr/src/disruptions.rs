@@ -4,12 +4,13 @@ use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
 use serde_json::{Value, json};
+use spirula_commands::{DisruptionRequest, OsdOkToStop, OsdSetGroup, OsdUnsetGroup};
 use spirula_config::Config;
 use spirula_config::options::mgr::OSD_MAINTENANCE_TIMEOUT;
 use spirula_mgr_state::{Disruptions, Moment};
 use spirula_mon_client::MonClient;
 use spirula_ops::{Errno, Error};
-use spirula_osdmap::{Epoch, Timestamp};
+use spirula_osdmap::{Epoch, Flag, Timestamp};
 use spirula_view::ClusterView;
 use tokio::sync::Mutex;
 use tracing::{debug, info};
@@ -47,8 +48,15 @@ impl DisruptionController {
         }
     }
 
-    pub async fn answer(&self, command: &Value) -> Result<(Result<Value, Error>, Epoch), Unavailable> {
-        self.decide(|record, moment| (record.answer(moment, command), moment.view.map.epoch)).await
+    pub async fn answer(
+        &self,
+        request: &DisruptionRequest,
+    ) -> Result<(Result<Value, Error>, Epoch), Unavailable> {
+        self.decide(|record, moment| (record.answer(moment, request), moment.view.map.epoch)).await
+    }
+
+    pub async fn ok_to_stop(&self, args: &OsdOkToStop) -> Result<(Result<Value, Error>, Epoch), Unavailable> {
+        self.decide(|record, moment| (record.ok_to_stop(moment.view, args), moment.view.map.epoch)).await
     }
 
     /// Returns the budgets for the status page. They are only shown, so the record is not stored.
@@ -78,8 +86,12 @@ impl DisruptionController {
                 }
             }
             for (bucket, on) in record.noout_changes(moment) {
-                let prefix = if on { "osd set-group" } else { "osd unset-group" };
-                let command = json!({"prefix": prefix, "flags": "noout", "who": [bucket]});
+                let (flags, who) = (Flag::NoOut.to_string(), [bucket].into());
+                let command = if on {
+                    OsdSetGroup { flags, who }.to_json()
+                } else {
+                    OsdUnsetGroup { flags, who }.to_json()
+                };
                 info!("{}", self.monitors.command(&command).await.map_err(Unavailable::NoQuorum)?.message);
             }
             return Ok(decision);

@@ -8,6 +8,7 @@ use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Redirect, Response};
 use axum::routing::get;
 use serde_json::{Value, json};
+use spirula_commands::{Df, MgrQuery, OsdDf};
 use spirula_view::{ClusterView, health, state_name};
 use tokio::net::TcpListener;
 
@@ -81,7 +82,7 @@ async fn state(State(manager): State<Arc<Manager>>, disruptions: Arc<DisruptionC
 
 /// Everything that the page draws.
 fn describe(view: &ClusterView) -> Value {
-    let answer = |prefix| view.answer(&json!({"prefix": prefix})).unwrap_or_default();
+    let answer = |query| view.answer(&query).unwrap_or_default();
     let buckets = view.map.tree.buckets.iter().map(|(name, bucket)| {
         json!({"name": name, "level": bucket.level, "parent": bucket.parent, "flags": bucket.flags})
     });
@@ -91,8 +92,8 @@ fn describe(view: &ClusterView) -> Value {
     json!({
         "status": view.status(),
         "health": health::to_json(&health::checks(view), true),
-        "pools": answer("df")["pools"],
-        "osds": answer("osd df")["nodes"],
+        "pools": answer(MgrQuery::Df(Df::default()))["pools"],
+        "osds": answer(MgrQuery::OsdDf(OsdDf {}))["nodes"],
         "buckets": Value::from_iter(buckets),
         "pgs": Value::from_iter(pgs),
         "reservations": Value::from_iter(view.osds.iter().map(|(id, osd)| (id.to_string(), osd.reservations.clone()))),

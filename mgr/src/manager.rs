@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::Mutex;
-use serde_json::{Value, json};
+use spirula_commands::{QuorumStatus, ServiceReport};
 use spirula_config::Config;
 use spirula_config::options::mgr::MGR_STATS_STALE_AFTER;
 use spirula_mgr_state::{Gateways, PgMap, Traffic};
@@ -59,11 +59,8 @@ impl Manager {
     /// Returns a view that shows every change which the monitors acknowledged before the call.
     pub async fn view(&self) -> Result<ClusterView, Unavailable> {
         let asked = SystemTime::now().into();
-        let quorum = self
-            .monitors
-            .command(&json!({"prefix": "quorum_status"}))
-            .await
-            .map_err(Unavailable::NoQuorum)?;
+        let quorum =
+            self.monitors.command(&QuorumStatus {}.to_json()).await.map_err(Unavailable::NoQuorum)?;
         let leader_skew = |clock| clock_skew(Timestamp(clock), asked, SystemTime::now().into());
         let manager_skew = -quorum.data["leader_clock_ns"].as_u64().map_or(0.0, leader_skew);
         let mut epochs = self.epoch.subscribe();
@@ -99,7 +96,7 @@ impl Manager {
         state.pg_map.take_report(self.started.elapsed(), stats);
     }
 
-    pub fn handle_gateway_command(&self, from: ClientId, command: &Value) -> Result<(), Error> {
+    pub fn handle_gateway_command(&self, from: ClientId, command: &ServiceReport) -> Result<(), Error> {
         self.state.lock().gateways.handle_command(self.started.elapsed(), from, command)
     }
 

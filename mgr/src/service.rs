@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use serde_json::Value;
+use spirula_commands::{MgrCommand, MgrQuery};
 use spirula_net::caller;
 use spirula_ops::mgr::OsdStats;
 use spirula_ops::mon::Run;
@@ -10,7 +11,6 @@ use spirula_osdmap::Epoch;
 use spirula_proto::packed::unpack;
 use spirula_proto::pb::mgr::manager_server::{self, ManagerServer};
 use spirula_proto::pb::mgr::{Answer, Closed, CommandRequest, Statistics};
-use spirula_view::{GATEWAY_COMMANDS, REQUESTS};
 use tonic::service::Routes;
 use tonic::{Request, Response, Status, Streaming};
 
@@ -64,21 +64,24 @@ impl manager_server::Manager for Service {
         if json.len() > MAX_COMMAND {
             return Err(Status::invalid_argument(format!("a command is at most {MAX_COMMAND} bytes")));
         }
-        let command: Value =
+        let json: Value =
             serde_json::from_str(&json).map_err(|bad| Status::invalid_argument(bad.to_string()))?;
+        let received = MgrCommand::receive(&json);
         caller
             .rights
-            .check_mgr_command(&command)
+            .check_mgr_command(&received)
             .map_err(|denied| Status::permission_denied(denied.message))?;
-        let answered = match command["prefix"].as_str().unwrap_or_default() {
-            prefix if REQUESTS.contains(&prefix) || prefix == "osd ok-to-stop" => {
-                self.disruptions.answer(&command).await
+        let answered = match received.into_command() {
+            Ok(MgrCommand::Query(MgrQuery::OsdOkToStop(args))) => self.disruptions.ok_to_stop(&args).await,
+            Ok(MgrCommand::Query(query)) => {
+                self.manager.view().await.map(|view| (view.answer(&query), view.map.epoch))
             }
-            prefix if GATEWAY_COMMANDS.contains(&prefix) => Ok((
-                self.manager.handle_gateway_command(caller.client, &command).map(|()| Value::Null),
+            Ok(MgrCommand::Disruption(request)) => self.disruptions.answer(&request).await,
+            Ok(MgrCommand::Service(report)) => Ok((
+                self.manager.handle_gateway_command(caller.client, &report).map(|()| Value::Null),
                 Epoch(0),
             )),
-            _ => self.manager.view().await.map(|view| (view.answer(&command), view.map.epoch)),
+            Err(malformed) => Ok((Err(malformed), Epoch(0))),
         };
         let (answer, epoch) = answered.map_err(|why| Status::unavailable(why.to_string()))?;
         Ok(Response::new(match answer {

@@ -5,7 +5,7 @@ use std::convert::Infallible;
 use std::time::{Duration, Instant};
 
 use futures::future::join_all;
-use serde_json::json;
+use spirula_commands::MonAdd;
 use spirula_config::Config;
 use spirula_config::options::{global, mon};
 use spirula_mon_client::MonClient;
@@ -110,7 +110,7 @@ impl Bootstrap {
         if found.iter().flatten().any(|found| found.founded) {
             let client = MonClient::new(net.clone(), &self.hosts.addresses).map_err(MonError::CannotJoin)?;
             let asked =
-                client.command(&json!({"prefix": "mon add", "name": me.name, "addr": me.address})).await;
+                client.command(&MonAdd { name: me.name.clone(), addr: me.address.clone() }.to_json()).await;
             return Ok(asked.map(drop).map_err(|error| error.message));
         }
         let mut failures = found.iter().filter_map(|found| found.as_ref().err());

@@ -8,9 +8,9 @@ use futures::FutureExt;
 use futures::future::{BoxFuture, Shared};
 use openraft::ChangeMembers;
 use parking_lot::Mutex;
-use serde_json::Value;
+use spirula_commands::MemberChange;
 use spirula_config::Config;
-use spirula_mon_state::{Answer, Args, Member, Quorum, check_name};
+use spirula_mon_state::{Answer, Member, Quorum, check_name};
 use spirula_net::{self as net, Net};
 use spirula_ops::mon::Reply;
 use spirula_ops::{Errno, Error};
@@ -34,17 +34,13 @@ pub(crate) enum Change {
 }
 
 impl Change {
-    /// `None` for any other command.
-    pub fn parse(command: &Value) -> Result<Option<Self>, Error> {
-        let args = Args::new(command)?;
-        let name = || {
-            let name = args.text("name")?;
-            check_name("monitor", &name).map(|()| name.strip_prefix("mon.").unwrap_or(&name).to_owned())
+    pub fn new(command: MemberChange) -> Result<Self, Error> {
+        let checked = |name: &str| {
+            check_name("monitor", name).map(|()| name.strip_prefix("mon.").unwrap_or(name).to_owned())
         };
-        Ok(match args.prefix() {
-            "mon add" => Some(Self::Add(Node { name: name()?, address: args.text("addr")?.into_owned() })),
-            "mon rm" | "mon remove" => Some(Self::Remove(name()?)),
-            _ => None,
+        Ok(match command {
+            MemberChange::MonAdd(add) => Self::Add(Node { name: checked(&add.name)?, address: add.addr }),
+            MemberChange::MonRm(remove) => Self::Remove(checked(&remove.name)?),
         })
     }
 }

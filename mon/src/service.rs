@@ -6,8 +6,9 @@ use std::time::Duration;
 use futures::StreamExt;
 use futures::stream::BoxStream;
 use serde_json::Value;
+use spirula_commands::{MemberChange, MonCommand};
 use spirula_config::Role;
-use spirula_mon_state::{Answer, Args, Request as LeaderRequest};
+use spirula_mon_state::{Answer, Request as LeaderRequest, find_pool};
 use spirula_net::{Peer, caller};
 use spirula_ops::mon::{Boot, Mgr, Reply, Run};
 use spirula_ops::{Errno, Error};
@@ -79,9 +80,35 @@ impl Service {
         }
     }
 
-    fn permit(&self, caller: &Peer, command: &Value) -> Result<(), Error> {
-        let pool = Args::new(command)?.pool(self.applied.borrow().state.map()).ok();
-        caller.rights.check_mon_command(command, pool.as_ref().map(|pool| pool.name.as_str()))
+    /// Parses a command and checks that the caller may run it. A refusal comes before any complaint about arguments.
+    fn authorize(&self, caller: &Peer, json: &Value) -> Result<MonCommand, Error> {
+        let received = MonCommand::receive(json)?;
+        let pool = received.pool().and_then(|pool| find_pool(self.applied.borrow().state.map(), pool).ok());
+        caller.rights.check_mon_command(&received, pool.as_ref().map(|pool| pool.name.as_str()))?;
+        received.into_command()
+    }
+
+    async fn run(&self, id: Uuid, command: MonCommand) -> Result<Answer, Status> {
+        let (spec, request) = match command {
+            MonCommand::Query(query) => (query.spec(), LeaderRequest::Query(query)),
+            MonCommand::Change(change) => (change.spec(), LeaderRequest::Change { id, change }),
+            MonCommand::Members(command) => return self.change_members(id, command).await,
+        };
+        let mut answer = self.ask(request).await?;
+        if let Ok(reply) = &mut answer
+            && spec.group() == "auth"
+        {
+            self.key_server.reveal(&mut reply.data);
+        }
+        Ok(answer)
+    }
+
+    async fn change_members(&self, id: Uuid, command: MemberChange) -> Result<Answer, Status> {
+        let outcome = match Change::new(command) {
+            Ok(change) => self.as_leader(self.members.change(id, change)).await?,
+            Err(refusal) => Err(refusal),
+        };
+        Ok(outcome.map(|reply| Reply { epoch: self.applied.borrow().state.map().epoch, ..reply }))
     }
 
     /// Runs `work` if this monitor leads. `work` returns `None` if this monitor stopped leading before it was done.
@@ -151,26 +178,15 @@ impl pb::monitor_server::Monitor for Service {
     async fn command(&self, request: Request<pb::CommandRequest>) -> Answered {
         let caller = caller(&request)?;
         let id = request_id(&caller, &request.get_ref().id)?;
-        let command: Value = serde_json::from_str(&request.get_ref().json)
+        let json: Value = serde_json::from_str(&request.get_ref().json)
             .map_err(|cause| Status::invalid_argument(format!("the command is not JSON: {cause}")))?;
         if !*self.serving.borrow() {
             return Err(not_leading());
         }
-        let shows_keys = command["prefix"].as_str().is_some_and(|prefix| prefix.starts_with("auth "));
-        let mut answer = match self.permit(&caller, &command).and_then(|()| Change::parse(&command)) {
-            Ok(None) => self.ask(LeaderRequest::Command { id, command }).await?,
-            Ok(Some(change)) => {
-                let outcome = self.as_leader(self.members.change(id, change)).await?;
-                outcome.map(|reply| Reply { epoch: self.applied.borrow().state.map().epoch, ..reply })
-            }
+        Ok(respond(match self.authorize(&caller, &json) {
+            Ok(command) => self.run(id, command).await?,
             Err(refusal) => Err(refusal),
-        };
-        if let Ok(reply) = &mut answer
-            && shows_keys
-        {
-            self.key_server.reveal(&mut reply.data);
-        }
-        Ok(respond(answer))
+        }))
     }
 
     async fn boot_osd(&self, request: Request<pb::BootRequest>) -> Answered {

@@ -1,45 +1,29 @@
 //! The queries that a view answers, in Ceph's JSON.
 
 use serde_json::{Value, json};
-use spirula_ops::{Errno, Error};
+use spirula_commands::MgrQuery;
+use spirula_ops::Error;
 
 use crate::view::ratio;
 use crate::{ClusterView, health};
 
-/// The prefixes of the commands that go to the manager.
-pub const QUERIES: &[&str] = &[
-    "status",
-    "health",
-    "df",
-    "osd df",
-    "osd ok-to-stop",
-    "osd safe-to-destroy",
-    "pg stat",
-    "pg ls",
-    "pg ls-by-pool",
-    "pg ls-by-osd",
-    "pg ls-by-primary",
-    "pg dump",
-];
-/// The prefixes of the commands with which drains and updates ask the manager for leave to stop OSDs.
-pub const REQUESTS: &[&str] = &["node budgets", "node cordon", "node uncordon", "node evict", "osd claim"];
-/// The prefixes of the commands with which gateways tell the manager that they run.
-pub const GATEWAY_COMMANDS: &[&str] = &["service beacon", "service leave"];
-
 impl ClusterView {
-    pub fn answer(&self, command: &Value) -> Result<Value, Error> {
-        match command["prefix"].as_str().unwrap_or_default() {
-            "status" => Ok(self.status()),
-            "health" => Ok(health::to_json(&health::checks(self), command["detail"] == "detail")),
-            "df" => Ok(self.df()),
-            "osd df" => Ok(self.osd_df()),
-            // The manager asks its `Disruptions` instead, which knows of the stops that it has granted.
-            "osd ok-to-stop" => self.ok_to_stop(command, [].into()),
-            "osd safe-to-destroy" => self.safe_to_destroy(command),
-            "pg stat" => Ok(self.pg_stat()),
-            "pg ls" | "pg ls-by-pool" | "pg ls-by-osd" | "pg ls-by-primary" => self.pg_ls(command),
-            "pg dump" => self.pg_dump(command),
-            other => Err(Error::new(Errno::EINVAL, format!("the manager has no command {other:?}"))),
+    pub fn answer(&self, query: &MgrQuery) -> Result<Value, Error> {
+        use MgrQuery::*;
+        match query {
+            Status(_) => Ok(self.status()),
+            Health(args) => Ok(health::to_json(&health::checks(self), args.detail.raw() == "detail")),
+            Df(_) => Ok(self.df()),
+            OsdDf(_) => Ok(self.osd_df()),
+            // A running manager calls `Disruptions::ok_to_stop` instead, which counts the stops that it has granted.
+            OsdOkToStop(args) => self.ok_to_stop(args, [].into()),
+            OsdSafeToDestroy(args) => self.safe_to_destroy(args),
+            PgStat(_) => Ok(self.pg_stat()),
+            PgLs(args) => self.pg_ls(&args.filter, false),
+            PgLsByPool(args) => self.pg_ls(&args.filter, false),
+            PgLsByOsd(args) => self.pg_ls(&args.filter, false),
+            PgLsByPrimary(args) => self.pg_ls(&args.filter, true),
+            PgDump(args) => self.pg_dump(args),
         }
     }
 

@@ -12,7 +12,6 @@ mod pgs;
 mod stopping;
 mod view;
 
-pub use answers::{GATEWAY_COMMANDS, QUERIES, REQUESTS};
 pub use capacity::Space;
 pub use pgs::state_name;
 pub use stopping::{StopCheck, StopImpact, cannot_spare_a_shard, max_of, some_of};

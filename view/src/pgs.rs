@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::{Value, json};
+use spirula_commands::{PgDump, PgFilter};
 use spirula_ops::{Errno, Error, PgState, PgStats};
 use spirula_osdmap::{OsdId, PgId, PoolId, osd_numbers};
 
@@ -80,13 +81,10 @@ impl ClusterView {
     }
 
     /// `pg ls`, and its `-by-pool`, `-by-osd` and `-by-primary` forms.
-    pub(crate) fn pg_ls(&self, command: &Value) -> Result<Value, Error> {
-        let pool = match (&command["poolstr"], &command["pool"]) {
-            (Value::Null, Value::Null) => None,
-            (Value::Null, given) | (given, _) => Some(self.pool_named(given)?),
-        };
-        let osd = (!command["osd"].is_null()).then(|| self.osd_named(&command["osd"])).transpose()?;
-        let by_primary = command["prefix"] == "pg ls-by-primary";
+    pub(crate) fn pg_ls(&self, filter: &PgFilter, by_primary: bool) -> Result<Value, Error> {
+        let (pool, osd) = (filter.pool.raw(), filter.osd.raw());
+        let pool = (!pool.is_null()).then(|| self.pool_named(pool)).transpose()?;
+        let osd = (!osd.is_null()).then(|| self.osd_named(osd)).transpose()?;
         let is_on = |pg: &Pg, osd| match by_primary {
             true => pg.mapping.primary.is_some_and(|primary| primary.osd == osd),
             false => pg.mapping.acting.contains(&Some(osd)) || pg.mapping.up.contains(&Some(osd)),
@@ -96,7 +94,7 @@ impl ClusterView {
             serde_json::from_value::<PgState>(word.clone()).map_err(unknown)
         };
         let states =
-            command["states"].as_array().into_iter().flatten().map(state).collect::<Result<Vec<_>, _>>()?;
+            filter.states.raw().as_array().into_iter().flatten().map(state).collect::<Result<Vec<_>, _>>()?;
         let wanted = self.pgs.iter().filter(|(id, pg)| {
             pool.is_none_or(|pool| id.pool == pool)
                 && osd.is_none_or(|osd| is_on(pg, osd))
@@ -105,9 +103,9 @@ impl ClusterView {
         Ok(json!({"pg_ready": true, "pg_stats": wanted.map(|(id, pg)| pg.to_json(*id)).collect::<Vec<_>>()}))
     }
 
-    pub(crate) fn pg_dump(&self, command: &Value) -> Result<Value, Error> {
-        let mut pgs = self.pg_ls(&Value::Null)?;
-        match command["dumpcontents"][0].as_str().unwrap_or("all") {
+    pub(crate) fn pg_dump(&self, args: &PgDump) -> Result<Value, Error> {
+        let mut pgs = self.pg_ls(&PgFilter::default(), false)?;
+        match args.dumpcontents.raw()[0].as_str().unwrap_or("all") {
             "pgs" | "pgs_brief" => Ok(pgs),
             "all" => Ok(json!({"pg_ready": true, "pg_map": {
                 "last_osdmap_epoch": self.map.epoch,

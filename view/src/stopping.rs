@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::{Value, json};
+use spirula_commands::{Json, OsdOkToStop, OsdSafeToDestroy};
 use spirula_ops::{Errno, Error, PgState, PgStats};
 use spirula_osdmap::{OsdId, PgId, Pool};
 
@@ -203,9 +204,9 @@ impl StopImpact {
 
 /// A refusal is returned as an error, so that no caller can take it for consent. A command that sets `explain` gets the
 /// report all the same, with the error under `refusal`.
-fn conclude(command: &Value, mut report: Value, refusal: Option<Error>) -> Result<Value, Error> {
+fn conclude(explain: &Json<bool>, mut report: Value, refusal: Option<Error>) -> Result<Value, Error> {
     match refusal {
-        Some(refusal) if command["explain"] != true => return Err(refusal),
+        Some(refusal) if !explain.or_default() => return Err(refusal),
         Some(refusal) => report["refusal"] = json!(refusal),
         None => {}
     }
@@ -213,13 +214,13 @@ fn conclude(command: &Value, mut report: Value, refusal: Option<Error>) -> Resul
 }
 
 /// The command's `max`, which is 1 if it has none.
-pub fn max_of(command: &Value) -> Result<usize, Error> {
-    let max = match &command["max"] {
+pub fn max_of(given: &Json<usize>) -> Result<usize, Error> {
+    let max = match given.raw() {
         Value::Null => Some(1),
         Value::String(text) => text.parse().ok(),
         other => other.as_u64().and_then(|max| max.try_into().ok()),
     };
-    max.ok_or_else(|| Error::new(Errno::EINVAL, format!("--max is a number of OSDs, not {}", command["max"])))
+    max.ok_or_else(|| Error::new(Errno::EINVAL, format!("--max is a number of OSDs, not {}", given.raw())))
 }
 
 impl ClusterView {
@@ -228,8 +229,8 @@ impl ClusterView {
     }
 
     /// The command's `ids`, of which there is at least one.
-    pub fn osds_of(&self, command: &Value) -> Result<BTreeSet<OsdId>, Error> {
-        let given = match &command["ids"] {
+    pub fn osds_of(&self, ids: &Json<Vec<OsdId>>) -> Result<BTreeSet<OsdId>, Error> {
+        let given = match ids.raw() {
             Value::Array(ids) if !ids.is_empty() => ids.as_slice(),
             Value::Array(_) | Value::Null => return Err(Error::new(Errno::EINVAL, "name at least one OSD")),
             one => std::slice::from_ref(one),
@@ -241,19 +242,19 @@ impl ClusterView {
     }
 
     /// `leaving` are the OSDs that a drain or an update has been allowed to stop.
-    pub fn ok_to_stop(&self, command: &Value, leaving: BTreeSet<OsdId>) -> Result<Value, Error> {
-        let (seeds, max) = (self.osds_of(command)?, max_of(command)?);
+    pub fn ok_to_stop(&self, args: &OsdOkToStop, leaving: BTreeSet<OsdId>) -> Result<Value, Error> {
+        let (seeds, max) = (self.osds_of(&args.ids)?, max_of(&args.max)?);
         let check = StopCheck::new(self, leaving);
         let impact = check.widen(seeds, max, |_| true);
-        conclude(command, impact.to_json(), check.refusal(&impact))
+        conclude(&args.explain, impact.to_json(), check.refusal(&impact))
     }
 
-    pub(crate) fn safe_to_destroy(&self, command: &Value) -> Result<Value, Error> {
+    pub(crate) fn safe_to_destroy(&self, args: &OsdSafeToDestroy) -> Result<Value, Error> {
         let sets = self.pgs.values().flat_map(|pg| pg.mapping.up.iter().chain(&pg.mapping.acting));
         let mapped = BTreeSet::from_iter(sets.flatten());
         let (is_clean, is_known) = (self.is_clean(), self.pgs.values().all(|pg| pg.stats.is_some()));
         let [mut safe, mut active, mut stored, mut missing] = [const { Vec::new() }; 4];
-        for osd in self.osds_of(command)? {
+        for osd in self.osds_of(&args.ids)? {
             // What an OSD that sends no report stores is unknown, but a clean PG needs none of it.
             let outcome = match self.osds.get(&osd) {
                 _ if mapped.contains(&osd) => &mut active,
@@ -273,6 +274,6 @@ impl ClusterView {
             Error::new(errno, format!("it is unsafe to destroy {}: {why}", some_of(osds)))
         });
         let report = json!({"safe_to_destroy": safe, "active": active, "missing_stats": missing, "stored_pgs": stored});
-        conclude(command, report, refusal)
+        conclude(&args.explain, report, refusal)
     }
 }

@@ -3,6 +3,7 @@
 
 use serde_json::{Value, json};
 use spirula_auth::Rights;
+use spirula_commands::{MgrCommand, MonCommand, Spec};
 use spirula_ops::{Errno, Error};
 
 use crate::caps::rights;
@@ -57,11 +58,11 @@ fn holders() -> [Rights; 7] {
 }
 
 fn at_monitor(holder: &Rights, command: &Value, pool: Option<&str>) -> Result<(), Error> {
-    holder.check_mon_command(command, pool)
+    holder.check_mon_command(&MonCommand::receive(command)?, pool)
 }
 
 fn at_manager(holder: &Rights, command: &Value) -> Result<(), Error> {
-    holder.check_mgr_command(command)
+    holder.check_mgr_command(&MgrCommand::receive(command))
 }
 
 fn verdicts(check: impl Fn(&Rights) -> Result<(), Error>) -> String {
@@ -84,6 +85,14 @@ fn each_command_is_allowed_to_those_that_the_table_lists() {
             let allowed = if prefix.starts_with("config-key") { "nnnnynn" } else { allowed };
             assert_eq!(verdicts(|holder| at_manager(holder, &command)), allowed, "{prefix}");
         }
+    }
+}
+
+#[test]
+fn the_table_has_every_command() {
+    for name in spirula_commands::all().flat_map(Spec::names) {
+        let is_listed = TABLE.iter().any(|(_, prefixes)| prefixes.split(", ").any(|prefix| prefix == name));
+        assert!(is_listed, "add `{name}` to the row of those who should be able to run it");
     }
 }
 

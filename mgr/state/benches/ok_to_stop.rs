@@ -5,7 +5,8 @@ mod cluster;
 
 use std::time::{Duration, Instant};
 
-use serde_json::json;
+use spirula_commands::{MgrQuery, OsdOkToStop};
+use spirula_osdmap::OsdId;
 use spirula_osdmap::{Layout, Level};
 
 use crate::cluster::Cluster;
@@ -19,8 +20,14 @@ fn main() {
             .with_pool("data", layout, level, 32_000)
             .pg_map();
         let time = |seed: u32| {
-            let (command, began) =
-                (json!({"prefix": "osd ok-to-stop", "ids": [seed], "max": 150}), Instant::now());
+            let (command, began) = (
+                MgrQuery::OsdOkToStop(OsdOkToStop {
+                    ids: vec![OsdId(seed)].into(),
+                    max: 150.into(),
+                    ..Default::default()
+                }),
+                Instant::now(),
+            );
             let answer = pg_map.view(Duration::ZERO, Duration::MAX).answer(&command).unwrap();
             std::hint::black_box(answer.to_string());
             assert_eq!(answer["osds"].as_array().unwrap().len(), expected);

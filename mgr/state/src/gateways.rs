@@ -3,8 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use serde::Deserialize;
-use serde_json::Value;
+use spirula_commands::{ServiceBeacon, ServiceLeave, ServiceReport};
 use spirula_ops::{Errno, Error};
 use spirula_osdmap::ClientId;
 use spirula_view::Gateway;
@@ -19,18 +18,23 @@ const BEACON_GRACE: Duration = Duration::from_secs(10);
 pub struct Gateways(BTreeMap<ClientId, (Duration, Gateway)>);
 
 impl Gateways {
-    /// Takes one of [`spirula_view::GATEWAY_COMMANDS`].
-    pub fn handle_command(&mut self, now: Duration, from: ClientId, command: &Value) -> Result<(), Error> {
+    pub fn handle_command(
+        &mut self,
+        now: Duration,
+        from: ClientId,
+        report: &ServiceReport,
+    ) -> Result<(), Error> {
         let invalid = |why: String| Error::new(Errno::EINVAL, why);
-        if command["service"] != "s3" {
+        let (ServiceReport::ServiceBeacon(ServiceBeacon { service, .. })
+        | ServiceReport::ServiceLeave(ServiceLeave { service })) = report;
+        if service.raw() != "s3" {
             return Err(invalid("the only service that can register is s3".to_owned()));
         }
         self.0.retain(|id, (last_beacon, _)| *id != from && now.saturating_sub(*last_beacon) <= BEACON_GRACE);
-        if command["prefix"] == "service leave" {
-            return Ok(());
-        }
-        let gateway =
-            Gateway::deserialize(command).map_err(|bad| invalid(format!("malformed beacon: {bad}")))?;
+        let ServiceReport::ServiceBeacon(beacon) = report else { return Ok(()) };
+        let malformed = |bad| invalid(format!("malformed beacon: {bad}"));
+        let (pool, url) = (beacon.pool.required("pool"), beacon.url.required("url"));
+        let gateway = Gateway { pool: pool.map_err(malformed)?, url: url.map_err(malformed)? };
         if [&gateway.pool, &gateway.url]
             .iter()
             .any(|text| text.len() > MAX_TEXT || text.contains(char::is_control))
@@ -55,12 +59,14 @@ impl Gateways {
 
 #[cfg(test)]
 mod tests {
-    use serde_json::json;
-
     use super::*;
 
-    fn beacon(url: &str) -> Value {
-        json!({"prefix": "service beacon", "service": "s3", "pool": "data", "url": url})
+    fn beacon(url: &str) -> ServiceReport {
+        ServiceReport::ServiceBeacon(ServiceBeacon {
+            service: "s3".into(),
+            pool: "data".into(),
+            url: url.into(),
+        })
     }
 
     #[test]
@@ -70,7 +76,11 @@ mod tests {
             gateways.handle_command(Duration::ZERO, ClientId(id), &beacon("http://a")).unwrap()
         });
         gateways
-            .handle_command(BEACON_GRACE, ClientId(1), &json!({"prefix": "service leave", "service": "s3"}))
+            .handle_command(
+                BEACON_GRACE,
+                ClientId(1),
+                &ServiceReport::ServiceLeave(ServiceLeave { service: "s3".into() }),
+            )
             .unwrap();
         gateways.handle_command(BEACON_GRACE, ClientId(2), &beacon("http://a")).unwrap();
         assert!(gateways.alive(BEACON_GRACE).into_keys().eq([ClientId(2), ClientId(3)]));

@@ -3,13 +3,14 @@
 use std::time::Duration;
 
 use serde_json::Value;
+use spirula_commands::{MonChange, MonCommand, MonQuery};
 use spirula_ops::mon::{Boot, Mgr, OsdReport, Reply, Run};
 use spirula_ops::{Errno, Error};
 use spirula_osdmap::{Release, Timestamp};
 use uuid::Uuid;
 
 use crate::clock::Clock;
-use crate::commands::{self, Args, Command, Done, Quorum, View};
+use crate::commands::{self, Done, Quorum, View};
 use crate::draft::Draft;
 use crate::liveness::Liveness;
 use crate::mgrs::MgrLiveness;
@@ -37,9 +38,10 @@ pub struct Now {
 #[derive(Clone, Debug)]
 pub enum Request {
     LatestEpoch,
-    Command {
+    Query(MonQuery),
+    Change {
         id: Uuid,
-        command: Value,
+        change: Box<MonChange>,
     },
     /// The reply's epoch is the new run's `up_from`.
     Boot {
@@ -55,6 +57,19 @@ pub enum Request {
         release: Release,
         stopping: bool,
     },
+}
+
+impl Request {
+    /// The request for a command in JSON form, for a driver that has no callers to check and no Raft members to change.
+    pub fn command(id: Uuid, json: &Value) -> Result<Self, Error> {
+        match MonCommand::receive(json)?.into_command()? {
+            MonCommand::Query(query) => Ok(Self::Query(query)),
+            MonCommand::Change(change) => Ok(Self::Change { id, change }),
+            MonCommand::Members(_) => {
+                refuse!(EINVAL, "the state machine does not change who the monitors are")
+            }
+        }
+    }
 }
 
 /// `EINPROGRESS` asks the client to send the same request again.
@@ -205,7 +220,8 @@ impl RoundBuilder<'_> {
     fn handle(&mut self, request: &Request) -> Result<Outcome, Error> {
         match request {
             Request::LatestEpoch => Ok(Outcome::Drafted(Done::default())),
-            Request::Command { id, command } => self.command(*id, &Args::new(command)?),
+            Request::Query(query) => self.query(query),
+            Request::Change { id, change } => self.change(*id, change),
             Request::Boot { id, boot } => self.once(*id, |builder| {
                 boot::admit(&mut builder.draft, boot, builder.trackers.osds.boot_delay(boot.osd, builder.now))
             }),
@@ -226,22 +242,21 @@ impl RoundBuilder<'_> {
         }
     }
 
-    fn command(&mut self, id: Uuid, args: &Args) -> Result<Outcome, Error> {
-        match commands::find(args.prefix())? {
-            Command::Query(query) => {
-                let state = self.draft.base;
-                let Trackers { osds, space, .. } = &*self.trackers;
-                let data = query(&View { state, quorum: self.quorum, osds, space }, args)?;
-                Ok(Outcome::Settled(Reply { data, message: String::new(), epoch: state.map().epoch }))
-            }
-            Command::Change(change) => self.once(id, |builder| {
-                let mut attempt = builder.draft.clone();
-                let done = change(&mut attempt, args)?;
-                builder.draft = attempt;
-                tracing::info!("{}: {}", args.prefix(), done.message.escape_debug());
-                Ok(done)
-            }),
-        }
+    fn query(&self, query: &MonQuery) -> Result<Outcome, Error> {
+        let (state, Trackers { osds, space, .. }) = (self.draft.base, &*self.trackers);
+        let data = commands::answer(&View { state, quorum: self.quorum, osds, space }, query)?;
+        Ok(Outcome::Settled(Reply { data, message: String::new(), epoch: state.map().epoch }))
+    }
+
+    fn change(&mut self, id: Uuid, change: &MonChange) -> Result<Outcome, Error> {
+        self.once(id, |builder| {
+            // The handler works on a copy, so that a command which fails halfway changes nothing.
+            let mut attempt = builder.draft.clone();
+            let done = commands::apply(&mut attempt, change)?;
+            builder.draft = attempt;
+            tracing::info!("{}: {}", change.spec().prefix(), done.message.escape_debug());
+            Ok(done)
+        })
     }
 
     fn once(

@@ -28,7 +28,7 @@ mod retention;
 mod space;
 mod state;
 
-pub use commands::{Args, Entities, Entity, Member, Quorum, check_name, command_names};
+pub use commands::{Entities, Entity, Member, Quorum, check_name, find_pool};
 pub use history::History;
 pub use leader::{Answer, Leader, Now, Request, Round};
 pub use options::Options;

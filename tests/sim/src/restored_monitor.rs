@@ -38,7 +38,7 @@ impl RestoredMonitor<'_> {
 
     pub fn try_order(&mut self, command: Value) -> Answer {
         let id = Uuid::from_u128(self.sim.world.rng.u128(..));
-        self.ask(&Request::Command { id, command })
+        self.ask(&Request::command(id, &command)?)
     }
 
     #[track_caller]

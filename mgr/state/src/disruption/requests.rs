@@ -3,9 +3,10 @@
 use std::collections::BTreeSet;
 
 use serde_json::{Value, json};
+use spirula_commands::{DisruptionRequest, Json, OsdOkToStop};
 use spirula_ops::{Errno, Error};
 use spirula_osdmap::{Level, OsdId};
-use spirula_view::{StopCheck, max_of};
+use spirula_view::{ClusterView, StopCheck, max_of};
 
 use super::{Disruptions, GRANT_LIFETIME, Grant, Moment, domains};
 
@@ -13,9 +14,9 @@ fn wait(why: String) -> Error {
     Error::new(Errno::EAGAIN, why)
 }
 
-fn host_of<'a>(moment: Moment, command: &'a Value) -> Result<&'a str, Error> {
-    let host = command["host"].as_str().unwrap_or_default();
-    match moment.view.map.tree.buckets.get(host).map(|bucket| bucket.level) {
+fn host_of(moment: Moment, host: &Json<String>) -> Result<String, Error> {
+    let host = host.or_default();
+    match moment.view.map.tree.buckets.get(&host).map(|bucket| bucket.level) {
         Some(Level::Host) => Ok(host),
         Some(level) => Err(Error::new(Errno::EINVAL, format!("{host} is a {level}; name one of its hosts"))),
         None => Err(Error::new(Errno::ENOENT, format!("there is no host {host:?}; see `spirula osd tree`"))),
@@ -24,26 +25,28 @@ fn host_of<'a>(moment: Moment, command: &'a Value) -> Result<&'a str, Error> {
 
 impl Disruptions {
     /// `EAGAIN` says what to wait for. The record may have changed even then, and must be stored.
-    pub fn answer(&mut self, moment: Moment, command: &Value) -> Result<Value, Error> {
-        let answer = match command["prefix"].as_str().unwrap_or_default() {
-            "node cordon" => {
-                self.cordoned.entry(host_of(moment, command)?.to_owned()).or_default();
+    pub fn answer(&mut self, moment: Moment, request: &DisruptionRequest) -> Result<Value, Error> {
+        use DisruptionRequest::*;
+        let answer = match request {
+            NodeCordon(args) => {
+                self.cordoned.entry(host_of(moment, &args.host)?).or_default();
                 Ok(Value::Null)
             }
-            "node uncordon" => {
-                self.cordoned.remove(host_of(moment, command)?);
+            NodeUncordon(args) => {
+                self.cordoned.remove(&host_of(moment, &args.host)?);
                 Ok(Value::Null)
             }
-            "node evict" => self.evict(moment, host_of(moment, command)?, command["cordon"] == true),
-            "osd claim" => self.claim(moment, &moment.view.osds_of(command)?, max_of(command)?),
-            "osd ok-to-stop" => {
-                return moment.view.ok_to_stop(command, self.grants.keys().copied().collect());
-            }
-            "node budgets" => return Ok(self.budgets(moment.view)),
-            other => return Err(Error::new(Errno::EINVAL, format!("the manager has no command {other:?}"))),
+            NodeEvict(args) => self.evict(moment, &host_of(moment, &args.host)?, args.cordon.or_default()),
+            OsdClaim(args) => self.claim(moment, &moment.view.osds_of(&args.ids)?, max_of(&args.max)?),
+            NodeBudgets(_) => return Ok(self.budgets(moment.view)),
         };
         self.observe(moment);
         answer
+    }
+
+    /// Answers `osd ok-to-stop` as if the OSDs that have been allowed to stop were down already.
+    pub fn ok_to_stop(&self, view: &ClusterView, args: &OsdOkToStop) -> Result<Value, Error> {
+        view.ok_to_stop(args, self.grants.keys().copied().collect())
     }
 
     fn check<'a>(&self, moment: Moment<'a>) -> StopCheck<'a> {

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde_json::{Value, json};
+use spirula_commands::{MgrCommand, MgrQuery};
 use spirula_mgr_state::{Disruptions, Moment};
 use spirula_ops::{Errno, Error};
 use spirula_osdmap::{Flag, Level, OsdId, Timestamp, Weight};
@@ -41,7 +42,11 @@ impl Manager {
             maintenance_timeout: MINUTE * 30,
         };
         record.observe(moment);
-        let answer = record.answer(moment, &command);
+        let answer = match MgrCommand::receive(&command).into_command()? {
+            MgrCommand::Disruption(request) => record.answer(moment, &request),
+            MgrCommand::Query(MgrQuery::OsdOkToStop(args)) => record.ok_to_stop(&view, &args),
+            other => panic!("{other:?} is not about disruptions"),
+        };
         for (bucket, on) in record.noout_changes(moment) {
             self.set_noout(&bucket, on);
         }

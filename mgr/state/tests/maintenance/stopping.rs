@@ -1,6 +1,7 @@
 //! `osd ok-to-stop` and `osd safe-to-destroy`.
 
 use serde_json::{Value, json};
+use spirula_commands::MgrQuery;
 use spirula_ops::Errno;
 use spirula_osdmap::{Level, OsdId, PgId, PoolId, Shard, ShardId};
 
@@ -9,15 +10,19 @@ use crate::{COPIES, six_hosts};
 
 const A_SHARD: ShardId = ShardId { pg: PgId { pool: PoolId(1), seed: 0 }, shard: Shard(0) };
 
+fn query(json: Value) -> MgrQuery {
+    MgrQuery::parse(&json).unwrap().unwrap()
+}
+
 fn ok_to_stop(cluster: &Cluster, ids: &[u32], max: usize) -> Value {
     cluster
         .view()
-        .answer(&json!({"prefix": "osd ok-to-stop", "ids": ids, "max": max, "explain": true}))
+        .answer(&query(json!({"prefix": "osd ok-to-stop", "ids": ids, "max": max, "explain": true})))
         .unwrap()
 }
 
 fn safe_to_destroy(cluster: &Cluster, id: u32) -> Result<(), Errno> {
-    let answer = cluster.view().answer(&json!({"prefix": "osd safe-to-destroy", "ids": [id]}));
+    let answer = cluster.view().answer(&query(json!({"prefix": "osd safe-to-destroy", "ids": [id]})));
     answer.map(drop).map_err(|refusal| refusal.errno)
 }
 
@@ -96,7 +101,7 @@ fn nothing_is_ok_to_stop_while_some_pgs_are_unknown() {
 fn a_no_is_an_error_to_a_caller_that_did_not_ask_for_the_report() {
     let view = six_hosts().view();
     let errno = |ids: Value, max: Value| {
-        view.answer(&json!({"prefix": "osd ok-to-stop", "ids": ids, "max": max})).unwrap_err().errno
+        view.answer(&query(json!({"prefix": "osd ok-to-stop", "ids": ids, "max": max}))).unwrap_err().errno
     };
     assert_eq!(errno(json!(["osd.0", "2"]), Value::Null), Errno::EBUSY);
     for bad in [json!(["x"]), json!([12]), json!([-1]), json!([]), Value::Null] {

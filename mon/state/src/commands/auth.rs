@@ -7,35 +7,20 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use spirula_auth::{CapTexts, Caps, Service};
+use spirula_commands::{AuthCaps, AuthDropOld, AuthRm, AuthRotate};
 use spirula_config::{Name, Role};
 use spirula_ops::Error;
 
-use super::Command::{Change, Query};
-use super::{Args, Done, Table, View};
+use super::{Done, View};
 use crate::draft::Draft;
 
-/// Every change sends them all to every daemon.
+/// The entities are limited in number and size, because every change sends all of them to every daemon.
 const MAX_ENTITIES: usize = 16_384;
 const MAX_CAP_BYTES: usize = 2 << 20;
 
-pub(super) const COMMANDS: Table = &[
-    ("auth get-or-create", Change(|draft, args| get_or_create(draft, args, |entry| json!([entry])))),
-    ("auth get-or-create-key", Change(|draft, args| get_or_create(draft, args, |entry| entry))),
-    ("auth get", Query(|view, args| Ok(json!([get(view, args)?])))),
-    ("auth get-key", Query(get)),
-    ("auth print-key", Query(get)),
-    ("auth ls", Query(list)),
-    ("auth list", Query(list)),
-    ("auth caps", Change(set_caps)),
-    ("auth rotate", Change(rotate)),
-    ("auth drop-old", Change(drop_old)),
-    ("auth rm", Change(remove)),
-    ("auth del", Change(remove)),
-];
-
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Entities {
-    /// Grows with each change, and is the serial of a key that the change makes. So no key is ever made twice.
+    /// Grows with each change. A new key takes it as its serial, so the same key is never made twice.
     pub version: u64,
     pub by_name: BTreeMap<String, Entity>,
 }
@@ -43,7 +28,7 @@ pub struct Entities {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Entity {
     pub serial: u64,
-    /// The key before it, while that still works too.
+    /// The serial of the previous key, for as long as that key works too.
     pub old: Option<u64>,
     pub caps: CapTexts,
 }
@@ -57,13 +42,13 @@ impl Entity {
 fn change<'a>(draft: &'a mut Draft) -> &'a mut Entities {
     let now = draft.wall.0;
     let entities = Arc::make_mut(&mut draft.records_mut().entities);
-    // With the clock in it, monitors that lost their data do not bring back a key that was removed.
+    // The version follows the clock, so that monitors which lost their data do not reuse the serial of a removed key.
     entities.version = now.max(entities.version + 1);
     entities
 }
 
-fn name(args: &Args) -> Result<String, Error> {
-    match args.text("entity")?.parse::<Name>() {
+fn parse_name(entity: &str) -> Result<String, Error> {
+    match entity.parse::<Name>() {
         Ok(name) if name.role != Role::Mon => Ok(name.to_string()),
         _ => refuse!(
             EINVAL,
@@ -79,10 +64,10 @@ fn find<'a>(entities: &'a Entities, name: &str) -> Result<&'a Entity, Error> {
     }
 }
 
-/// From a list such as `["mon", "allow r", "osd", "allow rw"]`.
-fn caps(args: &Args) -> Result<CapTexts, Error> {
+/// Reads a list such as `["mon", "allow r", "osd", "allow rw"]`.
+fn parse_caps(words: &[String]) -> Result<CapTexts, Error> {
     let mut texts = CapTexts::new();
-    for pair in args.list("caps")?.chunks(2) {
+    for pair in words.chunks(2) {
         let service: Service = pair[0].parse()?;
         let Some(text) = pair.get(1).map(|text| text.trim()) else {
             refuse!(EINVAL, "{service} needs its capabilities after it, as in {service} 'allow r'")
@@ -111,44 +96,43 @@ fn store(entities: &mut Entities, name: &str, entity: Entity) -> Result<Value, E
     Ok(entry)
 }
 
-fn get_or_create(draft: &mut Draft, args: &Args, shape: fn(Value) -> Value) -> Result<Done, Error> {
-    let (name, caps) = (name(args)?, caps(args)?);
-    let entry = match draft.records.entities.by_name.get(&name) {
+pub(super) fn get_or_create(draft: &mut Draft, entity: &str, caps: &[String]) -> Result<Value, Error> {
+    let (name, caps) = (parse_name(entity)?, parse_caps(caps)?);
+    Ok(match draft.records.entities.by_name.get(&name) {
         Some(entity) if caps.is_empty() || caps == entity.caps => entity.describe(&name),
         Some(_) => refuse!(EINVAL, "{name} exists with other capabilities; `spirula auth caps` changes them"),
         None => {
             let entities = change(draft);
             store(entities, &name, Entity { serial: entities.version, old: None, caps })?
         }
-    };
-    Ok(Done::showing(shape(entry)))
+    })
 }
 
-fn get(view: &View, args: &Args) -> Result<Value, Error> {
-    let name = name(args)?;
+pub(super) fn get(view: &View, entity: &str) -> Result<Value, Error> {
+    let name = parse_name(entity)?;
     Ok(find(view.state.entities(), &name)?.describe(&name))
 }
 
-/// Unlike Ceph's, it leaves the keys out, since such a list is often pasted.
-fn list(view: &View, _: &Args) -> Result<Value, Error> {
+/// Unlike Ceph's `auth ls`, this leaves the keys out, since its output is often pasted where others can read it.
+pub(super) fn list(view: &View) -> Value {
     let entities = view.state.entities().by_name.iter();
     let entries =
         entities.map(|(name, it)| json!({"entity": name, "caps": it.caps, "has_old_key": it.old.is_some()}));
-    Ok(json!({"auth_dump": Value::from_iter(entries)}))
+    json!({"auth_dump": Value::from_iter(entries)})
 }
 
-fn set_caps(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
-    let name = name(args)?;
-    if args.list("caps")?.is_empty() {
-        return Err(args.lacks("caps"));
+pub(super) fn set_caps(draft: &mut Draft, args: &AuthCaps) -> Result<Done, Error> {
+    let name = parse_name(&args.entity)?;
+    if args.caps.is_empty() {
+        return Err(AuthCaps::SPEC.missing("caps"));
     }
-    let entity = Entity { caps: caps(args)?, ..*find(&draft.records.entities, &name)? };
+    let entity = Entity { caps: parse_caps(&args.caps)?, ..*find(&draft.records.entities, &name)? };
     store(change(draft), &name, entity)?;
     Ok(Done::saying(format!("updated caps for {name}")))
 }
 
-fn rotate(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
-    let (name, keep_old) = (name(args)?, args.switch("keep_old")?);
+pub(super) fn rotate(draft: &mut Draft, args: &AuthRotate) -> Result<Done, Error> {
+    let (name, keep_old) = (parse_name(&args.entity)?, args.keep_old);
     let Entity { serial, old, caps } = find(&draft.records.entities, &name)?.clone();
     if keep_old && old.is_some() {
         refuse!(
@@ -162,22 +146,22 @@ fn rotate(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
     Ok(Done { message: format!("made a new key for {name}"), ..Done::showing(json!([entry])) })
 }
 
-fn drop_old(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
-    let name = name(args)?;
+pub(super) fn drop_old(draft: &mut Draft, args: &AuthDropOld) -> Result<Done, Error> {
+    let name = parse_name(&args.entity)?;
     let entity = Entity { old: None, ..find(&draft.records.entities, &name)?.clone() };
     store(change(draft), &name, entity)?;
     Ok(Done::saying(format!("only the newest key of {name} works now")))
 }
 
-fn remove(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
-    let name = name(args)?;
+pub(super) fn remove(draft: &mut Draft, args: &AuthRm) -> Result<Done, Error> {
+    let name = parse_name(&args.entity)?;
     Ok(Done::saying(match remove_key(draft, &name) {
         true => format!("removed the key of {name}"),
         false => format!("{name} has no key"),
     }))
 }
 
-/// Says whether there was one.
+/// Returns whether the name had a key.
 pub(super) fn remove_key(draft: &mut Draft, name: &str) -> bool {
     draft.records.entities.by_name.contains_key(name) && change(draft).by_name.remove(name).is_some()
 }

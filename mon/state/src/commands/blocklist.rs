@@ -4,31 +4,21 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde_json::{Value, json};
+use spirula_commands::{OsdBlocklist, Text};
 use spirula_ops::Error;
 use spirula_osdmap::{ClientId, OsdMap};
 
-use super::Command::{Change, Query};
-use super::args::number;
-use super::{Args, Done, Table};
+use super::Done;
 use crate::draft::Draft;
 
 const DEFAULT_EXPIRY: f64 = 3600.0;
 const MAX_EXPIRY: f64 = 100.0 * 365.0 * 86_400.0;
 const MAX_ENTRIES: usize = 65_536;
 
-pub(super) const COMMANDS: Table = &[
-    ("osd blocklist", Change(add_or_remove)),
-    ("osd blocklist add", Change(add)),
-    ("osd blocklist rm", Change(remove)),
-    ("osd blocklist clear", Change(clear)),
-    ("osd blocklist ls", Query(|view, _| Ok(entries(view.state.map())))),
-];
-
-/// `client.N`, a bare number, or `ADDR/NONCE` where the nonce is the client's id.
-fn client(args: &Args) -> Result<ClientId, Error> {
-    let text = args.text("addr")?;
+/// Reads `client.N`, a bare number, or `ADDR/NONCE` where the nonce is the client's id.
+fn client(text: &str) -> Result<ClientId, Error> {
     let digits =
-        text.rsplit_once('/').map(|(_, nonce)| nonce).or(text.strip_prefix("client.")).unwrap_or(&text);
+        text.rsplit_once('/').map(|(_, nonce)| nonce).or(text.strip_prefix("client.")).unwrap_or(text);
     match digits.parse() {
         Ok(id @ 1..) => Ok(ClientId(id)),
         _ => refuse!(
@@ -42,22 +32,21 @@ fn fenced(message: String) -> Result<Done, Error> {
     Ok(Done { fences: true, ..Done::saying(message) })
 }
 
-fn add_or_remove(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
-    match args.text("blocklistop")?.as_ref() {
-        "add" => add(draft, args),
-        "rm" => remove(draft, args),
+pub(super) fn add_or_remove(draft: &mut Draft, args: &OsdBlocklist) -> Result<Done, Error> {
+    match args.blocklistop.as_str() {
+        "add" => add(draft, args.addr.get()?, args.expire.get()?),
+        "rm" => remove(draft, args.addr.get()?),
         other => refuse!(EINVAL, "blocklistop is add or rm, not {other:?}"),
     }
 }
 
-fn add(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
-    let client = client(args)?;
-    let seconds =
-        args.optional("expire")?.map(|text| number("expire", &text, 0.0..=MAX_EXPIRY)).transpose()?;
+pub(super) fn add(draft: &mut Draft, addr: &str, expire: &Option<Text<f64>>) -> Result<Done, Error> {
+    let client = client(addr)?;
+    let seconds = expire.as_ref().map(|seconds| seconds.within("expire", 0.0..=MAX_EXPIRY)).transpose()?;
     let seconds = seconds.filter(|seconds| *seconds > 0.0).unwrap_or(DEFAULT_EXPIRY);
     let wanted = draft.wall.plus(Duration::from_secs_f64(seconds));
     let blocklist = Arc::make_mut(&mut draft.map_mut().blocklist);
-    // Whoever broke the client's lock relies on its fence for as long as they asked.
+    // An entry is never shortened, because whoever broke the client's lock relies on it for as long as they asked.
     let until = blocklist.get(&client).map_or(wanted, |earlier| wanted.max(*earlier));
     blocklist.insert(client, until);
     if blocklist.len() > MAX_ENTRIES {
@@ -66,20 +55,20 @@ fn add(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
     fenced(format!("blocklisting {client} until {}", until.to_iso()))
 }
 
-fn remove(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
-    let client = client(args)?;
+pub(super) fn remove(draft: &mut Draft, addr: &str) -> Result<Done, Error> {
+    let client = client(addr)?;
     match Arc::make_mut(&mut draft.map_mut().blocklist).remove(&client) {
         Some(_) => fenced(format!("un-blocklisting {client}")),
         None => Ok(Done::saying(format!("{client} is not blocklisted"))),
     }
 }
 
-fn clear(draft: &mut Draft, _: &Args) -> Result<Done, Error> {
+pub(super) fn clear(draft: &mut Draft) -> Result<Done, Error> {
     draft.map_mut().blocklist = Arc::default();
     fenced("removed all blocklist entries".to_owned())
 }
 
-fn entries(map: &OsdMap) -> Value {
+pub(super) fn entries(map: &OsdMap) -> Value {
     map.blocklist
         .iter()
         .map(|(client, until)| json!({"addr": client.to_string(), "until": until.to_iso()}))

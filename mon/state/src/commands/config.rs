@@ -1,16 +1,16 @@
 //! The central configuration.
 
 use serde_json::{Value, json};
+use spirula_commands::{ConfigGet, ConfigRm, ConfigSet};
 use spirula_config::Section;
 use spirula_ops::Error;
 
-use super::Command::{Change, Query};
 use super::args::invalid;
-use super::{Args, Done, Table, View};
+use super::{Done, View};
 use crate::draft::Draft;
 
 const MAX_SETTINGS: usize = 10_000;
-/// A daemon needs these before it can reach a monitor.
+/// These options cannot be set centrally, because a daemon needs them before it can reach a monitor.
 const LOCAL_ONLY: [&str; 10] = [
     "fsid",
     "mon_host",
@@ -24,21 +24,13 @@ const LOCAL_ONLY: [&str; 10] = [
     "keyring",
 ];
 
-pub(super) const COMMANDS: Table = &[
-    ("config set", Change(set)),
-    ("config rm", Change(remove)),
-    ("config get", Query(get)),
-    ("config dump", Query(dump)),
-];
-
-fn section(args: &Args) -> Result<String, Error> {
-    Ok(Section::parse(&args.text("who")?).map_err(invalid)?.to_string())
+fn section(who: &str) -> Result<String, Error> {
+    Ok(Section::parse(who).map_err(invalid)?.to_string())
 }
 
-fn set(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
-    let section = section(args)?;
-    let (name, value) =
-        spirula_config::validate(&args.text("name")?, &args.text("value")?).map_err(invalid)?;
+pub(super) fn set(draft: &mut Draft, args: &ConfigSet) -> Result<Done, Error> {
+    let section = section(&args.who)?;
+    let (name, value) = spirula_config::validate(&args.name, &args.value).map_err(invalid)?;
     if LOCAL_ONLY.contains(&name) {
         refuse!(EINVAL, "{name} is read before the monitors are reached; set it in the configuration file");
     }
@@ -51,10 +43,10 @@ fn set(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
     Ok(done)
 }
 
-fn remove(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
-    let (section, name) = (section(args)?, spirula_config::canonical_key(&args.text("name")?));
+pub(super) fn remove(draft: &mut Draft, args: &ConfigRm) -> Result<Done, Error> {
+    let (section, name) = (section(&args.who)?, spirula_config::canonical_key(&args.name));
     let sections = &mut draft.records_mut().config.sections;
-    // One that is stored can go even if this release does not know it.
+    // An option that is stored can be removed even if this release does not know its name.
     if sections.get_mut(&section).and_then(|values| values.remove(&name)).is_none() {
         spirula_config::find(&name).map_err(invalid)?;
     }
@@ -62,16 +54,14 @@ fn remove(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
     Ok(Done::saying(format!("{name} is not set for {section} now")))
 }
 
-fn get(view: &View, args: &Args) -> Result<Value, Error> {
-    let values = view.state.config().values_for(&section(args)?);
-    let Some(key) = args.optional("key")?.or(args.optional("name")?) else { return Ok(json!(values)) };
-    let option = spirula_config::find(&key).map_err(invalid)?;
+pub(super) fn get(view: &View, args: &ConfigGet) -> Result<Value, Error> {
+    let values = view.state.config().values_for(&section(&args.who)?);
+    let Some(key) = args.key.as_ref().or(args.name.as_ref()) else { return Ok(json!(values)) };
+    let option = spirula_config::find(key).map_err(invalid)?;
     Ok(json!(values.get(option.name).map_or(option.default, String::as_str)))
 }
 
-fn dump(view: &View, _: &Args) -> Result<Value, Error> {
+pub(super) fn dump(view: &View) -> Value {
     let settings = view.state.config().entries();
-    Ok(settings
-        .map(|(section, name, value)| json!({"section": section, "name": name, "value": value}))
-        .collect())
+    settings.map(|(section, name, value)| json!({"section": section, "name": name, "value": value})).collect()
 }

@@ -3,15 +3,16 @@
 use std::collections::BTreeMap;
 
 use serde_json::{Value, json};
+use spirula_commands::{MgrFail, MonDump};
 use spirula_ops::Error;
 use spirula_ops::mon::MonCondition;
 use spirula_osdmap::{Release, Timestamp};
 
-use super::Command::{Change, Query};
-use super::{Args, Done, Table, View};
+use super::{Done, View};
 use crate::draft::Draft;
 use crate::mgrs::MgrLiveness;
 
+/// What the leader knows about the monitors.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Quorum {
     pub term: u64,
@@ -20,7 +21,7 @@ pub struct Quorum {
     pub leader: String,
     /// The voters, in the order of their names.
     pub members: Vec<Member>,
-    /// Of those in the quorum, by name.
+    /// The condition of each monitor in the quorum, by name.
     pub conditions: BTreeMap<String, MonCondition>,
     /// The leader's wall clock.
     pub clock: Timestamp,
@@ -30,28 +31,19 @@ pub struct Quorum {
 pub struct Member {
     pub name: String,
     pub address: String,
-    /// `None` unless the leader has just heard from it.
+    /// `None` if the monitor is out of the quorum.
     pub release: Option<Release>,
 }
-
-pub(super) const COMMANDS: Table = &[
-    ("fsid", Query(|view, _| Ok(json!({"fsid": view.state.map().fsid})))),
-    ("version", Query(|_, _| Ok(json!({"version": version(Release::CURRENT), "release": Release::CURRENT})))),
-    ("versions", Query(versions)),
-    ("quorum_status", Query(quorum_status)),
-    ("mon stat", Query(quorum_status)),
-    ("mon dump", Query(dump_monmap)),
-    ("mgr dump", Query(mgrmap)),
-    ("mgr stat", Query(mgrmap)),
-    ("mgr services", Query(|view, args| Ok(mgrmap(view, args)?["services"].take()))),
-    ("mgr fail", Change(fail_mgr)),
-];
 
 fn version(release: Release) -> String {
     format!("spirula release {release}")
 }
 
-fn versions(view: &View, _: &Args) -> Result<Value, Error> {
+pub(super) fn own_version() -> Value {
+    json!({"version": version(Release::CURRENT), "release": Release::CURRENT})
+}
+
+pub(super) fn versions(view: &View) -> Value {
     let mons: Vec<_> = view.quorum.members.iter().filter_map(|member| member.release).collect();
     let mgrs: Vec<_> = view.state.records.mgr_releases.values().copied().collect();
     let osds: Vec<_> = view.state.map().osds.values().filter(|osd| osd.up).map(|osd| osd.release).collect();
@@ -61,7 +53,7 @@ fn versions(view: &View, _: &Args) -> Result<Value, Error> {
         counts
     };
     let overall = count(&[&mons[..], &mgrs, &osds].concat());
-    Ok(json!({"mon": count(&mons), "mgr": count(&mgrs), "osd": count(&osds), "overall": overall}))
+    json!({"mon": count(&mons), "mgr": count(&mgrs), "osd": count(&osds), "overall": overall})
 }
 
 fn monmap(view: &View) -> Value {
@@ -71,18 +63,18 @@ fn monmap(view: &View) -> Value {
     json!({"epoch": view.quorum.epoch, "fsid": view.state.map().fsid, "mons": Value::from_iter(mons)})
 }
 
-fn dump_monmap(view: &View, args: &Args) -> Result<Value, Error> {
+pub(super) fn dump_monmap(view: &View, args: &MonDump) -> Result<Value, Error> {
     let epoch = view.quorum.epoch;
-    if args.optional("epoch")?.is_some_and(|wanted| wanted != epoch.to_string()) {
+    if args.epoch.as_ref().is_some_and(|wanted| wanted.as_str() != epoch.to_string()) {
         refuse!(ENOENT, "only the present monitor map is kept, and its epoch is {epoch}");
     }
     Ok(monmap(view))
 }
 
-fn quorum_status(view: &View, _: &Args) -> Result<Value, Error> {
+pub(super) fn quorum_status(view: &View) -> Value {
     let present = view.quorum.members.iter().enumerate().filter(|(_, member)| member.release.is_some());
     let (ranks, names): (Vec<_>, Vec<_>) = present.map(|(rank, member)| (rank, &member.name)).unzip();
-    Ok(json!({
+    json!({
         "election_epoch": view.quorum.term,
         "quorum": ranks,
         "quorum_names": names,
@@ -90,13 +82,13 @@ fn quorum_status(view: &View, _: &Args) -> Result<Value, Error> {
         "monmap": monmap(view),
         "conditions": view.quorum.conditions,
         "leader_clock_ns": view.quorum.clock,
-    }))
+    })
 }
 
-fn mgrmap(view: &View, _: &Args) -> Result<Value, Error> {
+pub(super) fn mgrmap(view: &View) -> Value {
     let mgrs = view.state.mgrs();
     let active = mgrs.active.clone().unwrap_or_default();
-    Ok(json!({
+    json!({
         "epoch": mgrs.epoch,
         "available": mgrs.active.is_some(),
         "active_name": active.name,
@@ -104,13 +96,13 @@ fn mgrmap(view: &View, _: &Args) -> Result<Value, Error> {
         "num_standby": mgrs.standbys.len(),
         "standbys": Value::from_iter(mgrs.standbys.iter().map(|mgr| json!({"name": mgr.name}))),
         "services": active.services,
-    }))
+    })
 }
 
-/// One that is alive comes back as a standby.
-fn fail_mgr(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
+/// Drops a manager from the map. If it is alive, its next beacon makes it a standby.
+pub(super) fn fail_mgr(draft: &mut Draft, args: &MgrFail) -> Result<Done, Error> {
     let active = draft.records.mgrs.active.as_ref().map(|mgr| mgr.name.clone());
-    let named = args.optional("who")?.map(|who| who.trim_start_matches("mgr.").to_owned());
+    let named = args.who.as_ref().map(|who| who.trim_start_matches("mgr.").to_owned());
     let Some(name) = named.or(active).filter(|name| draft.records.mgr_releases.contains_key(name)) else {
         refuse!(ENOENT, "no such manager is running; see `spirula mgr dump`");
     };

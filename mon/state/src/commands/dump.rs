@@ -3,33 +3,21 @@
 use std::collections::BTreeMap;
 
 use serde_json::{Value, json};
+use spirula_commands::{OsdDump, OsdFind, OsdLs, OsdMapObject, OsdPoolLs, OsdTree, PgMap, Text};
 use spirula_ops::mon::Run;
 use spirula_ops::{Errno, Error};
 use spirula_osdmap::{
     Epoch, Fullness, Layout, Level, ObjectId, Osd, OsdId, OsdMap, PgId, Pool, SnapMode, Tree, osd_numbers,
 };
 
-use super::Command::Query;
-use super::args::{invalid, number};
-use super::{Args, Table, View, profiles};
-
-pub(super) const COMMANDS: Table = &[
-    ("osd dump", Query(dump)),
-    ("osd tree", Query(tree)),
-    ("osd stat", Query(stat)),
-    ("osd ls", Query(|view, args| Ok(json!(Vec::from_iter(map_at(view, args)?.osds.keys()))))),
-    ("osd find", Query(find)),
-    ("osd map", Query(map_object)),
-    ("pg map", Query(map_pg)),
-    ("osd pool ls", Query(list_pools)),
-    ("osd lspools", Query(numbered_pools)),
-];
+use super::args::{find_pool, invalid, osd_named};
+use super::{View, profiles};
 
 /// The map that `epoch` names, else the newest.
-fn map_at<'a>(view: &View<'a>, args: &Args) -> Result<&'a OsdMap, Error> {
+fn map_at<'a>(view: &View<'a>, epoch: &Option<Text<u32>>) -> Result<&'a OsdMap, Error> {
     let maps = view.state.maps();
-    let Some(epoch) = args.optional("epoch")? else { return Ok(maps.newest()) };
-    match maps.get(Epoch(number("epoch", &epoch, 0..=u32::MAX)?)) {
+    let Some(epoch) = epoch else { return Ok(maps.newest()) };
+    match maps.get(Epoch(epoch.within("epoch", 0..=u32::MAX)?)) {
         Some(map) => Ok(map),
         None => {
             refuse!(ENOENT, "the monitors keep epochs {} to {}", maps.oldest().epoch, maps.newest().epoch)
@@ -37,8 +25,12 @@ fn map_at<'a>(view: &View<'a>, args: &Args) -> Result<&'a OsdMap, Error> {
     }
 }
 
-fn dump(view: &View, args: &Args) -> Result<Value, Error> {
-    let (map, records) = (map_at(view, args)?, &view.state.records);
+pub(super) fn list_osds(view: &View, args: &OsdLs) -> Result<Value, Error> {
+    Ok(json!(Vec::from_iter(map_at(view, &args.epoch)?.osds.keys())))
+}
+
+pub(super) fn dump(view: &View, args: &OsdDump) -> Result<Value, Error> {
+    let (map, records) = (map_at(view, &args.epoch)?, &view.state.records);
     let flags: Vec<_> = map.flags.iter().map(ToString::to_string).collect();
     let flagged = map.tree.buckets.iter().filter(|(_, bucket)| !bucket.flags.is_empty());
     let osds = map.osds.iter().map(|(id, osd)| describe_osd(*id, osd, records.auto_out.contains_key(id)));
@@ -140,39 +132,31 @@ fn describe_pool(map: &OsdMap, pool: &Pool) -> Value {
     })
 }
 
-fn list_pools(view: &View, args: &Args) -> Result<Value, Error> {
-    let detail = args.optional("detail")?.is_some_and(|detail| detail != "false");
+pub(super) fn list_pools(view: &View, args: &OsdPoolLs) -> Value {
+    let detail = args.detail.as_ref().is_some_and(|detail| detail != "false");
     let pools = view.state.map().pools.values();
-    Ok(pools
-        .map(|pool| if detail { describe_pool(view.state.map(), pool) } else { json!(pool.name) })
-        .collect())
+    pools.map(|pool| if detail { describe_pool(view.state.map(), pool) } else { json!(pool.name) }).collect()
 }
 
-fn numbered_pools(view: &View, _: &Args) -> Result<Value, Error> {
-    Ok(view
-        .state
-        .map()
-        .pools
-        .values()
-        .map(|pool| json!({"poolnum": pool.id, "poolname": pool.name}))
-        .collect())
+pub(super) fn numbered_pools(view: &View) -> Value {
+    view.state.map().pools.values().map(|pool| json!({"poolnum": pool.id, "poolname": pool.name})).collect()
 }
 
-fn stat(view: &View, _: &Args) -> Result<Value, Error> {
+pub(super) fn stat(view: &View) -> Value {
     let map = view.state.map();
-    Ok(json!({
+    json!({
         "epoch": map.epoch,
         "num_osds": map.osds.len(),
         "num_up_osds": map.osds.values().filter(|osd| osd.up).count(),
         "num_in_osds": map.osds.values().filter(|osd| osd.is_in()).count(),
         "num_remapped_pgs": map.pg_temp.len(),
         "oldest_map": view.state.maps().oldest().epoch,
-    }))
+    })
 }
 
-/// The nodes come depth first, as they are printed.
-fn tree(view: &View, args: &Args) -> Result<Value, Error> {
-    let map = map_at(view, args)?;
+/// Lists the nodes depth first, which is the order in which they are printed.
+pub(super) fn tree(view: &View, args: &OsdTree) -> Result<Value, Error> {
+    let map = map_at(view, &args.epoch)?;
     let mut children = BTreeMap::<_, Vec<_>>::new();
     for (name, bucket) in &map.tree.buckets {
         children.entry(bucket.parent.as_deref()).or_default().push(Node::Bucket(name));
@@ -191,7 +175,7 @@ enum Node<'a> {
     Osd(OsdId, &'a Osd),
 }
 
-/// Returns the node's id and weight.
+/// Appends a node and all that is below it to `nodes`, and returns the node's id and weight.
 fn walk<'a>(
     map: &OsdMap,
     children: &BTreeMap<Option<&'a str>, Vec<Node<'a>>>,
@@ -224,9 +208,9 @@ fn walk<'a>(
     }
 }
 
-fn find(view: &View, args: &Args) -> Result<Value, Error> {
+pub(super) fn find(view: &View, args: &OsdFind) -> Result<Value, Error> {
     let map = view.state.map();
-    let id = args.osd("id", map)?;
+    let id = osd_named(map, args.id.as_str())?;
     let osd = &map.osds[&id];
     let location =
         map.tree.ancestry(&osd.host).map(|(name, bucket)| (bucket.level.to_string(), name.clone()));
@@ -251,15 +235,15 @@ fn describe_mapping(map: &OsdMap, pg: PgId) -> Result<Value, Error> {
     }))
 }
 
-fn map_pg(view: &View, args: &Args) -> Result<Value, Error> {
-    let text = args.text("pgid")?;
+pub(super) fn map_pg(view: &View, args: &PgMap) -> Result<Value, Error> {
+    let text = args.pgid.as_str();
     let pg = text.parse().map_err(|_| invalid(format!("{text:?} is not a PG; write it as 1.2f")))?;
     describe_mapping(view.state.map(), pg)
 }
 
-fn map_object(view: &View, args: &Args) -> Result<Value, Error> {
-    let (pool, name) = (args.pool(view.state.map())?, args.text("object")?);
-    let object = ObjectId::new(args.optional("nspace")?.unwrap_or_default().as_bytes(), name.as_bytes())?;
+pub(super) fn map_object(view: &View, args: &OsdMapObject) -> Result<Value, Error> {
+    let (pool, name) = (find_pool(view.state.map(), &args.pool)?, &args.object);
+    let object = ObjectId::new(args.nspace.as_deref().unwrap_or_default().as_bytes(), name.as_bytes())?;
     let mut mapping = describe_mapping(view.state.map(), pool.pg_of(&object))?;
     mapping["objname"] = json!(name);
     mapping["raw_pgid"] = json!(PgId { pool: pool.id, seed: object.hash() }.to_string());

@@ -1,15 +1,13 @@
 //! `osd pool get` and `osd pool set`.
 
 use serde_json::{Map, Value, json};
+use spirula_commands::{OsdPoolGet, OsdPoolSet, parse_bool, parse_number};
 use spirula_ops::Error;
 use spirula_osdmap::{Layout, Pool, Release};
 
-use super::Command::{Change, Query};
-use super::args::{boolean, number};
-use super::{Args, Done, Table, View, list, pools};
+use super::args::{confirm, find_pool};
+use super::{Done, View, list, pools};
 use crate::draft::Draft;
-
-pub(super) const COMMANDS: Table = &[("osd pool get", Query(get)), ("osd pool set", Change(set))];
 
 fn settings(pool: &Pool) -> Vec<(&'static str, Value)> {
     let mut settings = vec![
@@ -37,29 +35,29 @@ fn unknown<T>(pool: &Pool, var: &str) -> Result<T, Error> {
     refuse!(EINVAL, "pool '{}' has no setting {var:?}; it has {known}", pool.name)
 }
 
-fn get(view: &View, args: &Args) -> Result<Value, Error> {
-    let (pool, var) = (args.pool(view.state.map())?, args.text("var")?);
+pub(super) fn get(view: &View, args: &OsdPoolGet) -> Result<Value, Error> {
+    let (pool, var) = (find_pool(view.state.map(), &args.pool)?, args.var.as_str());
     let mut chosen = settings(&pool);
     chosen.retain(|(name, _)| var == "all" || var == *name);
     if chosen.is_empty() {
-        return unknown(&pool, &var);
+        return unknown(&pool, var);
     }
     let fields = [("pool", json!(pool.name)), ("pool_id", json!(pool.id))].into_iter().chain(chosen);
     Ok(fields.map(|(name, value)| (name.to_owned(), value)).collect::<Map<_, _>>().into())
 }
 
-fn set(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
-    let (var, value) = (args.text("var")?, args.text("val")?);
-    let mut pool = Pool::clone(&*args.pool(&draft.map)?);
+pub(super) fn set(draft: &mut Draft, args: &OsdPoolSet) -> Result<Done, Error> {
+    let (var, value) = (args.var.as_str(), args.val.as_str());
+    let mut pool = Pool::clone(&*find_pool(&draft.map, &args.pool)?);
     let is_erasure = pool.layout.is_erasure();
-    match var.as_ref() {
-        "size" => resize(draft, &mut pool, number("size", &value, 1..=u8::MAX)?, args)?,
+    match var {
+        "size" => resize(draft, &mut pool, parse_number("size", value, 1..=u8::MAX)?, args)?,
         "min_size" => {
-            pool.min_size = number("min_size", &value, pool.layout.k() as u8..=pool.layout.size() as u8)?
+            pool.min_size = parse_number("min_size", value, pool.layout.k() as u8..=pool.layout.size() as u8)?
         }
-        "recovery_priority" => pool.recovery_priority = number("recovery_priority", &value, -10..=10)?,
+        "recovery_priority" => pool.recovery_priority = parse_number("recovery_priority", value, -10..=10)?,
         "nodelete" => {
-            pool.nodelete = boolean("nodelete", &value)?;
+            pool.nodelete = parse_bool("nodelete", value)?;
             if pool.nodelete && !draft.map.requires(Release::V2) {
                 refuse!(
                     EPERM,
@@ -78,10 +76,10 @@ fn set(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
                  have checked the new one"
             )
         }
-        "allow_ec_overwrites" if is_erasure => raise(&mut pool.flags.overwrites, &var, &value)?,
-        "allow_ec_optimizations" if is_erasure => raise(&mut pool.flags.optimizations, &var, &value)?,
+        "allow_ec_overwrites" if is_erasure => set_one_way(&mut pool.flags.overwrites, var, value)?,
+        "allow_ec_optimizations" if is_erasure => set_one_way(&mut pool.flags.optimizations, var, value)?,
         "supports_omap" => {
-            raise(&mut pool.flags.omap, &var, &value)?;
+            set_one_way(&mut pool.flags.omap, var, value)?;
             if pool.flags.omap && is_erasure {
                 if !(pool.flags.overwrites && pool.flags.optimizations) {
                     refuse!(
@@ -92,16 +90,16 @@ fn set(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
                 pools::require_omap_release(draft, "")?;
             }
         }
-        _ => return unknown(&pool, &var),
+        _ => return unknown(&pool, var),
     }
     let (id, done) = (pool.id, Done::saying(format!("set pool {} {var} to {value}", pool.id)));
     *draft.pool_mut(id) = pool;
     Ok(done)
 }
 
-/// Objects may depend on a flag from the moment that it is on.
-fn raise(flag: &mut bool, name: &str, value: &str) -> Result<(), Error> {
-    let wanted = boolean(name, value)?;
+/// Sets a flag that can be turned on but never off, since objects may depend on it from the moment that it is on.
+fn set_one_way(flag: &mut bool, name: &str, value: &str) -> Result<(), Error> {
+    let wanted = parse_bool(name, value)?;
     if *flag && !wanted {
         refuse!(EINVAL, "{name} cannot be turned off once it is on, because objects may depend on it");
     }
@@ -109,7 +107,7 @@ fn raise(flag: &mut bool, name: &str, value: &str) -> Result<(), Error> {
     Ok(())
 }
 
-fn resize(draft: &Draft, pool: &mut Pool, size: u8, args: &Args) -> Result<(), Error> {
+fn resize(draft: &Draft, pool: &mut Pool, size: u8, args: &OsdPoolSet) -> Result<(), Error> {
     let old = pool.layout.size();
     if usize::from(size) == old {
         return Ok(());
@@ -124,9 +122,9 @@ fn resize(draft: &Draft, pool: &mut Pool, size: u8, args: &Args) -> Result<(), E
         refuse!(EINVAL, "a pool keeps at most {} copies", Layout::COPIES.end());
     }
     if size == 1 {
-        args.confirm("yes_i_really_mean_it", "with one copy, the loss of any OSD loses data")?;
+        confirm(&args.yes_i_really_mean_it, "with one copy, the loss of any OSD loses data")?;
     }
     pool.layout = Layout::Replicated { size };
     pool.min_size = pool.layout.default_min_size();
-    if usize::from(size) > old { pools::check_room(draft, pool) } else { Ok(()) }
+    if usize::from(size) > old { pools::check_placement(draft, pool) } else { Ok(()) }
 }

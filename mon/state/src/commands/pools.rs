@@ -3,34 +3,27 @@
 use std::sync::Arc;
 
 use serde_json::json;
+use spirula_commands::{Deferred, OsdPoolCreate, OsdPoolRename, Text};
 use spirula_ops::Error;
 use spirula_osdmap::{Layout, Level, Pool, PoolFlags, PoolId, Release};
 
-use super::Command::Change;
-use super::args::{check_pool_name, number, pool_named};
-use super::{Args, Done, Table, list, profiles};
+use super::args::{check_pool_name, pool_named};
+use super::{Done, list, profiles};
 use crate::draft::Draft;
 use crate::state::Profile;
 
 const MAX_POOLS: usize = 1024;
 
-pub(super) const COMMANDS: Table = &[
-    ("osd pool create", Change(create)),
-    ("osd pool rename", Change(rename)),
-    ("osd pool rm", Change(remove)),
-    ("osd pool delete", Change(remove)),
-];
-
-fn create(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
-    let pool = design(draft, args)?;
+pub(super) fn create(draft: &mut Draft, args: &OsdPoolCreate) -> Result<Done, Error> {
+    let pool = requested_pool(draft, args)?;
     let done = |id: PoolId, created: bool, message| Done {
         message,
         ..Done::showing(json!({"pool_id": id, "created": created}))
     };
     if let Some(old) = draft.map.pool_named(&pool.name) {
         let differs = old.layout.is_erasure() != pool.layout.is_erasure()
-            || args.optional("erasure_code_profile")?.is_some() && old.layout != pool.layout;
-        if differs && args.optional("pool_type")?.is_some() {
+            || args.erasure_code_profile.is_some() && old.layout != pool.layout;
+        if differs && args.pool_type.is_some() {
             refuse!(EEXIST, "pool '{}' already exists with another layout; choose another name", pool.name);
         }
         return Ok(done(old.id, false, format!("pool '{}' already exists", pool.name)));
@@ -38,7 +31,7 @@ fn create(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
     if draft.map.pools.len() >= MAX_POOLS {
         refuse!(ERANGE, "the limit is {MAX_POOLS} pools; remove one");
     }
-    check_room(draft, &pool)?;
+    check_placement(draft, &pool)?;
     if pool.layout.is_erasure() && pool.flags.omap {
         require_omap_release(draft, ", or create the pool with --append-only")?;
     }
@@ -48,22 +41,25 @@ fn create(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
     Ok(done)
 }
 
-fn design(draft: &Draft, args: &Args) -> Result<Pool, Error> {
-    let name = args.text("pool")?;
-    check_pool_name(&name)?;
-    let count = |name| args.optional(name)?.map(|text| number(name, &text, 1..=Pool::MAX_PGS)).transpose();
-    let pg_num = count("pg_num")?.unwrap_or(draft.options.default_pg_num);
-    if count("pgp_num")?.is_some_and(|pgp_num| pgp_num != pg_num) {
+/// The pool that the arguments describe, with defaults for what they leave out.
+fn requested_pool(draft: &Draft, args: &OsdPoolCreate) -> Result<Pool, Error> {
+    let name = &args.pool;
+    check_pool_name(name)?;
+    let count = |name, given: &Option<Text<u32>>| {
+        given.as_ref().map(|count| count.within(name, 1..=Pool::MAX_PGS)).transpose()
+    };
+    let pg_num = count("pg_num", &args.pg_num)?.unwrap_or(draft.options.default_pg_num);
+    if count("pgp_num", &args.pgp_num)?.is_some_and(|pgp_num| pgp_num != pg_num) {
         refuse!(EOPNOTSUPP, "a pgp_num other than pg_num is not supported; leave it out");
     }
-    let new = |layout| Pool::new(PoolId(draft.records.last_pool.0 + 1), &name, draft.epoch(), layout, pg_num);
-    let (profile, append_only) = (args.optional("erasure_code_profile")?, args.switch("append_only")?);
-    match args.optional("pool_type")?.as_deref() {
+    let new = |layout| Pool::new(PoolId(draft.records.last_pool.0 + 1), name, draft.epoch(), layout, pg_num);
+    let (profile, append_only) = (args.erasure_code_profile.as_deref(), args.append_only);
+    match args.pool_type.as_deref() {
         Some("erasure") => {
-            if args.optional("size")?.is_some() || args.optional("crush_failure_domain")?.is_some() {
+            if args.size.is_some() || args.crush_failure_domain.is_some() {
                 refuse!(EINVAL, "an erasure-coded pool takes its size and failure domain from its profile");
             }
-            let profile = profile.as_deref().unwrap_or("default");
+            let profile = profile.unwrap_or("default");
             let Profile { k, m, stripe_unit, failure_domain } = profiles::named(&draft.records, profile)?;
             let flags = if append_only { PoolFlags::APPEND_ONLY } else { PoolFlags::ALL };
             let profile = Some(profile.to_owned());
@@ -74,10 +70,10 @@ fn design(draft: &Draft, args: &Args) -> Result<Pool, Error> {
             if append_only || profile.is_some_and(|rule| rule != "replicated_rule") {
                 refuse!(EINVAL, "only an erasure-coded pool has a profile or can be append-only");
             }
-            let size =
-                args.optional("size")?.map(|size| number("size", &size, Layout::COPIES)).transpose()?;
-            let level = args.optional("crush_failure_domain")?;
-            let failure_domain = level.map_or(Ok(Level::Host), |level| profiles::failure_domain(&level))?;
+            let size = args.size.as_ref().map(|size| size.within("size", Layout::COPIES)).transpose()?;
+            let level = args.crush_failure_domain.as_ref();
+            let failure_domain =
+                level.map_or(Ok(Level::Host), |level| profiles::failure_domain(level.as_str()))?;
             Ok(Pool {
                 failure_domain,
                 ..new(Layout::Replicated { size: size.unwrap_or(draft.options.default_size) })
@@ -87,8 +83,8 @@ fn design(draft: &Draft, args: &Args) -> Result<Pool, Error> {
     }
 }
 
-/// Whether the cluster can place this pool, in place of any with its id.
-pub(super) fn check_room(draft: &Draft, pool: &Pool) -> Result<(), Error> {
+/// Checks that the cluster has enough failure domains and OSDs for this pool, which replaces any pool with its id.
+pub(super) fn check_placement(draft: &Draft, pool: &Pool) -> Result<(), Error> {
     let (map, level, size) = (&draft.map, pool.failure_domain, pool.layout.size());
     let domains = map.usable_domains(level).len();
     if domains < size {
@@ -120,7 +116,8 @@ pub(super) fn check_room(draft: &Draft, pool: &Pool) -> Result<(), Error> {
     Ok(())
 }
 
-/// OSDs that are down count too, since they could never boot again.
+/// Raises the required release to the first that has omap in erasure-coded pools. It refuses if any OSD is older, even
+/// one that is down, since that one could not boot again.
 pub(super) fn require_omap_release(draft: &mut Draft, other_cure: &str) -> Result<(), Error> {
     let old = draft.map.osds.iter().filter(|(_, osd)| osd.release < Release::OMAP);
     let old: Vec<_> = old.map(|(id, _)| *id).collect();
@@ -138,25 +135,29 @@ pub(super) fn require_omap_release(draft: &mut Draft, other_cure: &str) -> Resul
     Ok(())
 }
 
-fn rename(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
-    let (pool, name) = (pool_named(&draft.map, &args.text("srcpool")?)?, args.text("destpool")?);
-    check_pool_name(&name)?;
-    if draft.map.pool_named(&name).is_some() {
+pub(super) fn rename(draft: &mut Draft, args: &OsdPoolRename) -> Result<Done, Error> {
+    let (pool, name) = (pool_named(&draft.map, &args.srcpool)?, &args.destpool);
+    check_pool_name(name)?;
+    if draft.map.pool_named(name).is_some() {
         refuse!(EEXIST, "pool '{name}' already exists; choose another name");
     }
     draft.pool_mut(pool.id).name = name.to_string();
     Ok(Done::saying(format!("pool '{}' renamed to '{name}'", pool.name)))
 }
 
-fn remove(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
-    let name = args.text("pool")?;
-    let Some(id) = draft.map.pool_named(&name).map(|pool| pool.id) else {
+pub(super) fn remove(
+    draft: &mut Draft,
+    name: &str,
+    name_again: &Deferred<Option<String>>,
+    is_confirmed: &Deferred<bool>,
+) -> Result<Done, Error> {
+    let Some(id) = draft.map.pool_named(name).map(|pool| pool.id) else {
         return Ok(Done {
             message: format!("pool {name:?} does not exist"),
             ..Done::showing(json!({"removed": false}))
         });
     };
-    if args.optional("pool2")?.as_ref() != Some(&name) || !args.switch("yes_i_really_really_mean_it")? {
+    if name_again.get()?.as_deref() != Some(name) || !is_confirmed.is_set()? {
         refuse!(
             EPERM,
             "this destroys all data in pool '{name}' for good; if you are sure, \

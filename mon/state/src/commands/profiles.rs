@@ -1,26 +1,16 @@
 //! Erasure-code profiles: named choices of k, m, stripe unit and failure domain.
 
 use serde_json::{Value, json};
+use spirula_commands::{OsdProfileGet, OsdProfileRm, OsdProfileSet, parse_number};
 use spirula_ops::Error;
 use spirula_osdmap::{Layout, Level, Tree};
 
-use super::Command::{Change, Query};
-use super::args::{check_name, invalid, number};
-use super::{Args, Done, Table, View, list};
+use super::args::{check_name, invalid};
+use super::{Done, View, list};
 use crate::draft::Draft;
 use crate::state::{Profile, Records};
 
 const MAX_PROFILES: usize = 256;
-
-pub(super) const COMMANDS: Table = &[
-    ("osd erasure-code-profile set", Change(set)),
-    ("osd erasure-code-profile rm", Change(remove)),
-    ("osd erasure-code-profile get", Query(get)),
-    (
-        "osd erasure-code-profile ls",
-        Query(|view, _| Ok(json!(Vec::from_iter(view.state.records.profiles.keys())))),
-    ),
-];
 
 pub(super) fn named(records: &Records, name: &str) -> Result<Profile, Error> {
     match records.profiles.get(name) {
@@ -41,18 +31,18 @@ pub(super) fn failure_domain(text: &str) -> Result<Level, Error> {
     }
 }
 
-fn parse(args: &Args, alignment: u32) -> Result<Profile, Error> {
+fn parse(settings: &[String], alignment: u32) -> Result<Profile, Error> {
     let mut profile = Profile::DEFAULT;
-    for pair in args.list("profile")? {
+    for pair in settings {
         let Some((key, value)) = pair.split_once('=') else {
             refuse!(EINVAL, "{pair:?} is not a setting; write it as k=4");
         };
         match (key.replace('_', "-").as_str(), value) {
-            ("k", _) => profile.k = number("k", value, Layout::K)?,
-            ("m", _) => profile.m = number("m", value, Layout::M)?,
+            ("k", _) => profile.k = parse_number("k", value, Layout::K)?,
+            ("m", _) => profile.m = parse_number("m", value, Layout::M)?,
             ("stripe-unit", _) => profile.stripe_unit = stripe_unit(value, alignment)?,
             ("crush-failure-domain", _) => profile.failure_domain = failure_domain(value)?,
-            // These spell what we do anyway.
+            // Ceph's profiles often have these settings, and they describe what every pool does anyway.
             ("plugin", "jerasure" | "isa") | ("technique", "reed_sol_van") | ("crush-root", Tree::ROOT) => {}
             ("plugin" | "technique" | "crush-root" | "crush-device-class", _) => {
                 refuse!(
@@ -82,14 +72,16 @@ fn require_unused(draft: &Draft, name: &str) -> Result<(), Error> {
     Ok(())
 }
 
-fn set(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
-    let (name, profile) = (args.text("name")?, parse(args, draft.options.stripe_alignment)?);
-    check_name("profile", &name)?;
-    match draft.records.profiles.get(name.as_ref()) {
+pub(super) fn set(draft: &mut Draft, args: &OsdProfileSet) -> Result<Done, Error> {
+    let (name, profile) = (&args.name, parse(&args.profile, draft.options.stripe_alignment)?);
+    check_name("profile", name)?;
+    match draft.records.profiles.get(name) {
         Some(old) if *old == profile => {}
         Some(_) => {
-            require_unused(draft, &name)?;
-            args.confirm("force", format_args!("profile {name} exists with other settings"))?;
+            require_unused(draft, name)?;
+            if !args.force.is_set()? {
+                refuse!(EPERM, "profile {name} exists with other settings; if you are sure, add --force");
+            }
         }
         None if draft.records.profiles.len() >= MAX_PROFILES => {
             refuse!(ERANGE, "the limit is {MAX_PROFILES} profiles; remove one")
@@ -100,16 +92,16 @@ fn set(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
     Ok(Done::saying(format!("profile {name} is {}+{} by {}", profile.k, profile.m, profile.failure_domain)))
 }
 
-fn remove(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
-    let name = args.text("name")?;
-    require_unused(draft, &name)?;
-    Ok(Done::saying(match draft.records_mut().profiles.remove(name.as_ref()) {
+pub(super) fn remove(draft: &mut Draft, args: &OsdProfileRm) -> Result<Done, Error> {
+    let name = &args.name;
+    require_unused(draft, name)?;
+    Ok(Done::saying(match draft.records_mut().profiles.remove(name) {
         Some(_) => format!("removed profile {name}"),
         None => format!("profile {name:?} does not exist"),
     }))
 }
 
-/// Every value is text, as in Ceph.
+/// Shows a profile with every value as text, as Ceph does.
 pub(super) fn describe(profile: Profile) -> Value {
     json!({
         "crush-failure-domain": profile.failure_domain,
@@ -121,6 +113,10 @@ pub(super) fn describe(profile: Profile) -> Value {
     })
 }
 
-fn get(view: &View, args: &Args) -> Result<Value, Error> {
-    named(&view.state.records, &args.text("name")?).map(describe)
+pub(super) fn names(view: &View) -> Value {
+    json!(Vec::from_iter(view.state.records.profiles.keys()))
+}
+
+pub(super) fn get(view: &View, args: &OsdProfileGet) -> Result<Value, Error> {
+    named(&view.state.records, &args.name).map(describe)
 }

@@ -2,17 +2,16 @@
 
 use std::sync::Arc;
 
+use spirula_commands::OsdRequireOsdRelease;
 use spirula_ops::Error;
 use spirula_osdmap::{PoolId, Release};
 
-use super::Command::Change;
-use super::{Args, Done, Table, list};
+use super::args::confirm;
+use super::{Done, list};
 use crate::draft::Draft;
 
-pub(super) const COMMANDS: Table = &[("osd require-osd-release", Change(require))];
-
-fn require(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
-    let (wanted, required) = (parse(&args.text("release")?)?, draft.map.required_release);
+pub(super) fn require(draft: &mut Draft, args: &OsdRequireOsdRelease) -> Result<Done, Error> {
+    let (wanted, required) = (parse(&args.release)?, draft.map.required_release);
     if wanted < required {
         refuse!(EPERM, "the cluster requires release {required}, and that can never be lowered");
     }
@@ -20,8 +19,8 @@ fn require(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
         return Ok(Done::saying(format!("release {wanted} is already required")));
     }
     check_daemons(draft, wanted)?;
-    args.confirm(
-        "yes_i_really_mean_it",
+    confirm(
+        &args.yes_i_really_mean_it,
         format_args!("after this no daemon can ever be taken back to a release before {wanted}"),
     )?;
 
@@ -41,7 +40,7 @@ fn require(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
     Ok(Done::saying(message))
 }
 
-/// It takes the spelling of `osd dump` too.
+/// Reads a number, `latest`, or `spirula-N` as `osd dump` prints it.
 fn parse(text: &str) -> Result<Release, Error> {
     match text.strip_prefix("spirula-").unwrap_or(text).parse().map(Release) {
         Ok(release) if release <= Release::CURRENT => Ok(release),

@@ -1,24 +1,18 @@
 //! Commands that take and remove snapshots, of a whole pool or self-managed.
 
 use serde_json::json;
+use spirula_commands::{
+    OsdPoolMksnap, OsdPoolRmsnap, OsdPoolSelfmanagedSnapCreate, OsdPoolSelfmanagedSnapRm, PoolRef,
+};
 use spirula_ops::Error;
 use spirula_osdmap::{Pool, Snap, SnapId, SnapMode};
 
-use super::Command::Change;
-use super::args::{check_label, number};
-use super::{Args, Done, Table};
+use super::Done;
+use super::args::{check_label, find_pool};
 use crate::draft::Draft;
 
-/// Every change to a pool sends the list of them to every subscriber.
+/// A pool's snapshots are limited, because every change to the pool sends the list of them to every subscriber.
 const MAX_SNAPS: usize = 10_000;
-const MAX_LABEL: usize = 255;
-
-pub(super) const COMMANDS: Table = &[
-    ("osd pool mksnap", Change(create_named)),
-    ("osd pool rmsnap", Change(remove_named)),
-    ("osd pool selfmanaged-snap create", Change(create_self_managed)),
-    ("osd pool selfmanaged-snap rm", Change(remove_self_managed)),
-];
 
 fn require_mode(pool: &Pool, mode: SnapMode) -> Result<(), Error> {
     let name = &pool.name;
@@ -48,9 +42,10 @@ fn find(pool: &Pool, name: &str) -> Option<SnapId> {
     pool.snaps.live.iter().find(|(_, snap)| snap.name == name).map(|(id, _)| *id)
 }
 
-fn create(draft: &mut Draft, args: &Args, mode: SnapMode, name: &str) -> Result<Done, Error> {
-    let (pool, taken) = (args.pool(&draft.map)?, draft.wall);
-    // Ids only rise, so the clones of the removed pool snapshots belong to no later snapshot, and are trimmed.
+fn create(draft: &mut Draft, pool: &PoolRef, mode: SnapMode, name: &str) -> Result<Done, Error> {
+    let (pool, taken) = (find_pool(&draft.map, pool)?, draft.wall);
+    // A pool may leave the mode of pool snapshots once it has none. That is safe because ids only rise, so the clones
+    // of the removed snapshots belong to no later snapshot, and are trimmed.
     if pool.snaps.mode != SnapMode::Pool || !pool.snaps.live.is_empty() {
         require_mode(&pool, mode)?;
     }
@@ -70,36 +65,39 @@ fn create(draft: &mut Draft, args: &Args, mode: SnapMode, name: &str) -> Result<
     })
 }
 
-/// A label need not be unique. It lets a program find an id that it took and then failed to record.
-fn create_self_managed(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
-    create(draft, args, SnapMode::SelfManaged, &args.long_text("label", MAX_LABEL)?.unwrap_or_default())
+pub(super) fn create_self_managed(
+    draft: &mut Draft,
+    args: &OsdPoolSelfmanagedSnapCreate,
+) -> Result<Done, Error> {
+    create(draft, &args.pool, SnapMode::SelfManaged, args.label.get()?.as_deref().unwrap_or_default())
 }
 
-fn create_named(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
-    let (pool, name) = (args.pool(&draft.map)?, args.text("snap")?);
-    check_label("a snapshot", &name)?;
-    if find(&pool, &name).is_some() {
+pub(super) fn create_named(draft: &mut Draft, args: &OsdPoolMksnap) -> Result<Done, Error> {
+    let (pool, name) = (find_pool(&draft.map, &args.pool)?, &args.snap);
+    check_label("a snapshot", name)?;
+    if find(&pool, name).is_some() {
         refuse!(EEXIST, "pool '{}' already has a snapshot '{name}'; choose another name", pool.name);
     }
-    let done = create(draft, args, SnapMode::Pool, &name)?;
+    let done = create(draft, &args.pool, SnapMode::Pool, name)?;
     let warning = "Warning: `rbd snap create` and other self-managed snapshots are refused in this pool until \
                    all its pool snapshots are removed";
     Ok(Done { message: format!("{}\n{warning}", done.message), ..done })
 }
 
-fn remove_named(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
-    let (pool, name) = (args.pool(&draft.map)?, args.text("snap")?);
+pub(super) fn remove_named(draft: &mut Draft, args: &OsdPoolRmsnap) -> Result<Done, Error> {
+    let (pool, name) = (find_pool(&draft.map, &args.pool)?, &args.snap);
     require_mode(&pool, SnapMode::Pool)?;
-    let Some(id) = find(&pool, &name) else {
+    let Some(id) = find(&pool, name) else {
         refuse!(ENOENT, "pool '{}' has no snapshot {name:?}", pool.name)
     };
     draft.pool_mut(pool.id).snaps.live.remove(&id);
     Ok(Done::saying(format!("removed pool {} snap {name}", pool.name)))
 }
 
-/// Removing one twice succeeds, so that a program can finish what a crash interrupted.
-fn remove_self_managed(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
-    let (pool, id) = (args.pool(&draft.map)?, SnapId(number("snapid", &args.text("snapid")?, 0..=u64::MAX)?));
+/// Removing a snapshot twice succeeds, so that a program can finish what a crash interrupted.
+pub(super) fn remove_self_managed(draft: &mut Draft, args: &OsdPoolSelfmanagedSnapRm) -> Result<Done, Error> {
+    let (pool, id) =
+        (find_pool(&draft.map, &args.pool)?, SnapId(args.snapid.get()?.within("snapid", 0..=u64::MAX)?));
     require_mode(&pool, SnapMode::SelfManaged)?;
     if id.0 == 0 || id > pool.snaps.seq {
         refuse!(ENOENT, "pool '{}' never had a snapshot {id}", pool.name);

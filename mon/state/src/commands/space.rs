@@ -1,40 +1,33 @@
 //! Commands that say how full OSDs and pools may get.
 
 use serde_json::{Value, json};
+use spirula_commands::{OsdPoolGetQuota, OsdPoolSetQuota, Text};
 use spirula_ops::Error;
 use spirula_osdmap::{Fullness, Ratio};
 
-use super::Command::{Change, Query};
-use super::args::{invalid, number};
-use super::{Args, Done, Table, View};
+use super::args::{find_pool, invalid};
+use super::{Done, View};
 use crate::draft::Draft;
 
-pub(super) const COMMANDS: Table = &[
-    ("osd set-nearfull-ratio", Change(|draft, args| set_ratio(draft, args, Fullness::Nearfull))),
-    ("osd set-backfillfull-ratio", Change(|draft, args| set_ratio(draft, args, Fullness::Backfillfull))),
-    ("osd set-full-ratio", Change(|draft, args| set_ratio(draft, args, Fullness::Full))),
-    ("osd pool set-quota", Change(set_quota)),
-    ("osd pool get-quota", Query(get_quota)),
-];
-
-fn set_ratio(draft: &mut Draft, args: &Args, level: Fullness) -> Result<Done, Error> {
-    let ratio = Ratio::from_f64(number("ratio", &args.text("ratio")?, 0.0..=1.0)?);
+pub(super) fn set_ratio(draft: &mut Draft, level: Fullness, ratio: &Text<f64>) -> Result<Done, Error> {
+    let ratio = Ratio::from_f64(ratio.within("ratio", 0.0..=1.0)?);
     draft.records_mut().full_ratios.insert(level, ratio);
     Ok(Done::saying(format!("set {level}_ratio to {}", ratio.as_f64())))
 }
 
-fn set_quota(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
-    let (pool, field, text) = (args.pool(&draft.map)?, args.text("field")?, args.text("val")?);
+pub(super) fn set_quota(draft: &mut Draft, args: &OsdPoolSetQuota) -> Result<Done, Error> {
+    let (pool, field, text) = (find_pool(&draft.map, &args.pool)?, &args.field, &args.val);
     let quota = &mut draft.pool_mut(pool.id).quota;
-    let (limit, value) = match field.as_ref() {
-        "max_objects" => (&mut quota.max_objects, count(&text)?),
+    let (limit, value) = match field.as_str() {
+        "max_objects" => (&mut quota.max_objects, count(text)?),
         "max_bytes" => {
             let bad = |why| invalid(format!("{text:?} cannot be max_bytes: {why}"));
-            (&mut quota.max_bytes, spirula_config::parse_size(&text).map_err(bad)?)
+            (&mut quota.max_bytes, spirula_config::parse_size(text).map_err(bad)?)
         }
         _ => refuse!(EINVAL, "a quota is max_bytes or max_objects, not {field:?}"),
     };
-    // It is judged afresh at the end of the round. So a PG that is down cannot keep a raised quota reached.
+    // The end of the round decides again whether the quota is reached. The flag is cleared first, since otherwise a PG
+    // that is down, and so reports no usage, would keep it set after the quota was raised.
     if std::mem::replace(limit, value) != value {
         quota.is_reached = false;
     }
@@ -51,8 +44,8 @@ fn count(text: &str) -> Result<u64, Error> {
     count.ok_or_else(|| invalid(format!("max_objects must be a count, such as 5000 or 5K, not {text:?}")))
 }
 
-fn get_quota(view: &View, args: &Args) -> Result<Value, Error> {
-    let pool = args.pool(view.state.map())?;
+pub(super) fn get_quota(view: &View, args: &OsdPoolGetQuota) -> Result<Value, Error> {
+    let pool = find_pool(view.state.map(), &args.pool)?;
     let usage = view.space.usage_of(pool.id).0;
     Ok(json!({
         "pool_name": pool.name,

@@ -3,30 +3,22 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use spirula_commands::{OsdCrushAddBucket, OsdCrushMove, OsdCrushReweight, OsdCrushRm};
 use spirula_ops::Error;
-use spirula_osdmap::{Bucket, Level, OsdId, Tree, Weight};
+use spirula_osdmap::{Bucket, Level, OsdId, Tree};
 
-use super::Command::Change;
+use super::Done;
 use super::args::{check_name, invalid, osd_named};
-use super::{Args, Done, Table};
 use crate::draft::Draft;
 use crate::location;
 
 const MAX_BUCKETS: usize = 20_000;
 
-pub(super) const COMMANDS: Table = &[
-    ("osd crush add-bucket", Change(add_bucket)),
-    ("osd crush move", Change(relocate)),
-    ("osd crush reweight", Change(reweight)),
-    ("osd crush rm", Change(remove)),
-    ("osd crush remove", Change(remove)),
-];
-
 fn buckets<'a>(draft: &'a mut Draft) -> &'a mut BTreeMap<String, Bucket> {
     &mut Arc::make_mut(&mut draft.map_mut().tree).buckets
 }
 
-/// Creates a bucket, under the root if it is given no parent. One that exists stays where it is.
+/// Creates a bucket, under the root if it is given no parent. A bucket that already exists stays where it is.
 pub(crate) fn ensure_bucket(
     draft: &mut Draft,
     name: &str,
@@ -60,9 +52,9 @@ pub(crate) fn ensure_bucket(
 }
 
 /// Creates what is missing of a location such as `zone=x rack=r1`, and returns its lowest bucket.
-fn ensure_location(draft: &mut Draft, args: &Args, above: Level) -> Result<Option<String>, Error> {
+fn ensure_location(draft: &mut Draft, pairs: &[String], above: Level) -> Result<Option<String>, Error> {
     let mut location = BTreeMap::new();
-    for pair in args.list("args")? {
+    for pair in pairs {
         let Some((level, name)) = pair.split_once('=') else {
             refuse!(EINVAL, "{pair:?} is not a location; write it as rack=r1");
         };
@@ -87,13 +79,13 @@ fn ensure_location(draft: &mut Draft, args: &Args, above: Level) -> Result<Optio
     Ok(parent)
 }
 
-fn add_bucket(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
-    let (name, level) = (args.text("name")?, args.text("type")?.parse().map_err(invalid)?);
-    if draft.map.tree.buckets.get(name.as_ref()).is_some_and(|bucket| bucket.level == level) {
+pub(super) fn add_bucket(draft: &mut Draft, args: &OsdCrushAddBucket) -> Result<Done, Error> {
+    let (name, level) = (&args.name, args.r#type.parse()?);
+    if draft.map.tree.buckets.get(name).is_some_and(|bucket| bucket.level == level) {
         return Ok(Done::saying(format!("{level} {name} already exists")));
     }
-    let parent = ensure_location(draft, args, level)?;
-    ensure_bucket(draft, &name, level, parent.as_deref())?;
+    let parent = ensure_location(draft, args.args.get()?, level)?;
+    ensure_bucket(draft, name, level, parent.as_deref())?;
     Ok(Done::saying(format!("added {level} {name}")))
 }
 
@@ -105,14 +97,15 @@ fn level_of(draft: &Draft, name: &str) -> Result<Level, Error> {
     }
 }
 
-fn relocate(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
-    let name = args.text("name")?;
-    let level = level_of(draft, &name)?;
-    let parent = ensure_location(draft, args, level)?.ok_or_else(|| args.lacks("args, such as rack=r1"))?;
-    if let Some(bucket) = buckets(draft).get_mut(name.as_ref()) {
+pub(super) fn relocate(draft: &mut Draft, args: &OsdCrushMove) -> Result<Done, Error> {
+    let name = &args.name;
+    let level = level_of(draft, name)?;
+    let parent = ensure_location(draft, &args.args, level)?
+        .ok_or_else(|| OsdCrushMove::SPEC.missing("args, such as rack=r1"))?;
+    if let Some(bucket) = buckets(draft).get_mut(name) {
         bucket.parent = Some(parent.clone());
     } else if level_of(draft, &parent)? == Level::Host {
-        let id = osd_named(&draft.map, &name)?;
+        let id = osd_named(&draft.map, name)?;
         location::override_host(draft, id, &parent);
     } else {
         refuse!(EINVAL, "an OSD goes inside a host; add host=NAME");
@@ -120,25 +113,25 @@ fn relocate(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
     Ok(Done::saying(format!("moved {name} into {parent}")))
 }
 
-fn reweight(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
-    let (name, weight) = (args.text("name")?, args.text("weight")?.parse::<Weight>().map_err(invalid)?);
-    if level_of(draft, &name)? != Level::Osd {
+pub(super) fn reweight(draft: &mut Draft, args: &OsdCrushReweight) -> Result<Done, Error> {
+    let (name, weight) = (&args.name, args.weight.parse()?);
+    if level_of(draft, name)? != Level::Osd {
         refuse!(EINVAL, "{name} weighs what its OSDs do; reweight those");
     }
-    let id = osd_named(&draft.map, &name)?;
+    let id = osd_named(&draft.map, name)?;
     draft.osd_mut(id).crush_weight = weight;
     Ok(Done::saying(format!("set the weight of {id} to {weight}")))
 }
 
-fn remove(draft: &mut Draft, args: &Args) -> Result<Done, Error> {
-    let name = args.text("name")?;
-    if matches!(level_of(draft, &name)?, Level::Osd | Level::Root) {
+pub(super) fn remove(draft: &mut Draft, args: &OsdCrushRm) -> Result<Done, Error> {
+    let name = &args.name;
+    if matches!(level_of(draft, name)?, Level::Osd | Level::Root) {
         refuse!(EINVAL, "only a host, a rack or a zone can be removed; for an OSD use `spirula osd purge`");
     }
-    let has_buckets = draft.map.tree.buckets.values().any(|bucket| bucket.parent.as_deref() == Some(&name));
-    if has_buckets || draft.map.osds_under(&name).next().is_some() {
+    let has_buckets = draft.map.tree.buckets.values().any(|bucket| bucket.parent.as_deref() == Some(name));
+    if has_buckets || draft.map.osds_under(name).next().is_some() {
         refuse!(EBUSY, "{name} is not empty; move or purge what it holds first");
     }
-    buckets(draft).remove(name.as_ref());
+    buckets(draft).remove(name);
     Ok(Done::saying(format!("removed {name}")))
 }

@@ -3,11 +3,9 @@
 use std::time::Duration;
 
 use serde_json::json;
-use spirula_mon_state::Request;
 use spirula_osdmap::{ClientId, Timestamp};
-use uuid::Uuid;
 
-use crate::Cluster;
+use crate::{Cluster, command_request};
 
 const HOURS: [i64; 3] = [2, -2, 24 * 365];
 
@@ -66,7 +64,7 @@ fn a_new_leader_with_another_clock_lengthens_an_entry_by_a_minute_at_most() {
 fn a_retry_gets_its_first_answer_after_a_jump_and_many_other_commands() {
     let mut cluster = cluster();
     let command = json!({"prefix": "config-key cas", "key": "k", "expect": null, "val": "1"});
-    let swap = Request::Command { id: Uuid::new_v4(), command };
+    let swap = command_request(&command);
     let others = |cluster: &mut Cluster| {
         (0..300).for_each(|_| drop(cluster.command("config-key set", json!({"key": "other", "val": "x"}))));
     };

@@ -1,11 +1,11 @@
 //! Queries, the tree, configuration and keys, and what holds for every command.
 
 use serde_json::{Value, json};
-use spirula_mon_state::{Rejected, Request, State};
+use spirula_commands::{MonChange, MonQuery, Spec};
+use spirula_mon_state::{Rejected, State};
 use spirula_ops::Errno;
-use uuid::Uuid;
 
-use crate::Cluster;
+use crate::{Cluster, command_request};
 
 #[test]
 fn dump_and_map_use_the_field_names_of_ceph() {
@@ -81,10 +81,7 @@ fn the_most_specific_setting_wins_and_bad_ones_are_refused() {
 #[test]
 fn of_two_swaps_in_one_round_one_wins_and_its_retry_still_does() {
     let mut cluster = Cluster::new(0, 1);
-    let swap = |val| Request::Command {
-        id: Uuid::new_v4(),
-        command: json!({"prefix": "config-key cas", "key": "k", "val": val}),
-    };
+    let swap = |val| command_request(&json!({"prefix": "config-key cas", "key": "k", "val": val}));
     let first = swap("a");
     cluster.submit(first.clone());
     assert_eq!(cluster.ask(swap("b")).unwrap_err().errno, Errno::ECANCELED);
@@ -106,10 +103,7 @@ fn a_proposal_from_an_older_state_changes_nothing() {
     let mut cluster = Cluster::new(1, 1);
     let mut state = cluster.mon.state().clone();
     let [first, second] = ["noout", "nodown"].map(|key| {
-        cluster.submit(Request::Command {
-            id: Uuid::new_v4(),
-            command: json!({"prefix": "osd set", "key": key}),
-        });
+        cluster.submit(command_request(&json!({"prefix": "osd set", "key": key})));
         cluster.mon.leader.round(&state, cluster.now).proposal.unwrap()
     });
     assert_eq!((state.apply(&first), state.apply(&second)), (Ok(()), Err(Rejected::Overtaken)));
@@ -162,7 +156,7 @@ fn no_arguments_cause_a_panic_or_an_invalid_map_or_change_anything_when_refused(
         if round % 10 == 0 {
             cluster = Cluster::new(4, 4).with_pool(4);
         }
-        for prefix in spirula_mon_state::command_names() {
+        for prefix in [MonQuery::SPECS, MonChange::SPECS].into_iter().flatten().flat_map(Spec::names) {
             let draw = |name: &str| {
                 random =
                     random.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
@@ -171,7 +165,7 @@ fn no_arguments_cause_a_panic_or_an_invalid_map_or_change_anything_when_refused(
             };
             let (args, version) =
                 (Value::from_iter(names.split(' ').filter_map(draw)), cluster.mon.state().version());
-            match cluster.try_command(prefix, args.clone()) {
+            match cluster.try_command(&prefix, args.clone()) {
                 Ok(_) => accepted += 1,
                 // Not a refusal: the blocklist has changed, and OSDs that are down may not know it.
                 Err(error) if error.errno == Errno::EINPROGRESS && prefix.starts_with("osd blocklist") => {}

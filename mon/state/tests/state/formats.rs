@@ -7,9 +7,8 @@ use serde_json::json;
 use spirula_mon_state::{Proposal, Request, State};
 use spirula_ops::mon::Mgr;
 use spirula_osdmap::{Incremental, OsdMap, Release};
-use uuid::Uuid;
 
-use crate::Cluster;
+use crate::{Cluster, command_request};
 
 /// A field by which to know each kind of record, since MessagePack writes records and tables alike.
 const MARKS: &str = "base receipts oldest fsid nearfull up_thru buckets parent pg_num stripe_unit overwrites \
@@ -45,7 +44,7 @@ fn snapshots_proposals_and_maps_are_read_the_same_with_unknown_fields_in_every_r
     let mgr = Mgr { name: "x".into(), ..Mgr::default() };
     cluster.ask(Request::Mgr { mgr, release: Release::CURRENT, stopping: false }).unwrap();
     let state = cluster.mon.state().clone();
-    cluster.submit(Request::Command { id: Uuid::new_v4(), command: json!({"prefix": "osd out", "ids": 0}) });
+    cluster.submit(command_request(&json!({"prefix": "osd out", "ids": 0})));
     let proposal = cluster.mon.leader.round(&state, cluster.now).proposal.unwrap();
 
     let mut met = BTreeSet::new();

@@ -1,13 +1,12 @@
 //! Monitors that were restored from a backup, and the OSDs that have followed the maps which they lack.
 
 use serde_json::json;
-use spirula_mon_state::{Request, State};
+use spirula_mon_state::State;
 use spirula_ops::Errno;
 use spirula_ops::mon::Boot;
 use spirula_osdmap::{Epoch, OtherHistory, PoolId, Release};
-use uuid::Uuid;
 
-use crate::{Cluster, assert_refused, boot_of};
+use crate::{Cluster, assert_refused, boot_of, command_request};
 
 const OLD: Release = Release(1);
 
@@ -137,7 +136,7 @@ fn a_store_of_release_1_is_admitted_unless_it_contradicts_the_maps() {
 
     // The pool fits, but the OSD was down in an epoch in which it has served.
     cluster.restore(&old);
-    cluster.submit(Request::Command { id: Uuid::new_v4(), command: json!({"prefix": "osd down", "ids": 0}) });
+    cluster.submit(command_request(&json!({"prefix": "osd down", "ids": 0})));
     cluster.create_pool("as early");
     cluster.refuses_boot(&boot);
 

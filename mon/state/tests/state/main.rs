@@ -51,6 +51,11 @@ fn boot_of(id: u32, host: u32) -> Boot {
 }
 
 #[track_caller]
+fn command_request(command: &Value) -> Request {
+    Request::command(Uuid::new_v4(), command).unwrap()
+}
+
+#[track_caller]
 fn assert_refused<T: std::fmt::Debug>(result: Result<T, Error>, errno: Errno, words: &str) {
     let error = result.unwrap_err();
     assert!(
@@ -152,7 +157,7 @@ impl Cluster {
 
     fn try_command(&mut self, prefix: &str, mut command: Value) -> Answer {
         command["prefix"] = json!(prefix);
-        self.ask(Request::Command { id: Uuid::new_v4(), command })
+        self.ask(Request::command(Uuid::new_v4(), &command)?)
     }
 
     #[track_caller]

@@ -1,13 +1,11 @@
 //! Profiles, pools, their flags and their snapshots.
 
 use serde_json::{Value, json};
-use spirula_mon_state::Request;
 use spirula_ops::Errno;
 use spirula_ops::mon::Boot;
 use spirula_osdmap::{Layout, Level, PoolFlags, PoolId, Release, SnapId};
-use uuid::Uuid;
 
-use crate::{Cluster, assert_refused, boot_of};
+use crate::{Cluster, assert_refused, boot_of, command_request};
 
 const SET_PROFILE: &str = "osd erasure-code-profile set";
 
@@ -212,7 +210,7 @@ fn self_managed_snapshots_follow_removed_pool_snapshots_once_every_osd_knows() {
 
     // The second snapshot id could be used as early as the first, so its answer must wait too.
     let command = json!({"prefix": "osd pool selfmanaged-snap create", "pool": "data"});
-    let requests = [(); 2].map(|()| Request::Command { id: Uuid::new_v4(), command: command.clone() });
+    let requests = [(); 2].map(|()| command_request(&command));
     cluster.silent.insert(2);
     let tickets = requests.clone().map(|request| cluster.submit(request));
     let mut answers = (0..8).flat_map(|_| cluster.tick());

@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use serde_json::{Value, json};
+use serde_json::Value;
+use spirula_commands::{MonChange, OsdBlocklistAdd};
 use spirula_mon_state::{Answer, Leader, Now, Options, Request, State};
 use spirula_ops::Errno;
 use spirula_ops::mon::OsdReport;
@@ -103,7 +104,7 @@ impl Monitor {
     /// Commits a command at once, ahead of whatever is waiting.
     pub fn command(&mut self, world: &mut World, command: &Value) -> Answer {
         let id = Uuid::from_u128(world.rng.u128(..));
-        self.leader.submit(Ticket::Operator, Request::Command { id, command: command.clone() });
+        self.leader.submit(Ticket::Operator, Request::command(id, command)?);
         self.run(world).expect("only a fence takes more than a round")
     }
 
@@ -135,9 +136,10 @@ impl Monitor {
     }
 
     fn submit_fence(&mut self, client: ClientId) {
-        let command = json!({"prefix": "osd blocklist add", "addr": client.to_string()});
+        let change =
+            Box::new(MonChange::OsdBlocklistAdd(OsdBlocklistAdd { addr: client.to_string(), expire: None }));
         let id = Uuid::from_u64_pair(2 << 32, client.0);
-        self.leader.submit(Ticket::Fence(client), Request::Command { id, command });
+        self.leader.submit(Ticket::Fence(client), Request::Change { id, change });
     }
 
     fn queue(&mut self, world: &mut World, ticket: Ticket, request: Request) {
