@@ -1,4 +1,4 @@
-//! What a primary works with: its own shard, its interval, and the worker's surroundings.
+//! What a primary works with: its own shard, its interval, and what the worker's PGs share.
 
 use std::sync::Arc;
 
@@ -33,7 +33,7 @@ impl Context<'_> {
         self.own.stored.log.head().next(self.interval.first)
     }
 
-    /// The primary's own shard obeys at once, so that the next request sees what this one wrote.
+    /// The primary's own shard handles the message at once, so that the next request sees what this one wrote.
     pub fn send(&mut self, to: PgShard, message: ToReplica) -> Result<(), StoreError> {
         if to == self.me() {
             return self.own.handle_from_primary(self.env, message);
@@ -42,11 +42,12 @@ impl Context<'_> {
         Ok(())
     }
 
-    /// Even the primary's own shard gets this only after the present event.
+    /// As [`Self::send`], but the primary's own shard gets the message only after the present event.
     pub fn send_later(&mut self, to: PgShard, message: ToReplica) {
         self.env.send(self.id(), to, message.into());
     }
 
+    /// Asks the monitor for an acting set. Asking for the up set removes the PG's `pg_temp`.
     pub fn ask_for_acting(&mut self, want: &[Option<OsdId>]) {
         let acting = if want == self.interval.members.mapping.up { Vec::new() } else { want.to_vec() };
         self.env.effects.push(Effect::PgTemp { pg: self.id().pg, acting, epoch: self.env.map().epoch });

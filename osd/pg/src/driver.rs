@@ -59,7 +59,7 @@ pub enum Direction {
     Remote,
 }
 
-/// Tells one try at reserving from another, because a grant can arrive late.
+/// Tells one attempt to reserve slots from another, because a grant can arrive late.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Attempt {
     pub interval: Epoch,
@@ -88,7 +88,7 @@ pub enum SlotNews {
     Preempted(Slot),
 }
 
-/// An operator's order to a PG's primary.
+/// An operator's command to a PG's primary.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Command {
     ForceRecovery(bool),
@@ -138,11 +138,12 @@ pub enum Event {
     Options(Options),
     /// Whether the disk is too full to take a backfill.
     BackfillFull(bool),
-    /// It is ample until this says otherwise. Give it before the [`Self::Synced`] of the writes that it counts.
+    /// The OSD's free space, which is taken to be ample until the first of these. Give it before the
+    /// [`Self::Synced`] of the writes that it counts.
     FreeSpace(FreeSpace),
-    /// New requests are waiting for memory, so those that are stuck should be given back.
+    /// New requests are waiting for memory, so those that are stuck should be dropped, for their clients to resend.
     Crowded,
-    /// The store has found damage at or near these keys of its data column. It names them again if they stay so.
+    /// The store has found damage at or near these keys of its data column. It names them again if the damage stays.
     SuspectBlocks(Vec<Vec<u8>>),
 }
 
@@ -150,7 +151,7 @@ pub enum Event {
 pub enum Effect {
     /// `to` is never this OSD. The message is for the run of `to` that booted in `up_from`, and for no other.
     Peer { to: OsdId, up_from: Epoch, message: PeerMessage },
-    /// Lost if the client has no stream.
+    /// The message is lost if the client has no stream.
     Client { to: ClientId, message: ToClient },
     /// End the client's stream, so that it sends all its requests again.
     HangUp(ClientId),
@@ -159,7 +160,7 @@ pub enum Effect {
     /// Asks the monitor to raise this OSD's `up_thru` to at least this epoch. It is repeated until a map shows it.
     Alive(Epoch),
     /// Asks the monitor for an acting set, or with an empty one for the up set. It is repeated too. The monitor
-    /// ignores it unless this OSD is still the primary, and raises its `up_thru` when it obeys.
+    /// ignores it unless this OSD is still the primary, and raises its `up_thru` when it agrees.
     PgTemp { pg: PgId, acting: Vec<Option<OsdId>>, epoch: Epoch },
     /// For the OSD's reservers, which all its workers share.
     Slot(SlotRequest),

@@ -1,4 +1,4 @@
-//! What all of a worker's PGs share: the time, the maps, and the way out for their effects.
+//! What all of a worker's PGs share: the time, the maps, and the effects that they have produced.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -31,12 +31,13 @@ pub(crate) struct Env {
     pub last_request: Option<Duration>,
     pub repairs: Repairs,
     pub stacks: Stacks,
+    /// The bytes that running jobs may be reading.
     pub reading: Gauge,
     pub counters: BTreeMap<&'static str, u64>,
     pub effects: Vec<Effect>,
     /// Messages between shards on this OSD.
     pub loopback: VecDeque<PeerMessage>,
-    /// Messages that tell of writes, each with the ticket that makes those durable.
+    /// Messages that may leave only once earlier writes are durable, each with the ticket of the sync that it awaits.
     unsynced: VecDeque<(Ticket, OsdId, Epoch, PeerMessage)>,
     next_ticket: Ticket,
 }
@@ -112,6 +113,8 @@ impl Env {
         }
     }
 
+    /// Sends the messages that waited for a sync. An OSD that is short of space puts its free space ahead of them,
+    /// so that a primary knows of it before it sends more writes.
     pub fn synced(&mut self, ticket: Ticket) {
         let mut warned = None;
         while let Some((_, to, run, message)) =

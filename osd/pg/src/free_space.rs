@@ -1,8 +1,8 @@
 //! Whether a write may take space.
 //!
-//! The map says which OSDs are full, but it is seconds late, and a small disk fills in less. So an OSD that is
-//! running short tells its primaries how much room it has, ahead of each acknowledgement. A shard cannot refuse
-//! a write that is in the log, so it is the primary that slows down and then refuses.
+//! The map says which OSDs are full, but it is seconds late, and a small disk can fill in that time. So an
+//! OSD that is running short tells its primaries how much space it has, ahead of each acknowledgement. A shard cannot
+//! refuse a write that is in the log, so it is the primary that slows down and then refuses.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -14,21 +14,24 @@ use spirula_osdmap::{Fullness, Layout, OsdId, OsdMap, Pool};
 
 use crate::gauge::{Gauge, Held};
 
-/// A worker keeps at most this fraction of an OSD's room in flight, and one write, since others write there too.
+/// A worker's writes in flight may take this fraction of an OSD's free space, and one write more. The rest is left
+/// for the other workers and primaries that write there.
 const SHARE_OF_FREE_SPACE: u64 = 16;
-/// A write may take this fraction of what a disk has left. It is stored twice at first, and is not alone.
+/// One write may take this fraction of what a disk has left, since the store writes it twice at first, and other
+/// writes are in flight too.
 const SHARE_OF_DISK: u64 = 8;
 
 /// The bytes that an OSD can still take.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct FreeSpace {
+    /// Until it counts as full.
     pub until_full: u64,
-    /// Beyond this its file system may fail a write, which would stop it.
+    /// Beyond this its file system may fail a write, which would stop the OSD.
     pub on_disk: u64,
 }
 
 impl FreeSpace {
-    /// So much that nobody need keep count.
+    /// The OSD is not short of space, so writes to it are not counted.
     pub const AMPLE: Self = Self { until_full: u64::MAX, on_disk: u64::MAX };
 
     /// Whether an OSD has stopped being full, or stopped being short.
@@ -69,7 +72,7 @@ impl KnownSpace {
         };
     }
 
-    /// An OSD that is still short says so with each lease.
+    /// Forgets old reports. An OSD that is still short of space says so again with each lease that it grants.
     pub fn forget_older(&mut self, age: Duration, now: Duration) {
         self.short.retain(|_, (_, heard)| now < *heard + age);
     }
@@ -78,7 +81,7 @@ impl KnownSpace {
         self.short.get(&osd).is_some_and(|(free_space, _)| free_space.until_full == 0)
     }
 
-    /// Whether writes should wait until those in flight have been measured.
+    /// Whether new writes should wait until those in flight are acknowledged, which brings news of the space left.
     pub fn must_wait_for_space(&self) -> bool {
         let bytes = self.writing.bytes();
         // What a full OSD still takes, such as a removal that makes a copy for a snapshot, comes out of its disk.
@@ -92,7 +95,7 @@ impl KnownSpace {
                 .any(|(free_space, _)| left(free_space) < bytes.saturating_mul(SHARE_OF_FREE_SPACE))
     }
 
-    /// Counts a write as in flight, unless nobody is short.
+    /// Counts a write as in flight, if any OSD is short of space.
     pub fn begin_write(&self, bytes: u64) -> Option<Held> {
         (!self.short.is_empty()).then(|| self.writing.add(bytes))
     }
@@ -110,12 +113,12 @@ impl KnownSpace {
     }
 }
 
-/// What a request turned out to take.
+/// The space that a request needs, which is known once it has run.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Demand {
     pub adds: bool,
     pub lengthens: bool,
-    /// On the shard that gets most.
+    /// What it adds to the shard that gets most.
     pub bytes: u64,
     /// What that shard must copy besides, because a snapshot shares it.
     pub copied: u64,
@@ -123,13 +126,16 @@ pub(crate) struct Demand {
 
 impl Demand {
     pub fn of(op: &Op, layout: Layout) -> Self {
-        let bytes = match op {
-            // The keys are stored until they are compacted away. A few must pass on any disk.
-            Op::OmapRemoveKeys { .. } => op.volume().saturating_sub(MAX_FULL_TRY_BYTES),
-            op if !op.adds() => 0,
-            Op::SetXattr { .. } => op.volume(),
-            op if op.uses_omap() => op.volume(),
-            op => op.volume().div_ceil(layout.k() as u64),
+        let bytes = if matches!(op, Op::OmapRemoveKeys { .. }) {
+            // Removed keys take space until they are compacted away. A small removal is free, so that it succeeds on
+            // any disk.
+            op.volume().saturating_sub(MAX_FULL_TRY_BYTES)
+        } else if !op.adds() {
+            0
+        } else if op.uses_omap() || matches!(op, Op::SetXattr { .. }) {
+            op.volume()
+        } else {
+            op.volume().div_ceil(layout.k() as u64)
         };
         Self { adds: op.adds(), bytes, ..Self::default() }
     }
@@ -146,11 +152,11 @@ impl Demand {
     }
 }
 
-/// What a PG's OSDs have room for.
+/// What a PG's OSDs have space for.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Allowance {
     full: Option<OsdId>,
-    /// The least that any has on its disk.
+    /// The least space that any has left on its disk, and which OSD that is.
     tightest: Option<(u64, OsdId)>,
 }
 
@@ -162,16 +168,16 @@ impl Allowance {
 
     pub fn check(self, demand: Demand, full_try: bool, pool: &Pool) -> Result<(), Error> {
         let Demand { adds, lengthens, bytes, .. } = demand;
-        let needs_room = lengthens || adds && !(full_try && bytes <= MAX_FULL_TRY_BYTES);
+        let needs_space = lengthens || adds && !(full_try && bytes <= MAX_FULL_TRY_BYTES);
         let name = &pool.name;
         let (errno, message) = match (self.full, self.tightest) {
-            _ if needs_room && pool.quota.is_reached => (
+            _ if needs_space && pool.quota.is_reached => (
                 Errno::EDQUOT,
                 format!(
                     "pool {name} has reached its quota; delete data, or run `spirula osd pool set-quota`"
                 ),
             ),
-            (Some(osd), _) if needs_room => (
+            (Some(osd), _) if needs_space => (
                 Errno::ENOSPC,
                 format!("no space left in pool {name}, because {osd} is full; delete data or add an OSD"),
             ),
@@ -240,7 +246,7 @@ mod tests {
     }
 
     #[test]
-    fn writes_in_flight_shrink_with_the_room_down_to_one() {
+    fn writes_in_flight_shrink_with_the_free_space_down_to_one() {
         let known_space = short_of(1600, 1 << 30);
         let first = known_space.begin_write(100);
         assert!(!known_space.must_wait_for_space());

@@ -9,7 +9,7 @@ const MAX_BYTES: u64 = 128 << 20;
 #[derive(Default)]
 pub(crate) struct Gauge(Rc<Cell<u64>>);
 
-/// Counts until it is dropped, however its job ends.
+/// Bytes that stay counted until this is dropped, so they are released however their job or write ends.
 pub(crate) struct Held(Rc<Cell<u64>>, u64);
 
 impl Gauge {

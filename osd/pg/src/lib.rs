@@ -3,6 +3,7 @@
 //! A [`Worker`] owns PGs. Each has a `shard` for every copy that this OSD stores, and on one OSD a `primary`,
 //! which goes through `peering` and then is `active`. Requests and rebuilds run in `exec`.
 
+#[warn(clippy::wildcard_enum_match_arm)]
 mod active;
 mod backoff;
 mod change;
@@ -10,8 +11,10 @@ mod code;
 mod context;
 mod driver;
 mod env;
+#[warn(clippy::wildcard_enum_match_arm)]
 mod exec;
 pub mod followed;
+#[warn(clippy::wildcard_enum_match_arm)]
 mod free_space;
 mod gauge;
 mod holding;
@@ -19,19 +22,24 @@ pub mod inspect;
 #[cfg(test)]
 mod layouts;
 pub mod link;
+mod listing;
 mod log;
 mod message;
 mod object_info;
 mod options;
 mod orphans;
 mod overlay;
+#[warn(clippy::wildcard_enum_match_arm)]
 mod peering;
+#[warn(clippy::wildcard_enum_match_arm)]
 mod pg;
+#[warn(clippy::wildcard_enum_match_arm)]
 mod primary;
 mod repairs;
 pub mod reserver;
 mod shard;
 mod version;
+#[warn(clippy::wildcard_enum_match_arm)]
 mod worker;
 
 pub use driver::{

@@ -10,9 +10,9 @@ pub struct Options {
     pub max_log_entries: usize,
     /// Clients whose unanswered writes are remembered after their entries leave the log.
     pub max_remembered_clients: usize,
-    /// Such writes, for each client.
+    /// How many such writes are remembered for each client.
     pub max_remembered_replies: usize,
-    /// Uncommitted entries in a PG. Further writes wait.
+    /// Uncommitted entries and suspended jobs in a PG. Further work waits.
     pub max_writes_in_flight: usize,
     /// How long a primary may serve reads without hearing from its shards. Shorter than the heartbeat grace.
     pub lease: Duration,

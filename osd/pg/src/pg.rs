@@ -1,4 +1,8 @@
 //! One PG on one OSD: the shards that it holds, and the primary if that is here.
+//!
+//! Events are handled in a `pg` span, and the work on an object in a `work` span within it. Both are at the debug
+//! level, because an enabled span formats its fields for every request, whether anything is logged in it or not. A
+//! line at the info level or above must therefore name its PG, object and request in fields of its own.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -6,6 +10,7 @@ use std::sync::Arc;
 use spirula_ops::{PgQuery, PgStats, Request};
 use spirula_osdmap::{OsdId, PgId, PgShard, Pool, Shard, ShardId};
 use spirula_store::StoreError;
+use tracing::span::EnteredSpan;
 
 use crate::code;
 use crate::context::Context;
@@ -22,6 +27,10 @@ pub(crate) struct Pg {
     pub interval: Interval,
     replicas: BTreeMap<Shard, Replica>,
     primary: Option<(Shard, Primary)>,
+}
+
+fn span(pg: PgId, interval: &Interval) -> EnteredSpan {
+    tracing::debug_span!("pg", id = %pg, interval = %interval.first).entered()
 }
 
 impl Pg {
@@ -52,6 +61,7 @@ impl Pg {
     }
 
     fn begin_interval(&mut self, env: &mut Env) -> Result<(), StoreError> {
+        let _span = span(self.id, &self.interval);
         let primary = self.interval.members.mapping.primary;
         self.replicas.retain(|_, replica| replica.stored.exists);
         self.replicas
@@ -108,11 +118,13 @@ impl Pg {
     ) -> Option<T> {
         let (shard, primary) = self.primary.as_mut()?;
         let own = self.replicas.get_mut(shard)?;
+        let _span = span(self.id, &self.interval);
         Some(act(primary, &mut Context { env, own, pool: &self.pool, interval: &self.interval }))
     }
 
     pub fn request(&mut self, env: &mut Env, request: Request) -> Result<(), StoreError> {
-        // One from an earlier interval could overtake others of its client, which resends them all in order.
+        // A client resends all its requests, in order, when it learns of a new interval. Serving one that it sent
+        // before then could let that one overtake an earlier request which the old primary dropped.
         if request.epoch < self.interval.first || self.primary.is_none() {
             env.drop_request(request.id);
             return Ok(());
@@ -128,6 +140,7 @@ impl Pg {
         }
         match message.content {
             Content::ToReplica(content) if self.interval.members.mapping.primary == Some(from) => {
+                let _span = span(self.id, &self.interval);
                 self.replica(env, message.to).handle_from_primary(env, content)
             }
             Content::ToReplica(_) => Ok(()),
@@ -135,8 +148,8 @@ impl Pg {
                 env.known_space.update(osd, free_space, env.now.monotonic);
                 Ok(())
             }
-            Content::ToPrimary(report) => self
-                .with_primary(env, |primary, cx| primary.handle_from_replica(cx, from, report))
+            Content::ToPrimary(content) => self
+                .with_primary(env, |primary, cx| primary.handle_from_replica(cx, from, content))
                 .unwrap_or(Ok(())),
         }
     }

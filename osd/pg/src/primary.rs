@@ -16,7 +16,7 @@ use crate::message::{ToPrimary, Verdict};
 use crate::peering::{Interval, Peering, names};
 use crate::shard::{Damage, StoredShard};
 
-/// A PG that has served nothing for this long is not just peering as usual.
+/// Peering usually takes less than this. The requests of a PG that takes longer may be dropped to free memory.
 const STUCK_AFTER: Duration = Duration::from_secs(1);
 
 /// Members are storing the log, and with it their own `last_epoch_started`.
@@ -31,6 +31,7 @@ enum Phase {
     Peering(Box<Peering>),
     Activating(Activating),
     Active(Box<Active>),
+    /// Only while the PG goes from activating to active, or after the store has failed in that step.
     Stopped,
 }
 
@@ -54,14 +55,15 @@ impl Primary {
         Ok(primary)
     }
 
+    /// Moves peering on, and begins to activate if it has finished.
     fn peer(&mut self, cx: &mut Context, repeat: bool) -> Result<(), StoreError> {
         if let Phase::Peering(peering) = &mut self.phase
             && let Some(plan) = peering.step(cx, repeat)
         {
-            tracing::debug!(pg = %cx.id().pg, head = ?plan.log.head(), acting = ?cx.interval.members.mapping.acting, "activating");
+            tracing::debug!(head = ?plan.log.head(), acting = ?cx.interval.members.mapping.acting, "activating");
             let members = Members::activate(cx, &plan)?;
             self.phase = Phase::Activating(Activating {
-                waiting_for: members.all.keys().copied().collect(),
+                waiting_for: members.shards().collect(),
                 members,
                 damage: Vec::new(),
                 past: plan.past,
@@ -80,8 +82,8 @@ impl Primary {
         while let Some((request, arrived)) = self.held.pop_front_if(|_| active.is_serving()) {
             active.request(cx, request, arrived)?;
         }
-        self.backoff.recall(cx.env, |()| active.is_serving());
-        active.tend(cx)?;
+        self.backoff.unblock(cx.env, |()| active.is_serving());
+        active.run_background(cx)?;
         self.phase = Phase::Active(Box::new(active));
         Ok(())
     }
@@ -92,22 +94,24 @@ impl Primary {
             Phase::Active(active) if active.is_serving() => {
                 return active.request(cx, request, cx.env.now.monotonic);
             }
-            _ => self.held.push_back((request, cx.env.now.monotonic)),
+            Phase::Peering(_) | Phase::Activating(_) | Phase::Active(_) | Phase::Stopped => {
+                self.held.push_back((request, cx.env.now.monotonic))
+            }
         }
         Ok(())
     }
 
-    /// Gives back the requests that wait for this PG to serve, or for an unfound object.
+    /// Drops the requests that wait for this PG to serve, or for an unfound object.
     pub fn back_off(&mut self, cx: &mut Context) {
         if cx.env.now.monotonic >= self.began + STUCK_AFTER {
-            self.held.drain(..).for_each(|(request, _)| self.backoff.give_back(cx.env, (), request.id));
+            self.held.drain(..).for_each(|(request, _)| self.backoff.block(cx.env, (), request.id));
         }
         if let Phase::Active(active) = &mut self.phase {
             active.back_off(cx);
         }
     }
 
-    /// The client sends them all again on its next stream, so those that only wait need not be kept.
+    /// Drops a client's requests that have not started, since it sends them all again on its next stream.
     pub fn client_left(&mut self, cx: &mut Context, client: ClientId) {
         self.backoff.client_left(client);
         self.held.retain(|(request, _)| {
@@ -125,10 +129,10 @@ impl Primary {
         &mut self,
         cx: &mut Context,
         from: PgShard,
-        report: ToPrimary,
+        message: ToPrimary,
     ) -> Result<(), StoreError> {
-        match (&mut self.phase, report) {
-            (Phase::Active(active), report) => return active.handle_from_replica(cx, from, report),
+        match (&mut self.phase, message) {
+            (Phase::Active(active), message) => return active.handle_from_replica(cx, from, message),
             (Phase::Peering(peering), ToPrimary::Info(info)) => peering.handle_info(cx, from, info),
             (Phase::Peering(peering), ToPrimary::Log(log)) => peering.handle_log(from, log.into_log()),
             (Phase::Peering(peering), ToPrimary::Holdings { salvage, after, page }) => {
@@ -138,17 +142,34 @@ impl Primary {
                 activating.members.handle_stray_info(cx, from, info)
             }
             (Phase::Activating(activating), ToPrimary::Activated { missing, last_backfill, damage }) => {
-                if let Some(member) =
-                    activating.members.all.get_mut(&from).filter(|_| activating.waiting_for.remove(&from))
-                {
-                    (member.missing, member.last_backfill) = (missing.into_iter().collect(), last_backfill);
+                if activating.waiting_for.remove(&from) {
+                    activating.members.handle_activated(from, missing, last_backfill);
                     activating.damage.push(*damage);
                 }
                 if activating.waiting_for.is_empty() {
                     return self.activate(cx);
                 }
             }
-            _ => {}
+            // These answer a question of another phase.
+            (Phase::Peering(_), ToPrimary::Activated { .. })
+            | (Phase::Activating(_), ToPrimary::Log(_) | ToPrimary::Holdings { .. })
+            | (Phase::Stopped, _) => {}
+            // Only an active PG has a use for these.
+            (
+                Phase::Peering(_) | Phase::Activating(_),
+                ToPrimary::Started
+                | ToPrimary::Written { .. }
+                | ToPrimary::Leased { .. }
+                | ToPrimary::Return { .. }
+                | ToPrimary::Scanned { .. }
+                | ToPrimary::Backfilled
+                | ToPrimary::FreeSpace(_)
+                | ToPrimary::Reservation { .. }
+                | ToPrimary::Surveyed { .. }
+                | ToPrimary::Suspect(_)
+                | ToPrimary::Noted
+                | ToPrimary::CannotWrite,
+            ) => {}
         }
         self.peer(cx, false)
     }
@@ -157,7 +178,7 @@ impl Primary {
         match &mut self.phase {
             Phase::Active(active) => return active.new_map(cx),
             Phase::Activating(activating) => drop(activating.members.drop_gone_strays(cx)),
-            _ => {}
+            Phase::Peering(_) | Phase::Stopped => {}
         }
         self.peer(cx, false)
     }
@@ -165,7 +186,7 @@ impl Primary {
     pub fn tick(&mut self, cx: &mut Context) -> Result<(), StoreError> {
         match &mut self.phase {
             Phase::Active(active) => active.tick(cx),
-            _ => self.peer(cx, true),
+            Phase::Peering(_) | Phase::Activating(_) | Phase::Stopped => self.peer(cx, true),
         }
     }
 
@@ -177,16 +198,16 @@ impl Primary {
     ) -> Result<(), StoreError> {
         match &mut self.phase {
             Phase::Active(active) => active.handle_local_slot(cx, attempt, verdict),
-            _ => Ok(()),
+            Phase::Peering(_) | Phase::Activating(_) | Phase::Stopped => Ok(()),
         }
     }
 
-    /// It takes effect by the next tick.
+    /// A command takes effect by the next tick.
     pub fn command(&mut self, cx: &mut Context, command: Command) -> Result<String, Error> {
         match &mut self.phase {
             Phase::Active(active) => active.command(cx, command),
             Phase::Peering(peering) if command == Command::ForceCreate => peering.force_create(cx),
-            _ => Err(Error::new(
+            Phase::Peering(_) | Phase::Activating(_) | Phase::Stopped => Err(Error::new(
                 Errno::EAGAIN,
                 format!("pg {0} has not peered; `spirula pg {0} query` says why", cx.id().pg),
             )),
@@ -240,7 +261,7 @@ impl Primary {
                     (peering.explain(env.map(), pool, query.stats.pg), peering.peers())
             }
             Phase::Active(active) => active.fill_query(env, pool, &mut query),
-            _ => {
+            Phase::Activating(_) | Phase::Stopped => {
                 query.explanation = format!(
                     "It is waiting for {} to store the log.",
                     names(query.stats.blocked_by.iter().copied())

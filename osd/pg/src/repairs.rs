@@ -1,6 +1,6 @@
 //! Counts the copies on this OSD that needed repair, until an operator clears the count.
 //!
-//! There is a key for each PG, so that no two workers share one. It outlives the PG's stay on the OSD.
+//! There is a key for each PG, so that no two workers share one. A key is kept after its PG has left the OSD.
 
 use std::collections::BTreeMap;
 use std::ops::ControlFlow;

@@ -52,7 +52,7 @@ impl Reservers {
     }
 }
 
-/// Sorts the most deserving first: by priority, and then by arrival.
+/// Sorts slots in the order that they are granted: by priority, and then by arrival.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 struct Rank {
     priority: Reverse<u8>,

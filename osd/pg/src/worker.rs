@@ -15,7 +15,8 @@ use crate::primary::Primary;
 use crate::repairs::Repairs;
 use crate::{Command, Effect, Event, Now, PeerMessage, Setup, Share, SlotNews, shard};
 
-/// Not `Send`, because it owns coroutines. Any error ends it, and all but [`StoreError::Skipped`] the OSD.
+/// It is not `Send`, because it owns coroutines. After any error it must be dropped. The OSD then boots again if the
+/// error is [`StoreError::Skipped`], and otherwise stops.
 pub struct Worker {
     env: Env,
     share: Share,
@@ -23,7 +24,8 @@ pub struct Worker {
     run: Option<Epoch>,
     pgs: BTreeMap<PgId, Pg>,
     orphans: Orphans,
-    /// Requests and messages from maps that have not come yet. Their senders' limits on bytes in flight bound it.
+    /// Requests and messages that were sent under a newer map than this worker has. Their senders' limits on bytes
+    /// in flight bound the queue.
     early: VecDeque<Event>,
 }
 
@@ -76,7 +78,7 @@ impl Worker {
         self.env.take_effects()
     }
 
-    /// Returns a sentence on what was done. It takes effect by the next tick.
+    /// Returns a sentence on what was done. The command takes effect by the next tick.
     pub fn command(&mut self, now: Now, pg: PgId, command: Command) -> Result<String, Error> {
         self.env.now = now;
         let outcome = self
@@ -114,12 +116,12 @@ impl Worker {
         self.env.repairs.total()
     }
 
-    /// It is durable after the store's next sync.
+    /// The cleared count is durable after the store's next sync.
     pub fn clear_repairs(&mut self) -> Result<(), StoreError> {
         self.env.repairs.clear(&*self.env.store)
     }
 
-    /// How often each rare path has run.
+    /// How often each rare path has run. `perf dump` shows the names, so they must not change.
     pub fn counters(&self) -> &BTreeMap<&'static str, u64> {
         &self.env.counters
     }
@@ -156,7 +158,8 @@ impl Worker {
             Event::FreeSpace(free_space) => {
                 let is_relief = free_space.relieves(std::mem::replace(&mut env.known_space.own, free_space));
                 env.known_space.update(env.osd, free_space, env.now.monotonic);
-                // Primaries that refuse writes send none, and so would hear of it only with the next lease.
+                // A primary that is refusing writes gets no acknowledgements, so it would otherwise learn of the new
+                // space only with the next lease.
                 self.pgs.values().filter(|_| is_relief).for_each(|pg| pg.report_room(env));
             }
             Event::SuspectBlocks(keys) => {
@@ -181,12 +184,12 @@ impl Worker {
         for pg in self.pgs.values_mut() {
             pg.with_primary(&mut self.env, |primary, cx| primary.client_left(cx, client));
         }
-        self.early.retain(|event| match event {
-            Event::Request(request) if request.id.client == client => {
+        self.early.retain(|event| {
+            let Event::Request(request) = event else { return true };
+            if request.id.client == client {
                 self.env.drop_request(request.id);
-                false
             }
-            _ => true,
+            request.id.client != client
         });
     }
 
@@ -255,7 +258,7 @@ impl Worker {
         std::mem::take(&mut self.early).into_iter().try_for_each(|event| self.dispatch(event))
     }
 
-    /// Other PGs are opened when their primary first speaks.
+    /// Opens the PGs that this OSD is the primary of. Any other is opened by the first message from its primary.
     fn open_led_pgs(&mut self) -> Result<(), StoreError> {
         let map = self.env.map().clone();
         for id in map.pools.values().flat_map(|pool| pool.pgs()) {

@@ -1,4 +1,4 @@
-//! Jobs that are suspended, and the calls to shards that they wait for.
+//! Runs jobs, and keeps those that are suspended until shards answer their calls.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -8,16 +8,16 @@ use spirula_osdmap::{ObjectId, PgShard};
 use spirula_store::StoreError;
 
 use super::members::Members;
-use super::queues::Work;
+use super::queue::Work;
 use crate::context::Context;
-use crate::exec::{Examined, Job, Served, Step, Unavailable};
+use crate::exec::{Job, ScrubResult, Served, Step, Unavailable};
 use crate::gauge::Held;
 use crate::message::{Call, CallId, Returned, ToReplica};
 
-pub(crate) enum Outcome {
+pub(super) enum Outcome {
     Served(Box<Served>),
     Pushed { to: Vec<PgShard>, bytes: u64 },
-    Examined(Box<Examined>),
+    Scrubbed(Box<ScrubResult>),
     Unavailable,
     Panicked,
 }
@@ -28,118 +28,120 @@ impl From<Result<Outcome, Unavailable>> for Outcome {
     }
 }
 
-pub(crate) struct Task {
-    pub object: ObjectId,
-    pub work: Work,
-    /// Shards that turned out not to have the object, or whose disks failed to read it.
-    pub damaged: Vec<PgShard>,
+/// Work that has started, with the job that does it.
+pub(super) struct Running {
+    object: ObjectId,
+    work: Work,
+    job: Job<Outcome>,
+    /// The calls that the job last made, each with its answer once that has come.
+    calls: Vec<(PgShard, Option<Returned>)>,
+    failed_reads: Vec<PgShard>,
+    /// Counts the job's reads against the worker's limit until the job is dropped.
     _reading: Held,
 }
 
-impl Task {
-    pub fn new(object: ObjectId, work: Work, reading: Held) -> Self {
-        Self { object, work, damaged: Vec::new(), _reading: reading }
+impl Running {
+    pub fn new(object: ObjectId, work: Work, job: Job<Outcome>, reading: Held) -> Self {
+        Self { object, work, job, calls: Vec::new(), failed_reads: Vec::new(), _reading: reading }
+    }
+
+    pub fn span(&self) -> tracing::Span {
+        self.work.span(&self.object)
+    }
+
+    fn is_waiting(&self) -> bool {
+        self.calls.iter().any(|(_, answer)| answer.is_none())
     }
 }
 
-struct Suspended {
-    job: Job<Outcome>,
-    task: Task,
-    calls: Vec<(PgShard, Option<Returned>)>,
+pub(super) struct Finished {
+    pub object: ObjectId,
+    pub work: Work,
+    pub outcome: Outcome,
+    /// Shards that turned out not to have the object, or whose disks failed to read it.
+    pub failed_reads: Vec<PgShard>,
 }
 
 #[derive(Default)]
-pub(crate) struct Jobs {
-    suspended: BTreeMap<u64, Suspended>,
+pub(super) struct Jobs {
+    suspended: BTreeMap<u64, Running>,
     last_id: u64,
 }
-
-/// A job that ran to its end, if it did.
-type Finished = Result<Option<(Task, Outcome)>, StoreError>;
 
 impl Jobs {
     pub fn len(&self) -> usize {
         self.suspended.len()
     }
 
-    /// Whether any is checking or rebuilding an object.
+    /// Whether any is scrubbing, repairing or rebuilding an object.
     pub fn are_restoring(&self) -> bool {
-        self.suspended.values().any(|suspended| suspended.task.work.restores())
+        self.suspended.values().any(|running| running.work.restores())
     }
 
-    pub fn start(&mut self, cx: &mut Context, members: &Members, task: Task, job: Job<Outcome>) -> Finished {
-        self.run(cx, members, Suspended { job, task, calls: Vec::new() })
-    }
-
-    pub fn returned(
-        &mut self,
-        cx: &mut Context,
-        members: &Members,
-        from: PgShard,
-        id: CallId,
-        returned: Returned,
-    ) -> Finished {
-        let Some(suspended) = self.suspended.get_mut(&id.job) else { return Ok(None) };
-        if let Some((_, slot)) = suspended.calls.get_mut(id.index).filter(|(at, _)| *at == from) {
-            slot.get_or_insert(returned);
+    /// Stores a shard's answer. If that was the last one that its job waited for, it returns the job, to be run.
+    pub fn handle_return(&mut self, from: PgShard, id: CallId, returned: Returned) -> Option<Running> {
+        let running = self.suspended.get_mut(&id.job)?;
+        if let Some((_, answer)) = running.calls.get_mut(id.index).filter(|(at, _)| *at == from) {
+            answer.get_or_insert(returned);
         }
-        if suspended.calls.iter().any(|(_, slot)| slot.is_none()) {
-            return Ok(None);
-        }
-        self.suspended.remove(&id.job).map_or(Ok(None), |suspended| self.run(cx, members, suspended))
+        if running.is_waiting() { None } else { self.suspended.remove(&id.job) }
     }
 
     /// The unanswered calls to a shard.
     pub fn calls_to(&self, shard: PgShard) -> Vec<CallId> {
-        let calls = self
-            .suspended
-            .iter()
-            .flat_map(|(job, suspended)| suspended.calls.iter().enumerate().map(move |call| (*job, call)));
-        calls
-            .filter(|(_, (_, (at, slot)))| *at == shard && slot.is_none())
-            .map(|(job, (index, _))| CallId { job, index })
-            .collect()
+        let mut ids = Vec::new();
+        for (job, running) in &self.suspended {
+            let calls = running.calls.iter().enumerate();
+            let unanswered = calls.filter(|(_, (at, answer))| *at == shard && answer.is_none());
+            ids.extend(unanswered.map(|(index, _)| CallId { job: *job, index }));
+        }
+        ids
     }
 
-    fn run(
+    /// Runs a job until it finishes, or has to wait for another shard. Reads of the primary's own shard are
+    /// answered at once.
+    pub fn run(
         &mut self,
         cx: &mut Context,
         members: &Members,
-        Suspended { mut job, mut task, mut calls }: Suspended,
-    ) -> Finished {
+        mut running: Running,
+    ) -> Result<Option<Finished>, StoreError> {
         let outcome = loop {
-            for (at, returned) in &calls {
-                if matches!(returned, Some(Returned::Stale | Returned::Failed)) {
-                    task.damaged.push(*at);
+            for (at, answer) in &running.calls {
+                if matches!(answer, Some(Returned::Stale | Returned::Failed)) {
+                    running.failed_reads.push(*at);
                 }
             }
-            let wanted = match job.resume(calls.drain(..).filter_map(|(_, returned)| returned).collect()) {
-                Step::Calls(wanted) => wanted,
+            let answers =
+                running.calls.drain(..).map(|(_, it)| it.expect("a job runs only with all its answers"));
+            let calls = match running.job.resume(answers.collect()) {
+                Step::Calls(calls) => calls,
                 Step::Done(outcome) => break outcome,
                 Step::Panicked => break Outcome::Panicked,
             };
             self.last_id += 1;
-            for (index, (at, call)) in wanted.into_iter().enumerate() {
-                let returned = match call {
+            for (index, (at, call)) in calls.into_iter().enumerate() {
+                let answer = match call {
                     Call::Read(read) if at == cx.me() => Some(cx.own.read(cx.env, read)?),
                     _ if !members.is_reachable(at) => Some(Returned::Gone),
-                    call => {
+                    call @ (Call::Read(_) | Call::Push(_)) => {
                         cx.send(at, ToReplica::Call { id: CallId { job: self.last_id, index }, call })?;
                         None
                     }
                 };
-                calls.push((at, returned));
+                running.calls.push((at, answer));
             }
-            if calls.iter().any(|(_, returned)| returned.is_none()) {
-                self.suspended.insert(self.last_id, Suspended { job, task, calls });
+            if running.is_waiting() {
+                self.suspended.insert(self.last_id, running);
                 return Ok(None);
             }
         };
+        let Running { object, work, job, failed_reads, .. } = running;
         job.recycle(&mut cx.env.stacks);
-        Ok(Some((task, outcome)))
+        Ok(Some(Finished { object, work, outcome, failed_reads }))
     }
 
     pub fn requests(&self) -> impl Iterator<Item = (RequestId, Duration)> {
-        self.suspended.values().filter_map(|suspended| suspended.task.work.request())
+        self.suspended.values().filter_map(|running| running.work.request())
     }
 }

@@ -1,4 +1,4 @@
-//! What the primary knows about the shards of its PG, and how it brings them into the interval.
+//! What the primary knows about the shards of its PG: which act, which are strays, and which objects each misses.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -16,9 +16,9 @@ use crate::version::Version;
 /// An acting shard or a backfill target.
 pub(crate) struct Member {
     pub acting: bool,
-    /// As of the last order sent to it.
+    /// Its backfill cursor, as it will be once it has handled all the messages sent to it so far.
     pub last_backfill: LastBackfill,
-    /// With the stamp of the copy that it has instead, or zero.
+    /// The objects up to the cursor that it lacks, each with the stamp of the copy that it has instead, or zero.
     pub missing: BTreeMap<ObjectId, Version>,
 }
 
@@ -30,18 +30,20 @@ impl Member {
 
 /// A shard outside the interval. It may have objects that no member has.
 struct Stray {
+    /// The epoch in which its OSD booted. What it said is forgotten when that run ends.
     run: Epoch,
     info: Info,
 }
 
 pub(crate) struct Members {
     me: PgShard,
-    pub all: BTreeMap<PgShard, Member>,
+    all: BTreeMap<PgShard, Member>,
     strays: BTreeMap<PgShard, Stray>,
 }
 
+/// What a shard is told when it has no entry in common with the log, and so must be backfilled.
 fn replaced_history(log: &Log, at: PgShard, capable: bool, info: &Info) -> History {
-    // It may have the last copy of a write whose commit it never heard of.
+    // The shard must not undo entries that the PG has since committed, because it may have their last copy.
     let valid = info.chain.iter().copied().rfind(|version| log.tail.includes(*version)).unwrap_or_default();
     if capable {
         return History::Replaced { valid, tail: log.tail.clone(), dups: log.dups.clone() };
@@ -51,8 +53,13 @@ fn replaced_history(log: &Log, at: PgShard, capable: bool, info: &Info) -> Histo
 }
 
 impl Members {
-    /// Sends each member the history that it lacks.
+    /// Sends each member the history that it lacks. Each counts as having nothing until [`Self::handle_activated`].
     pub fn activate(cx: &mut Context, plan: &Plan) -> Result<Self, StoreError> {
+        let is_alive = cx.env.map().osd(cx.env.osd).is_some_and(|me| me.up_thru >= cx.interval.first);
+        assert!(
+            is_alive || !cx.interval.reaches_min_size(),
+            "a PG must not serve before up_thru is recorded"
+        );
         let acting: BTreeSet<PgShard> = cx.interval.acting().collect();
         let mut members = Self { me: cx.me(), all: BTreeMap::new(), strays: BTreeMap::new() };
         let everyone: BTreeSet<PgShard> = cx.interval.everyone().collect();
@@ -88,7 +95,23 @@ impl Members {
             );
             cx.send(*at, ToReplica::Activate(Box::new(activation)))?;
         }
+        assert!(
+            members.acting().count() >= cx.pool.layout.k(),
+            "a PG must not activate with fewer than k shards"
+        );
         Ok(members)
+    }
+
+    /// A member has stored the log, and says what it lacks.
+    pub fn handle_activated(
+        &mut self,
+        at: PgShard,
+        missing: Vec<(ObjectId, Version)>,
+        last_backfill: LastBackfill,
+    ) {
+        if let Some(member) = self.all.get_mut(&at) {
+            (member.missing, member.last_backfill) = (missing.into_iter().collect(), last_backfill);
+        }
     }
 
     pub fn handle_stray_info(&mut self, cx: &Context, at: PgShard, info: Info) {
@@ -117,16 +140,35 @@ impl Members {
         self.all.contains_key(&at) || self.strays.contains_key(&at)
     }
 
+    /// The acting shards and the backfill targets.
+    pub fn shards(&self) -> impl ExactSizeIterator<Item = PgShard> {
+        self.all.keys().copied()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (PgShard, &Member)> + Clone {
+        self.all.iter().map(|(at, member)| (*at, member))
+    }
+
+    pub fn get(&self, at: PgShard) -> Option<&Member> {
+        self.all.get(&at)
+    }
+
+    /// Whether a shard is a member whose copy of an object should be up to date.
+    pub fn has(&self, at: PgShard, object: &ObjectId) -> bool {
+        self.get(at).is_some_and(|member| member.has(object))
+    }
+
     pub fn acting(&self) -> impl Iterator<Item = (PgShard, &Member)> + Clone {
-        self.all.iter().filter(|(_, member)| member.acting).map(|(at, member)| (*at, member))
+        self.iter().filter(|(_, member)| member.acting)
     }
 
     pub fn targets(&self) -> impl Iterator<Item = (PgShard, &Member)> + Clone {
-        self.all.iter().filter(|(_, member)| !member.acting).map(|(at, member)| (*at, member))
+        self.iter().filter(|(_, member)| !member.acting)
     }
 
-    /// A read needs the object on the primary. A write needs it on every acting shard, to be as safe as it seems.
-    pub fn blocks(&self, object: &ObjectId, writes: bool) -> bool {
+    /// A read needs the object on the primary. A write needs it on every acting shard, or it would be acknowledged
+    /// with fewer copies than the acting set promises.
+    pub fn must_rebuild_first(&self, object: &ObjectId, writes: bool) -> bool {
         self.acting().any(|(at, member)| (writes || at == self.me) && member.missing.contains_key(object))
     }
 
@@ -135,13 +177,26 @@ impl Members {
         self.all.iter().filter_map(|(at, member)| Some((*at, *member.missing.get(object)?))).collect()
     }
 
-    pub fn mark_missing(&mut self, at: PgShard, object: &ObjectId) {
+    /// `has` is the stamp of the copy that the member has instead. An object beyond a target's cursor is not
+    /// recorded, because the backfill will come to it.
+    pub fn mark_missing(&mut self, at: PgShard, object: &ObjectId, has: Version) {
         if let Some(member) = self.all.get_mut(&at).filter(|member| member.last_backfill.covers(object)) {
-            member.missing.insert(object.clone(), Version::ZERO);
+            member.missing.insert(object.clone(), has);
         }
     }
 
-    /// Everywhere that a copy may be, best first.
+    pub fn mark_recovered(&mut self, at: PgShard, object: &ObjectId) {
+        if let Some(member) = self.all.get_mut(&at) {
+            member.missing.remove(object);
+        }
+    }
+
+    pub fn set_last_backfill(&mut self, at: PgShard, last_backfill: LastBackfill) {
+        let target = self.all.get_mut(&at).filter(|member| !member.acting);
+        target.expect("only a backfill target is backfilled").last_backfill = last_backfill;
+    }
+
+    /// Every shard that may have a copy, in the order to try: the primary, acting shards, targets and then strays.
     pub fn sources(&self, object: &ObjectId) -> Vec<Source> {
         let source =
             |(at, member): (PgShard, &Member)| Source { at, stale: member.missing.get(object).copied() };
@@ -152,7 +207,7 @@ impl Members {
     }
 
     /// A better acting set than the present one: with `backfilled` targets, or with a stray in a hole.
-    pub fn better_acting(&self, cx: &Context, backfilled: &BTreeSet<PgShard>) -> Option<Vec<Option<OsdId>>> {
+    pub fn better_acting(&self, cx: &Context, backfilled: Vec<PgShard>) -> Option<Vec<Option<OsdId>>> {
         if backfilled.is_empty() && self.strays.is_empty() {
             return None;
         }
@@ -160,8 +215,7 @@ impl Members {
             stray.info.is_complete() && common_base(&cx.own.stored.log, **at, &stray.info).is_some()
         };
         let strays = self.strays.iter().filter(fits).map(|(at, _)| *at);
-        let usable =
-            self.acting().map(|(at, _)| at).chain(backfilled.iter().copied()).chain(strays).collect();
+        let usable = self.acting().map(|(at, _)| at).chain(backfilled).chain(strays).collect();
         let mapping = &cx.interval.members.mapping;
         Some(choose_acting(cx.env.map(), cx.pool.layout, mapping, &usable))
             .filter(|want| *want != mapping.acting)

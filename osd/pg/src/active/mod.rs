@@ -1,101 +1,98 @@
 //! A primary whose members agree on the log: it serves clients, and brings every shard up to date.
+//!
+//! Each part owns its state, and none calls the scheduler or [`Active`]:
+//!
+//! | Part | Decides |
+//! |---|---|
+//! | [`client_io`] | When an entry is committed, and when a reply may leave |
+//! | [`watches`] | When a watch times out, and when a notify is complete. Client I/O drives it |
+//! | [`recovery`] | What to recover or backfill next, and which slots the PG holds |
+//! | [`scrub`] | What to scrub next, and what follows from a damaged copy |
+//! | [`snapshots`] | Which clones to trim |
+//! | [`members`] | Which shard has which object |
+//!
+//! Whatever reads or changes an object is [`Work`](queue::Work) in that object's [`queue`]. The [`scheduler`] starts
+//! it when its turn comes, and gives the result to the part that it concerns. [`Active`] routes each event to a part,
+//! and then runs the scheduler.
 
-mod answers;
-mod backfill;
-mod degraded_writes;
-mod errands;
-mod examiner;
+mod client_io;
+mod commands;
 mod jobs;
-mod lease;
-mod listing;
 mod members;
-mod pipeline;
-mod queues;
+mod pace;
+mod parts;
+mod queue;
 mod recovery;
-mod relay;
-mod reservation;
 mod scheduler;
-mod scrubber;
-mod service;
+mod scrub;
+mod snapshots;
 mod status;
-mod trimmer;
-mod unfound;
 mod watches;
 
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use spirula_ops::{Errno, Error, Request, RequestId};
-use spirula_osdmap::{ClientId, Epoch, OsdId, OsdMap, PgShard};
+use spirula_ops::{Error, PgQuery, PgStats, Request, RequestId, Target};
+use spirula_osdmap::{ClientId, Epoch, OsdId, PgShard, Pool};
 use spirula_store::StoreError;
 
-pub(crate) use listing::survey;
 pub(crate) use members::Members;
 
-use self::queues::Work;
-use self::recovery::Recovery;
-use self::reservation::Purpose;
+use self::client_io::ClientIo;
+use self::parts::Parts;
+use self::queue::Work;
+use self::recovery::{Purpose, Recovery};
 use self::scheduler::Scheduler;
-use self::scrubber::Scrubber;
-use self::service::Service;
-use self::trimmer::Trimmer;
+use self::scrub::Scrubber;
+use self::snapshots::SnapTrimmer;
 use crate::context::Context;
 use crate::driver::{Attempt, Command};
+use crate::env::Env;
 use crate::message::{SurveyId, ToPrimary, ToReplica, Verdict};
-use crate::peering::{Interval, choose_acting, may_return, names};
-use crate::shard::{Damage, LastBackfill};
+use crate::peering::{Interval, choose_acting, osds_that_may_return};
+use crate::shard::{Damage, StoredShard};
 
 pub(crate) struct Active {
+    parts: Parts,
     scheduler: Scheduler,
-    recovery: Recovery,
-    trimmer: Trimmer,
-    scrubber: Scrubber,
+    /// The intervals since the PG was last clean. Their members may hold objects that are unfound.
     past: Vec<Interval>,
-    /// The acting set that was asked of the monitor.
-    wanted: Option<Vec<Option<OsdId>>>,
-    /// A member that takes no more writes in this interval.
+    /// The acting set that was last asked of the monitor, so that it is asked only once in a tick.
+    wanted_acting: Option<Vec<Option<OsdId>>>,
+    /// A member that failed a write. It takes no more in this interval, so the PG must peer again.
     failed: Option<PgShard>,
     last_clean: Epoch,
 }
 
-/// Any other acting set ends the interval, for this PG alone. The next primary asks for the right one back.
+/// An acting set whose only use is to differ from the present one, which ends the interval of this PG alone.
+/// The next primary asks for the right set back.
 fn acting_to_peer_again(cx: &Context, failed: PgShard) -> Vec<Option<OsdId>> {
     let alone = if cx.interval.acting().count() > 1 { cx.me() } else { failed };
     choose_acting(cx.env.map(), cx.pool.layout, &cx.interval.members.mapping, &BTreeSet::from([alone]))
 }
 
 impl Active {
+    /// Every member must have stored the log. `damage` is what each of them then reported.
     pub fn start(
         cx: &mut Context,
         members: Members,
         past: Vec<Interval>,
         damage: Vec<Damage>,
     ) -> Result<Self, StoreError> {
-        let service = if cx.interval.reaches_min_size() { Some(Service::start(cx, &members)?) } else { None };
-        cx.env.add("peered_below_min_size", service.is_none().into());
-        let mut recovery = Recovery::default();
-        recovery.backfill.done = members
-            .targets()
-            .filter(|(_, member)| member.last_backfill == LastBackfill::Complete)
-            .map(|(at, _)| at)
-            .collect();
-        let mut scheduler = Scheduler::new(cx, members, service);
-        damage.iter().flat_map(|damage| &damage.suspects).for_each(|object| scheduler.suspect(object));
-        let scrubber = Scrubber::start(cx, damage.into_iter().map(|damage| damage.record).collect());
-        Ok(Self {
-            scheduler,
-            scrubber,
-            recovery,
-            trimmer: Trimmer::default(),
-            past,
-            wanted: None,
-            failed: None,
-            last_clean: Epoch(0),
-        })
+        let client_io = cx.interval.reaches_min_size().then(|| ClientIo::start(cx, &members)).transpose()?;
+        cx.env.add("peered_below_min_size", client_io.is_none().into());
+        let mut scheduler = Scheduler::new(cx);
+        let mut scrubber = Scrubber::start(cx, damage.iter().map(|damage| &damage.record));
+        for object in damage.iter().flat_map(|damage| &damage.suspects) {
+            scrubber.repair(scheduler.queue(), object);
+        }
+        let (recovery, snap_trimmer) = (Recovery::new(&members), SnapTrimmer::default());
+        let parts = Parts { members, client_io, recovery, scrubber, snap_trimmer };
+        Ok(Self { parts, scheduler, past, wanted_acting: None, failed: None, last_clean: Epoch(0) })
     }
 
     pub fn is_serving(&self) -> bool {
-        self.scheduler.service.is_some()
+        self.parts.client_io.is_some()
     }
 
     pub fn request(
@@ -104,8 +101,12 @@ impl Active {
         request: Request,
         arrived: Duration,
     ) -> Result<(), StoreError> {
-        self.scheduler.request(cx, request, arrived)?;
-        self.scheduler.run(cx)
+        let client_io = self.parts.client_io.as_mut().expect("requests are held until the PG serves");
+        match &request.target {
+            Target::Object(target) => self.scheduler.add_request(cx, target.object.clone(), request, arrived),
+            Target::List { .. } => client_io.list(cx, request, arrived),
+        }
+        self.scheduler.run(cx, &mut self.parts)
     }
 
     pub fn client_left(&mut self, cx: &mut Context, client: ClientId) {
@@ -113,63 +114,73 @@ impl Active {
     }
 
     pub fn back_off(&mut self, cx: &mut Context) {
-        self.scheduler.back_off(cx);
+        self.scheduler.back_off(cx, &self.parts);
     }
 
+    /// The messages that client I/O waits for run only the scheduler, which keeps background work off its path.
     pub fn handle_from_replica(
         &mut self,
         cx: &mut Context,
         from: PgShard,
-        report: ToPrimary,
+        message: ToPrimary,
     ) -> Result<(), StoreError> {
-        let Scheduler { members, service, .. } = &mut self.scheduler;
-        match (report, service) {
-            (ToPrimary::Written { version }, Some(service)) => {
-                service.pipeline.written(from, version);
-                return self.scheduler.run(cx);
+        let Parts { members, client_io, recovery, scrubber, .. } = &mut self.parts;
+        match (message, client_io) {
+            (ToPrimary::Written { version }, Some(client_io)) => {
+                client_io.handle_written(from, version);
+                return self.scheduler.run(cx, &mut self.parts);
             }
-            (ToPrimary::Leased { until }, Some(service)) => {
-                service.lease.granted(from, until);
-                return self.scheduler.run(cx);
+            (ToPrimary::Leased { until }, Some(client_io)) => {
+                client_io.handle_leased(from, until);
+                return self.scheduler.run(cx, &mut self.parts);
             }
             (ToPrimary::Return { id, returned }, _) => {
-                let batches = |it: &Scheduler| [it.rebuilding.is_empty(), it.examiner.scrubbing.is_empty()];
-                let before = batches(&self.scheduler);
-                self.scheduler.returned(cx, from, id, returned)?;
-                if batches(&self.scheduler) == before {
-                    return self.scheduler.run(cx);
+                let batches = |parts: &Parts| (parts.recovery.is_rebuilding(), parts.scrubber.is_scrubbing());
+                let before = batches(&self.parts);
+                self.scheduler.handle_return(cx, &mut self.parts, from, id, returned)?;
+                if batches(&self.parts) == before {
+                    return self.scheduler.run(cx, &mut self.parts);
                 }
             }
+            (ToPrimary::Started, Some(client_io)) => client_io.handle_started(from),
+            (ToPrimary::Surveyed { id: SurveyId::Listing(id), survey }, Some(client_io)) => {
+                client_io.handle_listing(cx, id, survey)
+            }
             (ToPrimary::Surveyed { id: SurveyId::Scrub(id), survey }, _) => {
-                self.scrubber.surveyed(from, id, survey)
+                scrubber.handle_listing(from, id, survey)
             }
-            (ToPrimary::Surveyed { id: SurveyId::Listing(id), survey }, Some(service)) => {
-                service.relayed(cx, id, survey)
-            }
-            (ToPrimary::Suspect(object), _) => self.scheduler.suspect(&object),
+            (ToPrimary::Suspect(object), _) => scrubber.repair(self.scheduler.queue(), &object),
             (ToPrimary::CannotWrite, _) => {
                 cx.env.count("write_failed_on_replica");
+                tracing::warn!(pg = %cx.id().pg, shard = %from, "a shard failed a write, so the PG peers again");
                 self.failed = Some(from);
             }
-            (ToPrimary::Started, Some(service)) => drop(service.unstarted.remove(&from)),
             (ToPrimary::Info(info), _) => {
                 cx.env.count("late_stray");
                 members.handle_stray_info(cx, from, info);
-                self.scheduler.forget_unfound();
+                recovery.forget_unfound(self.scheduler.queue());
             }
             (ToPrimary::Scanned { objects, more }, _) => {
-                self.recovery.backfill.scanned(cx, members, from, objects, more)?
+                recovery.handle_scanned(cx, members, from, objects, more)?
             }
-            (ToPrimary::Backfilled, _) if members.targets().any(|(at, _)| at == from) => {
-                cx.env.count("backfilled");
-                self.recovery.backfill.done.insert(from);
-            }
+            (ToPrimary::Backfilled, _) => recovery.handle_backfilled(cx, members, from),
             (ToPrimary::Reservation { attempt, verdict }, _) => {
-                self.recovery.reservation.handle_verdict(cx, Some(from), attempt, verdict)
+                recovery.handle_slot(cx, Some(from), attempt, verdict)
             }
-            _ => {}
+            // A PG below `min_size` sends nothing that these would answer.
+            (
+                ToPrimary::Written { .. }
+                | ToPrimary::Leased { .. }
+                | ToPrimary::Started
+                | ToPrimary::Surveyed { id: SurveyId::Listing(_), .. },
+                None,
+            ) => {}
+            // These are late answers to peering, which has finished.
+            (ToPrimary::Log(_) | ToPrimary::Holdings { .. } | ToPrimary::Activated { .. }, _) => {}
+            // The worker keeps track of free space, and nothing waits for `Noted`.
+            (ToPrimary::FreeSpace(_) | ToPrimary::Noted, _) => {}
         }
-        self.tend(cx)
+        self.run_background(cx)
     }
 
     pub fn handle_local_slot(
@@ -178,177 +189,132 @@ impl Active {
         attempt: Attempt,
         verdict: Verdict,
     ) -> Result<(), StoreError> {
-        self.recovery.reservation.handle_verdict(cx, None, attempt, verdict);
-        self.tend(cx)
+        self.parts.recovery.handle_slot(cx, None, attempt, verdict);
+        self.run_background(cx)
     }
 
     pub fn new_map(&mut self, cx: &mut Context) -> Result<(), StoreError> {
-        for gone in self.scheduler.members.drop_gone_strays(cx) {
-            self.scheduler.fail_calls_to(cx, gone)?;
+        for gone in self.parts.members.drop_gone_strays(cx) {
+            self.scheduler.fail_calls_to(cx, &mut self.parts, gone)?;
         }
-        self.tend(cx)
+        self.run_background(cx)
     }
 
     pub fn tick(&mut self, cx: &mut Context) -> Result<(), StoreError> {
-        let Scheduler { backoff, unfound, .. } = &mut self.scheduler;
-        backoff.recall(cx.env, |object| !unfound.contains(object));
-        if self.scheduler.unfound.is_due(cx.env.now.monotonic) {
-            self.scheduler.retry_unfound();
-        }
-        if let Some(service) = &mut self.scheduler.service {
-            service.lease.renew(cx)?;
-            service.pipeline.tick(cx, service.clean)?;
-            service.relay.tick(cx, &self.scheduler.members);
-            service.watches.finish_notifies(cx.env);
-            for (object, watcher) in service.watches.expired(cx.env) {
-                if !self
-                    .scheduler
-                    .has_queued(&object, |work| matches!(work, Work::Expire(queued) if *queued == watcher))
-                {
-                    self.scheduler.enqueue(object, Work::Expire(watcher));
-                }
+        let Parts { members, client_io, recovery, .. } = &mut self.parts;
+        self.scheduler.end_backoffs(cx, recovery.unfound());
+        recovery.retry_unfound(cx, members, self.scheduler.queue());
+        if let Some(client_io) = client_io {
+            for (object, watcher) in client_io.tick(cx, members)? {
+                self.scheduler.queue().push_back_once(object, Work::ExpireWatch(watcher));
             }
         }
-        // The monitor may have missed the request.
-        self.wanted = None;
-        self.tend(cx)
+        // A request to the monitor can be lost, so the acting set is asked for again on every tick.
+        self.wanted_acting = None;
+        self.run_background(cx)
     }
 
-    /// Moves background work on. A client's I/O needs only the scheduler to run.
-    pub fn tend(&mut self, cx: &mut Context) -> Result<(), StoreError> {
-        self.scheduler.run(cx)?;
-        self.recovery.scrub = self.scrubber.plan(cx, &mut self.scheduler).map(|pass| pass.is_requested);
-        self.recovery.step(cx, &mut self.scheduler);
-        if self.recovery.reservation.holds() == Some(Purpose::Scrub) {
-            self.scrubber.step(cx, &mut self.scheduler);
-        }
-        self.scrubber.save(cx, &self.scheduler.members);
-        self.trimmer.step(cx, &mut self.scheduler)?;
-        self.scheduler.mend_from_strays();
-        self.scheduler.run(cx)?;
+    /// Lets recovery, scrubbing and snapshot trimming queue their next work, and runs it. Then it acts on how far
+    /// they have come: it asks for a better acting set, or removes the strays of a clean PG.
+    pub fn run_background(&mut self, cx: &mut Context) -> Result<(), StoreError> {
+        self.scheduler.run(cx, &mut self.parts)?;
+        self.queue_background_work(cx)?;
+        self.scheduler.run(cx, &mut self.parts)?;
+        self.ask_for_better_acting(cx);
 
-        let members = &self.scheduler.members;
-        let backfilled = if self.recovery.needs_backfill(members) {
-            &BTreeSet::new()
-        } else {
-            &self.recovery.backfill.done
-        };
-        let wanted = match self.failed {
-            Some(failed) => Some(acting_to_peer_again(cx, failed)),
-            None => members.better_acting(cx, backfilled),
-        };
-        if let Some(acting) = wanted.as_ref().filter(|_| wanted != self.wanted) {
-            cx.ask_for_acting(acting);
+        let is_clean = self.parts.is_clean(cx.interval);
+        if let Some(client_io) = &mut self.parts.client_io {
+            client_io.set_clean(is_clean);
         }
-        self.wanted = wanted;
-
-        let clean = self.is_clean(cx.interval);
-        if let Some(service) = &mut self.scheduler.service {
-            service.clean = clean;
-        }
-        if clean {
+        if is_clean {
             self.last_clean = cx.env.map().epoch;
             self.past.clear();
-        }
-        if clean && self.scheduler.members.has_strays() && !self.scheduler.may_need_strays() {
-            for stray in self.scheduler.members.take_strays() {
-                cx.send_later(stray, ToReplica::Remove);
-                self.scheduler.fail_calls_to(cx, stray)?;
-            }
+            self.remove_strays(cx)?;
         }
         Ok(())
     }
 
-    fn is_clean(&self, interval: &Interval) -> bool {
-        let (Scheduler { members, service, unfound, .. }, mapping) =
-            (&self.scheduler, &interval.members.mapping);
-        service.as_ref().is_some_and(|service| service.unstarted.is_empty())
-            && mapping.acting == mapping.up
-            && members.all.len() == interval.members.layout.size()
-            && members.all.values().all(|member| member.missing.is_empty())
-            && unfound.is_empty()
+    fn queue_background_work(&mut self, cx: &mut Context) -> Result<(), StoreError> {
+        let Parts { members, client_io, recovery, scrubber, snap_trimmer } = &mut self.parts;
+        let queue = self.scheduler.queue();
+        let pending_scrub = scrubber.plan(cx, members);
+        for object in recovery.step(cx, members, pending_scrub) {
+            recovery.rebuild(queue, object);
+        }
+        if recovery.reservation().holds() == Some(Purpose::Scrub) && !recovery.is_rebuilding() {
+            scrubber.step(cx, members, queue);
+        }
+        scrubber.save(cx, members);
+        if let Some(client_io) = client_io {
+            snap_trimmer.step(cx, members, recovery.unfound(), client_io, queue)?;
+        }
+        // Strays are kept while any object is suspect, since one may have the only good copy. Waiting for a write
+        // to trigger each repair could keep them for ever.
+        if members.has_strays() && !self.scheduler.is_restoring() {
+            scrubber.repair_suspects(self.scheduler.queue(), |object| !recovery.unfound().contains(object));
+        }
+        Ok(())
     }
 
-    /// The OSDs that are down and may have what no member has.
-    fn might_have_unfound(&self, map: &OsdMap) -> BTreeSet<OsdId> {
-        let down = |past: &Interval| {
-            past.everyone().map(|at| at.osd).filter(|osd| may_return(map, *osd, past)).collect::<Vec<_>>()
+    fn ask_for_better_acting(&mut self, cx: &mut Context) {
+        let Parts { members, recovery, .. } = &self.parts;
+        let wanted = match self.failed {
+            Some(failed) => Some(acting_to_peer_again(cx, failed)),
+            None => members.better_acting(cx, recovery.ready_to_act(members)),
         };
-        self.past.iter().flat_map(down).collect()
+        if let Some(acting) = wanted.as_ref().filter(|_| wanted != self.wanted_acting) {
+            cx.ask_for_acting(acting);
+        }
+        self.wanted_acting = wanted;
+    }
+
+    /// A stray may have the only good copy of a suspect object, and a running scrub may discard a member's copy
+    /// because it could read the stray's. So strays stay until neither is possible.
+    fn remove_strays(&mut self, cx: &mut Context) -> Result<(), StoreError> {
+        let Parts { members, scrubber, .. } = &mut self.parts;
+        if !members.has_strays() || scrubber.has_suspects() || self.scheduler.is_restoring() {
+            return Ok(());
+        }
+        for stray in members.take_strays() {
+            tracing::debug!(%stray, "removing a stray");
+            cx.send_later(stray, ToReplica::Remove);
+            self.scheduler.fail_calls_to(cx, &mut self.parts, stray)?;
+        }
+        Ok(())
     }
 
     pub fn command(&mut self, cx: &mut Context, command: Command) -> Result<String, Error> {
-        let pg = cx.id().pg;
-        let (forced, on, needed, work) = match command {
-            Command::DeleteUnfound => return self.delete_unfound(cx),
-            Command::ForceCreate => {
-                let message =
-                    format!("pg {pg} is not incomplete, so it is left as it is; see `spirula pg {pg} query`");
-                return Err(Error::new(Errno::EINVAL, message));
-            }
-            Command::Scrub(scrub) => {
-                if let Some(osd) =
-                    scrub.distrust.filter(|osd| cx.interval.everyone().all(|at| at.osd != *osd))
-                {
-                    let message =
-                        format!("{osd} holds no shard of pg {pg}; `spirula pg map {pg}` lists those that do");
-                    return Err(Error::new(Errno::EINVAL, message));
-                }
-                self.scrubber.request(scrub);
-                let what = if scrub.repair {
-                    "repair"
-                } else if scrub.deep {
-                    "deep-scrub"
-                } else {
-                    "scrub"
-                };
-                let when =
-                    if self.is_clean(cx.interval) { "" } else { ", once it has recovered all its shards" };
-                return Ok(format!("instructing pg {pg} on {} to {what}{when}", cx.env.osd));
-            }
-            Command::ForceRecovery(on) => {
-                let needed = self.recovery.purpose(&self.scheduler) == Some(Purpose::Recovery);
-                (&mut self.recovery.forced_recovery, on, needed, "recovery")
-            }
-            Command::ForceBackfill(on) => {
-                let needed = self.recovery.needs_backfill(&self.scheduler.members);
-                (&mut self.recovery.forced_backfill, on, needed, "backfill")
-            }
-        };
-        *forced = on && needed;
-        Ok(match (on, needed) {
-            (true, true) => format!("pg {pg} now has the highest {work} priority"),
-            (true, false) => format!("pg {pg} needs no {work}"),
-            (false, _) => format!("pg {pg} has its usual {work} priority"),
-        })
+        commands::run(cx, &mut self.parts, self.scheduler.queue(), &self.past, command)
     }
 
-    fn delete_unfound(&mut self, cx: &mut Context) -> Result<String, Error> {
-        let (pg, hopes) = (cx.id().pg, self.might_have_unfound(cx.env.map()));
-        if self.scheduler.unfound.is_empty() {
-            return Ok(format!("pg {pg} has no unfound objects"));
-        }
-        if !hopes.is_empty() {
-            let message = format!(
-                "{} may still have the unfound objects of pg {pg}; start them, or mark them with `spirula osd lost`",
-                names(hopes)
-            );
-            return Err(Error::new(Errno::EINVAL, message));
-        }
-        if !self.is_serving() {
-            return Err(Error::new(
-                Errno::EAGAIN,
-                format!("pg {pg} is below min_size, so it can log no delete; bring more OSDs up"),
-            ));
-        }
-        Ok(format!("pg {pg} is deleting {} unfound objects", self.scheduler.give_up_unfound()))
+    pub fn fill_stats(
+        &self,
+        env: &Env,
+        own: &StoredShard,
+        pool: &Pool,
+        interval: &Interval,
+        stats: &mut PgStats,
+    ) {
+        stats.last_epoch_clean = self.last_clean;
+        let ages = self.requests().map(|(_, arrived)| env.now.monotonic.saturating_sub(arrived));
+        stats.oldest_request = ages.fold(stats.oldest_request, Duration::max);
+        status::fill_stats(&self.parts, env, own, pool, interval, stats);
+    }
+
+    pub fn fill_query(&self, env: &Env, pool: &Pool, query: &mut PgQuery) {
+        status::fill_query(&self.parts, env, pool, osds_that_may_return(env.map(), &self.past), query);
+    }
+
+    /// Every request that has no reply yet, with when it came. Notifies, which wait by design, are left out.
+    fn requests(&self) -> impl Iterator<Item = (RequestId, Duration)> {
+        self.scheduler.requests().chain(self.parts.client_io.iter().flat_map(ClientIo::requests))
     }
 
     /// Ends the interval, and returns the requests that their clients will resend.
     pub fn stop(mut self, cx: &mut Context) -> Vec<RequestId> {
-        self.recovery.reservation.abandon(cx);
+        self.parts.recovery.stop(cx);
         cx.env.add("job_unwound", self.scheduler.suspended_jobs() as u64);
-        let notifies = self.scheduler.service.iter().flat_map(|service| service.watches.requests());
-        self.scheduler.requests().map(|(id, _)| id).chain(notifies).collect()
+        let notifies = self.parts.client_io.iter().flat_map(ClientIo::notifies);
+        self.requests().map(|(id, _)| id).chain(notifies).collect()
     }
 }

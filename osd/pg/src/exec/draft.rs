@@ -11,12 +11,12 @@ use crate::object_info::{Body, TableKind, Tally};
 use crate::overlay::{Layers, Overlay, PageQuery, next_start};
 use crate::version::Generation;
 
-/// A guess at what a range removal takes out.
+/// How many keys a range removal is assumed to remove, when deciding whether to count an omap again.
 const KEYS_IN_A_RANGE: usize = 16_384;
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Draft {
-    /// Its generations are the stored ones that the draft starts from. The rest is up to date.
+    /// Its generations are the stored ones that the draft starts from. Its other fields include the request's writes.
     pub body: Body,
     /// The stored data is zeros from here on.
     pub stored_size: u64,
@@ -54,7 +54,7 @@ impl Draft {
         self.body.size = size;
     }
 
-    /// The range lies within the object.
+    /// The range must lie within the object.
     pub fn read(&self, shards: &mut Shards, range: Range<u64>) -> Result<Bytes, Unavailable> {
         let len = range.end.saturating_sub(range.start) as usize;
         if len == 0 {

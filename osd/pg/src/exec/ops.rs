@@ -9,6 +9,7 @@ use spirula_ops::limits::{
 use spirula_ops::{Contents, Errno, Error, Op, Operand, Output, Stat};
 
 use super::draft::Draft;
+use super::op_groups::{object_ops, read_ops, watch_ops, write_ops};
 use super::{Shards, Unavailable};
 use crate::code::{Piece, is_zero};
 use crate::object_info::TableKind::{Header, Omap, Xattrs};
@@ -46,13 +47,14 @@ pub(super) fn too_much_to_return<T>() -> Result<T, Stop> {
     )
 }
 
+pub(super) fn unsupported<T>() -> Result<T, Stop> {
+    refuse(Errno::EOPNOTSUPP, "this OSD does not support the op")
+}
+
 /// Whether an op can change or drop bytes that an object of this size already has, short of replacing them all.
 pub(super) fn overwrites(op: &Op, size: u64) -> bool {
-    match op {
-        Op::Write { offset, .. } | Op::WriteSame { offset, .. } => *offset < size,
-        Op::Zero { .. } | Op::Truncate { .. } => true,
-        _ => false,
-    }
+    matches!(op, Op::Write { offset, .. } | Op::WriteSame { offset, .. } if *offset < size)
+        || matches!(op, Op::Zero { .. } | Op::Truncate { .. })
 }
 
 /// Applies an op that changes an object, and says whether it did.
@@ -99,7 +101,12 @@ pub(super) fn write(draft: &mut Draft, shards: &mut Shards, op: Op) -> Result<bo
         Op::OmapRemoveKeys { keys } => keys.into_iter().for_each(|key| draft.set(Omap, key, None)),
         Op::OmapRemoveRange { start, end } => draft.remove_range(Omap, start..end),
         Op::OmapClear => [Omap, Header].into_iter().for_each(|kind| draft.clear(kind)),
-        _ => {}
+        // The caller has already made the draft, if there was none.
+        Op::Create { .. } => {}
+        read_ops!() => unreachable!("read ops are applied elsewhere"),
+        watch_ops!() => unreachable!("watch ops are applied elsewhere"),
+        object_ops!() => unreachable!("object ops are applied elsewhere"),
+        _ => return unsupported(),
     }
     Ok(true)
 }
@@ -134,13 +141,13 @@ fn replacement(shards: &mut Shards, contents: Contents) -> Result<Draft, Stop> {
     Ok(draft)
 }
 
-/// Applies an op that only reads. Its output may hold up to `free_space` bytes of data.
-pub(super) fn read(draft: &Draft, shards: &mut Shards, op: Op, free_space: u64) -> Result<Output, Stop> {
+/// Applies an op that only reads. Its output may hold up to `max_output` bytes of data.
+pub(super) fn read(draft: &Draft, shards: &mut Shards, op: Op, max_output: u64) -> Result<Output, Stop> {
     let size = draft.body.size;
     let within = |offset: u64, length: u64| -> Result<Range<u64>, Stop> {
         let range =
             offset.min(size)..if length == 0 { size } else { offset.saturating_add(length).min(size) };
-        if range.end - range.start > free_space { too_much_to_return() } else { Ok(range) }
+        if range.end - range.start > max_output { too_much_to_return() } else { Ok(range) }
     };
     let mut omap_page = |after: Bytes, prefix: Bytes, limit: u32, with_values: bool| {
         let max_entries = MAX_PAGE_ENTRIES.min(limit as usize);
@@ -207,8 +214,22 @@ pub(super) fn read(draft: &Draft, shards: &mut Shards, op: Op, free_space: u64) 
             let stored = draft.value(shards, Omap, &key)?.unwrap_or_default();
             require(comparison.holds(stored.cmp(&value)), "omap value")?
         }
-        _ => Output::Done,
+        Op::AssertExists => Output::Done,
+        Op::AssertVersion { version } => assert_version(draft.body.user_version, version)?,
+        write_ops!() => unreachable!("write ops are applied elsewhere"),
+        watch_ops!() => unreachable!("watch ops are applied elsewhere"),
+        object_ops!() => unreachable!("object ops are applied elsewhere"),
+        _ => return unsupported(),
     })
+}
+
+fn assert_version(has: u64, wanted: u64) -> Result<Output, Stop> {
+    let errno = match has.cmp(&wanted) {
+        std::cmp::Ordering::Equal => return Ok(Output::Done),
+        std::cmp::Ordering::Greater => Errno::ERANGE,
+        std::cmp::Ordering::Less => Errno::EOVERFLOW,
+    };
+    refuse(errno, format!("the object is at version {has}, not {wanted}"))
 }
 
 fn decimal(text: &[u8]) -> Result<u64, Stop> {
@@ -221,7 +242,7 @@ fn decimal(text: &[u8]) -> Result<u64, Stop> {
     }
 }
 
-/// The runs of grains that are not all zeros.
+/// The parts of `data` that are not zeros, judged in aligned blocks of [`SPARSE_GRAIN`] bytes.
 fn extents(offset: u64, data: &Bytes) -> Vec<(u64, Bytes)> {
     let (mut runs, mut at): (Vec<Range<usize>>, usize) = (Vec::new(), 0);
     while at < data.len() {

@@ -21,8 +21,9 @@ pub(crate) struct Proposal {
     pub modifies: bool,
     /// The space that it takes on the shard that gets most.
     pub bytes: u64,
+    /// The generation of data that the edits go on top of.
     source: Generation,
-    /// By shard.
+    /// Indexed by shard.
     edits: Vec<Vec<Edit>>,
     tables: Vec<TableChange>,
 }
@@ -34,13 +35,15 @@ fn snaps_since(call: &Invocation, seq: SnapId) -> (Vec<SnapId>, SnapId) {
         SnapMode::Pool => {
             (pool.live.range(seq..).map(|(id, _)| *id).filter(|id| *id > seq).collect(), pool.seq)
         }
-        _ => (
+        SnapMode::Undecided | SnapMode::SelfManaged => (
             given.snaps.iter().rev().copied().filter(|id| *id > seq && !pool.is_removed(*id)).collect(),
             given.seq,
         ),
     }
 }
 
+/// `draft` is absent if the request removed the object. If a snapshot was taken since the object last changed, the
+/// old head becomes a clone, and whatever the request writes goes to a new generation.
 pub(super) fn of_request(
     shards: &mut Shards,
     call: &Invocation,
@@ -61,7 +64,7 @@ pub(super) fn of_request(
 
     proposal.source = head.data;
     if !draft.extents.is_empty() {
-        let (layout, codec) = (shards.layout(), shards.scene.codec.clone());
+        let (layout, codec) = (shards.layout(), shards.context.codec.clone());
         let len = |shard| {
             if shards.stamp(shard) == Version::ZERO { 0 } else { shard_len(layout, draft.stored_size, shard) }
         };
@@ -71,9 +74,9 @@ pub(super) fn of_request(
         };
         proposal.edits =
             code::encode(&codec, &base, &draft.extents, |wanted| shards.data(head.data, wanted))?;
-        let frozen =
+        let needs_new_generation =
             head.data == Generation::EMPTY || clones.iter().any(|clone| clone.body.data == head.data);
-        if frozen && proposal.edits.iter().any(|edits| !edits.is_empty()) {
+        if needs_new_generation && proposal.edits.iter().any(|edits| !edits.is_empty()) {
             head.data = Generation::NEW;
         }
     }
@@ -130,7 +133,13 @@ impl Proposal {
         Ok(bytes)
     }
 
-    pub fn seal(mut self, layout: Layout, version: Version, before: Option<&ObjectInfo>) -> Sealed {
+    /// Names the new generations after `version`, and works out which shards the write touches and their stamps.
+    pub fn with_version(
+        mut self,
+        layout: Layout,
+        version: Version,
+        before: Option<&ObjectInfo>,
+    ) -> VersionedWrite {
         let name = |generation: &mut Generation| {
             if *generation == Generation::NEW {
                 *generation = Generation(version);
@@ -173,11 +182,19 @@ impl Proposal {
         }
         let exists = self.object_info.bodies().next().is_some();
         let object_info = exists.then(|| Arc::new(self.object_info));
-        Sealed { layout, object_info, touched, source: self.source, edits: self.edits, tables: self.tables }
+        VersionedWrite {
+            layout,
+            object_info,
+            touched,
+            source: self.source,
+            edits: self.edits,
+            tables: self.tables,
+        }
     }
 }
 
-pub(crate) struct Sealed {
+/// A proposal that has its version, and is ready to be logged.
+pub(crate) struct VersionedWrite {
     layout: Layout,
     pub object_info: Option<Arc<ObjectInfo>>,
     pub touched: ShardSet,
@@ -186,7 +203,7 @@ pub(crate) struct Sealed {
     tables: Vec<TableChange>,
 }
 
-impl Sealed {
+impl VersionedWrite {
     pub fn change_for(&self, shard: Shard) -> ShardChange {
         let object_info = self
             .object_info

@@ -43,7 +43,7 @@ impl Outgoing {
         limits: PushLimits,
     ) -> Self {
         let push = Push {
-            object: shards.scene.object.clone(),
+            object: shards.context.object.clone(),
             begin,
             data: Vec::new(),
             tables: Vec::new(),
@@ -80,7 +80,7 @@ impl Outgoing {
         }
     }
 
-    fn make_room(&mut self, shards: &Shards) -> Result<(), Unavailable> {
+    fn send_if_full(&mut self, shards: &Shards) -> Result<(), Unavailable> {
         if self.bytes >= self.limits.bytes || self.keys >= self.limits.keys {
             self.send(shards)
         } else {
@@ -101,7 +101,7 @@ impl Outgoing {
                 if wanted.is_empty() {
                     break;
                 }
-                self.make_room(shards)?;
+                self.send_if_full(shards)?;
                 for (place, bytes) in places.into_iter().zip(shards.data(generation, &wanted)?) {
                     if !is_zero(&bytes) {
                         self.bytes += bytes.len();
@@ -122,7 +122,7 @@ impl Outgoing {
         for table in object_info.tables() {
             let mut query = self.limits.first_page();
             loop {
-                self.make_room(shards)?;
+                self.send_if_full(shards)?;
                 let page = shards.page(table, &query)?;
                 self.keys += page.entries.len();
                 self.bytes += page.entries.iter().map(|(key, value)| key.len() + value.len()).sum::<usize>();
@@ -137,15 +137,16 @@ impl Outgoing {
     }
 }
 
-/// Each target comes with the stamp of the copy that it has. Returns the bytes pushed.
+/// Gives each target its copy of the version in `need`, and returns the bytes pushed. Each target comes with the
+/// stamp of the copy that it has now, and one whose stamp is already right is only told to keep its copy.
 pub(crate) fn rebuild(
     shards: &mut Shards,
     need: ObjectSummary,
     targets: &[(PgShard, Version)],
     limits: PushLimits,
 ) -> Result<u64, Unavailable> {
-    if shards.scene.object_info.is_none() && need.version != Version::ZERO {
-        shards.scene.object_info = Some(shards.record(need.version)?);
+    if shards.context.object_info.is_none() && need.version != Version::ZERO {
+        shards.context.object_info = Some(shards.record(need.version)?);
     }
     let (mut stale, mut empty, mut right) = (Vec::new(), Vec::new(), Vec::new());
     for (target, has) in targets.iter().copied() {
@@ -156,7 +157,7 @@ pub(crate) fn rebuild(
         }
     }
     let mut outgoing = Outgoing::new(shards, stale.into_iter(), Some(need), limits);
-    if let Some(object_info) = shards.scene.object_info.clone() {
+    if let Some(object_info) = shards.context.object_info.clone() {
         outgoing.add_data(shards, &object_info)?;
         outgoing.add_tables(shards, &object_info)?;
         outgoing.pushes.iter_mut().for_each(|(_, push)| push.end = PushEnd::Record(object_info.clone()));
@@ -172,16 +173,16 @@ pub(crate) fn rebuild(
 }
 
 /// Reads all of an object, to see whether that can be done.
-pub(crate) fn read_through(shards: &mut Shards, limits: PushLimits) -> Result<(), Unavailable> {
+pub(crate) fn check_readable(shards: &mut Shards, limits: PushLimits) -> Result<(), Unavailable> {
     let window = limits.window() * shards.layout().k() as u64;
     for (generation, size) in
-        shards.scene.object_info.as_deref().map(ObjectInfo::data_generations).unwrap_or_default()
+        shards.context.object_info.as_deref().map(ObjectInfo::data_generations).unwrap_or_default()
     {
         for offset in (0..size).step_by(window as usize) {
             shards.object_bytes(generation, offset..size.min(offset + window))?;
         }
     }
-    for table in shards.scene.object_info.as_deref().map(ObjectInfo::tables).unwrap_or_default() {
+    for table in shards.context.object_info.as_deref().map(ObjectInfo::tables).unwrap_or_default() {
         let mut query = limits.first_page();
         while let Some(next) = next_start(&shards.page(table, &query)?) {
             query.from = next;

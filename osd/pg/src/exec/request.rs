@@ -10,6 +10,7 @@ use spirula_ops::{CloneInfo, Errno, Error, ObjectRequest, Op, Output, Reply, Ste
 use spirula_osdmap::{ClientId, OsdMap, Pool, SnapId, Timestamp};
 
 use super::draft::Draft;
+use super::op_groups::{object_ops, read_ops, watch_ops, write_ops};
 use super::ops::{self, Stop, refuse};
 use super::proposal::{self, Proposal};
 use super::{Shards, Unavailable};
@@ -17,6 +18,7 @@ use crate::free_space::{Allowance, Demand};
 use crate::object_info::{Body, ObjectInfo};
 use crate::overlay::Overlay;
 
+/// A request, with all that it needs from its PG.
 pub(crate) struct Invocation {
     pub request: ObjectRequest,
     pub client: ClientId,
@@ -31,15 +33,28 @@ pub(crate) struct Invocation {
 
 #[derive(Clone, Debug)]
 pub(crate) enum WatchEvent {
+    /// The watcher has registered or pinged.
     Alive(WatcherId),
+    /// It has unwatched.
     Left(WatcherId),
+    /// Its watch timed out, or its object was removed.
     Lost(WatcherId),
-    Notify { id: u64, payload: Bytes, timeout: Duration, watchers: Vec<WatcherId> },
-    Ack { id: u64, watcher: WatcherId, payload: Bytes },
+    Notify {
+        id: u64,
+        payload: Bytes,
+        timeout: Duration,
+        watchers: Vec<WatcherId>,
+    },
+    Ack {
+        id: u64,
+        watcher: WatcherId,
+        payload: Bytes,
+    },
 }
 
 pub(crate) struct Served {
     pub reply: Reply,
+    /// Absent if the request changes nothing.
     pub proposal: Option<Proposal>,
     pub events: Vec<WatchEvent>,
 }
@@ -50,9 +65,9 @@ impl From<Reply> for Served {
     }
 }
 
-/// All that ops change, so that one that may fail can be taken back.
+/// Everything that ops change. A copy is saved before an op that is allowed to fail, so that it can be taken back.
 #[derive(Clone, Default)]
-struct Effects {
+struct Changes {
     draft: Option<Draft>,
     modified: bool,
     demand: Demand,
@@ -64,10 +79,10 @@ struct Run<'a, 'y> {
     shards: &'a mut Shards<'y>,
     call: &'a Invocation,
     object_info: &'a ObjectInfo,
-    effects: Effects,
+    changes: Changes,
     /// Set when a class method's read found too few shards. Whatever the method then returns is void.
     unavailable: bool,
-    /// Of [`MAX_REQUEST_WORK`].
+    /// How much of [`MAX_REQUEST_WORK`] the request has used.
     spent: u64,
 }
 
@@ -76,22 +91,22 @@ const WORK_OF_AN_ENTRY: u64 = 64;
 
 pub(crate) fn serve(shards: &mut Shards, mut call: Invocation) -> Result<Served, Unavailable> {
     let steps = std::mem::take(&mut call.request.steps);
-    let object_info = shards.scene.object_info.clone().unwrap_or_default();
-    let effects = Effects { watchers: object_info.watchers.clone(), ..Effects::default() };
+    let object_info = shards.context.object_info.clone().unwrap_or_default();
+    let changes = Changes { watchers: object_info.watchers.clone(), ..Changes::default() };
     let mut run =
-        Run { shards, call: &call, object_info: &object_info, effects, unavailable: false, spent: 0 };
+        Run { shards, call: &call, object_info: &object_info, changes, unavailable: false, spent: 0 };
     let body = call.request.at_snap.map_or(object_info.head, |snap| run.body_at(snap));
-    run.effects.draft = body.map(Draft::of);
+    run.changes.draft = body.map(Draft::of);
     let mut reply = Reply { version: body.map_or(0, |body| body.user_version), ..Reply::default() };
-    let mut free_space = if call.writes { MAX_WRITE_OUTPUT as u64 } else { MAX_REQUEST_DATA };
+    let mut max_output = if call.writes { MAX_WRITE_OUTPUT as u64 } else { MAX_REQUEST_DATA };
     for step in steps {
-        match run.step(step, &mut free_space) {
+        match run.step(step, &mut max_output) {
             Ok(output) => reply.outputs.push(output),
             Err(Stop::Refused(error)) => return Ok(Reply { error: Some(error), ..reply }.into()),
             Err(Stop::Unavailable) => return Err(Unavailable),
         }
     }
-    let Effects { draft, modified, mut demand, watchers, events } = run.effects;
+    let Changes { draft, modified, mut demand, watchers, events } = run.changes;
     let (old_size, size) =
         (object_info.head.map_or(0, |head| head.size), draft.as_ref().map(|draft| draft.body.size));
     demand.lengthens = modified && size > Some(old_size);
@@ -117,8 +132,8 @@ pub(crate) fn serve(shards: &mut Shards, mut call: Invocation) -> Result<Served,
         }
         proposal.bytes = demand.total();
     }
-    if let Err(no_room) = call.allowance.check(demand, call.request.full_try, &call.pool) {
-        return Ok(Reply::from(no_room).into());
+    if let Err(no_space) = call.allowance.check(demand, call.request.full_try, &call.pool) {
+        return Ok(Reply::from(no_space).into());
     }
     Ok(Served { reply, proposal, events })
 }
@@ -128,20 +143,20 @@ impl Run<'_, '_> {
         self.object_info.body_at(snap).filter(|_| !self.call.pool.snaps.is_removed(snap)).copied()
     }
 
-    fn step(&mut self, Step { op, may_fail }: Step, free_space: &mut u64) -> Result<Output, Stop> {
+    fn step(&mut self, Step { op, may_fail }: Step, max_output: &mut u64) -> Result<Output, Stop> {
         let changes = op.writes() || matches!(op, Op::Call { .. });
         self.spend(if may_fail && changes { self.pending_entries() * WORK_OF_AN_ENTRY } else { 0 })?;
-        let saved = (may_fail && changes).then(|| self.effects.clone());
+        let saved = (may_fail && changes).then(|| self.changes.clone());
         let output =
-            match (self.apply(op, if self.call.writes { MAX_REQUEST_DATA } else { *free_space }), saved) {
+            match (self.apply(op, if self.call.writes { MAX_REQUEST_DATA } else { *max_output }), saved) {
                 (Err(Stop::Refused(error)), saved) if may_fail => {
-                    saved.into_iter().for_each(|saved| self.effects = saved);
+                    saved.into_iter().for_each(|saved| self.changes = saved);
                     Output::Failed(error)
                 }
                 (outcome, _) => outcome?,
             };
-        match free_space.checked_sub(output.payload_len() as u64) {
-            Some(left) => *free_space = left,
+        match max_output.checked_sub(output.payload_len() as u64) {
+            Some(left) => *max_output = left,
             None if self.call.writes => {
                 let message = format!(
                     "a request that writes may return {MAX_WRITE_OUTPUT} bytes; read in a request of its own"
@@ -154,7 +169,7 @@ impl Run<'_, '_> {
     }
 
     fn pending_entries(&self) -> u64 {
-        self.effects
+        self.changes
             .draft
             .as_ref()
             .map_or(0, |draft| draft.extents.len() + draft.updates.iter().map(Overlay::len).sum::<usize>())
@@ -173,34 +188,36 @@ impl Run<'_, '_> {
         Ok(())
     }
 
+    /// What an op costs besides its output. For most ops that is the bytes that they carry.
     fn work_of(&self, op: &Op) -> u64 {
-        let size = self.effects.draft.as_ref().map_or(0, |draft| draft.body.size);
-        match op {
-            Op::SparseRead { offset, length } => {
-                size.saturating_sub(*offset).min(if *length == 0 { size } else { *length })
-            }
-            Op::WriteSame { length, .. } => *length,
-            Op::OmapGetKeys { .. } | Op::OmapGetValues { .. } | Op::GetXattrs => {
-                self.pending_entries() * WORK_OF_AN_ENTRY / 8
-            }
-            op => op.payload_len() as u64,
+        let size = self.changes.draft.as_ref().map_or(0, |draft| draft.body.size);
+        if let Op::SparseRead { offset, length } = *op {
+            size.saturating_sub(offset).min(if length == 0 { size } else { length })
+        } else if let Op::WriteSame { length, .. } = *op {
+            length
+        } else if matches!(op, Op::OmapGetKeys { .. } | Op::OmapGetValues { .. } | Op::GetXattrs) {
+            self.pending_entries() * WORK_OF_AN_ENTRY / 8
+        } else {
+            op.payload_len() as u64
         }
     }
 
     fn absent<T>(&self) -> Result<T, Stop> {
         refuse(
             Errno::ENOENT,
-            format!("object {} does not exist in pool {}", self.shards.scene.object, self.call.pool.name),
+            format!("object {} does not exist in pool {}", self.shards.context.object, self.call.pool.name),
         )
     }
 
     fn check_pool_allows(&self, op: &Op) -> Result<(), Stop> {
         let Pool { name, flags, .. } = &*self.call.pool;
-        let size = self.effects.draft.as_ref().map_or(0, |draft| draft.body.size);
-        let (what, flag) = match op {
-            op if !flags.omap && op.uses_omap() => ("omap", "supports_omap"),
-            op if !flags.overwrites && ops::overwrites(op, size) => ("overwrites", "allow_ec_overwrites"),
-            _ => return Ok(()),
+        let size = self.changes.draft.as_ref().map_or(0, |draft| draft.body.size);
+        let (what, flag) = if !flags.omap && op.uses_omap() {
+            ("omap", "supports_omap")
+        } else if !flags.overwrites && ops::overwrites(op, size) {
+            ("overwrites", "allow_ec_overwrites")
+        } else {
+            return Ok(());
         };
         refuse(
             Errno::EOPNOTSUPP,
@@ -208,27 +225,27 @@ impl Run<'_, '_> {
         )
     }
 
-    fn apply(&mut self, op: Op, free_space: u64) -> Result<Output, Stop> {
+    fn apply(&mut self, op: Op, max_output: u64) -> Result<Output, Stop> {
         self.check_pool_allows(&op)?;
         self.spend(WORK_OF_AN_ENTRY + self.work_of(&op))?;
-        let output = self.dispatch(op, free_space)?;
+        let output = self.dispatch(op, max_output)?;
         self.spend(output.payload_len() as u64).map(|()| output)
     }
 
-    fn dispatch(&mut self, op: Op, free_space: u64) -> Result<Output, Stop> {
-        let exists = self.effects.draft.is_some();
+    fn dispatch(&mut self, op: Op, max_output: u64) -> Result<Output, Stop> {
+        let exists = self.changes.draft.is_some();
         match op {
             Op::Call { class, method, input } => self.call_method(&class, &method, input),
             Op::ListSnaps => self.list_snaps(),
             Op::Rollback { snap } => self.roll_back(snap),
             Op::Create { exclusive: true } if exists => {
-                refuse(Errno::EEXIST, format!("object {} already exists", self.shards.scene.object))
+                refuse(Errno::EEXIST, format!("object {} already exists", self.shards.context.object))
             }
             Op::Truncate { .. } | Op::Zero { .. } | Op::Unwatch { .. } if !exists => Ok(Output::Done),
             Op::WriteSame { length: 0, .. } => Ok(Output::Done),
             // As in Ceph, only a request that may create the object compares an absent one as zeros.
             Op::CmpExt { .. } if !exists && self.call.writes => {
-                ops::read(&Draft::default(), self.shards, op, free_space)
+                ops::read(&Draft::default(), self.shards, op, max_output)
             }
             Op::WatchPing { .. } if !exists => self.watch(op),
             Op::Remove
@@ -236,50 +253,40 @@ impl Run<'_, '_> {
             | Op::OmapRemoveKeys { .. }
             | Op::OmapRemoveRange { .. }
             | Op::OmapClear
-            | Op::Watch { .. }
+            | watch_ops!()
                 if !exists =>
             {
                 self.absent()
             }
             Op::Remove => Ok(self.restore(None)),
-            Op::Watch { .. }
-            | Op::Unwatch { .. }
-            | Op::WatchPing { .. }
-            | Op::ListWatchers
-            | Op::Notify { .. }
-            | Op::NotifyAck { .. }
-                if exists =>
-            {
-                self.watch(op)
-            }
-            op if op.writes() => {
+            watch_ops!() => self.watch(op),
+            write_ops!() => {
                 let demand = Demand::of(&op, self.call.pool.layout);
-                let draft = self.effects.draft.get_or_insert_default();
+                let draft = self.changes.draft.get_or_insert_default();
                 if ops::write(draft, self.shards, op)? {
                     draft.body.mtime = self.call.request.mtime;
-                    self.effects.demand.add(demand);
-                    self.effects.modified = true;
+                    self.changes.demand.add(demand);
+                    self.changes.modified = true;
                 }
                 Ok(Output::Done)
             }
-            op => match (&self.effects.draft, op) {
-                (None, _) => self.absent(),
-                (Some(draft), Op::AssertVersion { version }) => {
-                    assert_version(draft.body.user_version, version)
-                }
-                (Some(draft), op) => ops::read(draft, self.shards, op, free_space),
+            read_ops!() => match &self.changes.draft {
+                Some(draft) => ops::read(draft, self.shards, op, max_output),
+                None => self.absent(),
             },
+            _ => ops::unsupported(),
         }
     }
 
+    /// Replaces the draft with a stored body, or with none to remove the object.
     fn restore(&mut self, body: Option<Body>) -> Output {
         if body.is_none() {
-            self.effects
+            self.changes
                 .events
-                .extend(self.effects.watchers.drain(..).map(|watcher| WatchEvent::Lost(watcher.id)));
+                .extend(self.changes.watchers.drain(..).map(|watcher| WatchEvent::Lost(watcher.id)));
         }
-        self.effects.draft = body.map(|body| Draft::of(Body { mtime: self.call.request.mtime, ..body }));
-        self.effects.modified = true;
+        self.changes.draft = body.map(|body| Draft::of(Body { mtime: self.call.request.mtime, ..body }));
+        self.changes.modified = true;
         Output::Done
     }
 
@@ -304,7 +311,7 @@ impl Run<'_, '_> {
         let head = if self.call.request.at_snap.is_some() {
             self.object_info.head
         } else {
-            self.effects.draft.as_ref().map(|draft| draft.body)
+            self.changes.draft.as_ref().map(|draft| draft.body)
         };
         let all: Vec<_> = clones
             .chain(head.map(|head| CloneInfo { id: None, snaps: Vec::new(), size: head.size }))
@@ -313,9 +320,9 @@ impl Run<'_, '_> {
     }
 
     fn watch(&mut self, op: Op) -> Result<Output, Stop> {
-        let Effects { watchers, events, .. } = &mut self.effects;
+        let Changes { watchers, events, .. } = &mut self.changes;
         let own = |cookie| WatcherId { client: self.call.client, cookie };
-        let unfenced = |watcher: &&Watcher| !self.call.map.blocklist.contains_key(&watcher.id.client);
+        let is_allowed = |watcher: &&Watcher| !self.call.map.blocklist.contains_key(&watcher.id.client);
         match op {
             Op::Watch { cookie, timeout } => {
                 watchers.retain(|watcher| watcher.id != own(cookie));
@@ -339,13 +346,19 @@ impl Run<'_, '_> {
                 return refuse(Errno::ENOTCONN, "the watch timed out or its object was removed; watch again");
             }
             Op::Notify { id, payload, timeout } => {
-                let watchers = watchers.iter().filter(unfenced).map(|watcher| watcher.id).collect();
+                let watchers = watchers.iter().filter(is_allowed).map(|watcher| watcher.id).collect();
                 events.push(WatchEvent::Notify { id, payload, timeout, watchers });
             }
             Op::NotifyAck { id, cookie, payload } => {
                 events.push(WatchEvent::Ack { id, watcher: own(cookie), payload })
             }
-            _ => return Ok(Output::Watchers(watchers.iter().filter(unfenced).copied().collect())),
+            Op::ListWatchers => {
+                return Ok(Output::Watchers(watchers.iter().filter(is_allowed).copied().collect()));
+            }
+            write_ops!() => unreachable!("write ops are applied elsewhere"),
+            read_ops!() => unreachable!("read ops are applied elsewhere"),
+            object_ops!() => unreachable!("object ops are applied elsewhere"),
+            _ => return ops::unsupported(),
         }
         Ok(Output::Done)
     }
@@ -356,33 +369,24 @@ impl Run<'_, '_> {
             return refuse(Errno::EOPNOTSUPP, format!("this OSD has no class method {class:?}.{name:?}"));
         };
         match method.access() {
-            Access::Read if self.effects.draft.is_none() => return self.absent(),
+            Access::Read if self.changes.draft.is_none() => return self.absent(),
             Access::Write if call.request.at_snap.is_some() => {
                 return refuse(Errno::EROFS, "a snapshot cannot be written");
             }
-            _ => {}
+            Access::Read | Access::Write => {}
         }
         let outcome = method.call(self, input);
         if self.unavailable { Err(Stop::Unavailable) } else { Ok(Output::Data(outcome?)) }
     }
 }
 
-fn assert_version(has: u64, wanted: u64) -> Result<Output, Stop> {
-    let errno = match has.cmp(&wanted) {
-        std::cmp::Ordering::Equal => return Ok(Output::Done),
-        std::cmp::Ordering::Greater => Errno::ERANGE,
-        std::cmp::Ordering::Less => Errno::EOVERFLOW,
-    };
-    refuse(errno, format!("the object is at version {has}, not {wanted}"))
-}
-
 impl Host for Run<'_, '_> {
     fn apply(&mut self, op: Op) -> Result<Output, Error> {
         op.check()?;
         // A method may go on after an error, so a failed op must not leave an object that it created.
-        let existed = self.effects.draft.is_some();
+        let existed = self.changes.draft.is_some();
         Run::apply(self, op, MAX_REQUEST_DATA).map_err(|stop| {
-            self.effects.draft.take_if(|_| !existed);
+            self.changes.draft.take_if(|_| !existed);
             match stop {
                 Stop::Refused(error) => error,
                 Stop::Unavailable => {

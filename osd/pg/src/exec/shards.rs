@@ -28,17 +28,19 @@ pub(crate) struct Source {
     pub stale: Option<Version>,
 }
 
-pub(crate) struct Scene {
+/// What a job knows about its object.
+pub(crate) struct ObjectContext {
     pub object: ObjectId,
     pub codec: Rc<Codec>,
+    /// Absent if the object does not exist, or the job has yet to get its record from a shard.
     pub object_info: Option<Arc<ObjectInfo>>,
-    /// Best first.
+    /// The shards that may have a copy, in the order to try them.
     pub sources: Vec<Source>,
 }
 
 pub(crate) struct Shards<'a> {
     yielder: &'a Yielder<Vec<Returned>, Calls>,
-    pub scene: Scene,
+    pub context: ObjectContext,
 }
 
 /// Sorts ranges, and joins those that touch.
@@ -66,20 +68,25 @@ impl Fetched {
 }
 
 impl<'a> Shards<'a> {
-    pub(super) fn new(yielder: &'a Yielder<Vec<Returned>, Calls>, scene: Scene) -> Self {
-        Self { yielder, scene }
+    pub(super) fn new(yielder: &'a Yielder<Vec<Returned>, Calls>, context: ObjectContext) -> Self {
+        Self { yielder, context }
     }
 
     pub fn layout(&self) -> Layout {
-        self.scene.codec.layout
+        self.context.codec.layout
     }
 
+    /// Suspends the job until every call has its answer.
     pub fn call(&self, calls: Calls) -> Vec<Returned> {
-        if calls.is_empty() { Vec::new() } else { self.yielder.suspend(calls) }
+        let count = calls.len();
+        let answers = if count == 0 { Vec::new() } else { self.yielder.suspend(calls) };
+        assert_eq!(answers.len(), count, "a job is resumed with one answer for each call");
+        answers
     }
 
+    /// The stamp that a shard's copy should have. It is zero if the shard holds nothing of the object.
     pub fn stamp(&self, shard: Shard) -> Version {
-        self.scene
+        self.context
             .object_info
             .as_ref()
             .map_or(Version::ZERO, |object_info| object_info.stamp(self.layout(), shard))
@@ -87,15 +94,16 @@ impl<'a> Shards<'a> {
 
     fn source(&self, stamp: Version, holds: impl Fn(Shard) -> bool) -> Option<PgShard> {
         let fits = |source: &&Source| holds(source.at.shard) && source.stale.is_none_or(|has| has == stamp);
-        self.scene.sources.iter().find(fits).map(|source| source.at)
+        self.context.sources.iter().find(fits).map(|source| source.at)
     }
 
     fn read_call(&self, stamp: Version, part: Part) -> Call {
-        Call::Read(Read { object: self.scene.object.clone(), stamp, part })
+        Call::Read(Read { object: self.context.object.clone(), stamp, part })
     }
 
-    pub fn give_up_on(&mut self, at: PgShard) {
-        self.scene.sources.retain(|source| source.at != at);
+    /// Keeps the rest of this job from reading a shard.
+    pub fn exclude_source(&mut self, at: PgShard) {
+        self.context.sources.retain(|source| source.at != at);
     }
 
     /// Asks primary-capable shards in turn, until one gives what `accept` takes.
@@ -110,15 +118,15 @@ impl<'a> Shards<'a> {
             let at = self.source(stamp, |shard| layout.is_primary_capable(shard)).ok_or(Unavailable)?;
             match self.call(vec![(at, self.read_call(stamp, part.clone()))]).pop().and_then(&accept) {
                 Some(answer) => return Ok(answer),
-                None => self.give_up_on(at),
+                None => self.exclude_source(at),
             }
         }
     }
 
     pub fn record(&mut self, version: Version) -> Result<Arc<ObjectInfo>, Unavailable> {
-        self.read_capable(version, Part::Record, |returned| match returned {
-            Returned::Record(object_info) if object_info.version == version => Some(object_info),
-            _ => None,
+        self.read_capable(version, Part::Record, |returned| {
+            let Returned::Record(object_info) = returned else { return None };
+            (object_info.version == version).then_some(object_info)
         })
     }
 
@@ -126,9 +134,8 @@ impl<'a> Shards<'a> {
         if table.generation == Generation::EMPTY {
             return Ok(OmapPage::default());
         }
-        self.read_capable(self.stamp(Shard(0)), part, |returned| match returned {
-            Returned::Page(page) => Some(page),
-            _ => None,
+        self.read_capable(self.stamp(Shard(0)), part, |returned| {
+            if let Returned::Page(page) = returned { Some(page) } else { None }
         })
     }
 
@@ -147,7 +154,8 @@ impl<'a> Shards<'a> {
         stamp == Version::ZERO || self.source(stamp, |held| held == shard).is_some()
     }
 
-    /// The bytes of each range, none of which is empty.
+    /// The bytes of each range. No range may be empty. One on a shard that cannot be read is decoded from k others,
+    /// preferring shards that cost no read, then those that are read anyway, and then the primary's own.
     pub fn data(&mut self, generation: Generation, wanted: &[ShardRange]) -> Result<Vec<Bytes>, Unavailable> {
         loop {
             let (direct, lost): (Vec<&ShardRange>, Vec<_>) =
@@ -159,7 +167,7 @@ impl<'a> Shards<'a> {
             let mut helpers = Vec::new();
             if !lost.is_empty() {
                 helpers = code::shards(self.layout()).filter(|shard| self.is_readable(*shard)).collect();
-                let nearest = self.scene.sources.first().map(|source| source.at.shard);
+                let nearest = self.context.sources.first().map(|source| source.at.shard);
                 helpers.sort_by_key(|shard| {
                     (self.stamp(*shard) != Version::ZERO, !plan.contains_key(shard), Some(*shard) != nearest)
                 });
@@ -174,14 +182,14 @@ impl<'a> Shards<'a> {
                 None => {
                     let known: Vec<_> =
                         helpers.iter().map(|helper| (*helper, fetched[helper].slice(range))).collect();
-                    self.scene.codec.decode(*shard, &known)
+                    self.context.codec.decode(*shard, &known)
                 }
             };
             return wanted.iter().map(bytes).collect::<Option<_>>().ok_or(Unavailable);
         }
     }
 
-    /// `None` if a source failed. That one is not tried again.
+    /// Reads ranges of several shards in one round. `None` if a source failed, which is then excluded.
     fn fetch(
         &mut self,
         generation: Generation,
@@ -207,25 +215,20 @@ impl<'a> Shards<'a> {
         }
         let mut whole = true;
         for ((at, ranges), returned) in asked.into_iter().zip(self.call(calls)) {
-            match returned {
-                Returned::Data(parts)
-                    if parts
-                        .iter()
-                        .map(|part| part.len() as u64)
-                        .eq(ranges.iter().map(|r| r.end - r.start)) =>
-                {
-                    fetched.insert(at.shard, Fetched(ranges, parts));
-                }
-                _ => {
-                    self.give_up_on(at);
-                    whole = false;
-                }
+            let lengths = ranges.iter().map(|range| range.end - range.start);
+            if let Returned::Data(parts) = returned
+                && parts.iter().map(|part| part.len() as u64).eq(lengths)
+            {
+                fetched.insert(at.shard, Fetched(ranges, parts));
+            } else {
+                self.exclude_source(at);
+                whole = false;
             }
         }
         whole.then_some(fetched)
     }
 
-    /// A range of the object itself, which is not empty.
+    /// Reads a range of the object, and not of a shard. The range must not be empty.
     pub fn object_bytes(&mut self, generation: Generation, range: Range<u64>) -> Result<Bytes, Unavailable> {
         let wanted: Vec<ShardRange> = code::shard_ranges(self.layout(), range.clone()).collect();
         let mut parts = self.data(generation, &wanted)?;

@@ -12,7 +12,7 @@ use crate::version::Version;
 
 pub(super) type Record = Option<Arc<ObjectInfo>>;
 
-/// Asks everyone, and if that settles nothing, everyone but the OSD that an operator distrusts.
+/// Decides from all the votes. If that settles nothing, it tries again without the OSD that an operator distrusts.
 fn or_without<T, R>(
     votes: &[(PgShard, T)],
     distrust: Option<OsdId>,
@@ -36,7 +36,7 @@ fn version(record: &Record) -> Version {
     record.as_ref().map_or(Version::ZERO, |object_info| object_info.version)
 }
 
-/// The object's true record. `logged` is its version, if the log still tells.
+/// The object's true record. `logged` is its version, if the log still has its last change.
 pub(super) fn true_record(
     layout: Layout,
     copies: &[(PgShard, Record)],
@@ -55,8 +55,9 @@ pub(super) fn true_record(
         let is_certain = match &latest {
             _ if logged.is_some() => true,
             None => holders.count() < capable.len(),
-            // An older copy has missed a write. But an absent one may have been deleted later, and a newer
-            // one that is outvoted may be of a write that was undone.
+            // The newest record usually wins, because an older one has missed a write. But it must outnumber the
+            // shards with no record, where the object may have been deleted later. And no older version may outnumber
+            // it, because it could then be of a write that was undone.
             Some(object_info) => {
                 let agrees = |(shard, held): &(Shard, &Arc<ObjectInfo>)| {
                     held.stamp(layout, *shard) == object_info.stamp(layout, *shard)
@@ -83,8 +84,10 @@ impl Basis {
     }
 }
 
-pub(super) enum Doubt {
+pub(super) enum Undecided {
+    /// Too few shards could be read to derive the others.
     TooFew,
+    /// The shards disagree, and nothing shows which is wrong.
     Disputed,
 }
 
@@ -94,10 +97,10 @@ pub(super) fn true_bytes(
     read: &[(PgShard, Bytes)],
     empty: &[(Shard, Bytes)],
     distrust: Option<OsdId>,
-) -> Result<Basis, Doubt> {
+) -> Result<Basis, Undecided> {
     if !codec.layout.is_erasure() {
-        let doubt = if read.is_empty() { Doubt::TooFew } else { Doubt::Disputed };
-        let right = majority(read, distrust).ok_or(doubt)?;
+        let undecided = if read.is_empty() { Undecided::TooFew } else { Undecided::Disputed };
+        let right = majority(read, distrust).ok_or(undecided)?;
         let outvoted = read.iter().filter(|(_, bytes)| *bytes != right).map(|(at, _)| *at).collect();
         return Ok(Basis { known: vec![(Shard(0), right)], outvoted });
     }
@@ -108,24 +111,24 @@ pub(super) fn true_bytes(
         let known = distinct.into_iter().take(codec.layout.k()).collect();
         let basis = Basis { known, outvoted: Vec::from_iter(suspect) };
         if basis.known.len() < codec.layout.k() {
-            return Err(Doubt::TooFew);
+            return Err(Undecided::TooFew);
         }
         let fits = rest.iter().all(|(shard, bytes)| basis.derive(codec, *shard).as_ref() == Some(bytes));
-        if fits { Ok(basis) } else { Err(Doubt::Disputed) }
+        if fits { Ok(basis) } else { Err(Undecided::Disputed) }
     };
     match without(None) {
-        Err(Doubt::Disputed) => {}
+        Err(Undecided::Disputed) => {}
         settled => return settled,
     }
     // A shard is a suspect if the others agree without it. With only one shard to spare, every shard is.
-    let explains = |at: &PgShard| !matches!(without(Some(*at)), Err(Doubt::Disputed));
+    let explains = |at: &PgShard| !matches!(without(Some(*at)), Err(Undecided::Disputed));
     let mut suspects = Vec::from_iter(read.iter().map(|(at, _)| *at).filter(explains));
     if suspects.len() > 1 {
         suspects.retain(|at| Some(at.osd) == distrust);
     }
     match suspects[..] {
-        [culprit] => without(Some(culprit)).map_err(|_| Doubt::Disputed),
-        _ => Err(Doubt::Disputed),
+        [wrong] => without(Some(wrong)).map_err(|_| Undecided::Disputed),
+        _ => Err(Undecided::Disputed),
     }
 }
 

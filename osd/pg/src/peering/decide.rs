@@ -13,6 +13,7 @@ use crate::version::Version;
 pub(crate) type Infos = BTreeMap<PgShard, Info>;
 
 impl Info {
+    /// Its newest entry.
     pub fn head(&self) -> Version {
         self.chain.last().copied().unwrap_or_default()
     }
@@ -28,7 +29,7 @@ impl Info {
 
     /// Whether this shard's answer tells what happened in an interval in which it was acting: either it has
     /// kept its history, or it never joined, and so the interval never started.
-    fn can_testify(&self, interval: &Interval) -> bool {
+    fn knows_about(&self, interval: &Interval) -> bool {
         self.exists && self.is_complete() || !interval.truncated && self.state.served_in < interval.first
     }
 }
@@ -45,25 +46,34 @@ pub(crate) fn is_restored(map: &OsdMap, at: PgShard, info: &Info, epoch: Epoch) 
 }
 
 /// Whether an OSD that is down may come back with what it held in an interval.
-pub(crate) fn may_return(map: &OsdMap, osd: OsdId, interval: &Interval) -> bool {
+fn may_return(map: &OsdMap, osd: OsdId, interval: &Interval) -> bool {
     !is_wiped(map, osd, interval) && map.osd(osd).is_some_and(|osd| !osd.up && osd.lost_at <= interval.first)
 }
 
+/// The OSDs that are down, and may come back with what they held in any of these intervals.
+pub(crate) fn osds_that_may_return(map: &OsdMap, intervals: &[Interval]) -> BTreeSet<OsdId> {
+    let mut osds = BTreeSet::new();
+    for interval in intervals {
+        osds.extend(interval.everyone().map(|at| at.osd).filter(|osd| may_return(map, *osd, interval)));
+    }
+    osds
+}
+
+/// Whether the shards that answered know of all the writes of earlier intervals.
 #[derive(Debug, PartialEq)]
 pub(crate) enum PriorSet {
     /// Every acknowledged write is known to a shard that answered.
     Whole,
-    /// That holds unless a restored store has lost some, and no OSD that could tell will ever return.
+    /// Enough shards answered, but some are from backups and may have lost writes. No other OSD will return.
     Restored,
-    /// Some may not be, and no OSD that could tell will ever return.
+    /// Too few shards answered, so acknowledged writes may be lost. No other OSD will return.
     GivenUp,
-    Blocked {
-        by: BTreeSet<OsdId>,
-        epochs: (Epoch, Epoch),
-    },
+    /// Too few trusted shards answered for the interval of these epochs, and these OSDs may still return.
+    Blocked { by: BTreeSet<OsdId>, epochs: (Epoch, Epoch) },
 }
 
-/// A write is on every acting shard that it touches. Any k shards include a primary-capable one, which has it.
+/// Each interval needs answers from k of its acting shards. An acknowledged write is on every primary-capable shard
+/// that was acting, and any k shards include one of those.
 pub(crate) fn prior_set<'a>(
     map: &OsdMap,
     intervals: impl Iterator<Item = &'a Interval>,
@@ -71,14 +81,14 @@ pub(crate) fn prior_set<'a>(
 ) -> PriorSet {
     let (mut by, mut epochs, mut verdict) = (BTreeSet::new(), None, PriorSet::Whole);
     for interval in intervals {
-        let testifies = |member: &PgShard| {
+        let knows = |member: &PgShard| {
             !is_wiped(map, member.osd, interval)
-                && infos.get(member).is_some_and(|info| info.can_testify(interval))
+                && infos.get(member).is_some_and(|info| info.knows_about(interval))
         };
         let is_trusted = |member: &PgShard| !is_restored(map, *member, &infos[member], interval.first);
         let k = interval.members.layout.k();
-        if interval.acting().filter(testifies).filter(is_trusted).count() < k {
-            if interval.acting().filter(testifies).count() < k {
+        if interval.acting().filter(knows).filter(is_trusted).count() < k {
+            if interval.acting().filter(knows).count() < k {
                 verdict = PriorSet::GivenUp;
             } else if verdict == PriorSet::Whole {
                 verdict = PriorSet::Restored;
@@ -95,10 +105,12 @@ pub(crate) fn prior_set<'a>(
     }
 }
 
-/// The shards whose logs descend from the last interval that started.
+/// The shards that have a say in the PG's history: those that are fully backfilled, and whose logs descend from the
+/// last interval that started.
 pub(crate) struct Candidates<'a> {
+    /// The first epoch of that interval.
     pub started: Epoch,
-    /// Known to be durable on every shard, so the head is never cut below it.
+    /// The newest entry that is known to be durable on every shard, so the head is never cut below it.
     pub committed_to: Version,
     layout: Layout,
     shards: Vec<(PgShard, &'a Info)>,
@@ -116,7 +128,7 @@ impl<'a> Candidates<'a> {
             .map(|(at, info)| (*at, info))
             .collect();
         let committed_to = shards.iter().map(|(_, info)| info.state.committed_to).max().unwrap_or_default();
-        // That a restored shard lacks an entry does not show that the entry was never acknowledged.
+        // A shard from a backup may lack acknowledged entries, so it is left out if another can be the authority.
         let is_trusted = |(at, info): &(PgShard, &Info)| !is_restored(map, *at, info, started);
         let can_lead = |(at, info): &&(PgShard, &Info)| {
             layout.is_primary_capable(at.shard) && info.head() >= committed_to
@@ -127,7 +139,11 @@ impl<'a> Candidates<'a> {
         Self { started, committed_to, layout, shards }
     }
 
-    /// The primary-capable candidate with the oldest head. Among equals, the one with the longest log.
+    /// The shard whose log wins: the primary-capable candidate with the *oldest* head that is not behind a known
+    /// commit. Among equals it is the one with the longest log, and then the primary's own.
+    ///
+    /// An acknowledged write is on all these candidates, so the oldest head loses none. An entry beyond it was never
+    /// acknowledged, and may be on too few shards to decode.
     pub fn authority(&self, me: PgShard) -> Option<PgShard> {
         let capable = self.shards.iter().filter(|(at, _)| self.layout.is_primary_capable(at.shard));
         let sound = capable.filter(|(_, info)| info.head() >= self.committed_to);
@@ -138,7 +154,8 @@ impl<'a> Candidates<'a> {
     pub fn head(&self, log: &Log) -> Version {
         let mut head = log.last_up_to(self.committed_to);
         for entry in log.after(head) {
-            // A shard whose disk came back older than what it acknowledged says nothing about later entries.
+            // A shard that lacks even a committed entry has lost what it once acknowledged. That it lacks later
+            // entries then proves nothing, so it does not cut the head.
             let lacks = |(at, info): &(PgShard, &Info)| {
                 entry.touched.contains(at.shard)
                     && info.head() < entry.version
@@ -152,6 +169,7 @@ impl<'a> Candidates<'a> {
         head
     }
 
+    /// Whether a shard has every committed entry that touches it.
     fn has_committed(&self, log: &Log, at: PgShard, info: &Info) -> bool {
         log.chain(at.shard)
             .find(|version| *version <= self.committed_to)

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use spirula_osdmap::{Epoch, Layout, OsdId, OsdMap, PgId, PgShard, Release};
 
 use super::decide::is_restored;
-use super::{Infos, Interval, may_return, names};
+use super::{Infos, Interval, names, osds_that_may_return};
 use crate::shard::State;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -20,6 +20,7 @@ pub(super) enum Incomplete {
     Lost,
 }
 
+/// How many different shards these are, whichever OSDs hold them.
 fn positions<'a>(shards: impl Iterator<Item = &'a PgShard>) -> usize {
     BTreeSet::from_iter(shards.map(|at| at.shard)).len()
 }
@@ -28,14 +29,12 @@ impl Incomplete {
     /// `None` if the PG can be salvaged without asking anyone.
     pub fn of(map: &OsdMap, current: &Interval, past: &[Interval], infos: &Infos) -> Option<Self> {
         let layout = current.members.layout;
-        let awaited = |past: &Interval| {
-            Vec::from_iter(past.everyone().map(|at| at.osd).filter(|osd| may_return(map, *osd, past)))
-        };
-        let awaited = BTreeSet::from_iter(past.iter().flat_map(awaited));
+        let awaited = osds_that_may_return(map, past);
         let stored = || infos.iter().filter(|(_, info)| info.exists);
         let members = Vec::from_iter(current.everyone());
         let placed = positions(stored().map(|(at, _)| at).chain(&members));
-        // Data shards keep the names of the writes that an absent shard missed only until the PG is clean.
+        // Data shards keep the names of the writes that an absent shard missed, but only until the PG is clean. So
+        // a salvage knows of every object only if a primary-capable shard is at least as new as that.
         let latest = |epoch: fn(&State) -> Epoch| infos.values().map(|info| epoch(&info.state)).max();
         let knows_every_name = stored().any(|(at, info)| {
             let is_restored = is_restored(map, *at, info, Epoch(0));

@@ -13,7 +13,7 @@ pub(crate) struct Interval {
     pub members: Membership,
     /// The primary's `up_thru` in the last epoch.
     pub up_thru: Epoch,
-    /// It began before the oldest map, so `first` is too late.
+    /// Whether it may have begun before the oldest map that is kept, in which case `first` is later than its start.
     pub truncated: bool,
 }
 
@@ -37,7 +37,7 @@ impl Interval {
     }
 }
 
-/// Never empty, and without gaps. Each map says whether it may have moved any PG.
+/// Consecutive maps, oldest first and never none. Each comes with whether it may have moved any PG.
 pub(crate) struct MapHistory(VecDeque<(Arc<OsdMap>, bool)>);
 
 impl MapHistory {

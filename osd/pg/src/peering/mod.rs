@@ -1,7 +1,16 @@
 //! How a new primary finds the PG's true history, before anything is served.
 //!
-//! Nothing here is triggered by a particular message. After each event, [`Peering::step`] looks at all that
-//! is known and goes as far as it can.
+//! Nothing here is triggered by a particular message. After each event, [`Peering::step`] looks at all that is known,
+//! and [`Peering::decide`] goes as far as it can through these steps. The rules themselves are in `decide.rs`.
+//!
+//! 1. Ask every shard that may hold the PG for its [`Info`].
+//! 2. Check that enough shards have answered for every interval that may have taken writes ([`decide::prior_set`]).
+//! 3. Choose the shard whose log wins ([`Candidates::authority`]), and cut that log to the last entry that no
+//!    candidate lacks ([`Candidates::head`]). If no log will do, salvage the PG.
+//! 4. Choose the acting set ([`choose_acting`]), and ask the monitor for it if it is not the present one.
+//! 5. Wait for `up_thru`, and for the leases of earlier primaries.
+//!
+//! The result is a [`Plan`], with which `primary.rs` activates the members.
 
 mod decide;
 mod incomplete;
@@ -15,7 +24,7 @@ use std::time::Duration;
 use spirula_ops::{Errno, Error, PgState};
 use spirula_osdmap::{Epoch, ObjectId, OsdId, OsdMap, PgId, PgShard, Pool, Release};
 
-pub(crate) use decide::{Infos, choose_acting, common_base, may_return};
+pub(crate) use decide::{Infos, choose_acting, common_base, osds_that_may_return};
 pub(crate) use intervals::{Interval, MapHistory};
 
 use self::decide::{Candidates, PriorSet};
@@ -28,6 +37,7 @@ use crate::log::Log;
 use crate::message::{Info, ToReplica};
 use crate::version::Version;
 
+/// What peering is waiting for.
 #[derive(Clone, Debug, PartialEq)]
 enum Stage {
     GetInfo {
@@ -53,9 +63,16 @@ enum Stage {
     WaitLease,
 }
 
+impl Stage {
+    /// Whether it lasts until an OSD returns or an operator acts.
+    fn is_stuck(&self) -> bool {
+        matches!(self, Self::Down { .. } | Self::Incomplete(_))
+    }
+}
+
 /// What peering found out.
 pub(crate) struct Plan {
-    /// Cut to the new head.
+    /// The authoritative log, cut to the new head.
     pub log: Log,
     pub committed_to: Version,
     /// The interval that the log descends from.
@@ -67,9 +84,10 @@ pub(crate) struct Plan {
 }
 
 pub(crate) struct Peering {
-    /// Newest first.
+    /// The intervals since the PG was last clean, newest first.
     past: Vec<Interval>,
-    /// The run of each OSD that was asked, or that answered.
+    /// For each shard that was asked or has answered, the epoch in which its OSD booted. After a restart it is
+    /// asked again.
     runs: BTreeMap<PgShard, Epoch>,
     infos: Infos,
     /// When every lease that the shards told of has run out.
@@ -130,19 +148,15 @@ impl Peering {
         }
     }
 
-    /// It holds for this interval. If that ends first, the PG is incomplete again, and nothing more is lost.
+    /// Allows a salvage that loses objects, for this interval only. If the interval ends before the salvage, the PG is
+    /// incomplete again, and nothing more has been lost.
     pub fn force_create(&mut self, cx: &Context) -> Result<String, Error> {
-        let (pg, errno) = match self.stage {
-            Stage::Incomplete(Incomplete::Lost) => {
-                self.is_forced = true;
-                return Ok(format!(
-                    "pg {} is starting again, with only the objects that can still be read",
-                    cx.id().pg
-                ));
-            }
-            Stage::Incomplete(_) | Stage::Down { .. } => (cx.id().pg, Errno::EBUSY),
-            _ => (cx.id().pg, Errno::EAGAIN),
-        };
+        let pg = cx.id().pg;
+        if self.stage == Stage::Incomplete(Incomplete::Lost) {
+            self.is_forced = true;
+            return Ok(format!("pg {pg} is starting again, with only the objects that can still be read"));
+        }
+        let errno = if self.stage.is_stuck() { Errno::EBUSY } else { Errno::EAGAIN };
         Err(Error::new(
             errno,
             format!("pg {pg} is left as it is. {}", self.explain(cx.env.map(), cx.pool, pg)),
@@ -156,7 +170,11 @@ impl Peering {
             Err(stage) => stage,
         };
         if stage != self.stage {
-            tracing::debug!(pg = %cx.id().pg, ?stage, "peering");
+            if stage.is_stuck() {
+                tracing::info!(pg = %cx.id().pg, interval = %cx.interval.first, ?stage, "peering cannot finish");
+            } else {
+                tracing::debug!(?stage, "peering");
+            }
             match stage {
                 Stage::Down { .. } => cx.env.count("down"),
                 Stage::Incomplete(_) => cx.env.count("incomplete"),
@@ -171,13 +189,18 @@ impl Peering {
                 Stage::WaitActingChange { want } => cx.ask_for_acting(want),
                 Stage::WaitUpThru => cx.env.effects.push(Effect::Alive(cx.interval.first)),
                 Stage::Salvage => self.salvage.iter().for_each(|salvage| salvage.ask_again(cx)),
-                _ => {}
+                Stage::GetInfo { .. }
+                | Stage::Down { .. }
+                | Stage::Incomplete(_)
+                | Stage::GetLog { .. }
+                | Stage::WaitLease => {}
             }
         }
         self.stage = stage;
         None
     }
 
+    /// Returns the plan, or the first thing that it has to wait for.
     fn decide(&mut self, cx: &mut Context) -> Result<Plan, Stage> {
         let gathered = self.gather_infos(cx);
         if self.salvage.take_if(|salvage| !salvage.goes_on(&self.infos)).is_some() {
@@ -189,11 +212,12 @@ impl Peering {
         }
         let (map, interval, layout) = (cx.env.map().clone(), cx.interval, cx.pool.layout);
         let pg_started = self.infos.values().map(|info| info.state.pg_started).max().unwrap_or_default();
-        let doubtful = || self.past.iter().filter(|past| past.last >= pg_started && past.may_have_written());
-        let prior_set = match decide::prior_set(&map, doubtful(), &self.infos) {
-            PriorSet::Blocked { by, epochs } => return Err(Stage::Down { blocked_by: by, epochs }),
-            prior_set => prior_set,
-        };
+        let prior_intervals =
+            || self.past.iter().filter(|past| past.last >= pg_started && past.may_have_written());
+        let prior_set = decide::prior_set(&map, prior_intervals(), &self.infos);
+        if let PriorSet::Blocked { by, epochs } = prior_set {
+            return Err(Stage::Down { blocked_by: by, epochs });
+        }
         let gave_up = prior_set != PriorSet::Whole;
 
         let candidates = Candidates::among(&map, layout, &self.infos);
@@ -226,10 +250,12 @@ impl Peering {
             if map.osd(cx.env.osd).is_none_or(|me| me.up_thru < interval.first) {
                 return Err(Stage::WaitUpThru);
             }
-            // Where no shard could testify, none could tell of its leases either.
+            // The shards that were given up cannot say what leases they granted, so a whole lease is waited out.
             let leases_end =
                 self.leases_end.max(if gave_up { self.began + cx.env.options.lease } else { self.began });
-            if cx.env.now.monotonic < leases_end && doubtful().any(|past| self.may_still_serve(&map, past)) {
+            if cx.env.now.monotonic < leases_end
+                && prior_intervals().any(|past| self.may_still_serve(&map, past))
+            {
                 return Err(Stage::WaitLease);
             }
         }
@@ -296,11 +322,12 @@ impl Peering {
         if waiting_for.is_empty() { Ok(()) } else { Err(Stage::GetInfo { waiting_for }) }
     }
 
-    /// A primary has stopped once it has answered in this interval, restarted, or been found dead.
+    /// Whether an earlier interval's primary may still be serving reads. It has stopped once it has answered in this
+    /// interval, restarted, or been found dead.
     fn may_still_serve(&self, map: &OsdMap, past: &Interval) -> bool {
         past.members.mapping.primary.is_some_and(|primary| {
             let answered = self.infos.keys().any(|at| at.osd == primary.osd);
-            // Another store that took its id says nothing about the process that had it.
+            // If a new OSD has taken the id, the map says nothing about the process that had it before.
             let same = map.osd(primary.osd).filter(|osd| osd.created_at <= past.first);
             !same.is_some_and(|osd| answered || osd.stopped || osd.up_from > past.first)
         })
@@ -311,7 +338,11 @@ impl Peering {
             Stage::Down { .. } => &[PgState::Down],
             Stage::Incomplete(_) => &[PgState::Incomplete],
             Stage::WaitLease => &[PgState::Peering, PgState::Wait],
-            _ => &[PgState::Peering],
+            Stage::GetInfo { .. }
+            | Stage::Salvage
+            | Stage::GetLog { .. }
+            | Stage::WaitActingChange { .. }
+            | Stage::WaitUpThru => &[PgState::Peering],
         }
     }
 
@@ -323,7 +354,9 @@ impl Peering {
                 blocked_by.iter().copied().collect()
             }
             Stage::GetLog { authority } => vec![authority.osd],
-            _ => Vec::new(),
+            Stage::Incomplete(_) | Stage::WaitActingChange { .. } | Stage::WaitUpThru | Stage::WaitLease => {
+                Vec::new()
+            }
         }
     }
 
@@ -332,8 +365,8 @@ impl Peering {
         match &self.stage {
             Stage::GetInfo { .. } => format!("It is waiting to hear from {osds}."),
             Stage::Down { epochs: (first, last), .. } => format!(
-                "It may have taken writes in epochs {first} to {last}, and too few of the OSDs that held it then are up. \
-                 It is waiting for {osds}. Start them. If their disks are gone for good, `spirula osd lost ID \
+                "It may have taken writes in epochs {first} to {last}, and too few of the OSDs that held it then are \
+                 up. It is waiting for {osds}. Start them. If their disks are gone for good, `spirula osd lost ID \
                  --yes-i-really-mean-it` gives up the writes that only they had."
             ),
             Stage::Incomplete(incomplete) => {
@@ -347,8 +380,9 @@ impl Peering {
                         "It is salvaging its objects from the shards that are left, and waits for {osds}."
                     ),
                     Some(failed) => format!(
-                        "It cannot be salvaged, because the store of {} fails to list it. If the disk cannot be repaired, \
-                     stop that OSD, and `spirula osd lost ID --yes-i-really-mean-it` gives up what only it has.",
+                        "It cannot be salvaged, because the store of {} fails to list it. If the disk cannot be \
+                         repaired, stop that OSD, and `spirula osd lost ID --yes-i-really-mean-it` gives up what only \
+                         it has.",
                         names(osds_of(&failed))
                     ),
                 }
@@ -383,7 +417,7 @@ impl Peering {
     }
 }
 
-/// A shard's log, which it is asked for once.
+/// A shard's log, or the stage of waiting for it. The shard is asked only once.
 fn log_of(
     logs: &mut BTreeMap<PgShard, Option<Log>>,
     cx: &mut Context,

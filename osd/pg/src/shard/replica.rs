@@ -6,10 +6,10 @@ use spirula_osdmap::{Epoch, ObjectId, PgShard, Release};
 use spirula_store::StoreError;
 
 use super::{LastBackfill, Section, StoredShard};
-use crate::active::survey;
 use crate::driver::{Attempt, Direction, Slot, SlotRequest};
 use crate::env::Env;
 use crate::free_space::FreeSpace;
+use crate::listing::list_page;
 use crate::message::{
     Activation, Call, History, Info, LogCopy, Progress, Read, Returned, Start, ToPrimary, ToReplica, Verdict,
     Write,
@@ -175,7 +175,7 @@ impl Replica {
             }
             ToReplica::Release => self.release_slot(env),
             ToReplica::Survey { id, after, limit } => {
-                let survey = survey(env, &self.stored, after.as_ref(), limit);
+                let survey = list_page(env, &self.stored, after.as_ref(), limit);
                 self.report(env, ToPrimary::Surveyed { id, survey });
             }
             ToReplica::Scrubbed(record) => {

@@ -1,10 +1,8 @@
-//! Pages of a PG's objects, as its log has them: those that the primary misses count too.
+//! Pages of a shard's objects, for clients, scrubs and backfills. They include the objects that the shard misses.
 
 use std::collections::BTreeMap;
 use std::ops::Bound;
 
-use bytes::Bytes;
-use spirula_ops::Output;
 use spirula_osdmap::ObjectId;
 use spirula_store::StoreError;
 
@@ -14,7 +12,7 @@ use crate::object_info::{ObjectInfo, ObjectSummary};
 use crate::shard::StoredShard;
 
 pub(crate) struct Window {
-    /// The record is absent where the primary misses the object.
+    /// The record is absent where the shard misses the object.
     pub objects: BTreeMap<ObjectId, (ObjectSummary, Option<ObjectInfo>)>,
     /// The last object that the window covers, unless it reaches the end of the PG.
     pub end: Option<ObjectId>,
@@ -39,8 +37,8 @@ pub(crate) fn window(
     Ok(Window { objects, end })
 }
 
-/// `None` if the store cannot list.
-pub(crate) fn survey(
+/// A window without its records, to send to the primary or a client. `None` if the store cannot list.
+pub(crate) fn list_page(
     env: &mut Env,
     shard: &StoredShard,
     after: Option<&ObjectId>,
@@ -53,11 +51,4 @@ pub(crate) fn survey(
     let Window { objects, end } = listed.ok()?;
     let objects = objects.into_iter().map(|(object, (summary, _))| (object, summary.usage.objects > 0));
     Some(Survey { objects: objects.collect(), end })
-}
-
-pub(crate) fn page(Survey { objects, end }: Survey, namespace: Option<&Bytes>) -> Output {
-    let existing = objects.into_iter().filter(|(_, exists)| *exists).map(|(object, _)| object);
-    let objects =
-        existing.filter(|object| namespace.is_none_or(|wanted| object.namespace() == wanted)).collect();
-    Output::Objects { objects, next: end }
 }

@@ -11,13 +11,14 @@ use crate::holding::ObjectAt;
 use crate::message::ToReplica;
 use crate::version::Version;
 
-pub(crate) struct DegradedWrites {
+pub(super) struct DegradedWrites {
     recipients: Vec<PgShard>,
     told_to: Version,
 }
 
 impl DegradedWrites {
-    /// It begins where the PG was last clean, since an earlier primary may have died before it told anyone.
+    /// The names are sent from where the PG was last clean, since an earlier primary may have died before it sent
+    /// them.
     pub fn new(cx: &Context) -> Self {
         let (layout, state) = (cx.pool.layout, &cx.own.stored.state);
         let (capable, mut recipients): (Vec<PgShard>, _) =
@@ -27,7 +28,7 @@ impl DegradedWrites {
         Self { recipients, told_to: state.committed_to.min(last_clean) }
     }
 
-    pub fn tell(&mut self, cx: &mut Context, committed_to: Version) {
+    pub fn send(&mut self, cx: &mut Context, committed_to: Version) {
         if self.recipients.is_empty() || !cx.env.map().requires(Release::V2) {
             return;
         }

@@ -1,4 +1,8 @@
 //! The slots that a PG must hold before it recovers, backfills or scrubs in the background.
+//!
+//! A PG takes its slots one at a time: the local one on the primary, and then a remote one on each OSD that it
+//! pushes to, in order of OSD id. All PGs use that order, so they cannot deadlock. A PG that is preempted on any OSD,
+//! or refused by a full one, gives up all its slots and starts again.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -17,6 +21,7 @@ pub(crate) enum Purpose {
 }
 
 impl Purpose {
+    /// The cluster flag that holds back a recovery or a backfill, if one is set.
     pub fn blocking_flag(self, map: &OsdMap) -> Option<Flag> {
         let flags: &[Flag] =
             if self == Self::Backfill { &[Flag::NoRecover, Flag::NoBackfill] } else { &[Flag::NoRecover] };
@@ -25,7 +30,7 @@ impl Purpose {
 }
 
 /// What decides a PG's place in the reservers' queues.
-pub(crate) struct Urgency {
+pub(super) struct Urgency {
     pub purpose: Purpose,
     pub forced: bool,
     pub acting: usize,
@@ -36,7 +41,7 @@ pub(crate) struct Urgency {
 }
 
 impl Urgency {
-    /// The pool's own priority moves a PG within its class, and never into another.
+    /// The pool's own priority moves a PG within its band, and never into another.
     pub fn priority(&self) -> u8 {
         let (base, max, shortfall) = match self.purpose {
             Purpose::Recovery if self.forced => return 255,
@@ -53,22 +58,23 @@ impl Urgency {
     }
 }
 
-/// Slots are taken one at a time, the local one first and then the remote ones by OSD id. With one order
-/// for all PGs, none can wait for another in a circle.
-struct Bid {
+/// How far one attempt to take all the slots has come.
+struct Progress {
     purpose: Purpose,
     attempt: Attempt,
     priority: u8,
+    /// One shard on each OSD whose remote slot is needed, by OSD id.
     remotes: Vec<PgShard>,
-    /// The local slot counts as the first.
+    /// How many slots are held. The local one is the first.
     granted: usize,
 }
 
-impl Bid {
+impl Progress {
     fn local(&self, cx: &Context) -> Slot {
         Slot { direction: Direction::Local, pg: cx.id().pg, attempt: self.attempt }
     }
 
+    /// Asks for a slot, or updates its priority. Step 0 is the local slot, and a step past the last does nothing.
     fn ask(&self, cx: &mut Context, step: usize) {
         let (attempt, priority, backfill) = (self.attempt, self.priority, self.purpose == Purpose::Backfill);
         match step.checked_sub(1).map(|remote| self.remotes.get(remote)) {
@@ -81,28 +87,28 @@ impl Bid {
 
 #[derive(Default)]
 pub(crate) struct Reservation {
-    bid: Option<Bid>,
+    progress: Option<Progress>,
     attempts: u64,
-    /// A target was too full, and is not asked again before this.
+    /// When a backfill may try again, after a target was too full for it.
     retry_at: Option<Duration>,
 }
 
 impl Reservation {
-    /// Works towards holding the slots for a purpose, and says whether they are held.
-    pub fn want(
+    /// Works towards holding the slots for a purpose, and gives up any that are held for another.
+    pub(super) fn want(
         &mut self,
         cx: &mut Context,
         urgency: &Urgency,
-        pushes_to: impl Iterator<Item = PgShard>,
-    ) -> bool {
+        remotes: impl Iterator<Item = PgShard>,
+    ) {
         let (purpose, priority) = (urgency.purpose, urgency.priority());
-        if self.bid.as_ref().is_some_and(|bid| bid.purpose != purpose) {
+        if self.progress.as_ref().is_some_and(|progress| progress.purpose != purpose) {
             self.release(cx);
         }
-        match &mut self.bid {
-            Some(bid) if bid.priority != priority => {
-                bid.priority = priority;
-                (0..=bid.granted).for_each(|step| bid.ask(cx, step));
+        match &mut self.progress {
+            Some(progress) if progress.priority != priority => {
+                progress.priority = priority;
+                (0..=progress.granted).for_each(|step| progress.ask(cx, step));
             }
             Some(_) => {}
             None if purpose == Purpose::Backfill
@@ -110,18 +116,26 @@ impl Reservation {
             None => {
                 self.attempts += 1;
                 let attempt = Attempt { interval: cx.interval.first, serial: self.attempts };
-                let by_osd: BTreeMap<OsdId, PgShard> = pushes_to.map(|at| (at.osd, at)).collect();
-                let bid =
-                    Bid { purpose, attempt, priority, remotes: by_osd.into_values().collect(), granted: 0 };
-                bid.ask(cx, 0);
-                self.bid = Some(bid);
+                let by_osd: BTreeMap<OsdId, PgShard> = remotes.map(|at| (at.osd, at)).collect();
+                let progress = Progress {
+                    purpose,
+                    attempt,
+                    priority,
+                    remotes: by_osd.into_values().collect(),
+                    granted: 0,
+                };
+                progress.ask(cx, 0);
+                self.progress = Some(progress);
             }
         }
-        self.holds().is_some()
     }
 
+    /// What all the slots are held for, if they are.
     pub fn holds(&self) -> Option<Purpose> {
-        self.bid.as_ref().filter(|bid| bid.granted > bid.remotes.len()).map(|bid| bid.purpose)
+        self.progress
+            .as_ref()
+            .filter(|progress| progress.granted > progress.remotes.len())
+            .map(|progress| progress.purpose)
     }
 
     pub fn is_too_full(&self) -> bool {
@@ -130,27 +144,35 @@ impl Reservation {
 
     /// The OSD whose slot it is waiting for.
     pub fn waiting_for(&self, own: OsdId) -> Option<OsdId> {
-        let bid = self.bid.as_ref()?;
-        bid.granted.checked_sub(1).map_or(Some(own), |remote| bid.remotes.get(remote).map(|at| at.osd))
+        let progress = self.progress.as_ref()?;
+        progress
+            .granted
+            .checked_sub(1)
+            .map_or(Some(own), |remote| progress.remotes.get(remote).map(|at| at.osd))
     }
 
     /// `from` is absent for the local slot.
-    pub fn handle_verdict(
+    pub(super) fn handle_verdict(
         &mut self,
         cx: &mut Context,
         from: Option<PgShard>,
         attempt: Attempt,
         verdict: Verdict,
     ) {
-        let Some(bid) = self.bid.as_mut().filter(|bid| bid.attempt == attempt) else {
+        let Some(progress) = self.progress.as_mut().filter(|progress| progress.attempt == attempt) else {
             return cx.env.count("late_grant");
         };
+        tracing::debug!(purpose = ?progress.purpose, priority = progress.priority, ?from, ?verdict, "slot");
         match verdict {
             Verdict::Granted
-                if from == bid.granted.checked_sub(1).and_then(|remote| bid.remotes.get(remote).copied()) =>
+                if from
+                    == progress
+                        .granted
+                        .checked_sub(1)
+                        .and_then(|remote| progress.remotes.get(remote).copied()) =>
             {
-                bid.granted += 1;
-                bid.ask(cx, bid.granted);
+                progress.granted += 1;
+                progress.ask(cx, progress.granted);
                 if self.holds() == Some(Purpose::Backfill) {
                     self.retry_at = None;
                 }
@@ -168,17 +190,21 @@ impl Reservation {
         }
     }
 
-    pub fn release(&mut self, cx: &mut Context) {
-        if let Some(bid) = &self.bid {
-            bid.remotes.iter().take(bid.granted).for_each(|at| cx.send_later(*at, ToReplica::Release));
+    pub(super) fn release(&mut self, cx: &mut Context) {
+        if let Some(progress) = &self.progress {
+            progress
+                .remotes
+                .iter()
+                .take(progress.granted)
+                .for_each(|at| cx.send_later(*at, ToReplica::Release));
         }
-        self.abandon(cx);
+        self.release_local(cx);
     }
 
-    /// When the interval ends, the other OSDs free their slots by themselves.
-    pub fn abandon(&mut self, cx: &mut Context) {
-        if let Some(bid) = self.bid.take() {
-            cx.env.reserve(SlotRequest::Release(bid.local(cx)));
+    /// This is enough when the interval ends, because the other OSDs then free their slots by themselves.
+    pub(super) fn release_local(&mut self, cx: &mut Context) {
+        if let Some(progress) = self.progress.take() {
+            cx.env.reserve(SlotRequest::Release(progress.local(cx)));
         }
     }
 }

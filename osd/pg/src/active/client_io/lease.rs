@@ -1,4 +1,7 @@
 //! The primary's right to serve reads without asking the other shards.
+//!
+//! Every acting shard grants a lease, and tells the next primary how long that can last. The next primary waits for
+//! it to end, so no write can be acknowledged elsewhere while this one still serves reads.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -11,9 +14,11 @@ use crate::message::ToReplica;
 
 const RENEWALS_IN_A_LEASE: u128 = 4;
 
-/// Each grant runs from when it was asked for, by the primary's clock, so it ends no later than its giver thinks.
-pub(crate) struct Lease {
+pub(super) struct Lease {
+    /// When each shard's grant ends, by the primary's clock. A grant is counted from when it was asked for, so it
+    /// ends here no later than on the shard.
     granted: BTreeMap<PgShard, Duration>,
+    /// The period of the clock in which the lease was last renewed.
     round: Option<u128>,
 }
 
@@ -22,7 +27,8 @@ impl Lease {
         Self { granted: cx.interval.acting().map(|at| (at, Duration::ZERO)).collect(), round: None }
     }
 
-    /// All of a worker's PGs renew on the same tick, so their messages share frames.
+    /// Renews once in each fixed period of the clock. All of a worker's PGs thus renew on the same tick, and their
+    /// messages share frames.
     pub fn renew(&mut self, cx: &mut Context) -> Result<(), StoreError> {
         let (asked_at, duration) = (cx.env.now.monotonic, cx.env.options.lease);
         let round = Some(asked_at.as_nanos() * RENEWALS_IN_A_LEASE / duration.as_nanos().max(1));
@@ -34,15 +40,16 @@ impl Lease {
         Ok(())
     }
 
-    pub fn granted(&mut self, from: PgShard, until: Duration) {
+    pub fn handle_grant(&mut self, from: PgShard, until: Duration) {
         self.granted.entry(from).and_modify(|held| *held = until.max(*held));
     }
 
     pub fn holds(&self, now: Duration) -> bool {
-        self.withheld_by(now).next().is_none()
+        self.waiting_for(now).next().is_none()
     }
 
-    pub fn withheld_by(&self, now: Duration) -> impl Iterator<Item = PgShard> {
+    /// The shards whose grants have run out.
+    pub fn waiting_for(&self, now: Duration) -> impl Iterator<Item = PgShard> {
         self.granted.iter().filter(move |(_, until)| **until <= now).map(|(at, _)| *at)
     }
 }
