@@ -53,7 +53,8 @@ impl Credentials {
         self.current.lock().key.clone()
     }
 
-    /// The TLS settings for a new connection. This renews the certificate once half its life is over, or the keyring has a new key.
+    /// The TLS settings for a new connection. This renews the certificate once half its life is over,
+    /// or the keyring has a new key.
     pub fn tls(&self, config: &Config) -> Tls {
         // A keyring that has gone or is being edited is no reason to stop using the key that it had.
         let saved = self.is_in_a_file.then(|| find_key(config).ok()).flatten();

@@ -18,7 +18,7 @@ use tokio::net::TcpStream;
 use uuid::Uuid;
 
 use super::certificate::BadCertificate;
-use super::server::{ConnectionCounts, ConnectionSlot};
+use super::limits::{ConnectionCounts, ConnectionSlot};
 use super::socket::{Encrypted, Socket};
 use super::trust::Claim;
 use super::{Net, PROTOCOL_VERSIONS, Peer};
@@ -191,7 +191,8 @@ impl Net {
         }
         if let Some((theirs, ours)) = theirs.fsid.zip(ours.fsid).filter(|(theirs, ours)| theirs != ours) {
             return Err(Rejection::Incompatible(format!(
-                "it belongs to another cluster, {theirs}, and not to {ours}; check fsid and mon_host in the configuration"
+                "it belongs to another cluster, {theirs}, and not to {ours}; \
+                 check fsid and mon_host in the configuration"
             )));
         }
         let name: Name = theirs.name.parse().map_err(|_| not_ours())?;

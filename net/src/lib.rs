@@ -4,6 +4,7 @@
 mod certificate;
 mod channel;
 mod handshake;
+mod limits;
 mod rules;
 mod server;
 mod socket;

@@ -1,6 +1,6 @@
 //! The answering side: it bounds handshakes and connections, and checks each call against its rule of access.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -8,9 +8,7 @@ use std::time::Duration;
 
 use futures::StreamExt;
 use parking_lot::Mutex;
-use rustix::process::{Resource, getrlimit};
-use spirula_config::options::global::MAX_CLIENT_CONNECTIONS;
-use spirula_config::{Config, Name, Role};
+use spirula_config::Role;
 use tokio::net::TcpListener;
 use tokio::sync::mpsc;
 use tokio::task::AbortHandle;
@@ -26,6 +24,7 @@ use tonic::transport::server::Connected;
 use tracing::{debug, warn};
 
 use super::handshake::Rejection;
+use super::limits::{ConnectionCounts, share_of_open_files};
 use super::socket::Socket;
 use super::{
     CLIENT_WINDOW, FRAME, HANDSHAKE_TIMEOUT, Net, NetError, PING_INTERVAL, PING_TIMEOUT, Peer, WINDOW, rules,
@@ -35,15 +34,8 @@ use crate::timeout::within;
 const MAX_STREAMS: u32 = 1024;
 /// The most connections that may be in their handshake. One more displaces the oldest, so idle ones lock nobody out.
 pub(super) const MAX_HANDSHAKES: usize = 256;
-/// Each daemon has a limit of its own, so that neither clients nor another daemon can use up its connections.
-const MAX_CONNECTIONS_OF_A_DAEMON: u64 = 256;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 const WARN_EVERY: Duration = Duration::from_secs(1);
-
-/// A part of the process's limit on open files. Its store needs half of them, and fails if connections leave it none.
-fn share_of_open_files(divisor: u64) -> u64 {
-    getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX) / divisor
-}
 
 /// Who made a call.
 pub fn caller<T>(request: &tonic::Request<T>) -> Result<Arc<Peer>, Status> {
@@ -138,41 +130,6 @@ fn warn_rarely(quiet_until: &Mutex<Instant>, message: std::fmt::Arguments) {
     if Instant::now() >= *until {
         *until = Instant::now() + WARN_EVERY;
         warn!("{message}");
-    }
-}
-
-/// The open connections of each daemon and, under `None`, of all clients.
-#[derive(Default)]
-pub(super) struct ConnectionCounts(Mutex<BTreeMap<Option<Name>, u64>>);
-
-pub(super) struct ConnectionSlot {
-    counts: Arc<ConnectionCounts>,
-    group: Option<Name>,
-}
-
-impl ConnectionCounts {
-    pub fn take(self: &Arc<Self>, name: &Name, config: &Config) -> Result<ConnectionSlot, String> {
-        let (group, limit, whom) = match name.role {
-            Role::Client => (
-                None,
-                config.get(&MAX_CLIENT_CONNECTIONS).min(share_of_open_files(4)),
-                "clients (max_client_connections, or a quarter of its limit on open files)",
-            ),
-            _ => (Some(name.clone()), MAX_CONNECTIONS_OF_A_DAEMON, "one daemon"),
-        };
-        let mut groups = self.0.lock();
-        let taken = groups.entry(group.clone()).or_default();
-        if *taken >= limit {
-            return Err(format!("it takes at most {limit} connections from {whom}; close some"));
-        }
-        *taken += 1;
-        Ok(ConnectionSlot { counts: self.clone(), group })
-    }
-}
-
-impl Drop for ConnectionSlot {
-    fn drop(&mut self) {
-        self.counts.0.lock().entry(self.group.take()).and_modify(|taken| *taken -= 1);
     }
 }
 

@@ -11,7 +11,7 @@ use tokio_rustls::TlsStream;
 use tonic::transport::server::Connected;
 
 use super::Peer;
-use super::server::ConnectionSlot;
+use super::limits::ConnectionSlot;
 
 /// rustls reads 4 KiB at a time, which without a buffer would be a system call each.
 pub(super) type Encrypted = TlsStream<BufReader<TcpStream>>;

@@ -120,7 +120,8 @@ async fn run(config: Config, classes: Registry) -> Result<(), Fatal> {
         _ = interrupt.recv() => return Ok(()),
     };
     if let Some(cause) = store.table_damage() {
-        tracing::error!(folder = %folder.display(), "a column of the store is not compacted, so the store must be replaced: {cause}");
+        let folder = folder.display();
+        tracing::error!(%folder, "a column of the store is not compacted, so the store must be replaced: {cause}");
     }
 
     let listener = net::listen(&config.get(&PUBLIC_ADDR)).await?;

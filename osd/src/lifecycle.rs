@@ -178,7 +178,8 @@ impl Lifecycle {
     async fn refuse_monitors(&mut self, cause: spirula_ops::Error) -> Result<(), Fatal> {
         match self.state {
             State::Up(_) => {
-                error!(epoch = %self.epoch(), "{} stops serving until the right monitors are back: {cause}", self.osd.id);
+                let (osd, epoch) = (self.osd.id, self.epoch());
+                error!(%epoch, "{osd} stops serving until the right monitors are back: {cause}");
                 self.stop_serving().await?;
                 self.state = State::Refusing;
                 self.on_disk(|store| store.sync()).await
@@ -189,7 +190,7 @@ impl Lifecycle {
         }
     }
 
-    /// Workers store new formats once they have a map that allows them, so the store's `format` file must be raised first.
+    /// Workers store new formats once they have a map that allows them, so the `format` file must be raised first.
     async fn raise_format_for(&mut self, map: &OsdMap) -> Result<(), Fatal> {
         if map.requires(Release::V2) && !self.has_raised_format {
             self.on_disk(RocksStore::raise_format).await?;

@@ -84,7 +84,8 @@ impl Reporter {
             sleep(HANG_PERIOD).await;
             let Some(part) = self.hung() else { continue };
             let timeout = self.osd.settings().hang_timeout;
-            error!(epoch = %self.state.map().epoch, ?timeout, "{part} is stuck, so heartbeats go unanswered; check the disk");
+            let epoch = self.state.map().epoch;
+            error!(%epoch, ?timeout, "{part} is stuck, so heartbeats go unanswered; check the disk");
             while self.hung().is_some() {
                 sleep(HANG_PERIOD).await;
             }

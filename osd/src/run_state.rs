@@ -23,7 +23,8 @@ use crate::watchdog::Watchdogs;
 const CATCH_UP: Duration = Duration::from_secs(10);
 
 /// Never hold two of these locks, or one of them twice. A borrow of a `watch` channel is a read lock, and a second one
-/// waits behind a writer that itself waits for the first. [`Self::map`] and [`Self::disk`] return copies for that reason.
+/// waits behind a writer that itself waits for the first. [`Self::map`] and [`Self::disk`] therefore return
+/// copies.
 pub struct RunState {
     pub run: Run,
     /// A map is put here only after it is in the router's queue, so an input sent after seeing it here follows it.

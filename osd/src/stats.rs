@@ -35,7 +35,7 @@ pub struct RouterStats {
     pub reservations: Option<Reservations>,
 }
 
-/// The latest statistics of each worker. Readers get copies, so that none of them holds the lock while it takes another.
+/// The latest statistics of each worker. Readers get copies, so that none holds the lock while it takes another.
 pub struct AllWorkerStats(watch::Sender<Vec<WorkerStats>>);
 
 impl AllWorkerStats {

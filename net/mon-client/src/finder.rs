@@ -34,7 +34,7 @@ pub(super) struct Finder {
 
 #[derive(Default)]
 struct Known {
-    /// The addresses that the last leader listed. They stay right when monitors are replaced, unlike the configured ones.
+    /// The addresses that the last leader listed. Unlike the configured ones, they follow replaced monitors.
     learned: Vec<String>,
     /// The connection to each address, with the time when it was made or last answered.
     stubs: BTreeMap<String, (Stub, Instant)>,

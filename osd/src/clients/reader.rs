@@ -31,7 +31,9 @@ impl Reader {
     pub async fn run(self, frames: Incoming<RequestFrame>) {
         let outcome = tokio::select! {
             outcome = self.read(frames) => outcome,
-            () = self.admission.resend_is_due() => Err(Status::unavailable("the OSD can take the requests that it gave back")),
+            () = self.admission.resend_is_due() => {
+                Err(Status::unavailable("the OSD can take the requests that it gave back"))
+            }
         };
         if let Err(why) = outcome {
             debug!(client = %self.stream.client, cause = why.message(), "closing a client's stream");

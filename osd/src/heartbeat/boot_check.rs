@@ -46,7 +46,8 @@ async fn answers(net: &Net, osd: OsdId, address: String) -> bool {
     PeersClient::new(channel).find_heartbeats(Empty {}).await.is_ok()
 }
 
-/// No call is abandoned and no answer is forgotten, since on an overloaded cluster a second try is as slow as the first.
+/// No call is abandoned and no answer is forgotten, since on an overloaded cluster a second try is as slow as the
+/// first.
 async fn ask_neighbours<F: Future<Output = bool>>(
     me: OsdId,
     mut maps: watch::Receiver<Arc<OsdMap>>,

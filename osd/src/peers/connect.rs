@@ -72,7 +72,8 @@ impl Connector {
 
     fn note_break(&self, outcome: Result<(), Status>) {
         let why = outcome.map_or_else(|status| net::describe(&status), |()| "it was closed".into());
-        tracing::debug!(peer = %self.peer.osd, up_from = %self.peer.up_from, address = self.address, "no stream: {why}");
+        let Run { osd, up_from } = self.peer;
+        tracing::debug!(peer = %osd, %up_from, address = self.address, "no stream: {why}");
         self.state.links.change(|links| {
             links.broken.insert(self.peer);
         });
