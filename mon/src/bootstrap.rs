@@ -10,7 +10,7 @@ use spirula_config::Config;
 use spirula_config::options::{global, mon};
 use spirula_mon_client::MonClient;
 use spirula_ops::Errno;
-use spirula_proto::pb::mon::Standing;
+use spirula_proto::pb::mon::Standing as ProbeReply;
 use tokio::sync::watch;
 use tokio::time::sleep;
 use tracing::warn;
@@ -106,7 +106,7 @@ impl Bootstrap {
     async fn try_once(&self) -> Result<Result<(), String>, MonError> {
         let Members { net, me, store, raft, .. } = &self.members;
         let found = join_all(self.hosts.addresses.iter().map(|address| probe(net, address))).await;
-        let is_ours = |found: &Standing| found.store == *store;
+        let is_ours = |found: &ProbeReply| found.store == *store;
         if found.iter().flatten().any(|found| found.founded) {
             let client = MonClient::new(net.clone(), &self.hosts.addresses).map_err(MonError::CannotJoin)?;
             let asked =
@@ -128,7 +128,7 @@ impl Bootstrap {
                 return Ok(Err(format!("all of mon_initial_members are needed to found it: {error}")));
             }
         };
-        let node = |found: Standing| (found.store, Node { name: found.name, address: found.address });
+        let node = |found: ProbeReply| (found.store, Node { name: found.name, address: found.address });
         let nodes: BTreeMap<_, _> = founders.into_iter().map(node).collect();
         Ok(raft.initialize(nodes).await.map_err(|error| error.to_string()))
     }

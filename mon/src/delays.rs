@@ -145,11 +145,11 @@ mod tests {
     impl Follower {
         fn new() -> Self {
             let mut follower = Self { history: DelayHistory::new(SECOND * 2, PERIOD), now: Duration::ZERO };
-            follower.hear();
+            follower.receive_heartbeat();
             follower
         }
 
-        fn hear(&mut self) {
+        fn receive_heartbeat(&mut self) {
             self.history.note_leader_message(self.now, Vote::new_committed(1, 1));
         }
 
@@ -174,12 +174,12 @@ mod tests {
         let mut follower = Follower::new();
         for ticks in [12, 30, 80] {
             assert!(!follower.pass(ticks));
-            follower.hear();
+            follower.receive_heartbeat();
         }
         assert_eq!(follower.history.timeout(follower.now), SECOND * 10, "which is the limit");
         for _ in 0..101 {
             follower.pass(3);
-            follower.hear();
+            follower.receive_heartbeat();
         }
         assert!(follower.pass(15));
     }

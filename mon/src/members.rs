@@ -16,7 +16,7 @@ use spirula_ops::mon::Reply;
 use spirula_ops::{Errno, Error};
 use spirula_osdmap::Release;
 use spirula_proto::pb::mon::monitor_client::MonitorClient;
-use spirula_proto::pb::mon::{Empty, Standing};
+use spirula_proto::pb::mon::{Empty, Standing as ProbeReply};
 use tokio::time::timeout;
 use uuid::Uuid;
 
@@ -69,7 +69,7 @@ fn refusal(errno: Errno, message: String) -> Option<Answer> {
     Some(Err(Error::new(errno, message)))
 }
 
-pub(crate) async fn probe(net: &Net, address: &str) -> Result<Standing, Error> {
+pub(crate) async fn probe(net: &Net, address: &str) -> Result<ProbeReply, Error> {
     let channel = net.to_monitor(address).map_err(|bad| Error::new(Errno::EINVAL, bad.to_string()))?;
     let (errno, why) = match timeout(PROBE_TIMEOUT, MonitorClient::new(channel).probe(Empty {})).await {
         Ok(Ok(reply)) => return Ok(reply.into_inner()),

@@ -6,7 +6,7 @@ use super::{Check, counted, listed};
 use crate::ClusterView;
 
 pub(super) const REPAIR: &str = "`spirula rados list-inconsistent-obj PGID` shows what is wrong, and \
-    `spirula pg repair PGID` mends what is certain; where the shards only disagree, add `--distrust N` to \
+    `spirula pg repair PGID` repairs what is certain; where the shards only disagree, add `--distrust N` to \
     name the OSD that is wrong";
 const REPLACE: &str = "run `spirula osd out N`, and wait until `spirula osd safe-to-destroy N` agrees or, if no \
     other OSD can take its shards, check that every PG is active or peered and no object is unfound while it is \
