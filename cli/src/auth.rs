@@ -6,6 +6,10 @@ use anyhow::{Context as _, Result};
 use serde_json::{Value, json};
 use spirula_auth::{Key, Keyring, MONITORS, save_secret};
 use spirula_client::internal::Admin;
+use spirula_commands::{
+    AuthCaps, AuthDropOld, AuthGet, AuthGetKey, AuthGetOrCreate, AuthGetOrCreateKey, AuthLs, AuthRm,
+    AuthRotate,
+};
 use spirula_ops::{Errno, Error};
 
 use crate::context::Context;
@@ -21,31 +25,28 @@ pub struct Args {
 
 #[derive(clap::Subcommand)]
 enum Verb {
-    /// Shows a name's keyring, and first makes its key if it has none
+    #[command(about = AuthGetOrCreate::SPEC.help)]
     GetOrCreate(Grant),
-    /// The same, but shows only the key
+    #[command(about = AuthGetOrCreateKey::SPEC.help)]
     GetOrCreateKey(Grant),
-    /// Shows a name's keyring
+    #[command(about = AuthGet::SPEC.help)]
     Get { entity: String },
-    /// Shows only its key
-    #[command(alias = "print-key")]
+    #[command(about = AuthGetKey::SPEC.help, alias = "print-key")]
     GetKey { entity: String },
-    /// Lists the names and their capabilities, without the keys
-    #[command(alias = "list")]
+    #[command(about = AuthLs::SPEC.help, alias = "list")]
     Ls,
-    /// Replaces all of a name's capabilities
+    #[command(about = AuthCaps::SPEC.help)]
     Caps(Grant),
-    /// Gives a name a new key, and shows its keyring
+    #[command(about = AuthRotate::SPEC.help)]
     Rotate {
         entity: String,
         /// The old key goes on working until `auth drop-old`
         #[arg(long)]
         keep_old: bool,
     },
-    /// Ends the key that `auth rotate --keep-old` kept
+    #[command(about = AuthDropOld::SPEC.help)]
     DropOld { entity: String },
-    /// Removes a name and its key
-    #[command(alias = "del")]
+    #[command(about = AuthRm::SPEC.help, alias = "del")]
     Rm { entity: String },
     /// Makes the monitors' keyring for a new cluster; it needs no cluster
     Init,
@@ -60,22 +61,16 @@ struct Grant {
 }
 
 pub async fn run(context: &Context, Args { out_file, verb }: Args) -> Result<()> {
-    let on = |verb: &str, entity: String| json!({"prefix": format!("auth {verb}"), "entity": entity});
-    let with = |mut command: Value, name: &str, value: Value| {
-        command[name] = value;
-        Some(command)
-    };
-    let granting = |verb, Grant { entity, caps }| with(on(verb, entity), "caps", caps.into());
     let command = match verb {
-        Verb::GetOrCreate(grant) => granting("get-or-create", grant),
-        Verb::GetOrCreateKey(grant) => granting("get-or-create-key", grant),
-        Verb::Caps(grant) => granting("caps", grant),
-        Verb::Get { entity } => Some(on("get", entity)),
-        Verb::GetKey { entity } => Some(on("get-key", entity)),
-        Verb::Ls => Some(json!({"prefix": "auth ls"})),
-        Verb::Rotate { entity, keep_old } => with(on("rotate", entity), "keep_old", keep_old.into()),
-        Verb::DropOld { entity } => Some(on("drop-old", entity)),
-        Verb::Rm { entity } => Some(on("rm", entity)),
+        Verb::GetOrCreate(Grant { entity, caps }) => Some(AuthGetOrCreate { entity, caps }.to_json()),
+        Verb::GetOrCreateKey(Grant { entity, caps }) => Some(AuthGetOrCreateKey { entity, caps }.to_json()),
+        Verb::Caps(Grant { entity, caps }) => Some(AuthCaps { entity, caps }.to_json()),
+        Verb::Get { entity } => Some(AuthGet { entity }.to_json()),
+        Verb::GetKey { entity } => Some(AuthGetKey { entity }.to_json()),
+        Verb::Ls => Some(AuthLs {}.to_json()),
+        Verb::Rotate { entity, keep_old } => Some(AuthRotate { entity, keep_old }.to_json()),
+        Verb::DropOld { entity } => Some(AuthDropOld { entity }.to_json()),
+        Verb::Rm { entity } => Some(AuthRm { entity }.to_json()),
         Verb::Init => None,
     };
     if let Some(path) = &out_file {
@@ -101,7 +96,8 @@ pub async fn run(context: &Context, Args { out_file, verb }: Args) -> Result<()>
     }
 }
 
-/// Comes first, since a rotation whose new key is lost may lock its own user out.
+/// Checks the output file before the command is sent, since a rotation whose new key cannot be saved may lock its own
+/// user out.
 fn check_destination(path: &std::path::Path, must_be_new: bool) -> Result<(), Error> {
     let shown = path.display();
     if must_be_new && path.metadata().is_ok_and(|file| file.is_file() && file.len() > 0) {

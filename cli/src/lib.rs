@@ -46,7 +46,7 @@ enum Command {
     /// Runs a cluster of processes on this machine
     Cluster(cluster::Args),
     #[command(flatten)]
-    Admin(admin::Order),
+    Admin(admin::Invocation),
     /// Manages keys and their capabilities
     Auth(auth::Args),
     /// Grows, updates and restarts the OSDs with no outage
@@ -82,12 +82,12 @@ fn binaries() -> Result<PathBuf> {
 
 async fn run(cli: Cli) -> Result<()> {
     let context = &cli.context;
-    let command = cli.command.or_else(|| cli.status.then(|| Command::Admin(admin::Order::status())));
+    let command = cli.command.or_else(|| cli.status.then(|| Command::Admin(admin::Invocation::status())));
     match command
         .ok_or_else(|| Error::new(Errno::EINVAL, "no command was given; `spirula --help` lists them"))?
     {
         Command::Cluster(args) => cluster::run(context, args).await,
-        Command::Admin(order) => admin::run(context, order).await,
+        Command::Admin(invocation) => admin::run(context, invocation).await,
         Command::Auth(args) => auth::run(context, args).await,
         Command::Orch(args) => orch::run(context, args).await,
         Command::Node(command) => orch::node::run(context, command).await,

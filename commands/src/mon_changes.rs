@@ -30,7 +30,7 @@ commands! {
         ConfigRm: Admin, "config rm <who> <name>" { who: String, name: String }
         /// Stores a value
         ConfigKeySet: Admin, "config-key set <key> <val>" { key: String, val: Option<KeyValue> }
-        /// Stores `val` if the key holds `expect`. No `expect` means that the key must be absent, and no `val` removes it
+        /// Stores `val` if the key holds `expect`. With no `expect` the key must be absent, and no `val` removes it
         ConfigKeyCas: AdminOrManager, "config-key cas <key> [expect] [val]", unlisted {
             key: String,
             expect: Option<KeyValue>,

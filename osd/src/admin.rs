@@ -1,9 +1,9 @@
-//! An operator's commands to one OSD, in Ceph's JSON form.
+//! The handlers of an operator's commands to one OSD. `commands/src/osd.rs` declares the commands.
 
 use std::sync::Arc;
 
-use serde::Deserialize;
 use serde_json::{Value, json};
+use spirula_commands::{DaemonCommand, OsdCommand, PgCommand};
 use spirula_ops::{Errno, Error, PgQuery};
 use spirula_osdmap::{Epoch, OsdId, PgId};
 use spirula_pg::{Command, Now, Scrub, Share, Worker};
@@ -20,90 +20,74 @@ use crate::serving::{CurrentRun, Serving};
 const MAX_COMMAND_BYTES: usize = 4096;
 /// A hole in an up or acting set, as Ceph prints it.
 const NO_OSD: u32 = i32::MAX as u32;
-const COMMANDS: &str = "status, version, perf dump, compact, dump_recovery_reservations, \
-    clear_shards_repaired, and for a PG: query, scrub, deep-scrub, repair, list-inconsistent-obj, \
-    force-recovery, force-backfill, cancel-force-recovery, cancel-force-backfill, list_unfound, \
-    mark_unfound_lost delete";
 
-/// Commands in progress. It bounds what queues before a stuck worker.
-static TURNS: Semaphore = Semaphore::const_new(64);
+/// Limits the commands in progress, so that they cannot pile up without bound in front of a worker that is stuck.
+static PERMITS: Semaphore = Semaphore::const_new(64);
 
-#[derive(Debug, PartialEq, Eq)]
-enum Order {
-    Status,
-    Version,
-    Counters,
-    Compact,
-    Reservations,
-    ClearRepairs,
-    Findings(PgId),
-    Query(PgId),
-    Unfound(PgId),
-    Pg(PgId, Command),
+/// What a command asks for, once its arguments have been checked.
+#[derive(Debug)]
+enum Action {
+    Daemon(DaemonCommand),
+    /// Query a PG, and show the result in this form.
+    Show(PgId, fn(PgQuery) -> Value),
+    /// Have a PG do something.
+    Run(PgId, Command),
 }
 
-impl Order {
+impl Action {
     fn parse(json: &str) -> Result<Self, Error> {
-        #[derive(Deserialize)]
-        struct Fields {
-            prefix: String,
-            pgid: Option<String>,
-            mulcmd: Option<String>,
-            distrust: Option<String>,
-            #[serde(default)]
-            yes_i_really_mean_it: bool,
-        }
-        let invalid = |why: String| Error::new(Errno::EINVAL, why);
         if json.len() > MAX_COMMAND_BYTES {
             return Err(Error::new(Errno::E2BIG, format!("a command has at most {MAX_COMMAND_BYTES} bytes")));
         }
-        let Fields { prefix, pgid, mulcmd, distrust, yes_i_really_mean_it } =
-            serde_json::from_str(json).map_err(|error| invalid(format!("malformed command: {error}")))?;
-        let pg = || {
-            let pg = pgid.as_deref().and_then(|pgid| pgid.parse().ok());
-            pg.ok_or_else(|| invalid(format!("{prefix} needs a pgid, such as 1.2f")))
-        };
-        Ok(match prefix.strip_prefix("pg ").unwrap_or(&prefix) {
-            "status" => Self::Status,
-            "version" => Self::Version,
-            "perf dump" => Self::Counters,
-            "compact" => Self::Compact,
-            "dump_recovery_reservations" => Self::Reservations,
-            "clear_shards_repaired" => Self::ClearRepairs,
-            "query" => Self::Query(pg()?),
-            "list-inconsistent-obj" => Self::Findings(pg()?),
-            "list_unfound" => Self::Unfound(pg()?),
-            "osd force-create-pg" if yes_i_really_mean_it => Self::Pg(pg()?, Command::ForceCreate),
-            "osd force-create-pg" => {
-                let message = format!(
-                    "this gives up for good the objects of pg {} that cannot be rebuilt; to go on, add --yes-i-really-mean-it",
-                    pg()?
-                );
-                return Err(Error::new(Errno::EPERM, message));
+        match OsdCommand::parse(&serde_json::from_str(json).map_err(malformed)?)? {
+            OsdCommand::Daemon(command) => Ok(Self::Daemon(command)),
+            OsdCommand::Pg(command) => Self::for_pg(command),
+        }
+    }
+
+    fn for_pg(command: PgCommand) -> Result<Self, Error> {
+        Ok(match command {
+            PgCommand::PgQuery(args) => Self::Show(args.pgid, describe),
+            PgCommand::PgListInconsistentObj(args) => Self::Show(args.pgid, crate::inconsistent::to_json),
+            PgCommand::PgListUnfound(args) => Self::Show(args.pgid, list_unfound),
+            PgCommand::PgScrub(args) => Self::Run(args.pgid, Command::Scrub(Scrub::default())),
+            PgCommand::PgDeepScrub(args) => Self::Run(args.pgid, Command::Scrub(Scrub::DEEP)),
+            PgCommand::PgRepair(args) => {
+                let distrust = args.distrust.optional().map_err(malformed)?.map(|osd| osd.parse::<OsdId>());
+                let distrust =
+                    distrust.transpose().map_err(|bad| Error::new(Errno::EINVAL, bad.to_string()))?;
+                Self::Run(args.pgid, Command::Scrub(Scrub { distrust, ..Scrub::REPAIR }))
             }
-            "scrub" => Self::Pg(pg()?, Command::Scrub(Scrub::default())),
-            "deep-scrub" => Self::Pg(pg()?, Command::Scrub(Scrub::DEEP)),
-            "repair" => {
-                let distrust = distrust.map(|osd| osd.parse::<OsdId>()).transpose();
-                let distrust = distrust.map_err(|bad| invalid(bad.to_string()))?;
-                Self::Pg(pg()?, Command::Scrub(Scrub { distrust, ..Scrub::REPAIR }))
+            PgCommand::PgForceRecovery(args) => Self::Run(args.pgid, Command::ForceRecovery(true)),
+            PgCommand::PgForceBackfill(args) => Self::Run(args.pgid, Command::ForceBackfill(true)),
+            PgCommand::PgCancelForceRecovery(args) => Self::Run(args.pgid, Command::ForceRecovery(false)),
+            PgCommand::PgCancelForceBackfill(args) => Self::Run(args.pgid, Command::ForceBackfill(false)),
+            PgCommand::PgMarkUnfoundLost(args) => {
+                if args.mulcmd.optional().map_err(malformed)?.as_deref() != Some("delete") {
+                    return Err(Error::new(
+                        Errno::EOPNOTSUPP,
+                        "unfound objects can only be given up with `delete`",
+                    ));
+                }
+                Self::Run(args.pgid, Command::DeleteUnfound)
             }
-            "force-recovery" => Self::Pg(pg()?, Command::ForceRecovery(true)),
-            "cancel-force-recovery" => Self::Pg(pg()?, Command::ForceRecovery(false)),
-            "force-backfill" => Self::Pg(pg()?, Command::ForceBackfill(true)),
-            "cancel-force-backfill" => Self::Pg(pg()?, Command::ForceBackfill(false)),
-            "mark_unfound_lost" if mulcmd.as_deref() == Some("delete") => {
-                Self::Pg(pg()?, Command::DeleteUnfound)
+            PgCommand::OsdForceCreatePg(args) => {
+                if args.yes_i_really_mean_it.optional().map_err(malformed)? != Some(true) {
+                    let message = format!(
+                        "this gives up for good the objects of pg {} that cannot be rebuilt; \
+                         to go on, add --yes-i-really-mean-it",
+                        args.pgid
+                    );
+                    return Err(Error::new(Errno::EPERM, message));
+                }
+                Self::Run(args.pgid, Command::ForceCreate)
             }
-            "mark_unfound_lost" => {
-                return Err(Error::new(
-                    Errno::EOPNOTSUPP,
-                    "unfound objects can only be given up with `delete`",
-                ));
-            }
-            _ => return Err(invalid(format!("an OSD has no command {prefix:?}; it has {COMMANDS}"))),
         })
     }
+}
+
+fn malformed(cause: serde_json::Error) -> Error {
+    Error::new(Errno::EINVAL, format!("malformed command: {cause}"))
 }
 
 pub struct AdminService {
@@ -114,7 +98,7 @@ pub struct AdminService {
 #[tonic::async_trait]
 impl Admin for AdminService {
     async fn command(&self, request: Request<CommandRequest>) -> Result<Response<Answer>, Status> {
-        let (errno, message, data) = match self.obey(request.into_inner()).await {
+        let (errno, message, data) = match self.run(request.into_inner()).await {
             Ok((data, message)) => (0, message, data),
             Err(error) => (error.errno.0, error.message, Value::Null),
         };
@@ -123,47 +107,54 @@ impl Admin for AdminService {
 }
 
 impl AdminService {
-    /// Returns what there is to show, and a sentence.
-    async fn obey(&self, request: CommandRequest) -> Result<(Value, String), Error> {
+    /// Returns the answer's data and its message.
+    async fn run(&self, request: CommandRequest) -> Result<(Value, String), Error> {
         let osd = &*self.osd;
-        let order = Order::parse(&request.json)?;
+        let action = Action::parse(&request.json)?;
         let later = |status: Status| Error::new(Errno::EAGAIN, status.message());
         osd.confirm(request.osd).map_err(later)?;
-        let _turn =
-            TURNS.try_acquire().map_err(|_| Error::new(Errno::EAGAIN, "too many commands are running"))?;
+        let _permit =
+            PERMITS.try_acquire().map_err(|_| Error::new(Errno::EAGAIN, "too many commands are running"))?;
         let serving = self.current.at(Epoch(request.epoch)).await.map_err(later)?;
-        let data = match order {
-            Order::Status => status(osd, &serving),
-            Order::Version => {
-                json!({"version": env!("CARGO_PKG_VERSION"), "release": osd.settings().release})
+        match action {
+            Action::Daemon(command) => run_on_daemon(osd, &serving, command).await,
+            Action::Show(pg, show) => {
+                let query = ask_primary(&serving, pg, move |worker, _| worker.query(pg)).await?;
+                Ok((show(query), String::new()))
             }
-            Order::Counters => counters(&serving).await?,
-            Order::Reservations => json!(ask(&serving, Input::DumpReservations).await?),
-            Order::Query(pg) => describe(ask_primary(&serving, pg, move |worker, _| worker.query(pg)).await?),
-            Order::Unfound(pg) => {
-                list_unfound(ask_primary(&serving, pg, move |worker, _| worker.query(pg)).await?)
+            Action::Run(pg, command) => {
+                let run = move |worker: &mut Worker, now| Some(worker.command(now, pg, command));
+                Ok((Value::Null, ask_primary(&serving, pg, run).await??))
             }
-            Order::Findings(pg) => crate::inconsistent::to_json(
-                ask_primary(&serving, pg, move |worker, _| worker.query(pg)).await?,
-            ),
-            Order::ClearRepairs => {
-                clear_repairs(osd, &serving).await?;
-                return Ok((Value::Null, format!("cleared the count of repairs on {}", osd.id)));
-            }
-            Order::Pg(pg, command) => {
-                let obey = move |worker: &mut Worker, now| Some(worker.command(now, pg, command));
-                return Ok((Value::Null, ask_primary(&serving, pg, obey).await??));
-            }
-            Order::Compact => {
-                let store = osd.store.clone();
-                let compacted =
-                    tokio::task::spawn_blocking(move || store.compact()).await.map_err(|_| stopped())?;
-                compacted.map_err(|error| Error::new(Errno::EIO, error.to_string()))?;
-                return Ok((Value::Null, format!("compacted the store of {}", osd.id)));
-            }
-        };
-        Ok((data, String::new()))
+        }
     }
+}
+
+async fn run_on_daemon(
+    osd: &Osd,
+    serving: &Serving,
+    command: DaemonCommand,
+) -> Result<(Value, String), Error> {
+    let data = match command {
+        DaemonCommand::DaemonStatus(_) => status(osd, serving),
+        DaemonCommand::DaemonVersion(_) => {
+            json!({"version": env!("CARGO_PKG_VERSION"), "release": osd.settings().release})
+        }
+        DaemonCommand::PerfDump(_) => counters(serving).await?,
+        DaemonCommand::DumpRecoveryReservations(_) => json!(ask(serving, Input::DumpReservations).await?),
+        DaemonCommand::ClearShardsRepaired(_) => {
+            clear_repairs(osd, serving).await?;
+            return Ok((Value::Null, format!("cleared the count of repairs on {}", osd.id)));
+        }
+        DaemonCommand::Compact(_) => {
+            let store = osd.store.clone();
+            let compacted =
+                tokio::task::spawn_blocking(move || store.compact()).await.map_err(|_| stopped())?;
+            compacted.map_err(|error| Error::new(Errno::EIO, error.to_string()))?;
+            return Ok((Value::Null, format!("compacted the store of {}", osd.id)));
+        }
+    };
+    Ok((data, String::new()))
 }
 
 async fn clear_repairs(osd: &Osd, serving: &Serving) -> Result<(), Error> {
@@ -287,18 +278,19 @@ mod tests {
 
     #[test]
     fn commands_are_read_as_ceph_spells_them() {
-        let pg = "1.2f".parse().unwrap();
-        assert_eq!(
-            Order::parse(r#"{"prefix": "query", "pgid": "1.2f", "format": "json"}"#),
-            Ok(Order::Query(pg))
+        let pg: PgId = "1.2f".parse().unwrap();
+        let query = Action::parse(r#"{"prefix": "query", "pgid": "1.2f", "format": "json"}"#);
+        assert!(matches!(query, Ok(Action::Show(of, _)) if of == pg), "{query:?}");
+        let cancel = Action::parse(r#"{"prefix": "pg cancel-force-backfill", "pgid": "1.2f"}"#);
+        assert!(
+            matches!(cancel, Ok(Action::Run(of, Command::ForceBackfill(false))) if of == pg),
+            "{cancel:?}"
         );
-        let cancel = Order::parse(r#"{"prefix": "pg cancel-force-backfill", "pgid": "1.2f"}"#);
-        assert_eq!(cancel, Ok(Order::Pg(pg, Command::ForceBackfill(false))));
     }
 
     #[test]
     fn a_bad_command_is_refused() {
-        let errno = |json: &str| Order::parse(json).unwrap_err().errno;
+        let errno = |json: &str| Action::parse(json).unwrap_err().errno;
         assert_eq!(errno("compact"), Errno::EINVAL);
         assert_eq!(errno(r#"{"prefix": "explode"}"#), Errno::EINVAL);
         assert_eq!(errno(r#"{"prefix": "pg query", "pgid": "data"}"#), Errno::EINVAL);
@@ -306,6 +298,7 @@ mod tests {
             errno(r#"{"prefix": "mark_unfound_lost", "pgid": "1.0", "mulcmd": "revert"}"#),
             Errno::EOPNOTSUPP
         );
+        assert_eq!(errno(r#"{"prefix": "osd force-create-pg", "pgid": "1.0"}"#), Errno::EPERM);
         assert_eq!(errno(&" ".repeat(5000)), Errno::E2BIG);
     }
 }

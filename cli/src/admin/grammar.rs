@@ -1,30 +1,15 @@
-//! Makes clap's subcommands from the table, and Ceph's JSON from what was typed.
+//! Makes clap's subcommands from the commands' declarations, and Ceph's JSON from what was typed.
 
 use clap::error::ErrorKind;
 use clap::{Arg, ArgAction, ArgMatches, Command, FromArgMatches, Subcommand};
 use serde_json::{Value, json};
+use spirula_commands::{GROUPS, PgLs, Spec, listed};
 
-use super::table::{COMMANDS, Entry, GROUPS};
-
-/// One command of the table, with its arguments.
+/// A declared command as it was typed. Its arguments stay text, since the daemon that answers checks them.
 #[derive(Debug)]
-pub struct Order {
-    pub entry: &'static Entry,
+pub struct Invocation {
+    pub spec: &'static Spec,
     pub json: Value,
-}
-
-fn is_word(token: &str) -> bool {
-    token.starts_with(|c: char| c.is_ascii_lowercase())
-}
-
-impl Entry {
-    fn words(&self) -> impl Iterator<Item = &'static str> + use<> {
-        self.usage.split(' ').filter(|token| is_word(token))
-    }
-
-    fn arguments(&self) -> impl Iterator<Item = Arg> + use<> {
-        self.usage.split(' ').filter(|token| !is_word(token)).map(argument)
-    }
 }
 
 fn argument(token: &'static str) -> Arg {
@@ -39,32 +24,33 @@ fn argument(token: &'static str) -> Arg {
     }
 }
 
-/// Adds what is left of an entry's usage below a command.
-fn graft(parent: Command, tokens: &[&'static str], entry: &Entry) -> Command {
-    let Some((&token, rest)) = tokens.split_first() else { return parent.about(entry.help) };
-    if !is_word(token) {
+/// Adds `tokens`, the rest of a command's usage, below `parent`. `path` has the words that lead to `parent`.
+fn add_usage(parent: Command, path: &str, tokens: &[&'static str], spec: &Spec) -> Command {
+    let Some((&token, rest)) = tokens.split_first() else { return parent.about(spec.help) };
+    if !Spec::is_word(token) {
         let arg = argument(token);
         let is_new = parent.get_arguments().all(|other| other.get_id() != arg.get_id());
-        return graft(if is_new { parent.arg(arg) } else { parent }, rest, entry);
+        return add_usage(if is_new { parent.arg(arg) } else { parent }, path, rest, spec);
     }
+    let path = format!("{path} {token}");
     if parent.find_subcommand(token).is_some() {
-        return parent.mut_subcommand(token, |child| graft(child, rest, entry));
+        return parent.mut_subcommand(token, |child| add_usage(child, &path, rest, spec));
     }
-    let child = match GROUPS.iter().find(|(word, _)| *word == token) {
-        Some((_, help)) => {
-            Command::new(token).about(*help).subcommand_required(true).arg_required_else_help(true)
+    let child = match GROUPS.iter().find(|group| group.words == path.trim_start()) {
+        Some(group) => {
+            Command::new(token).about(group.help).subcommand_required(true).arg_required_else_help(true)
         }
         None => Command::new(token),
     };
-    // `config help` is a command of ours.
-    parent.subcommand(graft(child.disable_help_subcommand(true), rest, entry))
+    // clap's own `help` subcommand would clash with `config help`.
+    parent.subcommand(add_usage(child.disable_help_subcommand(true), &path, rest, spec))
 }
 
-impl Subcommand for Order {
+impl Subcommand for Invocation {
     fn augment_subcommands(root: Command) -> Command {
-        COMMANDS
-            .iter()
-            .fold(root, |root, entry| graft(root, &entry.usage.split(' ').collect::<Vec<_>>(), entry))
+        listed()
+            .into_iter()
+            .fold(root, |root, spec| add_usage(root, "", &Vec::from_iter(spec.usage.split(' ')), spec))
     }
 
     fn augment_subcommands_for_update(root: Command) -> Command {
@@ -72,25 +58,25 @@ impl Subcommand for Order {
     }
 
     fn has_subcommand(name: &str) -> bool {
-        COMMANDS.iter().any(|entry| entry.words().next() == Some(name))
+        spirula_commands::all().any(|spec| spec.is_listed && spec.words().next() == Some(name))
     }
 }
 
-impl FromArgMatches for Order {
+impl FromArgMatches for Invocation {
     fn from_arg_matches(root: &ArgMatches) -> Result<Self, clap::Error> {
         let path: Vec<_> =
             std::iter::successors(root.subcommand(), |(_, level)| level.subcommand()).collect();
-        let words: Vec<_> = path.iter().map(|(word, _)| *word).collect();
-        let entry = COMMANDS.iter().find(|entry| entry.words().eq(words.iter().copied()));
-        let entry = entry.ok_or_else(|| clap::Error::new(ErrorKind::MissingSubcommand))?;
-        let mut json = json!({"prefix": words.join(" ")});
-        for arg in entry.arguments() {
+        let prefix = Vec::from_iter(path.iter().map(|(word, _)| *word)).join(" ");
+        let spec =
+            spirula_commands::find(&prefix).ok_or_else(|| clap::Error::new(ErrorKind::MissingSubcommand))?;
+        let mut json = json!({"prefix": prefix});
+        for arg in spec.arguments().map(argument) {
             if let Some(value) = path.iter().rev().find_map(|(_, level)| value_of(&arg, level)) {
                 json[arg.get_id().as_str().replace('-', "_")] = value;
             }
         }
-        name_loose_words(&mut json).map_err(|why| clap::Error::raw(ErrorKind::InvalidValue, why))?;
-        Ok(Self { entry, json })
+        name_by_shape(&mut json).map_err(|why| clap::Error::raw(ErrorKind::InvalidValue, why))?;
+        Ok(Self { spec, json })
     }
 
     fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {
@@ -108,11 +94,12 @@ fn value_of(arg: &Arg, level: &ArgMatches) -> Option<Value> {
     }
 }
 
-/// Two commands tell their optional arguments apart by what they look like.
-fn name_loose_words(json: &mut Value) -> Result<(), String> {
+/// `pg ls` and `osd pool create` take optional words whose meaning depends on whether they are numbers. This moves
+/// each such word to its key.
+fn name_by_shape(json: &mut Value) -> Result<(), String> {
     let is_number =
         |word: &Value| word.as_str().is_some_and(|word| word.bytes().all(|byte| byte.is_ascii_digit()));
-    if json["prefix"] == "pg ls" && is_number(&json["states"][0]) {
+    if PgLs::SPEC.describes(json) && is_number(&json["states"][0]) {
         json["pool"] = json["states"].as_array_mut().map(|words| words.remove(0)).into();
     }
     let Some(Value::Array(layout)) = json.as_object_mut().and_then(|json| json.remove("layout")) else {
@@ -145,7 +132,7 @@ mod tests {
 
     fn parse(line: &str) -> Option<Value> {
         match Cli::try_parse_from(["spirula"].into_iter().chain(line.split(' '))).ok()?.command? {
-            crate::Command::Admin(order) => Some(order.json),
+            crate::Command::Admin(invocation) => Some(invocation.json),
             _ => None,
         }
     }
@@ -189,13 +176,11 @@ mod tests {
     }
 
     #[test]
-    fn the_manual_has_every_command() {
-        for entry in COMMANDS {
-            let row = format!("| `{}` | {} |", entry.usage, entry.help);
-            assert!(
-                include_str!("../../../docs/commands.md").contains(&row),
-                "docs/commands.md lacks:\n{row}"
-            );
+    fn every_listed_command_can_be_typed() {
+        for spec in listed() {
+            let is_typed = |token: &&str| Spec::is_word(token) || token.starts_with('<');
+            let line = Vec::from_iter(spec.usage.split(' ').filter(is_typed)).join(" ");
+            assert!(parse(&line).is_some_and(|json| spec.describes(&json)), "{line}");
         }
     }
 }

@@ -1,71 +1,68 @@
-//! The commands that `ceph` has: each is one request, to a monitor, the manager or an OSD.
+//! The commands that `ceph` has: each is one request, to a monitor, the manager or an OSD. `spirula-commands`
+//! declares them.
 
 mod grammar;
-mod table;
+mod render;
 
 use anyhow::Result;
 use serde_json::{Value, json};
 use spirula_client::internal::Admin;
+use spirula_commands::{CliCommand, ConfigSet, MonChange, OsdOkToStop, OsdSafeToDestroy, Status};
 use spirula_config::{Config, File, Section, options};
 use spirula_ops::{Errno, Error};
 
-pub use self::grammar::Order;
+pub use self::grammar::Invocation;
 use crate::context::Context;
 
-impl Order {
+impl Invocation {
     pub fn status() -> Self {
-        Self { entry: &table::COMMANDS[0], json: json!({"prefix": "status"}) }
+        Self { spec: &Status::SPEC, json: Status {}.to_json() }
     }
 }
 
-pub async fn run(context: &Context, Order { entry, mut json }: Order) -> Result<()> {
-    if let Some(answer) = about_options(&json)? {
-        return context.show(&answer, entry.text);
+pub async fn run(context: &Context, Invocation { spec, mut json }: Invocation) -> Result<()> {
+    let render = render::renderer(spec);
+    if let Some(command) = CliCommand::parse(&json)? {
+        return context.show(&answer_locally(command)?, render);
     }
     let config = context.config()?;
-    let is_verdict = json["prefix"] == "osd ok-to-stop" || json["prefix"] == "osd safe-to-destroy";
-    if is_verdict {
+    let is_safety_check = [&OsdOkToStop::SPEC, &OsdSafeToDestroy::SPEC].contains(&spec);
+    if is_safety_check {
         json["explain"] = true.into();
     }
     let mut reply = Admin::from_config(&config)?.command(&json).await?;
-    if is_verdict
+    if is_safety_check
         && let Some(refusal) = reply.data.as_object_mut().and_then(|report| report.remove("refusal"))
     {
-        // A "no" shows its report too, and then fails.
-        context.show(
-            &reply.data,
-            if json["prefix"] == "osd ok-to-stop" { entry.text } else { |_: &Value| String::new() },
-        )?;
+        // The report of a "no" is shown before the command fails. The text of `safe-to-destroy` can only say yes.
+        context.show(&reply.data, if *spec == OsdOkToStop::SPEC { render } else { render::nothing })?;
         return Err(serde_json::from_value::<Error>(refusal)?.into());
     }
     if !reply.message.is_empty() {
         note!("{}", reply.message);
     }
-    if json["prefix"] == "config set" {
-        warn_if_overridden(&config, &json);
+    if let Ok(Some(MonChange::ConfigSet(set))) = MonChange::parse(&json) {
+        warn_if_overridden(&config, &set);
     }
-    if reply.data.is_null() { Ok(()) } else { context.show(&reply.data, entry.text) }
+    if reply.data.is_null() { Ok(()) } else { context.show(&reply.data, render) }
 }
 
-/// This program knows the options, so these need no cluster.
-fn about_options(command: &Value) -> Result<Option<Value>, Error> {
-    Ok(match command["prefix"].as_str() {
-        Some("config ls") => Some(options::all().map(|spec| spec.name).collect()),
-        Some("config help") => {
-            let spec = options::find(command["key"].as_str().unwrap_or_default());
-            let spec = spec.map_err(|unknown| Error::new(Errno::ENOENT, unknown.to_string()))?;
-            Some(
-                json!({"name": spec.name, "desc": spec.help(), "default": spec.default, "accepts": spec.accepts()}),
-            )
+fn answer_locally(command: CliCommand) -> Result<Value, Error> {
+    Ok(match command {
+        CliCommand::ConfigLs(_) => options::all().map(|option| option.name).collect(),
+        CliCommand::ConfigHelp(help) => {
+            let option = options::find(&help.key.or_default());
+            let option = option.map_err(|unknown| Error::new(Errno::ENOENT, unknown.to_string()))?;
+            json!({"name": option.name, "desc": option.help(), "default": option.default, "accepts": option.accepts()})
         }
-        _ => None,
     })
 }
 
-/// A file beats the central configuration, which surprises whoever has forgotten the line.
-fn warn_if_overridden(config: &Config, command: &Value) -> Option<()> {
-    let (path, spec) = (config.file()?, options::find(command["name"].as_str()?).ok()?);
-    let who = Section::parse(command["who"].as_str()?).ok()?;
+/// Warns if the configuration file sets the same option. The file overrides the central configuration, so the command
+/// would otherwise seem to have no effect.
+fn warn_if_overridden(config: &Config, set: &ConfigSet) -> Option<()> {
+    let (path, spec) = (config.file()?, options::find(&set.name).ok()?);
+    let who = Section::parse(&set.who).ok()?;
     let overlaps = |section: &Section| match (section, &who) {
         (Section::Defaults, _) => false,
         (Section::Name(name), other) | (other, Section::Name(name)) => other.addresses(name),

@@ -6,6 +6,7 @@ use anyhow::Result;
 use clap::Subcommand;
 use serde_json::{Value, json};
 use spirula_client::internal::Admin;
+use spirula_commands::{NodeBudgets, NodeCordon};
 
 use super::site::{self, Waits};
 use crate::context::Context;
@@ -13,12 +14,12 @@ use crate::text;
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Marks a host as due for maintenance: it gets no new OSD and no update, and nothing stops yet
+    #[command(about = NodeCordon::SPEC.help)]
     Cordon { host: String },
     /// Cordons a host, waits until its budget allows and stopping is safe, and stops its OSDs
     Drain {
         host: String,
-        /// Only wait for leave, and let the caller stop the OSDs, within two minutes
+        /// Only wait for permission, and let the caller stop the OSDs, within two minutes
         #[arg(long)]
         no_stop: bool,
         #[command(flatten)]
@@ -36,10 +37,10 @@ pub async fn run(context: &Context, command: Command) -> Result<()> {
     };
     let (host, state, osds, what) = match command {
         Command::Budgets => {
-            return context.show(&ask(json!({"prefix": "node budgets"})).await?, text::budgets);
+            return context.show(&ask(NodeBudgets {}.to_json()).await?, text::budgets);
         }
         Command::Cordon { host } => {
-            ask(json!({"prefix": "node cordon", "host": host})).await?;
+            ask(NodeCordon { host: host.as_str().into() }.to_json()).await?;
             (host, "cordoned", BTreeSet::new(), "")
         }
         Command::Drain { host, no_stop: true, waits } => {

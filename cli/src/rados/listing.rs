@@ -2,9 +2,12 @@
 
 use std::path::Path;
 
+use std::iter::once;
+
 use anyhow::Result;
 use serde_json::{Value, json};
 use spirula_client::{Cluster, Errno, Error, Namespaces, ObjectId, Pool};
+use spirula_commands::Df;
 use spirula_config::format_size;
 
 use super::text::{Sink, printable, to_json};
@@ -65,7 +68,7 @@ pub async fn usage(context: &Context, cluster: &Cluster, only: Option<&str>) -> 
     if let Some(name) = only {
         cluster.pool(name).await?;
     }
-    let df = cluster.command(&json!({"prefix": "df"})).await?.data;
+    let df = cluster.command(&Df::default().to_json()).await?.data;
     let all = || df["pools"].as_array().into_iter().flatten();
     let describe = |pool: &Value| {
         let mut entry = json!({"name": pool["name"], "id": pool["id"], "size_kb": pool["stats"]["kb_used"]});
@@ -87,17 +90,14 @@ fn number(value: &Value) -> u64 {
 fn usage_table(answer: &Value) -> String {
     let pools = || answer["pools"].as_array().into_iter().flatten();
     let name = |pool: &Value| printable(pool["name"].as_str().unwrap_or_default().as_bytes());
-    let width = pools().map(|pool| name(pool).chars().count()).fold("POOL_NAME".len(), usize::max);
-    let row = |name: String, cells: [String; COLUMNS.len()]| {
-        format!("{name:width$}{}\n", cells.map(|cell| format!(" {cell:>9}")).concat())
-    };
-    let mut text = row("POOL_NAME".to_owned(), COLUMNS.map(|(heading, ..)| heading.to_owned()));
-    for pool in pools() {
+    let row = |pool: &Value| {
         let cell = |key: &str| {
             if key.ends_with("_bytes") { format_size(number(&pool[key])) } else { pool[key].to_string() }
         };
-        text += &row(name(pool), COLUMNS.map(|(_, key, _)| cell(key)));
-    }
+        once(name(pool)).chain(COLUMNS.map(|(_, key, _)| cell(key))).collect()
+    };
+    let header = once("POOL_NAME").chain(COLUMNS.map(|(heading, ..)| heading)).collect();
+    let mut text = crate::text::named_figures(header, pools().map(row), 9);
     text += &format!("\ntotal_objects    {}\n", answer["total_objects"]);
     text.extend(TOTALS.map(|(key, _)| format!("{key:17}{}\n", format_size(number(&answer[key]) * 1024))));
     text

@@ -4,6 +4,7 @@ mod budgets;
 mod cluster;
 mod osds;
 mod pgs;
+mod table;
 
 use serde_json::Value;
 
@@ -13,6 +14,7 @@ pub use self::osds::{
     blocklist, numbered_pools, osd_counts, osd_df, osd_dump, osd_tree, pool_settings, pools, profile,
 };
 pub use self::pgs::{mapping, pg_stat, pgs};
+pub use self::table::{named_figures, table};
 
 pub fn json(answer: &Value) -> String {
     format!("{answer:#}")
@@ -61,19 +63,4 @@ fn decimal(number: &Value, places: usize) -> String {
 
 fn percent(ratio: &Value) -> String {
     format!("{:.2}", ratio.as_f64().unwrap_or(0.0) * 100.0)
-}
-
-/// Columns of figures are set to the right, and others to the left.
-pub fn table<const N: usize>(header: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {
-    let rows: Vec<_> = std::iter::once(header.map(str::to_owned)).chain(rows).collect();
-    let is_figure = |cell: &str| cell.split(' ').next().is_some_and(|first| first.parse::<f64>().is_ok());
-    let columns: [_; N] = std::array::from_fn(|column| {
-        let width = rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
-        (width, rows[1..].iter().all(|row| row[column].is_empty() || is_figure(&row[column])))
-    });
-    let cell = |(cell, (width, right)): (&String, (usize, bool))| match right {
-        true => format!("{cell:>width$}"),
-        false => format!("{cell:<width$}"),
-    };
-    rows.iter().map(|row| row.iter().zip(columns).map(cell).collect::<Vec<_>>().join("  ") + "\n").collect()
 }
