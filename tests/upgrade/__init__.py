@@ -1,0 +1,1 @@
+"""A rolling upgrade of real daemons under checked load. scripts/upgrade-test runs it."""
