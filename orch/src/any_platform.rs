@@ -36,7 +36,7 @@ impl AnyPlatform {
             }
             Some(cluster) => Ok(Self::Local(Processes(cluster.with_timeout(boot_timeout)))),
             None => match Docker::find(fsid).await {
-                Ok(docker) => Ok(Self::Docker(docker.wanting(image).await?)),
+                Ok(docker) => Ok(Self::Docker(docker.with_image(image).await?)),
                 Err(cause) => {
                     let why = format!("the configuration file is not a local cluster's, and {cause}");
                     let message =

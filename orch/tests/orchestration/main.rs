@@ -1,4 +1,5 @@
-//! Reading specs, and planning rollouts.
+//! Reading specs, planning rollouts, and running OSDs in Docker.
 
 mod plans;
+mod real_docker;
 mod specs;
