@@ -7,11 +7,12 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use spirula_ops::OmapPage;
 
-/// The ranges go first, and then the entries apply.
+/// Changes to a table. The removed ranges apply first, and then the entries.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Overlay {
-    /// From start to end. No two touch.
+    /// Each range's start and its exclusive end. No two overlap or touch.
     pub removed: BTreeMap<Bytes, Bytes>,
+    /// A key with no value is removed.
     pub entries: BTreeMap<Bytes, Option<Bytes>>,
 }
 
@@ -43,7 +44,7 @@ impl Overlay {
         self.removed.range::<[u8], _>((Bound::Unbounded, Bound::Included(key))).next_back()
     }
 
-    /// `None` if the overlay has nothing to say about the key.
+    /// `None` if the overlay does not change the key, and `Some(None)` if it removes it.
     pub fn get(&self, key: &[u8]) -> Option<Option<&Bytes>> {
         let removed = || self.range_at(key).is_some_and(|(_, end)| *end > key);
         self.entries.get(key).map(Option::as_ref).or_else(|| removed().then_some(None))
@@ -100,7 +101,7 @@ impl<'a> PageBuilder<'a> {
         Self { query, bytes: 0, page: OmapPage::default() }
     }
 
-    /// False once the page is full, which the entry then proves is not the last.
+    /// Returns false if the page was already full. The entry is then left out, and shows that there is another page.
     pub fn offer(&mut self, entry: impl FnOnce(bool) -> (Bytes, Bytes)) -> bool {
         self.page.more =
             self.page.entries.len() >= self.query.max_entries || self.bytes >= self.query.max_bytes;

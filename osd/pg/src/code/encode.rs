@@ -19,7 +19,8 @@ pub(crate) struct Base {
 struct Band {
     range: Range<u64>,
     written: Vec<(Shard, Piece)>,
-    /// With a delta these are the written shards, and otherwise the others; in both cases less the known zeros.
+    /// A delta needs the old bytes of the written shards, and new parity needs those of the others. Shards that are
+    /// known to be zeros are not read.
     to_read: Vec<Shard>,
     delta: bool,
 }
