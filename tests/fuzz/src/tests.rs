@@ -1,8 +1,12 @@
 use std::panic::catch_unwind;
+use std::sync::Arc;
 
 use fastrand::Rng;
 use rustix::process::{Resource, Rlimit, setrlimit};
+use spirula_ops::{Errno, Op};
+use spirula_store::MemoryStore;
 
+use super::lone::{LoneOsd, filling, request};
 use super::*;
 
 const MEMORY: u64 = 3 << 30;
@@ -61,4 +65,16 @@ fn every_damaged_request_is_answered() {
 #[test]
 fn damaged_keys_and_records_are_served_around_or_stop_the_osd_with_an_error() {
     survives_mutations("stored", 1000);
+}
+
+#[test]
+fn a_write_whose_version_would_not_rise_is_refused_and_not_acknowledged() {
+    let store = Arc::new(MemoryStore::new());
+    LoneOsd::boot(store.clone(), 5).unwrap().submit(request(1, 0, filling())).unwrap();
+    // The log now ends in a later epoch than the map's, as it would if that epoch were damaged.
+    let mut osd = LoneOsd::boot(store, 2).unwrap();
+    osd.submit(request(2, 0, [Op::Remove])).unwrap();
+    osd.submit(request(3, 0, [Op::Stat])).unwrap();
+    let errnos = Vec::from_iter(osd.replies.iter().map(|reply| Some(reply.error.as_ref()?.errno)));
+    assert_eq!(errnos, [Some(Errno::EIO), None]);
 }

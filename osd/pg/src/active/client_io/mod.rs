@@ -91,7 +91,10 @@ impl ClientIo {
         request: &ClientRequest,
         mut served: Served,
     ) -> Result<(), StoreError> {
-        let &ClientRequest { ref request, arrived, writes, .. } = request;
+        let &ClientRequest { ref request, arrived, mut writes, .. } = request;
+        if writes && !self.can_log(cx) {
+            (served, writes) = (request::refuse_for_damaged_log(cx, object, request.id).into(), false);
+        }
         // The blocklist is checked last, because the request may have been suspended while its client was added.
         if let Err(error) = request::check_blocklist(cx, request.id) {
             served = Reply::from(error).into();
@@ -146,6 +149,11 @@ impl ClientIo {
         }
     }
 
+    /// No shard would store an entry whose version does not rise, and yet it would count as committed at once.
+    fn can_log(&self, cx: &Context) -> bool {
+        self.pipeline.can_submit(cx.next_version())
+    }
+
     /// Gives a proposal the next version, and sends it to the shards. With no proposal, the entry only has a reply.
     fn log(
         &mut self,
@@ -184,6 +192,9 @@ impl ClientIo {
         object: &ObjectId,
         info: ObjectInfo,
     ) -> Result<(), StoreError> {
+        if !self.can_log(cx) {
+            return Ok(());
+        }
         self.log(cx, members, object, Some(Proposal::of_record(info)), None)
     }
 
@@ -198,7 +209,7 @@ impl ClientIo {
         // If no record can be read, the object's size is unknown, and stays in the PG's totals.
         let unknown = ObjectSummary { version: cx.own.stored.log.head(), ..ObjectSummary::default() };
         let (before, after) = (cx.own.stored.summary(object).unwrap_or(unknown), ObjectSummary::default());
-        if before == after {
+        if before == after || !self.can_log(cx) {
             return Ok(());
         }
         cx.env.count("lost_delete");
@@ -223,7 +234,7 @@ impl ClientIo {
         info: &ObjectInfo,
         watcher: WatcherId,
     ) -> Result<(), StoreError> {
-        if !self.watches.has_expired(cx.env, object, watcher) {
+        if !self.watches.has_expired(cx.env, object, watcher) || !self.can_log(cx) {
             return Ok(());
         }
         cx.env.count("watch_expired");

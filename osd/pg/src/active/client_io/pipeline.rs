@@ -86,6 +86,12 @@ impl Pipeline {
             .map_or(Version::ZERO, |entry| entry.version)
     }
 
+    /// Whether an entry of this version would follow all the others. The log's head comes from a disk or a peer, and
+    /// if it is damaged, the next version may not rise above it.
+    pub fn can_submit(&self, version: Version) -> bool {
+        version > self.in_flight.back().map_or(self.committed_to, |entry| entry.version)
+    }
+
     /// What members are to be told now. The log is never trimmed past the commit, since undoing needs its entries.
     fn progress(&self, cx: &Context) -> Progress {
         let options = &cx.env.options;
@@ -111,6 +117,7 @@ impl Pipeline {
         change_for: impl Fn(PgShard) -> Option<ShardChange>,
     ) -> Result<(), StoreError> {
         let (layout, me, version, progress) = (cx.pool.layout, cx.me(), entry.version, self.progress(cx));
+        assert!(self.can_submit(version), "versions must rise");
         assert!(
             code::shards(layout)
                 .all(|shard| entry.touched.contains(shard) || !layout.is_primary_capable(shard)),
@@ -145,6 +152,7 @@ impl Pipeline {
                 .all(|(at, peer)| !entry.touched.contains(at.shard) || peer.durable >= entry.version)
         };
         while let Some(entry) = self.in_flight.pop_front_if(is_durable) {
+            assert!(entry.version > self.committed_to, "entries must commit in order");
             self.committed_to = entry.version;
         }
     }

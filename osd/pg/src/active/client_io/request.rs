@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 use spirula_ops::{Errno, Error, Reply, Request, RequestId, Target};
+use spirula_osdmap::ObjectId;
 
 use crate::active::jobs::Outcome;
 use crate::active::members::Members;
@@ -47,6 +48,16 @@ pub(super) fn check_blocklist(cx: &Context, RequestId { client, .. }: RequestId)
         ));
     }
     Ok(())
+}
+
+/// The reply to a write that cannot be logged, because no version can follow the log's head.
+pub(super) fn refuse_for_damaged_log(cx: &Context, object: &ObjectId, id: RequestId) -> Reply {
+    let (pg, head, interval) = (cx.id().pg, cx.own.stored.log.head(), cx.interval.first);
+    let op = format!("{}:{}", id.client, id.tid.0);
+    tracing::error!(%pg, %object, %op, ?head, %interval, "refusing a write, because the log is damaged");
+    let message =
+        format!("pg {pg} takes no writes, because its log is damaged: no version can follow {head:?}");
+    Error::new(Errno::EIO, message).into()
 }
 
 /// The form of a reply that goes in the log. A long error message is cut in the reply itself, so that the first
