@@ -4,7 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use serde_json::{Value, json};
+use serde_json::Value;
+use spirula_commands::{OsdBlocklistAdd, OsdBlocklistRm};
 use spirula_config::options::client::{
     OBJECTER_INFLIGHT_OP_BYTES, OBJECTER_INFLIGHT_OPS, RADOS_OSD_OP_TIMEOUT,
 };
@@ -172,18 +173,13 @@ impl Cluster {
 
     /// Fences a client, for an hour unless a time is given. Once this returns, that client can write nowhere.
     pub async fn blocklist_add(&self, client: ClientId, duration: Option<Duration>) -> Result<()> {
-        let mut command =
-            json!({"prefix": "osd blocklist", "blocklistop": "add", "addr": client.to_string()});
-        if let Some(duration) = duration {
-            command["expire"] = duration.as_secs_f64().into();
-        }
-        self.command(&command).await.map(drop)
+        let expire = duration.map(|duration| duration.as_secs_f64().into());
+        self.command(&OsdBlocklistAdd { addr: client.to_string(), expire }.to_json()).await.map(drop)
     }
 
     /// Lifts a fence. It succeeds also if there is none.
     pub async fn blocklist_remove(&self, client: ClientId) -> Result<()> {
-        let command = json!({"prefix": "osd blocklist", "blocklistop": "rm", "addr": client.to_string()});
-        self.command(&command).await.map(drop)
+        self.command(&OsdBlocklistRm { addr: client.to_string() }.to_json()).await.map(drop)
     }
 
     /// Waits until no request is held back by `objecter_inflight_ops` or `objecter_inflight_op_bytes`.

@@ -22,13 +22,15 @@ use serde_json::{Value, json};
 use spirula_ops::{Errno, Error};
 use spirula_osdmap::{PgId, PoolId};
 
-use crate::spec::missing;
-
 /// The longest text, unless the argument is an [`UpTo`].
 const MAX_TEXT: usize = 4096;
 
 pub(crate) fn invalid(cause: impl Display) -> Error {
     Error::new(Errno::EINVAL, cause.to_string())
+}
+
+pub(crate) fn missing(prefix: &str, argument: &str) -> Error {
+    Error::new(Errno::EINVAL, format!("`{prefix}` needs the argument {argument}"))
 }
 
 /// The JSON key of a field, which for `r#type` is `type`.

@@ -17,8 +17,8 @@
 mod declare;
 
 mod arguments;
+mod catalog;
 mod client;
-mod groups;
 mod mgr;
 mod mon_changes;
 mod mon_queries;
@@ -27,11 +27,11 @@ mod received;
 mod spec;
 
 pub use arguments::{Deferred, Json, OneOrMore, PoolRef, Text, UpTo, parse_bool, parse_number, parse_pg};
+pub use catalog::{GROUPS, Group, all, find, listed};
 pub use client::*;
-pub use groups::{GROUPS, Group, listed};
 pub use mgr::*;
 pub use mon_changes::*;
 pub use mon_queries::*;
 pub use osd::*;
 pub use received::{MgrCommand, MonCommand, OsdCommand, Received};
-pub use spec::{AnsweredBy, Rule, Spec, all, find};
+pub use spec::{AnsweredBy, Rule, Spec};

@@ -211,3 +211,11 @@ commands! {
         }
     }
 }
+
+impl OsdPoolRm {
+    /// The command with the name given twice and the flag set, so that the monitors ask for nothing more.
+    pub fn confirmed(name: &str) -> Self {
+        let pool = name.to_owned();
+        Self { pool2: Some(pool.clone()).into(), pool, yes_i_really_really_mean_it: true.into() }
+    }
+}

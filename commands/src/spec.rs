@@ -1,13 +1,9 @@
-//! What a declaration says about a command, and the list of all commands.
+//! What a declaration says about a command.
 
 use serde_json::{Value, json};
-use spirula_ops::{Errno, Error};
+use spirula_ops::Error;
 
-use crate::arguments::{Argument, key_of};
-use crate::{
-    CliCommand, ClientCommand, DisruptionRequest, MemberChange, MgrQuery, MonChange, MonQuery, PgCommand,
-    ServiceReport,
-};
+use crate::arguments::{Argument, key_of, missing};
 
 #[derive(Debug, PartialEq, Eq)]
 pub struct Spec {
@@ -76,6 +72,11 @@ impl Spec {
         Vec::from_iter(self.words()).join(" ")
     }
 
+    /// The words before the last, which are empty for a command such as `status`.
+    pub fn group(&self) -> String {
+        self.prefix().rsplit_once(' ').map(|(group, _)| group.to_owned()).unwrap_or_default()
+    }
+
     /// The prefix, and then the aliases.
     pub fn names(&self) -> impl Iterator<Item = String> + use<> {
         std::iter::once(self.prefix()).chain(self.aliases.iter().map(|alias| alias.to_string()))
@@ -100,30 +101,4 @@ impl Spec {
         fields.iter().for_each(|(field, value)| value.write(key_of(field), &mut json));
         json
     }
-}
-
-pub(crate) fn missing(prefix: &str, argument: &str) -> Error {
-    Error::new(Errno::EINVAL, format!("`{prefix}` needs the argument {argument}"))
-}
-
-/// Every command that is addressed to the cluster as a whole. The [`DaemonCommand`](crate::DaemonCommand)s are not
-/// among them, because they reuse names such as `status`.
-pub fn all() -> impl Iterator<Item = &'static Spec> {
-    const SETS: &[&[Spec]] = &[
-        MgrQuery::SPECS,
-        MonQuery::SPECS,
-        CliCommand::SPECS,
-        MemberChange::SPECS,
-        MonChange::SPECS,
-        DisruptionRequest::SPECS,
-        ServiceReport::SPECS,
-        PgCommand::SPECS,
-        ClientCommand::SPECS,
-    ];
-    SETS.iter().copied().flatten()
-}
-
-/// The one of [`all`] that has this prefix or alias.
-pub fn find(prefix: &str) -> Option<&'static Spec> {
-    all().find(|spec| spec.is_named(prefix))
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::Instant;
 
-use serde_json::json;
+use spirula_commands::{NodeEvict, NodeUncordon};
 use spirula_ops::{Errno, Error};
 use spirula_osdmap::OsdId;
 use spirula_view::some_of;
@@ -37,7 +37,7 @@ impl<P: Platform> Orchestrator<P> {
         };
         loop {
             // Only the first request cordons, so that an uncordon ends a drain that is waiting.
-            match self.ask(&json!({"prefix": "node evict", "host": host, "cordon": !is_cordoned})).await {
+            match self.ask(&NodeEvict { host: host.into(), cordon: (!is_cordoned).into() }.to_json()).await {
                 Err(refusal) if is_temporary(&refusal) => {
                     self.wait(began, &refusal.message).await.map_err(stays)?
                 }
@@ -52,7 +52,7 @@ impl<P: Platform> Orchestrator<P> {
 
     /// Lifts a host's cordon and starts its OSDs. Returns those that it started, once they are up.
     pub async fn uncordon(&self, host: &str) -> Result<BTreeSet<OsdId>, Error> {
-        self.admin.command(&json!({"prefix": "node uncordon", "host": host})).await?;
+        self.admin.command(&NodeUncordon { host: host.into() }.to_json()).await?;
         let (map, deployed) = (self.map().await?, self.platform.osds().await?);
         let is_stopped = |osd: &OsdId| deployed.get(osd).is_some_and(|osd| !osd.is_running);
         let osds = map.osds_under(host).filter(is_stopped).collect();

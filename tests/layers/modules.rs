@@ -7,21 +7,8 @@ use crate::imports::{self, Imports};
 use crate::workspace;
 
 /// The crates that still have a cycle. Every other is checked, so a new crate is too.
-const WITH_CYCLES: &[&str] = &[
-    "client",
-    "cls",
-    "commands",
-    "config",
-    "fs",
-    "fs-class",
-    "mon",
-    "mon-state",
-    "osdmap",
-    "pg",
-    "rados",
-    "rbd",
-    "sim",
-];
+const WITH_CYCLES: &[&str] =
+    &["client", "cls", "config", "fs", "fs-class", "mon", "mon-state", "osdmap", "pg", "rados", "rbd", "sim"];
 
 /// One of the shortest cycles, as `a -> b -> a`.
 fn cycle(imports: &Imports) -> Option<String> {

@@ -7,7 +7,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use serde_json::{Value, json};
+use serde_json::Value;
+use spirula_commands::{
+    ConfigKeyCas, ConfigKeyGet, OsdPoolMksnap, OsdPoolRmsnap, OsdPoolSelfmanagedSnapCreate,
+    OsdPoolSelfmanagedSnapRm, PoolRef, Text,
+};
 use spirula_net::timeout::within;
 use spirula_net::{self as net, Net};
 use spirula_ops::mon::{Boot, Mgr, MgrMap, OsdReport, Reply, Run};
@@ -112,20 +116,22 @@ impl MonClient {
 
     /// Takes a snapshot of a whole pool. Returns its id, and the epoch that has it.
     pub async fn create_pool_snap(&self, pool: PoolId, name: &str) -> Result<(SnapId, Epoch), Error> {
-        self.create_snap(json!({"prefix": "osd pool mksnap", "pool_id": pool, "snap": name})).await
+        self.create_snap(OsdPoolMksnap { pool: PoolRef::Id(pool), snap: name.to_owned() }.to_json()).await
     }
 
     pub async fn remove_pool_snap(&self, pool: PoolId, name: &str) -> Result<Epoch, Error> {
-        Ok(self.command(&json!({"prefix": "osd pool rmsnap", "pool_id": pool, "snap": name})).await?.epoch)
+        let command = OsdPoolRmsnap { pool: PoolRef::Id(pool), snap: name.to_owned() };
+        Ok(self.command(&command.to_json()).await?.epoch)
     }
 
     pub async fn create_self_managed_snap(&self, pool: PoolId) -> Result<(SnapId, Epoch), Error> {
-        self.create_snap(json!({"prefix": "osd pool selfmanaged-snap create", "pool_id": pool})).await
+        let command = OsdPoolSelfmanagedSnapCreate { pool: PoolRef::Id(pool), label: None.into() };
+        self.create_snap(command.to_json()).await
     }
 
     pub async fn remove_self_managed_snap(&self, pool: PoolId, snap: SnapId) -> Result<Epoch, Error> {
-        let command = json!({"prefix": "osd pool selfmanaged-snap rm", "pool_id": pool, "snapid": snap});
-        Ok(self.command(&command).await?.epoch)
+        let command = OsdPoolSelfmanagedSnapRm { pool: PoolRef::Id(pool), snapid: Text::from(snap.0).into() };
+        Ok(self.command(&command.to_json()).await?.epoch)
     }
 
     async fn create_snap(&self, command: Value) -> Result<(SnapId, Epoch), Error> {
@@ -135,7 +141,7 @@ impl MonClient {
 
     /// Reads the small durable store behind `config-key`.
     pub async fn get_key(&self, key: &str) -> Result<Option<String>, Error> {
-        match self.command(&json!({"prefix": "config-key get", "key": key})).await {
+        match self.command(&ConfigKeyGet { key: key.to_owned() }.to_json()).await {
             Ok(reply) => serde_json::from_value(reply.data).map_err(malformed_answer),
             Err(error) if error.errno == Errno::ENOENT => Ok(None),
             Err(error) => Err(error),
@@ -149,10 +155,9 @@ impl MonClient {
         expected: Option<&str>,
         new: Option<&str>,
     ) -> Result<bool, Error> {
-        match self
-            .command(&json!({"prefix": "config-key cas", "key": key, "expect": expected, "val": new}))
-            .await
-        {
+        let swap =
+            ConfigKeyCas { key: key.to_owned(), expect: expected.map(Into::into), val: new.map(Into::into) };
+        match self.command(&swap.to_json()).await {
             Ok(_) => Ok(true),
             Err(error) if error.errno == Errno::ECANCELED => Ok(false),
             Err(error) => Err(error),

@@ -4,9 +4,10 @@ use std::fs;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 
-use serde_json::{Value, json};
+use serde_json::json;
 use spirula_auth::{Key, Keyring, MONITORS, save_secret};
 use spirula_client::internal::Admin;
+use spirula_commands::{AuthGet, AuthGetOrCreate};
 use spirula_config::Name;
 use spirula_ops::Errno;
 
@@ -21,13 +22,12 @@ pub fn create_for_monitors(folder: &Folder) -> Result<(), Error> {
 /// The keyring of a daemon or of `client.admin`, whose key is made if there is none. A key that exists keeps
 /// its capabilities.
 pub async fn fetch(admin: &Admin, name: &Name) -> Result<String, spirula_ops::Error> {
-    let ask = async |prefix: &str, caps: Value| {
-        admin.command(&json!({"prefix": prefix, "entity": name.to_string(), "caps": caps})).await
-    };
-    let all = json!(["mon", "allow *", "mgr", "allow *", "osd", "allow *"]);
-    let reply = match ask("auth get", Value::Null).await {
+    let entity = name.to_string();
+    let reply = match admin.command(&AuthGet { entity: entity.clone() }.to_json()).await {
         Err(absent) if absent.errno == Errno::ENOENT => {
-            ask("auth get-or-create", if *name == Name::client("admin") { all } else { Value::Null }).await
+            let all = ["mon", "allow *", "mgr", "allow *", "osd", "allow *"].map(str::to_owned);
+            let caps = if *name == Name::client("admin") { all.into() } else { Vec::new() };
+            admin.command(&AuthGetOrCreate { entity, caps }.to_json()).await
         }
         other => other,
     };

@@ -13,8 +13,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use rustix::process::Signal;
-use serde_json::{Value, json};
+use serde_json::Value;
 use spirula_client::internal::Admin;
+use spirula_commands::ConfigSet;
 use spirula_config::{Config, Name, Role, Section};
 
 use self::conf::Conf;
@@ -109,7 +110,10 @@ impl LocalCluster {
         let unfinished = self.folder.is_unfinished();
         for (name, value) in if unfinished { conf.defaults() } else { settings } {
             startup
-                .command(&json!({"prefix": "config set", "who": "global", "name": name, "value": value}))
+                .command(
+                    &ConfigSet { who: "global".to_owned(), name: name.to_string(), value: value.to_string() }
+                        .to_json(),
+                )
                 .await?;
         }
         let mut osds = conf.daemons_of(Role::Osd);

@@ -1,6 +1,7 @@
 //! The shape of a new cluster, and of its first pool.
 
-use serde_json::{Value, json};
+use serde_json::Value;
+use spirula_commands::{OsdPoolCreate, OsdProfileSet};
 use spirula_osdmap::{Level, OsdMap};
 
 use crate::Error;
@@ -67,30 +68,29 @@ pub fn check_host(map: &OsdMap, host: &str) -> Result<(), Error> {
 
 /// The commands that make the widest pool that the topology can place. Repeating them does no harm.
 pub fn first_pool(osds: usize, hosts: usize) -> Vec<Value> {
-    let (level, domains) = if hosts >= 3 { ("host", hosts) } else { ("osd", osds) };
+    let (level, domains) = if hosts >= 3 { (Level::Host, hosts) } else { (Level::Osd, osds) };
+    let mut create = OsdPoolCreate { pool: POOL.to_owned(), pg_num: Some(PGS.into()), ..Default::default() };
     let (k, m) = match domains {
         6.. => (4, 2),
         4 | 5 => (2, 2),
         3 => (2, 1),
         _ => {
-            return vec![json!({
-                "prefix": "osd pool create", "pool": POOL, "pg_num": PGS, "pool_type": "replicated",
-                "size": domains, "crush_failure_domain": level, "yes_i_really_mean_it": true,
-            })];
+            create.pool_type = Some("replicated".to_owned());
+            create.size = Some((domains as u8).into());
+            create.crush_failure_domain = Some(level.into());
+            return vec![create.to_json()];
         }
     };
-    let profile = [format!("k={k}"), format!("m={m}"), format!("crush-failure-domain={level}")];
-    vec![
-        json!({"prefix": "osd erasure-code-profile set", "name": POOL, "profile": profile}),
-        json!({
-            "prefix": "osd pool create", "pool": POOL, "pg_num": PGS, "pool_type": "erasure",
-            "erasure_code_profile": POOL,
-        }),
-    ]
+    let profile = vec![format!("k={k}"), format!("m={m}"), format!("crush-failure-domain={level}")];
+    create.pool_type = Some("erasure".to_owned());
+    create.erasure_code_profile = Some(POOL.to_owned());
+    vec![OsdProfileSet { name: POOL.to_owned(), profile, ..Default::default() }.to_json(), create.to_json()]
 }
 
 #[cfg(test)]
 mod tests {
+    use serde_json::json;
+
     use super::*;
 
     #[test]
@@ -108,7 +108,7 @@ mod tests {
                 json!([format!("k={k}"), format!("m={m}"), format!("crush-failure-domain={level}")]);
             assert_eq!(first_pool(osds, hosts)[0]["profile"], expected);
         }
-        assert_eq!(first_pool(2, 1)[0]["size"], 2);
+        assert_eq!(first_pool(2, 1)[0]["size"], "2");
     }
 
     #[test]

@@ -4,8 +4,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use rustix::process::Signal;
-use serde_json::{Value, json};
+use serde_json::Value;
 use spirula_client::internal::Admin;
+use spirula_commands::{MonAdd, QuorumStatus, Status};
 use spirula_config::{Name, Role};
 use spirula_ops::Errno;
 use spirula_osdmap::{Epoch, OsdId, OsdMap};
@@ -105,7 +106,7 @@ impl<'a> Startup<'a> {
         self.launch(std::slice::from_ref(name)).await?;
         let listens = || async { tokio::net::TcpStream::connect(address).await.is_ok() };
         self.until(|| async { Ok(passed(listens().await, || format!("{name} to listen"))) }).await?;
-        self.command(&json!({"prefix": "mon add", "name": name.id, "addr": address})).await?;
+        self.command(&MonAdd { name: name.id.clone(), addr: address.to_owned() }.to_json()).await?;
         self.until_in_quorum(name).await
     }
 
@@ -139,7 +140,7 @@ impl<'a> Startup<'a> {
     pub async fn until_serving(&self) -> Result<Value, Error> {
         let began = Instant::now();
         self.until(|| async {
-            let status = self.ask(&json!({"prefix": "status"})).await?;
+            let status = self.ask(&Status {}.to_json()).await?;
             let wants_clean = began.elapsed() < RECOVERY_TIMEOUT;
             let whole_quorum = status["health"]["checks"]["MON_DOWN"].is_null();
             let ready =
@@ -153,7 +154,7 @@ impl<'a> Startup<'a> {
 
     async fn until_in_quorum(&self, name: &Name) -> Result<(), Error> {
         self.until(|| async {
-            let quorum = self.ask(&json!({"prefix": "quorum_status"})).await?;
+            let quorum = self.ask(&QuorumStatus {}.to_json()).await?;
             // The leader lists a monitor for a moment after it has stopped, so the new process must also listen.
             let address = Conf::read(&self.cluster.folder).ok().and_then(|conf| conf.address(name));
             let listens = tokio::net::TcpStream::connect(address.unwrap_or_default()).await.is_ok();
@@ -166,7 +167,7 @@ impl<'a> Startup<'a> {
 
     async fn until_manager(&self, name: &Name) -> Result<(), Error> {
         self.until(|| async {
-            let mgrs = &self.ask(&json!({"prefix": "status"})).await?["mgrmap"];
+            let mgrs = &self.ask(&Status {}.to_json()).await?["mgrmap"];
             let known = mgrs["active_name"] == name.id || lists(&mgrs["standbys"], name);
             Ok(passed(known, || format!("{name} to reach the monitors")))
         })

@@ -8,7 +8,10 @@ mod plan;
 use std::collections::BTreeSet;
 use std::time::Instant;
 
-use serde_json::{Value, json};
+use serde_json::Value;
+use spirula_commands::{
+    ConfigGet, ConfigRm, ConfigSet, OsdClaim, OsdCrushAddBucket, OsdCrushMove, OsdPurge, OsdSafeToDestroy,
+};
 use spirula_config::{Name, Role};
 use spirula_ops::{Errno, Error};
 use spirula_osdmap::{OsdId, OsdMap};
@@ -76,7 +79,8 @@ impl<P: Platform> Orchestrator<P> {
         // would keep failing. The map and the options are read after it, so they show all that it records as done.
         let (stored, pending) = self.load(PENDING_KEY).await?;
         let (map, cordoned) = (self.map().await?, self.cordoned().await?);
-        let config = self.ask(&json!({"prefix": "config get", "who": "global"})).await?;
+        let config =
+            self.ask(&ConfigGet { who: "global".to_owned(), ..Default::default() }.to_json()).await?;
         Ok((
             stored,
             ClusterState {
@@ -92,7 +96,8 @@ impl<P: Platform> Orchestrator<P> {
     }
 
     async fn is_safe_to_destroy(&self, osd: OsdId) -> Result<bool, Error> {
-        match self.ask::<Value>(&json!({"prefix": "osd safe-to-destroy", "ids": [osd]})).await {
+        let check = OsdSafeToDestroy { ids: vec![osd].into(), ..Default::default() };
+        match self.ask::<Value>(&check.to_json()).await {
             Err(refusal) if is_temporary(&refusal) || refusal.errno == Errno::EBUSY => Ok(false),
             answer => answer.map(|_| true),
         }
@@ -112,18 +117,24 @@ impl<P: Platform> Rollout<'_, P> {
 
     async fn configure(&self) -> Result<(), Error> {
         let options = self.plan.config.iter().map(|(name, value)| match value {
-            Some(value) => json!({"prefix": "config set", "who": "global", "name": name, "value": value}),
-            None => json!({"prefix": "config rm", "who": "global", "name": name}),
+            Some(value) => {
+                ConfigSet { who: "global".to_owned(), name: name.clone(), value: value.clone() }.to_json()
+            }
+            None => ConfigRm { who: "global".to_owned(), name: name.clone() }.to_json(),
         });
         let buckets = self.plan.buckets.iter().flat_map(|Placement { level, name, parent }| {
             let at = format!("{}={}", parent.0, parent.1);
-            ["osd crush add-bucket", "osd crush move"]
-                .map(|prefix| json!({"prefix": prefix, "name": name, "type": level, "args": [at]}))
+            let add = OsdCrushAddBucket {
+                name: name.clone(),
+                r#type: (*level).into(),
+                args: vec![at.clone()].into(),
+            };
+            [add.to_json(), OsdCrushMove { name: name.clone(), args: vec![at] }.to_json()]
         });
         for command in options.chain(buckets) {
             self.ownership.check().await?;
             let reply = self.orchestrator.admin.command(&command).await?;
-            if command["prefix"] != "osd crush add-bucket" {
+            if !OsdCrushAddBucket::SPEC.describes(&command) {
                 self.orchestrator.report_step(reply.message);
             }
         }
@@ -178,8 +189,9 @@ impl<P: Platform> Rollout<'_, P> {
                 // Somebody has marked it in since the plan was made.
                 true => orchestrator.platform.start(osd).await,
                 false => {
-                    let purge = json!({"prefix": "osd purge", "id": osd, "yes_i_really_mean_it": true});
-                    orchestrator.report_step(orchestrator.admin.command(&purge).await?.message);
+                    let purge =
+                        OsdPurge { id: osd.into(), yes_i_really_mean_it: true.into(), ..Default::default() };
+                    orchestrator.report_step(orchestrator.admin.command(&purge.to_json()).await?.message);
                     self.outcome.purged.insert(osd);
                     orchestrator.platform.remove(osd).await
                 }
@@ -239,11 +251,11 @@ impl<P: Platform> Rollout<'_, P> {
         if let Some(batch) = policy.unchecked_batch(queue, map, max) {
             return Ok(Some(batch));
         }
-        let refusal =
-            match self.orchestrator.ask(&json!({"prefix": "osd claim", "ids": queue, "max": max})).await {
-                Ok(batch) => return Ok(Some(batch)),
-                Err(refusal) => refusal,
-            };
+        let claim = OsdClaim { ids: Vec::from_iter(queue.iter().copied()).into(), max: max.into() };
+        let refusal = match self.orchestrator.ask(&claim.to_json()).await {
+            Ok(batch) => return Ok(Some(batch)),
+            Err(refusal) => refusal,
+        };
         match policy.on_refusal(&refusal, since.elapsed(), !self.failures.is_empty()) {
             OnRefusal::Wait => self.orchestrator.wait(since, &refusal.message).await.map(|()| None),
             OnRefusal::GiveUp => {

@@ -5,9 +5,9 @@ use std::time::Duration;
 use futures::future::{BoxFuture, ready};
 use futures::stream::BoxStream;
 use futures::{FutureExt, StreamExt, TryStreamExt};
-use serde_json::json;
 use spirula_client::internal::Internals;
 use spirula_client::{ClientId, Namespaces, Op, Output, Pool};
+use spirula_commands::Df;
 use spirula_osdmap::Release;
 
 use crate::{Errno, Error, MountId, Result};
@@ -92,7 +92,7 @@ impl Backend for Pool {
 
     fn space(&self) -> BoxFuture<'_, Result<Space>> {
         Box::pin(async {
-            let answer = self.cluster().command(&json!({"prefix": "df"})).await?.data;
+            let answer = self.cluster().command(&Df::default().to_json()).await?.data;
             let mut pools = answer["pools"].as_array().into_iter().flatten();
             let pool = pools.find(|pool| pool["id"] == Pool::id(self).0);
             let pool =

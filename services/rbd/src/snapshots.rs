@@ -1,7 +1,7 @@
 //! Taking and removing snapshots, and finding their clones.
 
-use serde_json::json;
 use spirula_client::{Errno, Error, Result, SnapId};
+use spirula_commands::{OsdPoolSelfmanagedSnapCreate, PoolRef};
 use spirula_rbd_class::header::{self, Grant, Header, SnapState};
 
 use crate::batch::except;
@@ -18,12 +18,13 @@ impl Image {
         let header = &self.view().header;
         header.check_room_for_snapshot(name)?;
         object.free_unrecorded_snaps(held.grant, header).await?;
-        let command = json!({
-            "prefix": "osd pool selfmanaged-snap create",
-            "pool_id": header.meta.data_pool,
-            "label": object.name,
-        });
-        let id = object.cluster().command(&command).await?.data["snapid"].as_u64().ok_or_else(unexpected)?;
+        let command = OsdPoolSelfmanagedSnapCreate {
+            pool: PoolRef::Id(header.meta.data_pool),
+            label: Some(object.name.as_str().into()).into(),
+        };
+        let id = object.cluster().command(&command.to_json()).await?.data["snapid"]
+            .as_u64()
+            .ok_or_else(unexpected)?;
         object.call(header::SNAP_ADD, (held.grant, SnapId(id), name.into())).await
     }
 }

@@ -1,8 +1,13 @@
 //! What an operator does to a cluster, as the monitor's commands.
 
-use serde_json::{Value, json};
+use serde_json::Value;
+use spirula_commands::{
+    OsdIn, OsdLost, OsdOut, OsdPoolCreate, OsdPoolMksnap, OsdPoolRm, OsdPoolRmsnap,
+    OsdPoolSelfmanagedSnapCreate, OsdPoolSelfmanagedSnapRm, OsdPoolSet, OsdProfileSet, OsdSet, OsdUnset,
+    PoolRef, Text,
+};
 use spirula_ops::SnapContext;
-use spirula_osdmap::{Layout, OsdId, PoolId, SnapId, SnapMode};
+use spirula_osdmap::{Flag, Layout, OsdId, PoolId, SnapId, SnapMode};
 
 use crate::Sim;
 
@@ -17,62 +22,61 @@ impl Sim {
     }
 
     pub fn create_pool(&mut self, name: &str, layout: Layout, pgs: u32) -> PoolId {
-        let mut create = json!({"prefix": "osd pool create", "pool": name, "pg_num": pgs});
+        let mut create =
+            OsdPoolCreate { pool: name.to_owned(), pg_num: Some(pgs.into()), ..Default::default() };
         match layout {
-            Layout::Replicated { size } => {
-                (create["pool_type"], create["size"]) = ("replicated".into(), size.into())
-            }
+            Layout::Replicated { size } => create.size = Some(size.into()),
             Layout::Erasure { k, m, stripe_unit } => {
-                let profile = [format!("k={k}"), format!("m={m}"), format!("stripe_unit={stripe_unit}")];
-                self.order(
-                    json!({"prefix": "osd erasure-code-profile set", "name": name, "profile": profile}),
-                );
-                (create["pool_type"], create["erasure_code_profile"]) = ("erasure".into(), name.into());
+                let profile = vec![format!("k={k}"), format!("m={m}"), format!("stripe_unit={stripe_unit}")];
+                self.order(OsdProfileSet { name: name.to_owned(), profile, ..Default::default() }.to_json());
+                create.erasure_code_profile = Some(name.to_owned());
             }
         }
-        self.order(create).map().pool_named(name).expect("it has been created").id
+        create.pool_type = Some(if layout.is_erasure() { "erasure" } else { "replicated" }.to_owned());
+        self.order(create.to_json()).map().pool_named(name).expect("it has been created").id
     }
 
     pub fn delete_pool(&mut self, name: &str) -> &mut Self {
-        self.order(json!({"prefix": "osd pool rm", "pool": name, "pool2": name, "yes_i_really_really_mean_it": true}))
+        self.order(OsdPoolRm::confirmed(name).to_json())
     }
 
     pub fn set_pool(&mut self, variable: &str, value: impl ToString) -> &mut Self {
-        let pool = self.pool().name.clone();
-        self.order(json!({"prefix": "osd pool set", "pool": pool, "var": variable, "val": value.to_string(),
-            "yes_i_really_mean_it": true}))
+        let pool = PoolRef::Name(self.pool().name.clone());
+        let (var, val) = (variable.to_owned(), value.to_string());
+        self.order(OsdPoolSet { pool, var, val, yes_i_really_mean_it: true.into() }.to_json())
     }
 
     pub fn mark_out(&mut self, osd: OsdId) -> &mut Self {
-        self.order(json!({"prefix": "osd out", "ids": [osd.to_string()]}))
+        self.order(OsdOut { ids: [osd].into() }.to_json())
     }
 
     pub fn mark_in(&mut self, osd: OsdId) -> &mut Self {
-        self.order(json!({"prefix": "osd in", "ids": [osd.to_string()]}))
+        self.order(OsdIn { ids: [osd].into() }.to_json())
     }
 
     pub fn mark_lost(&mut self, osd: OsdId) -> &mut Self {
-        self.order(json!({"prefix": "osd lost", "id": osd.0, "yes_i_really_mean_it": true}))
+        self.order(OsdLost { id: osd.into(), yes_i_really_mean_it: true.into() }.to_json())
     }
 
     pub fn set_flag(&mut self, flag: &str, on: bool) -> &mut Self {
-        self.order(json!({"prefix": if on { "osd set" } else { "osd unset" }, "key": flag}))
+        let key = flag.parse::<Flag>().expect("the test names a flag").into();
+        self.order(if on { OsdSet { key }.to_json() } else { OsdUnset { key }.to_json() })
     }
 
     pub fn take_snapshot(&mut self, mode: SnapMode) -> SnapId {
-        let (pool, id) = (self.pool().name.clone(), SnapId(self.pool().snaps.seq.0 + 1));
+        let (pool, id) = (PoolRef::Name(self.pool().name.clone()), SnapId(self.pool().snaps.seq.0 + 1));
         self.order(match mode {
-            SnapMode::Pool => json!({"prefix": "osd pool mksnap", "pool": pool, "snap": format!("snap{id}")}),
-            _ => json!({"prefix": "osd pool selfmanaged-snap create", "pool": pool}),
+            SnapMode::Pool => OsdPoolMksnap { pool, snap: format!("snap{id}") }.to_json(),
+            _ => OsdPoolSelfmanagedSnapCreate { pool, label: None.into() }.to_json(),
         });
         id
     }
 
     pub fn remove_snapshot(&mut self, id: SnapId) -> &mut Self {
-        let pool = self.pool().name.clone();
+        let pool = PoolRef::Name(self.pool().name.clone());
         self.order(match self.pool().snaps.mode {
-            SnapMode::Pool => json!({"prefix": "osd pool rmsnap", "pool": pool, "snap": format!("snap{id}")}),
-            _ => json!({"prefix": "osd pool selfmanaged-snap rm", "pool": pool, "snapid": id.0}),
+            SnapMode::Pool => OsdPoolRmsnap { pool, snap: format!("snap{id}") }.to_json(),
+            _ => OsdPoolSelfmanagedSnapRm { pool, snapid: Text::from(id.0).into() }.to_json(),
         })
     }
 

@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
-use serde_json::{Value, json};
+use serde_json::Value;
+use spirula_commands::{OsdSet, OsdUnset};
 use spirula_mon_state::{Answer, Leader, Now, Request, State};
 use spirula_ops::Errno;
-use spirula_osdmap::{Epoch, OsdId, OsdMap};
+use spirula_osdmap::{Epoch, Flag, OsdId, OsdMap};
 use uuid::Uuid;
 
 use crate::Sim;
@@ -50,8 +51,8 @@ impl RestoredMonitor<'_> {
     /// Sets and clears a flag until its epoch is later than this one.
     pub fn pass_epoch(&mut self, epoch: Epoch) -> &mut Self {
         while self.map().epoch <= epoch {
-            self.order(json!({"prefix": "osd set", "key": "noout"}));
-            self.order(json!({"prefix": "osd unset", "key": "noout"}));
+            self.order(OsdSet { key: Flag::NoOut.into() }.to_json());
+            self.order(OsdUnset { key: Flag::NoOut.into() }.to_json());
         }
         self
     }

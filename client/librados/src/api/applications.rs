@@ -3,20 +3,19 @@
 use std::collections::BTreeMap;
 use std::ffi::c_int;
 
-use serde_json::{Value, json};
+use serde_json::Value;
 use spirula_client::{Errno, Error, Result};
+use spirula_commands::{OsdPoolApplicationEnable, OsdPoolApplicationRm, OsdPoolApplicationSet, PoolRef};
 
 use super::strings::fill_all;
 use crate::guard::status;
 use crate::ioctx::Io;
 use crate::pointers::{OutBuffer, Size, Text};
 
-fn change(io: Io, verb: &str, application: Text, mut command: Value) -> Result<()> {
+/// Sends the command that `build` makes from the context's pool and the application's name.
+fn change(io: Io, application: Text, build: impl FnOnce(PoolRef, String) -> Value) -> Result<()> {
     let context = io.open()?;
-    command["prefix"] = format!("osd pool application {verb}").into();
-    command["pool_id"] = context.pool().id().0.into();
-    command["app"] = application.str()?.into();
-    context.session.ask(&command).map(drop)
+    context.session.ask(&build(PoolRef::Id(context.pool().id()), application.str()?.to_owned())).map(drop)
 }
 
 fn metadata(io: Io, application: Text) -> Result<BTreeMap<String, String>> {
@@ -27,7 +26,12 @@ fn metadata(io: Io, application: Text) -> Result<BTreeMap<String, String>> {
 
 #[unsafe(no_mangle)]
 extern "C" fn rados_application_enable(io: Io, application: Text, force: c_int) -> c_int {
-    status(|| change(io, "enable", application, json!({"yes_i_really_mean_it": force != 0})))
+    let yes_i_really_mean_it = (force != 0).into();
+    status(|| {
+        change(io, application, |pool, app| {
+            OsdPoolApplicationEnable { pool, app, yes_i_really_mean_it }.to_json()
+        })
+    })
 }
 
 #[unsafe(no_mangle)]
@@ -51,12 +55,18 @@ extern "C" fn rados_application_metadata_get(
 
 #[unsafe(no_mangle)]
 extern "C" fn rados_application_metadata_set(io: Io, application: Text, key: Text, value: Text) -> c_int {
-    status(|| change(io, "set", application, json!({"key": key.str()?, "value": value.str()?})))
+    status(|| {
+        let (key, value) = (key.str()?.to_owned(), value.str()?.into());
+        change(io, application, |pool, app| OsdPoolApplicationSet { pool, app, key, value }.to_json())
+    })
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn rados_application_metadata_remove(io: Io, application: Text, key: Text) -> c_int {
-    status(|| change(io, "rm", application, json!({"key": key.str()?})))
+    status(|| {
+        let key = key.str()?.to_owned();
+        change(io, application, |pool, app| OsdPoolApplicationRm { pool, app, key }.to_json())
+    })
 }
 
 #[unsafe(no_mangle)]

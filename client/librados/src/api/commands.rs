@@ -5,6 +5,7 @@ use std::ffi::c_int;
 use serde_json::{Value, json};
 use spirula_client::internal::{Admin, Internals};
 use spirula_client::{Errno, Error, Result};
+use spirula_commands::{ConfigKeySet, Health, MgrStat, MonDump, QuorumStatus};
 use spirula_osdmap::OsdId;
 
 use crate::engine::Engine;
@@ -63,7 +64,7 @@ fn parse(parts: &[Text], input: &[u8]) -> Result<Value> {
         return Err(invalid("a command is a JSON object with a \"prefix\""));
     }
     // `config-key set` is the only command that reads the input buffer.
-    if command["prefix"] == "config-key set" && command["val"].is_null() {
+    if ConfigKeySet::SPEC.describes(&command) && command["val"].is_null() {
         command["val"] = str::from_utf8(input).map_err(|_| invalid("a key's value must be UTF-8"))?.into();
     }
     Ok(command)
@@ -79,9 +80,7 @@ fn send(
     let format = command.as_object_mut().and_then(|command| command.remove("format")).unwrap_or_default();
     let Session { engine, cluster, .. } = session;
     match recipient {
-        Recipient::Monitor(name) => {
-            drop(monitor(&session.ask(&json!({"prefix": "mon dump"}))?, name.str()?)?)
-        }
+        Recipient::Monitor(name) => drop(monitor(&session.ask(&MonDump::default().to_json())?, name.str()?)?),
         Recipient::Manager(name) => check_active(session, name.str()?)?,
         Recipient::Pg(pg) => address_to_pg(&mut command, pg.str()?),
         Recipient::Cluster | Recipient::Osd(_) => {}
@@ -120,7 +119,7 @@ fn monitor(monmap: &Value, wanted: &str) -> Result<Value> {
 
 fn check_active(session: &Session, name: &str) -> Result<()> {
     let name = name.trim_start_matches("mgr.");
-    if session.ask(&json!({"prefix": "mgr stat"}))?["active_name"] != name {
+    if session.ask(&MgrStat {}.to_json())?["active_name"] != name {
         return Err(Error::new(Errno::ENOENT, format!("mgr.{name} is not the active manager")));
     }
     Ok(())
@@ -140,12 +139,12 @@ extern "C" fn rados_ping_monitor(
         let (config, name) = (cluster.get()?.settings.config(), name.str()?);
         Engine::start()?.wait(async move {
             let admin = Admin::from_config(config)?;
-            let quorum = admin.command(&json!({"prefix": "quorum_status"})).await?.data;
+            let quorum = admin.command(&QuorumStatus {}.to_json()).await?.data;
             let name = monitor(&quorum["monmap"], name)?;
             if !quorum["quorum_names"].as_array().is_some_and(|names| names.contains(&name)) {
                 return Err(Error::new(Errno::ETIMEDOUT, format!("monitor {name} is out of the quorum")));
             }
-            let health = admin.command(&json!({"prefix": "health"})).await?.data;
+            let health = admin.command(&Health::default().to_json()).await?.data;
             output.store(json!({"health": health, "mon_status": quorum}).to_string());
             Ok(())
         })

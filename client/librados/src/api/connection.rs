@@ -4,8 +4,8 @@ use std::ffi::{OsStr, c_int};
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
-use serde_json::json;
 use spirula_client::{Errno, Error, Result};
+use spirula_commands::{Df, OsdBlocklistAdd};
 
 use super::strings::address_of;
 use crate::guard::{self, count, status, tell_user};
@@ -145,7 +145,7 @@ extern "C" fn rados_conf_get(cluster: Handle<Rados>, option: Text, buffer: OutBu
 #[unsafe(no_mangle)]
 extern "C" fn rados_cluster_stat(cluster: Handle<Rados>, result: Out<ClusterStat>) -> c_int {
     status(|| {
-        let usage = cluster.session()?.ask(&json!({"prefix": "df"}))?;
+        let usage = cluster.session()?.ask(&Df::default().to_json())?;
         let kb = |name| usage["stats"][name].as_u64().unwrap_or(0) >> 10;
         let pools = usage["pools"].as_array().into_iter().flatten();
         result.required()?.set(ClusterStat {
@@ -185,8 +185,9 @@ extern "C" fn rados_getaddrs(cluster: Handle<Rados>, addresses: Out<Allocation>)
 #[unsafe(no_mangle)]
 extern "C" fn rados_blocklist_add(cluster: Handle<Rados>, address: Text, seconds: u32) -> c_int {
     status(|| {
-        let command = json!({"prefix": "osd blocklist", "blocklistop": "add", "addr": address.str()?, "expire": seconds});
-        cluster.session()?.ask(&command).map(drop)
+        let command =
+            OsdBlocklistAdd { addr: address.str()?.to_owned(), expire: Some(f64::from(seconds).into()) };
+        cluster.session()?.ask(&command.to_json()).map(drop)
     })
 }
 

@@ -3,8 +3,9 @@
 use std::ffi::{c_int, c_uint};
 use std::sync::atomic::Ordering;
 
-use serde_json::{Value, json};
+use serde_json::Value;
 use spirula_client::{Pool, Result};
+use spirula_commands::Df;
 
 use super::pools;
 use crate::guard::{self, count, status};
@@ -119,7 +120,7 @@ extern "C" fn rados_ioctx_pool_stat(io: Io, result: Out<PoolStat>) -> c_int {
     status(|| {
         let context = io.open()?;
         let id = context.pool().info()?.id;
-        let usage = context.session.ask(&json!({"prefix": "df"}))?;
+        let usage = context.session.ask(&Df::default().to_json())?;
         // A pool that the manager does not know yet is new, and so is reported as empty.
         let pool = usage["pools"].as_array().into_iter().flatten().find(|pool| pool["id"] == id.0);
         let figure = |name| pool.unwrap_or(&Value::Null)["stats"][name].as_u64().unwrap_or(0);

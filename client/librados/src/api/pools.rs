@@ -2,8 +2,9 @@
 
 use std::ffi::c_int;
 
-use serde_json::{Value, json};
+use serde_json::Value;
 use spirula_client::{Errno, Error, Pool, PoolId, Result};
+use spirula_commands::{OsdPoolCreate, OsdPoolRm, PgFilter, PgLsByPool};
 use spirula_osdmap::{Layout, OsdMap};
 
 use super::strings::fill_what_fits;
@@ -64,7 +65,8 @@ extern "C" fn rados_inconsistent_pg_list(
 ) -> c_int {
     count(|| {
         let name = numbered(cluster, id)?.info()?.name;
-        let answer = cluster.session()?.ask(&json!({"prefix": "pg ls-by-pool", "poolstr": name}))?;
+        let filter = PgFilter { pool: name.into(), ..PgFilter::default() };
+        let answer = cluster.session()?.ask(&PgLsByPool { filter }.to_json())?;
         let pgs = answer["pg_stats"].as_array().into_iter().flatten();
         let bad = pgs.filter(|pg| pg["state"].as_str().is_some_and(|state| state.contains("inconsistent")));
         fill_what_fits(&buffer.of(len), bad.filter_map(|pg| pg["pgid"].as_str()))
@@ -74,19 +76,19 @@ extern "C" fn rados_inconsistent_pg_list(
 /// Builds the command that creates a pool. The librados call names no layout, so it copies that of the oldest pool,
 /// which the operator chose and the cluster can place.
 fn creation(map: &OsdMap, name: &str) -> Value {
-    let mut command = json!({"prefix": "osd pool create", "pool": name});
-    let Some(model) = map.pools.values().next() else { return command };
+    let mut command = OsdPoolCreate { pool: name.to_owned(), ..Default::default() };
+    let Some(model) = map.pools.values().next() else { return command.to_json() };
     match model.layout {
         Layout::Replicated { size } => {
-            command["size"] = size.into();
-            command["crush_failure_domain"] = model.failure_domain.to_string().into();
+            command.size = Some(size.into());
+            command.crush_failure_domain = Some(model.failure_domain.into());
         }
         Layout::Erasure { .. } => {
-            command["pool_type"] = "erasure".into();
-            command["erasure_code_profile"] = json!(model.profile);
+            command.pool_type = Some("erasure".to_owned());
+            command.erasure_code_profile = model.profile.clone();
         }
     }
-    command
+    command.to_json()
 }
 
 #[unsafe(no_mangle)]
@@ -123,8 +125,8 @@ extern "C" fn rados_pool_create_with_crush_rule(cluster: Handle<Rados>, name: Te
 extern "C" fn rados_pool_delete(cluster: Handle<Rados>, name: Text) -> c_int {
     status(|| {
         let name = name.str()?;
-        let command = json!({"prefix": "osd pool rm", "pool": name, "pool2": name, "yes_i_really_really_mean_it": true});
-        if cluster.session()?.ask(&command)?["removed"] == false {
+        let command = OsdPoolRm::confirmed(name);
+        if cluster.session()?.ask(&command.to_json())?["removed"] == false {
             return Err(Error::new(Errno::ENOENT, format!("there is no pool {name:?}")));
         }
         Ok(())

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use serde_json::json;
 use spirula_client::Pool;
 use spirula_client::internal::{Admin, Internals};
+use spirula_commands::{ServiceBeacon, ServiceLeave};
 use tokio::time::{sleep, timeout};
 
 const PERIOD: Duration = Duration::from_secs(2);
@@ -22,7 +22,12 @@ impl Beacon {
 
     /// A gateway serves just as well with no manager, so a failure is only logged, and only once in a row.
     pub async fn keep_sending(&self) {
-        let beacon = json!({"prefix": "service beacon", "service": "s3", "pool": self.pool, "url": self.url});
+        let beacon = ServiceBeacon {
+            service: "s3".into(),
+            pool: self.pool.as_str().into(),
+            url: self.url.as_str().into(),
+        }
+        .to_json();
         let mut was_heard = true;
         loop {
             let answer = self.admin.command(&beacon).await;
@@ -37,7 +42,6 @@ impl Beacon {
     /// Tells the manager that this gateway is stopping. An error is ignored, since the manager also notices that the
     /// beacons end.
     pub async fn leave(&self) {
-        let _ =
-            timeout(PERIOD, self.admin.command(&json!({"prefix": "service leave", "service": "s3"}))).await;
+        let _ = timeout(PERIOD, self.admin.command(&ServiceLeave { service: "s3".into() }.to_json())).await;
     }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use fastrand::Rng;
-use serde_json::json;
+use spirula_commands::OsdDown;
 use spirula_ops::{Errno, Op, Output, PgState, Reply, RequestId};
 use spirula_osdmap::{Layout, OsdId, PgId, SnapMode};
 use spirula_pg::Command;
@@ -191,7 +191,7 @@ impl Disaster<'_> {
             true => self.sim.with_osd(osd, Osd::stop),
             false => drop(self.sim.with_osd(osd, |osd, world| osd.crash(world, share_kept))),
         }
-        self.sim.order(json!({"prefix": "osd down", "ids": [osd.to_string()]}));
+        self.sim.order(OsdDown { ids: [osd].into() }.to_json());
     }
 
     fn bring_back(&mut self, stopped: &[OsdId], wiped: &[OsdId]) {

@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use fastrand::Rng;
-use serde_json::json;
+use spirula_commands::{OsdCrushReweight, OsdDown, OsdReweight};
 use spirula_ops::PgState;
-use spirula_osdmap::{ClientId, Layout, OsdId, PgId};
+use spirula_osdmap::{ClientId, Layout, OsdId, PgId, Weight};
 use spirula_pg::link::Run;
 use spirula_pg::{Command, Scrub};
 use spirula_store::{Column, MemoryStore};
@@ -193,8 +193,11 @@ impl Nemesis {
             Fault::Reweight => {
                 let weight = f64::from(self.rng.u8(1..=10)) / 10.0;
                 sim.order(match self.rng.bool() {
-                    true => json!({"prefix": "osd reweight", "id": osd.0, "weight": weight}),
-                    false => json!({"prefix": "osd crush reweight", "name": osd.to_string(), "weight": 4.0 * weight}),
+                    true => OsdReweight { id: osd.into(), weight: weight.into() }.to_json(),
+                    false => {
+                        let weight = Weight::from_f64(4.0 * weight).expect("it is at most 4").into();
+                        OsdCrushReweight { name: osd.to_string(), weight }.to_json()
+                    }
                 });
             }
             Fault::AddOsd if sim.osd_ids().len() < self.max_osds => drop(sim.add_osd()),
@@ -255,7 +258,7 @@ impl Nemesis {
                 self.failing.remove(&osd.machine.id);
             }),
             Sequel::NewDisk(osd) => {
-                sim.order(json!({"prefix": "osd down", "ids": [osd.to_string()]})).mark_lost(osd);
+                sim.order(OsdDown { ids: [osd].into() }.to_json()).mark_lost(osd);
                 sim.with_osd(osd, Osd::wipe);
                 sim.with_osd(osd, Osd::start);
                 self.wiped.remove(&osd);
@@ -264,7 +267,7 @@ impl Nemesis {
             Sequel::LoseRecentWrites(osd) => self.lose_recent_writes(sim, osd),
             Sequel::OldDisk(osd) => {
                 let (_, backup) = self.backups.remove(&osd).expect("it died with a backup");
-                sim.order(json!({"prefix": "osd down", "ids": [osd.to_string()]}));
+                sim.order(OsdDown { ids: [osd].into() }.to_json());
                 sim.with_osd(osd, |osd, _| osd.put_back(backup));
                 sim.with_osd(osd, Osd::start);
                 self.wiped.remove(&osd);

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use fastrand::Rng;
-use serde_json::json;
+use spirula_commands::OsdPoolRm;
 use spirula_osdmap::{Epoch, OsdId};
 use spirula_pg::followed;
 
@@ -42,9 +42,7 @@ impl Restores {
         sim.world.count("fault.restored_monitor");
         let mut restored = sim.restore_monitor(backup);
         // An OSD that followed this would erase everything.
-        restored.order(
-            json!({"prefix": "osd pool rm", "pool": pool, "pool2": pool, "yes_i_really_really_mean_it": true}),
-        );
+        restored.order(OsdPoolRm::confirmed(&pool).to_json());
         if self.rng.u8(..4) > 0 {
             restored.pass_epoch(latest);
         }

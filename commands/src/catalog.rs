@@ -1,7 +1,33 @@
-//! The words that only lead to commands, such as `osd pool`, and the order in which help lists commands.
+//! The list of all commands, and the groups and order in which help shows them.
 
-use crate::{Spec, all};
+use crate::{
+    CliCommand, ClientCommand, DisruptionRequest, MemberChange, MgrQuery, MonChange, MonQuery, PgCommand,
+    ServiceReport, Spec,
+};
 
+/// Every command that is addressed to the cluster as a whole. The [`DaemonCommand`](crate::DaemonCommand)s are not
+/// among them, because they reuse names such as `status`.
+pub fn all() -> impl Iterator<Item = &'static Spec> {
+    const SETS: &[&[Spec]] = &[
+        MgrQuery::SPECS,
+        MonQuery::SPECS,
+        CliCommand::SPECS,
+        MemberChange::SPECS,
+        MonChange::SPECS,
+        DisruptionRequest::SPECS,
+        ServiceReport::SPECS,
+        PgCommand::SPECS,
+        ClientCommand::SPECS,
+    ];
+    SETS.iter().copied().flatten()
+}
+
+/// The one of [`all`] that has this prefix or alias.
+pub fn find(prefix: &str) -> Option<&'static Spec> {
+    all().find(|spec| spec.is_named(prefix))
+}
+
+/// Words that only lead to commands, such as `osd pool`.
 pub struct Group {
     pub words: &'static str,
     pub help: &'static str,
@@ -20,13 +46,6 @@ pub const GROUPS: &[Group] = &[
     Group { words: "osd pool application", help: "Tags that say what uses a pool" },
     Group { words: "pg", help: "Placement groups" },
 ];
-
-impl Spec {
-    /// The words before the last, which are empty for a command such as `status`.
-    pub fn group(&self) -> String {
-        self.prefix().rsplit_once(' ').map(|(group, _)| group.to_owned()).unwrap_or_default()
-    }
-}
 
 /// The commands that `spirula` makes subcommands from: those of one word first, and then each group's.
 pub fn listed() -> Vec<&'static Spec> {
