@@ -12,7 +12,7 @@ const MAX_GRANTS: usize = 64;
 const PROFILES: [&str; 4] = ["rbd", "rbd-read-only", "osd", "mgr"];
 const LIMITS: [&str; 3] = ["pool", "namespace", "object_prefix"];
 
-/// The kind of daemon that a capability speaks to.
+/// The kind of daemon that a capability applies to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Service {
     Mon,
@@ -65,7 +65,8 @@ impl Access {
         self.0 & needed.0 == needed.0
     }
 
-    /// `x` opens the class methods that do no more than `r` and `w` allow anyway.
+    /// Adds the access that follows from what was granted. On an OSD, `x` allows the class methods that do no more than
+    /// `r` and `w` allow anyway. On a monitor or a manager, `w` includes `SERVE`, and `rwx` is everything.
     fn implied(mut self, service: Service) -> Self {
         let rules: &[(Self, Self)] = match service {
             Service::Osd => &[
@@ -97,7 +98,7 @@ impl BitOrAssign for Access {
     }
 }
 
-/// As one would write it after `allow`.
+/// Writes the access as one would after `allow`.
 impl fmt::Display for Access {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         if self.covers(Self::ADMIN) {
@@ -119,7 +120,7 @@ impl fmt::Display for Access {
 struct Grant {
     access: Access,
     pool: Option<String>,
-    /// With a `*` at its end, the start of a namespace.
+    /// One namespace or, if it ends in `*`, every namespace that starts with the text before that.
     namespace: Option<String>,
     object_prefix: Option<String>,
 }
@@ -173,7 +174,8 @@ impl Caps {
         let mut caps = Self::none(service);
         for words in split(text).map_err(refuse)?.iter().filter(|words| !words.is_empty()) {
             let grant = grant(service, words).map_err(refuse)?;
-            // Ceph's tools limit the manager's `profile rbd` to a pool, which says nothing about what ours shows.
+            // Limits are ignored except on OSDs. Ceph's tools limit the manager's `profile rbd` to a pool, but what our
+            // manager shows is not divided by pool.
             if service != Service::Osd || grant == (Grant { access: grant.access, ..Grant::default() }) {
                 caps.everywhere = (caps.everywhere | grant.access).implied(service);
             } else {
@@ -186,22 +188,23 @@ impl Caps {
         Ok(caps)
     }
 
-    /// What holds in every pool and namespace.
+    /// The access that is granted in every pool and namespace.
     pub fn everywhere(&self) -> Access {
         self.everywhere
     }
 
-    /// `None` stands for every namespace, or for every object.
+    /// The access that is granted to an object. `None` asks about every namespace, or about every object.
     pub fn at(&self, pool: &str, namespace: Option<&[u8]>, object: Option<&[u8]>) -> Access {
         self.union(|grant| grant.is_in(pool) && grant.reaches(namespace, object))
     }
 
-    /// What holds in some part of a pool.
+    /// The access that is granted in at least some part of a pool.
     pub fn somewhere_in(&self, pool: &str) -> Access {
         self.union(|grant| grant.is_in(pool))
     }
 
-    /// Whether it may make and remove the pool's self-managed snapshots, among which are those of every image.
+    /// Whether the holder may make and remove the pool's self-managed snapshots. They include the snapshots of every
+    /// image, so a grant for only buckets or files is not enough.
     pub(crate) fn may_change_snapshots(&self, pool: &str) -> bool {
         self.union(|grant| grant.is_in(pool) && !grant.is_for_buckets_or_files()).covers(Access::WRITE)
     }
@@ -219,7 +222,7 @@ enum Word {
     Equals,
 }
 
-/// The words of each grant.
+/// Splits a text into grants, and each grant into words.
 fn split(text: &str) -> Result<Vec<Vec<Word>>, String> {
     let (mut grants, mut words, mut rest) = (Vec::new(), Vec::new(), text.trim_start());
     while let Some(first) = rest.chars().next() {
@@ -334,7 +337,7 @@ fn profile(service: Service, name: &str) -> Result<Access, String> {
         ("rbd", Service::Osd) => Access::RWX,
         ("rbd", _) => Access::READ | Access::SERVE,
         ("rbd-read-only", Service::Osd) => Access::READ | Access::CLASS_READ,
-        // What a daemon may do follows from its name.
+        // A daemon's rights come from its name (see `Rights::new`), so its profile need not grant them.
         ("rbd-read-only" | "osd" | "mgr", Service::Mon | Service::Mgr) => Access::READ,
         ("osd" | "mgr", Service::Osd) => return Err(format!("profile {name} is for mon and mgr")),
         (other, _) => return Err(unknown("profile", other, &PROFILES)),
@@ -348,7 +351,7 @@ fn unknown(what: &str, word: &str, known: &[&'static str]) -> String {
     }
 }
 
-/// Cut short, since a key that was pasted in the wrong place must not come back whole.
+/// Shortens a word for an error message, so that a key which was pasted in the wrong place is not repeated whole.
 fn shown(word: &str) -> String {
     format!("{:?}", word.chars().take(16).collect::<String>())
 }

@@ -6,18 +6,18 @@ use serde::{Deserialize, Serialize};
 
 use crate::{CapTexts, PublicKey};
 
-/// Daemons are told of everyone. Clients are told only the keys of OSDs and managers.
+/// Who has a key. Daemons get every entry, and clients get only the keys of OSDs and managers.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Directory {
     /// Grows with each change.
     pub version: u64,
-    /// By name. Monitors are not in it, since every key carries theirs.
+    /// The holders by name. The monitors are not among them, since every key contains the monitors' public key.
     pub holders: BTreeMap<String, Holder>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Holder {
-    /// The newest first. There are two while one replaces the other.
+    /// The keys that work, the newest first. There are two during a rotation.
     pub keys: Vec<PublicKey>,
     pub caps: CapTexts,
 }

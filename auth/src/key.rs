@@ -18,7 +18,7 @@ const HEADER: [u8; 2] = [1, b'S'];
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PublicKey(pub [u8; 32]);
 
-/// It has no `Display`, and its `Debug` shows nothing, so only [`Key::reveal`] can put it in a text.
+/// A secret key. It has no `Display`, and its `Debug` shows nothing, so only [`Key::reveal`] can put it in a text.
 #[derive(Clone)]
 pub struct Key {
     seed: [u8; 32],
@@ -32,7 +32,8 @@ impl Key {
         Self { seed, monitors: public_key(&key_pair(&seed)) }
     }
 
-    /// Given the monitors' key, the one that they issue under a name and a serial. So they store no secrets.
+    /// Derives the key of a name and a serial from the monitors' key, which is `self`. The monitors can repeat this at
+    /// any time, so they store no secrets.
     pub fn derive(&self, name: &str, serial: u64) -> Self {
         let secret = hmac::Key::new(hmac::HMAC_SHA256, &self.seed);
         let tag = hmac::sign(&secret, format!("spirula key {serial} {name}").as_bytes());
@@ -47,7 +48,7 @@ impl Key {
         public_key(&self.pair())
     }
 
-    /// What a real monitor of this key's cluster can prove that it holds.
+    /// The public key of this key's monitors, by which a real monitor of the cluster is recognized.
     pub fn monitors(&self) -> PublicKey {
         self.monitors
     }
@@ -83,7 +84,7 @@ impl FromStr for Key {
 }
 
 impl PartialEq for Key {
-    /// Not in constant time: it only ever compares a process's own keys.
+    /// This need not take constant time, because it only ever compares a process's own keys.
     fn eq(&self, other: &Self) -> bool {
         (self.seed, self.monitors) == (other.seed, other.monitors)
     }
@@ -101,13 +102,14 @@ pub fn random<const N: usize>() -> [u8; N] {
     bytes
 }
 
-/// Turns an id that a peer chose into one that no other name can arrive at.
+/// Hashes an id that a peer chose with the peer's name, so that no other name can produce the same id.
 pub fn digest(name: &Name, chosen: &[u8; 16]) -> [u8; 16] {
     let hash = digest::digest(&digest::SHA256, &[chosen, name.to_string().as_bytes()].concat());
     *hash.as_ref().first_chunk().expect("SHA-256 has 32 bytes")
 }
 
-/// The id of a client, below 2^63. Others see the id in locks and watches, but never the nonce.
+/// The id of a client, which is below 2^63. Others see the id in locks and watches, but cannot take it over, because
+/// they never see the nonce.
 pub fn client_id(name: &Name, nonce: &[u8; 16]) -> u64 {
     (u128::from_le_bytes(digest(name, nonce)) >> 65) as u64
 }

@@ -1,4 +1,5 @@
-//! Keyring files in Ceph's form, and how a program finds its key. No message quotes a line of one.
+//! Keyring files in Ceph's form, and how a program finds its key. No message quotes a line of a keyring, since the
+//! line may hold a secret.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -15,12 +16,12 @@ use crate::{Key, random};
 
 /// The section of the key that all monitors share.
 pub const MONITORS: &str = "mon.";
-/// Only the first means anything: the monitors alone say what a key may do.
+/// The fields that a keyring may have. Only `key` is used, because the monitors alone say what a key may do.
 const FIELDS: [&str; 6] = ["key", "caps_mon", "caps_mgr", "caps_osd", "caps_mds", "auid"];
 
 #[derive(Debug, Default)]
 pub struct Keyring {
-    /// With the line of each.
+    /// Each name's key, and the number of the line that has it.
     keys: BTreeMap<String, (Key, usize)>,
     /// A sentence on each line that was skipped.
     pub warnings: Vec<String>,
@@ -46,7 +47,7 @@ impl Keyring {
         Ok(keyring)
     }
 
-    /// Returns why the line is ignored, if it is. A section that is nobody's here has no name.
+    /// Returns why the line is ignored, if it is. A section has no name if its title is not one of our names.
     fn take(
         &mut self,
         text: &str,
@@ -116,7 +117,7 @@ impl Keyring {
 fn read_secret(path: &Path, option: &str) -> Result<String, Error> {
     read_text(path).map_err(|error| match error {
         spirula_config::Error::Unreadable { cause, .. } => {
-            // The option may have been given the key itself.
+            // Someone may have put the key itself where its path belongs, and then the message must not show it.
             let is_key = path.to_str().is_some_and(|text| text.parse::<Key>().is_ok());
             let path = if is_key { "(it is a key, not a path)".as_ref() } else { path }.display();
             let cure = "name the right file with -k KEYRING; `spirula auth get-or-create` makes one";
@@ -139,7 +140,7 @@ pub fn find_key(config: &Config) -> Result<(Key, bool), Error> {
         let key = read_secret(&keyfile, "keyfile")?.parse();
         return Ok((key.map_err(within(keyfile.display().to_string()))?, keyfile.is_file()));
     }
-    // As in Ceph, it may list several, of which the first that exists counts.
+    // As in Ceph, the option may list several files, and the first that exists is used.
     let parts =
         listed.to_str().into_iter().flat_map(|list| list.split(',')).map(|part| Path::new(part.trim()));
     let path = [listed.as_path()].into_iter().chain(parts).find(|path| path.exists()).unwrap_or(&listed);
@@ -166,7 +167,8 @@ pub fn save_secret(path: &Path, text: &str) -> io::Result<()> {
     let draft = path.with_added_extension(format!("{:08x}", u32::from_le_bytes(random())));
     let mut file = fs::File::options().write(true).create_new(true).mode(0o600).open(&draft)?;
     if let Some(replaced) = replaced {
-        // Root may be rotating the key of a daemon that has its own account. Nobody else can give a file away.
+        // The file keeps its owner, since root may be rotating the key of a daemon that has its own account. A failure
+        // is ignored, because only root can change a file's owner.
         let _ = fchown(&file, Some(replaced.uid()), Some(replaced.gid()));
     }
     let saved = file

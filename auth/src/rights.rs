@@ -19,7 +19,7 @@ pub struct Rights {
 }
 
 impl Rights {
-    /// A text that this release cannot read, as a later one may have stored, allows nothing.
+    /// Capabilities that this release cannot parse allow nothing. A later release may have stored such a text.
     pub fn new(name: Name, texts: &CapTexts) -> Self {
         let caps = |service: Service| {
             let text = texts.get(&service.to_string())?;
@@ -32,12 +32,12 @@ impl Rights {
             Role::Client => (Access::NONE, caps(Service::Osd)),
         };
         let mon = by_role | caps(Service::Mon).map_or(Access::NONE, |caps| caps.everywhere());
-        // Ceph's monitors answer `status` and `df`, so keys with no mgr capabilities expect to be answered.
+        // Ceph's monitors answer `status` and `df`, so a key with no mgr capabilities uses its mon ones there.
         let mgr = caps(Service::Mgr).map_or(mon, |caps| by_role | caps.everywhere());
         Self { name, mon, mgr, osd: osd.unwrap_or_else(|| Caps::none(Service::Osd)) }
     }
 
-    /// `what` completes "NAME may not".
+    /// The error for a request that is not allowed. `what` completes the sentence "NAME may not".
     pub fn refusal(&self, errno: Errno, what: &str, service: Service, needed: Access) -> Error {
         let name = &self.name;
         let cure = format!("that takes {service} 'allow {needed}', which `spirula auth caps` can give");

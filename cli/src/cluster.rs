@@ -93,7 +93,7 @@ fn choose(context: &Context, binaries: &Path, dir: Option<PathBuf>) -> Result<Lo
     }
     let dir = std::env::var_os("SPIRULA_CLUSTER_DIR").filter(|dir| !dir.is_empty());
     let cluster = LocalCluster::new(binaries, dir.unwrap_or_else(|| "cluster".into()))?;
-    // Someone who names one cluster with -c must not stop or destroy the one that their shell is aimed at.
+    // Someone who names one cluster with -c must not stop or destroy the one that their environment names.
     if let Some(conf) = context.conf.as_ref().and_then(|conf| conf.canonicalize().ok())
         && let Some(other) = conf.parent().and_then(|dir| LocalCluster::new(binaries, dir).ok())
         && other.exists()
@@ -107,12 +107,12 @@ fn choose(context: &Context, binaries: &Path, dir: Option<PathBuf>) -> Result<Lo
     Ok(cluster)
 }
 
-/// The commands that aim a shell at a cluster.
+/// The shell commands that make later commands use this cluster.
 fn exports(cluster: &LocalCluster, binaries: &Path) -> String {
     let (bin, conf, dir) = (quoted(binaries), quoted(&cluster.conf_file()), quoted(cluster.dir()));
     let exports =
         format!("export PATH={bin}:\"$PATH\"\nexport SPIRULA_CONF={conf}\nexport SPIRULA_CLUSTER_DIR={dir}");
-    // `scripts/compose env` sets these, and they would beat the file.
+    // `scripts/compose env` sets these variables, which would override this cluster's file.
     let overriding = ["SPIRULA_FSID", "SPIRULA_MON_HOST", "SPIRULA_KEYRING"].into_iter();
     let unsets =
         overriding.filter(|name| std::env::var_os(name).is_some()).map(|name| format!("\nunset {name}"));

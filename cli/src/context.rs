@@ -69,7 +69,7 @@ impl Context {
             mon_host: self.mon_host.clone(),
             ..Default::default()
         };
-        // A daemon's key will do too: for its health check, or to replace a lost client.admin.
+        // The name may be a daemon's, so that its key can run a health check or replace a lost client.admin.
         let config = args.load(self.client_name.as_ref().map_or(Role::Client, |name| name.role))?;
         if let Some(timeout) = &self.connect_timeout {
             config.set(CLIENT_MOUNT_TIMEOUT.spec.name, timeout)?;
@@ -77,7 +77,7 @@ impl Context {
         if self.serves {
             config.control_log_level();
         }
-        // A pipe can be read only once.
+        // The keyring is read for its warnings only if it is a file, since a pipe must be left for the connection.
         let keyring = Some(config.get(&KEYRING))
             .filter(|path| path.is_file())
             .and_then(|path| Keyring::read(&path).ok());

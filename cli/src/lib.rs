@@ -117,7 +117,7 @@ pub fn main() -> ExitCode {
         Ok(cli) => cli,
         Err(usage) => return exit::for_usage(&usage),
     };
-    // These warn when they fence another client, and their servers have no other log.
+    // `rbd`, `fs` and `s3` show warnings, since they warn when they fence a client and their servers have no other log.
     spirula_config::init_logging(
         if matches!(cli.command, Some(Command::Rbd(_) | Command::Fs(_) | Command::S3(_))) {
             "warn"

@@ -10,13 +10,13 @@ use clap_complete::Shell;
 const DAEMONS: [&str; 3] = ["spirula-mon", "spirula-mgr", "spirula-osd"];
 
 pub fn print_completions(mut grammar: Command, shell: Shell) -> Result<()> {
-    // The generator panics when a write fails.
+    // The script goes to a buffer first, because the generator panics when a write fails.
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut grammar, "spirula", &mut script);
     Ok(std::io::stdout().write_all(&script)?)
 }
 
-/// The daemons' pages go in section 8, where `spirula-osd` does not meet the page of `spirula osd`.
+/// The daemons' pages go in section 8, where `spirula-osd` does not clash with the page of `spirula osd`.
 pub fn write_pages(grammar: Command, folder: &Path) -> Result<()> {
     let write = || -> Result<()> {
         let [commands, daemons] = ["man1", "man8"].map(|section| folder.join(section));
@@ -31,7 +31,7 @@ pub fn write_pages(grammar: Command, folder: &Path) -> Result<()> {
     write().with_context(|| format!("cannot write man pages in {}", folder.display()))
 }
 
-/// The first line of a daemon's help. It is asked, because this program links no daemon.
+/// The first line of a daemon's help. The daemon is run to get it, because this program links no daemon.
 fn description(daemon: &str) -> Result<String> {
     let program = crate::binaries()?.join(daemon);
     let help = std::process::Command::new(&program).arg("-h").output();

@@ -37,7 +37,7 @@ pub fn run(context: &Context, args: Args) -> Result<()> {
             .env_remove("SPIRULA_KEYFILE");
     }
     if let Some(file) = config.file() {
-        // The library prefers the first, and programs look at the second themselves.
+        // Our library prefers SPIRULA_CONF, but some programs read CEPH_CONF themselves.
         command.env("SPIRULA_CONF", &file).env("CEPH_CONF", &file);
     }
     command.envs(context.mon_host.as_ref().map(|hosts| ("SPIRULA_MON_HOST", hosts)));
@@ -67,7 +67,8 @@ fn find_library() -> Result<PathBuf> {
 
 fn preload(command: &mut Command, library: &Path) -> Result<()> {
     let has = |byte| library.as_os_str().as_encoded_bytes().contains(&byte);
-    // The loader would skip the library with only a warning, and the program would talk to Ceph.
+    // The loader cannot take such a path. It would skip our library with only a warning, and the program would then
+    // use Ceph's.
     if has(b':') || has(b'$') || (has(b' ') && has(b';')) {
         bail!("the dynamic loader cannot take the path {}; move it to a plainer one", library.display());
     }

@@ -1,6 +1,7 @@
 //! JSON answers as YAML.
 //!
-//! Kubernetes reads YAML 1.1, in which a zone named `y` is a boolean. YAML 1.2 writers leave such words bare.
+//! Kubernetes reads YAML 1.1, in which a zone named `y` is a boolean. Libraries that write YAML 1.2 leave such
+//! words unquoted, so none is used here.
 
 use serde_json::Value;
 
@@ -13,7 +14,7 @@ fn text(text: &str) -> String {
     if is_bare {
         return text.to_owned();
     }
-    // JSON leaves these raw, but YAML forbids them or takes them for the end of a line.
+    // JSON does not escape these characters, but YAML forbids them or takes them for the end of a line.
     let escape =
         |c: char| match c.is_control() || matches!(c, '\u{2028}' | '\u{2029}' | '\u{fffe}' | '\u{ffff}') {
             true => format!("\\u{:04x}", u32::from(c)),

@@ -16,10 +16,11 @@ use tokio::signal::unix::{SignalKind, signal};
 use crate::context::Context;
 
 const BOOT_TIMEOUT: Duration = Duration::from_secs(120);
-/// Once the cluster has answered, long work sits out an election.
-const MONITOR_PATIENCE: Duration = Duration::from_secs(30);
-/// In a log, a wait gets a line once it has lasted the first of these, and then at most once in the second.
-const WORTH_A_LINE: Duration = Duration::from_millis(300);
+/// How long to wait for the monitors once the cluster has answered. It is long, so that an election ends no update.
+const MONITOR_TIMEOUT: Duration = Duration::from_secs(30);
+/// When the output is not a terminal, a wait is first reported after this long.
+const FIRST_LINE_AFTER: Duration = Duration::from_millis(300);
+/// The least time between two reports of a wait.
 const LINE_EVERY: Duration = Duration::from_secs(2);
 
 #[derive(clap::Args, Default)]
@@ -43,8 +44,8 @@ pub async fn find(
         (monitors.latest_map().await?.fsid, waits.boot_timeout.unwrap_or(BOOT_TIMEOUT));
     Ok(Orchestrator {
         platform: AnyPlatform::find(fsid, config.file().as_deref(), &binaries, image, boot_timeout).await?,
-        admin: Admin::new(monitors.with_timeout(MONITOR_PATIENCE)),
-        listener: Box::new(narrator()?),
+        admin: Admin::new(monitors.with_timeout(MONITOR_TIMEOUT)),
+        listener: Box::new(progress_reporter()?),
         timeout: waits.timeout,
         boot_timeout,
         interrupted: watch_signals()?,
@@ -52,16 +53,16 @@ pub async fn find(
 }
 
 /// Draws a bar on a terminal, and writes lines anywhere else.
-fn narrator() -> Result<impl Fn(Event)> {
+fn progress_reporter() -> Result<impl Fn(Event)> {
     let bar = ProgressBar::new_spinner().with_finish(ProgressFinish::AndClear);
     let counting = ProgressStyle::with_template("{spinner} {bar:20} {pos}/{len} {elapsed} {wide_msg}")?;
     bar.enable_steady_tick(Duration::from_millis(200));
-    let logged = RefCell::new((String::new(), Instant::now() + WORTH_A_LINE));
+    let logged = RefCell::new((String::new(), Instant::now() + FIRST_LINE_AFTER));
     Ok(move |event: Event| match event {
         Event::Step(step) => {
             bar.set_message("");
             bar.suspend(|| note!("{step}"));
-            logged.replace((String::new(), Instant::now() + WORTH_A_LINE));
+            logged.replace((String::new(), Instant::now() + FIRST_LINE_AFTER));
         }
         Event::Waiting(why) => {
             bar.set_message(format!("Waiting: {why}"));

@@ -68,13 +68,13 @@ pub struct Bench {
 
 /// What one `bench write` stored. The run's object holds a list of these, the newest last.
 #[derive(Serialize, Deserialize)]
-struct Written {
+struct WriteRun {
     client: u64,
     size: u64,
     objects: u64,
 }
 
-impl Written {
+impl WriteRun {
     fn prefix(&self) -> String {
         format!("benchmark_data_{}_object", self.client)
     }
@@ -110,12 +110,12 @@ impl Command {
 
 impl Bench {
     async fn write(&self, context: &Context, pool: &Pool) -> Result<()> {
-        let written = Written { client: pool.cluster().id().0, size: self.block_size, objects: 0 };
+        let written = WriteRun { client: pool.cluster().id().0, size: self.block_size, objects: 0 };
         let object = written.objects()?;
         let mut runs = load(pool, &self.run_name).await?;
         let newest = runs.len();
         runs.push(written);
-        // Recorded first, so that `cleanup` finds the objects even if this process is killed.
+        // The run is recorded before it writes, so that `cleanup` finds the objects even if this process is killed.
         save(pool, &self.run_name, &runs).await?;
 
         let write = |index| {
@@ -207,7 +207,7 @@ impl Bench {
     }
 }
 
-async fn load(pool: &Pool, run: &str) -> Result<Vec<Written>> {
+async fn load(pool: &Pool, run: &str) -> Result<Vec<WriteRun>> {
     match pool.read_all(run).await {
         Err(error) if error.errno == Errno::ENOENT => Ok(Vec::new()),
         record => serde_json::from_slice(&record?).map_err(|_| {
@@ -216,7 +216,7 @@ async fn load(pool: &Pool, run: &str) -> Result<Vec<Written>> {
     }
 }
 
-async fn save(pool: &Pool, run: &str, runs: &[Written]) -> Result<()> {
+async fn save(pool: &Pool, run: &str, runs: &[WriteRun]) -> Result<()> {
     if runs.is_empty() {
         return Ok(remove_if_present(pool, run.as_bytes()).await?);
     }
@@ -227,9 +227,9 @@ async fn remove_if_present(pool: &Pool, name: &[u8]) -> Result<(), Error> {
     pool.remove(name).await.or_else(|error| if error.errno == Errno::ENOENT { Ok(()) } else { Err(error) })
 }
 
-/// Goes by the listing, since a run that was killed never recorded how far it got.
-async fn remove(pool: &Pool, runs: &[Written]) -> Result<u64> {
-    let prefixes: Vec<_> = runs.iter().map(Written::prefix).collect();
+/// Removes the runs' objects. It lists the pool to find them, since a run that was killed never recorded its count.
+async fn remove(pool: &Pool, runs: &[WriteRun]) -> Result<u64> {
+    let prefixes: Vec<_> = runs.iter().map(WriteRun::prefix).collect();
     let is_ours =
         |object: &ObjectId| prefixes.iter().any(|prefix| object.name().starts_with(prefix.as_bytes()));
     let objects = pool.list(Namespaces::Own).try_filter(|object| std::future::ready(is_ours(object)));

@@ -8,14 +8,14 @@ use serde_json::{Value, json};
 const MEBIBYTE: f64 = (1 << 20) as f64;
 
 #[derive(Clone, Copy, Default)]
-struct Spread {
+struct Statistics {
     count: f64,
     sum: f64,
     squares: f64,
     range: Option<(f64, f64)>,
 }
 
-impl Spread {
+impl Statistics {
     fn add(&mut self, sample: f64) {
         self.count += 1.0;
         self.sum += sample;
@@ -36,8 +36,8 @@ impl Spread {
 pub struct Meter {
     size: u64,
     began: Instant,
-    latency: Spread,
-    rate: Spread,
+    latency: Statistics,
+    rate: Statistics,
     /// When the last line was made, and how many requests had finished by then.
     last_line: (Instant, f64),
 }
@@ -47,7 +47,13 @@ impl Meter {
 
     pub fn start(size: u64) -> Self {
         let began = Instant::now();
-        Self { size, began, latency: Spread::default(), rate: Spread::default(), last_line: (began, 0.0) }
+        Self {
+            size,
+            began,
+            latency: Statistics::default(),
+            rate: Statistics::default(),
+            last_line: (began, 0.0),
+        }
     }
 
     pub fn record(&mut self, latency: Duration) {

@@ -117,7 +117,7 @@ fn invalid(message: impl Into<String>) -> anyhow::Error {
     Error::new(Errno::EINVAL, message).into()
 }
 
-/// What an error is prefixed with.
+/// Names an object at the start of an error message.
 fn about(pool: &Pool, object: &Word) -> String {
     let name = pool.info().map_or_else(|_| pool.id().to_string(), |pool| pool.name);
     format!("{name}/{object}")

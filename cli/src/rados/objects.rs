@@ -85,7 +85,7 @@ impl Command {
     }
 }
 
-/// Goes on after a failure, as `rm` does.
+/// Removes objects, and goes on to the next after a failure, as `rm` does.
 async fn remove(pool: &Pool, objects: &[Word]) -> Result<()> {
     let removals: Vec<_> = objects.iter().map(|object| (object, pool.remove(object))).collect();
     let mut outcome = Ok(());

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 
 use crate::context::{Context, Format};
 
-/// Text with its control characters escaped, so that a name cannot steer a terminal.
+/// Text with its control characters escaped, so that a name cannot send commands to a terminal.
 pub fn printable(bytes: &[u8]) -> String {
     let mut text = String::new();
     for chunk in bytes.utf8_chunks() {
@@ -63,12 +63,13 @@ impl Sink {
         Self { writer: BufWriter::new(Box::new(io::stdout())), terminal: io::stdout().is_terminal() }
     }
 
-    /// Exactly these bytes.
+    /// Writes exactly these bytes, with nothing escaped or added.
     pub fn write(&mut self, bytes: &[u8]) -> Result<()> {
         self.writer.write_all(bytes).and_then(|()| self.writer.flush()).context("cannot write the output")
     }
 
-    /// A value as it is, or as JSON if that was asked for. A terminal's prompt gets a line of its own.
+    /// Writes a value as it is, or as JSON if that was asked for. On a terminal it ends the line, so that the prompt
+    /// starts on a new one.
     pub fn value(mut self, context: &Context, bytes: &[u8]) -> Result<()> {
         if context.format != Format::Plain {
             return context.show(&to_json(bytes), |_| String::new());
@@ -77,7 +78,7 @@ impl Sink {
         self.write(if self.terminal && !bytes.is_empty() && !bytes.ends_with(b"\n") { b"\n" } else { b"" })
     }
 
-    /// A name within a line: as it is for a program, and escaped for a terminal.
+    /// Writes a name and then `then`. The name is escaped for a terminal, and left as it is for a program.
     pub fn name(&mut self, name: &[u8], then: &str) -> io::Result<()> {
         if self.terminal {
             self.writer.write_all(printable(name).as_bytes())

@@ -80,7 +80,7 @@ impl Source {
         Err(Error::new(Errno::EFBIG, format!("{name} is larger than an object can be ({limit}); {cure}")))
     }
 
-    /// Adds up to `limit` bytes to `data`, and fewer only at the end. The command's own thread may block.
+    /// Adds up to `limit` bytes to `data`, and fewer only at the end. It blocks, which the command's own thread may do.
     fn read(&mut self, mut data: Vec<u8>, limit: u64) -> Result<Vec<u8>> {
         data.reserve(limit.min(self.length.unwrap_or(0)) as usize);
         let read = (&mut self.file).take(limit).read_to_end(&mut data);
@@ -126,7 +126,7 @@ async fn put(pool: &Pool, object: &Word, mut source: Source) -> Result<()> {
     };
     let outcome = append_rest(pool, object, source, piece, &mut version).await;
     if outcome.is_err() {
-        // The version spares the object if someone else has written it since.
+        // The version is asserted, so that the object stays if someone else has written it since.
         let _ = pool.operate(object, [Op::AssertVersion { version }, Op::Remove]).await;
     }
     outcome
@@ -188,7 +188,7 @@ async fn get(pool: &Pool, object: &Word, path: &Path) -> Result<()> {
         stream::iter((PIECE..stat.size).step_by(PIECE as usize)).map(read).buffered(READS_IN_FLIGHT);
     while let Some(piece) = pieces.next().await {
         match piece.map_err(explain_change) {
-            // A file can be started over, and no writer can disturb a single request.
+            // The object has changed. A file can be started again, with one request that no write can split.
             Err(error) if error.errno == Errno::EAGAIN && path != "-" && path.is_file() => {
                 let data = pool.read_all(object).await?;
                 return Sink::open(path)?.write(&data);

@@ -15,8 +15,8 @@ use super::text::{printable, to_json};
 use super::{Word, about};
 use crate::context::Context;
 
-/// How long a watch that is told to stop waits to tell the OSD, which would otherwise let it time out.
-const FAREWELL: Duration = Duration::from_secs(5);
+/// How long to wait for the OSD to remove a watch that is ending. After that the OSD is left to time it out.
+const UNWATCH_TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -111,7 +111,7 @@ async fn watch(context: &Context, pool: &Pool, object: &Word) -> Result<()> {
         }
     };
     let outcome = tokio::select! { failed = relay => failed, () = stop => Ok(()) };
-    let _ = tokio::time::timeout(FAREWELL, watch.unwatch()).await;
+    let _ = tokio::time::timeout(UNWATCH_TIMEOUT, watch.unwatch()).await;
     outcome
 }
 

@@ -137,7 +137,7 @@ async fn import(session: &Session<'_>, path: &Path, dest: Option<&str>, placemen
     let source = if is_stdin {
         io::stdin().as_fd().try_clone_to_owned().map(File::from)
     } else {
-        // Opening a named pipe waits for its writer, and a signal must still be heard.
+        // The file is opened on another thread, so that signals are handled while a named pipe waits for its writer.
         let path = path.to_owned();
         tokio::task::spawn_blocking(|| File::open(path)).await?
     };
@@ -157,7 +157,7 @@ async fn export(session: &Session<'_>, spec: &Spec, path: Option<PathBuf>) -> Re
     if io::stdout().is_terminal() {
         return Err(invalid("the output is a terminal; redirect it, or name a file"));
     }
-    // `Stdout` would search every block for the ends of lines.
+    // The descriptor is written directly, because `Stdout` would search every block for the ends of lines.
     let out = File::from(io::stdout().as_fd().try_clone_to_owned()?);
     session.with_image(spec, spec.snap.as_deref(), async |image| image.export_to_stream(out).await).await
 }

@@ -67,7 +67,7 @@ fn name_fields(name: &ImageName) -> Value {
     json!({"pool": name.pool, "pool_namespace": "", "image": name.image, "id": name.id})
 }
 
-/// As JSON and as text.
+/// A clone's parent, as JSON and as text.
 fn parent_of(info: &Info) -> Option<(Value, String)> {
     let (name, snapshot) = info.parent.as_ref()?;
     let mut fields = name_fields(name);
@@ -148,7 +148,7 @@ fn describe(session: &Session<'_>, info: &Info, snapshot: Option<&Snapshot>) -> 
     session.context.show(&answer, |_| lines.join("\n\t"))
 }
 
-/// Each row with the name of its image.
+/// The rows of `rbd du`, each with the name of its image.
 async fn measure(session: &Session<'_>, named: &Named) -> Result<Vec<(String, Usage)>> {
     let mut rows = Vec::new();
     if named.spec.is_none() && session.parts.image.is_none() {

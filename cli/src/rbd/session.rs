@@ -24,7 +24,7 @@ pub struct Session<'a> {
 impl<'a> Session<'a> {
     pub fn new(context: &'a Context, parts: Parts, shows_progress: bool) -> Self {
         let style = ProgressStyle::with_template("{bar:40} {bytes} of {total_bytes}, {elapsed}");
-        // It is drawn from its first report on, and only on a terminal.
+        // The bar is drawn from its first report on, and only on a terminal.
         let bar = match style {
             Ok(style) if shows_progress => ProgressBar::no_length().with_style(style),
             _ => ProgressBar::hidden(),

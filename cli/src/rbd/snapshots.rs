@@ -81,7 +81,7 @@ pub async fn run(session: &Session<'_>, command: Command) -> Result<()> {
     Ok(())
 }
 
-/// `rbd` gives this as text.
+/// Whether a snapshot is protected, as text, because Ceph's `rbd` gives it as text even in JSON.
 pub fn protected(snapshot: &Snapshot) -> String {
     (snapshot.state == SnapState::Protected).to_string()
 }

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use spirula_client::{Errno, Error};
 
-/// As in `rbd`.
+/// The same default as Ceph's `rbd` has.
 const DEFAULT_POOL: &str = "rbd";
 
 /// The flags that can stand for the parts of `POOL/IMAGE@SNAP`.
@@ -60,7 +60,7 @@ impl Spec {
         Self { pool: pool.into(), image: image.into(), snap }
     }
 
-    /// For a command that must not take `IMAGE@SNAP` for the image.
+    /// The image's name. It refuses `IMAGE@SNAP`, for commands that would otherwise act on the whole image by mistake.
     pub fn whole_image(&self) -> Result<&str> {
         match self.snap {
             Some(_) => Err(invalid("this command takes an image and not a snapshot; see `rbd snap --help`")),
@@ -73,7 +73,7 @@ impl Spec {
     }
 }
 
-/// A bare number is MiB.
+/// Parses a size in which a bare number is MiB, as in Ceph's `rbd`.
 pub fn parse_size(text: &str) -> Result<u64, String> {
     let is_bare = text.trim_end().ends_with(|last: char| last.is_ascii_digit());
     spirula_config::parse_size(&format!("{}{}", text.trim_end(), if is_bare { "M" } else { "" }))

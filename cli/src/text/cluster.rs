@@ -79,7 +79,7 @@ fn traffic(pgmap: &Value) -> String {
     section("io", [("client", Vec::from_iter(client)), ("recovery", rate.into_iter().chain(left).collect())])
 }
 
-/// Leaves out the rows that have no lines, and itself if none has.
+/// A titled section of `status`. Rows with no lines are left out, and so is the section if all its rows are.
 fn section<const N: usize>(title: &str, rows: [(&str, Vec<String>); N]) -> String {
     let width = rows.iter().map(|(label, _)| label.len() + 2).max().unwrap_or(0);
     let mut body = String::new();
