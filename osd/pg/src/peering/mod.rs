@@ -16,6 +16,7 @@ mod decide;
 mod incomplete;
 mod intervals;
 mod salvage;
+mod stage;
 mod versions;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -30,45 +31,13 @@ pub(crate) use intervals::{Interval, MapHistory};
 use self::decide::{Candidates, PriorSet};
 use self::incomplete::Incomplete;
 use self::salvage::{Participants, Salvage};
+use self::stage::Stage;
 use crate::context::Context;
 use crate::driver::Effect;
 use crate::holding::Holdings;
 use crate::log::Log;
 use crate::message::{Info, ToReplica};
 use crate::version::Version;
-
-/// What peering is waiting for.
-#[derive(Clone, Debug, PartialEq)]
-enum Stage {
-    GetInfo {
-        waiting_for: BTreeSet<PgShard>,
-    },
-    Down {
-        blocked_by: BTreeSet<OsdId>,
-        epochs: (Epoch, Epoch),
-    },
-    Incomplete(Incomplete),
-    /// The shards are listing what they hold, or storing the history that was made from it.
-    Salvage,
-    GetLog {
-        authority: PgShard,
-    },
-    WaitActingChange {
-        want: Vec<Option<OsdId>>,
-    },
-    /// The map must record that we were alive in this interval before we accept a write.
-    /// Otherwise a later primary would conclude that the interval is safe to skip.
-    WaitUpThru,
-    /// An earlier primary may not know that it was replaced, and may still be serving reads.
-    WaitLease,
-}
-
-impl Stage {
-    /// Whether it lasts until an OSD returns or an operator acts.
-    fn is_stuck(&self) -> bool {
-        matches!(self, Self::Down { .. } | Self::Incomplete(_))
-    }
-}
 
 /// What peering found out.
 pub(crate) struct Plan {
@@ -175,13 +144,8 @@ impl Peering {
             } else {
                 tracing::debug!(?stage, "peering");
             }
-            match stage {
-                Stage::Down { .. } => cx.env.count("down"),
-                Stage::Incomplete(_) => cx.env.count("incomplete"),
-                Stage::WaitActingChange { .. } => cx.env.count("pg_temp"),
-                Stage::WaitUpThru => cx.env.count("wait_up_thru"),
-                Stage::WaitLease => cx.env.count("wait_lease"),
-                Stage::GetLog { .. } | Stage::GetInfo { .. } | Stage::Salvage => {}
+            if let Some(counter) = stage.counter() {
+                cx.env.count(counter);
             }
         }
         if repeat || stage != self.stage {
@@ -334,73 +298,15 @@ impl Peering {
     }
 
     pub fn states(&self) -> &'static [PgState] {
-        match self.stage {
-            Stage::Down { .. } => &[PgState::Down],
-            Stage::Incomplete(_) => &[PgState::Incomplete],
-            Stage::WaitLease => &[PgState::Peering, PgState::Wait],
-            Stage::GetInfo { .. }
-            | Stage::Salvage
-            | Stage::GetLog { .. }
-            | Stage::WaitActingChange { .. }
-            | Stage::WaitUpThru => &[PgState::Peering],
-        }
+        self.stage.states()
     }
 
     pub fn blocked_by(&self) -> Vec<OsdId> {
-        match &self.stage {
-            Stage::GetInfo { waiting_for } => osds_of(waiting_for),
-            Stage::Salvage => self.salvage.iter().flat_map(|it| osds_of(it.waiting_for())).collect(),
-            Stage::Down { blocked_by, .. } | Stage::Incomplete(Incomplete::Awaits(blocked_by)) => {
-                blocked_by.iter().copied().collect()
-            }
-            Stage::GetLog { authority } => vec![authority.osd],
-            Stage::Incomplete(_) | Stage::WaitActingChange { .. } | Stage::WaitUpThru | Stage::WaitLease => {
-                Vec::new()
-            }
-        }
+        self.stage.blocked_by(self.salvage.as_ref())
     }
 
     pub fn explain(&self, map: &OsdMap, pool: &Pool, pg: PgId) -> String {
-        let osds = names(self.blocked_by());
-        match &self.stage {
-            Stage::GetInfo { .. } => format!("It is waiting to hear from {osds}."),
-            Stage::Down { epochs: (first, last), .. } => format!(
-                "It may have taken writes in epochs {first} to {last}, and too few of the OSDs that held it then are \
-                 up. It is waiting for {osds}. Start them. If their disks are gone for good, `spirula osd lost ID \
-                 --yes-i-really-mean-it` gives up the writes that only they had."
-            ),
-            Stage::Incomplete(incomplete) => {
-                let earlier = self.past.iter().flat_map(Interval::everyone).map(|at| at.osd);
-                let down = earlier.filter(|osd| map.osd(*osd).is_some_and(|osd| !osd.up));
-                incomplete.explain(pg, pool.layout, &down.collect())
-            }
-            Stage::Salvage => {
-                match self.salvage.as_ref().map(Salvage::unlistable).filter(|it| !it.is_empty()) {
-                    None => format!(
-                        "It is salvaging its objects from the shards that are left, and waits for {osds}."
-                    ),
-                    Some(failed) => format!(
-                        "It cannot be salvaged, because the store of {} fails to list it. If the disk cannot be \
-                         repaired, stop that OSD, and `spirula osd lost ID --yes-i-really-mean-it` gives up what only \
-                         it has.",
-                        names(osds_of(&failed))
-                    ),
-                }
-            }
-            Stage::GetLog { .. } => format!("It is waiting for the log of {osds}."),
-            Stage::WaitActingChange { want } => {
-                format!(
-                    "It is waiting for the monitors to make {} its acting set.",
-                    names(want.iter().flatten().copied())
-                )
-            }
-            Stage::WaitUpThru => {
-                "It is waiting for the monitors to record that its primary is alive (up_thru).".to_owned()
-            }
-            Stage::WaitLease => {
-                "It is waiting for the read lease of an earlier primary to run out.".to_owned()
-            }
-        }
+        self.stage.explain(map, pool, pg, &self.past, self.salvage.as_ref())
     }
 
     pub fn peers(&self) -> Vec<(PgShard, String)> {
@@ -432,10 +338,6 @@ fn log_of(
         None
     });
     log.clone().ok_or(Stage::GetLog { authority })
-}
-
-fn osds_of(shards: &BTreeSet<PgShard>) -> Vec<OsdId> {
-    BTreeSet::from_iter(shards.iter().map(|at| at.osd)).into_iter().collect()
 }
 
 pub(crate) fn names(osds: impl IntoIterator<Item = OsdId>) -> String {
