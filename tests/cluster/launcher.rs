@@ -131,7 +131,7 @@ async fn config_set_changes_the_log_level_of_running_daemons() {
 
     eventually("the OSD logs that it boots again", async || {
         cluster.run(&["osd", "down", "0"]).await;
-        cluster.log("osd.0").contains("INFO")
+        cluster.log("osd.0").contains("INFO osd{id=0}: ")
     })
     .await;
     // The monitor that founds a cluster leads it, so this one follows.
