@@ -4,14 +4,13 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
 
 use crate::object_info::{ObjectInfo, Table};
 use crate::overlay::Overlay;
 use crate::version::Generation;
 
 /// Offsets count within the shard.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Edit {
     Put(u64, Bytes),
     /// A parity delta.
@@ -28,16 +27,9 @@ impl Edit {
             Self::Zero(range) => range.clone(),
         }
     }
-
-    pub fn bytes_mut(&mut self) -> Option<&mut Bytes> {
-        match self {
-            Self::Put(_, bytes) | Self::Xor(_, bytes) => Some(bytes),
-            Self::Zero(_) => None,
-        }
-    }
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct TableChange {
     pub table: Table,
     /// The table as it was. If this is another generation, that one is copied first.
@@ -45,7 +37,7 @@ pub(crate) struct TableChange {
     pub updates: Overlay,
 }
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct ShardChange {
     /// The shard's record from now on.
     pub object_info: Option<Arc<ObjectInfo>>,

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
 use spirula_cls::Registry;
 use spirula_ops::{Request, ToClient};
 use spirula_osdmap::{ClientId, Epoch, OsdId, OsdMap, PgId, Timestamp};
@@ -60,7 +59,7 @@ pub enum Direction {
 }
 
 /// Tells one attempt to reserve slots from another, because a grant can arrive late.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Attempt {
     pub interval: Epoch,
     pub serial: u64,
@@ -89,7 +88,7 @@ pub enum SlotNews {
 }
 
 /// An operator's command to a PG's primary.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Command {
     ForceRecovery(bool),
     ForceBackfill(bool),
@@ -100,7 +99,7 @@ pub enum Command {
 }
 
 /// How an object's shards are compared.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Scrub {
     /// Data, parity and omap too, and not only records and xattrs.
     pub deep: bool,

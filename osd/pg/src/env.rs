@@ -12,6 +12,7 @@ use spirula_store::Store;
 use crate::Options;
 use crate::driver::{Effect, Now, Setup, SlotRequest, Ticket};
 use crate::exec::Stacks;
+use crate::format::Format;
 use crate::free_space::{FreeSpace, KnownSpace};
 use crate::gauge::Gauge;
 use crate::message::{Content, PeerMessage, ToPrimary};
@@ -67,6 +68,11 @@ impl Env {
 
     pub fn map(&self) -> &Arc<OsdMap> {
         self.maps.current()
+    }
+
+    /// The version in which records are written now.
+    pub fn format(&self) -> Format {
+        Format::allowed_by(self.map())
     }
 
     /// The epoch in which an OSD's present run booted, if it is up.

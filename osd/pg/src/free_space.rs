@@ -7,7 +7,6 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
 use spirula_ops::limits::MAX_FULL_TRY_BYTES;
 use spirula_ops::{Errno, Error, Op};
 use spirula_osdmap::{Fullness, Layout, OsdId, OsdMap, Pool};
@@ -22,7 +21,7 @@ const SHARE_OF_FREE_SPACE: u64 = 16;
 const SHARE_OF_DISK: u64 = 8;
 
 /// The bytes that an OSD can still take.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct FreeSpace {
     /// Until it counts as full.
     pub until_full: u64,

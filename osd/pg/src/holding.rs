@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
 use spirula_osdmap::ObjectId;
 
 use crate::log::{DupOps, Entry, Tail};
@@ -10,7 +9,7 @@ use crate::object_info::{ObjectInfo, ObjectSummary};
 use crate::version::Version;
 
 /// What an object was at one point of the PG's history. The default is true of every object.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct ObjectAt {
     pub as_of: Version,
     pub summary: ObjectSummary,
@@ -22,7 +21,7 @@ impl ObjectAt {
     }
 }
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Holding {
     /// The latest state that the shard knows to be committed.
     pub committed: ObjectAt,
@@ -42,7 +41,7 @@ impl Holding {
 }
 
 /// A page of the objects that a shard knows of.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(crate) struct Holdings {
     pub objects: Vec<(ObjectId, Holding)>,
     /// The last object that the page covers, unless it reaches the end of the PG.
@@ -50,7 +49,7 @@ pub(crate) struct Holdings {
 }
 
 /// The result of a salvage for one shard. It replaces the shard's log, and leaves its objects in place.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(crate) struct NewHistory {
     pub tail: Tail,
     pub dups: DupOps,
@@ -58,7 +57,7 @@ pub(crate) struct NewHistory {
 }
 
 /// An object of which a shard does not have the right copy.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Shortfall {
     pub object: ObjectId,
     pub need: ObjectSummary,

@@ -8,6 +8,8 @@ use spirula_osdmap::{Layout, ObjectId, Pool, Shard, ShardId, SnapId};
 use spirula_store::{Column, Store, StoreError};
 
 use crate::code::shard_len;
+use crate::format::Format;
+pub use crate::format::{check_message_for_release_1, check_row_for_release_1};
 use crate::object_info::{Body, TableKind};
 use crate::overlay::PageQuery;
 use crate::shard::{Section, StoredShard, object_in};
@@ -35,7 +37,8 @@ pub struct BodyImage {
 }
 
 pub fn shard(store: Arc<dyn Store>, pool: &Pool, id: ShardId) -> Result<ShardImage, StoreError> {
-    let shard = StoredShard::load(store, pool, id)?;
+    // Nothing is written here, so the format makes no difference.
+    let shard = StoredShard::load(store, pool, id, Format::V1)?;
     let mut image = ShardImage {
         log_entries: shard.log.len(),
         remembered_replies: shard.log.dups.len(),
@@ -75,8 +78,8 @@ pub fn shard(store: Arc<dyn Store>, pool: &Pool, id: ShardId) -> Result<ShardIma
             Ok(true)
         })?;
     }
-    let index = disk.section::<()>(Section::Cloned, &[], usize::MAX)?;
-    let index = index.iter().map(|(key, ())| object_in(key)).collect::<Result<Vec<_>, _>>()?;
+    let index = disk.keys_in(Section::Cloned, &[], usize::MAX)?;
+    let index = index.iter().map(|key| object_in(key)).collect::<Result<Vec<_>, _>>()?;
     if index != cloned {
         image.orphans.push(format!("the index of clones lists {index:?}, and {cloned:?} have clones"));
     }

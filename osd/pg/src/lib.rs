@@ -1,7 +1,8 @@
 //! Placement groups as a state machine. It opens no socket and reads no clock: events go in, effects come out.
 //!
 //! A [`Worker`] owns PGs. Each has a `shard` for every copy that this OSD stores, and on one OSD a `primary`,
-//! which goes through `peering` and then is `active`. Requests and rebuilds run in `exec`.
+//! which goes through `peering` and then is `active`. Requests and rebuilds run in `exec`. `format` encodes what
+//! is stored and sent.
 
 #[warn(clippy::wildcard_enum_match_arm)]
 mod active;
@@ -14,13 +15,12 @@ mod env;
 #[warn(clippy::wildcard_enum_match_arm)]
 mod exec;
 pub mod followed;
+mod format;
 #[warn(clippy::wildcard_enum_match_arm)]
 mod free_space;
 mod gauge;
 mod holding;
 pub mod inspect;
-#[cfg(test)]
-mod layouts;
 pub mod link;
 mod listing;
 mod log;
@@ -45,6 +45,7 @@ mod worker;
 pub use driver::{
     Attempt, Command, Direction, Effect, Event, Now, Scrub, Setup, Share, Slot, SlotNews, SlotRequest, Ticket,
 };
+pub use format::{Format, FormatError};
 pub use free_space::FreeSpace;
 pub use message::PeerMessage;
 pub use options::Options;

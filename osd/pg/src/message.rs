@@ -5,11 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
 use spirula_ops::OmapPage;
 use spirula_osdmap::{Epoch, ObjectId, PgId, Shard};
 
-use crate::change::{Edit, ShardChange};
+use crate::change::ShardChange;
 use crate::driver::Attempt;
 use crate::free_space::FreeSpace;
 use crate::holding::{Holdings, NewHistory, ObjectAt};
@@ -19,7 +18,7 @@ use crate::overlay::PageQuery;
 use crate::shard::{Damage, LastBackfill, ScrubRecord, State};
 use crate::version::{Generation, Version};
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub struct PeerMessage {
     pub(crate) pg: PgId,
     /// The sender's map. The receiver waits for it, and drops the message if a later interval has begun.
@@ -29,7 +28,7 @@ pub struct PeerMessage {
     pub(crate) content: Content,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(crate) enum Content {
     ToReplica(ToReplica),
     ToPrimary(ToPrimary),
@@ -48,7 +47,7 @@ impl From<ToPrimary> for Content {
 }
 
 /// From the primary.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(crate) enum ToReplica {
     Query,
     GetLog,
@@ -105,7 +104,7 @@ pub(crate) enum ToReplica {
 }
 
 /// To the primary.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(crate) enum ToPrimary {
     Info(Info),
     Log(LogCopy),
@@ -158,13 +157,13 @@ pub(crate) enum ToPrimary {
     CannotWrite,
 }
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug)]
 pub(crate) enum SurveyId {
     Scrub(u64),
     Listing(u64),
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(crate) struct Survey {
     /// Each with whether clients see it, which they do not if only clones are left.
     pub objects: Vec<(ObjectId, bool)>,
@@ -173,7 +172,7 @@ pub(crate) struct Survey {
 }
 
 /// A shard's durable state at the start of an interval.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Info {
     pub exists: bool,
     pub state: State,
@@ -184,11 +183,11 @@ pub(crate) struct Info {
     pub lease: Duration,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(crate) struct LogCopy {
-    tail: Tail,
-    dups: DupOps,
-    entries: Vec<Entry>,
+    pub tail: Tail,
+    pub dups: DupOps,
+    pub entries: Vec<Entry>,
 }
 
 impl LogCopy {
@@ -207,7 +206,7 @@ impl LogCopy {
     }
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(crate) struct Activation {
     pub history: History,
     /// The entries that touch the shard and that it lacks.
@@ -218,7 +217,7 @@ pub(crate) struct Activation {
     pub start: Start,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(crate) enum History {
     /// The shard's log agrees with the PG's up to here, and the rest is to be undone.
     Shared { base: Version },
@@ -226,7 +225,7 @@ pub(crate) enum History {
     Replaced { valid: Version, tail: Tail, dups: DupOps },
 }
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug)]
 pub(crate) enum Start {
     Serving {
         acting: bool,
@@ -237,7 +236,7 @@ pub(crate) enum Start {
     },
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Progress {
     pub committed_to: Version,
     pub trim_to: Version,
@@ -245,7 +244,7 @@ pub(crate) struct Progress {
     pub clean: Epoch,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(crate) struct Write {
     pub entry: Entry,
     /// The last entry that touched this shard.
@@ -256,26 +255,26 @@ pub(crate) struct Write {
 }
 
 /// A job, and which of the calls that it waits for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct CallId {
     pub job: u64,
     pub index: usize,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(crate) enum Call {
     Read(Read),
     Push(Push),
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(crate) struct Read {
     pub object: ObjectId,
     pub stamp: Version,
     pub part: Part,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(crate) enum Part {
     Record,
     /// The record as it is stored, whatever its stamp.
@@ -295,7 +294,7 @@ pub(crate) enum Part {
 }
 
 /// One step of giving a shard its copy of an object.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(crate) struct Push {
     pub object: ObjectId,
     /// On the first step: the old copy goes, and the object is missing until the last.
@@ -306,7 +305,7 @@ pub(crate) struct Push {
     pub end: PushEnd,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(crate) enum PushEnd {
     More,
     /// What the shard has now is right, be it a copy or none.
@@ -314,7 +313,7 @@ pub(crate) enum PushEnd {
     Record(Arc<ObjectInfo>),
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(crate) enum Returned {
     Record(Arc<ObjectInfo>),
     /// `is_suspect` if a write has failed to read the copy since the last probe.
@@ -333,7 +332,7 @@ pub(crate) enum Returned {
     Gone,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Verdict {
     Granted,
     Preempted,
@@ -402,39 +401,5 @@ impl PeerMessage {
             Content::ToReplica(message) => message.kind(),
             Content::ToPrimary(report) => report.kind(),
         }
-    }
-
-    fn payloads(&mut self) -> Vec<&mut Bytes> {
-        match &mut self.content {
-            Content::ToReplica(ToReplica::Write(write)) => write
-                .change
-                .iter_mut()
-                .flat_map(|change| &mut change.edits)
-                .filter_map(Edit::bytes_mut)
-                .collect(),
-            Content::ToReplica(ToReplica::Call { call: Call::Push(push), .. }) => {
-                push.data.iter_mut().map(|(_, _, bytes)| bytes).collect()
-            }
-            Content::ToPrimary(ToPrimary::Return { returned: Returned::Data(parts), .. }) => {
-                parts.iter_mut().collect()
-            }
-            _ => Vec::new(),
-        }
-    }
-
-    /// A header, and the bulk data that it refers to, which is not copied.
-    pub fn encode(mut self) -> (Bytes, Vec<Bytes>) {
-        let payloads = self.payloads().into_iter().map(std::mem::take).collect();
-        (crate::shard::encode(&self), payloads)
-    }
-
-    pub fn decode(header: &[u8], payloads: Vec<Bytes>) -> Result<Self, postcard::Error> {
-        let mut message: Self = postcard::from_bytes(header)?;
-        let places = message.payloads();
-        if places.len() != payloads.len() {
-            return Err(postcard::Error::DeserializeBadEncoding);
-        }
-        places.into_iter().zip(payloads).for_each(|(place, payload)| *place = payload);
-        Ok(message)
     }
 }

@@ -2,15 +2,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use serde::de::Error;
-use serde::{Deserialize, Deserializer, Serialize};
-use spirula_ops::limits::MAX_OBJECT_SIZE;
 use spirula_ops::{Usage, Watcher};
 use spirula_osdmap::{Layout, Shard, SnapId, Snaps, Timestamp};
 
 use crate::version::{Generation, Version};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum TableKind {
     Xattrs,
     /// The omap header, under the empty key.
@@ -23,16 +20,15 @@ impl TableKind {
 }
 
 /// A sorted map that primary-capable shards keep for an object.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Table {
     pub kind: TableKind,
     pub generation: Generation,
 }
 
 /// The object at one time. Bodies share generations, which are copied when one of them is written.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Body {
-    #[serde(deserialize_with = "object_size")]
     pub size: u64,
     pub mtime: Timestamp,
     /// The version that clients see.
@@ -44,16 +40,9 @@ pub(crate) struct Body {
     pub omap_tally: Tally,
 }
 
-/// Scrubs and rebuilds walk all of an object, so a wild size must not get past the decoder.
-fn object_size<'de, D: Deserializer<'de>>(input: D) -> Result<u64, D::Error> {
-    Some(u64::deserialize(input)?)
-        .filter(|size| *size <= MAX_OBJECT_SIZE)
-        .ok_or_else(|| D::Error::custom("too large"))
-}
-
 /// Enough about an omap's size to tell whether it is large. Updates never read old values, so they cannot
 /// keep an exact count; the keys are counted again when enough has changed to matter.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Tally {
     /// Counting stops just past the threshold.
     pub counted: u64,
@@ -68,7 +57,7 @@ impl Body {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct CloneBody {
     pub id: SnapId,
     /// The snapshots that read it, oldest first.
@@ -84,7 +73,7 @@ impl CloneBody {
 
 /// Primary-capable shards hold the current record. Another data shard holds it as of the last write that
 /// touched that shard, and not at all if it has no bytes of the object.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct ObjectInfo {
     pub version: Version,
     /// Later snapshots read the head.
@@ -98,7 +87,7 @@ pub(crate) struct ObjectInfo {
 }
 
 /// What the log and the missing set know about an object. The default is an absent one.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct ObjectSummary {
     pub version: Version,
     pub usage: Usage,

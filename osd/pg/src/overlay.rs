@@ -4,11 +4,10 @@ use std::collections::BTreeMap;
 use std::ops::{Bound, Range};
 
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
 use spirula_ops::OmapPage;
 
 /// Changes to a table. The removed ranges apply first, and then the entries.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Overlay {
     /// Each range's start and its exclusive end. No two overlap or touch.
     pub removed: BTreeMap<Bytes, Bytes>,
@@ -52,7 +51,7 @@ impl Overlay {
 }
 
 /// Asks for the first keys from `from` on.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(crate) struct PageQuery {
     pub from: Bytes,
     pub prefix: Bytes,

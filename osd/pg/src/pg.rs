@@ -16,6 +16,7 @@ use crate::code;
 use crate::context::Context;
 use crate::driver::{Direction, SlotNews};
 use crate::env::Env;
+use crate::format::Format;
 use crate::message::{Content, PeerMessage, ToPrimary, Verdict};
 use crate::peering::Interval;
 use crate::primary::Primary;
@@ -42,7 +43,12 @@ impl Pg {
         };
         let mut pg = Self { id, pool, interval, replicas: BTreeMap::new(), primary: None };
         for shard in stored {
-            let stored = StoredShard::load(env.store.clone(), &pg.pool, ShardId { pg: id, shard: *shard })?;
+            let stored = StoredShard::load(
+                env.store.clone(),
+                &pg.pool,
+                ShardId { pg: id, shard: *shard },
+                env.format(),
+            )?;
             pg.replicas.insert(*shard, Replica::new(stored, env));
         }
         pg.begin_interval(env)?;
@@ -52,7 +58,12 @@ impl Pg {
     fn replica(&mut self, env: &mut Env, shard: Shard) -> &mut Replica {
         self.replicas.entry(shard).or_insert_with(|| {
             let mut replica = Replica::new(
-                StoredShard::absent(env.store.clone(), &self.pool, ShardId { pg: self.id, shard }),
+                StoredShard::absent(
+                    env.store.clone(),
+                    &self.pool,
+                    ShardId { pg: self.id, shard },
+                    env.format(),
+                ),
                 env,
             );
             replica.begin_interval(env, self.interval.first, self.interval.members.mapping.primary);
@@ -100,6 +111,11 @@ impl Pg {
     pub fn destroy(mut self, env: &mut Env) -> Result<(), StoreError> {
         self.end_interval(env);
         self.replicas.values().try_for_each(|replica| replica.stored.destroy())
+    }
+
+    /// Records that are written from now on have this version.
+    pub fn set_format(&mut self, format: Format) {
+        self.replicas.values_mut().for_each(|replica| replica.stored.disk.format = format);
     }
 
     pub fn is_empty(&self) -> bool {

@@ -9,7 +9,8 @@ use spirula_osdmap::PgId;
 use spirula_store::{Change, Column, Store, StoreError};
 
 use crate::Share;
-use crate::shard::{encode, under};
+use crate::format::{Format, RepairRow, decode, encode, repair_key};
+use crate::shard::under;
 
 const PREFIX: &[u8] = b"R";
 
@@ -17,14 +18,15 @@ const PREFIX: &[u8] = b"R";
 pub(crate) struct Repairs(BTreeMap<PgId, u64>);
 
 fn key(pg: PgId) -> Vec<u8> {
-    [PREFIX, &encode(&pg)].concat()
+    [PREFIX, &repair_key(pg)].concat()
 }
 
 impl Repairs {
     pub fn load(store: &dyn Store, share: Share) -> Result<Self, StoreError> {
         let (range, mut counts) = (under(PREFIX), BTreeMap::new());
         store.scan(Column::Log, &range.start[..]..&range.end[..], &mut |_, value| {
-            counts.extend(postcard::from_bytes::<(PgId, u64)>(value).ok().filter(|(pg, _)| share.owns(*pg)));
+            let row = decode::<RepairRow>(value).ok().filter(|row| share.owns(row.pg));
+            counts.extend(row.map(|row| (row.pg, row.count)));
             ControlFlow::Continue(())
         })?;
         Ok(Self(counts))
@@ -34,10 +36,11 @@ impl Repairs {
         self.0.values().fold(0, |total, count| total.saturating_add(*count))
     }
 
-    pub fn add(&mut self, store: &dyn Store, pg: PgId) -> Result<(), StoreError> {
+    pub fn add(&mut self, store: &dyn Store, format: Format, pg: PgId) -> Result<(), StoreError> {
         let count = self.0.entry(pg).or_default();
         *count = count.saturating_add(1);
-        store.write(vec![(Column::Log, Change::Put(key(pg), encode(&(pg, *count))))])
+        let row = encode(format, &RepairRow { pg, count: *count });
+        store.write(vec![(Column::Log, Change::Put(key(pg), row))])
     }
 
     pub fn clear(&mut self, store: &dyn Store) -> Result<(), StoreError> {

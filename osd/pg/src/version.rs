@@ -2,12 +2,11 @@
 
 use std::fmt;
 
-use serde::{Deserialize, Serialize};
 use spirula_osdmap::{Epoch, Shard};
 
 /// The epoch is the first of an interval, whose one primary never repeats a counter. So a version names one write for
 /// all time, also one that was undone.
-#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Version {
     pub epoch: Epoch,
     pub counter: u64,
@@ -32,7 +31,7 @@ impl fmt::Debug for Version {
 ///
 /// Deleting, replacing or cloning an object only changes which generations its record points to. One that
 /// nothing points to any more is destroyed when that change rolls forward, so undoing it costs nothing.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Generation(pub Version);
 
 impl Generation {
@@ -42,8 +41,8 @@ impl Generation {
     pub const NEW: Self = Self(Version { epoch: Epoch(u32::MAX), counter: u64::MAX });
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct ShardSet(u32);
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct ShardSet(pub u32);
 
 impl ShardSet {
     pub fn contains(self, shard: Shard) -> bool {

@@ -240,6 +240,7 @@ impl Worker {
                 }
                 Some(pool) => {
                     pg.pool = pool.clone();
+                    pg.set_format(env.format());
                     if remaps && map.membership(id).as_ref() != Some(&pg.interval.members) {
                         pg.next_interval(env)?;
                     } else {

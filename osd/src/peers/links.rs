@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use spirula_net::Net;
 use spirula_osdmap::{Epoch, OsdId, OsdMap};
-use spirula_pg::PeerMessage;
 use spirula_pg::link::{Frame, Link, Pressure, Run, RunStatus};
+use spirula_pg::{Format, PeerMessage};
 use spirula_proto::bulk::Incoming;
 use spirula_proto::pb::osd::{Envelope, PeerFrame};
 use tokio::sync::{Semaphore, oneshot};
@@ -131,8 +131,11 @@ impl Links {
     }
 
     pub fn send(&mut self, to: OsdId, up_from: Epoch, message: PeerMessage) -> Result<(), BrokenLink> {
+        // The peer is up in this map, so it runs the release that the map requires, even if its own map is older.
+        // Messages that were queued in an earlier format are sent, and sent again, as they are.
+        let format = Format::allowed_by(&self.map);
         let Some(peer) = self.peer(Run { osd: to, up_from }) else { return Ok(()) };
-        let (header, payloads) = message.encode();
+        let (header, payloads) = message.encode(format);
         match peer.with_link(|link| link.send(EncodedMessage(Envelope { header, payloads }))) {
             ((), Pressure::Overflowing) => Err(BrokenLink::Overflow(to)),
             ((), Pressure::Normal | Pressure::Congested) => Ok(()),

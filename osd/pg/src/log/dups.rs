@@ -2,13 +2,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use bytes::Bytes;
-use serde::{Deserialize, Serialize};
 use spirula_ops::{FirstSent, Request, Tid};
 use spirula_osdmap::ClientId;
 
 use super::LoggedReply;
 use crate::Options;
+use crate::format::EncodedReply;
 use crate::version::Version;
 
 /// The answers kept for one client, and for all of them.
@@ -19,18 +18,18 @@ const MAX_BYTES: usize = 16 << 20;
 pub(crate) enum Recall {
     Never,
     /// With its encoded reply, which may be given once the version is committed.
-    Applied(Version, Bytes),
+    Applied(Version, EncodedReply),
     /// It must not run, because it may have run before.
     Unknown,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct ClientReplies {
-    lowest_unanswered: Tid,
-    last_write: Version,
+    pub lowest_unanswered: Tid,
+    pub last_write: Version,
     /// The latest of all its writes, also of those no longer listed.
-    latest: FirstSent,
-    replies: BTreeMap<Tid, (FirstSent, Bytes)>,
+    pub latest: FirstSent,
+    pub replies: BTreeMap<Tid, (FirstSent, EncodedReply)>,
 }
 
 impl ClientReplies {
@@ -39,7 +38,7 @@ impl ClientReplies {
     }
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct DupOps {
     pub clients: BTreeMap<ClientId, ClientReplies>,
 }

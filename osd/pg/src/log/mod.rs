@@ -4,13 +4,12 @@ mod dups;
 
 use std::collections::{BTreeMap, VecDeque};
 
-use bytes::Bytes;
-use serde::{Deserialize, Serialize};
 use spirula_ops::{FirstSent, Request, RequestId, Tid, Usage};
 use spirula_osdmap::{Epoch, ObjectId, Shard};
 
 pub(crate) use dups::{ClientReplies, DupOps, Recall};
 
+use crate::format::EncodedReply;
 use crate::object_info::ObjectSummary;
 use crate::version::{ShardSet, Version};
 
@@ -19,16 +18,15 @@ const MAX_BYTES: usize = 16 << 20;
 const MAX_ERAS: usize = 16;
 
 /// The request behind an entry, and the answer that a resend of it gets.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct LoggedReply {
     pub id: RequestId,
     pub lowest_unanswered: Tid,
     pub first_sent: FirstSent,
-    /// An encoded `Reply`.
-    pub reply: Bytes,
+    pub reply: EncodedReply,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Entry {
     pub version: Version,
     pub object: ObjectId,
@@ -61,7 +59,7 @@ impl Entry {
 }
 
 /// What is left of the entries that were trimmed.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Tail {
     pub version: Version,
     /// The last trimmed entry that touched each shard. A shard that has it lacks nothing up to the tail.
@@ -103,7 +101,7 @@ pub(crate) struct Log {
 }
 
 /// The sum of the standings of all objects.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Totals {
     pub usage: Usage,
     pub large_omaps: u64,

@@ -2,7 +2,6 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use serde::{Deserialize, Serialize};
 use spirula_ops::Inconsistency;
 use spirula_osdmap::{ObjectId, PgShard, Timestamp};
 use spirula_store::StoreError;
@@ -13,7 +12,7 @@ use crate::driver::Scrub;
 use crate::version::Version;
 
 /// A scrub that was asked for or has begun.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Pass {
     pub scrub: Scrub,
     pub is_requested: bool,
@@ -22,7 +21,7 @@ pub(crate) struct Pass {
 }
 
 /// Every member stores it, and a new primary takes the latest.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct ScrubRecord {
     pub written: Version,
     pub stamp: Timestamp,
@@ -35,7 +34,7 @@ pub(crate) struct ScrubRecord {
 }
 
 /// What a member tells a new primary.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(crate) struct Damage {
     pub suspects: Vec<ObjectId>,
     pub record: ScrubRecord,
@@ -43,7 +42,7 @@ pub(crate) struct Damage {
 
 impl Disk {
     pub fn load_suspects(&mut self) -> Result<(), StoreError> {
-        for (key, ()) in self.section(Section::Suspects, &[], usize::MAX)? {
+        for key in self.keys_in(Section::Suspects, &[], usize::MAX)? {
             self.suspects.insert(object_in(&key)?);
         }
         Ok(())
@@ -51,7 +50,7 @@ impl Disk {
 
     pub fn suspect(&mut self, object: &ObjectId) {
         if self.suspects.insert(object.clone()) {
-            self.put(Section::Suspects, object.as_bytes(), &());
+            self.list_in(Section::Suspects, object);
         }
     }
 

@@ -5,8 +5,6 @@ use std::ops::{ControlFlow, Range};
 use std::sync::Arc;
 
 use bytes::{Bytes, BytesMut};
-use serde::Serialize;
-use serde::de::DeserializeOwned;
 use spirula_ops::OmapPage;
 use spirula_ops::limits::MAX_OBJECT_SIZE;
 use spirula_osdmap::{Layout, ObjectId, Pool, ShardId};
@@ -16,6 +14,7 @@ use super::blocks::Blocks;
 use super::keys::{Keys, OBJECT_AT, Section, under};
 use crate::change::TableChange;
 use crate::code::shard_len;
+use crate::format::{self, Format, Record, encode};
 use crate::object_info::{ObjectInfo, Table};
 use crate::overlay::{PageBuilder, PageQuery, next_start};
 use crate::version::{Generation, Version};
@@ -28,14 +27,9 @@ const COPIED_BYTES: usize = 1 << 20;
 /// A range with more keys than this gets a range delete, which slows the reads that follow it.
 const MAX_POINT_DELETES: usize = 1024;
 
-pub(crate) fn encode(value: &impl Serialize) -> Bytes {
-    postcard::to_extend(value, Vec::with_capacity(256)).expect("encoding to memory cannot fail").into()
-}
-
-pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, StoreError> {
-    let name = std::any::type_name::<T>();
-    postcard::from_bytes(bytes)
-        .map_err(|error| StoreError::Damaged(format!("a stored {name} is unreadable: {error}")))
+pub(crate) fn decode<R: Record>(stored: &[u8]) -> Result<R, StoreError> {
+    format::decode(stored)
+        .map_err(|error| StoreError::Damaged(format!("a stored {} is unreadable: {error}", R::NAME)))
 }
 
 pub(crate) fn object_in(key: &[u8]) -> Result<ObjectId, StoreError> {
@@ -45,6 +39,8 @@ pub(crate) fn object_in(key: &[u8]) -> Result<ObjectId, StoreError> {
 /// Reads do not see the batch until it is flushed, except those of records.
 pub(crate) struct Disk {
     pub layout: Layout,
+    /// The version in which records are written. It follows the map.
+    pub format: Format,
     pub keys: Keys,
     pub store: Arc<dyn Store>,
     pub batch: Batch,
@@ -54,10 +50,11 @@ pub(crate) struct Disk {
 }
 
 impl Disk {
-    pub fn new(store: Arc<dyn Store>, pool: &Pool, id: ShardId) -> Self {
+    pub fn new(store: Arc<dyn Store>, pool: &Pool, id: ShardId, format: Format) -> Self {
         let keys = Keys { id, span: pool.span_of(id.pg) };
         Self {
             layout: pool.layout,
+            format,
             keys,
             store,
             batch: Batch::new(),
@@ -94,25 +91,47 @@ impl Disk {
         outcome.map(drop)
     }
 
-    pub fn put(&mut self, section: Section, key: &[u8], value: &impl Serialize) {
-        self.batch.push((Column::Log, Change::Put(self.keys.in_section(section, key), encode(value))));
+    pub fn put(&mut self, section: Section, key: &[u8], record: &impl Record) {
+        let value = encode(self.format, record);
+        self.batch.push((Column::Log, Change::Put(self.keys.in_section(section, key), value)));
+    }
+
+    /// Adds an object to a section that only lists objects.
+    pub fn list_in(&mut self, section: Section, object: &ObjectId) {
+        let key = self.keys.in_section(section, object.as_bytes());
+        self.batch.push((Column::Log, Change::Put(key, Bytes::new())));
     }
 
     pub fn delete(&mut self, section: Section, key: &[u8]) {
         self.batch.push((Column::Log, Change::Delete(self.keys.in_section(section, key))));
     }
 
-    /// Up to `limit` of a section's keys and values, from `from` on.
-    pub fn section<T: DeserializeOwned>(
+    /// Up to `limit` of a section's keys and records, from the key `from` on.
+    pub fn section<R: Record>(
         &self,
         section: Section,
         from: &[u8],
         limit: usize,
-    ) -> Result<Vec<(Vec<u8>, T)>, StoreError> {
+    ) -> Result<Vec<(Vec<u8>, R)>, StoreError> {
+        self.rows(section, from, limit, |key, value| Ok((key.to_vec(), decode(value)?)))
+    }
+
+    /// As [`Self::section`], for a section that only lists objects.
+    pub fn keys_in(&self, section: Section, from: &[u8], limit: usize) -> Result<Vec<Vec<u8>>, StoreError> {
+        self.rows(section, from, limit, |key, _| Ok(key.to_vec()))
+    }
+
+    fn rows<T>(
+        &self,
+        section: Section,
+        from: &[u8],
+        limit: usize,
+        read: impl Fn(&[u8], &[u8]) -> Result<T, StoreError>,
+    ) -> Result<Vec<T>, StoreError> {
         let all = under(&self.keys.in_section(section, &[]));
         let mut rows = Vec::new();
         self.scan(Column::Log, &(self.keys.in_section(section, from)..all.end), |key, value| {
-            rows.push((key[all.start.len()..].to_vec(), decode(value)?));
+            rows.push(read(&key[all.start.len()..], value)?);
             Ok(rows.len() < limit)
         })?;
         Ok(rows)
@@ -149,13 +168,13 @@ impl Disk {
         self.batch.push((
             Column::Objects,
             match &record {
-                Some(object_info) => Change::Put(key, encode(object_info)),
+                Some(object_info) => Change::Put(key, encode(self.format, &**object_info)),
                 None => Change::Delete(key),
             },
         ));
         match (had_clones, record.as_ref().is_some_and(|object_info| !object_info.clones.is_empty())) {
             _ if !self.is_primary_capable() => {}
-            (false, true) => self.put(Section::Cloned, object.as_bytes(), &()),
+            (false, true) => self.list_in(Section::Cloned, object),
             (true, false) => self.delete(Section::Cloned, object.as_bytes()),
             _ => {}
         }

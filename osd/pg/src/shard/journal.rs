@@ -3,18 +3,19 @@
 //! Their updates to omap and xattrs are only here and in the log, so undoing them costs nothing. Reads lay
 //! them over the stored tables.
 
+use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
 use spirula_ops::OmapPage;
 use spirula_osdmap::ObjectId;
 use spirula_store::{Column, StoreError};
 
 use super::disk::{Disk, decode};
 use super::keys::{Section, under};
-use crate::change::{Edit, ShardChange, TableChange};
+use crate::change::{ShardChange, TableChange};
+use crate::format::{JournalHead, JournalRow};
 use crate::object_info::{ObjectInfo, Table};
 use crate::overlay::{Layers, PageQuery};
 use crate::version::{Generation, Version};
@@ -23,12 +24,12 @@ use crate::version::{Generation, Version};
 const AMPLE_BYTES: u64 = 16 << 30;
 
 /// On disk it is followed by the edits that restore overwritten bytes.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(crate) struct Pending {
-    object: ObjectId,
-    before: Option<Arc<ObjectInfo>>,
-    after: Option<Arc<ObjectInfo>>,
-    tables: Vec<TableChange>,
+    pub object: ObjectId,
+    pub before: Option<Arc<ObjectInfo>>,
+    pub after: Option<Arc<ObjectInfo>>,
+    pub tables: Vec<TableChange>,
 }
 
 fn generations(record: &Option<Arc<ObjectInfo>>) -> BTreeMap<Generation, u64> {
@@ -79,8 +80,11 @@ pub(crate) struct Journal {
 
 impl Journal {
     pub fn load(disk: &Disk) -> Result<Self, StoreError> {
-        let rows = disk.section::<(u64, Pending)>(Section::Pending, &[], usize::MAX)?;
-        Ok(Self { pending: rows.into_iter().map(|(_, row)| row).collect(), ..Self::default() })
+        let rows = disk.section::<JournalHead>(Section::Pending, &[], usize::MAX)?;
+        Ok(Self {
+            pending: rows.into_iter().map(|(_, row)| (row.counter, row.pending)).collect(),
+            ..Self::default()
+        })
     }
 
     /// Adds a change to the batch, with all it takes to undo it. On an error it has added nothing.
@@ -107,7 +111,8 @@ impl Journal {
         disk.set_record(object, has_clones(&before), change.object_info.clone());
         let pending =
             Pending { object: object.clone(), before, after: change.object_info, tables: change.tables };
-        disk.put(Section::Pending, &version.counter.to_be_bytes(), &(version.counter, &pending, undo));
+        let row = JournalRow { counter: version.counter, pending: Cow::Borrowed(&pending), undo };
+        disk.put(Section::Pending, &version.counter.to_be_bytes(), &row);
         self.pending.insert(version.counter, pending);
         Ok(())
     }
@@ -119,7 +124,7 @@ impl Journal {
         };
         let (store, key) = (disk.store.clone(), version.counter.to_be_bytes());
         let stored = store.get(Column::Log, &disk.keys.in_section(Section::Pending, &key))?;
-        let (_, _, undo): (u64, Pending, Vec<Edit>) = decode(&stored.unwrap_or_default())?;
+        let JournalRow { undo, .. } = decode(&stored.unwrap_or_default())?;
         let target = head_data(after);
         let size =
             [before, after].iter().filter_map(|record| generations(record).get(&target).copied()).max();

@@ -15,7 +15,7 @@ use std::ops::{Range, RangeInclusive};
 
 use spirula_osdmap::{ObjectId, PgId, PoolId, Shard, ShardId};
 
-use crate::object_info::Table;
+use crate::object_info::{Table, TableKind};
 use crate::version::Generation;
 
 #[derive(Clone, Copy)]
@@ -120,7 +120,11 @@ impl Keys {
 
     pub fn table(&self, object: &ObjectId, table: Table) -> Vec<u8> {
         let mut key = self.object(object);
-        key.push(table.kind as u8);
+        key.push(match table.kind {
+            TableKind::Xattrs => 0,
+            TableKind::Header => 1,
+            TableKind::Omap => 2,
+        });
         with_generation(key, table.generation)
     }
 }

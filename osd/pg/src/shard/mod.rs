@@ -12,6 +12,7 @@ mod state;
 #[cfg(test)]
 mod tests;
 
+use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::ControlFlow;
 use std::sync::Arc;
@@ -21,8 +22,7 @@ use spirula_store::{Change, Column, Store, StoreError};
 
 pub(crate) use blocks::BLOCK;
 pub(crate) use damage::{Damage, Pass, ScrubRecord};
-pub(crate) use disk::{encode, object_in};
-#[cfg(test)]
+pub(crate) use disk::object_in;
 pub(crate) use journal::Pending;
 pub(crate) use keys::{Section, under};
 pub(crate) use replica::Replica;
@@ -33,7 +33,8 @@ use self::journal::Journal;
 use self::keys::{Keys, STATES};
 use crate::Options;
 use crate::change::ShardChange;
-use crate::log::{ClientReplies, DupOps, Entry, Log, Tail};
+use crate::format::{ClientRow, Format, ShardRow, encode};
+use crate::log::{DupOps, Entry, Log, Tail};
 use crate::object_info::ObjectSummary;
 use crate::version::Version;
 
@@ -65,8 +66,8 @@ pub(crate) struct StoredShard {
 }
 
 impl StoredShard {
-    pub fn absent(store: Arc<dyn Store>, pool: &Pool, id: ShardId) -> Self {
-        let disk = Disk::new(store, pool, id);
+    pub fn absent(store: Arc<dyn Store>, pool: &Pool, id: ShardId, format: Format) -> Self {
+        let disk = Disk::new(store, pool, id, format);
         Self {
             disk,
             journal: Journal::default(),
@@ -77,14 +78,16 @@ impl StoredShard {
         }
     }
 
-    pub fn load(store: Arc<dyn Store>, pool: &Pool, id: ShardId) -> Result<Self, StoreError> {
-        let mut shard = Self::absent(store, pool, id);
+    pub fn load(store: Arc<dyn Store>, pool: &Pool, id: ShardId, format: Format) -> Result<Self, StoreError> {
+        let mut shard = Self::absent(store, pool, id, format);
         let Some(stored) = shard.disk.store.get(Column::Log, &shard.disk.keys.state())? else {
             return Ok(shard);
         };
-        let (state, tail): (State, Tail) = decode(&stored)?;
-        let clients = shard.disk.section::<(ClientId, ClientReplies)>(Section::DupOps, &[], usize::MAX)?;
-        let mut log = Log::new(tail, DupOps { clients: clients.into_iter().map(|(_, row)| row).collect() });
+        let ShardRow { state, tail } = decode(&stored)?;
+        let (state, tail) = (state.into_owned(), tail.into_owned());
+        let clients = shard.disk.section::<ClientRow>(Section::DupOps, &[], usize::MAX)?;
+        let clients = clients.into_iter().map(|(_, row)| (row.client, row.replies.into_owned())).collect();
+        let mut log = Log::new(tail, DupOps { clients });
         for (_, entry) in shard.disk.section(Section::Entries, &[], usize::MAX)? {
             log.push(entry);
         }
@@ -101,7 +104,8 @@ impl StoredShard {
 
     pub fn save(&mut self) -> Result<(), StoreError> {
         self.exists = true;
-        let state = Change::Put(self.disk.keys.state(), encode(&(&self.state, &self.log.tail)));
+        let row = ShardRow { state: Cow::Borrowed(&self.state), tail: Cow::Borrowed(&self.log.tail) };
+        let state = Change::Put(self.disk.keys.state(), encode(self.disk.format, &row));
         self.disk.batch.push((Column::Log, state));
         self.disk.flush()
     }
@@ -235,7 +239,11 @@ impl StoredShard {
 
     fn save_remembered(&mut self, client: ClientId) {
         match self.log.dups.clients.get(&client) {
-            Some(replies) => self.disk.put(Section::DupOps, &client.0.to_be_bytes(), &(client, replies)),
+            Some(replies) => self.disk.put(
+                Section::DupOps,
+                &client.0.to_be_bytes(),
+                &ClientRow { client, replies: Cow::Borrowed(replies) },
+            ),
             None => self.disk.delete(Section::DupOps, &client.0.to_be_bytes()),
         }
     }

@@ -107,7 +107,8 @@ impl Replica {
                 env.count("stray_removed");
                 self.stored.destroy()?;
                 if let Some(pool) = env.map().pool(self.stored.id().pg.pool) {
-                    self.stored = StoredShard::absent(env.store.clone(), pool, self.stored.id());
+                    self.stored =
+                        StoredShard::absent(env.store.clone(), pool, self.stored.id(), env.format());
                 }
             }
             (ToReplica::Call { id, call: Call::Read(read) }, _) => {
@@ -179,12 +180,12 @@ impl Replica {
                 self.report(env, ToPrimary::Surveyed { id, survey });
             }
             ToReplica::Scrubbed(record) => {
-                self.stored.disk.put(Section::Scrub, &[], &record);
+                self.stored.disk.put(Section::Scrub, &[], &*record);
                 self.stored.disk.flush()?;
                 self.report_when_durable(env, ToPrimary::Noted);
             }
             ToReplica::Repaired => {
-                env.repairs.add(&*env.store, self.stored.id().pg)?;
+                env.repairs.add(&*env.store, self.stored.disk.format, self.stored.id().pg)?;
                 self.report_when_durable(env, ToPrimary::Noted);
             }
             ToReplica::DegradedWrites(writes) => {

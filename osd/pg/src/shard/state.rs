@@ -1,12 +1,11 @@
 //! What a shard durably knows about its own place in the PG's history.
 
-use serde::{Deserialize, Serialize};
 use spirula_osdmap::{Epoch, ObjectId};
 
 use crate::version::Version;
 
 /// How far backfill has come.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) enum LastBackfill {
     /// Objects up to this one are right or in the missing set. Nothing is known about later ones.
     UpTo(Option<ObjectId>),
@@ -25,7 +24,7 @@ impl LastBackfill {
     }
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct State {
     /// The shard's own `last_epoch_started`: its log is the history that this interval began with, or extends it.
     pub started: Epoch,

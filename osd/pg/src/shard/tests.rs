@@ -10,6 +10,7 @@ use spirula_store::{Column, MemoryStore};
 
 use super::StoredShard;
 use crate::change::{ShardChange, TableChange};
+use crate::format::Format;
 use crate::inspect;
 use crate::log::{DupOps, Entry, Tail};
 use crate::object_info::{Body, CloneBody, ObjectInfo, TableKind};
@@ -44,7 +45,7 @@ impl Bench {
         let store = Arc::new(MemoryStore::default());
         let pool =
             Pool::new(PoolId(1), "data", Epoch(1), Layout::Erasure { k: 2, m: 1, stripe_unit: 4096 }, 1);
-        let shard = StoredShard::absent(store.clone(), &pool, ID);
+        let shard = StoredShard::absent(store.clone(), &pool, ID, Format::V1);
         Self { store, pool, shard, object: ObjectId::new(b"", b"a").unwrap(), epoch: Epoch(1) }
     }
 
@@ -130,8 +131,10 @@ impl Bench {
         self.epoch = self.epoch.next();
     }
 
+    /// It also changes the format, so that the store holds records of both.
     fn restart(&mut self) {
-        self.shard = StoredShard::load(self.store.clone(), &self.pool, ID).unwrap();
+        let format = if self.shard.disk.format == Format::V1 { Format::V2 } else { Format::V1 };
+        self.shard = StoredShard::load(self.store.clone(), &self.pool, ID, format).unwrap();
     }
 
     fn read(&self, body: Option<Body>, prefix: &[u8], page_size: usize) -> Omap {

@@ -9,7 +9,7 @@ use spirula_ops::{Error, PgStats};
 use spirula_osdmap::{ClientId, Epoch, OsdId, PgId};
 use spirula_pg::link::{Frame, Link, LinkLimits, Run, RunStatus};
 use spirula_pg::reserver::Reservers;
-use spirula_pg::{Command, Effect, Event, Options, PeerMessage, Share, SlotNews, Ticket, Worker};
+use spirula_pg::{Command, Effect, Event, Format, Options, PeerMessage, Share, SlotNews, Ticket, Worker};
 use spirula_store::{StoreError, SyncPoint};
 
 use super::agenda::Delay;
@@ -247,7 +247,7 @@ impl Service {
                     world.slots.backfills(machine.id, message.pg(), to);
                 }
                 if world.encodes {
-                    let (header, payloads) = message.encode();
+                    let (header, payloads) = message.encode(Format::allowed_by(world.map(self.epoch)));
                     message =
                         PeerMessage::decode(&header, payloads).expect("a message decodes as it was encoded");
                 }

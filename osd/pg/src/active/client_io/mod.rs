@@ -106,7 +106,7 @@ impl ClientIo {
             if proposal.as_ref().is_some_and(|proposal| proposal.modifies) {
                 reply.version = cx.next_version().counter;
             }
-            let logged_reply = request::reply_to_log(request, &mut reply);
+            let logged_reply = request::reply_to_log(cx, request, &mut reply);
             self.log(cx, members, object, proposal, Some(logged_reply))?;
         } else {
             self.totals.reads += 1;

@@ -1,6 +1,5 @@
 //! What client I/O needs to know about one request: the job that runs it, and the reply that a resend of it gets.
 
-use bytes::Bytes;
 use spirula_ops::{Errno, Error, Reply, Request, RequestId, Target};
 use spirula_osdmap::ObjectId;
 
@@ -9,8 +8,8 @@ use crate::active::members::Members;
 use crate::active::queue::ClientRequest;
 use crate::context::Context;
 use crate::exec::{self, Invocation, Job, ObjectContext};
+use crate::format::EncodedReply;
 use crate::log::{LoggedReply, Recall};
-use crate::shard::encode;
 use crate::version::Version;
 
 /// An error's message is logged with its entry, so it is cut to this many bytes.
@@ -62,12 +61,12 @@ pub(super) fn refuse_for_damaged_log(cx: &Context, object: &ObjectId, id: Reques
 
 /// The form of a reply that goes in the log. A long error message is cut in the reply itself, so that the first
 /// attempt and a resend are told the same.
-pub(super) fn reply_to_log(request: &Request, reply: &mut Reply) -> LoggedReply {
+pub(super) fn reply_to_log(cx: &Context, request: &Request, reply: &mut Reply) -> LoggedReply {
     if let Some(error) = &mut reply.error {
         error.message.truncate(error.message.floor_char_boundary(MAX_LOGGED_MESSAGE));
     }
     let Request { id, lowest_unanswered, first_sent, .. } = *request;
-    LoggedReply { id, lowest_unanswered, first_sent, reply: Bytes::copy_from_slice(&encode(reply)) }
+    LoggedReply { id, lowest_unanswered, first_sent, reply: EncodedReply::new(cx.env.format(), reply) }
 }
 
 /// The reply to a resent write that has run before, or may have, with the entry that must commit before it is sent.
@@ -86,7 +85,7 @@ pub(super) fn earlier_reply(
         Recall::Never => None,
         Recall::Applied(version, reply) => {
             cx.env.count(if version == Version::ZERO { "duplicate_remembered" } else { "duplicate_in_log" });
-            Some((version, postcard::from_bytes(&reply).unwrap_or_else(|_| unknown())))
+            Some((version, reply.decode().unwrap_or_else(|_| unknown())))
         }
         Recall::Unknown => {
             cx.env.count("outcome_unknown");

@@ -60,10 +60,10 @@ impl SnapTrimmer {
         }
         let Some(from) = self.cursor.take() else { return Ok(()) };
         let limit = cx.env.options.scan_objects.max(1);
-        let rows = cx.own.stored.disk.section::<()>(Section::Cloned, &from, limit)?;
-        self.cursor = rows.last().filter(|_| rows.len() == limit).map(|(key, ())| successor(key));
+        let keys = cx.own.stored.disk.keys_in(Section::Cloned, &from, limit)?;
+        self.cursor = keys.last().filter(|_| keys.len() == limit).map(|key| successor(key));
         self.pace.begin_batch(cx);
-        for (key, ()) in rows {
+        for key in keys {
             let object = object_in(&key)?;
             if queue_trim_if_needed(cx, queue, &object) {
                 self.batch.push(object);

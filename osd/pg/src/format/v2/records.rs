@@ -1,0 +1,175 @@
+//! Converts the messages of `records.proto` to the working types and back.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+
+use bytes::Bytes;
+use spirula_ops::{FirstSent, Flaw, Inconsistency, Tid, Watcher};
+use spirula_osdmap::{ClientId, Epoch, ObjectId, PgShard, Shard};
+
+use super::oneofs;
+use super::pb::{self, edit, last_backfill};
+use crate::Scrub;
+use crate::change::{Edit, TableChange};
+use crate::format::convert::{Convert, patterns, required, size_is_in_range, structs};
+use crate::format::{ClientRow, EncodedReply, FormatError, JournalHead, JournalRow, RepairRow, ShardRow};
+use crate::holding::ObjectAt;
+use crate::log::{ClientReplies, Entry, LoggedReply, Tail};
+use crate::object_info::{Body, CloneBody, ObjectInfo, ObjectSummary, Table, TableKind};
+use crate::overlay::Overlay;
+use crate::shard::{LastBackfill, Pass, Pending, ScrubRecord, State};
+use crate::version::Version;
+
+structs! {
+    ObjectInfo = pb::ObjectInfo { snap_seq, head, clones, watchers, stamps; flat: version(epoch, counter) }
+    Body = pb::Body {
+        size, mtime, user_version, xattr_bytes;
+        flat: data(data_epoch, data_counter),
+            tables(xattrs_epoch, xattrs_counter, header_epoch, header_counter, omap_epoch, omap_counter),
+            omap_tally(omap_counted, omap_is_large, omap_changes)
+    }, check size_is_in_range
+    CloneBody = pb::CloneBody { id, snaps; required: body }
+    Watcher = pb::Watcher { ; flat: id(client, cookie), timeout(timeout_seconds, timeout_nanos) }
+    ObjectSummary = pb::ObjectSummary { large_omap; flat: version(epoch, counter), usage(objects, clones, bytes) }
+    ObjectAt = pb::ObjectAt { ; required: summary; flat: as_of(as_of_epoch, as_of_counter) }
+
+    Entry = pb::LogEntry { object, touched, logged_reply; required: before, after; flat: version(epoch, counter) }
+    LoggedReply = pb::LoggedReply {
+        lowest_unanswered, reply;
+        flat: id(client, tid), first_sent(first_sent_epoch, first_sent_at)
+    }
+    ClientRow<'a> = pb::ClientRow { client; required: replies }
+    ClientReplies = pb::ClientReplies {
+        lowest_unanswered, replies;
+        flat: last_write(last_write_epoch, last_write_counter), latest(latest_epoch, latest_at)
+    }
+    ShardRow<'a> = pb::ShardRow { ; required: state, tail }
+    State = pb::State {
+        started, pg_started, served_in, clean;
+        required: last_backfill;
+        flat: committed_to(committed_to_epoch, committed_to_counter)
+    }
+    Tail = pb::Tail {
+        touched, eras;
+        flat: version(epoch, counter),
+            totals(objects, clones, bytes, large_omaps),
+            forgotten(forgotten_epoch, forgotten_at)
+    }
+
+    JournalRow<'a> = pb::JournalRow { counter; required: pending, undo }
+    JournalHead = pb::JournalHead { counter; required: pending }
+    Pending = pb::Pending { object, before, after, tables }
+    Table = pb::Table { kind; flat: generation(epoch, counter) }
+
+    ScrubRecord = pb::ScrubRecord {
+        stamp, deep_stamp, pass, findings, overflow, unlistable;
+        flat: written(written_epoch, written_counter)
+    }
+    Pass = pb::ScrubPass { is_requested, after; required: scrub }
+    Scrub = pb::Scrub { deep, repair, distrust }
+    Inconsistency = pb::Inconsistency { object, version, disputes, shards }
+    PgShard = pb::PgShard { osd, shard }
+    RepairRow = pb::RepairRow { count; flat: pg(pool, seed) }
+}
+
+patterns! {
+    [(shard, version)]: (Shard, Version) = pb::ShardVersion { shard; flat: version(epoch, counter) }
+    [(epoch, last_counter)]: (Epoch, u64) = pb::Era { epoch, last_counter }
+    [(client, replies)]: (ClientId, ClientReplies) = pb::ClientRow { client; required: replies }
+    [(tid, (first_sent, reply))]: (Tid, (FirstSent, EncodedReply)) = pb::DupOp {
+        tid, reply;
+        flat: first_sent(first_sent_epoch, first_sent_at)
+    }
+    [(object, inconsistency)]: (ObjectId, Inconsistency) = pb::Finding { object; required: inconsistency }
+    [(shard, errors)]: (PgShard, BTreeSet<Flaw>) = pb::ShardErrors { errors; required: shard }
+    [Range { start, end }]: Range<u64> = pb::Range { start, end }
+    [edits]: Vec<Edit> = pb::Undo { edits }
+    [kind]: Edit = pb::Edit { ; required: kind }
+    [kind]: LastBackfill = pb::LastBackfill { ; required: kind }
+}
+
+oneofs! {
+    Edit = edit::Kind {
+        [Edit::Put(offset, data)] = Put(edit::Data { offset; required: data }),
+        [Edit::Xor(offset, data)] = Xor(edit::Data { offset; required: data }),
+        [Edit::Zero(range)] = Zero(range),
+    }
+    LastBackfill = last_backfill::Kind {
+        [LastBackfill::UpTo(object)] = UpTo(last_backfill::UpTo { object }),
+        [LastBackfill::Scanned] = Scanned(pb::Empty {}),
+        [LastBackfill::Complete] = Complete(pb::Empty {}),
+    }
+}
+
+/// Converts enums without fields to those of a `.proto` file, whose variants have the same names. Zero stands for
+/// none of them, so an absent field is an error.
+macro_rules! enums {
+    ($($working:ident = pb::$encoded:ident { $($variant:ident),+ })+) => {$(
+        impl Convert<$working> for i32 {
+            fn from_working(working: &$working) -> Self {
+                match working {
+                    $($working::$variant => pb::$encoded::$variant.into(),)+
+                }
+            }
+
+            fn into_working(self) -> Result<$working, FormatError> {
+                match pb::$encoded::try_from(self) {
+                    $(Ok(pb::$encoded::$variant) => Ok($working::$variant),)+
+                    Ok(pb::$encoded::Unspecified) | Err(_) => {
+                        Err(FormatError::OutOfRange { what: stringify!($encoded), value: self.into() })
+                    }
+                }
+            }
+        }
+    )+};
+}
+
+enums! {
+    TableKind = pb::TableKind { Xattrs, Header, Omap }
+    Flaw = pb::ScrubError {
+        Missing, Stale, Unexpected, ReadError, SizeMismatch, SnapsetInconsistency, ObjectInfoInconsistency,
+        AttrValueMismatch, OmapDigestMismatch, DataDigestMismatch
+    }
+}
+
+/// One write can have thousands of keys, so this avoids the extra clone that the conversion of maps makes.
+impl Convert<TableChange> for pb::TableChange {
+    fn from_working(
+        TableChange { table, source, updates: Overlay { removed, entries } }: &TableChange,
+    ) -> Self {
+        let (source_epoch, source_counter) = Convert::from_working(source);
+        let range = |(start, end): (&Bytes, &Bytes)| pb::KeyRange { start: start.clone(), end: end.clone() };
+        let update =
+            |(key, value): (&Bytes, &Option<Bytes>)| pb::KeyUpdate { key: key.clone(), value: value.clone() };
+        Self {
+            table: Some(Convert::from_working(table)),
+            source_epoch,
+            source_counter,
+            removed: removed.iter().map(range).collect(),
+            entries: entries.iter().map(update).collect(),
+        }
+    }
+
+    fn into_working(self) -> Result<TableChange, FormatError> {
+        let Self { table, source_epoch, source_counter, removed, entries } = self;
+        Ok(TableChange {
+            table: required(table, "table")?,
+            source: (source_epoch, source_counter).into_working()?,
+            updates: Overlay {
+                removed: removed.into_iter().map(|pb::KeyRange { start, end }| (start, end)).collect(),
+                entries: entries.into_iter().map(|pb::KeyUpdate { key, value }| (key, value)).collect(),
+            },
+        })
+    }
+}
+
+impl Convert<EncodedReply> for Bytes {
+    fn from_working(reply: &EncodedReply) -> Self {
+        reply.0.clone()
+    }
+
+    /// A log keeps a reply for a long time. As a slice, it would keep the whole of its message in memory.
+    fn into_working(self) -> Result<EncodedReply, FormatError> {
+        Ok(EncodedReply(Self::copy_from_slice(&self)))
+    }
+}
