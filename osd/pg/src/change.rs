@@ -9,7 +9,7 @@ use crate::object_info::{ObjectInfo, Table};
 use crate::overlay::Overlay;
 use crate::version::Generation;
 
-/// Offsets count within the shard.
+/// A change to a shard's bytes. Offsets count within the shard, and not within the object.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Edit {
     Put(u64, Bytes),
@@ -32,16 +32,16 @@ impl Edit {
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct TableChange {
     pub table: Table,
-    /// The table as it was. If this is another generation, that one is copied first.
+    /// The generation that the updates apply to. If `table` has another, this one is first copied to it.
     pub source: Generation,
     pub updates: Overlay,
 }
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct ShardChange {
-    /// The shard's record from now on.
+    /// The shard's record after the write. If it is absent, the shard has no copy of the object afterwards.
     pub object_info: Option<Arc<ObjectInfo>>,
-    /// The generation that the head's data starts from. If the head has another, this one is copied first.
+    /// The generation that the edits apply to. If the new head's data has another, this one is first copied to it.
     pub source: Generation,
     pub edits: Vec<Edit>,
     pub tables: Vec<TableChange>,

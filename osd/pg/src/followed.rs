@@ -1,4 +1,5 @@
-//! What a store shows of the maps that it has served under. By it the monitors' history is checked at each boot.
+//! What a store records of the maps that it has served under. At each boot, the monitors' history is checked against
+//! it.
 
 use std::collections::BTreeSet;
 
@@ -10,8 +11,8 @@ use crate::shard;
 /// Release 1 never reads this key, so it is written whichever release the map requires.
 pub const KEY: &[u8] = b"M";
 
-/// Call it before any worker is given the map. A crash keeps a prefix of the writes, so the store then never holds
-/// anything from a later map than the one that it names.
+/// Records a map. Call it before any worker is given that map. A crash keeps a prefix of the writes, so the store
+/// then never holds anything from a later map than the one that it names.
 pub fn note(store: &dyn Store, map: &OsdMap) -> Result<(), StoreError> {
     let Fingerprint { epoch, hash, is_chained } = map.fingerprint();
     let value = [&epoch.0.to_be_bytes()[..], &hash.0.to_be_bytes(), &[is_chained.into()]].concat();
@@ -31,7 +32,7 @@ fn decode(value: &[u8]) -> Option<Fingerprint> {
     Some(Fingerprint { epoch, hash, is_chained: *rest.first()? != 0 })
 }
 
-/// The pools that it has shards of.
+/// The pools that the store has shards of.
 pub fn pools(store: &dyn Store) -> Result<Vec<PoolId>, StoreError> {
     let pools: BTreeSet<_> = shard::list(store)?.into_iter().map(|id| id.pg.pool).collect();
     Ok(pools.into_iter().collect())

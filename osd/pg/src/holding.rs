@@ -8,7 +8,8 @@ use crate::log::{DupOps, Entry, Tail};
 use crate::object_info::{ObjectInfo, ObjectSummary};
 use crate::version::Version;
 
-/// What an object was at one point of the PG's history. The default is true of every object.
+/// What an object was at one point of the PG's history. The default says that it did not exist when the PG began,
+/// which is true of every object.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct ObjectAt {
     pub as_of: Version,
@@ -44,7 +45,7 @@ impl Holding {
 #[derive(Clone, Debug)]
 pub(crate) struct Holdings {
     pub objects: Vec<(ObjectId, Holding)>,
-    /// The last object that the page covers, unless it reaches the end of the PG.
+    /// The last object that the page covers. It is absent if the page reaches the end of the PG.
     pub end: Option<ObjectId>,
 }
 
@@ -61,6 +62,6 @@ pub(crate) struct NewHistory {
 pub(crate) struct Shortfall {
     pub object: ObjectId,
     pub need: ObjectSummary,
-    /// The shard undoes its later entries on the object, which may give it the right copy.
+    /// The shard undoes its entries on the object that are later than this, which may give it the right copy.
     pub keep: Version,
 }

@@ -2,7 +2,7 @@
 //!
 //! Each end numbers its messages and keeps them until the other acknowledges them. A new connection
 //! starts again from the oldest one kept, and the receiver drops what it has already seen.
-//! A link belongs to one pair of runs, and is discarded when the map shows either over.
+//! A link belongs to one run of each of two OSDs, and is discarded when the map shows that either run has ended.
 
 use std::collections::VecDeque;
 
@@ -18,7 +18,7 @@ pub struct Frame<M> {
     pub messages: Vec<M>,
 }
 
-/// All in bytes.
+/// The sizes, in bytes, at which a link acts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct LinkLimits {
     /// A frame ends with the message that takes it to this size.
@@ -41,13 +41,14 @@ impl Default for LinkLimits {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Pressure {
     Normal,
-    /// Stop taking requests from clients. Peers are still heard, since their frames carry the acks.
+    /// The OSD should stop taking requests from clients. It must go on reading from peers, because their frames carry
+    /// the acknowledgements that shrink the backlog.
     Congested,
-    /// End one of the two runs, which discards the link and makes their PGs peer again.
+    /// The OSD should end one of the two runs, which discards the link and makes their PGs peer again.
     Overflowing,
 }
 
-/// The peer broke the protocol. The link is unchanged; close the connection.
+/// The peer broke the protocol. The link is unchanged, and the caller should close the connection.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum LinkError {
     #[error("message {got} arrived where {expected} was due")]
@@ -65,11 +66,11 @@ pub trait Weigh {
 #[derive(Debug)]
 pub struct Link<M> {
     limits: LinkLimits,
-    /// Messages from number `acked` on.
+    /// The messages that the peer has not acknowledged. The first has the number `acked`.
     backlog: VecDeque<M>,
     backlog_bytes: usize,
     acked: u64,
-    /// The next message for the current connection. Never below `acked`.
+    /// The number of the next message to put on the current connection. It is never below `acked`.
     next: u64,
     received: u64,
     ack: Ack,
@@ -79,7 +80,7 @@ pub struct Link<M> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Ack {
     Sent,
-    /// It can wait to ride on a message.
+    /// An acknowledgement is owed, and can wait to be sent with the next message.
     Owed {
         bytes: usize,
     },

@@ -1,4 +1,4 @@
-//! What the shards of a PG say to each other.
+//! The messages that the shards of a PG send to each other. `format` says how they are encoded.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -21,7 +21,8 @@ use crate::version::{Generation, Version};
 #[derive(Clone, Debug)]
 pub struct PeerMessage {
     pub(crate) pg: PgId,
-    /// The sender's map. The receiver waits for it, and drops the message if a later interval has begun.
+    /// The epoch of the sender's map. The receiver waits for that map, and drops the message if a later interval has
+    /// begun.
     pub(crate) epoch: Epoch,
     pub(crate) from: Shard,
     pub(crate) to: Shard,
@@ -46,17 +47,17 @@ impl From<ToPrimary> for Content {
     }
 }
 
-/// From the primary.
+/// What the primary sends to a shard, its own included.
 #[derive(Clone, Debug)]
 pub(crate) enum ToReplica {
     Query,
     GetLog,
     Activate(Box<Activation>),
-    /// Every member has activated, so the PG's `last_epoch_started` moves.
+    /// Every member has activated, so the shard may store this interval as the PG's `last_epoch_started`.
     Start(Progress),
     Write(Box<Write>),
     Commit(Progress),
-    /// `asked_at` is on the primary's clock.
+    /// Asks for a read lease. `asked_at` is on the primary's clock, and the answer adds the granted time to it.
     Lease {
         asked_at: Duration,
         duration: Duration,
@@ -69,7 +70,7 @@ pub(crate) enum ToReplica {
         after: Option<ObjectId>,
         limit: usize,
     },
-    /// Moves the backfill cursor, and names the objects behind it that differ.
+    /// Moves the backfill cursor, and names the objects behind it whose copies on this shard are wrong or absent.
     Advance {
         last_backfill: LastBackfill,
         missing: Vec<(ObjectId, ObjectSummary)>,
@@ -80,42 +81,44 @@ pub(crate) enum ToReplica {
         backfill: bool,
     },
     Release,
-    /// The PG is clean without this stray.
+    /// The PG is clean without this stray, so the stray may delete its shard.
     Remove,
-    /// Lists objects, with those that the shard misses.
+    /// Asks for a page of the shard's objects, including those in its missing set.
     Survey {
         id: SurveyId,
         after: Option<ObjectId>,
         limit: usize,
     },
     Scrubbed(Box<ScrubRecord>),
-    /// One of the shard's copies needed repair.
+    /// One of the shard's copies needed repair, so its OSD adds one to its count of repairs.
     Repaired,
-    // The rest wait for the map to require release 2.
-    /// Committed writes that a primary-capable shard has missed. They are kept until the PG is clean.
+    // Release 1 does not know the rest, so they are sent only once the map requires release 2.
+    /// Committed writes that a primary-capable shard has missed. A data shard keeps them until the PG is clean, so
+    /// that a salvage can learn of them.
     DegradedWrites(Vec<(ObjectId, ObjectAt)>),
     ListHoldings {
         salvage: Version,
         after: Option<ObjectId>,
         limit: usize,
     },
-    /// The shard describes itself again once this is durable.
+    /// Ends a salvage by replacing the shard's log. The shard sends its [`Info`] again once that is durable.
     TakeHistory(Box<NewHistory>),
 }
 
-/// To the primary.
+/// What a shard sends to the primary.
 #[derive(Clone, Debug)]
 pub(crate) enum ToPrimary {
     Info(Info),
     Log(LogCopy),
-    /// Each missing object comes with the stamp of the copy that the shard has instead.
+    /// The shard has stored its [`Activation`]. Each missing object comes with the stamp of the copy that the shard
+    /// has instead.
     Activated {
         missing: Vec<(ObjectId, Version)>,
         last_backfill: LastBackfill,
         damage: Box<Damage>,
     },
     Started,
-    /// The entry is durable.
+    /// The shard has synced the entry with this version.
     Written {
         version: Version,
     },
@@ -131,23 +134,24 @@ pub(crate) enum ToPrimary {
         more: bool,
     },
     Backfilled,
-    /// From an OSD that is running short of space.
+    /// The sender's OSD is running short of space, or has just stopped being short.
     FreeSpace(FreeSpace),
     Reservation {
         attempt: Attempt,
         verdict: Verdict,
     },
-    /// With no survey if the store failed to list.
+    /// `survey` is absent if the shard's store failed to list its objects.
     Surveyed {
         id: SurveyId,
         survey: Option<Survey>,
     },
-    /// The shard found its copy damaged.
+    /// The shard found its copy of this object damaged, and asks the primary to scrub it.
     Suspect(ObjectId),
-    /// What the primary sent is durable. Nothing waits for it: it is sent for the sake of the sync.
+    /// What the primary sent is durable. The primary does not wait for this. The shard sends it because only a
+    /// message that waits for a sync makes the OSD sync.
     Noted,
-    // The rest wait for the map to require release 2.
-    /// With no page if the store failed to list.
+    // Release 1 does not know the rest, so they are sent only once the map requires release 2.
+    /// `page` is absent if the shard's store failed to list its objects.
     Holdings {
         salvage: Version,
         after: Option<ObjectId>,
@@ -165,9 +169,9 @@ pub(crate) enum SurveyId {
 
 #[derive(Clone, Debug)]
 pub(crate) struct Survey {
-    /// Each with whether clients see it, which they do not if only clones are left.
+    /// Each object, with whether clients see it. They do not see one that has only clones left.
     pub objects: Vec<(ObjectId, bool)>,
-    /// The last object that it covers, unless it reaches the end of the PG.
+    /// The last object that the page covers. It is absent if the page reaches the end of the PG.
     pub end: Option<ObjectId>,
 }
 
@@ -177,9 +181,9 @@ pub(crate) struct Info {
     pub exists: bool,
     pub state: State,
     pub tail: Version,
-    /// The last entry that it rolled forward, and then each that it could still undo.
+    /// The last entry that the shard rolled forward, and then each entry that it could still undo.
     pub chain: Vec<Version>,
-    /// How much longer the leases that it has granted can last.
+    /// How much longer the read leases that the shard has granted can last.
     pub lease: Duration,
 }
 
@@ -209,7 +213,7 @@ impl LogCopy {
 #[derive(Clone, Debug)]
 pub(crate) struct Activation {
     pub history: History,
-    /// The entries that touch the shard and that it lacks.
+    /// The entries of the PG's log that touch the shard and that its own log lacks.
     pub entries: Vec<Entry>,
     pub head: Version,
     pub committed_to: Version,
@@ -219,9 +223,10 @@ pub(crate) struct Activation {
 
 #[derive(Clone, Debug)]
 pub(crate) enum History {
-    /// The shard's log agrees with the PG's up to here, and the rest is to be undone.
+    /// The shard's log agrees with the PG's up to `base`, and the shard must undo its later entries.
     Shared { base: Version },
-    /// The logs have no entry in common, so the shard is backfilled. Its own up to `valid` were committed.
+    /// The two logs have no entry in common, so the shard takes the PG's tail and is backfilled. Its own entries up
+    /// to `valid` were committed.
     Replaced { valid: Version, tail: Tail, dups: DupOps },
 }
 
@@ -230,7 +235,8 @@ pub(crate) enum Start {
     Serving {
         acting: bool,
     },
-    /// Too few shards act to take writes. The shard now has the history of the interval `started`.
+    /// The acting set is below `min_size`, so the PG takes no writes. The shard now has the history of the interval
+    /// `started`.
     Peered {
         started: Epoch,
     },
@@ -240,21 +246,21 @@ pub(crate) enum Start {
 pub(crate) struct Progress {
     pub committed_to: Version,
     pub trim_to: Version,
-    /// This interval, once the PG is clean in it.
+    /// The first epoch of this interval once the PG is clean in it, and zero until then.
     pub clean: Epoch,
 }
 
 #[derive(Clone, Debug)]
 pub(crate) struct Write {
     pub entry: Entry,
-    /// The last entry that touched this shard.
+    /// The last entry that touched this shard. The shard refuses the write unless that is the head of its log.
     pub previous: Version,
     /// Absent if the entry changes nothing, or the shard lacks the object.
     pub change: Option<ShardChange>,
     pub progress: Progress,
 }
 
-/// A job, and which of the calls that it waits for.
+/// Names a read or a push: the primary's job that waits for it, and its place among that job's calls.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct CallId {
     pub job: u64,
@@ -277,7 +283,7 @@ pub(crate) struct Read {
 #[derive(Clone, Debug)]
 pub(crate) enum Part {
     Record,
-    /// The record as it is stored, whatever its stamp.
+    /// The record as it is stored, whatever its stamp. A scrub compares these.
     Probe,
     Data {
         generation: Generation,
@@ -297,9 +303,10 @@ pub(crate) enum Part {
 #[derive(Clone, Debug)]
 pub(crate) struct Push {
     pub object: ObjectId,
-    /// On the first step: the old copy goes, and the object is missing until the last.
+    /// Only the first step has it. The shard then deletes its old copy, and counts the object as missing until the
+    /// last step.
     pub begin: Option<ObjectSummary>,
-    /// Whole blocks.
+    /// Whole blocks of data, each run with its generation and its offset in the shard.
     pub data: Vec<(Generation, u64, Bytes)>,
     pub tables: Vec<(Table, Vec<(Bytes, Bytes)>)>,
     pub end: PushEnd,
@@ -308,7 +315,7 @@ pub(crate) struct Push {
 #[derive(Clone, Debug)]
 pub(crate) enum PushEnd {
     More,
-    /// What the shard has now is right, be it a copy or none.
+    /// The shard keeps the record that it has, or its lack of one, and the object is no longer missing.
     Keep,
     Record(Arc<ObjectInfo>),
 }
@@ -316,7 +323,7 @@ pub(crate) enum PushEnd {
 #[derive(Clone, Debug)]
 pub(crate) enum Returned {
     Record(Arc<ObjectInfo>),
-    /// `is_suspect` if a write has failed to read the copy since the last probe.
+    /// `is_suspect` is true if a write has failed to read the copy since the last probe.
     Probed {
         record: Option<Arc<ObjectInfo>>,
         is_suspect: bool,
@@ -324,11 +331,11 @@ pub(crate) enum Returned {
     Data(Vec<Bytes>),
     Page(OmapPage),
     Pushed,
-    /// The shard's copy has another stamp.
+    /// The shard's copy does not have the stamp that the read named.
     Stale,
-    /// Its disk failed the read.
+    /// The shard's disk failed the read.
     Failed,
-    /// Its OSD went down.
+    /// The shard's OSD went down before it answered.
     Gone,
 }
 

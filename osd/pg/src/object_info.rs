@@ -44,10 +44,10 @@ pub(crate) struct Body {
 /// keep an exact count; the keys are counted again when enough has changed to matter.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Tally {
-    /// Counting stops just past the threshold.
+    /// The keys that the last count found. A count stops just past the threshold for a large omap.
     pub counted: u64,
     pub is_large: bool,
-    /// Since the count: keys set if it was small, and keys removed if it was large.
+    /// The keys that have been set since the count if the omap was small then, or removed if it was large.
     pub changes: u64,
 }
 
@@ -60,7 +60,7 @@ impl Body {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct CloneBody {
     pub id: SnapId,
-    /// The snapshots that read it, oldest first.
+    /// The snapshots that read this clone, oldest first.
     pub snaps: Vec<SnapId>,
     pub body: Body,
 }
@@ -71,12 +71,13 @@ impl CloneBody {
     }
 }
 
-/// Primary-capable shards hold the current record. Another data shard holds it as of the last write that
-/// touched that shard, and not at all if it has no bytes of the object.
+/// The record of an object, as Ceph's `object_info_t` and `SnapSet` together. Primary-capable shards hold the current
+/// record. Any other shard holds it as of the last write that touched that shard, and holds none if it has no bytes
+/// of the object.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct ObjectInfo {
     pub version: Version,
-    /// Later snapshots read the head.
+    /// A read at a later snapshot than this one reads the head.
     pub snap_seq: SnapId,
     pub head: Option<Body>,
     /// Oldest first.
@@ -86,7 +87,7 @@ pub(crate) struct ObjectInfo {
     pub stamps: BTreeMap<Shard, Version>,
 }
 
-/// What the log and the missing set know about an object. The default is an absent one.
+/// What the log and the missing set know about an object. The default stands for an object that does not exist.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct ObjectSummary {
     pub version: Version,

@@ -4,8 +4,8 @@ use std::fmt;
 
 use spirula_osdmap::{Epoch, Shard};
 
-/// The epoch is the first of an interval, whose one primary never repeats a counter. So a version names one write for
-/// all time, also one that was undone.
+/// The position of a write in a PG's log. The epoch is the first of an interval, and an interval's one primary never
+/// repeats a counter. So a version names one write for all time, even one that was undone.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Version {
     pub epoch: Epoch,
@@ -15,7 +15,8 @@ pub(crate) struct Version {
 impl Version {
     pub const ZERO: Self = Self { epoch: Epoch(0), counter: 0 };
 
-    /// Only a damaged record or a faulty peer gives a counter that cannot rise.
+    /// The counter saturates. Only a damaged record or a faulty peer can bring it that high, and neither may cause a
+    /// panic.
     pub fn next(self, epoch: Epoch) -> Self {
         Self { epoch, counter: self.counter.saturating_add(1) }
     }

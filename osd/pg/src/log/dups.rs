@@ -10,16 +10,16 @@ use crate::Options;
 use crate::format::EncodedReply;
 use crate::version::Version;
 
-/// The answers kept for one client, and for all of them.
+/// The most bytes of answers that are kept for one client, and for all clients together.
 const MAX_CLIENT_BYTES: usize = 1 << 20;
 const MAX_BYTES: usize = 16 << 20;
 
 #[derive(Debug, PartialEq)]
 pub(crate) enum Recall {
     Never,
-    /// With its encoded reply, which may be given once the version is committed.
+    /// The write was applied in this version. Its reply may be sent again once the version is committed.
     Applied(Version, EncodedReply),
-    /// It must not run, because it may have run before.
+    /// The write must not run, because it may have run before and its reply is gone.
     Unknown,
 }
 
@@ -27,7 +27,7 @@ pub(crate) enum Recall {
 pub(crate) struct ClientReplies {
     pub lowest_unanswered: Tid,
     pub last_write: Version,
-    /// The latest of all its writes, also of those no longer listed.
+    /// When the latest of the client's writes was first sent, counting those whose replies are no longer listed.
     pub latest: FirstSent,
     pub replies: BTreeMap<Tid, (FirstSent, EncodedReply)>,
 }
@@ -52,7 +52,7 @@ impl DupOps {
         self.clients.values().map(|client| client.replies.len()).sum()
     }
 
-    /// Takes in the receipts of trimmed entries, and returns the clients whose rows changed or went.
+    /// Takes in the replies of trimmed entries, and returns the clients whose stored rows must be written or deleted.
     pub fn absorb(
         &mut self,
         logged_replies: Vec<(Version, LoggedReply)>,
@@ -97,7 +97,7 @@ impl DupOps {
             if let Some((_, reply)) = client.replies.get(&request.id.tid) {
                 return Recall::Applied(Version::ZERO, reply.clone());
             }
-            // The client had its answer, and this copy was already on its way.
+            // The client has said that it has the answer, so this is a resend that was already on its way then.
             if request.id.tid < client.lowest_unanswered {
                 return Recall::Unknown;
             }

@@ -30,7 +30,7 @@ pub(crate) struct LoggedReply {
 pub(crate) struct Entry {
     pub version: Version,
     pub object: ObjectId,
-    /// The shards whose logs have it, down ones included.
+    /// The shards whose logs should have this entry, including those that are down.
     pub touched: ShardSet,
     pub before: ObjectSummary,
     pub after: ObjectSummary,
@@ -38,12 +38,13 @@ pub(crate) struct Entry {
 }
 
 impl Entry {
-    /// A write that failed is logged too, for its answer alone.
+    /// A write that failed changes nothing. It is logged all the same, so that a resend gets the same answer.
     pub fn changes_object(&self) -> bool {
         self.before != self.after
     }
 
-    /// Only a shard that can become the primary has to answer resends.
+    /// The entry as a shard stores it. Only a shard that can become the primary answers resends, so the others get no
+    /// reply.
     pub fn for_shard(&self, primary_capable: bool) -> Self {
         Self {
             logged_reply: self.logged_reply.clone().filter(|_| primary_capable),
@@ -62,7 +63,7 @@ impl Entry {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Tail {
     pub version: Version,
-    /// The last trimmed entry that touched each shard. A shard that has it lacks nothing up to the tail.
+    /// The last trimmed entry that touched each shard. A shard that has that entry lacks nothing up to the tail.
     pub touched: BTreeMap<Shard, Version>,
     /// The last trimmed counter of each of the last few intervals that had writes.
     pub eras: BTreeMap<Epoch, u64>,
@@ -81,7 +82,8 @@ impl Tail {
         }
     }
 
-    /// Whether a version is among the trimmed ones. One too old to tell is taken to be, as nearly all are.
+    /// Whether a version is among the trimmed ones. One from before the oldest era is assumed to be, because nearly
+    /// all writes are committed and few are undone.
     pub fn includes(&self, version: Version) -> bool {
         match self.eras.get(&version.epoch) {
             Some(last) => version.counter <= *last,
@@ -90,7 +92,8 @@ impl Tail {
     }
 }
 
-/// A primary-capable shard has every entry. Another has only those that touch it and are not yet committed.
+/// A primary-capable shard's log has every entry. Any other shard's has only the entries that touch it and are not
+/// yet committed. Versions rise strictly, from the tail to the head.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Log {
     pub tail: Tail,
@@ -100,7 +103,7 @@ pub(crate) struct Log {
     bytes: usize,
 }
 
-/// The sum of the standings of all objects.
+/// The sum of the summaries of all objects in the PG.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Totals {
     pub usage: Usage,
@@ -149,7 +152,7 @@ impl Log {
         self.entries.partition_point(|entry| entry.version <= version)
     }
 
-    /// The versions that a shard with this history has, newest first, down to the one that the tail recalls.
+    /// The versions that touch a shard, newest first, and then the last trimmed one that did.
     pub fn chain(&self, shard: Shard) -> impl Iterator<Item = Version> {
         let entries = self.entries.iter().rev().filter(move |entry| entry.touched.contains(shard));
         entries.map(|entry| entry.version).chain([self.tail.touched.get(&shard).copied().unwrap_or_default()])
@@ -169,7 +172,8 @@ impl Log {
         Some(entry)
     }
 
-    /// Folds the oldest entry into the tail, if it is at or before `version`. Its receipt is the caller's to keep.
+    /// Folds the oldest entry into the tail, if it is at or before `version`. The caller must keep its reply for
+    /// resends.
     pub fn trim_one(&mut self, version: Version) -> Option<Entry> {
         let entry = self.entries.pop_front_if(|entry| entry.version <= version)?;
         self.tail.version = entry.version;
@@ -180,7 +184,8 @@ impl Log {
         Some(entry)
     }
 
-    /// Where to trim to keep `keep` entries. It moves in strides, so that trimming is done in batches.
+    /// Where to trim so that `keep` entries are left. The log may first grow an eighth longer, so that entries are
+    /// trimmed in batches.
     pub fn trim_point(&self, keep: usize) -> Version {
         let excess = match self.len() {
             len if self.bytes > MAX_BYTES => len.saturating_sub(keep).max(len.div_ceil(8)),

@@ -20,7 +20,7 @@ pub(crate) struct Pass {
     pub after: Option<ObjectId>,
 }
 
-/// Every member stores it, and a new primary takes the latest.
+/// The state and the findings of a PG's scrubs. Every member stores it, and a new primary takes the latest.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct ScrubRecord {
     pub written: Version,
@@ -28,7 +28,7 @@ pub(crate) struct ScrubRecord {
     pub deep_stamp: Timestamp,
     pub pass: Option<Pass>,
     pub findings: BTreeMap<ObjectId, Inconsistency>,
-    /// Findings that there was no room for, since the last deep scrub began.
+    /// How many findings were left out because the list was full, since the last deep scrub began.
     pub overflow: u64,
     pub unlistable: BTreeSet<PgShard>,
 }
@@ -60,7 +60,7 @@ impl Disk {
         }
     }
 
-    /// An unreadable record is no loss, since the other members have it too.
+    /// A scrub record that cannot be read counts as empty, because the other members have it too.
     pub fn damage(&self) -> Damage {
         let stored = self.section(Section::Scrub, &[], 1).ok().and_then(|mut rows| rows.pop());
         let record = stored.map(|(_, record)| record).unwrap_or_default();

@@ -24,7 +24,7 @@ const CACHED_RECORDS: usize = 256;
 const PAGE_BUFFER: usize = 32 << 10;
 const COPIED_KEYS: usize = 4096;
 const COPIED_BYTES: usize = 1 << 20;
-/// A range with more keys than this gets a range delete, which slows the reads that follow it.
+/// A range with more keys than this gets a range delete. Smaller ones do not, because that slows later reads.
 const MAX_POINT_DELETES: usize = 1024;
 
 pub(crate) fn decode<R: Record>(stored: &[u8]) -> Result<R, StoreError> {
@@ -36,7 +36,7 @@ pub(crate) fn object_in(key: &[u8]) -> Result<ObjectId, StoreError> {
     ObjectId::from_bytes(key).map_err(|error| StoreError::Damaged(format!("a key is unreadable: {error}")))
 }
 
-/// Reads do not see the batch until it is flushed, except those of records.
+/// Reads do not see the batch until it is flushed. Reads of objects' records do, through the cache.
 pub(crate) struct Disk {
     pub layout: Layout,
     /// The version in which records are written. It follows the map.
@@ -150,8 +150,8 @@ impl Disk {
         Ok(record)
     }
 
-    /// Reads the record from the store, and not from the cache. The primary is now looking at the copy, so the
-    /// shard need not remind it.
+    /// Reads the record from the store, and not from the cache. The copy stops being a suspect, because the primary
+    /// is now scrubbing it.
     pub fn probe(&mut self, object: &ObjectId) -> Result<Option<Arc<ObjectInfo>>, StoreError> {
         self.acquit(object);
         self.flush()?;
@@ -265,7 +265,7 @@ impl Disk {
         }
     }
 
-    /// What [`Self::copy_table`] would write, at most. A table that cannot be read is left for that to report.
+    /// The most that [`Self::copy_table`] would write. A read error is ignored here, because the copy will report it.
     pub fn copy_bytes(&self, object: &ObjectId, change: &TableChange) -> u64 {
         let source = self.keys.table(object, Table { generation: change.source, ..change.table });
         let mut bytes = 0;
@@ -276,8 +276,8 @@ impl Disk {
         bytes
     }
 
-    /// Each page is a batch of its own. Nothing reads the copy until the entry has rolled forward, and after
-    /// a crash it is made again.
+    /// Copies a table to a new generation, with a batch for each page. That is safe, because nothing reads the copy
+    /// until the entry has rolled forward, and after a crash it is made again.
     pub fn copy_table(&self, object: &ObjectId, change: &TableChange) -> Result<(), StoreError> {
         let (base, source) =
             (self.keys.table(object, change.table), Table { generation: change.source, ..change.table });

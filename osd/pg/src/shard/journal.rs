@@ -23,7 +23,7 @@ use crate::version::{Generation, Version};
 /// A store with this much to spare copies a table without measuring it first.
 const AMPLE_BYTES: u64 = 16 << 30;
 
-/// On disk it is followed by the edits that restore overwritten bytes.
+/// What an entry changed. Its stored row also has the edits that restore the overwritten bytes.
 #[derive(Clone, Debug)]
 pub(crate) struct Pending {
     pub object: ObjectId,
@@ -67,14 +67,16 @@ fn drop_data(
     }
 }
 
-/// An entry of the log that is not here is *bare*: the shard knows of it, and does not have its data.
+/// A log entry that is not yet committed and is not in the journal is *bare*: the shard has logged it without its
+/// data.
 #[derive(Default)]
 pub(crate) struct Journal {
     /// By the entry's counter.
     pending: BTreeMap<u64, Pending>,
     /// Objects that failed to roll forward, which the primary has yet to be told of.
     pub stalled: Vec<ObjectId>,
-    /// Objects whose entries linger only because the disk has no space for a copy, and the size of that.
+    /// Objects whose entries wait only because the disk has no space to copy a table, each with the size of that
+    /// copy.
     pub waiting_for_space: BTreeMap<ObjectId, u64>,
 }
 
@@ -117,7 +119,8 @@ impl Journal {
         Ok(())
     }
 
-    /// Takes back the newest entry. False if it is bare, and an error if its old bytes cannot be restored.
+    /// Undoes the newest entry. It returns false if the entry is bare, and an error if the old bytes cannot be
+    /// restored.
     pub fn undo(&mut self, disk: &mut Disk, version: Version) -> Result<bool, StoreError> {
         let Some(Pending { object, before, after, .. }) = self.pending.get(&version.counter) else {
             return Ok(false);
@@ -155,8 +158,9 @@ impl Journal {
 
     /// Makes a committed entry final: its table updates are stored, and what it set aside is destroyed.
     ///
-    /// If a table that it copies cannot be read, the entry *lingers* here, and so do later ones of its object.
-    /// This may be the only copy, and the error may pass. It also lingers while the disk has no space for the copy.
+    /// If a table that it must copy cannot be read, the entry *lingers* in the journal, and so do the later entries
+    /// of its object. They are not dropped, because this may be the only copy and the error may pass. An entry also
+    /// lingers while the disk has no space for the copy.
     pub fn roll_forward(&mut self, disk: &mut Disk, counter: u64) -> Result<(), StoreError> {
         let Some(Pending { object, tables, .. }) = self.pending.get(&counter) else { return Ok(()) };
         if self.pending.range(..counter).any(|(_, earlier)| earlier.object == *object) {
@@ -168,7 +172,7 @@ impl Journal {
         if spare < AMPLE_BYTES {
             let measure = || stored.map(|change| disk.copy_bytes(object, change)).sum();
             let bytes = self.waiting_for_space.get(object).copied().unwrap_or_else(measure);
-            // The other half is for compacting the copy, and for other writes meanwhile.
+            // Half of the spare space is left for compacting the copy, and for other writes meanwhile.
             if bytes > spare / 2 {
                 if self.waiting_for_space.insert(object.clone(), bytes).is_none() {
                     tracing::warn!(shard = %disk.keys.id, %object, bytes, "no space yet to copy an omap for a snapshot");
@@ -212,7 +216,7 @@ impl Journal {
         }
     }
 
-    /// The counters and objects of the entries up to a committed one that are still here.
+    /// The counters and objects of the entries that are committed, and have not rolled forward yet.
     pub fn lingering(&self, settled: Version) -> impl Iterator<Item = (u64, &ObjectId)> {
         self.pending.range(..=settled.counter).map(|(counter, pending)| (*counter, &pending.object))
     }
@@ -248,7 +252,7 @@ impl Journal {
         layers.page(query, |query| disk.page(object, stored, query))
     }
 
-    /// Those of the keys that exist. It stops early once it has more than `max_bytes`.
+    /// Those of the keys that exist, with their values. It stops early once it has more than `max_bytes`.
     pub fn values(
         &self,
         disk: &Disk,

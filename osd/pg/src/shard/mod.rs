@@ -48,16 +48,17 @@ pub(crate) fn list(store: &dyn Store) -> Result<Vec<ShardId>, StoreError> {
     Ok(ids)
 }
 
-/// Deletes a shard of a pool that is gone. The PG's range of hashes went with the pool, so all are deleted.
+/// Deletes a shard of a deleted pool. The map no longer says which hashes belong to the PG, so this deletes the
+/// objects of that pool and shard with any hash.
 pub(crate) fn destroy_orphan(store: &dyn Store, id: ShardId) -> Result<(), StoreError> {
     disk::destroy(store, &Keys { id, span: 0..=u32::MAX })
 }
 
-/// Methods add to the disk's batch, and [`Self::save`] writes it.
+/// A shard as it is stored. Most methods only add to the disk's batch, and [`Self::save`] writes that.
 pub(crate) struct StoredShard {
     pub disk: Disk,
     pub journal: Journal,
-    /// False until it is first saved.
+    /// Whether the store has this shard. It is false until the first save.
     pub exists: bool,
     pub state: State,
     pub log: Log,
@@ -119,7 +120,8 @@ impl StoredShard {
         self.log.last_up_to(self.state.committed_to)
     }
 
-    /// What an object should be, by the log. Only a whole primary-capable shard can tell.
+    /// What an object should be, according to the log. Only a primary-capable shard that is fully backfilled can
+    /// tell.
     pub fn summary(&mut self, object: &ObjectId) -> Result<ObjectSummary, StoreError> {
         match self.missing.get(object) {
             Some(need) => Ok(*need),
@@ -129,7 +131,7 @@ impl StoredShard {
         }
     }
 
-    /// An object beyond the backfill cursor is not missing: the scan will get to it.
+    /// Adds an object to the missing set, unless it is beyond the backfill cursor. The backfill will find that one.
     pub fn mark_missing(&mut self, object: &ObjectId, need: ObjectSummary) {
         if self.state.last_backfill.covers(object) {
             self.disk.put(Section::Missing, object.as_bytes(), &need);
@@ -208,7 +210,7 @@ impl StoredShard {
         Ok(())
     }
 
-    /// Objects with committed entries that could not roll forward, because a table cannot be read.
+    /// The objects that have committed entries which could not roll forward, because a table cannot be read.
     pub fn lingering(&self) -> BTreeSet<ObjectId> {
         let objects = self.journal.lingering(self.settled()).map(|(_, object)| object);
         objects.filter(|object| !self.journal.waiting_for_space.contains_key(*object)).cloned().collect()
@@ -223,7 +225,8 @@ impl StoredShard {
         Ok(())
     }
 
-    /// A shard that can never be the primary has no use for committed entries, and drops them all.
+    /// Trims the log up to a version, but never past `committed_to`. A shard that can never be the primary has no use
+    /// for committed entries, and drops them all.
     pub fn trim(&mut self, to: Version, options: &Options) {
         let committed = self.state.committed_to;
         let to = if self.disk.is_primary_capable() { to.min(committed) } else { committed };
@@ -248,7 +251,8 @@ impl StoredShard {
         }
     }
 
-    /// Drops the shard's history for another, to be backfilled. Its objects stay, as many may still be right.
+    /// Replaces the shard's history with the PG's, so that it can be backfilled. Its objects stay, because many may
+    /// still be right.
     pub fn restart_from(&mut self, valid: Version, tail: Tail, dups: DupOps) -> Result<(), StoreError> {
         self.undo_after(valid)?;
         self.roll_forward(valid)?;
@@ -259,15 +263,17 @@ impl StoredShard {
         Ok(())
     }
 
-    /// Adds the change to the batch. What is still in the journal lingers, as if it were committed.
+    /// Only adds to the batch. Entries that are still in the journal stay there, and count as committed from now on.
     fn replace_history(&mut self, tail: Tail, dups: DupOps) {
-        // The other history will use the counters after its tail. It lacks such an entry only if it was given up.
+        // The new history will use the counters after its tail, so the journal must not keep an entry with one of
+        // them. There is such an entry only if an operator gave up the history that it was committed in.
         let clashing = self.journal.lingering(self.settled()).filter(|(at, _)| *at > tail.version.counter);
         for object in BTreeSet::from_iter(clashing.map(|(_, object)| object.clone())) {
             self.erase(&object);
         }
         for object in std::mem::take(&mut self.missing).into_keys() {
-            // A copy with no record is a push that was cut short. No scan would find it.
+            // A missing object with no record may have blocks from a push that was cut short. Backfill scans only
+            // records, so it would never remove them.
             if !matches!(self.disk.record(&object), Ok(Some(_))) {
                 self.erase(&object);
             }

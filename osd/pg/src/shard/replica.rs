@@ -17,12 +17,13 @@ use crate::message::{
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Role {
-    /// It has not described itself to this interval's primary yet.
+    /// The shard has not sent its [`Info`] to this interval's primary yet.
     Silent,
-    /// It takes no writes. It stays so if it is neither acting nor a backfill target.
+    /// The shard has sent its [`Info`], and takes no writes. It stays a stray unless the primary activates it, as an
+    /// acting shard or a backfill target.
     Stray,
     Member,
-    /// A member that could not take a write. It ignores the primary until the next interval.
+    /// The shard could not take a write. It ignores the primary until the next interval.
     Failed,
 }
 
@@ -31,14 +32,14 @@ pub(crate) struct Replica {
     interval: Epoch,
     primary: Option<PgShard>,
     role: Role,
-    /// No lease that it granted, in any interval, lasts beyond this.
+    /// No lease that the shard has granted, in any interval, lasts beyond this time.
     granted_until: Duration,
-    /// The remote slot that it holds or waits for, and whether that is for a backfill.
+    /// The remote slot that the shard holds or waits for, and whether that is for a backfill.
     slot: Option<(Attempt, bool)>,
 }
 
 impl Replica {
-    /// A shard that was stored before this run may have granted a lease just before it.
+    /// Leases are not stored, so a shard that existed before this run assumes that it granted one just before it.
     pub fn new(stored: StoredShard, env: &Env) -> Self {
         let granted_until =
             if stored.exists { env.now.monotonic + env.options.lease } else { Duration::ZERO };
@@ -48,7 +49,7 @@ impl Replica {
     pub fn begin_interval(&mut self, env: &mut Env, interval: Epoch, primary: Option<PgShard>) {
         self.release_slot(env);
         (self.interval, self.primary, self.role) = (interval, primary, Role::Silent);
-        // Unasked, because the primary cannot know of every stray.
+        // The shard reports without being asked, because the primary cannot know of every stray.
         if self.stored.exists {
             self.describe(env);
         }
@@ -143,7 +144,7 @@ impl Replica {
                     self.report_room(env);
                 }
                 self.report(env, ToPrimary::Leased { until: asked_at.saturating_add(duration) });
-                // A shard has no timer of its own, and leases come steadily.
+                // A shard has no timer of its own. Leases come regularly, so they prompt the retries.
                 self.stored.retry_lingering()?;
                 self.report_stalled(env);
             }
@@ -200,7 +201,7 @@ impl Replica {
         Ok(())
     }
 
-    /// A read that the disk fails is the primary's to work around.
+    /// If the disk fails the read, the answer says so, and the primary decodes the bytes from other shards.
     pub fn read(&mut self, env: &mut Env, read: Read) -> Result<Returned, StoreError> {
         if self.role == Role::Stray
             && let Some(base) = self.stored.divergence(&read.object, read.stamp)
@@ -229,7 +230,7 @@ impl Replica {
                 self.stored.restart_from(valid, tail, dups)?;
             }
         }
-        // It can only be past the head if an operator gave up the OSDs that had those writes.
+        // `committed_to` can be past the PG's head only if an operator marked the OSDs with those writes as lost.
         if self.stored.state.committed_to > head {
             self.stored.state.committed_to = self.stored.settled();
         }
@@ -252,7 +253,8 @@ impl Replica {
         self.advance(env, Progress { committed_to, ..Progress::default() })?;
         self.stored.save()?;
         self.role = Role::Member;
-        // After a start, only a try shows which lingering entries are damaged and which just lacked space.
+        // The store does not record why an entry could not roll forward. After a start, only another try tells a
+        // damaged table from a lack of space. The damaged ones are reported with the activation.
         self.stored.retry_lingering()?;
         self.stored.journal.stalled.clear();
         let mut damage = Box::new(self.stored.disk.damage());
@@ -277,7 +279,7 @@ impl Replica {
         Ok(())
     }
 
-    /// Has the primary examine the objects of these blocks, as far as they are this shard's.
+    /// Asks the primary to scrub the objects that these keys of the data column belong to, if they are this shard's.
     pub fn report_suspect_blocks(&self, env: &mut Env, keys: &[Vec<u8>]) {
         let objects = keys.iter().filter_map(|key| self.stored.disk.keys.object_of_block(key));
         for object in std::collections::BTreeSet::from_iter(objects) {

@@ -65,13 +65,14 @@ impl StoredShard {
         if self.disk.is_primary_capable() && self.state.last_backfill.covers(object) {
             return ObjectAt { as_of: self.settled(), summary: known.next().unwrap_or_default() };
         }
-        // Writes may have passed this shard by, so it vouches for a version only as of that version.
+        // Later writes may not have touched this shard, so it knows an object's state only as of that state's own
+        // version.
         let vouch = |summary: ObjectSummary| ObjectAt { as_of: summary.version, summary };
         let committed = known.map(vouch).filter(|state| state.as_of <= self.state.committed_to);
         committed.chain([holding.committed]).max_by_key(|state| state.as_of).unwrap_or_default()
     }
 
-    /// Returns how many entries it undid. The shard is whole afterwards, but for what it misses.
+    /// Returns how many entries it undid. Afterwards the shard needs no backfill, and lacks only its missing set.
     pub fn take_history(&mut self, history: NewHistory, interval: Epoch) -> Result<u64, StoreError> {
         let NewHistory { tail, dups, missing } = history;
         let mut undone = 0;
@@ -92,7 +93,8 @@ impl StoredShard {
         Ok(undone)
     }
 
-    /// Takes the shard's copy back, and leaves the entries in the log. So the object is missing.
+    /// Undoes the changes to the shard's copy, and leaves the entries in the log. The copy then differs from the log,
+    /// so the object is missing.
     fn undo_object(&mut self, object: &ObjectId, keep: Version) -> Result<u64, StoreError> {
         let later = self.log.after(keep.max(self.settled())).filter(|entry| entry.object == *object);
         let later = Vec::from_iter(later.map(|entry| (entry.version, entry.after)));

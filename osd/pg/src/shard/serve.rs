@@ -53,7 +53,8 @@ impl StoredShard {
         })
     }
 
-    /// The last version to keep, if a primary's wish for this stamp shows that later entries were undone.
+    /// A primary that asks a stray for an older stamp than the stray's log has shows that the later entries were
+    /// undone. Returns the last version to keep in that case.
     pub fn divergence(&self, object: &ObjectId, stamp: Version) -> Option<Version> {
         let mut kept = self.settled();
         for entry in self.log.after(kept) {
@@ -70,7 +71,8 @@ impl StoredShard {
         if let Some(need) = push.begin {
             self.discard(object, need);
         }
-        // Only a copy that is being mended can have blocks where the new bytes are zeros.
+        // A missing object has no old blocks. Only a copy that is being repaired in place can have blocks where the
+        // new bytes are zeros, and those must be deleted.
         let size = if self.missing.contains_key(object) { 0 } else { MAX_OBJECT_SIZE };
         for (generation, offset, bytes) in &push.data {
             self.disk.blocks(&*store, object, *generation, size).overwrite(
@@ -96,7 +98,7 @@ impl StoredShard {
         self.disk.flush()
     }
 
-    /// Each missing object, with the stamp of the copy that the shard has instead. An unreadable one is none.
+    /// Each missing object, with the stamp of the copy that the shard has instead. An unreadable copy counts as none.
     pub fn missing_stamps(&mut self) -> Vec<(ObjectId, Version)> {
         let mut stamps = Vec::new();
         for object in self.missing.keys() {

@@ -9,7 +9,7 @@ use crate::version::Version;
 pub(crate) enum LastBackfill {
     /// Objects up to this one are right or in the missing set. Nothing is known about later ones.
     UpTo(Option<ObjectId>),
-    /// The cursor has reached the end, and the last objects are being copied.
+    /// The cursor has reached the end of the PG, and the last objects are being copied.
     Scanned,
     #[default]
     Complete,
@@ -30,11 +30,12 @@ pub(crate) struct State {
     pub started: Epoch,
     /// The PG's `last_epoch_started`: every acting shard of this interval had stored its own.
     pub pg_started: Epoch,
-    /// The last interval that it joined as an acting shard, to serve clients.
+    /// The last interval that the shard joined as an acting shard of a PG that served clients.
     pub served_in: Epoch,
     /// The last interval in which the PG was clean.
     pub clean: Epoch,
-    /// Entries up to here have been rolled forward.
+    /// Entries up to here are committed and can no longer be undone. They have rolled forward, unless they linger in
+    /// the journal.
     pub committed_to: Version,
     pub last_backfill: LastBackfill,
 }
