@@ -37,6 +37,7 @@ mod pg;
 mod primary;
 mod repairs;
 pub mod reserver;
+#[warn(clippy::wildcard_enum_match_arm)]
 mod shard;
 mod version;
 #[warn(clippy::wildcard_enum_match_arm)]

@@ -194,8 +194,8 @@ impl Pg {
         }
     }
 
-    pub fn report_room(&self, env: &mut Env) {
-        self.replicas.values().for_each(|replica| replica.report_room(env));
+    pub fn report_free_space(&self, env: &mut Env) {
+        self.replicas.values().for_each(|replica| replica.report_free_space(env));
     }
 
     pub fn report_suspect_blocks(&self, env: &mut Env, keys: &[Vec<u8>]) {

@@ -160,7 +160,7 @@ impl Worker {
                 env.known_space.update(env.osd, free_space, env.now.monotonic);
                 // A primary that is refusing writes gets no acknowledgements, so it would otherwise learn of the new
                 // space only with the next lease.
-                self.pgs.values().filter(|_| is_relief).for_each(|pg| pg.report_room(env));
+                self.pgs.values().filter(|_| is_relief).for_each(|pg| pg.report_free_space(env));
             }
             Event::SuspectBlocks(keys) => {
                 self.pgs.values().for_each(|pg| pg.report_suspect_blocks(env, &keys))

@@ -158,7 +158,10 @@ impl Log {
         entries.map(|entry| entry.version).chain([self.tail.touched.get(&shard).copied().unwrap_or_default()])
     }
 
+    /// # Panics
+    /// Unless the entry is later than the head. Check that first for an entry from the store or from a peer.
     pub fn push(&mut self, entry: Entry) {
+        assert!(entry.version > self.head(), "{:?} is logged after {:?}", entry.version, self.head());
         self.totals.shift(entry.before, entry.after);
         self.bytes += entry.bytes();
         self.entries.push_back(entry);

@@ -158,7 +158,7 @@ fn apply(old: Bytes, span: Range<usize>, edit: &Edit, part: Range<usize>) -> Byt
     match edit {
         Edit::Put(_, bytes) if span.start == 0 && span.end >= old.len() => return bytes.slice(part),
         Edit::Zero(_) if span.end >= old.len() => return old.slice(..span.start.min(old.len())),
-        _ => {}
+        Edit::Put(..) | Edit::Xor(..) | Edit::Zero(_) => {}
     }
     let mut block = Vec::from(old);
     block.resize(block.len().max(span.end), 0);

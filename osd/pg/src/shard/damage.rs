@@ -54,7 +54,7 @@ impl Disk {
         }
     }
 
-    pub fn acquit(&mut self, object: &ObjectId) {
+    pub fn clear_suspect(&mut self, object: &ObjectId) {
         if self.suspects.remove(object) {
             self.delete(Section::Suspects, object.as_bytes());
         }

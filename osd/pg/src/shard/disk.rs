@@ -153,7 +153,7 @@ impl Disk {
     /// Reads the record from the store, and not from the cache. The copy stops being a suspect, because the primary
     /// is now scrubbing it.
     pub fn probe(&mut self, object: &ObjectId) -> Result<Option<Arc<ObjectInfo>>, StoreError> {
-        self.acquit(object);
+        self.clear_suspect(object);
         self.flush()?;
         self.records.remove(object);
         self.record(object)
@@ -316,7 +316,7 @@ impl Disk {
     /// Deletes every trace of an object, whatever its record says.
     pub fn wipe(&mut self, object: &ObjectId) {
         self.set_record(object, true, None);
-        self.acquit(object);
+        self.clear_suspect(object);
         for column in [Column::Data, Column::Tables] {
             self.clear(column, under(&self.keys.object(object)));
         }

@@ -119,6 +119,10 @@ impl Journal {
         Ok(())
     }
 
+    pub fn can_undo(&self, version: Version) -> bool {
+        self.pending.contains_key(&version.counter)
+    }
+
     /// Undoes the newest entry. It returns false if the entry is bare, and an error if the old bytes cannot be
     /// restored.
     pub fn undo(&mut self, disk: &mut Disk, version: Version) -> Result<bool, StoreError> {
@@ -127,7 +131,8 @@ impl Journal {
         };
         let (store, key) = (disk.store.clone(), version.counter.to_be_bytes());
         let stored = store.get(Column::Log, &disk.keys.in_section(Section::Pending, &key))?;
-        let JournalRow { undo, .. } = decode(&stored.unwrap_or_default())?;
+        let gone = || StoreError::Damaged(format!("the undo data of {version:?} is gone"));
+        let JournalRow { undo, .. } = decode(&stored.ok_or_else(gone)?)?;
         let target = head_data(after);
         let size =
             [before, after].iter().filter_map(|record| generations(record).get(&target).copied()).max();

@@ -89,7 +89,11 @@ impl StoredShard {
         let clients = shard.disk.section::<ClientRow>(Section::DupOps, &[], usize::MAX)?;
         let clients = clients.into_iter().map(|(_, row)| (row.client, row.replies.into_owned())).collect();
         let mut log = Log::new(tail, DupOps { clients });
-        for (_, entry) in shard.disk.section(Section::Entries, &[], usize::MAX)? {
+        for (_, entry) in shard.disk.section::<Entry>(Section::Entries, &[], usize::MAX)? {
+            if entry.version <= log.head() {
+                let (version, head) = (entry.version, log.head());
+                return Err(StoreError::Damaged(format!("the log of {id} has {version:?} after {head:?}")));
+            }
             log.push(entry);
         }
         for (key, need) in shard.disk.section(Section::Missing, &[], usize::MAX)? {
@@ -156,17 +160,27 @@ impl StoredShard {
         self.disk.wipe(object);
     }
 
+    /// Whether the shard's copy of an object is as its log says.
+    fn has_object(&self, object: &ObjectId) -> bool {
+        self.state.last_backfill.covers(object) && !self.missing.contains_key(object)
+    }
+
     /// Appends an entry, with its change if the shard has the object. An error leaves everything as it was.
     pub fn append(&mut self, entry: &Entry, change: Option<ShardChange>) -> Result<(), StoreError> {
-        let has_object =
-            self.state.last_backfill.covers(&entry.object) && !self.missing.contains_key(&entry.object);
         match change {
-            Some(change) if has_object => {
+            Some(change) if self.has_object(&entry.object) => {
                 self.journal.apply(&mut self.disk, entry.version, &entry.object, change)?
             }
             _ if entry.changes_object() => self.mark_missing(&entry.object, entry.after),
             _ => {}
         }
+        assert!(
+            !entry.changes_object()
+                || !self.has_object(&entry.object)
+                || self.journal.can_undo(entry.version),
+            "{:?} changes a copy, and nothing can undo it",
+            entry.version
+        );
         self.disk.put(Section::Entries, &entry.version.counter.to_be_bytes(), entry);
         self.log.push(entry.clone());
         Ok(())
@@ -178,7 +192,7 @@ impl StoredShard {
     pub fn undo_after(&mut self, base: Version) -> Result<(u64, u64), StoreError> {
         let (base, mut undone, mut bare) = (base.max(self.settled()), 0, 0);
         while let Some(entry) = self.log.pop_after(base) {
-            let restored = self.journal.undo(&mut self.disk, entry.version).unwrap_or_else(|error| {
+            let restored = self.undo(entry.version).unwrap_or_else(|error| {
                 tracing::warn!(shard = %self.id(), object = %entry.object, %error, "cannot undo a write, so the object will be rebuilt");
                 self.discard(&entry.object, entry.before);
                 false
@@ -194,6 +208,24 @@ impl StoredShard {
         Ok((undone, bare))
     }
 
+    /// Undoes one entry's change to the shard's copy, and leaves the log as it is.
+    fn undo(&mut self, version: Version) -> Result<bool, StoreError> {
+        let committed_to = self.state.committed_to;
+        assert!(version > committed_to, "{version:?} is undone, though {committed_to:?} is committed");
+        self.journal.undo(&mut self.disk, version)
+    }
+
+    /// Rolling forward destroys an entry's undo data, so it must never reach an entry that may still be undone.
+    fn roll_entry_forward(&mut self, counter: u64) -> Result<(), StoreError> {
+        let settled = self.settled();
+        assert!(
+            counter <= settled.counter,
+            "entry {counter} rolls forward, and only {settled:?} is committed"
+        );
+        self.journal.roll_forward(&mut self.disk, counter)
+    }
+
+    /// Counts the entries up to a version as committed, and rolls them forward.
     pub fn roll_forward(&mut self, to: Version) -> Result<(), StoreError> {
         let entries = self.log.after(self.state.committed_to).map(|entry| entry.version);
         for version in entries.take_while(|version| *version <= to).collect::<Vec<_>>() {
@@ -203,8 +235,8 @@ impl StoredShard {
             {
                 self.save()?;
             }
-            self.journal.roll_forward(&mut self.disk, version.counter)?;
             self.state.committed_to = version;
+            self.roll_entry_forward(version.counter)?;
         }
         self.state.committed_to = self.state.committed_to.max(to);
         Ok(())
@@ -219,7 +251,7 @@ impl StoredShard {
     pub fn retry_lingering(&mut self) -> Result<(), StoreError> {
         self.journal.skip_copies_of_removed(self.settled());
         for counter in Vec::from_iter(self.journal.lingering(self.settled()).map(|(counter, _)| counter)) {
-            self.journal.roll_forward(&mut self.disk, counter)?;
+            self.roll_entry_forward(counter)?;
             self.disk.flush()?;
         }
         Ok(())
@@ -232,6 +264,7 @@ impl StoredShard {
         let to = if self.disk.is_primary_capable() { to.min(committed) } else { committed };
         let mut logged_replies = Vec::new();
         while let Some(entry) = self.log.trim_one(to) {
+            assert!(entry.version <= committed, "{:?} is trimmed before it is committed", entry.version);
             self.disk.delete(Section::Entries, &entry.version.counter.to_be_bytes());
             logged_replies.extend(entry.logged_reply.map(|logged_reply| (entry.version, logged_reply)));
         }

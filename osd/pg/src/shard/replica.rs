@@ -27,6 +27,30 @@ enum Role {
     Failed,
 }
 
+/// The role in which a shard accepts a message. `None` means any but [`Role::Failed`].
+fn role_for(message: &ToReplica) -> Option<Role> {
+    match message {
+        ToReplica::Query | ToReplica::GetLog | ToReplica::Call { call: Call::Read(_), .. } => None,
+        ToReplica::Activate(_)
+        | ToReplica::ListHoldings { .. }
+        | ToReplica::TakeHistory(_)
+        | ToReplica::Remove => Some(Role::Stray),
+        ToReplica::Start(_)
+        | ToReplica::Write(_)
+        | ToReplica::Commit(_)
+        | ToReplica::Lease { .. }
+        | ToReplica::Call { call: Call::Push(_), .. }
+        | ToReplica::Scan { .. }
+        | ToReplica::Advance { .. }
+        | ToReplica::Reserve { .. }
+        | ToReplica::Release
+        | ToReplica::Survey { .. }
+        | ToReplica::Scrubbed(_)
+        | ToReplica::Repaired
+        | ToReplica::DegradedWrites(_) => Some(Role::Member),
+    }
+}
+
 pub(crate) struct Replica {
     pub stored: StoredShard,
     interval: Epoch,
@@ -61,7 +85,7 @@ impl Replica {
         }
     }
 
-    pub fn report_room(&self, env: &mut Env) {
+    pub fn report_free_space(&self, env: &mut Env) {
         self.report(env, ToPrimary::FreeSpace(env.known_space.own));
     }
 
@@ -88,23 +112,31 @@ impl Replica {
     }
 
     pub fn handle_from_primary(&mut self, env: &mut Env, message: ToReplica) -> Result<(), StoreError> {
-        match (message, self.role) {
-            (_, Role::Failed) => {}
-            (ToReplica::Query, Role::Silent) => self.describe(env),
-            (ToReplica::Query, _) => {}
-            (ToReplica::GetLog, _) => self.report(env, ToPrimary::Log(LogCopy::of(&self.stored.log))),
-            (ToReplica::Activate(activation), Role::Stray) => self.activate(env, *activation)?,
-            (ToReplica::ListHoldings { salvage, after, limit }, Role::Stray) => {
+        if self.role == Role::Failed {
+            return Ok(());
+        }
+        if role_for(&message).is_some_and(|needed| needed != self.role) {
+            let (shard, role, kind) = (self.stored.id(), self.role, message.kind());
+            tracing::warn!(%shard, ?role, kind, "ignoring a message that is not for a shard in this role");
+            return Ok(());
+        }
+        match message {
+            ToReplica::Query if self.role == Role::Silent => self.describe(env),
+            // The shard has already sent its info in this interval.
+            ToReplica::Query => {}
+            ToReplica::GetLog => self.report(env, ToPrimary::Log(LogCopy::of(&self.stored.log))),
+            ToReplica::Activate(activation) => self.activate(env, *activation)?,
+            ToReplica::ListHoldings { salvage, after, limit } => {
                 let page = self.stored.holdings(after.as_ref(), limit).inspect_err(|error| {
                     tracing::warn!(shard = %self.stored.id(), %error, "cannot list a shard for a salvage");
                 });
                 self.report(env, ToPrimary::Holdings { salvage, after, page: page.ok() });
             }
-            (ToReplica::TakeHistory(history), Role::Stray) => {
+            ToReplica::TakeHistory(history) => {
                 env.add("undo", self.stored.take_history(*history, self.interval)?);
                 self.describe(env);
             }
-            (ToReplica::Remove, Role::Stray) => {
+            ToReplica::Remove => {
                 env.count("stray_removed");
                 self.stored.destroy()?;
                 if let Some(pool) = env.map().pool(self.stored.id().pg.pool) {
@@ -112,20 +144,10 @@ impl Replica {
                         StoredShard::absent(env.store.clone(), pool, self.stored.id(), env.format());
                 }
             }
-            (ToReplica::Call { id, call: Call::Read(read) }, _) => {
+            ToReplica::Call { id, call: Call::Read(read) } => {
                 let returned = self.read(env, read)?;
                 self.report(env, ToPrimary::Return { id, returned });
             }
-            (message, Role::Member) => self.handle_as_member(env, message)?,
-            (message, role) => {
-                tracing::warn!(shard = %self.stored.id(), ?role, message = message.kind(), "ignoring an order")
-            }
-        }
-        Ok(())
-    }
-
-    fn handle_as_member(&mut self, env: &mut Env, message: ToReplica) -> Result<(), StoreError> {
-        match message {
             ToReplica::Start(progress) => {
                 self.stored.state.pg_started = self.interval;
                 self.advance(env, progress)?;
@@ -141,7 +163,7 @@ impl Replica {
                 let duration = duration.min(env.options.lease);
                 self.granted_until = self.granted_until.max(env.now.monotonic + duration);
                 if env.known_space.own != FreeSpace::AMPLE {
-                    self.report_room(env);
+                    self.report_free_space(env);
                 }
                 self.report(env, ToPrimary::Leased { until: asked_at.saturating_add(duration) });
                 // A shard has no timer of its own. Leases come regularly, so they prompt the retries.
@@ -193,9 +215,6 @@ impl Replica {
                 env.count("degraded_write_noted");
                 self.stored.note_degraded_writes(&writes)?;
                 self.report_when_durable(env, ToPrimary::Noted);
-            }
-            message => {
-                tracing::warn!(shard = %self.stored.id(), message = message.kind(), "ignoring an order")
             }
         }
         Ok(())

@@ -101,7 +101,7 @@ impl StoredShard {
         let Some(&(_, newest)) = later.last() else { return Ok(0) };
         let mut undone = 0;
         for (version, _) in later.into_iter().rev() {
-            match self.journal.undo(&mut self.disk, version) {
+            match self.undo(version) {
                 Ok(restored) => undone += u64::from(restored),
                 Err(error) => {
                     tracing::warn!(shard = %self.id(), %object, %error, "cannot undo a write, so the copy is dropped");

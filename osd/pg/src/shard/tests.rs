@@ -6,9 +6,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 use proptest::prelude::*;
 use spirula_osdmap::{Epoch, Layout, ObjectId, PgId, Pool, PoolId, Shard, ShardId, SnapId};
-use spirula_store::{Column, MemoryStore};
+use spirula_store::{Column, MemoryStore, StoreError};
 
-use super::StoredShard;
+use super::{Section, StoredShard};
 use crate::change::{ShardChange, TableChange};
 use crate::format::Format;
 use crate::inspect;
@@ -352,4 +352,27 @@ proptest! {
         prop_assert_eq!(&bench.head(), &history.last().unwrap().0);
         prop_assert_eq!(bench.orphans(), [""; 0]);
     }
+}
+
+#[test]
+fn a_stored_log_whose_versions_do_not_rise_is_an_error() {
+    let mut bench = Bench::new();
+    bench.update(&[Update::Set(0, 1)]);
+    let first = bench.shard.log.after(Version::ZERO).next().unwrap().clone();
+    bench.shard.disk.put(Section::Entries, &2_u64.to_be_bytes(), &first);
+    bench.shard.save().unwrap();
+    let loaded = StoredShard::load(bench.store.clone(), &bench.pool, ID, Format::V2);
+    assert!(matches!(loaded, Err(StoreError::Damaged(why)) if why.contains("has 1'1 after 1'1")));
+}
+
+#[test]
+fn an_entry_whose_undo_data_is_gone_leaves_its_object_missing() {
+    let mut bench = Bench::new();
+    bench.update(&[Update::Set(0, 1)]);
+    bench.commit(1);
+    bench.update(&[Update::Set(0, 2)]);
+    bench.shard.disk.delete(Section::Pending, &2_u64.to_be_bytes());
+    bench.shard.save().unwrap();
+    bench.undo_last();
+    assert_eq!(bench.shard.missing[&bench.object].version.counter, 1);
 }
