@@ -1,6 +1,8 @@
 //! The calling side of a connection.
 
 use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -50,11 +52,18 @@ impl Net {
             .http2_keep_alive_interval(PING_INTERVAL)
             .keep_alive_timeout(PING_TIMEOUT);
         let (net, address) = (self.clone(), address.to_owned());
+        let protocol = Arc::new(AtomicU32::new(crate::protocol::V1));
+        let agreed = protocol.clone();
         let connector = tower::service_fn(move |_: Uri| {
-            let (net, callee, address) = (net.clone(), callee.clone(), address.clone());
-            async move { net.connect(&callee, &address).await.map(TokioIo::new) }
+            let (net, callee, address, agreed) =
+                (net.clone(), callee.clone(), address.clone(), agreed.clone());
+            async move {
+                let socket = net.connect(&callee, &address).await?;
+                agreed.store(socket.protocol(), Ordering::Release);
+                Ok::<_, StdError>(TokioIo::new(socket))
+            }
         });
-        Ok(Channel(endpoint.connect_with_connector_lazy(connector)))
+        Ok(Channel { inner: endpoint.connect_with_connector_lazy(connector), protocol })
     }
 
     async fn connect(&self, callee: &Callee, address: &str) -> Result<Socket, StdError> {
@@ -66,7 +75,18 @@ impl Net {
 
 /// What generated clients are built on. Clones share the connection.
 #[derive(Clone, Debug)]
-pub struct Channel(tonic::transport::Channel);
+pub struct Channel {
+    inner: tonic::transport::Channel,
+    protocol: Arc<AtomicU32>,
+}
+
+impl Channel {
+    /// The [version](crate::protocol) that the latest connection agreed on, and 1 before the first. The body of a
+    /// call is read only once there is a connection, so a stream of requests can ask as it yields each one.
+    pub fn protocol(&self) -> u32 {
+        self.protocol.load(Ordering::Acquire)
+    }
+}
 
 impl Service<Request<Body>> for Channel {
     type Response = Response<Body>;
@@ -74,11 +94,11 @@ impl Service<Request<Body>> for Channel {
     type Future = BoxFuture<Response<Body>, StdError>;
 
     fn poll_ready(&mut self, context: &mut Context<'_>) -> Poll<Result<(), StdError>> {
-        self.0.poll_ready(context).map_err(explain)
+        self.inner.poll_ready(context).map_err(explain)
     }
 
     fn call(&mut self, request: Request<Body>) -> Self::Future {
-        let response = self.0.call(request);
+        let response = self.inner.call(request);
         Box::pin(async move { response.await.map_err(explain) })
     }
 }

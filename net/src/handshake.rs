@@ -21,7 +21,7 @@ use super::certificate::BadCertificate;
 use super::limits::{ConnectionCounts, ConnectionSlot};
 use super::socket::{Encrypted, Socket};
 use super::trust::Claim;
-use super::{Net, PROTOCOL_VERSIONS, Peer};
+use super::{Net, Peer, protocol};
 
 const MAX_MESSAGE: u16 = 4096;
 const READ_BUFFER: usize = 64 << 10;
@@ -168,7 +168,7 @@ impl Net {
             choice => choice == "never",
         };
         Introduction {
-            protocols: PROTOCOL_VERSIONS,
+            protocols: protocol::SPOKEN,
             fsid: self.fsid(),
             name: self.name().to_string(),
             nonce: self.0.nonce,

@@ -5,6 +5,7 @@ mod certificate;
 mod channel;
 mod handshake;
 mod limits;
+pub mod protocol;
 mod rules;
 mod server;
 mod socket;
@@ -16,7 +17,6 @@ mod trust;
 
 use std::error::Error;
 use std::io;
-use std::ops::RangeInclusive;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -35,10 +35,6 @@ pub use self::channel::Channel;
 pub use self::server::caller;
 pub use self::trust::Peer;
 use self::trust::Trust;
-
-/// The protocol versions that this release speaks. Two peers use the highest that they share, so a release can
-/// roll in beside any other whose range overlaps its own.
-pub const PROTOCOL_VERSIONS: RangeInclusive<u32> = 1..=1;
 
 /// What a daemon may send on a connection ahead of the reading at its other end.
 const WINDOW: u32 = 32 << 20;

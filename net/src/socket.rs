@@ -37,6 +37,10 @@ impl Socket {
         };
         Self { wire, peer, _slot }
     }
+
+    pub fn protocol(&self) -> u32 {
+        self.peer.protocol
+    }
 }
 
 impl Connected for Socket {

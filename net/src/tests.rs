@@ -167,6 +167,19 @@ fn releases_use_the_highest_protocol_that_they_share() {
 }
 
 #[test]
+fn a_peer_of_release_1_is_admitted_with_protocol_1_and_one_of_this_release_with_2() {
+    let [net] = Net::for_tests(["osd.0"]);
+    let end = "127.0.0.1:1".parse().unwrap();
+    let ours = net.introduction((end, end));
+    let released = Introduction { protocols: 1..=1, ..net.introduction((end, end)) };
+    let agreed = |own, other| net.compare(own, other).ok().map(|claim| claim.protocol);
+    assert_eq!(
+        [agreed(&ours, &released), agreed(&released, &ours), agreed(&ours, &ours)],
+        [1, 1, 2].map(Some)
+    );
+}
+
+#[test]
 fn a_rejection_has_the_name_on_the_wire_that_release_1_knows() {
     let packed = spirula_proto::packed::pack(&Rejection::Incompatible("why".to_owned()));
     assert_eq!(packed, b"\x81\xa8Stranger\xa3why"[..]);

@@ -153,8 +153,8 @@ impl Router {
                     self.workers.tell_owner(message.pg(), Event::Peer { from: from.osd, message })?;
                 }
             }
-            Input::Peer(PeerInput::Opened { from, frames, answer }) => {
-                self.links.accept(from, *frames, answer)
+            Input::Peer(PeerInput::Opened { from, protocol, frames, answer }) => {
+                self.links.accept(from, protocol, *frames, answer)
             }
             Input::Peer(PeerInput::StreamRequested(from)) => self.links.open(from),
             Input::Synced(tickets) => {

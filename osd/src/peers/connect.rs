@@ -44,10 +44,7 @@ impl Connector {
         loop {
             let began = Instant::now();
             let outcome = if self.state.run.osd < self.peer.osd {
-                let (stream, outgoing) = self.link.attach();
-                let outcome = self.exchange(stream, outgoing).await;
-                self.link.detach(stream);
-                outcome
+                self.open_stream().await
             } else {
                 match self.request_stream().await {
                     Ok(()) => return,
@@ -91,10 +88,18 @@ impl Connector {
         PeersClient::new(self.channel()?).knock(self.greeting()).await.map(drop)
     }
 
-    async fn exchange(&self, stream: StreamId, outgoing: Outgoing) -> Result<(), Status> {
+    async fn open_stream(&self) -> Result<(), Status> {
+        let channel = self.channel()?;
+        let connection = channel.clone();
+        let (stream, outgoing) = self.link.attach(self.peer.osd, move || connection.protocol());
+        let outcome = self.exchange(channel, stream, outgoing).await;
+        self.link.detach(stream);
+        outcome
+    }
+
+    async fn exchange(&self, channel: Channel, stream: StreamId, outgoing: Outgoing) -> Result<(), Status> {
         let greeting = PeerFrame { greeting: Some(self.greeting()), ..PeerFrame::default() };
-        let frames =
-            bulk::call::<Exchange>(self.channel()?, stream::iter([greeting]).chain(outgoing)).await?;
+        let frames = bulk::call::<Exchange>(channel, stream::iter([greeting]).chain(outgoing)).await?;
         self.read(stream, frames).await
     }
 

@@ -123,9 +123,15 @@ impl Links {
         self.peer(to);
     }
 
-    pub fn accept(&mut self, from: Run, frames: Incoming<PeerFrame>, answer: oneshot::Sender<Outgoing>) {
+    pub fn accept(
+        &mut self,
+        from: Run,
+        protocol: u32,
+        frames: Incoming<PeerFrame>,
+        answer: oneshot::Sender<Outgoing>,
+    ) {
         let Some(peer) = self.peer(from) else { return };
-        let (stream, outgoing) = peer.connector.link.attach();
+        let (stream, outgoing) = peer.connector.link.attach(from.osd, move || protocol);
         peer.task = AbortOnDropHandle::new(tokio::spawn(peer.connector.clone().adopt(stream, frames)));
         let _ = answer.send(outgoing);
     }

@@ -6,12 +6,25 @@ use std::task::{Context, Poll, Waker};
 
 use futures::Stream;
 use parking_lot::Mutex;
+use spirula_net::protocol;
+use spirula_osdmap::OsdId;
+use spirula_pg::Format;
 use spirula_pg::link::{Frame, Link, LinkLimits, Weigh};
 use spirula_proto::pb::osd::{Envelope, PeerFrame};
 
 /// An encoded message. Its clones share their bytes.
 #[derive(Clone, Debug, PartialEq)]
 pub struct EncodedMessage(pub Envelope);
+
+impl EncodedMessage {
+    fn is_readable_in(&self, protocol: u32) -> bool {
+        match Format::of(&self.0.header) {
+            Ok(Format::V1) => true,
+            Ok(Format::V2) => protocol >= protocol::V2,
+            Err(_) => false,
+        }
+    }
+}
 
 impl Weigh for EncodedMessage {
     fn weight(&self) -> usize {
@@ -46,6 +59,9 @@ pub struct StreamId(u64);
 pub struct Outgoing {
     link: Arc<SharedLink>,
     stream: StreamId,
+    peer: OsdId,
+    /// Gives the version of the protocol that the stream's connection agreed on.
+    protocol: Box<dyn Fn() -> u32 + Send>,
 }
 
 impl Stream for Outgoing {
@@ -60,6 +76,14 @@ impl Stream for Outgoing {
             state.waker = Some(context.waker().clone());
             return Poll::Pending;
         };
+        // The map allows a format only once every OSD that is up has said that it runs that release. If the handshake
+        // shows otherwise, the messages stay in the link. It then stalls, and the heartbeats report the peer.
+        let protocol = (self.protocol)();
+        if !frame.messages.iter().all(|message| message.is_readable_in(protocol)) {
+            tracing::error!(peer = %self.peer, protocol, "closing a stream to an OSD that is too old; upgrade it");
+            state.end_stream();
+            return Poll::Ready(None);
+        }
         Poll::Ready(Some(wrap_frame(frame)))
     }
 }
@@ -102,11 +126,18 @@ impl SharedLink {
     }
 
     /// Ends the current stream and begins another.
-    pub fn attach(self: &Arc<Self>) -> (StreamId, Outgoing) {
+    pub fn attach(
+        self: &Arc<Self>,
+        peer: OsdId,
+        protocol: impl Fn() -> u32 + Send + 'static,
+    ) -> (StreamId, Outgoing) {
         let mut state = self.0.lock();
         state.end_stream();
         state.link.reconnected();
-        (state.current, Outgoing { link: self.clone(), stream: state.current })
+        (
+            state.current,
+            Outgoing { link: self.clone(), stream: state.current, peer, protocol: Box::new(protocol) },
+        )
     }
 
     /// Ends a stream, unless another has already replaced it.
@@ -138,16 +169,33 @@ mod tests {
     #[test]
     fn a_new_stream_ends_the_old_one_and_repeats_what_that_carried() {
         let link = SharedLink::new();
-        let (old_id, mut old) = link.attach();
+        let (old_id, mut old) = link.attach(OsdId(1), || protocol::V2);
         link.with_link(|link| link.send(encoded("a")));
         assert_eq!(old.next().now_or_never().flatten().unwrap().messages.len(), 1);
         link.with_link(|link| link.send(encoded("b")));
 
-        let (_, mut new) = link.attach();
+        let (_, mut new) = link.attach(OsdId(1), || protocol::V2);
         link.detach(old_id);
         assert_eq!(old.next().now_or_never(), Some(None));
         let frame = unwrap_frame(new.next().now_or_never().flatten().unwrap());
         assert_eq!(frame, Frame { first: 0, ack: 0, messages: vec![encoded("a"), encoded("b")] });
         assert_eq!(new.next().now_or_never(), None);
+    }
+
+    #[test]
+    fn a_message_of_version_2_is_kept_from_a_peer_that_speaks_protocol_1_and_is_not_lost() {
+        let newer = EncodedMessage(Envelope { header: b"\x82\0"[..].into(), payloads: Vec::new() });
+        let link = SharedLink::new();
+        let (_, mut old) = link.attach(OsdId(1), || protocol::V1);
+        link.with_link(|link| link.send(encoded("a")));
+        assert_eq!(old.next().now_or_never().flatten().unwrap().messages.len(), 1);
+        link.with_link(|link| link.send(newer.clone()));
+        assert_eq!(old.next().now_or_never(), Some(None));
+
+        let (_, mut new) = link.attach(OsdId(1), || protocol::V2);
+        assert_eq!(
+            unwrap_frame(new.next().now_or_never().flatten().unwrap()).messages,
+            [encoded("a"), newer]
+        );
     }
 }

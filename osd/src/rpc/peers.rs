@@ -60,7 +60,7 @@ impl Handler for PeerService {
             return Err(Status::invalid_argument("the OSD with the lower id opens the stream"));
         }
         let (answer, outgoing) = oneshot::channel();
-        serving.send(Input::Peer(PeerInput::Opened { from, frames, answer }));
+        serving.send(Input::Peer(PeerInput::Opened { from, protocol: caller.protocol, frames, answer }));
         Ok(outgoing.await.map_err(|_| run_is_over())?.map(Ok).boxed())
     }
 }
