@@ -7,7 +7,8 @@ use bytes::Bytes;
 use spirula_cls::Registry;
 use spirula_ops::{ObjectRequest, Op, Reply, Request, RequestId, SnapContext, Target, Tid, ToClient};
 use spirula_osdmap::{
-    ClientId, Epoch, Layout, ObjectId, Osd, OsdId, OsdMap, PgId, Pool, PoolId, SnapId, Timestamp, Weight,
+    ClientId, Epoch, Layout, ObjectId, Osd, OsdId, OsdMap, PgId, Pool, PoolId, Release, SnapId, Timestamp,
+    Weight,
 };
 use spirula_pg::{Command, Effect, Event, Now, Options, Setup, Share, SlotNews, SlotRequest, Worker};
 use spirula_store::{MemoryStore, Store, StoreError};
@@ -24,11 +25,12 @@ pub static CLASSES: LazyLock<Arc<Registry>> = LazyLock::new(|| {
 });
 
 /// The OSD has just booted in it.
-fn map(epoch: Epoch) -> Arc<OsdMap> {
+fn map(epoch: Epoch, required_release: Release) -> Arc<OsdMap> {
     let pool = Pool::new(PG.pool, "data", Epoch(1), Layout::Replicated { size: 1 }, 1);
     let osd = Osd { up: true, up_from: epoch, up_thru: epoch, reweight: Weight::ONE, ..Osd::default() };
     Arc::new(OsdMap {
         epoch,
+        required_release,
         osds: [(OsdId(0), Arc::new(osd))].into(),
         pg_temp: Arc::new([(PG, vec![Some(OsdId(0))])].into()),
         pools: [(pool.id, Arc::new(pool))].into(),
@@ -73,6 +75,11 @@ pub struct LoneOsd {
 impl LoneOsd {
     /// Each boot on the same store needs a later epoch.
     pub fn boot(store: Arc<MemoryStore>, epoch: u32) -> Result<Self, StoreError> {
+        Self::boot_at(Release::CURRENT, store, epoch)
+    }
+
+    /// The release that the map requires decides the version in which records are written.
+    pub fn boot_at(release: Release, store: Arc<MemoryStore>, epoch: u32) -> Result<Self, StoreError> {
         let options = Options { min_log_entries: 2, ..Options::default() };
         let setup = Setup {
             osd: OsdId(0),
@@ -81,7 +88,11 @@ impl LoneOsd {
             classes: CLASSES.clone(),
             options,
         };
-        let worker = Worker::start(setup, (1..=epoch).map(Epoch).map(map).collect(), Now::default())?;
+        let worker = Worker::start(
+            setup,
+            (1..=epoch).map(|epoch| map(Epoch(epoch), release)).collect(),
+            Now::default(),
+        )?;
         let mut osd = Self { worker, store, now: Now::default(), replies: Vec::new() };
         osd.wait(Duration::from_secs(10))?;
         Ok(osd)

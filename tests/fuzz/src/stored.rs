@@ -1,14 +1,15 @@
 //! An OSD that boots on a store with one wrong row. Checksums would catch a disk's damage first, so this is what
 //! failing memory, or a bug in another release, could leave.
 //!
-//! The input is the row's number, whether its key or its value changes, and the new bytes.
+//! The input is the row's number, a byte, and the new bytes. The byte's lowest bit says whether the key or the value
+//! changes, and the next one whether the store was written in version 1 or 2.
 
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use bytes::Bytes;
 use spirula_ops::{Op, Request, Target};
-use spirula_osdmap::SnapId;
+use spirula_osdmap::{Release, SnapId};
 use spirula_pg::{Command, Scrub};
 use spirula_store::{Change, Column, MemoryStore, Store, StoreError};
 
@@ -16,11 +17,13 @@ use crate::lone::{LoneOsd, filling, request};
 
 type Row = (Column, Vec<u8>, Bytes);
 
+static STORES: LazyLock<[Vec<Row>; 2]> = LazyLock::new(|| [Release::OMAP, Release::V2].map(rows));
+
 /// An object with a clone and a watcher, a trimmed log, and an entry that has not rolled forward.
-static ROWS: LazyLock<Vec<Row>> = LazyLock::new(|| {
+fn rows(release: Release) -> Vec<Row> {
     let store = Arc::new(MemoryStore::new());
     let fill = || {
-        let mut osd = LoneOsd::boot(store.clone(), 1)?;
+        let mut osd = LoneOsd::boot_at(release, store.clone(), 1)?;
         osd.submit(request(1, 0, filling()))?;
         osd.submit(request(2, 0, [Op::Watch { cookie: 1, timeout: Duration::from_secs(60) }]))?;
         (3..8).try_for_each(|tid| osd.submit(request(tid, 1, filling())))?;
@@ -34,12 +37,13 @@ static ROWS: LazyLock<Vec<Row>> = LazyLock::new(|| {
     };
     let rows: Result<_, StoreError> = fill();
     rows.expect("the store is sound")
-});
+}
 
 pub fn run(input: &[u8]) -> bool {
     let [row, part, bytes @ ..] = input else { return false };
-    let mut rows = ROWS.clone();
-    let (_, key, value) = &mut rows[usize::from(*row) % ROWS.len()];
+    let mut rows = STORES[usize::from(part / 2 % 2)].clone();
+    let row = usize::from(*row) % rows.len();
+    let (_, key, value) = &mut rows[row];
     match part % 2 {
         0 => *key = bytes.into(),
         _ => *value = Bytes::copy_from_slice(bytes),
@@ -66,8 +70,12 @@ fn serve(rows: Vec<Row>) -> Result<bool, StoreError> {
 }
 
 pub fn seeds() -> Vec<Vec<u8>> {
-    let both = |((_, key, value), row): (&Row, u8)| {
-        [[&[row, 0], &key[..]].concat(), [&[row, 1], &value[..]].concat()]
-    };
-    ROWS.iter().zip(0..).flat_map(both).filter(|seed| seed.len() < 4096).collect()
+    let mut seeds = Vec::new();
+    for (rows, part) in STORES.iter().zip([0, 2]) {
+        for ((_, key, value), row) in rows.iter().zip(0..) {
+            seeds.extend([[&[row, part], &key[..]].concat(), [&[row, part + 1], &value[..]].concat()]);
+        }
+    }
+    seeds.retain(|seed| seed.len() < 4096);
+    seeds
 }
