@@ -3,10 +3,10 @@
 use serde_json::Value;
 use spirula_commands::{
     OsdIn, OsdLost, OsdOut, OsdPoolCreate, OsdPoolMksnap, OsdPoolRm, OsdPoolRmsnap,
-    OsdPoolSelfmanagedSnapCreate, OsdPoolSelfmanagedSnapRm, OsdPoolSet, OsdProfileSet, OsdSet, OsdUnset,
-    PoolRef, Text,
+    OsdPoolSelfmanagedSnapCreate, OsdPoolSelfmanagedSnapRm, OsdPoolSet, OsdProfileSet, OsdRequireOsdRelease,
+    OsdSet, OsdUnset, PoolRef, Text,
 };
-use spirula_ops::SnapContext;
+use spirula_ops::{Error, SnapContext};
 use spirula_osdmap::{Flag, Layout, OsdId, PoolId, SnapId, SnapMode};
 
 use crate::Sim;
@@ -56,6 +56,12 @@ impl Sim {
 
     pub fn mark_lost(&mut self, osd: OsdId) -> &mut Self {
         self.order(OsdLost { id: osd.into(), yes_i_really_mean_it: true.into() }.to_json())
+    }
+
+    /// Ends an upgrade. The monitor refuses while an OSD of an older release is up.
+    pub fn require_latest_release(&mut self) -> Result<(), Error> {
+        let command = OsdRequireOsdRelease { release: "latest".into(), yes_i_really_mean_it: true.into() };
+        self.try_order(command.to_json()).map(drop)
     }
 
     pub fn set_flag(&mut self, flag: &str, on: bool) -> &mut Self {

@@ -29,6 +29,7 @@ impl Shape {
     /// One PG, no spare OSD, default options and steady timing.
     pub fn of(layout: Layout) -> Self {
         let settings = Settings {
+            release: Release::CURRENT,
             workers: 1,
             options: Options::default(),
             max_backfills: 1,
@@ -54,6 +55,12 @@ impl Shape {
 
     pub fn replicated(size: u8) -> Self {
         Self::of(Layout::Replicated { size })
+    }
+
+    /// The cluster requires release 1, and every OSD runs it.
+    pub fn at_release_1(mut self) -> Self {
+        (self.release, self.settings.release, self.encodes) = (Release::OMAP, Release::OMAP, true);
+        self
     }
 
     pub fn spare_osds(self, count: u32) -> Self {

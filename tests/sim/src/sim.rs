@@ -1,16 +1,16 @@
 //! The event loop, and the faults that need more than one node's part.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
 use spirula_objecter::{Limits, Submission};
 use spirula_ops::mon::Reply as Answer;
 use spirula_ops::{Error, PgQuery, PgStats, Reply, RequestId};
-use spirula_osdmap::{ClientId, OsdId, OsdMap, PgId, Pool, PoolId};
-use spirula_pg::Command;
+use spirula_osdmap::{ClientId, OsdId, OsdMap, PgId, Pool, PoolId, Release};
 use spirula_pg::link::Run;
-use spirula_store::MemoryStore;
+use spirula_pg::{Command, Format};
+use spirula_store::{Column, MemoryStore, Store};
 
 use crate::Shape;
 use crate::check::unrest;
@@ -187,6 +187,25 @@ impl Sim {
         self.monitor.subscribe(Node::Osd(id));
         self.with_osd(id, Osd::start);
         id
+    }
+
+    pub fn release_of(&self, osd: OsdId) -> Release {
+        self.osds[osd.0 as usize].machine.settings.release
+    }
+
+    /// Gives an OSD the programs of a release, and restarts it if it runs. OSDs that are added later get them too.
+    pub fn install(&mut self, osd: OsdId, release: Release) -> &mut Self {
+        tracing::info!("{:.6?} {osd} gets release {release}", self.world.now());
+        self.settings.release = release;
+        self.with_osd(osd, |osd, world| osd.install(world, release));
+        self
+    }
+
+    /// The versions in which an OSD stores the records of objects, as far as those can be read.
+    pub fn stored_formats(&self, osd: OsdId) -> BTreeSet<Format> {
+        let store = self.store(osd);
+        let format_of = |key: &Vec<u8>| Format::of(&store.get(Column::Objects, key).ok()??).ok();
+        store.keys(Column::Objects).iter().filter_map(format_of).collect()
     }
 
     pub fn osd_ids(&self) -> Vec<OsdId> {

@@ -7,8 +7,8 @@ use std::time::Duration;
 use spirula_ops::mon::{Boot, OsdReport};
 use spirula_ops::{Request, Target, ToClient};
 use spirula_osdmap::{ClientId, Epoch, OsdId};
-use spirula_pg::PeerMessage;
 use spirula_pg::link::{Frame, Run, Weigh};
+use spirula_pg::{Format, PeerMessage};
 
 use crate::trace::Brief;
 
@@ -29,8 +29,9 @@ impl fmt::Display for Node {
     }
 }
 
+/// A message, and the version in which it was encoded as it entered the link.
 #[derive(Clone, Debug)]
-pub struct Message(pub PeerMessage);
+pub struct Message(pub PeerMessage, pub Format);
 
 impl Weigh for Message {
     fn weight(&self) -> usize {
@@ -83,9 +84,10 @@ impl fmt::Display for Packet {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Frame { frame, .. } if frame.messages.is_empty() => write!(f, "ack"),
-            Self::Frame { frame, .. } => {
-                frame.messages.iter().try_for_each(|Message(message)| write!(f, "\n    {}", Brief(message)))
-            }
+            Self::Frame { frame, .. } => frame
+                .messages
+                .iter()
+                .try_for_each(|Message(message, _)| write!(f, "\n    {}", Brief(message))),
             Self::Request { request, .. } => {
                 let resent = if request.is_resend { " again" } else { "" };
                 write!(f, "request {}{resent} for {} in {}: ", request.id.tid.0, request.pg, request.epoch)?;

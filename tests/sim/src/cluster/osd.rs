@@ -15,6 +15,7 @@ use super::agenda::Delay;
 use super::network::{Node, Packet};
 use super::service::Service;
 use super::world::{Happening, World};
+use crate::check::FormatFile;
 
 /// How long a refused connection, a refused boot or a fatal error holds up the next try.
 const RETRY: Duration = Duration::from_millis(200);
@@ -39,6 +40,8 @@ pub enum Input {
 /// What an operator, or the disk's fullness, has set.
 #[derive(Clone, Debug)]
 pub struct Settings {
+    /// The release of its programs. It changes only while the OSD is off.
+    pub release: Release,
     pub workers: usize,
     pub options: Options,
     pub max_backfills: usize,
@@ -52,6 +55,7 @@ pub struct Settings {
 pub struct Machine {
     pub id: OsdId,
     pub store: Arc<MemoryStore>,
+    format_file: FormatFile,
     pub settings: Settings,
     /// Added to each fsync.
     pub disk_lag: Duration,
@@ -90,6 +94,7 @@ impl Osd {
         let machine = Machine {
             id,
             store: Arc::default(),
+            format_file: FormatFile::default(),
             settings,
             disk_lag: Duration::ZERO,
             started: Duration::ZERO,
@@ -161,6 +166,7 @@ impl Osd {
     pub fn wipe(&mut self, world: &mut World) {
         assert!(self.is_off(), "only a stopped OSD's disk can be changed");
         self.machine.store = Arc::default();
+        self.machine.format_file = FormatFile::default();
         self.uuid = Uuid::from_u128(world.rng.u128(1..));
     }
 
@@ -172,6 +178,18 @@ impl Osd {
     pub fn put_back(&mut self, backup: MemoryStore) {
         assert!(self.is_off(), "only a stopped OSD's disk can be changed");
         self.machine.store = Arc::new(backup);
+    }
+
+    /// Installs the programs of a release. An OSD that was running is stopped first, and then started again.
+    pub fn install(&mut self, world: &mut World, release: Release) {
+        let was_running = !self.is_off();
+        if was_running {
+            self.stop(world);
+        }
+        self.machine.settings.release = release;
+        if was_running {
+            self.start(world);
+        }
     }
 
     pub fn pause(&mut self) {
@@ -240,7 +258,8 @@ impl Osd {
     pub fn boot_request(&self, world: &World) -> Boot {
         let (osd, store) = (self.machine.id, &*self.machine.store);
         let followed = followed::last_map(store).expect("the log column is never spoiled");
-        Boot {
+        let release = self.machine.settings.release;
+        let boot = Boot {
             osd,
             fsid: world.latest().fsid,
             uuid: self.uuid,
@@ -248,11 +267,13 @@ impl Osd {
             followed,
             pools: followed::pools(store).expect("the log column is never spoiled"),
             address: format!("host{}:6800", osd.0),
-            release: Release::CURRENT,
+            release,
             host: format!("host{}", osd.0),
             crush_weight: Weight::ONE,
             ..Boot::default()
-        }
+        };
+        // Release 1 says nothing of the history that its store has followed.
+        if release < Release::V2 { Boot { followed: None, pools: Vec::new(), ..boot } } else { boot }
     }
 
     fn ask_to_boot(&self, world: &mut World) {
@@ -307,6 +328,7 @@ impl Machine {
 
     /// Call it before a worker is given the map.
     pub fn note_map(&self, map: &OsdMap) {
+        self.format_file.follow(map);
         followed::note(&*self.store, map).expect("memory cannot fail");
     }
 
@@ -314,7 +336,7 @@ impl Machine {
         let setup = Setup {
             osd: self.id,
             share: Share { index, workers: self.settings.workers },
-            store: self.store.clone(),
+            store: self.format_file.guard(self.id, self.store.clone()),
             classes: crate::classes::registry(),
             options: self.settings.options.clone(),
         };

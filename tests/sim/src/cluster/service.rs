@@ -1,5 +1,6 @@
 //! One run of an OSD: its workers, and what the daemon does with their effects.
 
+use std::cmp::Ordering;
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::RangeInclusive;
 use std::time::Duration;
@@ -16,6 +17,7 @@ use super::agenda::Delay;
 use super::network::{Message, Node, Packet, Stream};
 use super::osd::{Alarm, Machine};
 use super::world::World;
+use crate::check::check_message;
 
 const TICKS_PER_BEACON: u64 = 10;
 
@@ -211,7 +213,12 @@ impl Service {
             RunStatus::Over => {}
             RunStatus::Up => {
                 let messages = self.link(from).receive(frame).expect("a pipe loses only its end");
-                for Message(message) in messages {
+                for Message(message, format) in messages {
+                    match format.cmp(&Format::allowed_by(world.map(self.epoch))) {
+                        Ordering::Less => world.count("upgrade.message_older_than_map"),
+                        Ordering::Greater => world.count("upgrade.message_newer_than_map"),
+                        Ordering::Equal => {}
+                    }
                     let index = self.index_of(message.pg());
                     self.tell(world, machine, index, Event::Peer { from: from.osd, message });
                 }
@@ -246,15 +253,18 @@ impl Service {
                 if message.kind() == "scan" {
                     world.slots.backfills(machine.id, message.pg(), to);
                 }
+                let (to, map) = (Run { osd: to, up_from }, world.map(self.epoch));
+                if to.status(map) == RunStatus::Over {
+                    return;
+                }
+                let format = Format::allowed_by(map);
                 if world.encodes {
-                    let (header, payloads) = message.encode(Format::allowed_by(world.map(self.epoch)));
+                    let (header, payloads) = message.encode(format);
+                    check_message(world, machine.id, to, &header);
                     message =
                         PeerMessage::decode(&header, payloads).expect("a message decodes as it was encoded");
                 }
-                let to = Run { osd: to, up_from };
-                if to.status(world.map(self.epoch)) != RunStatus::Over {
-                    self.link(to).send(Message(message));
-                }
+                self.link(to).send(Message(message, format));
             }
             Effect::Client { to, message } => {
                 if let Some(&stream) = self.streams.get(&to) {

@@ -1,7 +1,7 @@
 //! The rare paths that a set of seeds must reach, so that a passing run means something.
 
 use super::nemesis::FAULTS;
-use super::restores;
+use super::{restores, upgrade};
 use crate::cluster::Counters;
 
 /// The PG's counters.
@@ -73,7 +73,7 @@ const OTHER_PATHS: &[&str] = &[
 ];
 
 pub fn never_ran(counters: &Counters) -> Vec<&'static str> {
-    [FAULTS, PG_PATHS, OTHER_PATHS, restores::COUNTERS]
+    [FAULTS, PG_PATHS, OTHER_PATHS, restores::COUNTERS, upgrade::COUNTERS]
         .concat()
         .into_iter()
         .filter(|name| !counters.contains_key(name))

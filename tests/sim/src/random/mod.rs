@@ -8,6 +8,7 @@ mod nemesis;
 mod ops;
 mod plan;
 mod restores;
+mod upgrade;
 mod workload;
 
 use std::time::Duration;
@@ -17,6 +18,7 @@ use fastrand::Rng;
 use nemesis::Nemesis;
 use plan::Plan;
 use restores::Restores;
+use upgrade::Upgrade;
 use workload::Workload;
 
 use crate::cluster::Counters;
@@ -37,7 +39,8 @@ pub struct Summary {
 /// If a check fails, or the code under test does.
 pub fn run(seed: u64) -> Summary {
     let mut rng = Rng::with_seed(seed);
-    let plan = Plan::draw(&mut rng);
+    let mut plan = Plan::draw(&mut rng);
+    let mut upgrade = Upgrade::draw(seed, &mut plan);
     tracing::info!("seed {seed}: {plan:?}");
     let mut sim = Sim::boot(plan.shape.clone());
     sim.world.max_steps = MAX_STEPS;
@@ -64,10 +67,13 @@ pub fn run(seed: u64) -> Summary {
             nemesis.strike(&mut sim, workload.clients());
         }
         restores.take_turn(&mut sim, plan.fault_chance);
+        upgrade.take_turn(&mut sim);
     }
     nemesis.relent(&mut sim);
+    upgrade.admit_all(&mut sim);
     sim.run_until("every OSD is back", |sim| sim.services().count() == sim.osd_ids().len());
     check::verify(&mut sim);
+    upgrade.finish(&mut sim);
     decay::decay_and_repair(&mut sim, &mut rng);
     check::verify(&mut sim);
     let layout = sim.pool().layout;

@@ -6,7 +6,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use spirula_commands::{OsdCrushReweight, OsdDown, OsdReweight};
 use spirula_ops::PgState;
-use spirula_osdmap::{ClientId, Layout, OsdId, PgId, Weight};
+use spirula_osdmap::{ClientId, Layout, OsdId, PgId, Release, Weight};
 use spirula_pg::link::Run;
 use spirula_pg::{Command, Scrub};
 use spirula_store::{Column, MemoryStore};
@@ -343,7 +343,8 @@ impl Nemesis {
     /// earlier one.
     fn lose_recent_writes(&mut self, sim: &mut Sim, osd: OsdId) {
         let is_old = self.backups.get(&osd).zip(sim.run_of(osd)).is_some_and(|((then, _), now)| *then != now);
-        if is_old && self.can_spare(sim, osd) {
+        // Until release 2 is required, nothing notices a store that comes from a backup.
+        if is_old && sim.map().requires(Release::V2) && self.can_spare(sim, osd) {
             sim.world.count("sim.store_restored");
             self.wiped.insert(osd);
             self.crash(sim, osd);

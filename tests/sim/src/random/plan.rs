@@ -55,6 +55,7 @@ impl Plan {
             osds: layout.size() as u32 + rng.u32(..4),
             release: Release::CURRENT,
             settings: Settings {
+                release: Release::CURRENT,
                 workers: rng.usize(1..=2),
                 options,
                 max_backfills: rng.usize(1..=2),

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use spirula_commands::OsdPoolRm;
-use spirula_osdmap::{Epoch, OsdId};
+use spirula_osdmap::{Epoch, OsdId, Release};
 use spirula_pg::followed;
 
 use crate::Sim;
@@ -28,7 +28,9 @@ impl Restores {
     }
 
     pub fn take_turn(&mut self, sim: &mut Sim, fault_chance: f64) {
-        if self.rng.f64() < BACKUP_CHANCE {
+        // Only maps that require release 2 have the hashes by which an OSD always tells a restored monitor.
+        self.backups.retain(|backup| backup.state.map().requires(Release::V2));
+        if self.backups.is_empty() || self.rng.f64() < BACKUP_CHANCE {
             self.backups.push(sim.back_up_monitor());
         } else if self.rng.f64() < fault_chance * RESTORE_SHARE {
             self.restore(sim);

@@ -14,3 +14,4 @@ mod space;
 mod stage;
 mod stuck;
 mod up_thru;
+mod upgrades;
