@@ -25,11 +25,12 @@ pub(crate) trait Convert<W>: Sized {
     fn into_working(self) -> Result<W, FormatError>;
 }
 
-/// Converts structs, as `Working = Encoded { FIELDS }`. FIELDS has up to three lists:
+/// Converts structs, as `Working = Encoded { FIELDS }`. FIELDS has up to four lists:
 ///
 /// - `a, b as c`: fields that convert directly. `b` is called `c` in the encoded type.
 /// - `; required: d, e`: fields that are an `Option` in the encoded type alone. An absent one is an error.
 /// - `; flat: f(g, h)`: fields that the encoded type spreads over several of its own, to save their framing.
+/// - `; later: i, j`: fields that came after this version. They are not written, and are read as their defaults.
 ///
 /// `, check FUNCTION` after the braces refuses some values as they are decoded.
 macro_rules! structs {
@@ -37,13 +38,15 @@ macro_rules! structs {
         $($plain:ident $(as $plain_as:ident)?),*
         $(; required: $($required:ident),+)?
         $(; flat: $($flat:ident($($part:ident),+)),+)?
+        $(; later: $($later:ident),+)?
     } $(, check $check:ident)?)*) => {
         $crate::format::convert::patterns! {$(
-            [$working { $($plain,)* $($($required,)+)? $($($flat,)+)? }] $(<$life>)?:
+            [$working { $($plain,)* $($($required,)+)? $($($flat,)+)? $($($later,)+)? }] $(<$life>)?:
             $working $(<$life>)? = $module::$encoded {
                 $($plain $(as $plain_as)?),*
                 $(; required: $($required),+)?
                 $(; flat: $($flat($($part),+)),+)?
+                $(; later: $($later),+)?
             } $(, check $check)?
         )*}
     };
@@ -79,7 +82,12 @@ macro_rules! pack {
         $($plain:ident $(as $plain_as:ident)?),*
         $(; required: $($required:ident),+)?
         $(; flat: $($flat:ident($($part:ident),+)),+)?
+        $(; later: $($later:ident),+)?
     }) => {{
+        $($(
+            let [value, default] = [$later, &Default::default()];
+            debug_assert!(value == default, "`{}` is set before the map allows it", stringify!($later));
+        )+)?
         $(let $plain = $crate::format::convert::Convert::from_working($plain);)*
         $($(let $required = Some($crate::format::convert::Convert::from_working($required));)+)?
         $($(let ($($part),+) = $crate::format::convert::Convert::from_working($flat);)+)?
@@ -94,11 +102,13 @@ macro_rules! unpack {
         $($plain:ident $(as $plain_as:ident)?),*
         $(; required: $($required:ident),+)?
         $(; flat: $($flat:ident($($part:ident),+)),+)?
+        $(; later: $($later:ident),+)?
     }) => {
         let $module::$encoded { $($($plain_as:)? $plain,)* $($($required,)+)? $($($($part,)+)+)? } = $value;
         $(let $plain = $crate::format::convert::Convert::into_working($plain)?;)*
         $($(let $required = $crate::format::convert::required($required, stringify!($required))?;)+)?
         $($(let $flat = $crate::format::convert::Convert::into_working(($($part),+))?;)+)?
+        $($(let $later = Default::default();)+)?
     };
 }
 

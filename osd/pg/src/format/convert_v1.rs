@@ -1,7 +1,7 @@
 //! Which layout of version 1 stands for each working type. This file follows the working types, and `v1` does not.
 //!
 //! Every working value can be written in version 1. So a field that a working type gains must keep its default
-//! until the map requires a later release, and is given that default here.
+//! until the map requires a later release, and is listed here as `later`.
 
 use bytes::Bytes;
 use spirula_ops::{
@@ -87,11 +87,14 @@ structs! {
 }
 
 /// Converts enums, as `Working = Encoded { Variant = Variant FIELDS, … }`. The working name is on the left.
+///
+/// `; later: A, B` ends the list with the variants that came after version 1. `, else VALUE;` after the braces is for
+/// an enum that is `non_exhaustive`.
 macro_rules! enums {
     ($($working:ident = v1::$encoded:ident {$(
         $variant:ident = $encoded_variant:ident
             $(($($item:ident),+))? $({ $($field:ident $(as $field_as:ident)?),+ })?,
-    )+} $(, else $other:expr;)?)*) => {$(
+    )+ $(; later: $($later:ident),+)?} $(, else $other:expr;)?)*) => {$(
         impl Convert<$working> for v1::$encoded {
             fn from_working(working: &$working) -> Self {
                 match working {
@@ -100,6 +103,9 @@ macro_rules! enums {
                         $($(let $field = Convert::from_working($field);)+)?
                         Self::$encoded_variant $(($($item),+))? $({ $($($field_as:)? $field),+ })?
                     })+
+                    $($($working::$later { .. } => {
+                        unreachable!("{} is sent before the map allows it", stringify!($later))
+                    })+)?
                     $(_ => Self::from_working(&$other),)?
                 }
             }
@@ -211,6 +217,9 @@ enums! {
     Verdict = v1::Verdict { Granted = Granted, Preempted = Preempted, TooFull = TooFull, }
     SurveyId = v1::SurveyId { Scrub = Scrub(id), Listing = Listing(id), }
 }
+
+#[cfg(test)]
+pub(super) use enums;
 
 /// Converts a working type to a layout that wraps another, as `Working = Wrapper(Wrapped)`.
 macro_rules! wrappers {

@@ -2,6 +2,7 @@
 
 mod bad_input;
 mod golden;
+mod later;
 mod released;
 mod round_trips;
 mod samples;
