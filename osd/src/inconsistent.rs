@@ -3,13 +3,13 @@
 use std::collections::BTreeSet;
 
 use serde_json::{Value, json};
-use spirula_ops::{Flaw, Inconsistency, PgQuery};
+use spirula_ops::{Inconsistency, PgQuery, ScrubError};
 use spirula_osdmap::PgShard;
 
 pub fn to_json(PgQuery { stats, inconsistent, .. }: PgQuery) -> Value {
-    let shard = |(at, flaws): &(PgShard, BTreeSet<Flaw>)| {
+    let shard = |(at, errors): &(PgShard, BTreeSet<ScrubError>)| {
         let primary = stats.mapping.primary == Some(*at);
-        json!({"osd": at.osd, "primary": primary, "shard": at.shard, "errors": flaws})
+        json!({"osd": at.osd, "primary": primary, "shard": at.shard, "errors": errors})
     };
     let describe = |Inconsistency { object, version, disputes, shards }: &Inconsistency| {
         let [name, nspace, locator] =
@@ -17,7 +17,7 @@ pub fn to_json(PgQuery { stats, inconsistent, .. }: PgQuery) -> Value {
         json!({
             "object": {"name": name, "nspace": nspace, "locator": locator, "snap": "head", "version": version},
             "errors": disputes,
-            "union_shard_errors": BTreeSet::from_iter(shards.iter().flat_map(|(_, flaws)| flaws)),
+            "union_shard_errors": BTreeSet::from_iter(shards.iter().flat_map(|(_, errors)| errors)),
             "shards": Vec::from_iter(shards.iter().map(shard)),
         })
     };

@@ -31,5 +31,5 @@ pub use request::{
     FirstSent, Notification, ObjectRequest, Reply, Request, RequestId, SnapContext, Target, Tid, ToClient,
 };
 pub use run::{Run, RunStatus};
-pub use scrub::{Flaw, Inconsistency, ScrubStats};
+pub use scrub::{Inconsistency, ScrubError, ScrubStats};
 pub use stats::{IoTotals, PgQuery, PgState, PgStats, Usage};

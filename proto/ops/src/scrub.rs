@@ -8,7 +8,7 @@ use spirula_osdmap::{ObjectId, PgShard, Timestamp};
 /// One way in which a shard's copy of an object is wrong. The names are Ceph's, where it has one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Flaw {
+pub enum ScrubError {
     Missing,
     /// It is of another version.
     Stale,
@@ -33,9 +33,9 @@ pub struct Inconsistency {
     pub object: ObjectId,
     pub version: u64,
     /// What the shards disagree on, with nothing to show which is right.
-    pub disputes: BTreeSet<Flaw>,
+    pub disputes: BTreeSet<ScrubError>,
     /// Every shard that was compared, with what is certainly wrong with it.
-    pub shards: Vec<(PgShard, BTreeSet<Flaw>)>,
+    pub shards: Vec<(PgShard, BTreeSet<ScrubError>)>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

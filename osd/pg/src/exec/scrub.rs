@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use bytes::Bytes;
-use spirula_ops::Flaw;
+use spirula_ops::ScrubError;
 use spirula_osdmap::{OsdId, PgShard, Shard};
 
 use super::vote::{self, Record, Undecided};
@@ -40,9 +40,9 @@ pub(crate) struct ScrubSpec {
 pub(crate) struct ScrubResult {
     pub summary: ObjectSummary,
     /// Every holder, with what was found wrong with it.
-    pub errors: BTreeMap<PgShard, BTreeSet<Flaw>>,
+    pub errors: BTreeMap<PgShard, BTreeSet<ScrubError>>,
     /// What the holders disagree on, with nothing to show which is right.
-    pub disputes: BTreeSet<Flaw>,
+    pub disputes: BTreeSet<ScrubError>,
     /// The copies with errors that were not repaired in place.
     pub unrepaired: BTreeSet<PgShard>,
     /// Whether the unrepaired copies can be discarded: the others agree, and all of the object was read from them.
@@ -74,7 +74,7 @@ pub(crate) fn scrub(shards: &mut Shards, spec: &ScrubSpec) -> ScrubResult {
     // A copy that failed a write counts as unreadable even if no error showed here, or the write would fail again.
     for at in std::mem::take(&mut scrub.suspects) {
         if scrub.found.errors[&at].is_empty() {
-            scrub.fail(at, Flaw::ReadError);
+            scrub.fail(at, ScrubError::ReadError);
         }
     }
     scrub.check_discardable();
@@ -82,30 +82,30 @@ pub(crate) fn scrub(shards: &mut Shards, spec: &ScrubSpec) -> ScrubResult {
 }
 
 /// What is wrong with a shard's record.
-fn compare(shards: &Shards, at: PgShard, held: &Record, right: &Record) -> Option<Flaw> {
+fn compare(shards: &Shards, at: PgShard, held: &Record, right: &Record) -> Option<ScrubError> {
     let stamp = |object_info: &ObjectInfo| object_info.stamp(shards.layout(), at.shard);
     let sizes = |object_info: &ObjectInfo| Vec::from_iter(object_info.bodies().map(|body| body.size));
     match (held.as_deref(), right.as_deref().filter(|right| stamp(right) != Version::ZERO)) {
         (None, None) => None,
-        (None, Some(_)) => Some(Flaw::Missing),
-        (Some(_), None) => Some(Flaw::Unexpected),
-        (Some(held), Some(right)) if stamp(held) != stamp(right) => Some(Flaw::Stale),
+        (None, Some(_)) => Some(ScrubError::Missing),
+        (Some(_), None) => Some(ScrubError::Unexpected),
+        (Some(held), Some(right)) if stamp(held) != stamp(right) => Some(ScrubError::Stale),
         // A data shard's record is as old as the last write that touched it.
         (Some(held), Some(right)) if held.version != right.version || held == right => None,
-        (Some(held), Some(right)) if held.clones != right.clones => Some(Flaw::SnapsetInconsistency),
-        (Some(held), Some(right)) if sizes(held) != sizes(right) => Some(Flaw::SizeMismatch),
-        (Some(_), Some(_)) => Some(Flaw::ObjectInfoInconsistency),
+        (Some(held), Some(right)) if held.clones != right.clones => Some(ScrubError::SnapsetInconsistency),
+        (Some(held), Some(right)) if sizes(held) != sizes(right) => Some(ScrubError::SizeMismatch),
+        (Some(_), Some(_)) => Some(ScrubError::ObjectInfoInconsistency),
     }
 }
 
 impl ObjectScrub<'_, '_> {
     /// Records an error that has been repaired.
-    fn note(&mut self, at: PgShard, error: Flaw) {
+    fn note(&mut self, at: PgShard, error: ScrubError) {
         self.found.errors.entry(at).or_default().insert(error);
     }
 
     /// Records an error that is still there.
-    fn fail(&mut self, at: PgShard, error: Flaw) {
+    fn fail(&mut self, at: PgShard, error: ScrubError) {
         self.note(at, error);
         self.found.unrepaired.insert(at);
     }
@@ -144,12 +144,12 @@ impl ObjectScrub<'_, '_> {
             let Returned::Probed { record, is_suspect } = returned else { return None };
             Some((record, is_suspect))
         });
-        failed.into_iter().for_each(|at| self.fail(at, Flaw::ReadError));
+        failed.into_iter().for_each(|at| self.fail(at, ScrubError::ReadError));
         self.suspects.extend(copies.iter().filter(|(_, (_, is_suspect))| *is_suspect).map(|(at, _)| *at));
         let copies = Vec::from_iter(copies.into_iter().map(|(at, (record, _))| (at, record)));
         let ScrubSpec { logged, distrust, .. } = *self.spec;
         let Some(right) = vote::true_record(self.shards.layout(), &copies, logged, distrust) else {
-            self.found.disputes.insert(Flaw::ObjectInfoInconsistency);
+            self.found.disputes.insert(ScrubError::ObjectInfoInconsistency);
             return None;
         };
         for (at, held) in copies {
@@ -168,13 +168,13 @@ impl ObjectScrub<'_, '_> {
         let copies = Vec::from_iter(self.spec.holders.iter().copied().filter(has_copy));
         let (omaps, attributes): (Vec<Table>, Vec<_>) =
             object_info.tables().into_iter().partition(|table| table.kind != TableKind::Xattrs);
-        attributes.into_iter().for_each(|table| self.table(&copies, table, Flaw::AttrValueMismatch));
+        attributes.into_iter().for_each(|table| self.table(&copies, table, ScrubError::AttrValueMismatch));
         // A shallow scrub that has found a bad copy goes on as a deep one, so that the copy is not rebuilt from
         // shards that were never checked.
         if !self.spec.deep && self.found.unrepaired.is_empty() {
             return;
         }
-        omaps.into_iter().for_each(|table| self.table(&copies, table, Flaw::OmapDigestMismatch));
+        omaps.into_iter().for_each(|table| self.table(&copies, table, ScrubError::OmapDigestMismatch));
         let piece = self.spec.limits.window();
         for (generation, size) in object_info.data_generations() {
             let len = shard_len(layout, size, Shard(0));
@@ -184,7 +184,7 @@ impl ObjectScrub<'_, '_> {
         }
     }
 
-    fn table(&mut self, copies: &[PgShard], table: Table, error: Flaw) {
+    fn table(&mut self, copies: &[PgShard], table: Table, error: ScrubError) {
         let (layout, mut voters) = (self.shards.layout(), copies.to_vec());
         voters.retain(|at| layout.is_primary_capable(at.shard));
         let mut query = self.spec.limits.first_page();
@@ -198,7 +198,7 @@ impl ObjectScrub<'_, '_> {
                         if let Returned::Page(page) = returned { Some(page) } else { None }
                     },
                 );
-            failed.into_iter().for_each(|at| self.fail(at, Flaw::ReadError));
+            failed.into_iter().for_each(|at| self.fail(at, ScrubError::ReadError));
             let Some(right) = vote::majority(&pages, self.spec.distrust) else {
                 self.found.disputes.extend((!pages.is_empty()).then_some(error));
                 return;
@@ -255,16 +255,16 @@ impl ObjectScrub<'_, '_> {
                 Err(Undecided::TooFew) => self.read_from_strays(*at, generation, range),
                 Err(Undecided::Disputed) => None,
             };
-            self.rewrite(*at, Flaw::ReadError, generation, range, right);
+            self.rewrite(*at, ScrubError::ReadError, generation, range, right);
         }
         match basis {
             Ok(basis) => {
                 for at in &basis.outvoted {
                     let right = basis.derive(&codec, at.shard);
-                    self.rewrite(*at, Flaw::DataDigestMismatch, generation, range, right);
+                    self.rewrite(*at, ScrubError::DataDigestMismatch, generation, range, right);
                 }
             }
-            Err(Undecided::Disputed) => drop(self.found.disputes.insert(Flaw::DataDigestMismatch)),
+            Err(Undecided::Disputed) => drop(self.found.disputes.insert(ScrubError::DataDigestMismatch)),
             Err(Undecided::TooFew) => {}
         }
     }
@@ -287,7 +287,7 @@ impl ObjectScrub<'_, '_> {
     fn rewrite(
         &mut self,
         at: PgShard,
-        error: Flaw,
+        error: ScrubError,
         generation: Generation,
         range: &Range<u64>,
         right: Option<Bytes>,

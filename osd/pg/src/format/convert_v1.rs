@@ -5,8 +5,8 @@
 
 use bytes::Bytes;
 use spirula_ops::{
-    CloneInfo, Errno, Error, FirstSent, Flaw, Inconsistency, NotifyResult, OmapPage, Output, Reply,
-    RequestId, Stat, Tid, Usage, Watcher, WatcherId,
+    CloneInfo, Errno, Error, FirstSent, Inconsistency, NotifyResult, OmapPage, Output, Reply, RequestId,
+    ScrubError, Stat, Tid, Usage, Watcher, WatcherId,
 };
 use spirula_osdmap::{ObjectId, PgId, PgShard};
 
@@ -127,7 +127,7 @@ enums! {
     LastBackfill = v1::Fill { UpTo = UpTo(object), Scanned = Scanned, Complete = Complete, }
     TableKind = v1::TableKind { Xattrs = Xattrs, Header = Header, Omap = Omap, }
     Edit = v1::Edit { Put = Put(offset, bytes), Xor = Xor(offset, bytes), Zero = Zero(range), }
-    Flaw = v1::Flaw {
+    ScrubError = v1::Flaw {
         Missing = Missing,
         Stale = Stale,
         Unexpected = Unexpected,

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use spirula_objecter::Submission;
-use spirula_ops::{Errno, Flaw, Op, Output, PgState};
+use spirula_ops::{Errno, Op, Output, PgState, ScrubError};
 use spirula_osdmap::{OsdId, SnapMode};
 use spirula_pg::{Command, Scrub};
 use spirula_sim::{Shape, Sim, object};
@@ -33,11 +33,11 @@ fn reporting(shape: Shape) -> Shape {
 }
 
 /// What is certainly wrong, by OSD, and what is in dispute.
-fn findings(sim: &Sim) -> (BTreeSet<(OsdId, Flaw)>, BTreeSet<Flaw>) {
+fn findings(sim: &Sim) -> (BTreeSet<(OsdId, ScrubError)>, BTreeSet<ScrubError>) {
     let all = sim.query(sim.pg()).unwrap().inconsistent;
     let shards = all.iter().flat_map(|finding| &finding.shards);
-    let flaws = shards.flat_map(|(at, flaws)| flaws.iter().map(|flaw| (at.osd, *flaw)));
-    (flaws.collect(), all.iter().flat_map(|finding| finding.disputes.clone()).collect())
+    let errors = shards.flat_map(|(at, errors)| errors.iter().map(|error| (at.osd, *error)));
+    (errors.collect(), all.iter().flat_map(|finding| finding.disputes.clone()).collect())
 }
 
 fn spoil(sim: &Sim, osd: OsdId, column: Column) {
@@ -61,25 +61,29 @@ fn each_kind_of_damage_on_each_shard_is_located_and_repaired() {
         sim.restore(backup);
     };
     type Plant<'a> = &'a dyn Fn(&mut Sim, OsdId);
-    let kinds: [(Flaw, Plant); 5] = [
-        (Flaw::DataDigestMismatch, &|sim, osd| _ = sim.rot(osd, Column::Data, |_| true)),
-        (Flaw::OmapDigestMismatch, &|sim, osd| _ = sim.rot(osd, Column::Tables, |_| true)),
-        (Flaw::Missing, &|sim, osd| sim.lose_copies(osd)),
-        (Flaw::Stale, &go_stale),
-        (Flaw::ReadError, &|sim, osd| spoil(sim, osd, Column::Data)),
+    let kinds: [(ScrubError, Plant); 5] = [
+        (ScrubError::DataDigestMismatch, &|sim, osd| _ = sim.rot(osd, Column::Data, |_| true)),
+        (ScrubError::OmapDigestMismatch, &|sim, osd| _ = sim.rot(osd, Column::Tables, |_| true)),
+        (ScrubError::Missing, &|sim, osd| sim.lose_copies(osd)),
+        (ScrubError::Stale, &go_stale),
+        (ScrubError::ReadError, &|sim, osd| spoil(sim, osd, Column::Data)),
     ];
     for (shape, positions) in [(Shape::replicated(3), [0, 1, 2]), (Shape::erasure(4, 2), [0, 2, 5])] {
-        for (position, (flaw, plant)) in positions.into_iter().flat_map(|at| kinds.map(|kind| (at, kind))) {
-            if flaw == Flaw::OmapDigestMismatch && shape.layout.is_erasure() && position == 2 {
+        for (position, (error, plant)) in positions.into_iter().flat_map(|at| kinds.map(|kind| (at, kind))) {
+            if error == ScrubError::OmapDigestMismatch && shape.layout.is_erasure() && position == 2 {
                 continue;
             }
             let mut sim = filled(reporting(shape.clone()));
             let osd = sim.holder(position);
             plant(&mut sim, osd);
-            let is_shallow = matches!(flaw, Flaw::Missing | Flaw::Stale);
-            assert_eq!(sim.scrub(Scrub::default()), if is_shallow { 3 } else { 0 }, "{flaw:?} at {position}");
-            assert_eq!(sim.scrub(Scrub::DEEP), 3, "{flaw:?} at {position}");
-            assert_eq!(findings(&sim), ([(osd, flaw)].into(), [].into()));
+            let is_shallow = matches!(error, ScrubError::Missing | ScrubError::Stale);
+            assert_eq!(
+                sim.scrub(Scrub::default()),
+                if is_shallow { 3 } else { 0 },
+                "{error:?} at {position}"
+            );
+            assert_eq!(sim.scrub(Scrub::DEEP), 3, "{error:?} at {position}");
+            assert_eq!(findings(&sim), ([(osd, error)].into(), [].into()));
             assert_eq!((sim.scrub(Scrub::default()), sim.repaired()), (3, vec![]));
             assert_eq!((sim.scrub(Scrub::REPAIR), sim.repaired()), (0, vec![osd]));
             assert_filled(sim.verify(), 3);
@@ -113,8 +117,8 @@ fn a_data_shard_that_kept_a_deleted_object_loses_it() {
 #[test]
 fn with_one_spare_shard_nothing_is_guessed_and_the_finding_outlives_restarts() {
     for shape in [Shape::replicated(2), Shape::erasure(2, 1)] {
-        for (column, flaw) in
-            [(Column::Data, Flaw::DataDigestMismatch), (Column::Tables, Flaw::OmapDigestMismatch)]
+        for (column, error) in
+            [(Column::Data, ScrubError::DataDigestMismatch), (Column::Tables, ScrubError::OmapDigestMismatch)]
         {
             let mut sim = filled(shape.clone());
             let osd = sim.holder(shape.layout.size() - 1);
@@ -122,7 +126,7 @@ fn with_one_spare_shard_nothing_is_guessed_and_the_finding_outlives_restarts() {
             assert_eq!((sim.scrub(Scrub::REPAIR), sim.repaired()), (3, vec![]));
             let (stamp, primary) = (sim.stats(sim.pg()).unwrap().scrub.deep_stamp, sim.primary());
             restart_all(&mut sim).crash_primary().until(PgState::Inconsistent);
-            assert_eq!(findings(&sim), ([].into(), [flaw].into()));
+            assert_eq!(findings(&sim), ([].into(), [error].into()));
             sim.restart(primary).settle();
             assert_eq!(sim.stats(sim.pg()).unwrap().scrub.deep_stamp, stamp);
 

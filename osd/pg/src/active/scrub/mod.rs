@@ -9,7 +9,7 @@ mod pass;
 
 use std::collections::BTreeSet;
 
-use spirula_ops::{Flaw, Inconsistency, PgState, ScrubStats};
+use spirula_ops::{Inconsistency, PgState, ScrubError, ScrubStats};
 use spirula_osdmap::{ObjectId, PgShard};
 use spirula_store::StoreError;
 
@@ -191,7 +191,7 @@ impl Scrubber {
         let (pg, found_damage) = (cx.id().pg, errors.values().any(|errors| !errors.is_empty()));
         let compared = members.acting().filter(|(at, _)| errors.contains_key(at)).count();
         for (at, errors) in errors.iter_mut().filter(|(_, errors)| !errors.is_empty()) {
-            cx.env.add("scrub_mismatch", errors.iter().any(|error| *error != Flaw::ReadError).into());
+            cx.env.add("scrub_mismatch", errors.iter().any(|error| *error != ScrubError::ReadError).into());
             if unrepaired.contains(at) && !may_be_discarded {
                 tracing::warn!(%pg, %object, shard = %at, ?errors, "a copy is damaged, and was not repaired");
                 continue;
@@ -208,9 +208,9 @@ impl Scrubber {
                 }
             }
         }
-        let is_unreadable = errors.values().any(|errors| errors.contains(&Flaw::ReadError));
+        let is_unreadable = errors.values().any(|errors| errors.contains(&ScrubError::ReadError));
         let is_damaged = errors.values().any(|errors| !errors.is_empty());
-        let blocks_writes = is_damaged || disputes.contains(&Flaw::ObjectInfoInconsistency);
+        let blocks_writes = is_damaged || disputes.contains(&ScrubError::ObjectInfoInconsistency);
         if !blocks_writes {
             self.suspects.remove(object);
             self.wants_deep_scrub |= found_damage && matches!(work, Work::Repair);

@@ -9,8 +9,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use spirula_ops::{
-    CloneInfo, Errno, Error, FirstSent, Flaw, Inconsistency, NotifyResult, OmapPage, Output, Reply,
-    RequestId, Stat, Tid, Usage, Watcher, WatcherId,
+    CloneInfo, Errno, Error, FirstSent, Inconsistency, NotifyResult, OmapPage, Output, Reply, RequestId,
+    ScrubError, Stat, Tid, Usage, Watcher, WatcherId,
 };
 use spirula_osdmap::{ClientId, Epoch, ObjectId, OsdId, PgId, PgShard, PoolId, Shard, SnapId, Timestamp};
 
@@ -241,15 +241,17 @@ fn pending() -> Pending {
 
 fn scrub_record() -> ScrubRecord {
     let member = PgShard { osd: OsdId(6), shard: Shard(2) };
-    let disputes = [Flaw::AttrValueMismatch, Flaw::OmapDigestMismatch, Flaw::DataDigestMismatch].into();
+    let disputes =
+        [ScrubError::AttrValueMismatch, ScrubError::OmapDigestMismatch, ScrubError::DataDigestMismatch]
+            .into();
     let errors = [
-        Flaw::Missing,
-        Flaw::Stale,
-        Flaw::Unexpected,
-        Flaw::ReadError,
-        Flaw::SizeMismatch,
-        Flaw::SnapsetInconsistency,
-        Flaw::ObjectInfoInconsistency,
+        ScrubError::Missing,
+        ScrubError::Stale,
+        ScrubError::Unexpected,
+        ScrubError::ReadError,
+        ScrubError::SizeMismatch,
+        ScrubError::SnapsetInconsistency,
+        ScrubError::ObjectInfoInconsistency,
     ];
     let shards = Vec::from(errors.map(|error| (member, [error].into())));
     let scrub = Scrub { deep: true, repair: false, distrust: Some(OsdId(0)) };

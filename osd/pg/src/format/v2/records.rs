@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 
 use bytes::Bytes;
-use spirula_ops::{FirstSent, Flaw, Inconsistency, Tid, Watcher};
+use spirula_ops::{FirstSent, Inconsistency, ScrubError, Tid, Watcher};
 use spirula_osdmap::{ClientId, Epoch, ObjectId, PgShard, Shard};
 
 use super::oneofs;
@@ -81,7 +81,7 @@ patterns! {
         flat: first_sent(first_sent_epoch, first_sent_at)
     }
     [(object, inconsistency)]: (ObjectId, Inconsistency) = pb::Finding { object; required: inconsistency }
-    [(shard, errors)]: (PgShard, BTreeSet<Flaw>) = pb::ShardErrors { errors; required: shard }
+    [(shard, errors)]: (PgShard, BTreeSet<ScrubError>) = pb::ShardErrors { errors; required: shard }
     [Range { start, end }]: Range<u64> = pb::Range { start, end }
     [edits]: Vec<Edit> = pb::Undo { edits }
     [kind]: Edit = pb::Edit { ; required: kind }
@@ -126,7 +126,7 @@ macro_rules! enums {
 
 enums! {
     TableKind = pb::TableKind { Xattrs, Header, Omap }
-    Flaw = pb::ScrubError {
+    ScrubError = pb::ScrubError {
         Missing, Stale, Unexpected, ReadError, SizeMismatch, SnapsetInconsistency, ObjectInfoInconsistency,
         AttrValueMismatch, OmapDigestMismatch, DataDigestMismatch
     }
