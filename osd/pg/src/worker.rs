@@ -69,6 +69,8 @@ impl Worker {
 
     pub fn handle(&mut self, now: Now, event: Event) -> Result<(), StoreError> {
         self.env.now = now;
+        // A command may have left messages for this OSD's own shards.
+        self.drain_loopback()?;
         self.dispatch(event)?;
         self.drain_loopback()
     }

@@ -10,7 +10,7 @@ use crate::driver::{Command, Scrub};
 use crate::peering::{Interval, names, osds_that_may_return};
 
 pub(super) fn run(
-    cx: &Context,
+    cx: &mut Context,
     parts: &mut Parts,
     queue: &mut WorkQueue,
     past: &[Interval],
@@ -42,13 +42,15 @@ fn describe_forcing(pg: PgId, work: &str, on: bool, is_forced: bool) -> String {
     }
 }
 
-fn request_scrub(cx: &Context, parts: &mut Parts, scrub: Scrub) -> Result<String, Error> {
+fn request_scrub(cx: &mut Context, parts: &mut Parts, scrub: Scrub) -> Result<String, Error> {
     let pg = cx.id().pg;
     if let Some(osd) = scrub.distrust.filter(|osd| cx.interval.everyone().all(|at| at.osd != *osd)) {
         let message = format!("{osd} holds no shard of pg {pg}; `spirula pg map {pg}` lists those that do");
         return Err(Error::new(Errno::EINVAL, message));
     }
     parts.scrubber.request(scrub);
+    // The operator is about to be told that the scrub will run, so the next primary must know of it too.
+    parts.scrubber.save(cx, &parts.members);
     let what = match scrub {
         Scrub { repair: true, .. } => "repair",
         Scrub { deep: true, .. } => "deep-scrub",

@@ -6,6 +6,7 @@ use spirula_objecter::Submission;
 use spirula_ops::{Errno, Op, Output, PgState, ScrubError};
 use spirula_osdmap::{OsdId, SnapMode};
 use spirula_pg::{Command, Scrub};
+use spirula_sim::cluster::Timing;
 use spirula_sim::{Shape, Sim, object};
 use spirula_store::Column;
 
@@ -264,4 +265,12 @@ fn a_repair_ends_whenever_its_primary_dies() {
         sim.run_until("the step is taken", |sim| sim.world.steps >= step).crash_primary();
         sim.verify();
     }
+}
+
+#[test]
+fn a_scrub_that_was_asked_for_runs_although_the_primary_dies_a_moment_later() {
+    let mut sim = filled(Shape::erasure(2, 1));
+    sim.instruct(sim.pg(), Command::Scrub(Scrub::DEEP)).unwrap().unwrap();
+    sim.run_for(2 * Timing::HOP).crash_primary().verify();
+    assert_eq!(sim.counters().get("deep_scrubbed"), Some(&1));
 }
