@@ -346,6 +346,12 @@ impl Nemesis {
         // Until release 2 is required, nothing notices a store that comes from a backup.
         if is_old && sim.map().requires(Release::V2) && self.can_spare(sim, osd) {
             sim.world.count("sim.store_restored");
+            if self.rng.bool() {
+                // The old store may then be the first to return, with no peer to show that it is old.
+                for other in sim.osd_ids().into_iter().filter(|other| *other != osd) {
+                    self.crash(sim, other);
+                }
+            }
             self.wiped.insert(osd);
             self.crash(sim, osd);
             self.later(sim, Sequel::OldDisk(osd));
