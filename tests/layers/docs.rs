@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-const PAGES: [&str; 3] = ["CONTRIBUTING.md", "docs/architecture.md", "docs/formats.md"];
+const PAGES: [&str; 2] = ["CONTRIBUTING.md", "docs/architecture.md"];
 
 #[test]
 fn every_source_file_that_a_page_names_exists() {

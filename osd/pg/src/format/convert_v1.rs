@@ -45,7 +45,9 @@ structs! {
     RequestId = v1::RequestId { client, tid }
     FirstSent = v1::FirstSent { epoch, at }
     ClientReplies = v1::ClientReplies { lowest_unanswered, last_write, latest, replies }
-    State = v1::State { started, pg_started, served_in, clean, committed_to, last_backfill as fill }
+    State = v1::State {
+        started, pg_started, served_in, clean, committed_to, last_backfill as fill; later: complete_as_of
+    }
     Tail = v1::Tail { version, touched, eras, totals, forgotten }
     Totals = v1::Totals { usage, large_omaps }
     Pending = v1::Pending { object, before, after, tables }

@@ -2,7 +2,7 @@
 //!
 //! Every shard lists what it knows and holds, a page at a time, and the newest version of each object is
 //! kept. Each shard then swaps its log for an empty one and the list of what it misses, and peering goes on
-//! as usual. That list keeps all that the old logs told, so a salvage that is cut short can be run again.
+//! as usual. The list keeps all that the old logs said of each object, so a salvage that is cut short can be run again.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -19,7 +19,7 @@ use crate::object_info::ObjectSummary;
 use crate::version::Version;
 
 pub(super) struct Salvage {
-    /// Where the new history begins. It also tells this salvage's messages from an earlier one's.
+    /// The version at which the new history begins. Pages carry it, so that those of an earlier salvage are ignored.
     version: Version,
     /// Whether objects that cannot be read are deleted. Otherwise they are unfound.
     is_forced: bool,
@@ -34,7 +34,7 @@ pub(super) struct Salvage {
 struct Listing {
     after: Option<ObjectId>,
     pages: BTreeMap<PgShard, Holdings>,
-    /// Shards whose stores failed to list. They are asked again.
+    /// Shards whose stores failed to list a page. They are asked again at each tick.
     failed: BTreeSet<PgShard>,
     /// The latest log, which has the answers that resent writes must get, and how far it is committed.
     log: Log,
@@ -80,7 +80,8 @@ impl Salvage {
         self.listing.as_ref().map(|listing| listing.failed.clone()).unwrap_or_default()
     }
 
-    /// Takes note of the shards that are left, and returns whether there is more to wait for.
+    /// Returns whether the salvage still has something to wait for, given the shards that are up now. While it lists,
+    /// a shard that comes or goes ends it, since the pages so far would be incomplete. Peering then starts another.
     pub fn goes_on(&mut self, infos: &Infos) -> bool {
         if self.listing.is_some() {
             let is_new = |(at, info): (&PgShard, &Info)| info.exists && !self.infos.contains_key(at);

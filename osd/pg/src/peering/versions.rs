@@ -18,7 +18,7 @@ pub(super) struct Versions<'a> {
     pub layout: Layout,
     pub object: &'a ObjectId,
     pub infos: &'a Infos,
-    /// Shards that may have lost entries which they acknowledged.
+    /// Shards whose stores were put back from a backup, and so may have lost entries which they acknowledged.
     pub restored: &'a [PgShard],
     /// A shard that knows nothing of the object is left out.
     pub holdings: &'a BTreeMap<PgShard, Holding>,
@@ -51,12 +51,15 @@ impl Versions<'_> {
     }
 
     fn last_committed(&self) -> ObjectAt {
-        let knows_all = |(at, info): &(&PgShard, &Info)| {
-            self.layout.is_primary_capable(at.shard) && info.state.last_backfill.covers(self.object)
+        // A primary-capable shard has every object. If it knows nothing of this one, then the object did not exist at
+        // the last version for which the shard was up to date.
+        let absent_as_of = |info: &Info| match info.state.last_backfill.covers(self.object) {
+            true => info.settled(),
+            false => info.state.complete_as_of,
         };
-        let absent = (self.infos.iter().filter(knows_all))
-            .filter(|(at, _)| !self.holdings.contains_key(at))
-            .map(|(_, info)| ObjectAt { as_of: info.settled(), ..ObjectAt::default() });
+        let absent = (self.infos.iter())
+            .filter(|(at, _)| self.layout.is_primary_capable(at.shard) && !self.holdings.contains_key(at))
+            .map(|(_, info)| ObjectAt { as_of: absent_as_of(info), ..ObjectAt::default() });
         let is_committed = |entry: &&Entry| {
             let commits = self.infos.values().map(|info| info.state.committed_to);
             commits.into_iter().any(|to| to.epoch == entry.version.epoch && to >= entry.version)
@@ -88,7 +91,7 @@ impl Versions<'_> {
         self.holdings.values().flat_map(Holding::records).find(|object_info| object_info.version == version)
     }
 
-    /// Whether k shards of this version exist. One that would hold no bytes counts without being there.
+    /// Whether k shards of this version exist. A shard that would hold none of its bytes counts even if it is lost.
     pub fn is_readable(&self, summary: ObjectSummary) -> bool {
         let Some(object_info) = self.record(summary.version) else {
             return summary == ObjectSummary::default();

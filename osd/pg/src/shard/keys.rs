@@ -34,7 +34,8 @@ pub(crate) enum Section {
     Scrub = b's' as isize,
     /// By object: copies that were found damaged.
     Suspects = b'u' as isize,
-    /// By object, on a data shard: those that changed while a primary-capable shard was away.
+    /// By object, on a data shard: those that changed while a primary-capable shard was away. On a primary-capable
+    /// shard that is being backfilled: those that it missed when the backfill began.
     DegradedWrites = b'w' as isize,
 }
 

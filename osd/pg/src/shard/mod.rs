@@ -34,6 +34,7 @@ use self::keys::{Keys, STATES};
 use crate::Options;
 use crate::change::ShardChange;
 use crate::format::{ClientRow, Format, ShardRow, encode};
+use crate::holding::ObjectAt;
 use crate::log::{DupOps, Entry, Log, Tail};
 use crate::object_info::ObjectSummary;
 use crate::version::Version;
@@ -153,6 +154,10 @@ impl StoredShard {
     pub fn discard(&mut self, object: &ObjectId, need: ObjectSummary) {
         self.erase(object);
         self.mark_missing(object, need);
+        if self.state.complete_as_of != Version::ZERO && !self.state.last_backfill.covers(object) {
+            // This row says nothing, but without one a salvage would take the object for removed.
+            self.disk.put(Section::DegradedWrites, object.as_bytes(), &ObjectAt::default());
+        }
     }
 
     fn erase(&mut self, object: &ObjectId) {
@@ -292,6 +297,7 @@ impl StoredShard {
         if self.exists {
             self.save()?;
         }
+        self.note_complete_as_of(valid);
         self.replace_history(tail, dups);
         Ok(())
     }

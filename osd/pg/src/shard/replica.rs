@@ -179,6 +179,9 @@ impl Replica {
                 self.report(env, ToPrimary::Scanned { more: objects.len() >= limit, objects });
             }
             ToReplica::Advance { last_backfill, missing } => {
+                if last_backfill == LastBackfill::Complete {
+                    self.stored.forget_complete_as_of();
+                }
                 self.stored.state.last_backfill = last_backfill;
                 for (object, need) in missing {
                     self.stored.mark_missing(&object, need);

@@ -7,6 +7,7 @@ use spirula_osdmap::{Epoch, ObjectId};
 use spirula_store::{Column, StoreError};
 
 use super::{LastBackfill, Section, StoredShard, object_in, under};
+use crate::format::Format;
 use crate::holding::{Holding, Holdings, NewHistory, ObjectAt, Shortfall};
 use crate::object_info::ObjectSummary;
 use crate::version::Version;
@@ -21,6 +22,28 @@ impl StoredShard {
 
     pub fn forget_degraded_writes(&mut self) {
         self.disk.clear(Column::Log, under(&self.disk.keys.in_section(Section::DegradedWrites, &[])));
+    }
+
+    /// Keeps what the shard knows of absent objects, when its log is about to be replaced for a backfill. `valid` is
+    /// its last entry that the PG's history has too. It only adds to the batch.
+    pub(super) fn note_complete_as_of(&mut self, valid: Version) {
+        if self.disk.format < Format::V2 || !self.disk.is_primary_capable() || valid != self.settled() {
+            return self.forget_complete_as_of();
+        }
+        if self.state.last_backfill == LastBackfill::Complete {
+            self.state.complete_as_of = valid;
+        }
+        // The missing set goes with the log, and the objects in it must not be taken for removed ones.
+        for (object, need) in self.missing.iter().filter(|_| self.state.complete_as_of != Version::ZERO) {
+            let known = ObjectAt { as_of: valid, summary: *need };
+            self.disk.put(Section::DegradedWrites, object.as_bytes(), &known);
+        }
+    }
+
+    pub fn forget_complete_as_of(&mut self) {
+        if std::mem::take(&mut self.state.complete_as_of) != Version::ZERO {
+            self.forget_degraded_writes();
+        }
     }
 
     pub fn holdings(&self, after: Option<&ObjectId>, limit: usize) -> Result<Holdings, StoreError> {
@@ -84,6 +107,7 @@ impl StoredShard {
         // The entries that are left roll forward only after the switch. A crash before it must find them
         // uncommitted, so that the next salvage has the same choice.
         self.replace_history(tail, dups);
+        self.forget_complete_as_of();
         (self.state.last_backfill, self.state.started) = (LastBackfill::Complete, interval);
         for Shortfall { object, need, .. } in missing {
             self.mark_missing(&object, need);

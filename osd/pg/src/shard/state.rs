@@ -38,4 +38,7 @@ pub(crate) struct State {
     /// the journal.
     pub committed_to: Version,
     pub last_backfill: LastBackfill,
+    /// While a primary-capable shard is being backfilled: the version at which it last had the whole PG, or zero.
+    /// An object that it knows nothing of did not exist then, so a salvage will not bring back an older copy of it.
+    pub complete_as_of: Version,
 }

@@ -1,10 +1,11 @@
 //! More shards are stale or gone than the pool can spare: what comes back, and what the operator is told.
 
 use serde_json::json;
+use spirula_objecter::Limits;
 use spirula_ops::{Errno, Op, PgState};
 use spirula_osdmap::{OsdId, Release};
 use spirula_pg::Command;
-use spirula_sim::cluster::{Node, Osd, Timing};
+use spirula_sim::cluster::{Node, Osd, Timing, plain_request};
 use spirula_sim::{Shape, Sim, object};
 
 use crate::stage::{SECOND, assert_explains, assert_filled, fill, omap, omap_set, pattern, with_short_log};
@@ -91,6 +92,26 @@ fn a_write_that_only_one_shard_got_does_not_cost_the_version_before_it() {
         assert_eq!(sim.answer(append).error, None);
         assert_eq!(sim.verify().read("a"), [pattern(1), pattern(2)].concat());
     }
+}
+
+#[test]
+fn a_write_that_a_later_interval_went_on_without_stays_undone() {
+    let mut sim = Sim::erasure(2, 2);
+    sim.set_pool("min_size", 2).settle().write("a", &pattern(1)).acknowledged();
+    let (stale, wiped) = ([sim.holder(0), sim.holder(2)], sim.holder(3));
+    // This client gets no new map, and so does not resend.
+    let writer = sim.run_for(SECOND).connect(Limits::default());
+    sim.world.block(Node::Monitor, Node::Client(writer));
+    let request = plain_request(&object("a"), [Op::WriteFull { data: pattern(2).into() }]);
+    sim.deliver_only_to([0, 2]).send(writer, request);
+    assert_eq!(sim.run_for(SECOND).crash(stale).read("a"), pattern(1));
+
+    sim.run_for(SECOND).crash([wiped]).world.unblock_all();
+    sim.world.block(Node::Monitor, Node::Client(writer));
+    stale.iter().for_each(|osd| _ = sim.restart(*osd));
+    replace_disk(&mut sim, wiped);
+    assert!(sim.counters()["salvage"] > 0);
+    assert_eq!(sim.read("a"), pattern(1));
 }
 
 #[test]
@@ -185,4 +206,24 @@ fn a_store_from_an_old_backup_does_not_serve_in_place_of_a_newer_one() {
     sim.restart(restored).run_for(30 * SECOND);
     assert!(sim.is(sim.pg(), PgState::Down));
     assert_eq!(sim.verify().read("a"), b"new");
+}
+
+#[test]
+fn a_shard_that_waits_for_backfill_still_knows_which_objects_were_removed() {
+    let mut sim = with_short_log(Shape::replicated(3)).start();
+    let [last, informed, stale] = [0, 1, 2].map(|position| sim.holder(position));
+    ["removed", "kept"].iter().for_each(|name| _ = sim.write(name, b"old").acknowledged());
+    sim.set_pool("min_size", 1);
+    sim.settle().run_for(SECOND).crash([stale]).request("removed", [Op::Remove]).acknowledged();
+    fill(sim.run_for(SECOND), 3);
+    fill(sim.run_for(SECOND).crash([informed]), 3);
+    sim.run_for(SECOND).set_flag("nobackfill", true).restart(stale).restart(informed);
+    sim.run_for(10 * SECOND).crash([last]);
+    assert_eq!(sim.counters()["backfill_from_scratch"], 2);
+
+    replace_disk(sim.set_flag("nobackfill", false), last);
+    sim.instruct(sim.pg(), Command::ForceCreate).unwrap().unwrap();
+    let stat = sim.request("removed", [Op::Stat]).answer();
+    assert_eq!(stat.error.map(|error| error.errno), Some(Errno::ENOENT));
+    assert_eq!(sim.read("kept"), b"old");
 }

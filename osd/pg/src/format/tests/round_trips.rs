@@ -1,5 +1,6 @@
 //! What is written in any version is read back, and tells its version.
 
+use std::borrow::Cow;
 use std::collections::HashSet;
 
 use serde_reflection::{ContainerFormat, Samples, Tracer, TracerConfig};
@@ -10,10 +11,11 @@ use spirula_store::Column;
 use super::samples::{self, entry, message};
 use crate::change::Edit;
 use crate::format::{
-    self, EncodedReply, Format, JournalHead, check_message_for_release_1, check_row_for_release_1,
+    self, EncodedReply, Format, JournalHead, ShardRow, check_message_for_release_1, check_row_for_release_1,
 };
 use crate::log::Entry;
 use crate::message::{Content, PeerMessage, ToReplica};
+use crate::shard::State;
 
 #[test]
 fn every_record_and_message_tells_its_version_and_is_read_back() {
@@ -23,6 +25,13 @@ fn every_record_and_message_tells_its_version_and_is_read_back() {
             assert_eq!((sample.decode)(encoded).as_ref(), Ok(&sample.shown), "{} in {format:?}", sample.name);
         }
     }
+}
+
+#[test]
+fn a_field_that_version_1_lacks_is_read_back_from_version_2() {
+    let state = State { complete_as_of: samples::tail().version, ..samples::state() };
+    let row = ShardRow { state: Cow::Borrowed(&state), tail: Cow::default() };
+    assert_eq!(*format::decode::<ShardRow>(&format::encode(Format::V2, &row)).unwrap().state, state);
 }
 
 #[test]

@@ -206,7 +206,7 @@ fn dups() -> DupOps {
     DupOps { clients: [(CLIENT, client_replies())].into() }
 }
 
-fn state() -> State {
+pub fn state() -> State {
     State {
         started: Epoch(130),
         pg_started: Epoch(81),
@@ -214,6 +214,7 @@ fn state() -> State {
         clean: Epoch(83),
         committed_to: version(90),
         last_backfill: LastBackfill::UpTo(Some(object("c"))),
+        complete_as_of: Version::ZERO,
     }
 }
 

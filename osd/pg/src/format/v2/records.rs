@@ -47,7 +47,8 @@ structs! {
     State = pb::State {
         started, pg_started, served_in, clean;
         required: last_backfill;
-        flat: committed_to(committed_to_epoch, committed_to_counter)
+        flat: committed_to(committed_to_epoch, committed_to_counter),
+            complete_as_of(complete_as_of_epoch, complete_as_of_counter)
     }
     Tail = pb::Tail {
         touched, eras;
