@@ -4,7 +4,9 @@
 //! which goes through `peering` and then is `active`. Requests and rebuilds run in `exec`. `format` encodes what
 //! is stored and sent.
 
-#[warn(clippy::wildcard_enum_match_arm)]
+// A new op, message or state must not fall into an arm that was written without it in mind.
+#![warn(clippy::wildcard_enum_match_arm)]
+
 mod active;
 mod backoff;
 mod change;
@@ -12,11 +14,9 @@ mod code;
 mod context;
 mod driver;
 mod env;
-#[warn(clippy::wildcard_enum_match_arm)]
 mod exec;
 pub mod followed;
 mod format;
-#[warn(clippy::wildcard_enum_match_arm)]
 mod free_space;
 mod gauge;
 mod holding;
@@ -29,18 +29,13 @@ mod object_info;
 mod options;
 mod orphans;
 mod overlay;
-#[warn(clippy::wildcard_enum_match_arm)]
 mod peering;
-#[warn(clippy::wildcard_enum_match_arm)]
 mod pg;
-#[warn(clippy::wildcard_enum_match_arm)]
 mod primary;
 mod repairs;
 pub mod reserver;
-#[warn(clippy::wildcard_enum_match_arm)]
 mod shard;
 mod version;
-#[warn(clippy::wildcard_enum_match_arm)]
 mod worker;
 
 pub use driver::{

@@ -85,7 +85,7 @@ fn bands(data: &[Vec<Edit>], base: &Base) -> Vec<Band> {
                 Edit::Put(at, bytes) => {
                     (shard, Piece::Data(bytes.slice((range.start - at) as usize..(range.end - at) as usize)))
                 }
-                _ => (shard, Piece::Zeros(range.end - range.start)),
+                Edit::Xor(..) | Edit::Zero(_) => (shard, Piece::Zeros(range.end - range.start)),
             }));
         }
         let delta = base.allow_delta && stored_written.len() < stored_others.len();

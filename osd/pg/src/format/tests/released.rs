@@ -3,6 +3,11 @@
 //! `released.txt` has a line for each struct and each variant of version 1, and `released_v2.txt` for each field and
 //! enum value of version 2.
 
+#![allow(
+    clippy::wildcard_enum_match_arm,
+    reason = "the enums are serde-reflection's, and hold no op or message"
+)]
+
 use std::collections::BTreeSet;
 
 use serde::de::DeserializeOwned;
