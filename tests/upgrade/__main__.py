@@ -91,7 +91,7 @@ class Upgrade:
         assert self.required_release() == required, "the refused command raised the gate"
 
     def work_with_both_releases(self) -> None:
-        step("Backfilling and scrubbing between old and new OSDs")
+        step("Backfilling between old and new OSDs")
         self.load.ask("snapshot")
         backfills = self.cluster.counter("backfilled")
         spirula(self.new, "osd", "reweight", OSDS[0], "0.5")
@@ -131,7 +131,7 @@ class Upgrade:
         self.cluster.start(OSDS[1], self.new)
         self.cluster.wait_until_clean()
 
-        step("Backfilling and scrubbing")
+        step("Backfilling")
         backfills = self.cluster.counter("backfilled")
         spirula(self.new, "osd", "reweight", OSDS[0], "1")
         self.wait_for_backfill(backfills)
@@ -145,6 +145,7 @@ class Upgrade:
         def stamps() -> dict[str, str]:
             return {pgid: pg["last_deep_scrub_stamp"] for pgid, pg in self.cluster.pgs().items()}
 
+        step("Scrubbing deeply")
         before = stamps()
         assert before, "the cluster lists no PG"
         spirula(self.new, "osd", "deep-scrub", "all")
@@ -175,7 +176,7 @@ class Upgrade:
             self.load = Load(self.cluster, programs)
             self.load.ask("advance")
             changes = self.load.stop()
-        step("Checking the file system, and scrubbing")
+        step("Checking the file system")
         report = self.cluster.query("fs", "check", "home", "--recover")
         assert report["clean"], report
         self.cluster.wait_until_clean()
