@@ -14,6 +14,7 @@ use tokio::io::AsyncWriteExt;
 use tokio::sync::Mutex;
 
 use super::container::{Container, DATA};
+use super::transport;
 
 const CALL_TIMEOUT: Duration = Duration::from_secs(120);
 /// How long Docker waits before it kills a container. An OSD gives up on a clean stop after 30 s by itself.
@@ -44,9 +45,8 @@ async fn call<T>(
 }
 
 impl Engine {
-    /// Finds the engine as the `docker` command does: by `DOCKER_HOST`, the current context, or the usual socket.
     pub async fn connect() -> Result<Self, Error> {
-        let connecting = async { bollard::Docker::connect_with_defaults()?.negotiate_version().await };
+        let connecting = transport::connect(CALL_TIMEOUT.as_secs());
         Ok(Self { client: call("answer", connecting).await?, listing: Mutex::new(()) })
     }
 

@@ -3,6 +3,7 @@
 
 mod container;
 mod engine;
+mod transport;
 
 use std::collections::BTreeMap;
 
