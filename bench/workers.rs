@@ -139,7 +139,7 @@ fn rate(workers: usize, workload: Workload) -> Outcome<f64> {
     let store = Arc::new(RocksStore::open(folder.path(), Budget { memory: 75 << 20, capacity: None })?);
     let (syncs, wanted) = mpsc::channel::<(Ticket, mpsc::Sender<Ticket>)>();
     let committed = store.clone();
-    let committer = thread::spawn(move || {
+    let syncer = thread::spawn(move || {
         while let Ok(first) = wanted.recv() {
             let batch: Vec<_> = [first].into_iter().chain(wanted.try_iter()).collect();
             committed.sync().expect("the scratch folder's disk works");
@@ -173,7 +173,7 @@ fn rate(workers: usize, workload: Workload) -> Outcome<f64> {
     let threads: Vec<_> = (0..workers).map(work).collect();
     let total = threads.into_iter().map(|thread| thread.join().expect("a worker does not panic")).sum();
     drop(syncs);
-    committer.join().expect("the committer does not panic");
+    syncer.join().expect("the syncer does not panic");
     total
 }
 

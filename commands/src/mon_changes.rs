@@ -161,6 +161,7 @@ commands! {
             pool2: Deferred<Option<String>>,
             yes_i_really_really_mean_it: Deferred<bool>,
         }
+        // Unlike an alias, this has a subcommand and a line in the reference. Keep its rule the same as above.
         /// The same as `osd pool rm`
         OsdPoolDelete: Admin, "osd pool delete <pool> [pool2] --yes-i-really-really-mean-it" {
             pool: String,

@@ -1,6 +1,7 @@
 //! The commands that an OSD answers. Their handlers are in `osd/src/admin.rs`.
 //!
-//! An OSD refuses its whole `Admin` service to a key that lacks `allow *`, so every rule here must be `Admin`.
+//! Who may run them is decided for the OSD's whole `Admin` service, in `net/src/rules.rs`: a key with `osd 'allow *'`,
+//! a manager, or the OSD's own key. So every rule here must be `Admin`.
 
 use spirula_osdmap::PgId;
 

@@ -20,7 +20,8 @@ pub struct Spec {
     pub is_listed: bool,
 }
 
-/// Who may run a command. `auth/src/commands.rs` applies it to the caller's capabilities for the daemon that answers.
+/// Who may run a command. For monitors and managers, `auth/src/commands.rs` applies it to the caller's capabilities.
+/// An OSD's commands share one rule, which `net/src/rules.rs` applies.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Rule {
     /// `allow r`.

@@ -5,7 +5,7 @@
 //! | main | Maps, boots, heartbeats and reports: `lifecycle`, `heartbeat`, `reports` |
 //! | data | Client and peer streams, the `router` between them, and the worker if there is only one |
 //! | worker | One for each worker, if there are several: `workers` |
-//! | committer | Syncs the store |
+//! | syncer | Syncs the store |
 //!
 //! A *run* lasts from one boot until a map shows the OSD down. A module uses only those below or beside it here, and
 //! never in a cycle:
@@ -15,7 +15,7 @@
 //! | `daemon`, `lifecycle`, `data_thread` | Start the process and each run |
 //! | `rpc`, `admin`, `serving`, `reports` | Take calls and find the run that they are for; report on the run |
 //! | `router` | Owns the parts of a run, and the one queue through which they reach it |
-//! | `clients`, `peers`, `workers`, `committer`, `ticker`, `space`, `heartbeat` | The parts. None knows the router |
+//! | `clients`, `peers`, `workers`, `syncer`, `ticker`, `space`, `heartbeat` | The parts. None knows the router |
 //! | `osd`, `run_state`, `inbox` and the rest | What the parts share |
 //!
 //! To build an OSD with classes of your own, add them to a registry and call [`main`].
@@ -24,7 +24,6 @@ mod admin;
 mod allocator;
 mod clients;
 mod clock;
-mod committer;
 mod daemon;
 mod data_thread;
 mod disk;
@@ -47,6 +46,7 @@ mod settings;
 mod space;
 mod stats;
 mod store_failure;
+mod syncer;
 mod ticker;
 mod watchdog;
 mod workers;

@@ -119,12 +119,12 @@ impl Reporter {
     }
 
     fn beacon(&self, epoch: Epoch) -> Beacon {
-        let pgs = self.state.worker_stats.merged().pgs;
+        let pgs = self.state.worker_stats.map_pgs(|pg| (pg.pg, pg.last_epoch_clean, pg.usage));
         let Disk { usage: DiskUsage { total, available, .. }, fullness, .. } = self.state.disk();
         Beacon {
             epoch,
-            last_epoch_clean: pgs.iter().map(|pg| (pg.pg, pg.last_epoch_clean)).collect(),
-            usage: pgs.iter().filter_map(|pg| Some((pg.pg, pg.usage?))).collect(),
+            last_epoch_clean: pgs.iter().map(|&(pg, clean, _)| (pg, clean)).collect(),
+            usage: pgs.iter().filter_map(|&(pg, _, usage)| Some((pg, usage?))).collect(),
             fullness,
             used_bytes: total.saturating_sub(available),
             total_bytes: total,

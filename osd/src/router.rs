@@ -14,13 +14,13 @@ use spirula_store::StoreError;
 use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot};
 
 use crate::clients::{ClientInput, Sessions};
-use crate::committer::{Committer, Tickets};
 use crate::error::Fatal;
 use crate::inbox::Inbox;
 use crate::osd::Osd;
 use crate::peers::{BrokenLink, Links, PeerInput};
 use crate::run_state::RunState;
 use crate::space::{SpaceInput, SpaceMeter};
+use crate::syncer::{Syncer, Tickets};
 use crate::ticker::Ticker;
 use crate::workers::{Job, WorkerCall, WorkerInput, Workers};
 
@@ -76,7 +76,7 @@ struct Router {
     sessions: Sessions,
     links: Links,
     workers: Workers,
-    committer: Committer,
+    syncer: Syncer,
     reservers: Reservers,
     /// The budget of this batch's peer frames.
     held: Vec<OwnedSemaphorePermit>,
@@ -132,7 +132,7 @@ impl Router {
             sessions: Sessions::new(osd.clone(), state.clone(), inbox.map(Input::Client)),
             links: Links::new(osd.net.clone(), state.clone(), map, inbox.map(Input::Peer)),
             workers: Workers::start(&osd, &state, maps, &inbox.map(Input::Worker))?,
-            committer: Committer::start(osd.clone(), state.clone(), space, inbox.map(Input::Synced))?,
+            syncer: Syncer::start(osd.clone(), state.clone(), space, inbox.map(Input::Synced))?,
             reservers: Reservers::new(osd.settings().max_backfills),
             held: Vec::new(),
             ticks: 0,
@@ -226,7 +226,7 @@ impl Router {
                 Effect::Peer { to, up_from, message } => self.links.send(to, up_from, message)?,
                 Effect::Client { to, message } => self.sessions.send(to, message),
                 Effect::HangUp(client) => self.sessions.end(client, &mut self.workers)?,
-                Effect::Sync(ticket) => self.committer.request(worker, ticket),
+                Effect::Sync(ticket) => self.syncer.request(worker, ticket),
                 Effect::Alive(epoch) => {
                     self.state.mon_requests.change(|asked| asked.up_thru = asked.up_thru.max(Some(epoch)));
                 }

@@ -60,6 +60,11 @@ impl AllWorkerStats {
         oldest_epoch(&self.0.borrow())
     }
 
+    /// Copies a part of each PG's statistics. Workers cannot publish meanwhile, so it should be small.
+    pub fn map_pgs<T>(&self, part: impl Fn(&PgStats) -> T) -> Vec<T> {
+        self.0.borrow().iter().flat_map(|stats| &stats.pgs).map(part).collect()
+    }
+
     /// The statistics of all workers as one, with the newest epoch that all have applied.
     pub fn merged(&self) -> WorkerStats {
         let all = self.0.borrow();

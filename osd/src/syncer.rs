@@ -29,9 +29,9 @@ struct Shared {
 }
 
 /// The thread ends when this is dropped.
-pub struct Committer(Arc<Shared>);
+pub struct Syncer(Arc<Shared>);
 
-impl Committer {
+impl Syncer {
     /// `synced` gets the tickets that each sync has made durable. The thread ends after a sync that fails.
     pub fn start(
         osd: Arc<Osd>,
@@ -40,10 +40,10 @@ impl Committer {
         synced: Inbox<Result<Tickets, StoreError>>,
     ) -> io::Result<Self> {
         let shared = Arc::new(Shared::default());
-        let committer = Self(shared.clone());
-        thread::Builder::new().name("committer".into()).spawn(move || {
+        let syncer = Self(shared.clone());
+        thread::Builder::new().name("syncer".into()).spawn(move || {
             let _span = enter_log_span(osd.id);
-            let watchdog = &state.watchdogs.committer;
+            let watchdog = &state.watchdogs.syncer;
             // The tickets are taken before the sync begins, so it covers every write that they stand for.
             while let Some(tickets) = shared.next() {
                 watchdog.reset();
@@ -57,7 +57,7 @@ impl Committer {
                 }
             }
         })?;
-        Ok(committer)
+        Ok(syncer)
     }
 
     pub fn request(&self, worker: usize, ticket: Ticket) {
@@ -66,7 +66,7 @@ impl Committer {
     }
 }
 
-impl Drop for Committer {
+impl Drop for Syncer {
     fn drop(&mut self) {
         self.0.queue.lock().is_closed = true;
         self.0.filled.notify_one();

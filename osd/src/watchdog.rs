@@ -75,20 +75,20 @@ impl Watchdog {
 /// The watchdogs of the threads that serve a run.
 pub struct Watchdogs {
     pub router: Watchdog,
-    pub committer: Watchdog,
+    pub syncer: Watchdog,
     pub workers: Vec<Watchdog>,
 }
 
 impl Watchdogs {
     pub fn new(workers: usize) -> Self {
         let workers = (0..workers).map(|_| Watchdog::new()).collect();
-        Self { router: Watchdog::new(), committer: Watchdog::new(), workers }
+        Self { router: Watchdog::new(), syncer: Watchdog::new(), workers }
     }
 
     /// Names a part that has made no progress for this long.
     pub fn hung(&self, timeout: Duration) -> Option<&'static str> {
         let workers = self.workers.iter().map(|watchdog| (watchdog, "a worker"));
-        let others = [(&self.committer, "a sync of the store"), (&self.router, "the data thread")];
+        let others = [(&self.syncer, "a sync of the store"), (&self.router, "the data thread")];
         others
             .into_iter()
             .chain(workers)
@@ -139,11 +139,11 @@ mod tests {
     #[test]
     fn the_part_that_hangs_is_named() {
         let watchdogs = Watchdogs::new(1);
-        watchdogs.committer.reset();
+        watchdogs.syncer.reset();
         assert_eq!(watchdogs.hung(Duration::from_secs(3600)), None);
         let hung = std::iter::repeat_with(|| watchdogs.hung(Duration::ZERO)).flatten().next();
         assert_eq!(hung, Some("a sync of the store"));
-        watchdogs.committer.suspend();
+        watchdogs.syncer.suspend();
         assert_eq!(watchdogs.hung(Duration::ZERO), None);
     }
 

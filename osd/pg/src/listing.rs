@@ -7,7 +7,7 @@ use spirula_osdmap::ObjectId;
 use spirula_store::StoreError;
 
 use crate::env::Env;
-use crate::message::Survey;
+use crate::message::ListPage;
 use crate::object_info::{ObjectInfo, ObjectSummary};
 use crate::shard::StoredShard;
 
@@ -43,12 +43,12 @@ pub(crate) fn list_page(
     shard: &StoredShard,
     after: Option<&ObjectId>,
     limit: usize,
-) -> Option<Survey> {
+) -> Option<ListPage> {
     let listed = window(shard, after, limit).inspect_err(|error| {
         env.count("list_error");
         tracing::warn!(shard = %shard.id(), %error, "cannot list a shard");
     });
     let Window { objects, end } = listed.ok()?;
     let objects = objects.into_iter().map(|(object, (summary, _))| (object, summary.usage.objects > 0));
-    Some(Survey { objects: objects.collect(), end })
+    Some(ListPage { objects: objects.collect(), end })
 }

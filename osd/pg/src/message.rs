@@ -84,8 +84,8 @@ pub(crate) enum ToReplica {
     /// The PG is clean without this stray, so the stray may delete its shard.
     Remove,
     /// Asks for a page of the shard's objects, including those in its missing set.
-    Survey {
-        id: SurveyId,
+    List {
+        id: ListId,
         after: Option<ObjectId>,
         limit: usize,
     },
@@ -140,10 +140,10 @@ pub(crate) enum ToPrimary {
         attempt: Attempt,
         verdict: Verdict,
     },
-    /// `survey` is absent if the shard's store failed to list its objects.
-    Surveyed {
-        id: SurveyId,
-        survey: Option<Survey>,
+    /// `page` is absent if the shard's store failed to list its objects.
+    Listed {
+        id: ListId,
+        page: Option<ListPage>,
     },
     /// The shard found its copy of this object damaged, and asks the primary to scrub it.
     Suspect(ObjectId),
@@ -162,13 +162,13 @@ pub(crate) enum ToPrimary {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum SurveyId {
+pub(crate) enum ListId {
     Scrub(u64),
     Listing(u64),
 }
 
 #[derive(Clone, Debug)]
-pub(crate) struct Survey {
+pub(crate) struct ListPage {
     /// Each object, with whether clients see it. They do not see one that has only clones left.
     pub objects: Vec<(ObjectId, bool)>,
     /// The last object that the page covers. It is absent if the page reaches the end of the PG.
@@ -181,7 +181,7 @@ pub(crate) struct Info {
     pub exists: bool,
     pub state: State,
     pub tail: Version,
-    /// The last entry that the shard rolled forward, and then each entry that it could still undo.
+    /// The last entry that the shard knows to be committed, and then each entry that it could still undo.
     pub chain: Vec<Version>,
     /// How much longer the read leases that the shard has granted can last.
     pub lease: Duration,
@@ -363,7 +363,7 @@ impl ToReplica {
             Self::Reserve { .. } => "reserve",
             Self::Release => "release",
             Self::Remove => "remove",
-            Self::Survey { .. } => "survey",
+            Self::List { .. } => "survey",
             Self::Scrubbed(_) => "scrubbed",
             Self::Repaired => "repaired",
             Self::DegradedWrites(_) => "degraded_writes",
@@ -388,7 +388,7 @@ impl ToPrimary {
             Self::Backfilled => "backfilled",
             Self::FreeSpace(_) => "room",
             Self::Reservation { .. } => "reservation",
-            Self::Surveyed { .. } => "surveyed",
+            Self::Listed { .. } => "surveyed",
             Self::Suspect(_) => "suspect",
             Self::Noted => "noted",
             Self::Holdings { .. } => "holdings",

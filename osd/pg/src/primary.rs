@@ -165,7 +165,7 @@ impl Primary {
                 | ToPrimary::Backfilled
                 | ToPrimary::FreeSpace(_)
                 | ToPrimary::Reservation { .. }
-                | ToPrimary::Surveyed { .. }
+                | ToPrimary::Listed { .. }
                 | ToPrimary::Suspect(_)
                 | ToPrimary::Noted
                 | ToPrimary::CannotWrite,

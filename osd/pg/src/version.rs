@@ -15,6 +15,11 @@ pub(crate) struct Version {
 impl Version {
     pub const ZERO: Self = Self { epoch: Epoch(0), counter: 0 };
 
+    /// Whether this may come after `earlier` in one log. Entries are stored by counter, so that must rise too.
+    pub fn follows(self, earlier: Self) -> bool {
+        self.epoch >= earlier.epoch && self.counter > earlier.counter
+    }
+
     /// The counter saturates. Only a damaged record or a faulty peer can bring it that high, and neither may cause a
     /// panic.
     pub fn next(self, epoch: Epoch) -> Self {
@@ -69,5 +74,13 @@ mod tests {
     fn the_greatest_counter_neither_panics_nor_wraps() {
         let last = Version { epoch: Epoch(1), counter: u64::MAX };
         assert_eq!(last.next(Epoch(2)), Version { epoch: Epoch(2), counter: u64::MAX });
+    }
+
+    #[test]
+    fn a_version_follows_another_only_if_its_counter_rises_and_its_epoch_does_not_fall() {
+        let version = |epoch, counter| Version { epoch: Epoch(epoch), counter };
+        let follows = [(5, 11), (6, 11), (5, 10), (6, 3), (4, 11)]
+            .map(|(epoch, counter)| version(epoch, counter).follows(version(5, 10)));
+        assert_eq!(follows, [true, true, false, false, false]);
     }
 }

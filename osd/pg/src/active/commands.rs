@@ -49,7 +49,8 @@ fn request_scrub(cx: &mut Context, parts: &mut Parts, scrub: Scrub) -> Result<St
         return Err(Error::new(Errno::EINVAL, message));
     }
     parts.scrubber.request(scrub);
-    // The operator is about to be told that the scrub will run, so the next primary must know of it too.
+    // This tells the other shards now, so that the next primary knows of the scrub. The answer does not wait for
+    // them, so a primary that dies at this very moment still loses it.
     parts.scrubber.save(cx, &parts.members);
     let what = match scrub {
         Scrub { repair: true, .. } => "repair",
@@ -78,9 +79,13 @@ fn delete_unfound(
         );
         return Err(Error::new(Errno::EINVAL, message));
     }
-    if parts.client_io.is_none() {
+    let Some(client_io) = &parts.client_io else {
         let message = format!("pg {pg} is below min_size, so it can log no delete; bring more OSDs up");
         return Err(Error::new(Errno::EAGAIN, message));
+    };
+    if !client_io.can_log(cx) {
+        let message = format!("the log of pg {pg} on {} is damaged, so it can log no delete", cx.env.osd);
+        return Err(Error::new(Errno::EIO, message));
     }
     unfound.iter().for_each(|object| queue.push_front(object.clone(), Work::DeleteUnfound));
     Ok(format!("pg {pg} is deleting {} unfound objects", unfound.len()))

@@ -48,7 +48,7 @@ use self::snapshots::SnapTrimmer;
 use crate::context::Context;
 use crate::driver::{Attempt, Command};
 use crate::env::Env;
-use crate::message::{SurveyId, ToPrimary, ToReplica, Verdict};
+use crate::message::{ListId, ToPrimary, ToReplica, Verdict};
 use crate::peering::{Interval, choose_acting, osds_that_may_return};
 use crate::shard::{Damage, StoredShard};
 
@@ -143,12 +143,10 @@ impl Active {
                 }
             }
             (ToPrimary::Started, Some(client_io)) => client_io.handle_started(from),
-            (ToPrimary::Surveyed { id: SurveyId::Listing(id), survey }, Some(client_io)) => {
-                client_io.handle_listing(cx, id, survey)
+            (ToPrimary::Listed { id: ListId::Listing(id), page }, Some(client_io)) => {
+                client_io.handle_listing(cx, id, page)
             }
-            (ToPrimary::Surveyed { id: SurveyId::Scrub(id), survey }, _) => {
-                scrubber.handle_listing(from, id, survey)
-            }
+            (ToPrimary::Listed { id: ListId::Scrub(id), page }, _) => scrubber.handle_listing(from, id, page),
             (ToPrimary::Suspect(object), _) => scrubber.repair(self.scheduler.queue(), &object),
             (ToPrimary::CannotWrite, _) => {
                 cx.env.count("write_failed_on_replica");
@@ -172,7 +170,7 @@ impl Active {
                 ToPrimary::Written { .. }
                 | ToPrimary::Leased { .. }
                 | ToPrimary::Started
-                | ToPrimary::Surveyed { id: SurveyId::Listing(_), .. },
+                | ToPrimary::Listed { id: ListId::Listing(_), .. },
                 None,
             ) => {}
             // These are late answers to peering, which has finished.

@@ -149,7 +149,7 @@ pub(super) fn size_is_in_range(body: &Body) -> Result<(), FormatError> {
 /// A log asserts that its versions rise, so one from a peer is checked before it becomes a log.
 pub(super) fn versions_rise(log: &LogCopy) -> Result<(), FormatError> {
     let versions = [log.tail.version].into_iter().chain(log.entries.iter().map(|entry| entry.version));
-    match versions.is_sorted_by(|earlier, later| earlier < later) {
+    match versions.is_sorted_by(|earlier, later| later.follows(*earlier)) {
         true => Ok(()),
         false => Err(FormatError::Invalid("the versions in its log do not rise")),
     }

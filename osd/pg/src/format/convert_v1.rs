@@ -16,8 +16,8 @@ use crate::change::{Edit, ShardChange, TableChange};
 use crate::holding::{Holding, Holdings, NewHistory, ObjectAt, Shortfall};
 use crate::log::{ClientReplies, DupOps, Entry, LoggedReply, Tail, Totals};
 use crate::message::{
-    Activation, Call, CallId, Content, History, Info, LogCopy, Part, PeerMessage, Progress, Push, PushEnd,
-    Read, Returned, Start, Survey, SurveyId, ToPrimary, ToReplica, Verdict, Write,
+    Activation, Call, CallId, Content, History, Info, ListId, ListPage, LogCopy, Part, PeerMessage, Progress,
+    Push, PushEnd, Read, Returned, Start, ToPrimary, ToReplica, Verdict, Write,
 };
 use crate::object_info::{Body, CloneBody, ObjectInfo, ObjectSummary, Table, TableKind, Tally};
 use crate::overlay::{Overlay, PageQuery};
@@ -81,7 +81,7 @@ structs! {
     Push = v1::Push { object, begin, data, tables, end }
     Attempt = v1::Attempt { interval, serial }
     FreeSpace = v1::Room { until_full, on_disk }
-    Survey = v1::Survey { objects, end }
+    ListPage = v1::Survey { objects, end }
     Holdings = v1::Holdings { objects, end }
     Holding = v1::Holding { committed, uncommitted, record, earlier, is_missing }
     NewHistory = v1::NewHistory { tail, dups as remembered, missing }
@@ -170,7 +170,7 @@ enums! {
         Reserve = Reserve { attempt, priority, backfill },
         Release = Release,
         Remove = Remove,
-        Survey = Survey { id, after, limit },
+        List = Survey { id, after, limit },
         Scrubbed = Scrubbed(record),
         Repaired = Repaired,
         DegradedWrites = DegradedWrites(writes),
@@ -189,7 +189,7 @@ enums! {
         Backfilled = Backfilled,
         FreeSpace = Room(space),
         Reservation = Reservation { attempt, verdict },
-        Surveyed = Surveyed { id, survey },
+        Listed = Surveyed { id, page as survey },
         Suspect = Suspect(object),
         Noted = Noted,
         Holdings = Holdings { salvage, after, page },
@@ -217,7 +217,7 @@ enums! {
         Gone = Gone,
     }
     Verdict = v1::Verdict { Granted = Granted, Preempted = Preempted, TooFull = TooFull, }
-    SurveyId = v1::SurveyId { Scrub = Scrub(id), Listing = Listing(id), }
+    ListId = v1::SurveyId { Scrub = Scrub(id), Listing = Listing(id), }
 }
 
 #[cfg(test)]

@@ -153,7 +153,7 @@ impl Log {
     }
 
     /// The versions that touch a shard, newest first, and then the last trimmed one that did.
-    pub fn chain(&self, shard: Shard) -> impl Iterator<Item = Version> {
+    pub fn versions_touching(&self, shard: Shard) -> impl Iterator<Item = Version> {
         let entries = self.entries.iter().rev().filter(move |entry| entry.touched.contains(shard));
         entries.map(|entry| entry.version).chain([self.tail.touched.get(&shard).copied().unwrap_or_default()])
     }

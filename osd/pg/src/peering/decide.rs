@@ -63,7 +63,7 @@ pub(crate) fn osds_that_may_return(map: &OsdMap, intervals: &[Interval]) -> BTre
 #[derive(Debug, PartialEq)]
 pub(crate) enum PriorSet {
     /// Every acknowledged write is known to a shard that answered.
-    Whole,
+    Sufficient,
     /// Enough shards answered, but some are from backups and may have lost writes. No other OSD will return.
     Restored,
     /// Too few shards answered, so acknowledged writes may be lost. No other OSD will return.
@@ -79,7 +79,7 @@ pub(crate) fn prior_set<'a>(
     intervals: impl Iterator<Item = &'a Interval>,
     infos: &Infos,
 ) -> PriorSet {
-    let (mut by, mut epochs, mut verdict) = (BTreeSet::new(), None, PriorSet::Whole);
+    let (mut by, mut epochs, mut verdict) = (BTreeSet::new(), None, PriorSet::Sufficient);
     for interval in intervals {
         let knows = |member: &PgShard| {
             !is_wiped(map, member.osd, interval)
@@ -90,7 +90,7 @@ pub(crate) fn prior_set<'a>(
         if interval.acting().filter(knows).filter(is_trusted).count() < k {
             if interval.acting().filter(knows).count() < k {
                 verdict = PriorSet::GivenUp;
-            } else if verdict == PriorSet::Whole {
+            } else if verdict == PriorSet::Sufficient {
                 verdict = PriorSet::Restored;
             }
             for member in interval.acting().filter(|member| may_return(map, member.osd, interval)) {
@@ -171,7 +171,7 @@ impl<'a> Candidates<'a> {
 
     /// Whether a shard has every committed entry that touches it.
     fn has_committed(&self, log: &Log, at: PgShard, info: &Info) -> bool {
-        log.chain(at.shard)
+        log.versions_touching(at.shard)
             .find(|version| *version <= self.committed_to)
             .is_none_or(|version| info.head() >= version)
     }
@@ -182,7 +182,7 @@ pub(crate) fn common_base(log: &Log, at: PgShard, info: &Info) -> Option<Version
     if !info.exists && log.head() != Version::ZERO {
         return None;
     }
-    log.chain(at.shard).find(|version| info.chain.binary_search(version).is_ok())
+    log.versions_touching(at.shard).find(|version| info.chain.binary_search(version).is_ok())
 }
 
 /// The acting set to have, given the shards that the log can bring up to date. It prefers the up set, and
@@ -205,7 +205,7 @@ pub(crate) fn choose_acting(
         }
     }
     // While shards change places one OSD can have two. Losing it would cost both, so another copy acts if it can.
-    // A primary of release 1 would ask for the first set back.
+    // A primary of release 1 would undo this choice, and the two would never agree, so it waits for release 2.
     for member in preferred.filter(|_| layout.is_erasure() && map.requires(Release::V2)) {
         let chosen = acting[usize::from(member.shard.0)];
         if acting.iter().filter(|osd| **osd == chosen).count() > 1 && !acting.contains(&Some(member.osd)) {

@@ -182,7 +182,7 @@ impl Peering {
         if let PriorSet::Blocked { by, epochs } = prior_set {
             return Err(Stage::Down { blocked_by: by, epochs });
         }
-        let gave_up = prior_set != PriorSet::Whole;
+        let gave_up = prior_set != PriorSet::Sufficient;
 
         let candidates = Candidates::among(&map, layout, &self.infos);
         let is_unknown = prior_set == PriorSet::GivenUp && candidates.started == Epoch(0);

@@ -297,7 +297,7 @@ impl StoredShard {
         if self.exists {
             self.save()?;
         }
-        self.note_complete_as_of(valid);
+        self.note_complete_as_of(valid, &tail);
         self.replace_history(tail, dups);
         Ok(())
     }

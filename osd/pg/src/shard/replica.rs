@@ -21,7 +21,7 @@ enum Role {
     Silent,
     /// The shard has sent its [`Info`], and takes no writes. It stays a stray unless the primary activates it, as an
     /// acting shard or a backfill target.
-    Stray,
+    Reported,
     Member,
     /// The shard could not take a write. It ignores the primary until the next interval.
     Failed,
@@ -34,7 +34,7 @@ fn role_for(message: &ToReplica) -> Option<Role> {
         ToReplica::Activate(_)
         | ToReplica::ListHoldings { .. }
         | ToReplica::TakeHistory(_)
-        | ToReplica::Remove => Some(Role::Stray),
+        | ToReplica::Remove => Some(Role::Reported),
         ToReplica::Start(_)
         | ToReplica::Write(_)
         | ToReplica::Commit(_)
@@ -44,7 +44,7 @@ fn role_for(message: &ToReplica) -> Option<Role> {
         | ToReplica::Advance { .. }
         | ToReplica::Reserve { .. }
         | ToReplica::Release
-        | ToReplica::Survey { .. }
+        | ToReplica::List { .. }
         | ToReplica::Scrubbed(_)
         | ToReplica::Repaired
         | ToReplica::DegradedWrites(_) => Some(Role::Member),
@@ -107,7 +107,7 @@ impl Replica {
                 .collect(),
             lease: self.granted_until.saturating_sub(env.now.monotonic),
         };
-        self.role = Role::Stray;
+        self.role = Role::Reported;
         self.report_when_durable(env, ToPrimary::Info(info));
     }
 
@@ -201,9 +201,9 @@ impl Replica {
                 }
             }
             ToReplica::Release => self.release_slot(env),
-            ToReplica::Survey { id, after, limit } => {
-                let survey = list_page(env, &self.stored, after.as_ref(), limit);
-                self.report(env, ToPrimary::Surveyed { id, survey });
+            ToReplica::List { id, after, limit } => {
+                let page = list_page(env, &self.stored, after.as_ref(), limit);
+                self.report(env, ToPrimary::Listed { id, page });
             }
             ToReplica::Scrubbed(record) => {
                 self.stored.disk.put(Section::Scrub, &[], &*record);
@@ -225,7 +225,7 @@ impl Replica {
 
     /// If the disk fails the read, the answer says so, and the primary decodes the bytes from other shards.
     pub fn read(&mut self, env: &mut Env, read: Read) -> Result<Returned, StoreError> {
-        if self.role == Role::Stray
+        if self.role == Role::Reported
             && let Some(base) = self.stored.divergence(&read.object, read.stamp)
         {
             env.count("stray_rewound");
@@ -258,7 +258,7 @@ impl Replica {
         }
         env.add("entry_adopted", entries.len() as u64);
         for entry in entries {
-            if entry.version > self.stored.log.head() {
+            if entry.version.follows(self.stored.log.head()) {
                 self.stored.append(&entry, None)?;
             }
         }
@@ -326,7 +326,7 @@ impl Replica {
     ) -> Result<(), StoreError> {
         let (id, head) = (self.stored.id(), self.stored.log.head());
         if previous != head
-            || entry.version <= head
+            || !entry.version.follows(head)
             || !change.as_ref().is_none_or(|change| change.is_within_limits())
         {
             tracing::error!(shard = %id, ?head, ?previous, version = ?entry.version, "refusing a write that does not follow the log");

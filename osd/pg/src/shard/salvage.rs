@@ -9,6 +9,7 @@ use spirula_store::{Column, StoreError};
 use super::{LastBackfill, Section, StoredShard, object_in, under};
 use crate::format::Format;
 use crate::holding::{Holding, Holdings, NewHistory, ObjectAt, Shortfall};
+use crate::log::Tail;
 use crate::object_info::ObjectSummary;
 use crate::version::Version;
 
@@ -25,9 +26,12 @@ impl StoredShard {
     }
 
     /// Keeps what the shard knows of absent objects, when its log is about to be replaced for a backfill. `valid` is
-    /// its last entry that the PG's history has too. It only adds to the batch.
-    pub(super) fn note_complete_as_of(&mut self, valid: Version) {
-        if self.disk.format < Format::V2 || !self.disk.is_primary_capable() || valid != self.settled() {
+    /// its last entry that the PG's history is taken to have too. It only adds to the batch.
+    pub(super) fn note_complete_as_of(&mut self, valid: Version, tail: &Tail) {
+        // An entry that is too old to check may be a removal that was never committed. To trust it could cost the
+        // last copy of a live object.
+        let is_certain = valid == self.settled() && tail.eras.contains_key(&valid.epoch);
+        if self.disk.format < Format::V2 || !self.disk.is_primary_capable() || !is_certain {
             return self.forget_complete_as_of();
         }
         if self.state.last_backfill == LastBackfill::Complete {

@@ -19,7 +19,7 @@ const NAMESPACES: [&str; 2] = ["", "other"];
 const MAX_SNAPSHOTS: u64 = 10;
 
 #[derive(Clone, Copy, Debug)]
-enum Errand {
+enum Action {
     Write,
     Read,
     List,
@@ -45,7 +45,7 @@ enum Ingredient {
 
 pub struct Workload {
     ops: OpSource,
-    errands: Mix<Errand>,
+    actions: Mix<Action>,
     ingredients: Mix<Ingredient>,
     objects: Vec<ObjectId>,
     /// The object of the last turn.
@@ -65,16 +65,16 @@ pub struct Workload {
 
 impl Workload {
     pub fn new(mut rng: Rng, sim: &mut Sim, unit: u64) -> Self {
-        let errands = [
-            (Errand::Write, 200),
-            (Errand::Read, 30),
-            (Errand::List, 4),
-            (Errand::ListSnaps, 3),
-            (Errand::Snapshot, 6),
-            (Errand::RemoveSnapshot, 3),
-            (Errand::Watch, 6),
-            (Errand::Notify, 4),
-            (Errand::Fence, 1),
+        let actions = [
+            (Action::Write, 200),
+            (Action::Read, 30),
+            (Action::List, 4),
+            (Action::ListSnaps, 3),
+            (Action::Snapshot, 6),
+            (Action::RemoveSnapshot, 3),
+            (Action::Watch, 6),
+            (Action::Notify, 4),
+            (Action::Fence, 1),
         ];
         let ingredients = [
             (Ingredient::Data, 20),
@@ -95,7 +95,7 @@ impl Workload {
         let clients: Vec<ClientId> = (0..rng.u8(2..=5)).map(|_| sim.connect(limits)).collect();
         Self {
             ops: OpSource::new(rng.fork(), sim.pool().layout.k() as u64, unit),
-            errands: Mix::skewed(&mut rng, &errands),
+            actions: Mix::skewed(&mut rng, &actions),
             ingredients: Mix::skewed(&mut rng, &ingredients),
             objects: (0..[1, 2, 4, 6, 10, 24][rng.usize(..6)]).map(object).collect(),
             focus: object(0),
@@ -146,16 +146,16 @@ impl Workload {
         request.mtime = Timestamp(self.serial);
         request.snap_context = self.snap_context();
         let only_reads = client == self.clients[0];
-        match if only_reads { Errand::Read } else { self.errands.draw(&mut self.ops.rng) } {
-            Errand::Write => self.fill_write(sim, &mut request),
-            Errand::Read => self.fill_read(&mut request),
-            Errand::ListSnaps => request.steps.push(Op::ListSnaps.into()),
-            Errand::List => return self.list(sim, client),
-            Errand::Snapshot => return self.snapshot(sim),
-            Errand::RemoveSnapshot => return self.remove_snapshot(sim),
-            Errand::Fence => return self.fence(sim, client),
-            Errand::Watch => self.fill_watch(client, &mut request),
-            Errand::Notify => {
+        match if only_reads { Action::Read } else { self.actions.draw(&mut self.ops.rng) } {
+            Action::Write => self.fill_write(sim, &mut request),
+            Action::Read => self.fill_read(&mut request),
+            Action::ListSnaps => request.steps.push(Op::ListSnaps.into()),
+            Action::List => return self.list(sim, client),
+            Action::Snapshot => return self.snapshot(sim),
+            Action::RemoveSnapshot => return self.remove_snapshot(sim),
+            Action::Fence => return self.fence(sim, client),
+            Action::Watch => self.fill_watch(client, &mut request),
+            Action::Notify => {
                 let timeout = Duration::from_millis(self.ops.pick(&[50, 500, 2000]));
                 request.steps.push(Op::Notify { id: self.serial, payload: "news".into(), timeout }.into());
             }

@@ -209,6 +209,31 @@ fn a_store_from_an_old_backup_does_not_serve_in_place_of_a_newer_one() {
 }
 
 #[test]
+fn a_removal_that_only_a_long_absent_shard_has_does_not_cost_the_object_in_a_salvage() {
+    let mut sim = with_short_log(Shape::replicated(3)).start();
+    let [absent, last, behind] = [0, 1, 2].map(|position| sim.holder(position));
+    sim.set_pool("min_size", 1).settle().write("a", b"alive").acknowledged();
+    // This client gets no new map, and so does not resend.
+    let writer = sim.run_for(SECOND).connect(Limits::default());
+    sim.world.block(Node::Monitor, Node::Client(writer));
+    sim.deliver_only_to([0]).send(writer, plain_request(&object("a"), [Op::Remove]));
+    sim.run_for(SECOND).crash([absent]).world.unblock_all();
+    sim.world.block(Node::Monitor, Node::Client(writer));
+    // The log's tail remembers only the last 16 intervals that had writes.
+    for round in 0..20 {
+        fill(sim.set_pool("min_size", 2 - round % 2).run_for(SECOND), 1);
+    }
+    fill(sim.run_for(SECOND).crash([behind]), 3);
+    sim.run_for(SECOND).set_flag("nobackfill", true).restart(absent).restart(behind);
+    sim.run_for(10 * SECOND).crash([last]);
+    assert_eq!(sim.counters()["backfill_from_scratch"], 2);
+
+    replace_disk(sim.set_flag("nobackfill", false), last);
+    sim.instruct(sim.pg(), Command::ForceCreate).unwrap().unwrap();
+    assert_eq!(sim.read("a"), b"alive");
+}
+
+#[test]
 fn a_shard_that_waits_for_backfill_still_knows_which_objects_were_removed() {
     let mut sim = with_short_log(Shape::replicated(3)).start();
     let [last, informed, stale] = [0, 1, 2].map(|position| sim.holder(position));

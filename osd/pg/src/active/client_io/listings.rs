@@ -16,7 +16,7 @@ use super::request::check_blocklist;
 use crate::active::members::Members;
 use crate::context::Context;
 use crate::listing;
-use crate::message::{Survey, SurveyId, ToReplica};
+use crate::message::{ListId, ListPage, ToReplica};
 use crate::version::Version;
 
 struct Listing {
@@ -31,7 +31,7 @@ struct Listing {
 
 impl Listing {
     /// `head` is the head of the log when the page was asked for. The page shows every entry up to it.
-    fn reply(self, cx: &Context, head: Version, Survey { objects, end }: Survey) -> HeldReply {
+    fn reply(self, cx: &Context, head: Version, ListPage { objects, end }: ListPage) -> HeldReply {
         let is_wanted = |object: &ObjectId| self.namespace.as_ref().is_none_or(|it| object.namespace() == it);
         let existing = objects.into_iter().filter(|(_, exists)| *exists).map(|(object, _)| object);
         let output = Output::Objects { objects: existing.filter(is_wanted).collect(), next: end };
@@ -62,7 +62,7 @@ impl Listings {
         self.reply_or_retry(cx, listing, cx.own.stored.log.head(), page)
     }
 
-    pub fn handle_page(&mut self, cx: &Context, id: u64, page: Option<Survey>) -> Option<HeldReply> {
+    pub fn handle_page(&mut self, cx: &Context, id: u64, page: Option<ListPage>) -> Option<HeldReply> {
         let (listing, head) = self.forwarded.remove(&id)?;
         self.reply_or_retry(cx, listing, head, page)
     }
@@ -72,7 +72,7 @@ impl Listings {
         cx: &Context,
         listing: Listing,
         head: Version,
-        page: Option<Survey>,
+        page: Option<ListPage>,
     ) -> Option<HeldReply> {
         let Some(page) = page else {
             self.failed.push(listing);
@@ -88,8 +88,8 @@ impl Listings {
             capable.retain(|at| cx.pool.layout.is_primary_capable(at.shard));
             capable.sort_by_key(|at| *at == cx.me());
             self.last_id += 1;
-            let (id, after, limit) = (SurveyId::Listing(self.last_id), listing.after.clone(), listing.limit);
-            cx.send_later(capable[listing.tries % capable.len()], ToReplica::Survey { id, after, limit });
+            let (id, after, limit) = (ListId::Listing(self.last_id), listing.after.clone(), listing.limit);
+            cx.send_later(capable[listing.tries % capable.len()], ToReplica::List { id, after, limit });
             listing.tries += 1;
             self.forwarded.insert(self.last_id, (listing, cx.own.stored.log.head()));
         }

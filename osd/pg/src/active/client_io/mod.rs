@@ -39,7 +39,7 @@ use crate::code;
 use crate::context::Context;
 use crate::exec::{Proposal, Served, WatchEvent};
 use crate::log::{Entry, LoggedReply};
-use crate::message::Survey;
+use crate::message::ListPage;
 use crate::object_info::{ObjectInfo, ObjectSummary};
 use crate::version::Version;
 
@@ -128,7 +128,8 @@ impl ClientIo {
         self.pipeline.handle_written(from, version);
     }
 
-    /// Sends every reply that no longer has to wait. No result of a request reaches a client by another way.
+    /// Sends every reply that no longer has to wait. Only early refusals and the results of notifies reach a
+    /// client by another way, and neither shows an object's contents.
     pub fn send_replies(&mut self, cx: &mut Context) {
         let committed_to = self.pipeline.committed_to();
         if cx.interval.acting().count() < cx.pool.layout.size() {
@@ -149,8 +150,9 @@ impl ClientIo {
         }
     }
 
-    /// No shard would store an entry whose version does not rise, and yet it would count as committed at once.
-    fn can_log(&self, cx: &Context) -> bool {
+    /// False if the log is damaged, so that the next version would not rise. No shard would store such an entry, and
+    /// yet it would count as committed and be acknowledged.
+    pub fn can_log(&self, cx: &Context) -> bool {
         self.pipeline.can_submit(cx.next_version())
     }
 
@@ -254,7 +256,7 @@ impl ClientIo {
     }
 
     /// Another shard has listed a page that the primary's store could not, or has failed to as well.
-    pub fn handle_listing(&mut self, cx: &Context, id: u64, page: Option<Survey>) {
+    pub fn handle_listing(&mut self, cx: &Context, id: u64, page: Option<ListPage>) {
         if let Some(reply) = self.listings.handle_page(cx, id, page) {
             self.replies.hold(reply);
         }

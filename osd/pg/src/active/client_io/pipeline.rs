@@ -56,7 +56,7 @@ impl Pipeline {
         let committed_to = log.head();
         let told = Progress { committed_to, ..Progress::default() };
         let peer = |at: PgShard| {
-            let last = log.chain(at.shard).next().unwrap_or_default();
+            let last = log.versions_touching(at.shard).next().unwrap_or_default();
             (at, Peer { sent: last, durable: last, told })
         };
         let peers = members.shards().map(peer).collect();
@@ -89,7 +89,7 @@ impl Pipeline {
     /// Whether an entry of this version would follow all the others. The log's head comes from a disk or a peer, and
     /// if it is damaged, the next version may not rise above it.
     pub fn can_submit(&self, version: Version) -> bool {
-        version > self.in_flight.back().map_or(self.committed_to, |entry| entry.version)
+        version.follows(self.in_flight.back().map_or(self.committed_to, |entry| entry.version))
     }
 
     /// What members are to be told now. The log is never trimmed past the commit, since undoing needs its entries.

@@ -59,7 +59,7 @@ impl Urgency {
 }
 
 /// How far one attempt to take all the slots has come.
-struct Progress {
+struct SlotAttempt {
     purpose: Purpose,
     attempt: Attempt,
     priority: u8,
@@ -69,7 +69,7 @@ struct Progress {
     granted: usize,
 }
 
-impl Progress {
+impl SlotAttempt {
     fn local(&self, cx: &Context) -> Slot {
         Slot { direction: Direction::Local, pg: cx.id().pg, attempt: self.attempt }
     }
@@ -87,7 +87,7 @@ impl Progress {
 
 #[derive(Default)]
 pub(crate) struct Reservation {
-    progress: Option<Progress>,
+    progress: Option<SlotAttempt>,
     attempts: u64,
     /// When a backfill may try again, after a target was too full for it.
     retry_at: Option<Duration>,
@@ -117,7 +117,7 @@ impl Reservation {
                 self.attempts += 1;
                 let attempt = Attempt { interval: cx.interval.first, serial: self.attempts };
                 let by_osd: BTreeMap<OsdId, PgShard> = remotes.map(|at| (at.osd, at)).collect();
-                let progress = Progress {
+                let progress = SlotAttempt {
                     purpose,
                     attempt,
                     priority,

@@ -20,7 +20,7 @@ use super::queue::{Work, WorkQueue};
 use crate::context::Context;
 use crate::driver::Scrub;
 use crate::exec::{self, Job, ObjectContext, PushLimits, ScrubResult, ScrubSpec};
-use crate::message::{Survey, ToReplica};
+use crate::message::{ListPage, ToReplica};
 use crate::shard::ScrubRecord;
 use crate::version::Version;
 
@@ -121,7 +121,7 @@ impl Scrubber {
         }
     }
 
-    pub fn handle_listing(&mut self, from: PgShard, id: u64, page: Option<Survey>) {
+    pub fn handle_listing(&mut self, from: PgShard, id: u64, page: Option<ListPage>) {
         self.passes.handle_listing(from, id, page);
     }
 

@@ -10,7 +10,7 @@ use crate::active::members::Members;
 use crate::active::pace::Pace;
 use crate::context::Context;
 use crate::driver::Scrub;
-use crate::message::{Survey, SurveyId, ToReplica};
+use crate::message::{ListId, ListPage, ToReplica};
 use crate::shard::{Pass, ScrubRecord};
 
 /// Every member stores the record, so only this many inconsistencies are kept. The rest are counted.
@@ -139,10 +139,10 @@ impl Passes {
             self.record.overflow = if pass.scrub.deep { 0 } else { self.record.overflow };
         }
         self.last_listing += 1;
-        let (id, limit) = (SurveyId::Scrub(self.last_listing), cx.env.options.scan_objects);
+        let (id, limit) = (ListId::Scrub(self.last_listing), cx.env.options.scan_objects);
         let waiting_for = BTreeSet::from_iter(members.acting().map(|(at, _)| at));
         for at in &waiting_for {
-            cx.send_later(*at, ToReplica::Survey { id, after: pass.after.clone(), limit });
+            cx.send_later(*at, ToReplica::List { id, after: pass.after.clone(), limit });
         }
         // An inconsistent object may be gone from every shard by now. It is still scrubbed, to clear its finding.
         let found = self.record.findings.keys().filter(|object| Some(*object) > pass.after.as_ref());
@@ -150,11 +150,11 @@ impl Passes {
     }
 
     /// There is no page if the shard's store failed to list.
-    pub fn handle_listing(&mut self, from: PgShard, id: u64, page: Option<Survey>) {
+    pub fn handle_listing(&mut self, from: PgShard, id: u64, page: Option<ListPage>) {
         let Some(window) = self.window.as_mut().filter(|_| id == self.last_listing) else { return };
         window.waiting_for.remove(&from);
         match page {
-            Some(Survey { objects, end }) => {
+            Some(ListPage { objects, end }) => {
                 window.objects.extend(objects.into_iter().map(|(object, _)| object));
                 window.end = window.end.take().into_iter().chain(end).min();
             }

@@ -21,8 +21,8 @@ use crate::format::{
 use crate::holding::{Holding, Holdings, NewHistory, ObjectAt, Shortfall};
 use crate::log::{ClientReplies, DupOps, Entry, LoggedReply, Tail, Totals};
 use crate::message::{
-    Activation, Call, CallId, Content, History, Info, LogCopy, Part, PeerMessage, Progress, Push, PushEnd,
-    Read, Returned, Start, Survey, SurveyId, ToPrimary, ToReplica, Verdict, Write,
+    Activation, Call, CallId, Content, History, Info, ListId, ListPage, LogCopy, Part, PeerMessage, Progress,
+    Push, PushEnd, Read, Returned, Start, ToPrimary, ToReplica, Verdict, Write,
 };
 use crate::object_info::{Body, CloneBody, ObjectInfo, ObjectSummary, Table, TableKind, Tally};
 use crate::overlay::{Overlay, PageQuery};
@@ -328,7 +328,7 @@ fn to_replica() -> Vec<(&'static str, ToReplica)> {
         ("reserve", ToReplica::Reserve { attempt: ATTEMPT, priority: 255, backfill: true }),
         ("release", ToReplica::Release),
         ("remove", ToReplica::Remove),
-        ("survey", ToReplica::Survey { id: SurveyId::Scrub(0), after: after(), limit: 5 }),
+        ("survey", ToReplica::List { id: ListId::Scrub(0), after: after(), limit: 5 }),
         ("scrubbed", ToReplica::Scrubbed(Box::new(scrub_record()))),
         ("repaired", ToReplica::Repaired),
         ("degraded_writes", ToReplica::DegradedWrites(vec![(object("a"), object_at())])),
@@ -346,7 +346,7 @@ fn to_primary() -> Vec<(&'static str, ToPrimary)> {
     let (chain, lease) = (vec![version(90), version(92)], Duration::new(3, 2));
     let stamps = || vec![(object("a"), version(16))];
     let damage = Box::new(Damage { suspects: vec![object("b")], record: ScrubRecord::default() });
-    let survey = Survey { objects: vec![(object("a"), true)], end: Some(object("b")) };
+    let list_page = ListPage { objects: vec![(object("a"), true)], end: Some(object("b")) };
     let holding = Holding {
         committed: object_at(),
         uncommitted: vec![entry(300)],
@@ -383,7 +383,7 @@ fn to_primary() -> Vec<(&'static str, ToPrimary)> {
         ("reservation.granted", reservation(Verdict::Granted)),
         ("reservation.preempted", reservation(Verdict::Preempted)),
         ("reservation.too_full", reservation(Verdict::TooFull)),
-        ("surveyed", ToPrimary::Surveyed { id: SurveyId::Listing(3), survey: Some(survey) }),
+        ("surveyed", ToPrimary::Listed { id: ListId::Listing(3), page: Some(list_page) }),
         ("suspect", ToPrimary::Suspect(object("a"))),
         ("noted", ToPrimary::Noted),
         ("holdings", ToPrimary::Holdings { salvage: version(6), after: Some(object("a")), page }),

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use spirula_osdmap::ObjectId;
 
 use super::oneofs;
-use super::pb::{self, activation, call, peer_message, push, read, reservation, r#return, survey_id};
+use super::pb::{self, activation, call, list_id, peer_message, push, read, reservation, r#return};
 use crate::FreeSpace;
 use crate::change::ShardChange;
 use crate::format::convert::{patterns, structs, versions_rise};
@@ -12,8 +12,8 @@ use crate::holding::{Holding, Holdings, NewHistory, ObjectAt, Shortfall};
 use crate::log::DupOps;
 use crate::message::Content::{ToPrimary as ForPrimary, ToReplica as ForReplica};
 use crate::message::{
-    Activation, Call, Content, History, Info, LogCopy, Part, PeerMessage, Progress, Push, PushEnd, Read,
-    Returned, Start, Survey, SurveyId, ToPrimary, ToReplica, Verdict, Write,
+    Activation, Call, Content, History, Info, ListId, ListPage, LogCopy, Part, PeerMessage, Progress, Push,
+    PushEnd, Read, Returned, Start, ToPrimary, ToReplica, Verdict, Write,
 };
 use crate::object_info::{ObjectSummary, Table};
 use crate::overlay::PageQuery;
@@ -38,7 +38,7 @@ oneofs! {
             Reserve(pb::Reserve { priority, backfill; flat: attempt(interval, serial) }),
         [ForReplica(ToReplica::Release)] = Release(pb::Empty {}),
         [ForReplica(ToReplica::Remove)] = Remove(pb::Empty {}),
-        [ForReplica(ToReplica::Survey { id, after, limit })] = Survey(pb::SurveyRequest { after, limit; required: id }),
+        [ForReplica(ToReplica::List { id, after, limit })] = List(pb::ListRequest { after, limit; required: id }),
         [ForReplica(ToReplica::Scrubbed(record))] = Scrubbed(record),
         [ForReplica(ToReplica::Repaired)] = Repaired(pb::Empty {}),
         [ForReplica(ToReplica::DegradedWrites(writes))] = DegradedWrites(pb::DegradedWrites { writes }),
@@ -60,7 +60,7 @@ oneofs! {
         [ForPrimary(ToPrimary::FreeSpace(space))] = FreeSpace(space),
         [ForPrimary(ToPrimary::Reservation { attempt, verdict })] =
             Reservation(pb::Reservation { ; required: verdict; flat: attempt(interval, serial) }),
-        [ForPrimary(ToPrimary::Surveyed { id, survey })] = Surveyed(pb::Surveyed { survey; required: id }),
+        [ForPrimary(ToPrimary::Listed { id, page })] = Listed(pb::Listed { page; required: id }),
         [ForPrimary(ToPrimary::Suspect(object))] = Suspect(pb::Suspect { object }),
         [ForPrimary(ToPrimary::Noted)] = Noted(pb::Empty {}),
         [ForPrimary(ToPrimary::Holdings { salvage, after, page })] =
@@ -106,9 +106,9 @@ oneofs! {
         [Verdict::Preempted] = Preempted(pb::Empty {}),
         [Verdict::TooFull] = TooFull(pb::Empty {}),
     }
-    SurveyId = survey_id::Kind {
-        [SurveyId::Scrub(id)] = Scrub(id),
-        [SurveyId::Listing(id)] = Listing(id),
+    ListId = list_id::Kind {
+        [ListId::Scrub(id)] = Scrub(id),
+        [ListId::Listing(id)] = Listing(id),
     }
 }
 
@@ -134,7 +134,7 @@ structs! {
     Activation = pb::Activation { entries, pg_started; required: history, head, committed_to, start }
     Damage = pb::Damage { suspects; required: record }
 
-    Survey = pb::Survey { objects, end }
+    ListPage = pb::ListPage { objects, end }
     Holdings = pb::Holdings { objects, end }
     Holding = pb::Holding { uncommitted, record, earlier, is_missing; required: committed }
     NewHistory = pb::NewHistory { missing; required: tail, dups }
@@ -148,8 +148,8 @@ patterns! {
     [(table, entries)]: (Table, Vec<(Bytes, Bytes)>) = pb::PushedTable { entries; required: table }
     [(object, stamp)]: (ObjectId, Version) = pb::ObjectStamp { object; flat: stamp(epoch, counter) }
     [(object, need)]: (ObjectId, ObjectSummary) = pb::MissingObject { object; required: need }
-    [(object, is_visible)]: (ObjectId, bool) = pb::SurveyedObject { object, is_visible }
+    [(object, is_visible)]: (ObjectId, bool) = pb::ListedObject { object, is_visible }
     [(object, state)]: (ObjectId, ObjectAt) = pb::DegradedWrite { object; required: state }
     [(object, holding)]: (ObjectId, Holding) = pb::HeldObject { object; required: holding }
-    [kind]: SurveyId = pb::SurveyId { ; required: kind }
+    [kind]: ListId = pb::ListId { ; required: kind }
 }
