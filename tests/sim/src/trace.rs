@@ -10,7 +10,7 @@ use crate::model::{Body, Object};
 
 const MAX_ITEM: usize = 500;
 
-pub struct Brief<'a, T>(pub &'a T);
+pub struct Short<'a, T>(pub &'a T);
 
 fn clipped(item: &impl Debug) -> String {
     let mut text = format!("{item:?}");
@@ -21,7 +21,7 @@ fn clipped(item: &impl Debug) -> String {
     text
 }
 
-impl Display for Brief<'_, ObjectRequest> {
+impl Display for Short<'_, ObjectRequest> {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         let request = self.0;
         write!(f, "{}", request.object)?;
@@ -38,7 +38,7 @@ impl Display for Brief<'_, ObjectRequest> {
     }
 }
 
-impl Display for Brief<'_, Reply> {
+impl Display for Short<'_, Reply> {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         write!(f, "v{}", self.0.version)?;
         self.0.outputs.iter().try_for_each(|output| write!(f, " | {}", clipped(output)))?;
@@ -46,7 +46,7 @@ impl Display for Brief<'_, Reply> {
     }
 }
 
-impl Display for Brief<'_, Body> {
+impl Display for Short<'_, Body> {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         let Body { data, xattrs, omap, omap_header, mtime } = self.0;
         let text = clipped(&bytes::Bytes::copy_from_slice(data));
@@ -55,21 +55,21 @@ impl Display for Brief<'_, Body> {
     }
 }
 
-impl Display for Brief<'_, Object> {
+impl Display for Short<'_, Object> {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         let Object { head, clones, seq, watchers } = self.0;
         match head {
-            Some(body) => write!(f, "{}", Brief(&**body))?,
+            Some(body) => write!(f, "{}", Short(&**body))?,
             None => write!(f, "no head")?,
         }
         write!(f, ", seq {seq}, watchers {watchers:?}")?;
         clones.iter().try_for_each(|clone| {
-            write!(f, "\n  clone {} for {:?}: {}", clone.id, clone.snaps, Brief(&*clone.body))
+            write!(f, "\n  clone {} for {:?}: {}", clone.id, clone.snaps, Short(&*clone.body))
         })
     }
 }
 
-impl Display for Brief<'_, OsdMap> {
+impl Display for Short<'_, OsdMap> {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         let map = self.0;
         let set = |set: &[Option<OsdId>]| {
@@ -92,7 +92,7 @@ impl Display for Brief<'_, OsdMap> {
     }
 }
 
-impl Display for Brief<'_, PeerMessage> {
+impl Display for Short<'_, PeerMessage> {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         write!(f, "{}{}", self.0.kind(), clipped(self.0).trim_start_matches("PeerMessage"))
     }

@@ -8,7 +8,7 @@ use spirula_osdmap::{Layout, ObjectId, PgShard, Pool, SnapId};
 use spirula_pg::inspect::{BodyImage, ShardImage};
 
 use crate::model::{Body, Object};
-use crate::trace::Brief;
+use crate::trace::Short;
 
 /// The bodies that should be on disk once trimming is done.
 pub type Expected<'a> = BTreeMap<(&'a ObjectId, Option<SnapId>), &'a Body>;
@@ -55,7 +55,7 @@ pub fn compare(layout: Layout, expected: &Expected, images: &[(PgShard, ShardIma
             assert!(
                 without_padding(data) == without_padding(&encoded[name][usize::from(member.shard.0)]),
                 "shard data: {member} has {stored:?} for {name:?}, which should be {}",
-                Brief(*body),
+                Short(*body),
             );
             let metadata_is_right = if layout.is_primary_capable(member.shard) {
                 stored.is_some_and(|stored| {
@@ -69,7 +69,7 @@ pub fn compare(layout: Layout, expected: &Expected, images: &[(PgShard, ShardIma
             assert!(
                 metadata_is_right,
                 "omap copies: {member} has {stored:?} for {name:?}, which should be {}",
-                Brief(*body),
+                Short(*body),
             );
         }
     }

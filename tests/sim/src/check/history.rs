@@ -8,7 +8,7 @@ use spirula_objecter::Submission;
 use spirula_ops::{Errno, ObjectRequest, Output, Reply, RequestId};
 use spirula_osdmap::{Epoch, ObjectId, OsdMap, PoolId};
 
-use crate::trace::Brief;
+use crate::trace::Short;
 
 #[derive(Clone, Debug)]
 pub enum Act {
@@ -40,7 +40,7 @@ impl fmt::Display for Call {
         match act {
             Act::Request { request, reply, resent } => {
                 let resent = if *resent { " (resent)" } else { "" };
-                write!(f, "{}{resent} -> {}", Brief(request), Brief(reply))
+                write!(f, "{}{resent} -> {}", Short(request), Short(reply))
             }
             Act::Listed { present } => write!(f, "listed: {present}"),
         }
@@ -103,7 +103,7 @@ impl History {
                     let is_fenced =
                         reply.error.as_ref().is_some_and(|error| error.errno == Errno::EBLOCKLISTED)
                             && latest.blocklist.contains_key(&id.client);
-                    return assert!(is_fenced, "a listing of {pg} failed: {}", Brief(&reply));
+                    return assert!(is_fenced, "a listing of {pg} failed: {}", Short(&reply));
                 };
                 let covers = |object: &ObjectId| {
                     pool.pg_of(object) == pg

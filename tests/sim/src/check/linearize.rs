@@ -8,7 +8,7 @@ use std::fmt::Write;
 use super::history::{Act, Call};
 use super::judge::{Judge, State};
 use crate::model::Object;
-use crate::trace::Brief;
+use crate::trace::Short;
 
 /// Versions in the answers guide the search, so a history that has an order needs a small part of this,
 /// unless it has a run of writes whose outcome is unknown.
@@ -171,10 +171,10 @@ impl<'a> Search<'a> {
         for index in closed {
             let _ = writeln!(text, "  {}", self.calls[index]);
         }
-        let _ = writeln!(text, "they leave {}\nwhich fits none of:", Brief(&position.state.object));
+        let _ = writeln!(text, "they leave {}\nwhich fits none of:", Short(&position.state.object));
         for call in self.ready(position).into_iter().map(|index| self.calls[index]) {
             let expected = self.judge.expectation(&position.state, call);
-            let _ = writeln!(text, "  {call}\n    the model says {}", Brief(&expected));
+            let _ = writeln!(text, "  {call}\n    the model says {}", Short(&expected));
             for next in self.judge.successors(&position.state, call) {
                 if let Some(later) = self.objection(position, &next) {
                     let _ = writeln!(text, "    and the clone that this makes does not fit {later}");

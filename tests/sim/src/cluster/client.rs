@@ -137,18 +137,22 @@ impl Client {
                     let cookies =
                         self.watches.iter().filter(|(_, watch)| watch.pg == pg).map(|(cookie, _)| *cookie);
                     for cookie in cookies.collect::<Vec<_>>() {
-                        self.tend(world, cookie, Op::WatchPing { cookie });
+                        self.send_watch_op(world, cookie, Op::WatchPing { cookie });
                     }
                 }
                 Effect::Notify(Notification { cookie, id, payload, .. }) => {
-                    self.tend(world, cookie, Op::NotifyAck { id, cookie, payload: echo(cookie, &payload) });
+                    self.send_watch_op(
+                        world,
+                        cookie,
+                        Op::NotifyAck { id, cookie, payload: echo(cookie, &payload) },
+                    );
                 }
                 Effect::WatchLost { .. } => world.count("sim.watch_lost"),
             }
         }
     }
 
-    fn tend(&mut self, world: &mut World, cookie: u64, op: Op) {
+    fn send_watch_op(&mut self, world: &mut World, cookie: u64, op: Op) {
         let watch = self.watches.get(&cookie).expect("a notify names a cookie that its client has used");
         let submission =
             Submission::Object { pool: watch.pg.pool, request: plain_request(&watch.object, [op]) };

@@ -188,7 +188,7 @@ impl Monitor {
         let is_new = map.epoch > world.latest().epoch;
         let is_trimmed = std::mem::replace(&mut self.oldest, oldest) < oldest;
         if is_new {
-            tracing::info!("{:.6?} {}", world.now(), crate::trace::Brief(&**map));
+            tracing::info!("{:.6?} {}", world.now(), crate::trace::Short(&**map));
             world.maps.push(map.clone());
         }
         if is_trimmed {

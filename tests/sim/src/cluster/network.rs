@@ -10,7 +10,7 @@ use spirula_osdmap::{ClientId, Epoch, OsdId};
 use spirula_pg::link::{Frame, Run, Weigh};
 use spirula_pg::{Format, PeerMessage};
 
-use crate::trace::Brief;
+use crate::trace::Short;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Node {
@@ -87,17 +87,17 @@ impl fmt::Display for Packet {
             Self::Frame { frame, .. } => frame
                 .messages
                 .iter()
-                .try_for_each(|Message(message, _)| write!(f, "\n    {}", Brief(message))),
+                .try_for_each(|Message(message, _)| write!(f, "\n    {}", Short(message))),
             Self::Request { request, .. } => {
                 let resent = if request.is_resend { " again" } else { "" };
                 write!(f, "request {}{resent} for {} in {}: ", request.id.tid.0, request.pg, request.epoch)?;
                 match &request.target {
-                    Target::Object(request) => write!(f, "{}", Brief(request)),
+                    Target::Object(request) => write!(f, "{}", Short(request)),
                     listing => write!(f, "{listing:?}"),
                 }
             }
             Self::Answer { message: ToClient::Reply { tid, reply }, .. } => {
-                write!(f, "reply {}: {}", tid.0, Brief(reply))
+                write!(f, "reply {}: {}", tid.0, Short(reply))
             }
             Self::Answer { message, .. } => write!(f, "{message:?}"),
             Self::Report { report, .. } => write!(f, "{report:?}"),
