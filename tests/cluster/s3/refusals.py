@@ -157,6 +157,8 @@ class Refusals(WithBucket):
         spirula(*limit, "1")
         self.addCleanup(spirula, *limit, "0")
         eventually("puts are refused", lambda: self.raw("PUT", "/k", b"old") == "QuotaExceeded")
+        # Under a quota on objects, a put that still got through has stored its body as a piece.
+        self.pieces = pieces()
         self.assertEqual(self.raw("PUT", "/large", bytes(20000)), "QuotaExceeded")
         self.assert_unchanged()
         self.s3.delete_object(**self.at("k"))
