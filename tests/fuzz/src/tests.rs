@@ -78,3 +78,10 @@ fn a_write_whose_version_would_not_rise_is_refused_and_not_acknowledged() {
     let errnos = Vec::from_iter(osd.replies.iter().map(|reply| Some(reply.error.as_ref()?.errno)));
     assert_eq!(errnos, [Some(Errno::EIO), None]);
 }
+
+#[test]
+fn a_shard_whose_pg_seems_to_have_started_in_the_future_is_salvaged_only_once() {
+    // The shard's row in version 1, with `pg_started` at 12. The map is at epoch 2.
+    let input = [&[0x16, 3][..], &[3, 12, 0, 0, 1, 12, 2], &[0; 11]].concat();
+    assert!(stored::run(&input));
+}

@@ -113,6 +113,8 @@ impl StoredShard {
         self.replace_history(tail, dups);
         self.forget_complete_as_of();
         (self.state.last_backfill, self.state.started) = (LastBackfill::Complete, interval);
+        // Only a damaged record names a later interval. No shard could reach that, so the PG would salvage for ever.
+        self.state.pg_started = self.state.pg_started.min(interval);
         for Shortfall { object, need, .. } in missing {
             self.mark_missing(&object, need);
         }
