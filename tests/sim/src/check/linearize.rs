@@ -53,6 +53,32 @@ struct Search<'a> {
 /// Returns the object's last state, or a report on the furthest that any order got.
 pub fn linearize(judge: &Judge, calls: &[Call]) -> Result<Object, String> {
     let search = Search::new(judge, calls);
+    // Among many writes whose outcome is unknown, a wrong first guess can use up all the positions. Any order that
+    // is found proves the history right, so a search that gives up starts again from the other guess.
+    match explore(&search, FirstGuess::InOrderOfCalls) {
+        Err(Failure { gave_up: true, .. }) => explore(&search, FirstGuess::NothingChanged),
+        outcome => outcome,
+    }
+    .map_err(|Failure { gave_up, report }| match gave_up {
+        true => format!("the search gave up, so there may be one; {report}"),
+        false => report,
+    })
+}
+
+/// Which of the possible next writes the search tries first.
+#[derive(Clone, Copy)]
+enum FirstGuess {
+    InOrderOfCalls,
+    NothingChanged,
+}
+
+struct Failure {
+    gave_up: bool,
+    report: String,
+}
+
+fn explore(search: &Search, first_guess: FirstGuess) -> Result<Object, Failure> {
+    let Search { judge, calls, .. } = search;
     let mut stack = vec![Position::default()];
     let mut seen: BTreeMap<(usize, Vec<usize>), Vec<State>> = BTreeMap::new();
     let mut furthest = Position::default();
@@ -77,10 +103,15 @@ pub fn linearize(judge: &Judge, calls: &[Call]) -> Result<Object, String> {
             continue;
         }
         states.push(position.state.clone());
-        stack.extend(search.moves(&position).into_iter().rev());
+        // The last that is pushed is tried first.
+        let mut moves = search.moves(&position);
+        match first_guess {
+            FirstGuess::InOrderOfCalls => moves.reverse(),
+            FirstGuess::NothingChanged => moves.sort_by_key(|next| next.state == position.state),
+        }
+        stack.extend(moves);
     }
-    let caveat = if stack.is_empty() { "" } else { "the search gave up, so there may be one; " };
-    Err(format!("{caveat}{}", search.report(&furthest)))
+    Err(Failure { gave_up: !stack.is_empty(), report: search.report(&furthest) })
 }
 
 impl<'a> Search<'a> {
