@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use bytes::Bytes;
-use spirula_store::{Batch, Column, Store, StoreError, Visitor};
+use spirula_store::{Batch, Column, KeyVisitor, Store, StoreError, Visitor};
 
 /// The store as one worker sees it: during a long job, each use of it resets the worker's watchdog.
 pub struct WatchedStore {
@@ -46,6 +46,26 @@ impl Store for WatchedStore {
     fn peek(&self, column: Column, key: &[u8], visit: &mut dyn FnMut(&[u8])) -> Result<(), StoreError> {
         self.note_progress();
         self.store.peek(column, key, visit)
+    }
+
+    fn peek_part(
+        &self,
+        key: &[u8],
+        span: Range<usize>,
+        visit: &mut dyn FnMut(&[u8]),
+    ) -> Result<(), StoreError> {
+        self.note_progress();
+        self.store.peek_part(key, span, visit)
+    }
+
+    fn scan_keys(
+        &self,
+        column: Column,
+        range: Range<&[u8]>,
+        visit: &mut KeyVisitor,
+    ) -> Result<(), StoreError> {
+        self.note_progress();
+        self.store.scan_keys(column, range, visit)
     }
 
     fn scan(&self, column: Column, range: Range<&[u8]>, visit: &mut Visitor) -> Result<(), StoreError> {

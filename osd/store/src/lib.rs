@@ -4,4 +4,4 @@ mod memory;
 mod store;
 
 pub use memory::{MemoryStore, SyncPoint};
-pub use store::{Batch, Change, Column, Store, StoreError, Visitor};
+pub use store::{Batch, Change, Column, KeyVisitor, Store, StoreError, Visitor, apply_patch, stored_part};

@@ -6,7 +6,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use bytes::Bytes;
 
-use crate::{Batch, Change, Column, Store, StoreError, Visitor};
+use crate::{Batch, Change, Column, KeyVisitor, Store, StoreError, Visitor, apply_patch};
 
 /// What had been written when a sync began.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -155,6 +155,19 @@ impl Store for MemoryStore {
         Ok(())
     }
 
+    fn scan_keys(
+        &self,
+        column: Column,
+        range: Range<&[u8]>,
+        visit: &mut KeyVisitor,
+    ) -> Result<(), StoreError> {
+        if column != Column::Data {
+            return self.scan(column, range, &mut |key, _| visit(key));
+        }
+        let _ = self.disk().range(column, range).try_for_each(|(key, _)| visit(key));
+        Ok(())
+    }
+
     fn write(&self, batch: Batch) -> Result<(), StoreError> {
         let mut disk = self.disk();
         let mut replaced = Replaced::with_capacity(batch.len());
@@ -170,6 +183,23 @@ impl Store for MemoryStore {
                     for key in keys.collect::<Vec<_>>() {
                         set(&mut disk, key, None);
                     }
+                }
+                Change::Move { from, to } => {
+                    assert_eq!(column, Column::Data, "only blocks move");
+                    let value = disk.columns[column as usize].get(&from).cloned();
+                    let bad = disk.bad_keys[column as usize].contains(&from).then(|| to.clone());
+                    set(&mut disk, from, None);
+                    set(&mut disk, to, value);
+                    disk.bad_keys[column as usize].extend(bad);
+                }
+                Change::Patch { key, offset, bytes, xor } => {
+                    assert_eq!(column, Column::Data, "only blocks are patched");
+                    let mut block =
+                        disk.columns[column as usize].get(&key).map_or(Vec::new(), |old| old.to_vec());
+                    apply_patch(&mut block, offset as usize, &bytes, xor);
+                    let bad = disk.bad_keys[column as usize].take(&key);
+                    set(&mut disk, key, Some(block.into()));
+                    disk.bad_keys[column as usize].extend(bad);
                 }
             }
         }
@@ -231,6 +261,23 @@ mod tests {
         put(&store, "a", "unsynced");
         store.finish_sync(point);
         assert_eq!(store.unsynced_batches(), 1);
+    }
+
+    #[test]
+    fn a_damaged_block_stays_damaged_when_it_is_patched_and_moved() {
+        let store = MemoryStore::new();
+        put(&store, "a", "old");
+        store.sync().unwrap();
+        store.spoil(Column::Data, b"a");
+        let patch = Change::Patch { key: "a".into(), offset: 4, bytes: "new".into(), xor: true };
+        let moved = Change::Move { from: "a".into(), to: "b".into() };
+        store.write(vec![(Column::Data, patch), (Column::Data, moved)]).unwrap();
+        assert!(store.get(Column::Data, b"b").is_err());
+        assert_eq!(get(&store, "a"), None);
+        store.heal();
+        assert_eq!(get(&store, "b"), Some("old\0new".into()));
+        store.crash(0);
+        assert_eq!(["a", "b"].map(|key| get(&store, key)), [Some("old".into()), None]);
     }
 
     #[test]

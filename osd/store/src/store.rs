@@ -40,6 +40,37 @@ pub enum Change {
     Put(Vec<u8>, Bytes),
     Delete(Vec<u8>),
     DeleteRange(Range<Vec<u8>>),
+    /// Gives `to` the value of `from`, or deletes it if `from` has none, and deletes `from`. It reads no bulk bytes, so
+    /// a damaged block stays damaged. Only for two blocks of one object in [`Column::Data`], in a store of format 2.
+    Move {
+        from: Vec<u8>,
+        to: Vec<u8>,
+    },
+    /// Overwrites or XORs a part of a block, which is first extended with zeros. An absent block is empty. It reads
+    /// nothing, so a damaged block stays damaged. Only for [`Column::Data`], in a store of format 2.
+    Patch {
+        key: Vec<u8>,
+        offset: u32,
+        bytes: Bytes,
+        xor: bool,
+    },
+}
+
+/// What [`Change::Patch`] does to a block.
+pub fn apply_patch(block: &mut Vec<u8>, offset: usize, bytes: &[u8], xor: bool) {
+    let end = offset + bytes.len();
+    block.resize(block.len().max(end), 0);
+    let target = &mut block[offset..end];
+    if xor {
+        target.iter_mut().zip(bytes).for_each(|(byte, delta)| *byte ^= delta);
+    } else {
+        target.copy_from_slice(bytes);
+    }
+}
+
+/// The part of a span that a block holds.
+pub fn stored_part<'a>(block: &'a [u8], span: &Range<usize>) -> &'a [u8] {
+    block.get(span.start..span.end.min(block.len())).unwrap_or_default()
 }
 
 /// Changes that apply in order, all or none.
@@ -47,6 +78,8 @@ pub type Batch = Vec<(Column, Change)>;
 
 /// Takes a key and its value.
 pub type Visitor<'a> = dyn FnMut(&[u8], &[u8]) -> ControlFlow<()> + 'a;
+
+pub type KeyVisitor<'a> = dyn FnMut(&[u8]) -> ControlFlow<()> + 'a;
 
 pub trait Store: Send + Sync {
     fn get(&self, column: Column, key: &[u8]) -> Result<Option<Bytes>, StoreError>;
@@ -56,8 +89,27 @@ pub trait Store: Send + Sync {
         self.get(column, key).map(|value| value.iter().for_each(|value| visit(value)))
     }
 
+    /// Shows the stored part of a span of a block of [`Column::Data`], if the block exists. That is short or empty if
+    /// the block ends early. The visitor must not call the store.
+    fn peek_part(
+        &self,
+        key: &[u8],
+        span: Range<usize>,
+        visit: &mut dyn FnMut(&[u8]),
+    ) -> Result<(), StoreError> {
+        self.peek(Column::Data, key, &mut |block| visit(stored_part(block, &span)))
+    }
+
     /// Visits the keys of a range in order. The visitor must not call the store.
     fn scan(&self, column: Column, range: Range<&[u8]>, visit: &mut Visitor) -> Result<(), StoreError>;
+
+    /// Like [`Self::scan`], but it reads no bulk bytes, and so also visits the keys of damaged blocks.
+    fn scan_keys(
+        &self,
+        column: Column,
+        range: Range<&[u8]>,
+        visit: &mut KeyVisitor,
+    ) -> Result<(), StoreError>;
 
     /// Reads see the batch at once, but it is durable only after the next [`Self::sync`].
     /// A crash keeps a prefix of the batches written since the last one.

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use bytes::Bytes;
 use rocksdb::{ErrorKind, ReadOptions, WriteBatch, WriteOptions};
 use spirula_osdmap::{Epoch, OsdId};
-use spirula_store::{Batch, Change, Column, Store, StoreError, Visitor};
+use spirula_store::{Batch, Change, Column, KeyVisitor, Store, StoreError, Visitor, apply_patch};
 use uuid::Uuid;
 
 use crate::database::Database;
@@ -122,6 +122,41 @@ impl RocksStore {
         self.reclaimer.stop();
     }
 
+    /// Replaces moves and patches with puts and deletes.
+    fn with_whole_blocks(&self, batch: Batch) -> Result<Batch, StoreError> {
+        let mut plain = Batch::with_capacity(batch.len());
+        let current = |earlier: &Batch, key: &Vec<u8>| {
+            let mut changes = earlier.iter().rev().filter(|(column, _)| *column == Column::Data);
+            let found = changes.find_map(|(_, change)| match change {
+                Change::Put(at, value) if at == key => Some(Some(value.clone())),
+                Change::Delete(at) if at == key => Some(None),
+                Change::DeleteRange(range) if range.contains(key) => Some(None),
+                _ => None,
+            });
+            found.map_or_else(|| self.get(Column::Data, key), Ok)
+        };
+        for (column, change) in batch {
+            let change = match change {
+                Change::Move { from, to } => {
+                    let value = current(&plain, &from)?;
+                    plain.push((column, Change::Delete(from)));
+                    match value {
+                        Some(value) => Change::Put(to, value),
+                        None => Change::Delete(to),
+                    }
+                }
+                Change::Patch { key, offset, bytes, xor } => {
+                    let mut block = Vec::from(current(&plain, &key)?.unwrap_or_default());
+                    apply_patch(&mut block, offset as usize, &bytes, xor);
+                    Change::Put(key, block.into())
+                }
+                other => other,
+            };
+            plain.push((column, change));
+        }
+        Ok(plain)
+    }
+
     /// Gives back all the space that deleted and overwritten data holds. It returns when that is done.
     pub fn compact(&self) -> Result<(), StoreError> {
         self.reclaimer.compact()
@@ -142,6 +177,7 @@ fn encoded_len(batch: &Batch) -> usize {
         Change::Put(key, value) => key.len() + value.len(),
         Change::Delete(key) => key.len(),
         Change::DeleteRange(range) => range.start.len() + range.end.len(),
+        Change::Move { .. } | Change::Patch { .. } => 0,
     };
     HEADER + batch.iter().map(|(_, change)| HEADER + len(change)).sum::<usize>()
 }
@@ -175,7 +211,17 @@ impl Store for RocksStore {
         cursor.status().map_err(read_error)
     }
 
+    fn scan_keys(
+        &self,
+        column: Column,
+        range: Range<&[u8]>,
+        visit: &mut KeyVisitor,
+    ) -> Result<(), StoreError> {
+        self.scan(column, range, &mut |key, _| visit(key))
+    }
+
     fn write(&self, batch: Batch) -> Result<(), StoreError> {
+        let batch = self.with_whole_blocks(batch)?;
         let families = Column::ALL.map(|column| self.database.family(column));
         let mut encoded = WriteBatch::with_capacity_bytes(encoded_len(&batch));
         for (column, change) in &batch {
@@ -196,6 +242,7 @@ impl Store for RocksStore {
                     encoded.delete_range_cf(family, &range.start, &range.end);
                     &churn.range_deletes
                 }
+                Change::Move { .. } | Change::Patch { .. } => unreachable!("they have been replaced"),
             };
             count.fetch_add(1, Relaxed);
         }

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use spirula_osdmap::{OsdId, OsdMap, Release};
 use spirula_pg::inspect::{check_message_for_release_1, check_row_for_release_1};
 use spirula_pg::link::Run;
-use spirula_store::{Batch, Change, Column, Store, StoreError, Visitor};
+use spirula_store::{Batch, Change, Column, KeyVisitor, Store, StoreError, Visitor};
 
 use crate::cluster::World;
 
@@ -40,6 +40,8 @@ impl Store for GuardedStore {
     fn write(&self, batch: Batch) -> Result<(), StoreError> {
         if !self.file.is_raised.load(Ordering::Relaxed) {
             for (column, change) in &batch {
+                let is_new = matches!(change, Change::Move { .. } | Change::Patch { .. });
+                assert!(!is_new, "formats: {} moves or patches a block too early", self.osd);
                 if let Change::Put(key, value) = change
                     && let Err(why) = check_row_for_release_1(*column, key, value)
                 {
@@ -56,6 +58,24 @@ impl Store for GuardedStore {
 
     fn peek(&self, column: Column, key: &[u8], visit: &mut dyn FnMut(&[u8])) -> Result<(), StoreError> {
         self.store.peek(column, key, visit)
+    }
+
+    fn peek_part(
+        &self,
+        key: &[u8],
+        span: Range<usize>,
+        visit: &mut dyn FnMut(&[u8]),
+    ) -> Result<(), StoreError> {
+        self.store.peek_part(key, span, visit)
+    }
+
+    fn scan_keys(
+        &self,
+        column: Column,
+        range: Range<&[u8]>,
+        visit: &mut KeyVisitor,
+    ) -> Result<(), StoreError> {
+        self.store.scan_keys(column, range, visit)
     }
 
     fn scan(&self, column: Column, range: Range<&[u8]>, visit: &mut Visitor) -> Result<(), StoreError> {

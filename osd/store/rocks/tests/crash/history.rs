@@ -81,6 +81,7 @@ impl History {
                 Change::DeleteRange(range) => {
                     contents.retain(|(of, key), _| *of != column || !range.contains(key))
                 }
+                Change::Move { .. } | Change::Patch { .. } => unreachable!("the history has none"),
             }
         }
         contents
