@@ -1,6 +1,6 @@
 //! Reads a whole shard out of a store, so that tests can check it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -12,7 +12,7 @@ use crate::format::Format;
 pub use crate::format::{check_message_for_release_1, check_row_for_release_1};
 use crate::object_info::{Body, TableKind};
 use crate::overlay::PageQuery;
-use crate::shard::{Section, StoredShard, object_in};
+use crate::shard::{Section, StoredShard, object_in, parse_snap_key};
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct ShardImage {
@@ -83,7 +83,25 @@ pub fn shard(store: Arc<dyn Store>, pool: &Pool, id: ShardId) -> Result<ShardIma
     if index != cloned {
         image.orphans.push(format!("the index of clones lists {index:?}, and {cloned:?} have clones"));
     }
+    image.orphans.extend(check_snap_index(&shard, pool)?);
     Ok(image)
+}
+
+/// Every row must belong to a clone. Once the index is complete, each live snapshot of a clone must have its row.
+fn check_snap_index(shard: &StoredShard, pool: &Pool) -> Result<Vec<String>, StoreError> {
+    let rows = shard.disk.keys_in(Section::Snapshots, &[], usize::MAX)?;
+    let mut rows = rows.iter().map(|key| parse_snap_key(key)).collect::<Result<BTreeSet<_>, _>>()?;
+    let mut faults = Vec::new();
+    for (object, object_info) in shard.disk.records_after(None, usize::MAX)? {
+        for snap in object_info.clones.iter().flat_map(|clone| &clone.snaps) {
+            let is_listed = rows.remove(&(*snap, object.clone()));
+            if !is_listed && shard.disk.has_snap_index() && !pool.snaps.is_removed(*snap) {
+                faults.push(format!("snapshot {snap} does not list {object}"));
+            }
+        }
+    }
+    faults.extend(rows.iter().map(|(snap, object)| format!("snapshot {snap} lists {object}")));
+    Ok(faults)
 }
 
 fn body_image(

@@ -164,6 +164,7 @@ impl Disk {
     }
 
     pub fn set_record(&mut self, object: &ObjectId, had_clones: bool, record: Option<Arc<ObjectInfo>>) {
+        self.index_clones(object, had_clones, record.as_deref());
         let key = self.keys.object(object);
         self.batch.push((
             Column::Objects,

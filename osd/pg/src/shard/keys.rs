@@ -24,10 +24,14 @@ pub(crate) enum Section {
     Cloned = b'c' as isize,
     /// By counter.
     Entries = b'e' as isize,
+    /// One row, once [`Self::Snapshots`] lists the clones that release 1 stored.
+    Indexed = b'i' as isize,
     /// By counter: how to undo an entry, or roll it forward.
     Pending = b'j' as isize,
     /// By object.
     Missing = b'm' as isize,
+    /// By snapshot and object: those that have a clone which the snapshot reads.
+    Snapshots = b'n' as isize,
     /// By client.
     DupOps = b'r' as isize,
     /// One row: the PG's scrubs and their findings.

@@ -8,6 +8,7 @@ mod keys;
 mod replica;
 mod salvage;
 mod serve;
+mod snap_index;
 mod state;
 #[cfg(test)]
 mod tests;
@@ -26,6 +27,7 @@ pub(crate) use disk::object_in;
 pub(crate) use journal::Pending;
 pub(crate) use keys::{Section, under};
 pub(crate) use replica::Replica;
+pub(crate) use snap_index::{parse_snap_key, snap_key};
 pub(crate) use state::{LastBackfill, State};
 
 use self::disk::{Disk, decode};

@@ -13,5 +13,6 @@ mod reservations;
 mod space;
 mod stage;
 mod stuck;
+mod trimming;
 mod up_thru;
 mod upgrades;

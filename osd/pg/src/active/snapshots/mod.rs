@@ -2,10 +2,11 @@
 //!
 //! `Active` calls [`SnapTrimmer::step`] with the other background work, which queues [`Work::TrimClones`] for a batch
 //! of objects. When an object's turn comes, the scheduler logs the record that [`without_unneeded_clones`] gives.
-//! Clones are made by the write that follows a snapshot, in `exec/proposal.rs`.
+//! Clones are made by the write that follows a snapshot, in `exec/proposal.rs`, and listed by snapshot in
+//! `shard/snap_index.rs`.
 
 use bytes::Bytes;
-use spirula_osdmap::{ObjectId, Pool};
+use spirula_osdmap::{ObjectId, Pool, Release, SnapId};
 use spirula_store::StoreError;
 
 use super::client_io::ClientIo;
@@ -16,16 +17,25 @@ use super::recovery::Unfound;
 use crate::context::Context;
 use crate::object_info::ObjectInfo;
 use crate::overlay::successor;
-use crate::shard::{Section, object_in};
+use crate::shard::{Section, object_in, parse_snap_key, snap_key};
 
-/// It keeps nothing on disk. A new interval, and each removal of a snapshot, starts a pass over all the objects that
-/// have clones.
+/// A running search, with the key that it goes on from.
+enum Pass {
+    /// Over the objects of the snapshots that have been removed.
+    Removed(Bytes),
+    /// Over all the objects that have clones, on a shard with no index by snapshot. Once the map allows it, this makes
+    /// the index, which is complete if the pass began by then and has read every record.
+    Cloned { from: Bytes, completes_index: bool },
+}
+
+/// It keeps no cursor on disk. A new interval, and each removal of a snapshot, starts a pass.
 #[derive(Default)]
 pub(super) struct SnapTrimmer {
     /// How many snapshots the pool had removed when the last pass began.
     removed: u64,
-    /// The key that a running pass goes on from.
-    cursor: Option<Bytes>,
+    /// Whether the index has been found complete, or a pass has set out to make it, in this interval.
+    has_checked_index: bool,
+    pass: Option<Pass>,
     /// The objects whose trims are queued or uncommitted. The next batch waits for them.
     batch: Vec<ObjectId>,
     pace: Pace,
@@ -33,7 +43,7 @@ pub(super) struct SnapTrimmer {
 
 impl SnapTrimmer {
     pub fn is_trimming(&self, pool: &Pool) -> bool {
-        self.cursor.is_some() || !self.batch.is_empty() || self.removed != pool.snaps.removed_count()
+        self.pass.is_some() || !self.batch.is_empty() || self.removed != pool.snaps.removed_count()
     }
 
     pub fn step(
@@ -54,22 +64,88 @@ impl SnapTrimmer {
         if !self.batch.is_empty() || !is_recovered || !self.pace.allows_batch(cx) {
             return Ok(());
         }
-        let removed = cx.pool.snaps.removed_count();
-        if self.cursor.is_none() && std::mem::replace(&mut self.removed, removed) != removed {
-            self.cursor = Some(Bytes::new());
-        }
-        let Some(from) = self.cursor.take() else { return Ok(()) };
-        let limit = cx.env.options.scan_objects.max(1);
-        let keys = cx.own.stored.disk.keys_in(Section::Cloned, &from, limit)?;
-        self.cursor = keys.last().filter(|_| keys.len() == limit).map(|key| successor(key));
+        let Some(pass) = self.pass.take().or_else(|| self.next_pass(cx)) else { return Ok(()) };
         self.pace.begin_batch(cx);
-        for key in keys {
-            let object = object_in(&key)?;
+        self.pass = match pass {
+            Pass::Removed(from) => self.visit_removed(cx, queue, &from)?,
+            Pass::Cloned { from, completes_index } => self.visit_cloned(cx, queue, &from, completes_index)?,
+        };
+        cx.own.stored.disk.flush()
+    }
+
+    fn next_pass(&mut self, cx: &Context) -> Option<Pass> {
+        let (removed, may_index) = (cx.pool.snaps.removed_count(), cx.env.map().requires(Release::V2));
+        let has_removed = std::mem::replace(&mut self.removed, removed) != removed;
+        let checks_index = may_index && !std::mem::replace(&mut self.has_checked_index, true);
+        if !has_removed && !checks_index {
+            None
+        } else if cx.own.stored.disk.has_snap_index() {
+            has_removed.then(|| Pass::Removed(Bytes::new()))
+        } else {
+            Some(Pass::Cloned { from: Bytes::new(), completes_index: may_index })
+        }
+    }
+
+    fn visit_removed(
+        &mut self,
+        cx: &mut Context,
+        queue: &mut WorkQueue,
+        from: &[u8],
+    ) -> Result<Option<Pass>, StoreError> {
+        let (snaps, mut from) = (&cx.pool.clone().snaps, Bytes::copy_from_slice(from));
+        for _ in 0..cx.env.options.scan_objects.max(1) {
+            let Some(key) = cx.own.stored.disk.keys_in(Section::Snapshots, &from, 1)?.pop() else {
+                return Ok(None);
+            };
+            let (snap, object) = parse_snap_key(&key)?;
+            if !snaps.is_removed(snap) {
+                let mut later = (snap.0..=snaps.seq.0).map(SnapId);
+                let Some(next) = later.find(|snap| snaps.is_removed(*snap)) else { return Ok(None) };
+                from = snap_key(next, &[]).into();
+                continue;
+            }
+            from = successor(&key);
+            cx.env.count("snap_index_visited");
+            if queue_trim_if_needed(cx, queue, &object) {
+                self.batch.push(object);
+            } else {
+                // A live snapshot still reads the clone, and its row will lead here when it is removed in turn.
+                cx.env.count("snap_index_pruned");
+                cx.own.stored.disk.unlist_from_snapshot(snap, &object);
+            }
+        }
+        Ok(Some(Pass::Removed(from)))
+    }
+
+    fn visit_cloned(
+        &mut self,
+        cx: &mut Context,
+        queue: &mut WorkQueue,
+        from: &[u8],
+        mut completes_index: bool,
+    ) -> Result<Option<Pass>, StoreError> {
+        let limit = cx.env.options.scan_objects.max(1);
+        let keys = cx.own.stored.disk.keys_in(Section::Cloned, from, limit)?;
+        for key in &keys {
+            let (object, disk) = (object_in(key)?, &mut cx.own.stored.disk);
+            match disk.record(&object) {
+                Ok(Some(info)) if completes_index => {
+                    cx.env.count("snap_index_built");
+                    let snaps = info.clones.iter().flat_map(|clone| &clone.snaps);
+                    snaps.for_each(|snap| disk.list_in_snapshot(*snap, &object));
+                }
+                Ok(_) => {}
+                Err(_) => completes_index = false,
+            }
             if queue_trim_if_needed(cx, queue, &object) {
                 self.batch.push(object);
             }
         }
-        Ok(())
+        let next = keys.last().filter(|_| keys.len() == limit).map(|key| successor(key));
+        if next.is_none() && completes_index {
+            cx.own.stored.disk.complete_snap_index();
+        }
+        Ok(next.map(|from| Pass::Cloned { from, completes_index }))
     }
 }
 
