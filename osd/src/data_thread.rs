@@ -1,14 +1,15 @@
-//! The thread that owns the OSD's port and every stream on it, and runs the router of each run.
+//! The thread that owns the OSD's port and runs the router of each run, and the threads that carry its streams.
 
 use std::sync::Arc;
 use std::{io, thread};
 
-use spirula_osdmap::OsdMap;
+use spirula_osdmap::{OsdId, OsdMap};
 use spirula_proto::bulk;
 use spirula_proto::pb::osd::admin_server::AdminServer;
 use spirula_proto::pb::osd::peers_server::PeersServer;
 use tokio::runtime::{Builder, LocalOptions};
 use tokio::sync::{mpsc, oneshot};
+use tokio::task::LocalSet;
 use tonic::service::Routes;
 
 use crate::admin::AdminService;
@@ -42,12 +43,8 @@ impl DataThread {
         thread::Builder::new().name("data".into()).stack_size(crate::workers::STACK_BYTES).spawn(
             move || {
                 let _span = enter_log_span(osd.id);
-                // On a local runtime the router is an ordinary task, and waking it takes no system call.
-                let runtime = Builder::new_current_thread().enable_all().build_local(LocalOptions::default());
-                let served = runtime.map_err(Fatal::from).and_then(|runtime| {
-                    runtime.block_on(serve(osd, current, &listener, heartbeat_port, queue))
-                });
-                if let Err(error) = served {
+                let (id, threads) = (osd.id, osd.settings().workers);
+                if let Err(error) = run(id, threads, serve(osd, current, &listener, heartbeat_port, queue)) {
                     tracing::error!(%error, "the data thread has stopped");
                 }
                 // Peers take a refused connection as proof that no worker serves, so the port closes last.
@@ -68,6 +65,24 @@ impl DataThread {
         let _ = self.starts.send(Start { serving, maps, inputs, outcome });
         ended
     }
+}
+
+/// With one thread, the streams share this one with the router, and waking each other takes no system call. With more,
+/// the framing, checksums and encryption of different connections run side by side.
+fn run(osd: OsdId, threads: usize, work: impl Future<Output = Result<(), Fatal>>) -> Result<(), Fatal> {
+    if threads == 1 {
+        return Builder::new_current_thread()
+            .enable_all()
+            .build_local(LocalOptions::default())?
+            .block_on(work);
+    }
+    let runtime = Builder::new_multi_thread()
+        .worker_threads(threads)
+        .thread_name("net")
+        .on_thread_start(move || std::mem::forget(enter_log_span(osd)))
+        .enable_all()
+        .build()?;
+    LocalSet::new().block_on(&runtime, work)
 }
 
 async fn serve(

@@ -5,7 +5,9 @@
 //! | main | Maps, boots, heartbeats and reports: `lifecycle`, `heartbeat`, `reports` |
 //! | data | Client and peer streams, the `router` between them, and the worker if there is only one |
 //! | worker | One for each worker, if there are several: `workers` |
+//! | net | With several workers, as many threads take the streams over from the data thread |
 //! | syncer | Syncs the store |
+//! | reader | Reads ahead for the workers, while reads go to the disk: `read_ahead` |
 //!
 //! A *run* lasts from one boot until a map shows the OSD down. A module uses only those below or beside it here, and
 //! never in a cycle:
@@ -37,6 +39,7 @@ mod mgr_client;
 mod osd;
 mod peers;
 mod progress;
+mod read_ahead;
 mod reports;
 mod router;
 mod rpc;

@@ -18,6 +18,7 @@ use crate::error::Fatal;
 use crate::inbox::Inbox;
 use crate::osd::Osd;
 use crate::peers::{BrokenLink, Links, PeerInput};
+use crate::read_ahead::{ReadDone, Readers};
 use crate::run_state::RunState;
 use crate::space::{SpaceInput, SpaceMeter};
 use crate::syncer::{Syncer, Tickets};
@@ -33,6 +34,7 @@ pub enum Input {
     Client(ClientInput),
     Peer(PeerInput),
     Synced(Result<Tickets, StoreError>),
+    ReadDone(ReadDone),
     Worker(WorkerInput),
     Space(SpaceInput),
     Tick,
@@ -77,6 +79,7 @@ struct Router {
     links: Links,
     workers: Workers,
     syncer: Syncer,
+    readers: Readers,
     reservers: Reservers,
     /// The budget of this batch's peer frames.
     held: Vec<OwnedSemaphorePermit>,
@@ -133,6 +136,7 @@ impl Router {
             links: Links::new(osd.net.clone(), state.clone(), map, inbox.map(Input::Peer)),
             workers: Workers::start(&osd, &state, maps, &inbox.map(Input::Worker))?,
             syncer: Syncer::start(osd.clone(), state.clone(), space, inbox.map(Input::Synced))?,
+            readers: Readers::new(osd.store.clone(), state.worker_count(), inbox.map(Input::ReadDone)),
             reservers: Reservers::new(osd.settings().max_backfills),
             held: Vec::new(),
             ticks: 0,
@@ -163,6 +167,7 @@ impl Router {
                 }
             }
             Input::Worker(WorkerInput::Effects { worker, effects }) => self.apply_effects(worker, effects)?,
+            Input::ReadDone(done) => self.workers.give(done.worker, Job::ReadDone(done))?,
             Input::Tick => self.tick()?,
             Input::Map(map) => {
                 note_map(&self.osd, &map)?;
@@ -227,6 +232,7 @@ impl Router {
                 Effect::Client { to, message } => self.sessions.send(to, message),
                 Effect::HangUp(client) => self.sessions.end(client, &mut self.workers)?,
                 Effect::Sync(ticket) => self.syncer.request(worker, ticket),
+                Effect::ReadAhead(read) => self.readers.start(worker, read),
                 Effect::Alive(epoch) => {
                     self.state.mon_requests.change(|asked| asked.up_thru = asked.up_thru.max(Some(epoch)));
                 }

@@ -48,6 +48,8 @@ impl Settings {
             scrub_interval: config.get(&OSD_SCRUB_MIN_INTERVAL),
             deep_scrub_interval: config.get(&OSD_DEEP_SCRUB_INTERVAL),
             scrub_auto_repair: config.get(&OSD_SCRUB_AUTO_REPAIR),
+            // Each worker decides this for itself.
+            read_ahead: false,
         };
         Self {
             pg,

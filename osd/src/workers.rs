@@ -15,6 +15,7 @@ use crate::error::Fatal;
 use crate::inbox::Inbox;
 use crate::osd::{Osd, enter_log_span};
 use crate::progress::WatchedStore;
+use crate::read_ahead::{IoAccounts, Mode, ReadDone};
 use crate::run_state::RunState;
 use crate::stats::WorkerStats;
 
@@ -31,6 +32,7 @@ pub type WorkerCall = Box<dyn FnOnce(&mut Worker, Now) + Send>;
 
 pub enum Job {
     Event(Event),
+    ReadDone(ReadDone),
     Call(WorkerCall),
 }
 
@@ -46,6 +48,8 @@ pub struct Driver {
     worker: Worker,
     store: Arc<WatchedStore>,
     state: Arc<RunState>,
+    read_ahead: Mode,
+    accounts: IoAccounts,
     ticks: u64,
     has_worked: bool,
     are_stats_due: bool,
@@ -63,12 +67,25 @@ impl Driver {
         }));
         let setup = Setup { store: store.clone(), ..setup };
         let worker = store.long_job(|| Worker::start(setup, maps, clock::now()))?;
-        Ok(Self { index, worker, store, state, ticks: 0, has_worked: true, are_stats_due: true })
+        let (read_ahead, accounts) = (Mode::default(), IoAccounts::of_this_thread());
+        Ok(Self {
+            index,
+            worker,
+            store,
+            state,
+            read_ahead,
+            accounts,
+            ticks: 0,
+            has_worked: true,
+            are_stats_due: true,
+        })
     }
 
     fn work(&mut self, job: Job) -> Result<(), StoreError> {
         self.has_worked = true;
         self.state.watchdogs.workers[self.index].reset();
+        self.read_ahead.note_event(|| self.accounts.bytes_read());
+        self.worker.set_read_ahead(self.read_ahead.is_on());
         // The time is read for each job, because an earlier one may have blocked for longer than a lease.
         match job {
             Job::Event(map @ Event::Map(_)) => {
@@ -81,6 +98,10 @@ impl Driver {
                     self.are_stats_due |= self.ticks.is_multiple_of(TICKS_PER_STATS);
                 }
                 self.worker.handle(clock::now(), event)?;
+            }
+            Job::ReadDone(done) => {
+                self.read_ahead.note_read(done.time_at_disk);
+                self.worker.handle(clock::now(), Event::ReadAhead(done.id))?;
             }
             Job::Call(call) => call(&mut self.worker, clock::now()),
         }

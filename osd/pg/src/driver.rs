@@ -8,7 +8,7 @@ use spirula_ops::{Request, ToClient};
 use spirula_osdmap::{ClientId, Epoch, OsdId, OsdMap, PgId, Timestamp};
 use spirula_store::Store;
 
-use crate::{FreeSpace, Options, PeerMessage};
+use crate::{FreeSpace, Options, PeerMessage, ReadAhead, ReadAheadId};
 
 /// The time, read *after* the event that it goes with was taken from its queue.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -131,6 +131,8 @@ pub enum Event {
     },
     /// Everything written up to this ticket is durable.
     Synced(Ticket),
+    /// An [`Effect::ReadAhead`] has ended. They may end in any order.
+    ReadAhead(ReadAheadId),
     /// Due every [`Options::TICK`].
     Tick,
     Slot(SlotNews),
@@ -156,6 +158,8 @@ pub enum Effect {
     HangUp(ClientId),
     /// Sync the store, off this thread, and then give back the ticket or a later one.
     Sync(Ticket),
+    /// Run it, off this thread, and then give back its id.
+    ReadAhead(Box<ReadAhead>),
     /// Asks the monitor to raise this OSD's `up_thru` to at least this epoch. It is repeated until a map shows it.
     Alive(Epoch),
     /// Asks the monitor for an acting set, or with an empty one for the up set. It is repeated too. The monitor

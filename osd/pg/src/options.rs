@@ -35,6 +35,8 @@ pub struct Options {
     pub deep_scrub_interval: Duration,
     /// Whether every scrub repairs the copies that are certainly wrong.
     pub scrub_auto_repair: bool,
+    /// Whether events wait while the driver reads ahead what they need. It pays only when reads go to the disk.
+    pub read_ahead: bool,
 }
 
 impl Options {
@@ -60,6 +62,7 @@ impl Default for Options {
             scrub_interval: Duration::from_secs(86_400),
             deep_scrub_interval: Duration::from_secs(604_800),
             scrub_auto_repair: true,
+            read_ahead: false,
         }
     }
 }

@@ -12,6 +12,7 @@ use crate::orphans::{Orphans, was_deleted};
 use crate::peering::MapHistory;
 use crate::pg::Pg;
 use crate::primary::Primary;
+use crate::read_ahead::{HeldEvents, Lane};
 use crate::repairs::Repairs;
 use crate::{Command, Effect, Event, Now, PeerMessage, Setup, Share, SlotNews, shard};
 
@@ -27,6 +28,7 @@ pub struct Worker {
     /// Requests and messages that were sent under a newer map than this worker has. Their senders' limits on bytes
     /// in flight bound the queue.
     early: VecDeque<Event>,
+    held: HeldEvents,
 }
 
 impl Worker {
@@ -46,6 +48,7 @@ impl Worker {
             pgs: BTreeMap::new(),
             orphans: Orphans::default(),
             early: VecDeque::new(),
+            held: HeldEvents::default(),
         };
 
         worker.env.repairs = Repairs::load(&*worker.env.store, share)?;
@@ -63,16 +66,26 @@ impl Worker {
             worker.pgs.extend(Pg::open(&mut worker.env, id, &shards)?.map(|pg| (id, pg)));
         }
         worker.open_led_pgs()?;
-        worker.drain_loopback()?;
+        worker.catch_up()?;
         Ok(worker)
     }
 
     pub fn handle(&mut self, now: Now, event: Event) -> Result<(), StoreError> {
         self.env.now = now;
         // A command may have left messages for this OSD's own shards.
-        self.drain_loopback()?;
-        self.dispatch(event)?;
-        self.drain_loopback()
+        self.catch_up()?;
+        // Every request of a stream comes before the stream's end, and no message waits across a change of interval.
+        if matches!(event, Event::Map(_) | Event::ClientLeft(_)) {
+            self.held.release_all();
+            self.catch_up()?;
+        }
+        self.admit(event)?;
+        self.catch_up()
+    }
+
+    /// Changes [`Options::read_ahead`](crate::Options) alone.
+    pub fn set_read_ahead(&mut self, read_ahead: bool) {
+        self.env.options.read_ahead = read_ahead;
     }
 
     /// Takes what the events so far have led to. Call it once after a batch of events: they then share one sync.
@@ -128,11 +141,27 @@ impl Worker {
         &self.env.counters
     }
 
-    fn drain_loopback(&mut self) -> Result<(), StoreError> {
-        while let Some(message) = self.env.loopback.pop_front() {
-            self.receive(self.env.osd, message)?;
+    /// Handles the messages between this OSD's own shards, and the events that no longer wait for the disk.
+    fn catch_up(&mut self) -> Result<(), StoreError> {
+        loop {
+            if let Some(message) = self.env.loopback.pop_front() {
+                self.admit(Event::Peer { from: self.env.osd, message })?;
+            } else if let Some(event) = self.held.next_released() {
+                self.dispatch(event)?;
+            } else {
+                return Ok(());
+            }
         }
-        Ok(())
+    }
+
+    fn admit(&mut self, event: Event) -> Result<(), StoreError> {
+        if (self.env.options.read_ahead || !self.held.is_empty())
+            && let Some(lane) = Lane::of(&self.env, &event)
+        {
+            self.held.offer(&mut self.env, self.pgs.get(&lane.pg()), lane, event);
+            return Ok(());
+        }
+        self.dispatch(event)
     }
 
     fn dispatch(&mut self, event: Event) -> Result<(), StoreError> {
@@ -150,7 +179,9 @@ impl Worker {
             Event::MapsTrimmed(oldest) => env.maps.trim(oldest),
             Event::ClientLeft(client) => self.client_left(client),
             Event::Synced(ticket) => env.synced(ticket),
+            Event::ReadAhead(id) => self.held.finish(id),
             Event::Tick => {
+                self.held.release_overdue(env.now.monotonic);
                 env.known_space.forget_older(env.options.lease, env.now.monotonic);
                 self.pgs
                     .values_mut()

@@ -99,7 +99,7 @@ impl Jobs {
     }
 
     /// Runs a job until it finishes, or has to wait for another shard. Reads of the primary's own shard are
-    /// answered at once.
+    /// answered at once, unless the worker is reading ahead.
     pub fn run(
         &mut self,
         cx: &mut Context,
@@ -122,7 +122,13 @@ impl Jobs {
             self.last_id += 1;
             for (index, (at, call)) in calls.into_iter().enumerate() {
                 let answer = match call {
-                    Call::Read(read) if at == cx.me() => Some(cx.own.read(cx.env, read)?),
+                    Call::Read(read) if at == cx.me() && !cx.env.options.read_ahead => {
+                        Some(cx.own.read(cx.env, read)?)
+                    }
+                    call @ Call::Read(_) if at == cx.me() => {
+                        cx.send_later(at, ToReplica::Call { id: CallId { job: self.last_id, index }, call });
+                        None
+                    }
                     _ if !members.is_reachable(at) => Some(Returned::Gone),
                     call @ (Call::Read(_) | Call::Push(_)) => {
                         cx.send(at, ToReplica::Call { id: CallId { job: self.last_id, index }, call })?;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use spirula_ops::mon::{Boot, OsdReport};
 use spirula_osdmap::{Epoch, OsdId, OsdMap, Release, Weight};
 use spirula_pg::link::{Run, RunStatus};
-use spirula_pg::{Options, Setup, Share, Worker, followed};
+use spirula_pg::{Options, ReadAhead, Setup, Share, Worker, followed};
 use spirula_store::{MemoryStore, Store};
 use uuid::Uuid;
 
@@ -27,6 +27,7 @@ pub enum Alarm {
     Tick,
     Collect,
     Synced,
+    ReadAhead { worker: usize, read: Box<ReadAhead> },
     SlotNews,
     Reconfigure,
 }

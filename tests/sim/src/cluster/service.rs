@@ -190,6 +190,11 @@ impl Service {
                 }
                 self.begin_sync(world, machine);
             }
+            Alarm::ReadAhead { worker, read } => {
+                let id = read.id;
+                read.run(machine.store.clone());
+                self.tell(world, machine, worker, Event::ReadAhead(id));
+            }
             Alarm::SlotNews => {
                 let news = self.slot_news.pop_front().expect("an alarm was set for each");
                 let (SlotNews::Granted(slot) | SlotNews::Preempted(slot)) = news;
@@ -278,6 +283,9 @@ impl Service {
                 }
             }
             Effect::Sync(ticket) => drop(self.wanted.insert(worker, ticket)),
+            Effect::ReadAhead(read) => {
+                machine.set_alarm(world, world.timing.hop, Alarm::ReadAhead { worker, read });
+            }
             Effect::Alive(epoch) => self.report(world, OsdReport::Alive(epoch)),
             Effect::PgTemp { pg, acting, epoch } => {
                 self.report(world, OsdReport::PgTemp(vec![PgTemp { pg, acting, epoch }]));

@@ -37,6 +37,7 @@ const PG_PATHS: &[&str] = &[
     "peered_below_min_size",
     "pg_temp",
     "preempted",
+    "read_ahead",
     "read_error",
     "rebuilt",
     "record_unreadable",

@@ -91,6 +91,7 @@ pub fn shrink(options: &mut Options, rng: &mut Rng, unit: u32) {
     options.scan_objects = one_of(rng, &[1, 2, 3, 100]);
     options.recovery_share = one_of(rng, &[0.25, 1.0]);
     options.large_omap_keys = one_of(rng, &[3, 1000]);
+    options.read_ahead = rng.u8(..4) == 0;
     options.backfill_retry = Duration::from_millis(rng.u64(100..1000));
 }
 
