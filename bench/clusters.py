@@ -127,6 +127,11 @@ class Spirula(Cluster):
         for pid in self.pids(names):
             os.kill(pid, number)
 
+    def bytes_written(self) -> int:
+        """What the OSDs have sent to the disk since they started."""
+        accounts = [Path(f"/proc/{pid}/io").read_text() for pid in self.pids()]
+        return sum(int(account.split("write_bytes:")[1].split()[0]) for account in accounts)
+
     def disk_bytes(self) -> int:
         """With the write-ahead logs. A file can go while it is being counted, so du may complain."""
         folders = [str(folder) for folder in self.folder.glob("osd.*")]

@@ -29,6 +29,16 @@ def sustained(args: Namespace) -> None:
         print("  most raw bytes", *(f"{max(part):7.2f}" for part in fifths(disk)))
 
 
+def filling(args: Namespace) -> None:
+    """4 MiB writes of new objects, until there are so many files that they are merged"""
+    with spirula() as cluster:
+        cluster.data_set = DataSet(objects=args.fill_gib * 256)
+        figures = cluster.load("fill")
+        files = sum(1 for _ in cluster.folder.glob("osd.0/**/*.sst"))
+    print(f"slowest op {figures.max_ms:.0f} ms; osd.0 ends with {files} files; in each fifth of the run:")
+    print("  op/s", *(f"{mean(part):7.0f}" for part in fifths([*map(float, figures.by_second)])))
+
+
 def fifths(samples: list[float]) -> list[list[float]]:
     return [samples[len(samples) * part // 5 : len(samples) * (part + 1) // 5] for part in range(5)]
 

@@ -13,9 +13,9 @@
 #include <unistd.h>
 
 enum { BLOCK = 4096, OBJECT = 4 << 20, PAGE = 100, REPLAYED = 1100, MAX_DEPTH = 256, MAX_SAMPLES = 1 << 24, MAX_SECONDS = 3600 };
-enum workload { FILL, WRITE_4M, READ_4M, OVERWRITE_4K, READ_4K, CREATE_4K, OMAP_SET, OMAP_LIST, CLS_ADD, CLS_READ, WORKLOADS };
-static const char *NAMES[] = {"fill", "write-4m", "read-4m", "overwrite-4k", "read-4k",
-                              "create-4k", "omap-set", "omap-list", "cls-add", "cls-read"};
+enum workload { FILL, WRITE_4M, READ_4M, OVERWRITE_4K, BALANCED_4K, READ_4K, CREATE_4K, APPEND_100, OMAP_SET, OMAP_LIST, CLS_ADD, CLS_READ, WORKLOADS };
+static const char *NAMES[] = {"fill", "write-4m", "read-4m", "overwrite-4k", "balanced-read-4k", "read-4k",
+                              "create-4k", "append-100", "omap-set", "omap-list", "cls-add", "cls-read"};
 
 struct slot {
   rados_completion_t completion;
@@ -23,6 +23,7 @@ struct slot {
   rados_read_op_t read_op;
   rados_omap_iter_t rows;
   char *buffer;
+  size_t bytes_read;
   uint64_t address;
   double started;
   struct slot *next;
@@ -98,6 +99,14 @@ static int submit(struct slot *slot, uint64_t count) {
   case READ_4M:
   case READ_4K:
     return stamp(slot, 0), rados_aio_read(io, name, slot->completion, slot->buffer, length(), offset);
+  case BALANCED_4K:
+    stamp(slot, 0);
+    slot->read_op = rados_create_read_op();
+    rados_read_op_read(slot->read_op, offset, BLOCK, slot->buffer, &slot->bytes_read, NULL);
+    return rados_aio_read_op_operate(slot->read_op, io, slot->completion, name, LIBRADOS_OPERATION_BALANCE_READS);
+  case APPEND_100:
+    sprintf(name, "log.%d.%lu", getpid(), object);
+    return rados_aio_append(io, name, slot->completion, slot->buffer, 100);
   case CREATE_4K:
     sprintf(name, "small.%d.%lu", getpid(), count);
     return rados_aio_write_full(io, name, slot->completion, slot->buffer, BLOCK);
@@ -118,10 +127,11 @@ static int submit(struct slot *slot, uint64_t count) {
 static void check(struct slot *slot) {
   int result = rados_aio_get_return_value(slot->completion);
   require(result >= 0, "request failed", result);
-  if (workload == READ_4M || workload == READ_4K)
+  if (workload == READ_4M || workload == READ_4K || workload == BALANCED_4K)
     for (size_t at = 0; at < length(); at += BLOCK)
       require(*(uint64_t *)(slot->buffer + at) == slot->address + at + 1, "wrong block", slot->address + at);
   if (workload == CLS_READ) require(result == REPLAYED, "short class read", result);
+  if (workload == BALANCED_4K) rados_release_read_op(slot->read_op);
   if (workload == OMAP_SET) rados_release_write_op(slot->write_op);
   if (workload == OMAP_LIST) {
     require(rados_omap_iter_size(slot->rows) == PAGE, "short page", rados_omap_iter_size(slot->rows));

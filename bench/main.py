@@ -7,6 +7,7 @@ import faults
 import files
 import growth
 import s3
+import snapshots
 import speed
 
 PARTS = {
@@ -24,7 +25,11 @@ PARTS = {
         faults.backfill,
         faults.degraded,
         faults.idle,
+        snapshots.snapshots,
+        snapshots.recovery,
+        snapshots.appends,
         growth.sustained,
+        growth.filling,
         growth.scale,
         growth.space,
         growth.flood,
@@ -43,6 +48,7 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=10, help="of each measurement")
     parser.add_argument("--long-seconds", type=float, default=300, help="of each sustained run")
     parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--fill-gib", type=int, default=20, help="that `filling` writes")
     parser.add_argument("--entries", type=int, default=200_000, help="of the large directory")
     parser.add_argument("--s3-mib", type=int, default=5120, help="of the large S3 object")
     parser.add_argument("--s3-keys", type=int, default=500_000, help="of the large bucket")

@@ -4,17 +4,24 @@ import json
 import socket
 import subprocess
 from argparse import Namespace
+from functools import cache
 from statistics import mean, median
 
 from clusters import Cluster, ceph, has_ceph, run, spirula, wait_for
 
-# The workload, its queue depth, and the Ceph pool that can run it: 4+2 has no omap.
+# The workload, its queue depth, and the Ceph pool that it is compared with. Ceph's 4+2 has no omap.
 ROWS = [
     ("write-4m", 16, "ec"),
+    ("write-4m", 16, "rep"),
     ("read-4m", 16, "ec"),
+    ("read-4m", 16, "rep"),
     ("overwrite-4k", 16, "ec"),
+    ("overwrite-4k", 16, "rep"),
     ("overwrite-4k", 1, "ec"),
     ("read-4k", 16, "ec"),
+    ("read-4k", 16, "rep"),
+    ("balanced-read-4k", 16, "ec"),
+    ("balanced-read-4k", 16, "rep"),
     ("create-4k", 16, "ec"),
     ("omap-set", 16, "rep"),
     ("omap-list", 16, "rep"),
@@ -30,10 +37,10 @@ Round = dict[str, float]
 def report(ours: list[Round], theirs: list[Round]) -> None:
     for name in ours[0]:
         figures = [run[name] for run in ours]
-        line = f"{name:28} {median(figures):9.0f}  ({min(figures):.0f} to {max(figures):.0f})"
+        line = f"{name:32} {median(figures):9.0f}  ({min(figures):.0f} to {max(figures):.0f})"
         if theirs:
             peer = median(run[name] for run in theirs)
-            line = f"{line:60} Ceph {peer:8.0f}  {median(figures) / peer:5.2f}x"
+            line = f"{line:64} Ceph {peer:8.0f}  {median(figures) / peer:5.2f}x"
         print(line)
 
 
@@ -41,10 +48,14 @@ def objects(args: Namespace) -> None:
     """librados workloads, in op/s, each round on a fresh cluster"""
 
     def measure(cluster: Cluster, pools: dict[str, str]) -> Round:
-        cluster.load("fill", pool=pools["ec"])
+        @cache
+        def rate(workload: str, depth: int, pool: str) -> float:
+            return cluster.load(workload, depth, args.seconds, pool).ops_per_s
+
+        for pool in set(pools.values()):
+            cluster.load("fill", pool=pool)
         rates = {
-            f"{workload}, depth {depth}": cluster.load(workload, depth, args.seconds, pools[pool]).ops_per_s
-            for workload, depth, pool in ROWS
+            f"{name}, depth {depth}, {pool}": rate(name, depth, pools[pool]) for name, depth, pool in ROWS
         }
         return rates | {"peak MiB of an OSD": mean(cluster.osd_mib("VmHWM"))}
 

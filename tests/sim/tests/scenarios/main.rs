@@ -9,6 +9,7 @@ mod integrity;
 mod losses;
 mod operations;
 mod peering;
+mod read_ahead;
 mod reservations;
 mod space;
 mod stage;
