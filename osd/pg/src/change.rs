@@ -7,7 +7,7 @@ use bytes::Bytes;
 
 use crate::object_info::{ObjectInfo, Table};
 use crate::overlay::Overlay;
-use crate::version::Generation;
+use crate::version::View;
 
 /// A change to a shard's bytes. Offsets count within the shard, and not within the object.
 #[derive(Clone, Debug, PartialEq)]
@@ -32,17 +32,23 @@ impl Edit {
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct TableChange {
     pub table: Table,
-    /// The generation that the updates apply to. If `table` has another, this one is first copied to it.
-    pub source: Generation,
+    /// The view that the updates apply to. If `table` has another, this one is first copied to it.
+    pub source: View,
     pub updates: Overlay,
+}
+
+impl TableChange {
+    pub fn is_in_place(&self) -> bool {
+        self.source == self.table.view
+    }
 }
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct ShardChange {
     /// The shard's record after the write. If it is absent, the shard has no copy of the object afterwards.
     pub object_info: Option<Arc<ObjectInfo>>,
-    /// The generation that the edits apply to. If the new head's data has another, this one is first copied to it.
-    pub source: Generation,
+    /// The view that the edits apply to. If the new head's data has another, this one is first copied to it.
+    pub source: View,
     pub edits: Vec<Edit>,
     pub tables: Vec<TableChange>,
 }

@@ -10,9 +10,10 @@ use spirula_store::{Column, Store, StoreError};
 use crate::code::shard_len;
 use crate::format::Format;
 pub use crate::format::{check_message_for_release_1, check_row_for_release_1};
-use crate::object_info::{Body, TableKind};
-use crate::overlay::PageQuery;
+use crate::object_info::{Body, Readers, Subject, TableKind};
+use crate::overlay::{KeySpan, PageQuery};
 use crate::shard::{Section, StoredShard, object_in, parse_snap_key};
+use crate::version::{Generation, View};
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct ShardImage {
@@ -44,18 +45,14 @@ pub fn shard(store: Arc<dyn Store>, pool: &Pool, id: ShardId) -> Result<ShardIma
         remembered_replies: shard.log.dups.len(),
         ..ShardImage::default()
     };
-    let (disk, mut owned, mut cloned) = (&shard.disk, Vec::new(), Vec::new());
+    let (disk, mut owned, mut cloned) = (&shard.disk, BTreeSet::new(), Vec::new());
     for (object, object_info) in disk.records_after(None, usize::MAX)? {
-        for (generation, size) in object_info.data_generations() {
-            owned.push((Column::Data, disk.blocks(&*disk.store, &object, generation, size).keys()));
+        for subject in disk.subjects() {
+            for (generation, readers) in object_info.generations(subject) {
+                owned.extend(rows_read(&shard, &object, (subject, generation), &readers)?);
+            }
         }
         if disk.is_primary_capable() {
-            owned.extend(
-                object_info
-                    .tables()
-                    .into_iter()
-                    .map(|table| (Column::Tables, crate::shard::under(&disk.keys.table(&object, table)))),
-            );
             cloned.extend((!object_info.clones.is_empty()).then(|| object.clone()));
         }
         let bodies = object_info
@@ -68,11 +65,8 @@ pub fn shard(store: Arc<dyn Store>, pool: &Pool, id: ShardId) -> Result<ShardIma
         image.objects.insert(object, bodies);
     }
     for column in [Column::Data, Column::Tables] {
-        disk.scan(column, &disk.keys.objects_after(None), |key, _| {
-            if !owned
-                .iter()
-                .any(|(held, range)| *held == column && range.start[..] <= *key && *key < range.end[..])
-            {
+        disk.scan_keys(column, &disk.keys.objects_after(None), |key| {
+            if !owned.contains(&(column, key.to_vec())) {
                 image.orphans.push(format!("{column:?} {}", key.escape_ascii()));
             }
             Ok(true)
@@ -102,6 +96,39 @@ fn check_snap_index(shard: &StoredShard, pool: &Pool) -> Result<Vec<String>, Sto
     }
     faults.extend(rows.iter().map(|(snap, object)| format!("snapshot {snap} lists {object}")));
     Ok(faults)
+}
+
+/// The keys of a generation that at least one view reads.
+fn rows_read(
+    shard: &StoredShard,
+    object: &ObjectId,
+    (subject, generation): (Subject, Generation),
+    readers: &Readers,
+) -> Result<BTreeSet<(Column, Vec<u8>)>, StoreError> {
+    let (disk, mut read) = (&shard.disk, BTreeSet::new());
+    let rows = disk.keys.rows(object, subject, generation);
+    let live = match subject {
+        None => disk.blocks(&*disk.store, object, View::live(generation), readers.size).keys(),
+        Some(_) => rows.live_in(&KeySpan::all()),
+    };
+    disk.scan_keys(rows.column, &live, |key| {
+        read.insert((rows.column, key.to_vec()));
+        Ok(true)
+    })?;
+    let mut history: BTreeMap<Bytes, BTreeSet<_>> = BTreeMap::new();
+    disk.scan_keys(rows.column, &rows.older_in(&KeySpan::all()), |key| {
+        let (name, at) = rows.parse_older(key)?;
+        history.entry(name).or_default().insert(at);
+        Ok(true)
+    })?;
+    for (name, held) in history {
+        let found = Vec::from_iter(readers.points.iter().map(|point| held.range(point..).next()));
+        if !readers.is_live && !found.contains(&None) {
+            read.remove(&(rows.column, rows.live(&name)));
+        }
+        read.extend(found.into_iter().flatten().map(|at| (rows.column, rows.older(&name, *at))));
+    }
+    Ok(read)
 }
 
 fn body_image(

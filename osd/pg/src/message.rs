@@ -13,10 +13,10 @@ use crate::driver::Attempt;
 use crate::free_space::FreeSpace;
 use crate::holding::{Holdings, NewHistory, ObjectAt};
 use crate::log::{DupOps, Entry, Log, Tail};
-use crate::object_info::{ObjectInfo, ObjectSummary, Table};
-use crate::overlay::PageQuery;
+use crate::object_info::{ObjectInfo, ObjectSummary, Subject, Table};
+use crate::overlay::{KeySpan, PageQuery};
 use crate::shard::{Damage, LastBackfill, ScrubRecord, State};
-use crate::version::{Generation, Version};
+use crate::version::{Generation, Version, View};
 
 #[derive(Clone, Debug)]
 pub struct PeerMessage {
@@ -286,7 +286,7 @@ pub(crate) enum Part {
     /// The record as it is stored, whatever its stamp. A scrub compares these.
     Probe,
     Data {
-        generation: Generation,
+        view: View,
         ranges: Vec<Range<u64>>,
     },
     Page {
@@ -297,6 +297,30 @@ pub(crate) enum Part {
         table: Table,
         keys: Vec<Bytes>,
     },
+    /// About `limit` of a generation's history rows, without their contents. Release 1 does not know it.
+    Changes {
+        subject: Subject,
+        generation: Generation,
+        span: KeySpan,
+        limit: usize,
+    },
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct ChangePage {
+    /// Each block or key, with the points of its history rows.
+    pub changes: Vec<(Bytes, Vec<Version>)>,
+    /// Where the next page starts, if there is one.
+    pub next: Option<Bytes>,
+}
+
+/// Blocks or keys that a push replaces. The shard first deletes their live rows, and their history from a point on.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Clear {
+    pub subject: Subject,
+    pub generation: Generation,
+    pub span: KeySpan,
+    pub from: Version,
 }
 
 /// One step of giving a shard its copy of an object.
@@ -306,10 +330,22 @@ pub(crate) struct Push {
     /// Only the first step has it. The shard then deletes its old copy, and counts the object as missing until the
     /// last step.
     pub begin: Option<ObjectSummary>,
-    /// Whole blocks of data, each run with its generation and its offset in the shard.
-    pub data: Vec<(Generation, u64, Bytes)>,
+    pub clears: Vec<Clear>,
+    /// Whole blocks of data, each run with its view and its offset in the shard. A run of a frozen view is one block,
+    /// which is empty if it is zeros.
+    pub data: Vec<(View, u64, Bytes)>,
     pub tables: Vec<(Table, Vec<(Bytes, Bytes)>)>,
+    /// Keys that frozen views lack.
+    pub absent: Vec<(Table, Vec<Bytes>)>,
     pub end: PushEnd,
+}
+
+impl Push {
+    /// A step that changes nothing.
+    pub fn new(object: ObjectId) -> Self {
+        let (clears, data, tables, absent) = Default::default();
+        Self { object, begin: None, clears, data, tables, absent, end: PushEnd::More }
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -330,6 +366,7 @@ pub(crate) enum Returned {
     },
     Data(Vec<Bytes>),
     Page(OmapPage),
+    Changes(ChangePage),
     Pushed,
     /// The shard's copy does not have the stamp that the read named.
     Stale,

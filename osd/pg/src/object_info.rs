@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use spirula_ops::{Usage, Watcher};
 use spirula_osdmap::{Layout, Shard, SnapId, Snaps, Timestamp};
 
-use crate::version::{Generation, Version};
+use crate::version::{Generation, Version, View};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum TableKind {
@@ -23,19 +23,49 @@ impl TableKind {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Table {
     pub kind: TableKind,
-    pub generation: Generation,
+    pub view: View,
 }
 
-/// The object at one time. Bodies share generations, which are copied when one of them is written.
+/// One of the things that have generations: a kind of table, or `None` for the data.
+pub(crate) type Subject = Option<TableKind>;
+
+pub(crate) const SUBJECTS: [Subject; 4] =
+    [None, Some(TableKind::Xattrs), Some(TableKind::Header), Some(TableKind::Omap)];
+
+/// The views that a record's bodies have of one generation.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Readers {
+    /// The size of the largest of those bodies.
+    pub size: u64,
+    /// Those of the frozen views.
+    pub points: BTreeSet<Version>,
+    /// Whether any view is live.
+    pub is_live: bool,
+}
+
+impl Readers {
+    /// The newest view.
+    pub fn base(&self, generation: Generation) -> View {
+        let until = self.points.last().filter(|_| !self.is_live).copied().unwrap_or_default();
+        View { generation, until }
+    }
+
+    /// The latest point that is not after a version. A row keeps its version when the clone at that point is trimmed.
+    pub fn point_of(&self, version: Version) -> Option<Version> {
+        self.points.range(..=version).next_back().copied()
+    }
+}
+
+/// The object at one time.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Body {
     pub size: u64,
     pub mtime: Timestamp,
     /// The version that clients see.
     pub user_version: u64,
-    pub data: Generation,
+    pub data: View,
     /// Indexed by [`TableKind`].
-    pub tables: [Generation; 3],
+    pub tables: [View; 3],
     pub xattr_bytes: u64,
     pub omap_tally: Tally,
 }
@@ -53,7 +83,15 @@ pub(crate) struct Tally {
 
 impl Body {
     pub fn table(&self, kind: TableKind) -> Table {
-        Table { kind, generation: self.tables[kind as usize] }
+        Table { kind, view: self.tables[kind as usize] }
+    }
+
+    pub fn view(&self, subject: Subject) -> View {
+        subject.map_or(self.data, |kind| self.tables[kind as usize])
+    }
+
+    pub fn view_mut(&mut self, subject: Subject) -> &mut View {
+        subject.map_or(&mut self.data, |kind| &mut self.tables[kind as usize])
     }
 }
 
@@ -116,19 +154,46 @@ impl ObjectInfo {
         self.clones.iter().find(|clone| clone.snaps.contains(&snap)).map(|clone| &clone.body)
     }
 
-    /// Each stored generation of data, with an object size that bounds it.
-    pub fn data_generations(&self) -> BTreeMap<Generation, u64> {
-        let mut sizes = BTreeMap::new();
-        for body in self.bodies().filter(|body| body.data != Generation::EMPTY) {
-            let size: &mut u64 = sizes.entry(body.data).or_default();
-            *size = body.size.max(*size);
+    /// Each stored generation.
+    pub fn generations(&self, subject: Subject) -> BTreeMap<Generation, Readers> {
+        let mut generations = BTreeMap::new();
+        for body in self.bodies().filter(|body| body.view(subject) != View::EMPTY) {
+            let view = body.view(subject);
+            let readers: &mut Readers = generations.entry(view.generation).or_default();
+            readers.size = readers.size.max(body.size);
+            readers.is_live |= view.is_live();
+            readers.points.extend((!view.is_live()).then_some(view.until));
         }
-        sizes
+        generations
     }
 
-    pub fn tables(&self) -> BTreeSet<Table> {
-        let tables = self.bodies().flat_map(|body| TableKind::ALL.map(|kind| body.table(kind)));
-        tables.filter(|table| table.generation != Generation::EMPTY).collect()
+    /// An object size that bounds a view of the data. For the head's view, this does not look at the clones.
+    pub fn size_in(&self, view: View) -> u64 {
+        match self.head {
+            Some(head) if head.data == view => head.size,
+            _ => {
+                let bodies = self.bodies().filter(|body| body.data.generation == view.generation);
+                bodies.map(|body| body.size).max().unwrap_or(0)
+            }
+        }
+    }
+
+    /// The point at which a write to a generation keeps what it replaces, if any view of it is frozen.
+    pub fn last_point(&self, subject: Subject, generation: Generation) -> Option<Version> {
+        let views = self.bodies().map(|body| body.view(subject));
+        views.filter(|view| view.generation == generation && !view.is_live()).map(|view| view.until).max()
+    }
+
+    /// Whether a later record has the same view for its head and still has every clone, so that nothing can be deleted.
+    pub fn is_kept_by(&self, later: &Self, subject: Subject) -> bool {
+        let head = |record: &Self| record.head.map(|head| head.view(subject));
+        let is_kept = |(old, new): (&CloneBody, &CloneBody)| {
+            let (view, now) = (old.body.view(subject), new.body.view(subject));
+            old.id == new.id && (view == now || view == View::live(now.generation))
+        };
+        head(self) == head(later)
+            && self.clones.len() <= later.clones.len()
+            && self.clones.iter().zip(&later.clones).all(is_kept)
     }
 
     pub fn summary(&self) -> ObjectSummary {

@@ -78,6 +78,27 @@ impl PageQuery {
     }
 }
 
+/// The keys from `start` on, up to an exclusive end if there is one.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct KeySpan {
+    pub start: Bytes,
+    pub end: Option<Bytes>,
+}
+
+impl KeySpan {
+    pub fn all() -> Self {
+        Self::default()
+    }
+
+    pub fn single(key: Bytes) -> Self {
+        Self { end: Some(successor(&key)), start: key }
+    }
+
+    pub fn contains(&self, key: &[u8]) -> bool {
+        self.start <= key && self.end.as_ref().is_none_or(|end| *end > key)
+    }
+}
+
 /// The least key after this one.
 pub(crate) fn successor(key: &[u8]) -> Bytes {
     [key, &[0]].concat().into()

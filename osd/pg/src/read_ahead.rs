@@ -111,7 +111,7 @@ fn reads_of(pg: &Pg, event: &Event) -> Option<(Shard, ObjectId, Option<Part>)> {
 fn old_bytes(change: &ShardChange) -> Option<Part> {
     let ranges = change.edits.iter().filter(|edit| !matches!(edit, Edit::Xor(..))).map(Edit::range);
     let ranges = Vec::from_iter(ranges.filter(|range| range.end.saturating_sub(range.start) < BLOCK));
-    (!ranges.is_empty()).then_some(Part::Data { generation: change.source, ranges })
+    (!ranges.is_empty()).then_some(Part::Data { view: change.source, ranges })
 }
 
 /// The bytes that holding an event back keeps in memory. `None` if they are not known. A request counts for none,

@@ -14,6 +14,7 @@ pub(crate) struct Version {
 
 impl Version {
     pub const ZERO: Self = Self { epoch: Epoch(0), counter: 0 };
+    pub const MAX: Self = Self { epoch: Epoch(u32::MAX), counter: u64::MAX };
 
     /// Whether this may come after `earlier` in one log. Entries are stored by counter, so that must rise too.
     pub fn follows(self, earlier: Self) -> bool {
@@ -44,7 +45,29 @@ impl Generation {
     /// Holds nothing, and is never stored.
     pub const EMPTY: Self = Self(Version::ZERO);
     /// Stands for the generation of a write that has no version yet.
-    pub const NEW: Self = Self(Version { epoch: Epoch(u32::MAX), counter: u64::MAX });
+    pub const NEW: Self = Self(Version::MAX);
+}
+
+/// A generation as one body reads it. A head and its clones share a generation, and differ in their views.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct View {
+    pub generation: Generation,
+    /// The first write that the view does not show, which is its *point*. Such a view is *frozen*. If this is zero the
+    /// view is *live*, and shows the generation as it is now.
+    pub until: Version,
+}
+
+impl View {
+    pub const EMPTY: Self = Self::live(Generation::EMPTY);
+    pub const NEW: Self = Self::live(Generation::NEW);
+
+    pub const fn live(generation: Generation) -> Self {
+        Self { generation, until: Version::ZERO }
+    }
+
+    pub fn is_live(self) -> bool {
+        self.until == Version::ZERO
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -3,5 +3,5 @@
 mod memory;
 mod store;
 
-pub use memory::{MemoryStore, SyncPoint};
+pub use memory::{MemoryStore, SyncPoint, Traffic};
 pub use store::{Batch, Change, Column, KeyVisitor, Store, StoreError, Visitor, apply_patch, stored_part};

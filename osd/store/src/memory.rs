@@ -15,6 +15,25 @@ pub struct SyncPoint {
     crashes: u64,
 }
 
+/// The bytes that have passed through a store.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Traffic {
+    /// The keys and values of all batches.
+    pub written: usize,
+    /// The blocks that were read, each counted whole.
+    pub data_read: usize,
+}
+
+fn logged_bytes(change: &Change) -> usize {
+    match change {
+        Change::Put(key, bytes) | Change::Patch { key, bytes, .. } => key.len() + bytes.len(),
+        Change::Delete(key) => key.len(),
+        Change::DeleteRange(Range { start: from, end: to }) | Change::Move { from, to } => {
+            from.len() + to.len()
+        }
+    }
+}
+
 /// The values that one batch replaced, in the order that it did.
 type Replaced = Vec<(Column, Vec<u8>, Option<Bytes>)>;
 
@@ -24,6 +43,7 @@ struct Disk {
     synced_batches: u64,
     unsynced: VecDeque<Replaced>,
     crashes: u64,
+    traffic: Traffic,
     reads_to_fail: usize,
     spare_bytes: Option<u64>,
     bad_keys: [BTreeSet<Vec<u8>>; Column::ALL.len()],
@@ -104,6 +124,11 @@ impl MemoryStore {
         self.disk().spare_bytes = Some(bytes);
     }
 
+    /// The traffic since the last call.
+    pub fn take_traffic(&self) -> Traffic {
+        std::mem::take(&mut self.disk().traffic)
+    }
+
     pub fn keys(&self, column: Column) -> Vec<Vec<u8>> {
         self.disk().columns[column as usize].keys().cloned().collect()
     }
@@ -139,19 +164,23 @@ impl Store for MemoryStore {
             disk.reads_to_fail = disk.reads_to_fail.saturating_sub(1);
             return Err(injected());
         }
-        Ok(disk.columns[column as usize].get(key).cloned())
+        let value = disk.columns[column as usize].get(key).cloned();
+        disk.traffic.data_read += value.as_ref().filter(|_| column == Column::Data).map_or(0, Bytes::len);
+        Ok(value)
     }
 
     fn scan(&self, column: Column, range: Range<&[u8]>, visit: &mut Visitor) -> Result<(), StoreError> {
-        let disk = self.disk();
+        let (mut disk, mut read) = (self.disk(), 0);
         for (key, value) in disk.range(column, range) {
             if disk.bad_keys[column as usize].contains(key) {
                 return Err(injected());
             }
+            read += if column == Column::Data { value.len() } else { 0 };
             if visit(key, value).is_break() {
                 break;
             }
         }
+        disk.traffic.data_read += read;
         Ok(())
     }
 
@@ -172,6 +201,7 @@ impl Store for MemoryStore {
         let mut disk = self.disk();
         let mut replaced = Replaced::with_capacity(batch.len());
         for (column, change) in batch {
+            disk.traffic.written += logged_bytes(&change);
             let mut set = |disk: &mut Disk, key: Vec<u8>, value| {
                 replaced.push((column, key.clone(), disk.set(column, key, value)));
             };

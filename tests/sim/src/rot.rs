@@ -36,6 +36,10 @@ impl Sim {
         self.tamper(osd, OF_OBJECTS.into_iter().flat_map(keys).collect());
     }
 
+    pub fn lose_rows(&self, osd: OsdId, column: Column, keys: Vec<Vec<u8>>) {
+        self.tamper(osd, keys.into_iter().map(|key| (column, Change::Delete(key))).collect());
+    }
+
     pub fn back_up(&self, osd: OsdId) -> Backup {
         let store = self.store(osd);
         let keys = OF_OBJECTS

@@ -9,14 +9,14 @@ use super::{Shards, Unavailable};
 use crate::code::{Extents, Piece};
 use crate::object_info::{Body, TableKind, Tally};
 use crate::overlay::{Layers, Overlay, PageQuery, next_start};
-use crate::version::Generation;
+use crate::version::View;
 
 /// How many keys a range removal is assumed to remove, when deciding whether to count an omap again.
 const KEYS_IN_A_RANGE: usize = 16_384;
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Draft {
-    /// Its generations are the stored ones that the draft starts from. Its other fields include the request's writes.
+    /// Its views are the stored ones that the draft starts from. Its other fields include the request's writes.
     pub body: Body,
     /// The stored data is zeros from here on.
     pub stored_size: u64,
@@ -28,7 +28,7 @@ pub(super) struct Draft {
 
 impl Draft {
     pub fn of(body: Body) -> Self {
-        let stored_size = if body.data == Generation::EMPTY { 0 } else { body.size };
+        let stored_size = if body.data == View::EMPTY { 0 } else { body.size };
         Self { body, stored_size, ..Self::default() }
     }
 
@@ -46,7 +46,7 @@ impl Draft {
 
     pub fn truncate(&mut self, size: u64) {
         if size == 0 {
-            (self.body.data, self.stored_size, self.extents) = (Generation::EMPTY, 0, Extents::default());
+            (self.body.data, self.stored_size, self.extents) = (View::EMPTY, 0, Extents::default());
         } else if size < self.body.size {
             self.extents.insert(size, Piece::Zeros(self.body.size - size));
             self.truncated = true;
@@ -85,7 +85,7 @@ impl Draft {
 
     pub fn set(&mut self, kind: TableKind, key: Bytes, value: Option<Bytes>) {
         let entries = &mut self.updates[kind as usize].entries;
-        if value.is_none() && self.body.tables[kind as usize] == Generation::EMPTY {
+        if value.is_none() && self.body.tables[kind as usize] == View::EMPTY {
             entries.remove(&key);
         } else {
             entries.insert(key, value);
@@ -95,13 +95,13 @@ impl Draft {
     pub fn remove_range(&mut self, kind: TableKind, range: Range<Bytes>) {
         let updates = &mut self.updates[kind as usize];
         updates.remove_range(range);
-        if self.body.tables[kind as usize] == Generation::EMPTY {
+        if self.body.tables[kind as usize] == View::EMPTY {
             updates.removed.clear();
         }
     }
 
     pub fn clear(&mut self, kind: TableKind) {
-        self.body.tables[kind as usize] = Generation::EMPTY;
+        self.body.tables[kind as usize] = View::EMPTY;
         self.updates[kind as usize] = Overlay::default();
         if kind == TableKind::Omap {
             self.body.omap_tally = Tally::default();

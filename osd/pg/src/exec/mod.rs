@@ -10,8 +10,10 @@ mod ops;
 mod proposal;
 mod rebuild;
 mod request;
+mod rows;
 mod scrub;
 mod shards;
+mod views;
 mod vote;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};

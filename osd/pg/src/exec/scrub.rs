@@ -8,17 +8,18 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use bytes::Bytes;
-use spirula_ops::ScrubError;
+use spirula_ops::{OmapPage, ScrubError};
 use spirula_osdmap::{OsdId, PgShard, Shard};
 
+use super::views::{ChangeQuery, Differences, KEYS_IN_A_READ, answered, block_span};
 use super::vote::{self, Record, Undecided};
 use super::{PushLimits, Shards, check_readable};
 use crate::code::{self, shard_len};
-use crate::message::{Call, Part, Push, PushEnd, Read, Returned};
-use crate::object_info::{ObjectInfo, ObjectSummary, Table, TableKind};
-use crate::overlay::next_start;
+use crate::message::{Call, Part, Push, Read, Returned};
+use crate::object_info::{ObjectInfo, ObjectSummary, Readers, Table, TableKind};
+use crate::overlay::{KeySpan, next_start};
 use crate::shard::BLOCK;
-use crate::version::{Generation, Version};
+use crate::version::{Generation, Version, View};
 
 /// What to compare, and what may be repaired.
 pub(crate) struct ScrubSpec {
@@ -132,9 +133,8 @@ impl ObjectScrub<'_, '_> {
     }
 
     /// Returns once the push is durable.
-    fn push(&self, at: PgShard, data: Vec<(Generation, u64, Bytes)>) {
-        let object = self.shards.context.object.clone();
-        let push = Push { object, begin: None, data, tables: Vec::new(), end: PushEnd::More };
+    fn push(&self, at: PgShard, data: Vec<(View, u64, Bytes)>) {
+        let push = Push { data, ..Push::new(self.shards.context.object.clone()) };
         self.shards.call(vec![(at, Call::Push(push))]);
     }
 
@@ -166,84 +166,146 @@ impl ObjectScrub<'_, '_> {
             !self.found.unrepaired.contains(at) && object_info.stamp(layout, at.shard) != Version::ZERO
         };
         let copies = Vec::from_iter(self.spec.holders.iter().copied().filter(has_copy));
-        let (omaps, attributes): (Vec<Table>, Vec<_>) =
-            object_info.tables().into_iter().partition(|table| table.kind != TableKind::Xattrs);
-        attributes.into_iter().for_each(|table| self.table(&copies, table, ScrubError::AttrValueMismatch));
+        self.tables(&copies, object_info, TableKind::Xattrs, ScrubError::AttrValueMismatch);
         // A shallow scrub that has found a bad copy goes on as a deep one, so that the copy is not rebuilt from
         // shards that were never checked.
         if !self.spec.deep && self.found.unrepaired.is_empty() {
             return;
         }
-        omaps.into_iter().for_each(|table| self.table(&copies, table, ScrubError::OmapDigestMismatch));
+        for kind in [TableKind::Header, TableKind::Omap] {
+            self.tables(&copies, object_info, kind, ScrubError::OmapDigestMismatch);
+        }
         let piece = self.spec.limits.window();
-        for (generation, size) in object_info.data_generations() {
-            let len = shard_len(layout, size, Shard(0));
+        for (generation, readers) in object_info.generations(None) {
+            let len = shard_len(layout, readers.size, Shard(0));
             for offset in (0..len).step_by(piece as usize) {
-                self.data(&copies, generation, offset..len.min(offset + piece));
+                self.window(&copies, generation, &readers, offset..len.min(offset + piece));
             }
         }
     }
 
-    fn table(&mut self, copies: &[PgShard], table: Table, error: ScrubError) {
-        let (layout, mut voters) = (self.shards.layout(), copies.to_vec());
-        voters.retain(|at| layout.is_primary_capable(at.shard));
-        let mut query = self.spec.limits.first_page();
-        loop {
-            let part = Part::Page { table, query: query.clone() };
-            let (pages, failed) =
-                self.ask(
-                    &voters,
-                    &part,
-                    |returned| {
-                        if let Returned::Page(page) = returned { Some(page) } else { None }
-                    },
-                );
-            failed.into_iter().for_each(|at| self.fail(at, ScrubError::ReadError));
-            let Some(right) = vote::majority(&pages, self.spec.distrust) else {
-                self.found.disputes.extend((!pages.is_empty()).then_some(error));
-                return;
-            };
-            voters.clear();
-            for (at, page) in pages {
-                if page == right { voters.push(at) } else { self.fail(at, error) }
-            }
-            let Some(next) = next_start(&right) else { return };
+    fn tables(&mut self, copies: &[PgShard], object_info: &ObjectInfo, kind: TableKind, error: ScrubError) {
+        let layout = self.shards.layout();
+        for (generation, readers) in object_info.generations(Some(kind)) {
+            let mut voters =
+                Vec::from_iter(copies.iter().copied().filter(|at| layout.is_primary_capable(at.shard)));
+            self.table(&mut voters, kind, generation, &readers, error);
+        }
+    }
+
+    /// Compares all of the newest view, and of the others the keys that any copy has history for. It stops at a dispute.
+    fn table(
+        &mut self,
+        voters: &mut Vec<PgShard>,
+        kind: TableKind,
+        generation: Generation,
+        readers: &Readers,
+        error: ScrubError,
+    ) -> Option<()> {
+        let (table, mut query) =
+            (Table { kind, view: readers.base(generation) }, self.spec.limits.first_page());
+        while let Some(next) =
+            next_start(&self.vote(voters, &Part::Page { table, query: query.clone() }, error)?)
+        {
             query.from = next;
+        }
+        let mut query =
+            ChangeQuery::new(Some(kind), generation, readers, KeySpan::all(), self.spec.limits.keys);
+        let mut differences = Differences::default();
+        while let Some(failed) = self.list_changes(voters, &mut query, readers, &mut differences) {
+            voters.retain(|at| !failed.contains(at));
+            failed.into_iter().for_each(|at| self.fail(at, ScrubError::ReadError));
+            for (view, keys) in std::mem::take(&mut differences).keys(generation, readers, Version::ZERO) {
+                let mut keys = &keys[..];
+                while !keys.is_empty() {
+                    let asked = keys.iter().take(KEYS_IN_A_READ).cloned().collect();
+                    let part = Part::Values { table: Table { kind, view }, keys: asked };
+                    answered(&mut keys, self.vote(voters, &part, error)?);
+                }
+            }
+        }
+        Some(())
+    }
+
+    /// The page that most voters have. The others stop being voters.
+    fn vote(&mut self, voters: &mut Vec<PgShard>, part: &Part, error: ScrubError) -> Option<OmapPage> {
+        let (pages, failed) =
+            self.ask(
+                voters,
+                part,
+                |returned| if let Returned::Page(page) = returned { Some(page) } else { None },
+            );
+        failed.into_iter().for_each(|at| self.fail(at, ScrubError::ReadError));
+        let Some(right) = vote::majority(&pages, self.spec.distrust) else {
+            self.found.disputes.extend((!pages.is_empty()).then_some(error));
+            return None;
+        };
+        voters.clear();
+        for (at, page) in pages {
+            if page == right { voters.push(at) } else { self.fail(at, error) }
+        }
+        Some(right)
+    }
+
+    /// Adds a query's next page from each copy, and returns the copies that failed. `None` if the query has ended.
+    fn list_changes(
+        &self,
+        copies: &[PgShard],
+        query: &mut ChangeQuery,
+        readers: &Readers,
+        differences: &mut Differences,
+    ) -> Option<Vec<PgShard>> {
+        let (pages, failed) = self.ask(copies, &query.part()?, |returned| {
+            if let Returned::Changes(page) = returned { Some(page) } else { None }
+        });
+        query.advance(differences.add(readers, pages.into_iter().map(|(_, page)| page).collect()));
+        Some(failed)
+    }
+
+    /// Checks all of the newest view, and of the others the blocks that any copy has history for. Newer views go first,
+    /// so that a row is repaired through the newest view that reads it.
+    fn window(&mut self, copies: &[PgShard], generation: Generation, readers: &Readers, window: Range<u64>) {
+        self.data(copies, readers.base(generation), std::slice::from_ref(&window));
+        let mut query =
+            ChangeQuery::new(None, generation, readers, block_span(&window), self.spec.limits.keys);
+        let mut differences = Differences::default();
+        while let Some(failed) = self.list_changes(copies, &mut query, readers, &mut differences) {
+            failed.into_iter().for_each(|at| self.fail(at, ScrubError::ReadError));
+        }
+        for (view, ranges) in differences.blocks(generation, readers, Version::ZERO, window) {
+            self.data(copies, view, &ranges);
         }
     }
 
     fn read(
         &self,
         whom: &[PgShard],
-        generation: Generation,
-        range: &Range<u64>,
-    ) -> (Vec<(PgShard, Bytes)>, Vec<PgShard>) {
-        let part = Part::Data { generation, ranges: Vec::from([range.clone()]) };
-        self.ask(whom, &part, |returned| {
-            let Returned::Data(mut parts) = returned else { return None };
-            parts.pop().filter(|it| it.len() as u64 == range.end - range.start)
+        view: View,
+        ranges: &[Range<u64>],
+    ) -> (Vec<(PgShard, Vec<Bytes>)>, Vec<PgShard>) {
+        self.ask(whom, &Part::Data { view, ranges: ranges.to_vec() }, |returned| {
+            let Returned::Data(parts) = returned else { return None };
+            let lengths = ranges.iter().map(|range| range.end - range.start);
+            parts.iter().map(|part| part.len() as u64).eq(lengths).then_some(parts)
         })
     }
 
-    fn data(&mut self, copies: &[PgShard], generation: Generation, range: Range<u64>) {
-        let (read, failed) = self.read(copies, generation, &range);
+    fn data(&mut self, copies: &[PgShard], view: View, ranges: &[Range<u64>]) {
+        let (read, failed) = self.read(copies, view, ranges);
         // Judging each block by itself repairs any number of damaged shards, if their damage is in different blocks.
-        for offset in range.clone().step_by(BLOCK as usize) {
-            let block = offset..range.end.min(offset + BLOCK);
-            let within = (block.start - range.start) as usize..(block.end - range.start) as usize;
-            let (mut pieces, unreadable) = self.read(&failed, generation, &block);
-            pieces.extend(read.iter().map(|(at, bytes)| (*at, bytes.slice(within.clone()))));
-            self.block(generation, &block, &pieces, &unreadable);
+        for (place, range) in ranges.iter().enumerate() {
+            for offset in range.clone().step_by(BLOCK as usize) {
+                let block = offset..range.end.min(offset + BLOCK);
+                let within = (block.start - range.start) as usize..(block.end - range.start) as usize;
+                let (again, unreadable) = self.read(&failed, view, std::slice::from_ref(&block));
+                let again = again.into_iter().filter_map(|(at, mut parts)| Some((at, parts.pop()?)));
+                let read = read.iter().map(|(at, parts)| (*at, parts[place].slice(within.clone())));
+                self.block(view, &block, &Vec::from_iter(again.chain(read)), &unreadable);
+            }
         }
     }
 
-    fn block(
-        &mut self,
-        generation: Generation,
-        range: &Range<u64>,
-        read: &[(PgShard, Bytes)],
-        unreadable: &[PgShard],
-    ) {
+    fn block(&mut self, view: View, range: &Range<u64>, read: &[(PgShard, Bytes)], unreadable: &[PgShard]) {
         let codec = self.shards.context.codec.clone();
         let empty = code::shards(codec.layout).filter(|shard| self.shards.stamp(*shard) == Version::ZERO);
         let zeros = || Bytes::from(vec![0; (range.end - range.start) as usize]);
@@ -252,16 +314,16 @@ impl ObjectScrub<'_, '_> {
         for at in unreadable {
             let right = match &basis {
                 Ok(basis) => basis.derive(&codec, at.shard),
-                Err(Undecided::TooFew) => self.read_from_strays(*at, generation, range),
+                Err(Undecided::TooFew) => self.read_from_strays(*at, view, range),
                 Err(Undecided::Disputed) => None,
             };
-            self.rewrite(*at, ScrubError::ReadError, generation, range, right);
+            self.rewrite(*at, ScrubError::ReadError, view, range, right);
         }
         match basis {
             Ok(basis) => {
                 for at in &basis.outvoted {
                     let right = basis.derive(&codec, at.shard);
-                    self.rewrite(*at, ScrubError::DataDigestMismatch, generation, range, right);
+                    self.rewrite(*at, ScrubError::DataDigestMismatch, view, range, right);
                 }
             }
             Err(Undecided::Disputed) => drop(self.found.disputes.insert(ScrubError::DataDigestMismatch)),
@@ -270,15 +332,10 @@ impl ObjectScrub<'_, '_> {
     }
 
     /// Reads or decodes a block that too few members can read, in case strays have what is needed.
-    fn read_from_strays(
-        &mut self,
-        target: PgShard,
-        generation: Generation,
-        range: &Range<u64>,
-    ) -> Option<Bytes> {
+    fn read_from_strays(&mut self, target: PgShard, view: View, range: &Range<u64>) -> Option<Bytes> {
         let sources = self.shards.context.sources.clone();
         self.shards.exclude_source(target);
-        let bytes = self.shards.data(generation, &[(target.shard, range.clone())]);
+        let bytes = self.shards.data(view, &[(target.shard, range.clone())]);
         self.shards.context.sources = sources;
         bytes.ok()?.pop()
     }
@@ -288,13 +345,13 @@ impl ObjectScrub<'_, '_> {
         &mut self,
         at: PgShard,
         error: ScrubError,
-        generation: Generation,
+        view: View,
         range: &Range<u64>,
         right: Option<Bytes>,
     ) {
         let is_repaired = right.filter(|_| self.spec.may_rewrite).is_some_and(|right| {
-            self.push(at, vec![(generation, range.start, right.clone())]);
-            self.read(&[at], generation, range).0 == [(at, right)]
+            self.push(at, vec![(view, range.start, right.clone())]);
+            self.read(&[at], view, std::slice::from_ref(range)).0 == [(at, vec![right])]
         });
         if is_repaired { self.note(at, error) } else { self.fail(at, error) }
     }

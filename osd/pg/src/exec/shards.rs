@@ -12,10 +12,10 @@ use spirula_osdmap::{Layout, ObjectId, PgShard, Shard};
 
 use super::Calls;
 use crate::code::{self, Codec, ShardRange};
-use crate::message::{Call, Part, Read, Returned};
+use crate::message::{Call, ChangePage, Part, Read, Returned};
 use crate::object_info::{ObjectInfo, Table};
 use crate::overlay::PageQuery;
-use crate::version::{Generation, Version};
+use crate::version::{Version, View};
 
 /// Too few shards of the object can be read.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -131,7 +131,7 @@ impl<'a> Shards<'a> {
     }
 
     fn read_table(&mut self, table: Table, part: Part) -> Result<OmapPage, Unavailable> {
-        if table.generation == Generation::EMPTY {
+        if table.view == View::EMPTY {
             return Ok(OmapPage::default());
         }
         self.read_capable(self.stamp(Shard(0)), part, |returned| {
@@ -148,6 +148,42 @@ impl<'a> Shards<'a> {
         self.read_table(table, Part::Values { table, keys })
     }
 
+    /// Asks a primary-capable shard for a [`Part::Changes`] of a table.
+    pub fn table_changes(&mut self, part: Part) -> Result<ChangePage, Unavailable> {
+        self.read_capable(self.stamp(Shard(0)), part, |returned| {
+            if let Returned::Changes(page) = returned { Some(page) } else { None }
+        })
+    }
+
+    /// Asks for a [`Part::Changes`] of the data, so that the pages list every change to the wanted shards. A shard that
+    /// cannot be read follows from any k others, and so changed only where one of those did.
+    pub fn block_changes(&mut self, part: &Part, wanted: &[Shard]) -> Result<Vec<ChangePage>, Unavailable> {
+        loop {
+            let mut asked = wanted.to_vec();
+            if !wanted.iter().all(|shard| self.is_readable(*shard)) {
+                asked = code::shards(self.layout()).filter(|shard| self.is_readable(*shard)).collect();
+                asked.sort_by_key(|shard| self.stamp(*shard) != Version::ZERO);
+                asked = asked.get(..self.layout().k()).ok_or(Unavailable)?.to_vec();
+            }
+            asked.retain(|shard| self.stamp(*shard) != Version::ZERO);
+            asked.dedup();
+            let source = |shard| self.source(self.stamp(shard), |held| held == shard);
+            let sources = Vec::from_iter(asked.into_iter().filter_map(source));
+            let calls = sources.iter().map(|at| (*at, self.read_call(self.stamp(at.shard), part.clone())));
+            let mut pages = Vec::new();
+            for (at, returned) in sources.iter().zip(self.call(calls.collect())) {
+                if let Returned::Changes(page) = returned {
+                    pages.push(page)
+                } else {
+                    self.exclude_source(*at)
+                }
+            }
+            if pages.len() == sources.len() {
+                return Ok(pages);
+            }
+        }
+    }
+
     /// A shard that holds nothing of the object is zeros, and needs no source.
     fn is_readable(&self, shard: Shard) -> bool {
         let stamp = self.stamp(shard);
@@ -156,7 +192,7 @@ impl<'a> Shards<'a> {
 
     /// The bytes of each range. No range may be empty. One on a shard that cannot be read is decoded from k others,
     /// preferring shards that cost no read, then those that are read anyway, and then the primary's own.
-    pub fn data(&mut self, generation: Generation, wanted: &[ShardRange]) -> Result<Vec<Bytes>, Unavailable> {
+    pub fn data(&mut self, view: View, wanted: &[ShardRange]) -> Result<Vec<Bytes>, Unavailable> {
         loop {
             let (direct, lost): (Vec<&ShardRange>, Vec<_>) =
                 wanted.iter().partition(|(shard, _)| self.is_readable(*shard));
@@ -176,7 +212,7 @@ impl<'a> Shards<'a> {
                     plan.entry(*helper).or_default().extend(lost.iter().map(|(_, range)| range.clone()));
                 }
             }
-            let Some(fetched) = self.fetch(generation, plan) else { continue };
+            let Some(fetched) = self.fetch(view, plan) else { continue };
             let bytes = |(shard, range): &ShardRange| match fetched.get(shard) {
                 Some(fetched) => Some(fetched.slice(range)),
                 None => {
@@ -192,7 +228,7 @@ impl<'a> Shards<'a> {
     /// Reads ranges of several shards in one round. `None` if a source failed, which is then excluded.
     fn fetch(
         &mut self,
-        generation: Generation,
+        view: View,
         plan: BTreeMap<Shard, Vec<Range<u64>>>,
     ) -> Option<BTreeMap<Shard, Fetched>> {
         let (mut fetched, mut calls, mut asked) = (BTreeMap::new(), Vec::new(), Vec::new());
@@ -200,8 +236,7 @@ impl<'a> Shards<'a> {
             let (stamp, ranges) = (self.stamp(shard), joined(ranges));
             match self.source(stamp, |held| held == shard).filter(|_| stamp != Version::ZERO) {
                 Some(at) => {
-                    calls
-                        .push((at, self.read_call(stamp, Part::Data { generation, ranges: ranges.clone() })));
+                    calls.push((at, self.read_call(stamp, Part::Data { view, ranges: ranges.clone() })));
                     asked.push((at, ranges));
                 }
                 None => {
@@ -229,9 +264,9 @@ impl<'a> Shards<'a> {
     }
 
     /// Reads a range of the object, and not of a shard. The range must not be empty.
-    pub fn object_bytes(&mut self, generation: Generation, range: Range<u64>) -> Result<Bytes, Unavailable> {
+    pub fn object_bytes(&mut self, view: View, range: Range<u64>) -> Result<Bytes, Unavailable> {
         let wanted: Vec<ShardRange> = code::shard_ranges(self.layout(), range.clone()).collect();
-        let mut parts = self.data(generation, &wanted)?;
+        let mut parts = self.data(view, &wanted)?;
         if parts.len() == 1 {
             return Ok(parts.remove(0));
         }

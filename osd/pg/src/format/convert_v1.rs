@@ -22,7 +22,7 @@ use crate::message::{
 use crate::object_info::{Body, CloneBody, ObjectInfo, ObjectSummary, Table, TableKind, Tally};
 use crate::overlay::{Overlay, PageQuery};
 use crate::shard::{Damage, LastBackfill, Pass, Pending, ScrubRecord, State};
-use crate::version::{Generation, ShardSet, Version};
+use crate::version::{Generation, ShardSet, Version, View};
 use crate::{Attempt, FreeSpace, Scrub};
 
 structs! {
@@ -50,9 +50,9 @@ structs! {
     }
     Tail = v1::Tail { version, touched, eras, totals, forgotten }
     Totals = v1::Totals { usage, large_omaps }
-    Pending = v1::Pending { object, before, after, tables }
+    Pending = v1::Pending { object, before, after, tables; later: set_aside }
     TableChange = v1::TableChange { table, source, updates }
-    Table = v1::Table { kind, generation }
+    Table = v1::Table { kind, view as generation }
 
     ScrubRecord = v1::ScrubRecord { written, stamp, deep_stamp, pass, findings, overflow, unlistable }
     Pass = v1::Pass { scrub, is_requested, after }
@@ -78,7 +78,7 @@ structs! {
     CallId = v1::CallId { job, index }
     Read = v1::Read { object, stamp, part }
     PageQuery = v1::PageQuery { from, prefix, max_entries, max_bytes, with_values }
-    Push = v1::Push { object, begin, data, tables, end }
+    Push = v1::Push { object, begin, data, tables, end; later: clears, absent }
     Attempt = v1::Attempt { interval, serial }
     FreeSpace = v1::Room { until_full, on_disk }
     ListPage = v1::Survey { objects, end }
@@ -201,9 +201,10 @@ enums! {
     Part = v1::Part {
         Record = Record,
         Probe = Probe,
-        Data = Data { generation, ranges },
+        Data = Data { view as generation, ranges },
         Page = Page { table, query },
         Values = Values { table, keys },
+        ; later: Changes
     }
     PushEnd = v1::PushEnd { More = More, Keep = Keep, Record = Record(record), }
     Returned = v1::Returned {
@@ -215,6 +216,7 @@ enums! {
         Stale = Stale,
         Failed = Failed,
         Gone = Gone,
+        ; later: Changes
     }
     Verdict = v1::Verdict { Granted = Granted, Preempted = Preempted, TooFull = TooFull, }
     ListId = v1::SurveyId { Scrub = Scrub(id), Listing = Listing(id), }
@@ -256,22 +258,23 @@ tuples! {
     [RepairRow { pg, count }]: RepairRow = (pg: v1::PgId, count: u64);
 }
 
-impl Convert<Generation> for v1::Generation {
-    fn from_working(Generation(version): &Generation) -> Self {
+impl Convert<View> for v1::Generation {
+    fn from_working(view @ View { generation: Generation(version), .. }: &View) -> Self {
+        debug_assert!(view.is_live(), "a view is frozen before the map allows it");
         Self(Convert::from_working(version))
     }
 
-    fn into_working(self) -> Result<Generation, FormatError> {
-        self.0.into_working().map(Generation)
+    fn into_working(self) -> Result<View, FormatError> {
+        self.0.into_working().map(Generation).map(View::live)
     }
 }
 
-impl Convert<[Generation; 3]> for [v1::Generation; 3] {
-    fn from_working(tables: &[Generation; 3]) -> Self {
+impl Convert<[View; 3]> for [v1::Generation; 3] {
+    fn from_working(tables: &[View; 3]) -> Self {
         tables.each_ref().map(Convert::from_working)
     }
 
-    fn into_working(self) -> Result<[Generation; 3], FormatError> {
+    fn into_working(self) -> Result<[View; 3], FormatError> {
         let [xattrs, header, omap] = self;
         Ok([xattrs.into_working()?, header.into_working()?, omap.into_working()?])
     }

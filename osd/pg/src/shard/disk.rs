@@ -1,29 +1,22 @@
-//! A shard's part of the store: its records, data and tables, and the batch that is being put together.
+//! A shard's part of the store: its records, and the batch that is being put together.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::ops::{ControlFlow, Range};
 use std::sync::Arc;
 
-use bytes::{Bytes, BytesMut};
-use spirula_ops::OmapPage;
+use bytes::Bytes;
 use spirula_ops::limits::MAX_OBJECT_SIZE;
 use spirula_osdmap::{Layout, ObjectId, Pool, ShardId};
 use spirula_store::{Batch, Change, Column, Store, StoreError};
 
 use super::blocks::Blocks;
 use super::keys::{Keys, OBJECT_AT, Section, under};
-use crate::change::TableChange;
+use super::record_cache::RecordCache;
 use crate::code::shard_len;
 use crate::format::{self, Format, Record, encode};
-use crate::object_info::{ObjectInfo, Table};
-use crate::overlay::{PageBuilder, PageQuery, next_start};
-use crate::version::{Generation, Version};
+use crate::object_info::{ObjectInfo, SUBJECTS, Subject};
+use crate::version::{Version, View};
 
-const CACHED_RECORDS: usize = 256;
-/// A page of a table is gathered in buffers of this size, and not in one for each key.
-const PAGE_BUFFER: usize = 32 << 10;
-const COPIED_KEYS: usize = 4096;
-const COPIED_BYTES: usize = 1 << 20;
 /// A range with more keys than this gets a range delete. Smaller ones do not, because that slows later reads.
 const MAX_POINT_DELETES: usize = 1024;
 
@@ -46,7 +39,9 @@ pub(crate) struct Disk {
     pub batch: Batch,
     /// Copies that a write failed to read. The primary must look at each before it is written again.
     pub suspects: BTreeSet<ObjectId>,
-    records: BTreeMap<ObjectId, Option<Arc<ObjectInfo>>>,
+    /// The rare paths that the shard has taken, until they are counted.
+    pub paths: BTreeSet<&'static str>,
+    records: RecordCache,
 }
 
 impl Disk {
@@ -59,7 +54,8 @@ impl Disk {
             store,
             batch: Batch::new(),
             suspects: BTreeSet::new(),
-            records: BTreeMap::new(),
+            paths: BTreeSet::new(),
+            records: RecordCache::default(),
         }
     }
 
@@ -68,9 +64,7 @@ impl Disk {
     }
 
     pub fn flush(&mut self) -> Result<(), StoreError> {
-        if self.records.len() > CACHED_RECORDS {
-            self.records.clear();
-        }
+        self.records.shrink();
         if self.batch.is_empty() { Ok(()) } else { self.store.write(std::mem::take(&mut self.batch)) }
     }
 
@@ -89,6 +83,32 @@ impl Disk {
             })?;
         }
         outcome.map(drop)
+    }
+
+    /// As [`Self::scan`], but it reads no blocks.
+    pub fn scan_keys(
+        &self,
+        column: Column,
+        range: &Range<Vec<u8>>,
+        mut visit: impl FnMut(&[u8]) -> Result<bool, StoreError>,
+    ) -> Result<(), StoreError> {
+        let mut outcome = Ok(true);
+        if range.start < range.end {
+            self.store.scan_keys(column, &range.start[..]..&range.end[..], &mut |key| {
+                outcome = visit(key);
+                if outcome == Ok(true) { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+            })?;
+        }
+        outcome.map(drop)
+    }
+
+    pub fn has_any(&self, column: Column, range: &Range<Vec<u8>>) -> Result<bool, StoreError> {
+        let mut found = false;
+        self.scan_keys(column, range, |_| {
+            found = true;
+            Ok(false)
+        })?;
+        Ok(found)
     }
 
     pub fn put(&mut self, section: Section, key: &[u8], record: &impl Record) {
@@ -138,15 +158,15 @@ impl Disk {
     }
 
     pub fn record(&mut self, object: &ObjectId) -> Result<Option<Arc<ObjectInfo>>, StoreError> {
+        if self.batch.is_empty() {
+            self.records.shrink();
+        }
         if let Some(record) = self.records.get(object) {
-            return Ok(record.clone());
+            return Ok(record);
         }
         let stored = self.store.get(Column::Objects, &self.keys.object(object))?;
         let record = stored.map(|bytes| decode(&bytes).map(Arc::new)).transpose()?;
-        if self.batch.is_empty() && self.records.len() > CACHED_RECORDS {
-            self.records.clear();
-        }
-        self.records.insert(object.clone(), record.clone());
+        self.records.insert(object, record.clone());
         Ok(record)
     }
 
@@ -179,7 +199,7 @@ impl Disk {
             (true, false) => self.delete(Section::Cloned, object.as_bytes()),
             _ => {}
         }
-        self.records.insert(object.clone(), record);
+        self.records.insert(object, record);
     }
 
     pub fn records_after(
@@ -195,123 +215,37 @@ impl Disk {
         Ok(records)
     }
 
-    /// A generation of data, of an object of at most `size` bytes.
-    pub fn blocks<'a>(
-        &self,
-        store: &'a dyn Store,
-        object: &ObjectId,
-        generation: Generation,
-        size: u64,
-    ) -> Blocks<'a> {
-        let len = shard_len(self.layout, size.min(MAX_OBJECT_SIZE), self.keys.id.shard);
-        Blocks { store, prefix: self.keys.data(object, generation), len }
+    /// A view of the data of an object of at most `size` bytes.
+    pub fn blocks<'a>(&self, store: &'a dyn Store, object: &ObjectId, view: View, size: u64) -> Blocks<'a> {
+        let rows = self.keys.rows(object, None, view.generation);
+        Blocks { store, rows, until: view.until, len: self.shard_len(size) }
     }
 
-    pub fn value(&self, object: &ObjectId, table: Table, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
-        if table.generation == Generation::EMPTY {
-            return Ok(None);
-        }
-        let mut full = self.keys.table(object, table);
-        full.extend_from_slice(key);
-        self.store.get(Column::Tables, &full)
+    pub fn shard_len(&self, size: u64) -> u64 {
+        shard_len(self.layout, size.min(MAX_OBJECT_SIZE), self.keys.id.shard)
     }
 
-    pub fn page(&self, object: &ObjectId, table: Table, query: &PageQuery) -> Result<OmapPage, StoreError> {
-        let mut builder = PageBuilder::new(query);
-        if table.generation != Generation::EMPTY {
-            let base = self.keys.table(object, table);
-            let range = [&base[..], query.start()].concat()..under(&[&base[..], &query.prefix].concat()).end;
-            let mut buffer = BytesMut::new();
-            self.scan(Column::Tables, &range, |key, value| {
-                Ok(builder.offer(|with_values| {
-                    let (key, value) = (&key[base.len()..], if with_values { value } else { &[] });
-                    let len = key.len() + value.len();
-                    if buffer.capacity() < len {
-                        buffer = BytesMut::with_capacity(
-                            len.saturating_mul(query.max_entries).min(PAGE_BUFFER).max(len),
-                        );
-                    }
-                    let mut keep = |bytes| {
-                        buffer.extend_from_slice(bytes);
-                        buffer.split().freeze()
-                    };
-                    (keep(key), keep(value))
-                }))
-            })?;
-        }
-        Ok(builder.page)
+    /// What this shard stores generations of.
+    pub fn subjects(&self) -> impl Iterator<Item = Subject> + use<> {
+        SUBJECTS.into_iter().take(if self.is_primary_capable() { SUBJECTS.len() } else { 1 })
     }
 
-    pub fn put_value(&mut self, table: &[u8], key: &[u8], value: Option<Bytes>) {
-        let key = [table, key].concat();
-        self.batch.push((
-            Column::Tables,
-            match value {
-                Some(value) => Change::Put(key, value),
-                None => Change::Delete(key),
-            },
-        ));
-    }
-
-    /// A change from another generation must have been through [`Self::copy_table`].
-    pub fn apply_table(&mut self, object: &ObjectId, change: TableChange) {
-        let base = self.keys.table(object, change.table);
-        if change.source == change.table.generation {
-            for (start, end) in &change.updates.removed {
-                self.clear(Column::Tables, [&base[..], start].concat()..[&base[..], end].concat());
-            }
-        }
-        for (key, value) in change.updates.entries {
-            self.put_value(&base, &key, value);
-        }
-    }
-
-    /// The most that [`Self::copy_table`] would write. A read error is ignored here, because the copy will report it.
-    pub fn copy_bytes(&self, object: &ObjectId, change: &TableChange) -> u64 {
-        let source = self.keys.table(object, Table { generation: change.source, ..change.table });
-        let mut bytes = 0;
-        let _ = self.scan(Column::Tables, &under(&source), |key, value| {
-            bytes += (key.len() + value.len()) as u64;
-            Ok(true)
+    /// The changes that delete a range, also one that can no longer be read.
+    pub fn clearing(&self, column: Column, range: Range<Vec<u8>>) -> Batch {
+        let mut batch = Batch::new();
+        let scanned = self.scan_keys(column, &range, |key| {
+            batch.push((column, Change::Delete(key.to_vec())));
+            Ok(batch.len() <= MAX_POINT_DELETES)
         });
-        bytes
-    }
-
-    /// Copies a table to a new generation, with a batch for each page. That is safe, because nothing reads the copy
-    /// until the entry has rolled forward, and after a crash it is made again.
-    pub fn copy_table(&self, object: &ObjectId, change: &TableChange) -> Result<(), StoreError> {
-        let (base, source) =
-            (self.keys.table(object, change.table), Table { generation: change.source, ..change.table });
-        let mut query =
-            PageQuery { max_entries: COPIED_KEYS, max_bytes: COPIED_BYTES, ..PageQuery::everything() };
-        loop {
-            let page = self.page(object, source, &query)?;
-            if page.entries.is_empty() {
-                return Ok(());
-            }
-            let next = next_start(&page);
-            let kept = page.entries.into_iter().filter(|(key, _)| change.updates.get(key).is_none());
-            self.store.write(
-                kept.map(|(key, value)| (Column::Tables, Change::Put([&base[..], &key].concat(), value)))
-                    .collect(),
-            )?;
-            let Some(next) = next else { return Ok(()) };
-            query.from = next;
-        }
-    }
-
-    /// Deletes a range, also one that can no longer be read.
-    pub fn clear(&mut self, column: Column, range: Range<Vec<u8>>) {
-        let mut keys = Vec::new();
-        let scanned = self.scan(column, &range, |key, _| {
-            keys.push(key.to_vec());
-            Ok(keys.len() <= MAX_POINT_DELETES)
-        });
-        if scanned.is_ok() && keys.len() <= MAX_POINT_DELETES {
-            self.batch.extend(keys.into_iter().map(|key| (column, Change::Delete(key))));
+        if scanned.is_ok() && batch.len() <= MAX_POINT_DELETES {
+            batch
         } else {
-            self.batch.push((column, Change::DeleteRange(range)));
+            vec![(column, Change::DeleteRange(range))]
         }
+    }
+
+    pub fn clear(&mut self, column: Column, range: Range<Vec<u8>>) {
+        self.batch.append(&mut self.clearing(column, range));
     }
 
     /// Deletes every trace of an object, whatever its record says.

@@ -10,18 +10,23 @@ use std::sync::Arc;
 use bytes::Bytes;
 use spirula_ops::OmapPage;
 use spirula_osdmap::ObjectId;
-use spirula_store::{Column, StoreError};
+use spirula_store::{Batch, Column, StoreError};
 
 use super::disk::{Disk, decode};
-use super::keys::{Section, under};
-use crate::change::{ShardChange, TableChange};
-use crate::format::{JournalHead, JournalRow};
-use crate::object_info::{ObjectInfo, Table};
-use crate::overlay::{Layers, PageQuery};
-use crate::version::{Generation, Version};
+use super::history::{Dropped, dropped};
+use super::keys::Section;
+use super::overwrite::{Overwrite, SetAside};
+use crate::change::{Edit, ShardChange, TableChange};
+use crate::format::{Format, JournalHead, JournalRow};
+use crate::message::ChangePage;
+use crate::object_info::{ObjectInfo, Subject, Table, TableKind};
+use crate::overlay::{KeySpan, Layers, PageQuery, next_start};
+use crate::version::{Generation, Version, View};
 
 /// A store with this much to spare copies a table without measuring it first.
 const AMPLE_BYTES: u64 = 16 << 30;
+/// The most history rows that one read lists, besides the rest of its last name's.
+const MAX_CHANGES: usize = 16_384;
 
 /// What an entry changed. Its stored row also has the edits that restore the overwritten bytes.
 #[derive(Clone, Debug)]
@@ -30,40 +35,93 @@ pub(crate) struct Pending {
     pub before: Option<Arc<ObjectInfo>>,
     pub after: Option<Arc<ObjectInfo>>,
     pub tables: Vec<TableChange>,
-}
-
-fn generations(record: &Option<Arc<ObjectInfo>>) -> BTreeMap<Generation, u64> {
-    record.as_deref().map(ObjectInfo::data_generations).unwrap_or_default()
+    pub set_aside: SetAside,
 }
 
 fn has_clones(record: &Option<Arc<ObjectInfo>>) -> bool {
     record.as_ref().is_some_and(|object_info| !object_info.clones.is_empty())
 }
 
-fn head_data(record: &Option<Arc<ObjectInfo>>) -> Generation {
-    record.as_ref().and_then(|object_info| object_info.head).map_or(Generation::EMPTY, |head| head.data)
+fn head_data(record: &Option<Arc<ObjectInfo>>) -> View {
+    record.as_ref().and_then(|object_info| object_info.head).map_or(View::EMPTY, |head| head.data)
+}
+
+fn size_in(record: &Option<Arc<ObjectInfo>>, view: View) -> u64 {
+    record.as_ref().filter(|_| view != View::EMPTY).map_or(0, |object_info| object_info.size_in(view))
 }
 
 impl Pending {
-    fn dropped_tables(&self) -> Vec<Table> {
-        let tables =
-            |record: &Option<Arc<ObjectInfo>>| record.as_deref().map(ObjectInfo::tables).unwrap_or_default();
-        tables(&self.before).difference(&tables(&self.after)).copied().collect()
+    /// It is zero if the entry leaves the shard no copy, and then the entry wrote nothing there.
+    fn version(&self) -> Version {
+        self.after.as_ref().map_or(Version::ZERO, |after| after.version)
     }
-}
 
-/// Destroys the data that `from` points to and `to` does not.
-fn drop_data(
-    disk: &mut Disk,
-    object: &ObjectId,
-    from: &Option<Arc<ObjectInfo>>,
-    to: &Option<Arc<ObjectInfo>>,
-) {
-    let (store, kept) = (disk.store.clone(), generations(to));
-    for (generation, size) in
-        generations(from).into_iter().filter(|(generation, _)| !kept.contains_key(generation))
-    {
-        disk.blocks(&*store, object, generation, size).destroy(&mut disk.batch);
+    fn point(&self, subject: Subject, view: View) -> Option<Version> {
+        self.after.as_ref()?.last_point(subject, view.generation)
+    }
+
+    fn change_to(&self, table: Table) -> Option<&TableChange> {
+        let live = Table { view: View::live(table.view.generation), ..table };
+        self.tables.iter().find(|change| change.table == live)
+    }
+
+    fn table_point(&self, change: &TableChange) -> Option<Version> {
+        self.point(Some(change.table.kind), change.table.view)
+    }
+
+    /// Whether storing a change first copies its table, or keeps old values for clones.
+    fn copies(&self, change: &TableChange) -> bool {
+        change.source != View::EMPTY && (!change.is_in_place() || self.table_point(change).is_some())
+    }
+
+    fn dropped(&self, subjects: impl Iterator<Item = Subject>) -> Vec<Dropped> {
+        subjects.flat_map(|subject| dropped(subject, self.before.as_deref(), self.after.as_deref())).collect()
+    }
+
+    /// Adds the entry's edits to the batch, and returns those that undo them.
+    fn edit(&mut self, disk: &mut Disk, source: View, edits: &[Edit]) -> Result<Vec<Edit>, StoreError> {
+        let (target, mut undo) = (head_data(&self.after), Vec::new());
+        if target == View::EMPTY || target == source && edits.is_empty() {
+            return Ok(undo);
+        }
+        let store = disk.store.clone();
+        let blocks = disk.blocks(&*store, &self.object, source, size_in(&self.before, source));
+        if target != source {
+            let mut edited = blocks.edit(edits, None)?;
+            blocks.fill_in(&mut edited)?;
+            disk.blocks(&*store, &self.object, target, 0).save(edited, &mut disk.batch);
+        } else if disk.format == Format::V1 {
+            // Release 1 can undo only from the old bytes.
+            blocks.save(blocks.edit(edits, Some(&mut undo))?, &mut disk.batch);
+        } else {
+            let overwrite = Overwrite { blocks, version: self.version(), point: self.point(None, target) };
+            let mut done = overwrite.apply(edits, disk.shard_len(size_in(&self.after, target)))?;
+            disk.batch.append(&mut done.batch);
+            (self.set_aside, undo) = (done.set_aside, done.undo);
+        }
+        Ok(undo)
+    }
+
+    /// The most that rolling forward would copy. A read error is ignored here, because the copy will report it.
+    fn copied_bytes(&self, disk: &Disk) -> u64 {
+        let mut bytes = 0;
+        for change in &self.tables {
+            let _ = disk.prepare_table(&self.object, change, self.table_point(change), &mut |key, value| {
+                bytes += (key.len() + value.len()) as u64;
+                Ok(())
+            });
+        }
+        bytes
+    }
+
+    /// Does all the reading that rolling forward takes. Returns the changes that go before the entry's own updates to
+    /// tables, and those that go after them.
+    fn prepare(&self, disk: &Disk) -> Result<(Batch, Batch), StoreError> {
+        let mut copies = Batch::new();
+        for change in self.tables.iter().filter(|change| self.copies(change)) {
+            copies.extend(disk.store_prepared(&self.object, change, self.table_point(change))?);
+        }
+        Ok((copies, disk.deletions(&self.object, &self.dropped(disk.subjects()), self.version())?))
     }
 }
 
@@ -97,22 +155,11 @@ impl Journal {
         object: &ObjectId,
         change: ShardChange,
     ) -> Result<(), StoreError> {
-        let before = disk.record(object)?;
-        let target = head_data(&change.object_info);
-        let mut undo = Vec::new();
-        if target != Generation::EMPTY && (target != change.source || !change.edits.is_empty()) {
-            let (store, held) = (disk.store.clone(), generations(&before));
-            let size_of = |generation| held.get(&generation).copied().unwrap_or(0);
-            let source = disk.blocks(&*store, object, change.source, size_of(change.source));
-            let mut edited = source.edit(&change.edits, held.contains_key(&target).then_some(&mut undo))?;
-            if target != change.source {
-                source.fill_in(&mut edited)?;
-            }
-            disk.blocks(&*store, object, target, size_of(target)).save(edited, &mut disk.batch);
-        }
-        disk.set_record(object, has_clones(&before), change.object_info.clone());
-        let pending =
-            Pending { object: object.clone(), before, after: change.object_info, tables: change.tables };
+        let ShardChange { object_info: after, source, edits, tables } = change;
+        let (before, set_aside) = (disk.record(object)?, SetAside::default());
+        let mut pending = Pending { object: object.clone(), before, after, tables, set_aside };
+        let undo = pending.edit(disk, source, &edits)?;
+        disk.set_record(object, has_clones(&pending.before), pending.after.clone());
         let row = JournalRow { counter: version.counter, pending: Cow::Borrowed(&pending), undo };
         disk.put(Section::Pending, &version.counter.to_be_bytes(), &row);
         self.pending.insert(version.counter, pending);
@@ -126,19 +173,23 @@ impl Journal {
     /// Undoes the newest entry. It returns false if the entry is bare, and an error if the old bytes cannot be
     /// restored.
     pub fn undo(&mut self, disk: &mut Disk, version: Version) -> Result<bool, StoreError> {
-        let Some(Pending { object, before, after, .. }) = self.pending.get(&version.counter) else {
-            return Ok(false);
-        };
+        let Some(pending) = self.pending.get(&version.counter) else { return Ok(false) };
+        let Pending { object, before, after, set_aside, .. } = pending;
         let (store, key) = (disk.store.clone(), version.counter.to_be_bytes());
         let stored = store.get(Column::Log, &disk.keys.in_section(Section::Pending, &key))?;
         let gone = || StoreError::Damaged(format!("the undo data of {version:?} is gone"));
         let JournalRow { undo, .. } = decode(&stored.ok_or_else(gone)?)?;
         let target = head_data(after);
-        let size =
-            [before, after].iter().filter_map(|record| generations(record).get(&target).copied()).max();
-        let blocks = disk.blocks(&*store, object, target, size.unwrap_or(0));
-        blocks.save(blocks.edit(&undo, None)?, &mut disk.batch);
-        drop_data(disk, object, after, before);
+        let mut begun = dropped(None, after.as_deref(), before.as_deref());
+        begun.retain(Dropped::is_whole);
+        let mut deletions = disk.deletions(object, &begun, version)?;
+        let blocks =
+            disk.blocks(&*store, object, target, size_in(before, target).max(size_in(after, target)));
+        let overwrite = Overwrite { blocks, version, point: pending.point(None, target) };
+        overwrite.undo(set_aside, &undo, &mut disk.batch)?;
+        disk.batch.append(&mut deletions);
+        disk.paths.extend((!set_aside.for_undo.is_empty()).then_some("block_moved_back"));
+        disk.paths.extend((!set_aside.for_clones.is_empty()).then_some("block_taken_from_history"));
         disk.set_record(object, has_clones(after), before.clone());
         disk.delete(Section::Pending, &key);
         self.pending.remove(&version.counter);
@@ -152,13 +203,13 @@ impl Journal {
 
     /// Whether rolling an entry forward reads tables, and so needs earlier entries flushed.
     pub fn reads_tables(&self, version: Version) -> bool {
-        let scans = |change: &TableChange| match change.source {
-            Generation::EMPTY => false,
-            source => source != change.table.generation || !change.updates.removed.is_empty(),
-        };
-        let pending = self.pending.get(&version.counter);
-        pending
-            .is_some_and(|pending| pending.tables.iter().any(scans) || !pending.dropped_tables().is_empty())
+        self.pending.get(&version.counter).is_some_and(|pending| {
+            let scans = |change: &TableChange| {
+                pending.copies(change) || change.source != View::EMPTY && !change.updates.removed.is_empty()
+            };
+            pending.tables.iter().any(scans)
+                || !pending.dropped(TableKind::ALL.into_iter().map(Some)).is_empty()
+        })
     }
 
     /// Makes a committed entry final: its table updates are stored, and what it set aside is destroyed.
@@ -167,16 +218,15 @@ impl Journal {
     /// of its object. They are not dropped, because this may be the only copy and the error may pass. An entry also
     /// lingers while the disk has no space for the copy.
     pub fn roll_forward(&mut self, disk: &mut Disk, counter: u64) -> Result<(), StoreError> {
-        let Some(Pending { object, tables, .. }) = self.pending.get(&counter) else { return Ok(()) };
+        let Some(pending @ Pending { object, .. }) = self.pending.get(&counter) else { return Ok(()) };
         if self.pending.range(..counter).any(|(_, earlier)| earlier.object == *object) {
             return Ok(());
         }
-        let mut copies = tables.iter().filter(|change| change.source != change.table.generation);
-        let stored = copies.clone().filter(|change| change.source != Generation::EMPTY);
-        let spare = stored.clone().next().map_or(u64::MAX, |_| disk.store.spare_bytes());
+        let copies = pending.tables.iter().any(|change| pending.copies(change));
+        let spare = if copies { disk.store.spare_bytes() } else { u64::MAX };
         if spare < AMPLE_BYTES {
-            let measure = || stored.map(|change| disk.copy_bytes(object, change)).sum();
-            let bytes = self.waiting_for_space.get(object).copied().unwrap_or_else(measure);
+            let bytes =
+                self.waiting_for_space.get(object).copied().unwrap_or_else(|| pending.copied_bytes(disk));
             // Half of the spare space is left for compacting the copy, and for other writes meanwhile.
             if bytes > spare / 2 {
                 if self.waiting_for_space.insert(object.clone(), bytes).is_none() {
@@ -186,23 +236,25 @@ impl Journal {
             }
         }
         self.waiting_for_space.remove(object);
-        match copies.try_for_each(|change| disk.copy_table(object, change)) {
+        let (mut copies, mut deletions) = match pending.prepare(disk) {
             Err(error @ (StoreError::Read(_) | StoreError::Damaged(_))) => {
-                tracing::warn!(shard = %disk.keys.id, %object, %error, "cannot copy an omap or xattrs");
+                tracing::warn!(shard = %disk.keys.id, %object, %error, "cannot read what a snapshot shares");
                 self.stalled.push(object.clone());
                 return Ok(());
             }
-            copied => copied?,
-        }
+            prepared => prepared?,
+        };
         let Some(pending) = self.pending.remove(&counter) else { return Ok(()) };
-        let dropped = if disk.is_primary_capable() { pending.dropped_tables() } else { Vec::new() };
+        if !pending.set_aside.for_undo.is_empty() {
+            let store = disk.store.clone();
+            let blocks = disk.blocks(&*store, &pending.object, head_data(&pending.after), 0);
+            pending.set_aside.release(&blocks, pending.version(), &mut disk.batch);
+        }
+        disk.batch.append(&mut copies);
         for change in pending.tables {
             disk.apply_table(&pending.object, change);
         }
-        for table in dropped {
-            disk.clear(Column::Tables, under(&disk.keys.table(&pending.object, table)));
-        }
-        drop_data(disk, &pending.object, &pending.before, &pending.after);
+        disk.batch.append(&mut deletions);
         disk.delete(Section::Pending, &counter.to_be_bytes());
         Ok(())
     }
@@ -238,12 +290,53 @@ impl Journal {
     fn layers(&self, object: &ObjectId, mut table: Table) -> (Layers<'_>, Table) {
         let mut layers = Vec::new();
         for pending in self.pending.values().rev().filter(|pending| pending.object == *object) {
-            if let Some(change) = pending.tables.iter().find(|change| change.table == table) {
+            let Some(change) = pending.change_to(table) else { continue };
+            if table.view.is_live() || pending.version() < table.view.until {
                 layers.push(&change.updates);
-                table.generation = change.source;
+                table.view = if change.is_in_place() { table.view } else { change.source };
             }
         }
         (Layers(layers), table)
+    }
+
+    /// The blocks or keys of a span that have history rows, or will have once the journal has rolled forward.
+    pub fn changes(
+        &self,
+        disk: &Disk,
+        object: &ObjectId,
+        (subject, generation): (Subject, Generation),
+        span: KeySpan,
+        limit: usize,
+    ) -> Result<ChangePage, StoreError> {
+        let limit = limit.clamp(1, MAX_CHANGES);
+        let mut page = disk.changes(&disk.keys.rows(object, subject, generation), span, limit)?;
+        let Some(kind) = subject else { return Ok(page.finish()) };
+        for pending in self.pending.values().filter(|pending| pending.object == *object) {
+            let Some(change) = pending.change_to(Table { kind, view: View::live(generation) }) else {
+                continue;
+            };
+            let Some(until) = pending.table_point(change) else { continue };
+            let mut keys =
+                change.updates.entries.range(page.span.start.clone()..).map(|(key, _)| key.clone());
+            keys.by_ref().take(limit).for_each(|key| page.add(key, until));
+            keys.take(1).for_each(|key| page.cut_at(key));
+            for (start, end) in &change.updates.removed {
+                let from = start.max(&page.span.start).clone();
+                if from >= end || !page.span.contains(&from) {
+                    continue;
+                }
+                let query =
+                    PageQuery { from, max_entries: limit, with_values: false, ..PageQuery::everything() };
+                let held =
+                    self.page(disk, object, Table { kind, view: View { generation, until } }, &query)?;
+                next_start(&held).into_iter().filter(|next| next < end).for_each(|next| page.cut_at(next));
+                held.entries
+                    .into_iter()
+                    .filter(|(key, _)| key < end)
+                    .for_each(|(key, _)| page.add(key, until));
+            }
+        }
+        Ok(page.finish())
     }
 
     pub fn page(

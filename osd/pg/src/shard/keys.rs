@@ -1,22 +1,28 @@
 //! Where everything that a shard stores lives in the key space.
 //!
-//! | Column  | Key                                                     |
-//! |---------|---------------------------------------------------------|
-//! | Objects | pool, shard, object                                     |
-//! | Data    | pool, shard, object, generation, block                  |
-//! | Tables  | pool, shard, object, table kind, generation, user's key |
-//! | Log     | `S`, pool, seed, shard                                  |
-//! | Log     | `P`, pool, seed, shard, [`Section`], key                |
-//! | Log     | `R`, PG: how many of its copies here needed repair      |
+//! | Column  | Key                                                                              |
+//! |---------|----------------------------------------------------------------------------------|
+//! | Objects | pool, shard, object                                                              |
+//! | Data    | pool, shard, object, generation, block                                           |
+//! | Data    | pool, shard, object, `fffffffe`, version, block: kept for undoing that write     |
+//! | Data    | pool, shard, object, `ffffffff`, generation, block, point: a history row         |
+//! | Tables  | pool, shard, object, table kind, generation, user's key                          |
+//! | Tables  | pool, shard, object, table kind + 128, generation, escaped key, point: the same  |
+//! | Log     | `S`, pool, seed, shard                                                           |
+//! | Log     | `P`, pool, seed, shard, [`Section`], key                                         |
+//! | Log     | `R`, PG: how many of its copies here needed repair                               |
 //!
-//! Numbers are big-endian. The first three hold no PG id, so splitting a PG would move none of them.
+//! Numbers are big-endian. Only the last three hold a PG id, so splitting a PG would move no other.
 
 use std::ops::{Range, RangeInclusive};
 
-use spirula_osdmap::{ObjectId, PgId, PoolId, Shard, ShardId};
+use bytes::Bytes;
+use spirula_osdmap::{Epoch, ObjectId, PgId, PoolId, Shard, ShardId};
+use spirula_store::{Column, StoreError};
 
-use crate::object_info::{Table, TableKind};
-use crate::version::Generation;
+use crate::object_info::{Subject, TableKind};
+use crate::overlay::KeySpan;
+use crate::version::{Generation, Version};
 
 #[derive(Clone, Copy)]
 pub(crate) enum Section {
@@ -111,31 +117,131 @@ impl Keys {
         after.map_or(first.clone(), |after| under(&self.object(after)).end.clamp(first, end.clone()))..end
     }
 
-    pub fn data(&self, object: &ObjectId, generation: Generation) -> Vec<u8> {
-        with_generation(self.object(object), generation)
+    pub fn rows(&self, object: &ObjectId, subject: Subject, generation: Generation) -> Rows {
+        let mut live = self.object(object);
+        let object_len = live.len();
+        live.extend(subject.map(|kind| match kind {
+            TableKind::Xattrs => 0,
+            TableKind::Header => 1,
+            TableKind::Omap => 2,
+        }));
+        live.extend(version_bytes(generation.0));
+        Rows { column: if subject.is_some() { Column::Tables } else { Column::Data }, live, object_len }
     }
 
     /// The object that a key of the data column belongs to, if it is one of this shard's.
     pub fn object_of_block(&self, key: &[u8]) -> Option<ObjectId> {
-        const GENERATION_AND_BLOCK: usize = 16;
+        /// What follows the object in the keys of live blocks, of those kept for undoing, and of the history.
+        const SUFFIXES: [usize; 3] = [16, 20, 32];
         let ours = self.objects_after(None);
-        let object = key.get(OBJECT_AT..key.len().checked_sub(GENERATION_AND_BLOCK)?)?;
-        ObjectId::from_bytes(object).ok().filter(|_| (&ours.start[..]..&ours.end[..]).contains(&key))
-    }
-
-    pub fn table(&self, object: &ObjectId, table: Table) -> Vec<u8> {
-        let mut key = self.object(object);
-        key.push(match table.kind {
-            TableKind::Xattrs => 0,
-            TableKind::Header => 1,
-            TableKind::Omap => 2,
-        });
-        with_generation(key, table.generation)
+        let object = |suffix| ObjectId::from_bytes(key.get(OBJECT_AT..key.len().checked_sub(suffix)?)?).ok();
+        SUFFIXES.into_iter().find_map(object).filter(|_| (&ours.start[..]..&ours.end[..]).contains(&key))
     }
 }
 
-fn with_generation(mut key: Vec<u8>, Generation(version): Generation) -> Vec<u8> {
-    key.extend(version.epoch.0.to_be_bytes());
-    key.extend(version.counter.to_be_bytes());
-    key
+const VERSION_LEN: usize = 12;
+/// These stand where a generation's epoch would, and no map reaches them.
+const OLDER_BLOCKS: [u8; 4] = u32::MAX.to_be_bytes();
+const UNDO_BLOCKS: [u8; 4] = (u32::MAX - 1).to_be_bytes();
+const OLDER_TABLE: u8 = 0x80;
+
+fn version_bytes(version: Version) -> [u8; VERSION_LEN] {
+    let mut bytes = [0; VERSION_LEN];
+    bytes[..4].copy_from_slice(&version.epoch.0.to_be_bytes());
+    bytes[4..].copy_from_slice(&version.counter.to_be_bytes());
+    bytes
+}
+
+pub(crate) fn block_name(index: u64) -> [u8; 4] {
+    (index as u32).to_be_bytes()
+}
+
+pub(crate) fn block_named(name: &[u8]) -> Option<u64> {
+    name.try_into().ok().map(|name| u32::from_be_bytes(name).into())
+}
+
+/// The keys of one generation. A row's *name* is its block's number, or the user's key.
+pub(crate) struct Rows {
+    pub column: Column,
+    /// What the live rows begin with.
+    live: Vec<u8>,
+    object_len: usize,
+}
+
+impl Rows {
+    pub fn live(&self, name: &[u8]) -> Vec<u8> {
+        [&self.live[..], name].concat()
+    }
+
+    pub fn name_in_live<'a>(&self, key: &'a [u8]) -> &'a [u8] {
+        &key[self.live.len()..]
+    }
+
+    pub fn live_in(&self, span: &KeySpan) -> Range<Vec<u8>> {
+        self.live(&span.start)..span.end.as_ref().map_or_else(|| under(&self.live).end, |end| self.live(end))
+    }
+
+    pub fn undo(&self, name: &[u8], version: Version) -> Vec<u8> {
+        [&self.live[..self.object_len], &UNDO_BLOCKS, &version_bytes(version), name].concat()
+    }
+
+    fn older_prefix(&self) -> Vec<u8> {
+        let (object, rest) = self.live.split_at(self.object_len);
+        match self.column == Column::Data {
+            true => [object, &OLDER_BLOCKS, rest].concat(),
+            false => [object, &[rest[0] | OLDER_TABLE], &rest[1..]].concat(),
+        }
+    }
+
+    /// What the history rows of a name begin with. Users' keys differ in length, so each ends in two zeros, and a zero
+    /// within one is followed by 255. They then sort as they did, whatever comes after them.
+    fn older_name(&self, name: &[u8]) -> Vec<u8> {
+        let mut key = self.older_prefix();
+        if self.column == Column::Data {
+            key.extend_from_slice(name);
+            return key;
+        }
+        for byte in name {
+            key.push(*byte);
+            key.extend((*byte == 0).then_some(u8::MAX));
+        }
+        key.extend([0, 0]);
+        key
+    }
+
+    pub fn older(&self, name: &[u8], point: Version) -> Vec<u8> {
+        let mut key = self.older_name(name);
+        key.extend(version_bytes(point));
+        key
+    }
+
+    /// The history rows of a name, from a point on.
+    pub fn older_from(&self, name: &[u8], point: Version) -> Range<Vec<u8>> {
+        self.older(name, point)..self.older(name, Version::MAX)
+    }
+
+    pub fn older_in(&self, span: &KeySpan) -> Range<Vec<u8>> {
+        let end =
+            span.end.as_ref().map_or_else(|| under(&self.older_prefix()).end, |end| self.older_name(end));
+        self.older_name(&span.start)..end
+    }
+
+    /// The name and point of one of the generation's history rows.
+    pub fn parse_older(&self, key: &[u8]) -> Result<(Bytes, Version), StoreError> {
+        let parse = || {
+            let is_data = self.column == Column::Data;
+            let rest = key.get(self.live.len() + if is_data { OLDER_BLOCKS.len() } else { 0 }..)?;
+            let (rest, counter) = rest.split_last_chunk()?;
+            let (name, epoch) = rest.split_last_chunk()?;
+            let point =
+                Version { epoch: Epoch(u32::from_be_bytes(*epoch)), counter: u64::from_be_bytes(*counter) };
+            if is_data {
+                return Some((Bytes::copy_from_slice(name), point));
+            }
+            let mut follows_zero = false;
+            let bytes = name.strip_suffix(&[0, 0])?.iter().copied();
+            Some((bytes.filter(|byte| !std::mem::replace(&mut follows_zero, *byte == 0)).collect(), point))
+        };
+        parse().ok_or_else(|| StoreError::Damaged("the key of a history row is unreadable".into()))
+    }
 }

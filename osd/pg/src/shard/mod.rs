@@ -3,13 +3,17 @@
 mod blocks;
 mod damage;
 mod disk;
+mod history;
 mod journal;
 mod keys;
+mod overwrite;
+mod record_cache;
 mod replica;
 mod salvage;
 mod serve;
 mod snap_index;
 mod state;
+mod tables;
 #[cfg(test)]
 mod tests;
 
@@ -25,7 +29,8 @@ pub(crate) use blocks::BLOCK;
 pub(crate) use damage::{Damage, Pass, ScrubRecord};
 pub(crate) use disk::object_in;
 pub(crate) use journal::Pending;
-pub(crate) use keys::{Section, under};
+pub(crate) use keys::{Section, block_name, block_named, under};
+pub(crate) use overwrite::SetAside;
 pub(crate) use replica::Replica;
 pub(crate) use snap_index::{parse_snap_key, snap_key};
 pub(crate) use state::{LastBackfill, State};

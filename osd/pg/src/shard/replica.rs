@@ -313,6 +313,7 @@ impl Replica {
     }
 
     fn report_stalled(&mut self, env: &mut Env) {
+        std::mem::take(&mut self.stored.disk.paths).into_iter().for_each(|path| env.count(path));
         for object in std::mem::take(&mut self.stored.journal.stalled) {
             env.count("roll_forward_stalled");
             self.report(env, ToPrimary::Suspect(object));

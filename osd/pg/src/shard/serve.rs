@@ -5,7 +5,7 @@ use spirula_ops::limits::{MAX_OBJECT_SIZE, MAX_REQUEST_DATA};
 use spirula_osdmap::ObjectId;
 use spirula_store::StoreError;
 
-use super::StoredShard;
+use super::{BLOCK, StoredShard};
 use crate::message::{Part, Push, PushEnd, Read, Returned};
 use crate::version::Version;
 
@@ -26,16 +26,14 @@ impl StoredShard {
         };
         Ok(match part {
             Part::Record | Part::Probe => Returned::Record(object_info),
-            Part::Data { generation, ranges } => {
+            Part::Data { view, ranges } => {
                 let total = ranges
                     .iter()
                     .fold(0, |total: u64, range| total.saturating_add(range.end.saturating_sub(range.start)));
                 if total > MAX_REQUEST_DATA || ranges.iter().any(|range| range.end > MAX_OBJECT_SIZE) {
                     return Ok(Returned::Failed);
                 }
-                let size =
-                    object_info.bodies().filter(|body| body.data == generation).map(|body| body.size).max();
-                let blocks = self.disk.blocks(&*self.disk.store, &object, generation, size.unwrap_or(0));
+                let blocks = self.disk.blocks(&*self.disk.store, &object, view, object_info.size_in(view));
                 Returned::Data(
                     ranges.into_iter().map(|range| blocks.read(range)).collect::<Result<Vec<Bytes>, _>>()?,
                 )
@@ -43,6 +41,13 @@ impl StoredShard {
             Part::Page { table, query } => {
                 Returned::Page(self.journal.page(&self.disk, &object, table, &query)?)
             }
+            Part::Changes { subject, generation, span, limit } => Returned::Changes(self.journal.changes(
+                &self.disk,
+                &object,
+                (subject, generation),
+                span,
+                limit,
+            )?),
             Part::Values { table, keys } => Returned::Page(self.journal.values(
                 &self.disk,
                 &object,
@@ -73,19 +78,27 @@ impl StoredShard {
         }
         // A missing object has no old blocks. Only a copy that is being repaired in place can have blocks where the
         // new bytes are zeros, and those must be deleted.
-        let size = if self.missing.contains_key(object) { 0 } else { MAX_OBJECT_SIZE };
-        for (generation, offset, bytes) in &push.data {
-            self.disk.blocks(&*store, object, *generation, size).overwrite(
-                *offset,
-                bytes,
-                &mut self.disk.batch,
-            );
+        let is_repair = !self.missing.contains_key(object);
+        let size = if is_repair { MAX_OBJECT_SIZE } else { 0 };
+        for clear in &push.clears {
+            self.disk.clear_span(object, clear)?;
+        }
+        for (view, offset, bytes) in &push.data {
+            let blocks = self.disk.blocks(&*store, object, *view, size);
+            if view.is_live() {
+                blocks.overwrite(*offset, bytes, &mut self.disk.batch);
+                continue;
+            }
+            let record = if is_repair { self.disk.record(object).unwrap_or_default() } else { None };
+            let readers = record.and_then(|record| record.generations(None).remove(&view.generation));
+            blocks.overwrite_frozen(offset / BLOCK, bytes, readers.as_ref(), &mut self.disk.batch);
+            self.disk.paths.insert(if is_repair { "history_repaired" } else { "history_pushed" });
         }
         for (table, entries) in push.tables {
-            let table = self.disk.keys.table(object, table);
-            for (key, value) in entries {
-                self.disk.put_value(&table, &key, Some(value));
-            }
+            self.disk.put_values(object, table, entries.into_iter().map(|(key, value)| (key, Some(value))));
+        }
+        for (table, keys) in push.absent {
+            self.disk.put_values(object, table, keys.into_iter().map(|key| (key, None)));
         }
         match push.end {
             PushEnd::More => {}

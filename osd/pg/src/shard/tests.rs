@@ -15,7 +15,7 @@ use crate::inspect;
 use crate::log::{DupOps, Entry, Tail};
 use crate::object_info::{Body, CloneBody, ObjectInfo, TableKind};
 use crate::overlay::{Overlay, PageQuery, successor};
-use crate::version::{Generation, Version};
+use crate::version::{Generation, Version, View};
 
 type Omap = BTreeMap<Bytes, Bytes>;
 
@@ -83,15 +83,18 @@ impl Bench {
                 Update::RemoveRange(start, end) => updates.remove_range(key(start)..key(end)),
             }
         }
+        let may_share = self.shard.disk.format == Format::V2;
         self.log(|object_info, version| {
             let head = object_info.head.get_or_insert_default();
             let old = head.table(TableKind::Omap);
-            if old.generation == Generation::EMPTY
-                || object_info.clones.iter().any(|clone| clone.body.table(old.kind) == old)
-            {
-                head.tables[old.kind as usize] = Generation(version);
+            let views = object_info.clones.iter_mut().map(|clone| clone.body.view_mut(Some(old.kind)));
+            let mut sharing = views.filter(|view| **view == old.view);
+            if old.view == View::EMPTY || !may_share && sharing.next().is_some() {
+                head.tables[old.kind as usize] = View::live(Generation(version));
+            } else {
+                sharing.for_each(|view| view.until = version);
             }
-            vec![TableChange { table: head.table(old.kind), source: old.generation, updates }]
+            vec![TableChange { table: head.table(old.kind), source: old.view, updates }]
         });
     }
 
@@ -104,9 +107,9 @@ impl Bench {
 
     /// Replaces the one clone with the head as it is now.
     fn snapshot(&mut self) {
-        self.log(|object_info, _| {
+        self.log(|object_info, version| {
             object_info.clones = Vec::from_iter(object_info.head.map(|body| CloneBody {
-                id: SnapId(1),
+                id: SnapId(version.counter),
                 snaps: Vec::new(),
                 body,
             }));
@@ -131,9 +134,9 @@ impl Bench {
         self.epoch = self.epoch.next();
     }
 
-    /// It also changes the format, so that the store holds records of both.
+    /// It also raises the format, so that the store holds records of both.
     fn restart(&mut self) {
-        let format = if self.shard.disk.format == Format::V1 { Format::V2 } else { Format::V1 };
+        let format = Format::V2;
         self.shard = StoredShard::load(self.store.clone(), &self.pool, ID, format).unwrap();
     }
 

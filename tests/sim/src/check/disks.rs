@@ -50,7 +50,14 @@ pub fn compare(layout: Layout, expected: &Expected, images: &[(PgShard, ShardIma
             assert!(expected.contains_key(name), "leak: {member} still has {name:?}");
         }
         for (name, body) in expected {
-            let stored = stored.get(name).copied();
+            // A data shard hears of a clone only when its own bytes change, and until then its head stands for it.
+            let is_newer = |clone| {
+                let known =
+                    image.objects.get(name.0).into_iter().flatten().filter_map(|body| body.clone).max();
+                !layout.is_primary_capable(member.shard) && Some(clone) > known
+            };
+            let head = || stored.get(&(name.0, None)).filter(|_| name.1.is_some_and(is_newer));
+            let stored = stored.get(name).or_else(head).copied();
             let data = stored.map_or(&[][..], |stored| &stored.data);
             assert!(
                 without_padding(data) == without_padding(&encoded[name][usize::from(member.shard.0)]),

@@ -181,8 +181,8 @@ fn an_omap_that_cannot_be_copied_for_a_clone_is_rebuilt() {
         let osd = sim.holder(position);
         sim.take_snapshot(SnapMode::SelfManaged);
         spoil(&sim, osd, Column::Tables);
-        sim.request("o0", [omap_set("more", "value")]).acknowledged();
-        assert_eq!(omap(sim.run_for(SECOND), "o0"), ["key=value", "more=value"]);
+        sim.request("o0", [omap_set("key", "new"), omap_set("more", "value")]).acknowledged();
+        assert_eq!(omap(sim.run_for(SECOND), "o0"), ["key=new", "more=value"]);
         assert_eq!((sim.counters()["roll_forward_stalled"], sim.verify().repaired()), (1, vec![osd]));
     }
 }
@@ -210,7 +210,7 @@ fn a_passing_read_error_under_a_clone_of_the_only_current_copy_loses_nothing() {
         sim.crash([away]).take_snapshot(SnapMode::SelfManaged);
         spoil(&sim, only, Column::Tables);
         let remove = Op::OmapRemoveKeys { keys: vec!["brief".into()] };
-        let updates = [omap_set("brief", "1"), omap_set("more", "value"), remove];
+        let updates = [omap_set("key", "new"), omap_set("brief", "1"), omap_set("more", "value"), remove];
         for id in updates.map(|op| sim.request("o0", [op]).id) {
             assert_eq!(sim.answer(id).error, None);
         }
@@ -220,7 +220,7 @@ fn a_passing_read_error_under_a_clone_of_the_only_current_copy_loses_nothing() {
             sim.crash([only]).restart(only).run_for(3 * SECOND);
         }
         sim.store(only).heal();
-        assert_eq!(omap(sim.verify(), "o0"), ["key=value", "more=value"]);
+        assert_eq!(omap(sim.verify(), "o0"), ["key=new", "more=value"]);
     }
 }
 

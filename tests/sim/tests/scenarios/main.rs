@@ -11,6 +11,7 @@ mod operations;
 mod peering;
 mod read_ahead;
 mod reservations;
+mod sharing;
 mod space;
 mod stage;
 mod stuck;

@@ -79,7 +79,7 @@ fn a_number_that_is_out_of_range_is_not_cut_to_fit() {
 #[test]
 fn an_unknown_or_absent_kind_of_table_is_refused() {
     for kind in [0, 4] {
-        let table = pb::Table { kind, epoch: 1, counter: 1 };
+        let table = pb::Table { kind, epoch: 1, counter: 1, ..pb::Table::default() };
         let error = Convert::<crate::object_info::Table>::into_working(table).unwrap_err();
         assert_eq!(error, FormatError::OutOfRange { what: "TableKind", value: kind.into() });
     }

@@ -2,10 +2,12 @@
 
 use std::borrow::Cow;
 use std::collections::HashSet;
+use std::sync::Arc;
 
 use serde_reflection::{ContainerFormat, Samples, Tracer, TracerConfig};
 use spirula_ops::{Output, Reply};
 use spirula_osdmap::ObjectId;
+use spirula_osdmap::SnapId;
 use spirula_store::Column;
 
 use super::samples::{self, entry, message};
@@ -15,7 +17,8 @@ use crate::format::{
 };
 use crate::log::Entry;
 use crate::message::{Content, PeerMessage, ToReplica};
-use crate::shard::State;
+use crate::object_info::CloneBody;
+use crate::shard::{Pending, SetAside, State};
 
 #[test]
 fn every_record_and_message_tells_its_version_and_is_read_back() {
@@ -32,6 +35,29 @@ fn a_field_that_version_1_lacks_is_read_back_from_version_2() {
     let state = State { complete_as_of: samples::tail().version, ..samples::state() };
     let row = ShardRow { state: Cow::Borrowed(&state), tail: Cow::default() };
     assert_eq!(*format::decode::<ShardRow>(&format::encode(Format::V2, &row)).unwrap().state, state);
+}
+
+#[test]
+fn a_journal_row_holds_the_clones_that_its_entry_keeps_only_once() {
+    let record = |ids: &[u64]| {
+        let mut record = samples::object_info();
+        let mut body = record.head.unwrap();
+        body.tables.iter_mut().chain([&mut body.data]).for_each(|view| view.until = samples::version(90));
+        record.clones = ids.iter().map(|id| CloneBody { id: SnapId(*id), snaps: Vec::new(), body }).collect();
+        Some(Arc::new(record))
+    };
+    let stored_len = |before: &[u64], after: &[u64]| {
+        let set_aside =
+            SetAside { for_undo: vec![0..2, 5..6], for_clones: vec![2..3, 8..9], absent: Vec::new() };
+        let pending =
+            Pending { before: record(before), after: record(after), set_aside, ..samples::pending() };
+        let head = JournalHead { counter: 1, pending };
+        let stored = format::encode(Format::V2, &head);
+        assert_eq!(format!("{:?}", format::decode::<JournalHead>(&stored).unwrap()), format!("{head:?}"));
+        stored.len()
+    };
+    assert!(stored_len(&[1, 2, 3], &[1, 2, 3, 4]) <= stored_len(&[], &[1, 2, 3, 4]) + 2);
+    assert!(stored_len(&[1, 2, 3, 4], &[1, 3, 4]) <= stored_len(&[2], &[1, 3, 4]) + 4);
 }
 
 #[test]

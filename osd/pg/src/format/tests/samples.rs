@@ -26,8 +26,8 @@ use crate::message::{
 };
 use crate::object_info::{Body, CloneBody, ObjectInfo, ObjectSummary, Table, TableKind, Tally};
 use crate::overlay::{Overlay, PageQuery};
-use crate::shard::{Damage, LastBackfill, Pass, Pending, ScrubRecord, State};
-use crate::version::{Generation, Version};
+use crate::shard::{Damage, LastBackfill, Pass, Pending, ScrubRecord, SetAside, State};
+use crate::version::{Generation, Version, View};
 use crate::{Attempt, FreeSpace, Scrub};
 
 /// The header of a message or the whole of a record, and a message's payloads.
@@ -109,8 +109,8 @@ pub fn version(counter: u64) -> Version {
     Version { epoch: Epoch(counter as u32 / 2 + 7), counter }
 }
 
-fn generation(counter: u64) -> Generation {
-    Generation(version(counter))
+fn generation(counter: u64) -> View {
+    View::live(Generation(version(counter)))
 }
 
 fn object(name: &str) -> ObjectId {
@@ -122,7 +122,7 @@ fn first_sent(at: u64) -> FirstSent {
 }
 
 fn table(kind: TableKind) -> Table {
-    Table { kind, generation: generation(40) }
+    Table { kind, view: generation(40) }
 }
 
 pub fn object_info() -> ObjectInfo {
@@ -235,9 +235,15 @@ fn table_change() -> TableChange {
     TableChange { table: table(TableKind::Omap), source: generation(38), updates }
 }
 
-fn pending() -> Pending {
+pub fn pending() -> Pending {
     let (before, after) = (Some(small_info(10)), Some(small_info(300)));
-    Pending { object: object("a"), before, after, tables: vec![table_change()] }
+    Pending {
+        object: object("a"),
+        before,
+        after,
+        tables: vec![table_change()],
+        set_aside: SetAside::default(),
+    }
 }
 
 fn scrub_record() -> ScrubRecord {
@@ -295,7 +301,7 @@ fn to_replica() -> Vec<(&'static str, ToReplica)> {
     let push = |end| {
         let data = vec![(generation(20), 16384, "one".into()), (generation(22), 0, Bytes::new())];
         let tables = vec![(table(TableKind::Header), vec![(Bytes::new(), "header".into())])];
-        let push = Push { object: object("a"), begin: Some(summary(30)), data, tables, end };
+        let push = Push { begin: Some(summary(30)), data, tables, end, ..Push::new(object("a")) };
         ToReplica::Call { id: CALL, call: Call::Push(push) }
     };
     let advance =
@@ -316,7 +322,7 @@ fn to_replica() -> Vec<(&'static str, ToReplica)> {
         ("lease", ToReplica::Lease { asked_at: Duration::MAX, duration: Duration::new(4, 1) }),
         ("read.record", read(Part::Record)),
         ("read.probe", read(Part::Probe)),
-        ("read.data", read(Part::Data { generation: generation(20), ranges: vec![0..1, 4096..8192] })),
+        ("read.data", read(Part::Data { view: generation(20), ranges: vec![0..1, 4096..8192] })),
         ("read.page", read(Part::Page { table: table(TableKind::Omap), query })),
         ("read.values", read(Part::Values { table: table(TableKind::Xattrs), keys: vec!["k".into()] })),
         ("push.more", push(PushEnd::More)),

@@ -3,6 +3,7 @@
 
 use std::time::Duration;
 
+use bytes::Bytes;
 use spirula_ops::{FirstSent, RequestId, Usage, WatcherId};
 use spirula_osdmap::PgId;
 
@@ -12,16 +13,20 @@ use crate::format::convert::{Convert, tuples};
 use crate::log::Totals;
 use crate::message::CallId;
 use crate::object_info::Tally;
-use crate::version::{Generation, Version};
+use crate::overlay::KeySpan;
+use crate::version::{Generation, Version, View};
 
 tuples! {
     [Version { epoch, counter }]: Version = (epoch: u64, counter: u64);
     [Generation(Version { epoch, counter })]: Generation = (epoch: u64, counter: u64);
+    [View { generation: Generation(Version { epoch, counter }), until: Version { epoch: a, counter: b } }]: View =
+        (epoch: u64, counter: u64, a: u64, b: u64);
     [[
-        Generation(Version { epoch: a, counter: b }),
-        Generation(Version { epoch: c, counter: d }),
-        Generation(Version { epoch: e, counter: f }),
-    ]]: [Generation; 3] = (a: u64, b: u64, c: u64, d: u64, e: u64, f: u64);
+        View { generation: Generation(Version { epoch: a, counter: b }), until: Version { epoch: c, counter: d } },
+        View { generation: Generation(Version { epoch: e, counter: f }), until: Version { epoch: g, counter: h } },
+        View { generation: Generation(Version { epoch: i, counter: j }), until: Version { epoch: k, counter: l } },
+    ]]: [View; 3] = (a: u64, b: u64, c: u64, d: u64, e: u64, f: u64, g: u64, h: u64, i: u64, j: u64, k: u64, l: u64);
+    [KeySpan { start, end }]: KeySpan = (start: Bytes, end: Option<Bytes>);
     [Tally { counted, is_large, changes }]: Tally = (counted: u64, is_large: bool, changes: u64);
     [Usage { objects, clones, bytes }]: Usage = (objects: u64, clones: u64, bytes: u64);
     [Totals { usage: Usage { objects, clones, bytes }, large_omaps }]: Totals =

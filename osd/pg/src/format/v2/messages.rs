@@ -12,13 +12,13 @@ use crate::holding::{Holding, Holdings, NewHistory, ObjectAt, Shortfall};
 use crate::log::DupOps;
 use crate::message::Content::{ToPrimary as ForPrimary, ToReplica as ForReplica};
 use crate::message::{
-    Activation, Call, Content, History, Info, ListId, ListPage, LogCopy, Part, PeerMessage, Progress, Push,
-    PushEnd, Read, Returned, Start, ToPrimary, ToReplica, Verdict, Write,
+    Activation, Call, ChangePage, Clear, Content, History, Info, ListId, ListPage, LogCopy, Part,
+    PeerMessage, Progress, Push, PushEnd, Read, Returned, Start, ToPrimary, ToReplica, Verdict, Write,
 };
 use crate::object_info::{ObjectSummary, Table};
 use crate::overlay::PageQuery;
 use crate::shard::Damage;
-use crate::version::{Generation, Version};
+use crate::version::{Version, View};
 
 oneofs! {
     Content = peer_message::Content {
@@ -74,7 +74,10 @@ oneofs! {
     Part = read::Part {
         [Part::Record] = Record(pb::Empty {}),
         [Part::Probe] = Probe(pb::Empty {}),
-        [Part::Data { generation, ranges }] = Data(read::Data { ranges; flat: generation(epoch, counter) }),
+        [Part::Data { view, ranges }] =
+            Data(read::Data { ranges; flat: view(epoch, counter, until_epoch, until_counter) }),
+        [Part::Changes { subject, generation, span, limit }] =
+            Changes(read::Changes { subject, limit; flat: generation(epoch, counter), span(start, end) }),
         [Part::Page { table, query }] = Page(read::Page { ; required: table, query }),
         [Part::Values { table, keys }] = Values(read::Values { keys; required: table }),
     }
@@ -88,6 +91,7 @@ oneofs! {
         [Returned::Probed { record, is_suspect }] = Probed(r#return::Probed { record, is_suspect }),
         [Returned::Data(parts)] = Data(r#return::Data { parts }),
         [Returned::Page(page)] = Page(page),
+        [Returned::Changes(page)] = Changes(page),
         [Returned::Pushed] = Pushed(pb::Empty {}),
         [Returned::Stale] = Stale(pb::Empty {}),
         [Returned::Failed] = Failed(pb::Empty {}),
@@ -116,7 +120,10 @@ structs! {
     PeerMessage = pb::PeerMessage { epoch, from, to; required: content; flat: pg(pool, seed) }
 
     Write = pb::Write { change; required: entry, progress; flat: previous(previous_epoch, previous_counter) }
-    ShardChange = pb::ShardChange { object_info, edits, tables; flat: source(source_epoch, source_counter) }
+    ShardChange = pb::ShardChange {
+        object_info, edits, tables;
+        flat: source(source_epoch, source_counter, source_until_epoch, source_until_counter)
+    }
     Progress = pb::Progress {
         clean;
         flat: committed_to(committed_to_epoch, committed_to_counter), trim_to(trim_to_epoch, trim_to_counter)
@@ -125,7 +132,9 @@ structs! {
 
     Read = pb::Read { object; required: part; flat: stamp(stamp_epoch, stamp_counter) }
     PageQuery = pb::PageQuery { from, prefix, max_entries, max_bytes, with_values }
-    Push = pb::Push { object, begin, data, tables; required: end }
+    Push = pb::Push { object, begin, clears, data, tables, absent; required: end }
+    Clear = pb::Clear { subject; flat: generation(epoch, counter), span(start, end), from(from_epoch, from_counter) }
+    ChangePage = pb::ChangePage { changes, next }
 
     Version = pb::Version { epoch, counter }
     Info = pb::Info { exists, chain; required: state, tail; flat: lease(lease_seconds, lease_nanos) }
@@ -142,9 +151,11 @@ structs! {
 }
 
 patterns! {
-    [(generation, offset, data)]: (Generation, u64, Bytes) = pb::PushedData {
-        offset; required: data; flat: generation(epoch, counter)
+    [(view, offset, data)]: (View, u64, Bytes) = pb::PushedData {
+        offset; required: data; flat: view(epoch, counter, until_epoch, until_counter)
     }
+    [(table, keys)]: (Table, Vec<Bytes>) = pb::AbsentKeys { keys; required: table }
+    [(name, points)]: (Bytes, Vec<Version>) = pb::NamedPoints { name, points }
     [(table, entries)]: (Table, Vec<(Bytes, Bytes)>) = pb::PushedTable { entries; required: table }
     [(object, stamp)]: (ObjectId, Version) = pb::ObjectStamp { object; flat: stamp(epoch, counter) }
     [(object, need)]: (ObjectId, ObjectSummary) = pb::MissingObject { object; required: need }

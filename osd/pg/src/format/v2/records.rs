@@ -2,8 +2,10 @@
 
 use std::collections::BTreeSet;
 use std::ops::Range;
+use std::sync::Arc;
 
 use bytes::Bytes;
+use spirula_ops::limits::MAX_OBJECT_SIZE;
 use spirula_ops::{FirstSent, Inconsistency, ScrubError, Tid, Watcher};
 use spirula_osdmap::{ClientId, Epoch, ObjectId, PgShard, Shard};
 
@@ -17,15 +19,19 @@ use crate::holding::ObjectAt;
 use crate::log::{ClientReplies, Entry, LoggedReply, Tail};
 use crate::object_info::{Body, CloneBody, ObjectInfo, ObjectSummary, Table, TableKind};
 use crate::overlay::Overlay;
-use crate::shard::{LastBackfill, Pass, Pending, ScrubRecord, State};
+use crate::shard::{BLOCK, LastBackfill, Pass, Pending, ScrubRecord, SetAside, State};
 use crate::version::Version;
 
 structs! {
     ObjectInfo = pb::ObjectInfo { snap_seq, head, clones, watchers, stamps; flat: version(epoch, counter) }
     Body = pb::Body {
         size, mtime, user_version, xattr_bytes;
-        flat: data(data_epoch, data_counter),
-            tables(xattrs_epoch, xattrs_counter, header_epoch, header_counter, omap_epoch, omap_counter),
+        flat: data(data_epoch, data_counter, data_until_epoch, data_until_counter),
+            tables(
+                xattrs_epoch, xattrs_counter, xattrs_until_epoch, xattrs_until_counter,
+                header_epoch, header_counter, header_until_epoch, header_until_counter,
+                omap_epoch, omap_counter, omap_until_epoch, omap_until_counter
+            ),
             omap_tally(omap_counted, omap_is_large, omap_changes)
     }, check size_is_in_range
     CloneBody = pb::CloneBody { id, snaps; required: body }
@@ -59,8 +65,8 @@ structs! {
 
     JournalRow<'a> = pb::JournalRow { counter; required: pending, undo }
     JournalHead = pb::JournalHead { counter; required: pending }
-    Pending = pb::Pending { object, before, after, tables }
-    Table = pb::Table { kind; flat: generation(epoch, counter) }
+    SetAside = pb::SetAside { for_undo, for_clones, absent }, check blocks_are_in_range
+    Table = pb::Table { kind; flat: view(epoch, counter, until_epoch, until_counter) }
 
     ScrubRecord = pb::ScrubRecord {
         stamp, deep_stamp, pass, findings, overflow, unlistable;
@@ -133,12 +139,67 @@ enums! {
     }
 }
 
+/// Undoing and rolling forward visit each of these blocks, so a wild run must not get past the decoder.
+fn blocks_are_in_range(set_aside: &SetAside) -> Result<(), FormatError> {
+    match set_aside.runs().map(|run| run.end).find(|end| *end > MAX_OBJECT_SIZE / BLOCK) {
+        None => Ok(()),
+        Some(end) => Err(FormatError::OutOfRange { what: "block", value: end.into() }),
+    }
+}
+
+/// An object may have thousands of clones, and an entry changes few. So `before` leaves out those at its start and at
+/// its end that `after` has too.
+impl Convert<Pending> for pb::Pending {
+    fn from_working(Pending { object, before, after, tables, set_aside }: &Pending) -> Self {
+        let [old, new] =
+            [before, after].map(|record| record.as_ref().map_or(&[][..], |record| &record.clones));
+        let first = old.iter().zip(new).take_while(|(old, new)| old == new).count();
+        let rest = old[first..].iter().rev().zip(new[first..].iter().rev());
+        let last = rest.take_while(|(old, new)| old == new).count();
+        let shorten = |record: &Arc<ObjectInfo>| {
+            let mut encoded = pb::ObjectInfo::from_working(record);
+            encoded.clones.truncate(old.len() - last);
+            encoded.clones.drain(..first);
+            encoded
+        };
+        Self {
+            object: Convert::from_working(object),
+            before: before.as_ref().map(shorten),
+            after: Convert::from_working(after),
+            tables: Convert::from_working(tables),
+            set_aside: set_aside.runs().next().map(|_| Convert::from_working(set_aside)),
+            first_clones: first as u64,
+            last_clones: last as u64,
+        }
+    }
+
+    fn into_working(self) -> Result<Pending, FormatError> {
+        let Self { object, mut before, after, tables, set_aside, first_clones, last_clones } = self;
+        let new = after.as_ref().map_or(&[][..], |after| &after.clones);
+        if first_clones.saturating_add(last_clones) > new.len() as u64 {
+            return Err(FormatError::Invalid("its records share more clones than they have"));
+        }
+        if let Some(before) = &mut before {
+            let (first, last) = (&new[..first_clones as usize], &new[new.len() - last_clones as usize..]);
+            before.clones = [first, &before.clones, last].concat();
+        }
+        Ok(Pending {
+            object: object.into_working()?,
+            before: before.into_working()?,
+            after: after.into_working()?,
+            tables: tables.into_working()?,
+            set_aside: set_aside.unwrap_or_default().into_working()?,
+        })
+    }
+}
+
 /// One write can have thousands of keys, so this avoids the extra clone that the conversion of maps makes.
 impl Convert<TableChange> for pb::TableChange {
     fn from_working(
         TableChange { table, source, updates: Overlay { removed, entries } }: &TableChange,
     ) -> Self {
-        let (source_epoch, source_counter) = Convert::from_working(source);
+        let (source_epoch, source_counter, source_until_epoch, source_until_counter) =
+            Convert::from_working(source);
         let range = |(start, end): (&Bytes, &Bytes)| pb::KeyRange { start: start.clone(), end: end.clone() };
         let update =
             |(key, value): (&Bytes, &Option<Bytes>)| pb::KeyUpdate { key: key.clone(), value: value.clone() };
@@ -146,16 +207,27 @@ impl Convert<TableChange> for pb::TableChange {
             table: Some(Convert::from_working(table)),
             source_epoch,
             source_counter,
+            source_until_epoch,
+            source_until_counter,
             removed: removed.iter().map(range).collect(),
             entries: entries.iter().map(update).collect(),
         }
     }
 
     fn into_working(self) -> Result<TableChange, FormatError> {
-        let Self { table, source_epoch, source_counter, removed, entries } = self;
+        let Self {
+            table,
+            source_epoch,
+            source_counter,
+            source_until_epoch,
+            source_until_counter,
+            removed,
+            entries,
+        } = self;
         Ok(TableChange {
             table: required(table, "table")?,
-            source: (source_epoch, source_counter).into_working()?,
+            source: (source_epoch, source_counter, source_until_epoch, source_until_counter)
+                .into_working()?,
             updates: Overlay {
                 removed: removed.into_iter().map(|pb::KeyRange { start, end }| (start, end)).collect(),
                 entries: entries.into_iter().map(|pb::KeyUpdate { key, value }| (key, value)).collect(),
