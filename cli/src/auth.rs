@@ -7,8 +7,8 @@ use serde_json::{Value, json};
 use spirula_auth::{Key, Keyring, MONITORS, save_secret};
 use spirula_client::internal::Admin;
 use spirula_commands::{
-    AuthCaps, AuthDropOld, AuthGet, AuthGetKey, AuthGetOrCreate, AuthGetOrCreateKey, AuthLs, AuthRm,
-    AuthRotate,
+    AuthCaps, AuthDropOld, AuthGet, AuthGetKey, AuthGetOrCreate, AuthGetOrCreateKey, AuthGetQos, AuthLs,
+    AuthRm, AuthRotate, AuthSetQos,
 };
 use spirula_ops::{Errno, Error};
 
@@ -37,6 +37,15 @@ enum Verb {
     Ls,
     #[command(about = AuthCaps::SPEC.help)]
     Caps(Grant),
+    #[command(about = AuthSetQos::SPEC.help)]
+    SetQos {
+        entity: String,
+        var: String,
+        #[arg(allow_hyphen_values = true)]
+        val: String,
+    },
+    #[command(about = AuthGetQos::SPEC.help)]
+    GetQos { entity: String },
     #[command(about = AuthRotate::SPEC.help)]
     Rotate {
         entity: String,
@@ -67,6 +76,8 @@ pub async fn run(context: &Context, Args { out_file, verb }: Args) -> Result<()>
         Verb::Caps(Grant { entity, caps }) => Some(AuthCaps { entity, caps }.to_json()),
         Verb::Get { entity } => Some(AuthGet { entity }.to_json()),
         Verb::GetKey { entity } => Some(AuthGetKey { entity }.to_json()),
+        Verb::SetQos { entity, var, val } => Some(AuthSetQos { entity, var, val }.to_json()),
+        Verb::GetQos { entity } => Some(AuthGetQos { entity }.to_json()),
         Verb::Ls => Some(AuthLs {}.to_json()),
         Verb::Rotate { entity, keep_old } => Some(AuthRotate { entity, keep_old }.to_json()),
         Verb::DropOld { entity } => Some(AuthDropOld { entity }.to_json()),
@@ -118,6 +129,7 @@ fn check_destination(path: &std::path::Path, must_be_new: bool) -> Result<(), Er
 fn text(answer: &Value) -> String {
     match answer["key"].as_str() {
         Some(key) => format!("{key}\n"),
+        None if answer.get("qos_iops_limit").is_some() => crate::text::plain(answer),
         None => Keyring::render(answer.get("auth_dump").unwrap_or(answer)),
     }
 }

@@ -48,6 +48,8 @@ commands! {
         }
         /// Replaces all of a name's capabilities
         AuthCaps: Admin, "auth caps <entity> <caps>...", unlisted { entity: String, caps: Vec<String> }
+        /// Sets qos_iops_limit or qos_bps_limit for all clients that use a key; 0 is no limit
+        AuthSetQos: Admin, "auth set-qos <entity> <var> <val>", unlisted { entity: String, var: String, val: String }
         /// Gives a name a new key, and shows its keyring
         AuthRotate: Admin, "auth rotate <entity> --keep-old", unlisted { entity: String, keep_old: bool }
         /// Ends the key that `auth rotate --keep-old` kept
@@ -144,7 +146,7 @@ commands! {
             /// Ceph asks for it, so scripts give it. It has no effect.
             yes_i_really_mean_it: Deferred<bool>,
         }
-        /// Changes a setting, such as min_size, nodelete, recovery_priority or supports_omap
+        /// Changes a setting, such as min_size, nodelete, qos_iops_limit, qos_bps_limit, recovery_priority or supports_omap
         OsdPoolSet: Write, "osd pool set <pool> <var> <val> --yes-i-really-mean-it" {
             var: String,
             val: String,

@@ -48,6 +48,8 @@ commands! {
         AuthGet: Admin, "auth get <entity>", unlisted { entity: String }
         /// Shows only its key
         AuthGetKey: Admin, "auth get-key <entity>" | "auth print-key", unlisted { entity: String }
+        /// Shows a key's limits on operations and bytes a second
+        AuthGetQos: Admin, "auth get-qos <entity>", unlisted { entity: String }
         /// Lists the names and their capabilities, without the keys
         AuthLs: Admin, "auth ls" | "auth list", unlisted {}
 

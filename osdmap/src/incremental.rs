@@ -8,7 +8,7 @@ use uuid::Uuid;
 
 use crate::{
     BadMap, ClientId, DeletedPools, Epoch, Flag, FullRatios, MapHash, Osd, OsdId, OsdMap, OtherHistory, PgId,
-    Pool, PoolId, Release, Timestamp, Tree,
+    Pool, PoolId, RateLimit, Release, Timestamp, Tree,
 };
 
 /// New values by key. `None` removes one.
@@ -34,6 +34,8 @@ pub struct Incremental {
     hash: Option<MapHash>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     deleted_pools: Option<Arc<DeletedPools>>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    key_qos: Changes<String, RateLimit>,
 }
 
 impl Incremental {
@@ -52,6 +54,7 @@ impl Incremental {
             blocklist,
             hash,
             deleted_pools,
+            key_qos,
         } = new;
         Self {
             fsid: *fsid,
@@ -67,6 +70,7 @@ impl Incremental {
             previous_hash: old.hash,
             hash: *hash,
             deleted_pools: (old.deleted_pools != *deleted_pools).then(|| deleted_pools.clone()),
+            key_qos: changes(&old.key_qos, key_qos),
         }
     }
 }
@@ -103,24 +107,27 @@ impl OsdMap {
         if !incremental.blocklist.is_empty() {
             patch(Arc::make_mut(&mut next.blocklist), &incremental.blocklist);
         }
+        if !incremental.key_qos.is_empty() {
+            patch(Arc::make_mut(&mut next.key_qos), &incremental.key_qos);
+        }
         next.validate()?;
         Ok(next)
     }
 }
 
-fn changes<K: Ord + Copy, V: Eq + Clone>(old: &BTreeMap<K, V>, new: &BTreeMap<K, V>) -> Changes<K, V> {
+fn changes<K: Ord + Clone, V: Eq + Clone>(old: &BTreeMap<K, V>, new: &BTreeMap<K, V>) -> Changes<K, V> {
     if std::ptr::eq(old, new) {
         return Vec::new();
     }
-    let removed = old.keys().filter(|key| !new.contains_key(key)).map(|key| (*key, None));
+    let removed = old.keys().filter(|key| !new.contains_key(key)).map(|key| (key.clone(), None));
     let changed = new.iter().filter(|(key, value)| old.get(key) != Some(value));
-    removed.chain(changed.map(|(key, value)| (*key, Some(value.clone())))).collect()
+    removed.chain(changed.map(|(key, value)| (key.clone(), Some(value.clone())))).collect()
 }
 
-fn patch<K: Ord + Copy, V: Clone>(map: &mut BTreeMap<K, V>, changes: &Changes<K, V>) {
+fn patch<K: Ord + Clone, V: Clone>(map: &mut BTreeMap<K, V>, changes: &Changes<K, V>) {
     for (key, value) in changes {
         match value {
-            Some(value) => map.insert(*key, value.clone()),
+            Some(value) => map.insert(key.clone(), value.clone()),
             None => map.remove(key),
         };
     }

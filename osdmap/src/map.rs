@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use crate::{
-    ClientId, DeletedPools, Epoch, FullRatios, MapHash, Osd, OsdId, PgId, Pool, PoolId, Release, Timestamp,
-    Tree,
+    ClientId, DeletedPools, Epoch, FullRatios, MapHash, Osd, OsdId, PgId, Pool, PoolId, RateLimit, Release,
+    Timestamp, Tree,
 };
 
 /// An operator's switch, on the cluster, a bucket or an OSD.
@@ -58,6 +58,9 @@ pub struct OsdMap {
     /// Empty until the map requires [`Release::V2`].
     #[serde(default, skip_serializing_if = "DeletedPools::is_empty")]
     pub deleted_pools: Arc<DeletedPools>,
+    /// The limits of keys, by name. Empty until the map requires [`Release::V2`].
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub key_qos: Arc<BTreeMap<String, RateLimit>>,
 }
 
 impl OsdMap {

@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Epoch, Level, ObjectId, PgId, PoolId, Quota, Shard, SnapId, Timestamp};
+use crate::{Epoch, Level, ObjectId, PgId, PoolId, Quota, RateLimit, Shard, SnapId, Timestamp};
 
 /// How a pool guards its objects against the loss of OSDs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -127,6 +127,9 @@ pub struct Pool {
     /// The pool's priority in recovery, from -10 to 10.
     pub recovery_priority: i8,
     pub quota: Quota,
+    /// The limit for all clients together. There is none until the map requires release 2.
+    #[serde(default, skip_serializing_if = "RateLimit::is_unlimited")]
+    pub qos: RateLimit,
     pub snaps: Snaps,
     /// Tags and their metadata, which only clients interpret.
     pub applications: BTreeMap<String, BTreeMap<String, String>>,
@@ -147,6 +150,7 @@ impl Pool {
             nodelete: false,
             recovery_priority: 0,
             quota: Quota::default(),
+            qos: RateLimit::default(),
             snaps: Snaps::default(),
             applications: BTreeMap::new(),
         }

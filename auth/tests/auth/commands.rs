@@ -35,6 +35,7 @@ const TABLE: &[(&str, &str)] = &[
     (
         "nnnnynn",
         "auth caps, auth del, auth drop-old, auth get, auth get-key, auth get-or-create, auth get-or-create-key, \
+         auth get-qos, auth set-qos, \
          auth list, auth ls, auth print-key, auth rm, auth rotate, config help, config ls, config rm, config set, \
          config-key dump, config-key exists, config-key ls, config-key rm, config-key set, mon add, mon remove, \
          mon rm, osd deep-scrub, osd force-create-pg, osd lost, osd pool delete, osd pool rename, osd pool rm, \

@@ -11,7 +11,7 @@ use spirula_commands::{AuthCaps, AuthDropOld, AuthRm, AuthRotate};
 use spirula_config::{Name, Role};
 use spirula_ops::Error;
 
-use super::{Done, View};
+use super::{Done, View, qos};
 use crate::draft::Draft;
 
 /// The entities are limited in number and size, because every change sends all of them to every daemon.
@@ -62,6 +62,12 @@ fn find<'a>(entities: &'a Entities, name: &str) -> Result<&'a Entity, Error> {
         Some(entity) => Ok(entity),
         None => refuse!(ENOENT, "{name} has no key; `spirula auth ls` lists those that do"),
     }
+}
+
+pub(super) fn existing_name(entities: &Entities, entity: &str) -> Result<String, Error> {
+    let name = parse_name(entity)?;
+    find(entities, &name)?;
+    Ok(name)
 }
 
 /// Reads a list such as `["mon", "allow r", "osd", "allow rw"]`.
@@ -163,5 +169,6 @@ pub(super) fn remove(draft: &mut Draft, args: &AuthRm) -> Result<Done, Error> {
 
 /// Returns whether the name had a key.
 pub(super) fn remove_key(draft: &mut Draft, name: &str) -> bool {
+    qos::forget_key(draft, name);
     draft.records.entities.by_name.contains_key(name) && change(draft).by_name.remove(name).is_some()
 }

@@ -7,7 +7,7 @@ use spirula_osdmap::Fullness;
 
 use super::{
     Done, View, applications, auth, blocklist, config, config_key, daemons, dump, osds, pool_settings, pools,
-    profiles, release, snaps, space, tree,
+    profiles, qos, release, snaps, space, tree,
 };
 use crate::draft::Draft;
 
@@ -31,6 +31,7 @@ pub(crate) fn answer(view: &View, query: &MonQuery) -> Result<Value, Error> {
 
         AuthGet(args) => Ok(json!([auth::get(view, &args.entity)?])),
         AuthGetKey(args) => auth::get(view, &args.entity),
+        AuthGetQos(args) => qos::get_for_key(view, args),
         AuthLs(_) => Ok(auth::list(view)),
 
         OsdLs(args) => dump::list_osds(view, args),
@@ -71,6 +72,7 @@ pub(crate) fn apply(draft: &mut Draft, change: &MonChange) -> Result<Done, Error
         }
         AuthGetOrCreateKey(args) => auth::get_or_create(draft, &args.entity, &args.caps).map(Done::showing),
         AuthCaps(args) => auth::set_caps(draft, args),
+        AuthSetQos(args) => qos::set_for_key(draft, args),
         AuthRotate(args) => auth::rotate(draft, args),
         AuthDropOld(args) => auth::drop_old(draft, args),
         AuthRm(args) => auth::remove(draft, args),

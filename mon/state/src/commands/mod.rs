@@ -14,6 +14,7 @@ mod osds;
 mod pool_settings;
 mod pools;
 mod profiles;
+mod qos;
 mod release;
 mod snaps;
 mod space;

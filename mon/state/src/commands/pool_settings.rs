@@ -6,7 +6,7 @@ use spirula_ops::Error;
 use spirula_osdmap::{Layout, Pool, Release};
 
 use super::args::{confirm, find_pool};
-use super::{Done, View, list, pools};
+use super::{Done, View, list, pools, qos};
 use crate::draft::Draft;
 
 fn settings(pool: &Pool) -> Vec<(&'static str, Value)> {
@@ -20,6 +20,7 @@ fn settings(pool: &Pool) -> Vec<(&'static str, Value)> {
         ("nodelete", json!(pool.nodelete)),
         ("supports_omap", json!(pool.flags.omap)),
     ];
+    settings.extend(qos::settings(pool.qos));
     if pool.layout.is_erasure() {
         settings.extend([
             ("allow_ec_overwrites", json!(pool.flags.overwrites)),
@@ -56,6 +57,7 @@ pub(super) fn set(draft: &mut Draft, args: &OsdPoolSet) -> Result<Done, Error> {
             pool.min_size = parse_number("min_size", value, pool.layout.k() as u8..=pool.layout.size() as u8)?
         }
         "recovery_priority" => pool.recovery_priority = parse_number("recovery_priority", value, -10..=10)?,
+        qos::IOPS | qos::BPS => pool.qos = qos::with_setting(&draft.map, pool.qos, var, value)?,
         "nodelete" => {
             pool.nodelete = parse_bool("nodelete", value)?;
             if pool.nodelete && !draft.map.requires(Release::V2) {

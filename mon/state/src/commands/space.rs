@@ -19,7 +19,7 @@ pub(super) fn set_quota(draft: &mut Draft, args: &OsdPoolSetQuota) -> Result<Don
     let (pool, field, text) = (find_pool(&draft.map, &args.pool)?, &args.field, &args.val);
     let quota = &mut draft.pool_mut(pool.id).quota;
     let (limit, value) = match field.as_str() {
-        "max_objects" => (&mut quota.max_objects, count(text)?),
+        "max_objects" => (&mut quota.max_objects, count(field, text)?),
         "max_bytes" => {
             let bad = |why| invalid(format!("{text:?} cannot be max_bytes: {why}"));
             (&mut quota.max_bytes, spirula_config::parse_size(text).map_err(bad)?)
@@ -35,13 +35,13 @@ pub(super) fn set_quota(draft: &mut Draft, args: &OsdPoolSetQuota) -> Result<Don
 }
 
 /// As in Ceph, the units of a count are powers of 1,000.
-fn count(text: &str) -> Result<u64, Error> {
+pub(super) fn count(name: &str, text: &str) -> Result<u64, Error> {
     let units = ["", "K", "M", "G", "T"].into_iter().zip(0..);
     let upper = text.to_ascii_uppercase();
     let scaled =
         |(unit, power)| upper.strip_suffix(unit)?.parse::<u64>().ok()?.checked_mul(1000u64.pow(power));
     let count = units.into_iter().find_map(scaled);
-    count.ok_or_else(|| invalid(format!("max_objects must be a count, such as 5000 or 5K, not {text:?}")))
+    count.ok_or_else(|| invalid(format!("{name} must be a count, such as 5000 or 5K, not {text:?}")))
 }
 
 pub(super) fn get_quota(view: &View, args: &OsdPoolGetQuota) -> Result<Value, Error> {

@@ -10,6 +10,7 @@ mod histories;
 mod locations;
 mod peering;
 mod pools;
+mod qos;
 mod releases;
 mod solo;
 mod space;
