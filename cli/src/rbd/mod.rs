@@ -1,5 +1,6 @@
 //! `spirula rbd`: block images, with the arguments that Ceph's `rbd` takes.
 
+mod config;
 mod images;
 mod queries;
 mod session;
@@ -35,6 +36,9 @@ enum Command {
     /// Snapshots of an image
     #[command(subcommand)]
     Snap(snapshots::Command),
+    /// Limits on an image's operations and bytes a second
+    #[command(subcommand)]
+    Config(config::Command),
     /// Serves a pool's images over NBD until SIGTERM; an export is named IMAGE or IMAGE@SNAP
     Serve {
         #[arg(id = "served", value_name = "POOL")]
@@ -54,6 +58,7 @@ pub async fn run(context: &Context, args: Args) -> Result<()> {
         Command::Images(command) => session.until_interrupted(images::run(session, command)).await,
         Command::Queries(command) => queries::run(session, command).await,
         Command::Snap(command) => session.until_interrupted(snapshots::run(session, command)).await,
+        Command::Config(command) => config::run(session, command).await,
         Command::Serve { pool, listen, allow_remote } => {
             let mut signals = Signals::watch()?;
             let listener = Listener::bind(&listen, allow_remote).await?;

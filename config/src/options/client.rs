@@ -17,6 +17,10 @@ options! {
     CLIENT_NOTIFY_TIMEOUT: Duration = seconds("client_notify_timeout", "10", 0.0, 3600.0);
     /// How long the holder of an image's lock may stay silent before a client that wants the lock fences it.
     RBD_LOCK_TIMEOUT: Duration = seconds("rbd_lock_timeout", "10", 1.0, 3600.0);
+    /// The reads, writes and discards a second of each open image, unless it or its pool sets this. 0 means no limit.
+    RBD_QOS_IOPS_LIMIT: u64 = count("rbd_qos_iops_limit", "0", 0, u64::MAX);
+    /// The same for the bytes that it reads and writes a second.
+    RBD_QOS_BPS_LIMIT: u64 = size("rbd_qos_bps_limit", "0", 0, u64::MAX);
     /// The index shards of each bucket that an S3 gateway creates. A bucket keeps its number.
     S3_INDEX_SHARDS: u64 = count("s3_index_shards", "16", 1, 1024);
     /// The bytes of small bodies that each index shard of a new bucket holds. Further ones get objects of their own.

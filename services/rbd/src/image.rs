@@ -11,6 +11,7 @@ use crate::batch::Progress;
 use crate::guests::Guest;
 use crate::header_object::HeaderObject;
 use crate::lock::{HeldLock, ImageWatcher, Lock};
+use crate::qos::Qos;
 use crate::view::{STALE, View};
 
 const COPY_UP_STRIPES: usize = 16;
@@ -24,6 +25,7 @@ const MAX_RETRIES: usize = 32;
 pub struct Image {
     pub(crate) lock: Arc<Lock>,
     pub(crate) progress: Progress,
+    pub(crate) qos: Arc<Qos>,
     /// Mutexes by object number. They allow one copy-up of an object at a time, and bound the memory of all copy-ups.
     pub(crate) copy_ups: [Mutex<()>; COPY_UP_STRIPES],
     snap: Option<SnapId>,
@@ -50,8 +52,9 @@ impl Image {
         let lock = Lock::new(header, guest);
         let watcher = if snap.is_none() { Some(lock.start_watcher(watcher_tasks).await?) } else { None };
         let view = Arc::new(View::load(&lock.header, snap).await?).into();
+        let qos = Qos::load(&lock.header).await?;
         let (copy_ups, acquiring) = Default::default();
-        Ok(Self { lock, progress, copy_ups, snap, view, acquiring, watcher })
+        Ok(Self { lock, progress, qos, copy_ups, snap, view, acquiring, watcher })
     }
 
     /// Releases the lock. Dropping does that too, but in the background: a program that exits before

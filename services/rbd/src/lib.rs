@@ -4,6 +4,7 @@
 //! they are stored, and why a command can be killed at any point.
 
 mod batch;
+mod config;
 mod creation;
 mod guests;
 mod header_object;
@@ -13,6 +14,7 @@ mod lock;
 mod maintenance;
 pub mod nbd;
 mod objects;
+mod qos;
 mod read;
 mod snapshots;
 mod transfer;
@@ -20,6 +22,7 @@ mod usage;
 mod view;
 mod write;
 
+pub use config::{Setting, Source, option};
 pub use image::Image;
 pub use images::{ImageName, Images, Info, Target};
 pub use spirula_rbd_class::header::{Header, MAX_SIZE, OBJECT_SIZE, SnapState, Snapshot};

@@ -16,12 +16,17 @@ use crate::view::{View, unexpected};
 /// Offsets within an object and their bytes, in order.
 pub(crate) type Extents = Vec<(u64, Bytes)>;
 
+pub(crate) fn bytes_in(extents: &Extents) -> u64 {
+    extents.iter().map(|(_, data)| data.len() as u64).sum()
+}
+
 impl Image {
     /// Reads at most 128 MiB. A range past the end gives `EINVAL`.
     pub async fn read(&self, offset: u64, length: u64) -> Result<Bytes> {
         if length > MAX_REQUEST_DATA {
             return Err(Error::new(Errno::E2BIG, format!("one read can return {MAX_REQUEST_DATA} bytes")));
         }
+        self.qos.admit(length).await;
         self.reading(offset.saturating_add(length), |view, is_locked| async move {
             view.read(view.range(offset, length)?, is_locked).await
         })

@@ -17,7 +17,7 @@ use tokio::task::{JoinHandle, spawn_blocking};
 
 use crate::batch::HEAVY;
 use crate::header_object::HeaderObject;
-use crate::read::Extents;
+use crate::read::{Extents, bytes_in};
 use crate::write::zeros;
 use crate::{Image, Images};
 
@@ -196,6 +196,7 @@ impl Image {
             stream::iter(objects.into_objects()).map(read).buffered(HEAVY).chain(stream::once(end))
         );
         while let Some(part) = all.try_next().await? {
+            self.qos.admit(bytes_in(&part.1)).await;
             if sender.send(part).await.is_err() {
                 break;
             }

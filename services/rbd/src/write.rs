@@ -15,7 +15,7 @@ use crate::Image;
 use crate::batch::{HEAVY, LIGHT, except, run_all};
 use crate::lock::HeldLock;
 use crate::objects::{ObjectSet, Piece, objects_in, pieces, word_of};
-use crate::read::Extents;
+use crate::read::{Extents, bytes_in};
 use crate::view::View;
 
 /// A sequential writer marks this many objects in the object map at once, which saves most requests to the header.
@@ -43,6 +43,8 @@ impl Image {
     }
 
     async fn fill(&self, offset: u64, length: u64, bytes: impl Fn(Range<u64>) -> Bytes) -> Result<()> {
+        // A request past the end must not leave a debt larger than the image.
+        self.qos.admit(length.min(self.size())).await;
         let held = self.permit().await?;
         let view = self.view();
         let mut jobs = pieces(view.range(offset, length)?).map(|piece| {
@@ -62,6 +64,7 @@ impl Image {
 
     /// Writes the parts of one object in a single request.
     pub(crate) async fn write_extents(&self, object: u64, extents: Extents) -> Result<()> {
+        self.qos.admit(bytes_in(&extents)).await;
         let held = self.permit().await?;
         let view = self.view();
         view.range(
@@ -74,6 +77,7 @@ impl Image {
 
     /// Makes a range read as zeros, and frees what no snapshot holds of it.
     pub async fn discard(&self, offset: u64, length: u64) -> Result<()> {
+        self.qos.admit(0).await;
         let held = &self.permit().await?;
         let view = &self.view();
         let range = &view.range(offset, length)?;

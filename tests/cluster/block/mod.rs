@@ -7,6 +7,7 @@ mod faults;
 mod guests;
 mod model;
 mod protocol;
+mod qos;
 mod raw_client;
 mod server;
 
