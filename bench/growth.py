@@ -88,10 +88,10 @@ def space(_: Namespace) -> None:
 
 
 def flood(args: Namespace) -> None:
-    """an OSD's memory, and a modest client's service, while one client and then eight flood it with 4 MiB writes"""
+    """an OSD's memory, and a modest client's service, while 1, 8 and 256 clients flood it with 4 MiB writes"""
     with spirula() as cluster:
         cluster.load("fill")
-        for clients in (1, 8):
+        for clients in (1, 8, 256):
             floods = [cluster.start_load("write-4m", 256 // clients, args.seconds) for _ in range(clients)]
             modest = cluster.load("read-4k", 1, args.seconds)
             for load in floods:

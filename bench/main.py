@@ -3,6 +3,7 @@
 import argparse
 import sys
 
+import fairness
 import faults
 import files
 import growth
@@ -33,6 +34,7 @@ PARTS = {
         growth.scale,
         growth.space,
         growth.flood,
+        fairness.fairness,
     )
 }
 

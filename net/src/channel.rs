@@ -18,9 +18,7 @@ use tonic::transport::Endpoint;
 
 use super::handshake::{Callee, Rejection};
 use super::socket::Socket;
-use super::{
-    FRAME, HANDSHAKE_TIMEOUT, Net, NetError, PING_INTERVAL, PING_TIMEOUT, WINDOW, causes, check_address,
-};
+use super::{FRAME, HANDSHAKE_TIMEOUT, Net, NetError, PING_INTERVAL, PING_TIMEOUT, causes, check_address};
 use crate::timeout::within;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
@@ -46,8 +44,8 @@ impl Net {
         check_address(address)?;
         let endpoint = Endpoint::from_shared(format!("http://{address}"))
             .map_err(|_| NetError::BadAddress(address.to_owned()))?
-            .initial_stream_window_size(WINDOW)
-            .initial_connection_window_size(WINDOW)
+            .initial_stream_window_size(self.window())
+            .initial_connection_window_size(self.window())
             .max_frame_size(FRAME)
             .http2_keep_alive_interval(PING_INTERVAL)
             .keep_alive_timeout(PING_TIMEOUT);

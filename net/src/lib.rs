@@ -3,6 +3,7 @@
 
 mod certificate;
 mod channel;
+mod connection;
 mod handshake;
 mod limits;
 pub mod protocol;
@@ -14,9 +15,11 @@ mod tests;
 pub mod timeout;
 mod tls;
 mod trust;
+mod window;
 
 use std::error::Error;
 use std::io;
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -35,10 +38,11 @@ pub use self::channel::Channel;
 pub use self::server::caller;
 pub use self::trust::Peer;
 use self::trust::Trust;
+pub use self::window::Window;
 
-/// What a daemon may send on a connection ahead of the reading at its other end.
+/// What a daemon may send on a connection ahead of the reading at its other end, unless that end sets less.
 const WINDOW: u32 = 32 << 20;
-/// What a client may send ahead of a daemon's reading. It is memory that no budget covers, for each connection.
+/// What a client may send ahead of the reading of a monitor or a manager.
 const CLIENT_WINDOW: u32 = 8 << 20;
 /// HTTP/2's frames are large, because a field that one frame holds whole is decoded without a copy.
 const FRAME: u32 = 8 << 20;
@@ -54,8 +58,6 @@ pub enum NetError {
     PortInUse(String),
     #[error("cannot listen on {address}: {cause}; choose an address of this machine")]
     Listen { address: String, cause: io::Error },
-    #[error("the server failed: {0}")]
-    Serve(#[from] tonic::transport::Error),
 }
 
 /// Who this process is to its peers, and whom it trusts. Clones share it.
@@ -69,6 +71,7 @@ struct Shared {
     nonce: [u8; 16],
     credentials: Credentials,
     trust: Trust,
+    window: AtomicU32,
 }
 
 impl Net {
@@ -91,6 +94,7 @@ impl Net {
             nonce: spirula_auth::random(),
             credentials,
             trust,
+            window: WINDOW.into(),
         })))
     }
 
@@ -137,6 +141,15 @@ impl Net {
     /// peer has lost its key or has other capabilities now.
     pub fn learn(&self, directory: Arc<Directory>) {
         self.0.trust.learn(directory);
+    }
+
+    /// Sets how much another daemon may send ahead of this one's reading, on each connection that is made from now on.
+    pub fn set_daemon_window(&self, bytes: u64) {
+        self.0.window.store(bytes.clamp(window::SMALLEST.into(), WINDOW.into()) as u32, Ordering::Relaxed);
+    }
+
+    fn window(&self) -> u32 {
+        self.0.window.load(Ordering::Relaxed)
     }
 
     /// A monitor says here whether it leads. Only then is its list of keys surely the newest, and its refusal final.

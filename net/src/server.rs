@@ -6,32 +6,23 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use futures::StreamExt;
 use parking_lot::Mutex;
 use spirula_config::Role;
 use tokio::net::TcpListener;
-use tokio::sync::mpsc;
 use tokio::task::AbortHandle;
 use tokio::time::{Instant, sleep};
-use tokio_stream::wrappers::ReceiverStream;
 use tonic::Status;
 use tonic::body::Body;
 use tonic::codegen::http::{Extensions, Request, Response};
 use tonic::codegen::{BoxFuture, Service};
 use tonic::service::Routes;
-use tonic::transport::Server;
-use tonic::transport::server::Connected;
 use tracing::{debug, warn};
 
 use super::handshake::Rejection;
 use super::limits::{ConnectionCounts, share_of_open_files};
-use super::socket::Socket;
-use super::{
-    CLIENT_WINDOW, FRAME, HANDSHAKE_TIMEOUT, Net, NetError, PING_INTERVAL, PING_TIMEOUT, Peer, WINDOW, rules,
-};
+use super::{CLIENT_WINDOW, HANDSHAKE_TIMEOUT, Net, NetError, Peer, connection, rules, window};
 use crate::timeout::within;
 
-const MAX_STREAMS: u32 = 1024;
 /// The most connections that may be in their handshake. One more displaces the oldest, so idle ones lock nobody out.
 pub(super) const MAX_HANDSHAKES: usize = 256;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
@@ -49,31 +40,7 @@ fn peer_of(extensions: &Extensions) -> Result<&Arc<Peer>, Status> {
 impl Net {
     /// Serves until it is dropped, which closes the port. Open connections last as long as the runtime.
     pub async fn serve(&self, listener: TcpListener, routes: Routes) -> Result<(), NetError> {
-        let checked = AccessCheck { routes: routes.prepare(), net: self.clone() };
-        let serve = |window, sockets| {
-            Server::builder()
-                .initial_stream_window_size(window)
-                .initial_connection_window_size(window)
-                .max_frame_size(FRAME)
-                .max_concurrent_streams(MAX_STREAMS)
-                // Callers give up on a daemon that is slow. By default twenty such calls would end the connection.
-                .http2_max_pending_accept_reset_streams(Some(MAX_STREAMS as usize))
-                .http2_keepalive_interval(Some(PING_INTERVAL))
-                .http2_keepalive_timeout(Some(PING_TIMEOUT))
-                .serve_with_incoming(
-                    checked.clone(),
-                    ReceiverStream::new(sockets).map(Ok::<Socket, Infallible>),
-                )
-        };
-        let ((clients, of_clients), (daemons, of_daemons)) = (mpsc::channel(1), mpsc::channel(1));
-        tokio::select! {
-            served = serve(CLIENT_WINDOW, of_clients) => Ok(served?),
-            served = serve(WINDOW, of_daemons) => Ok(served?),
-            never = self.accept(listener, Authenticated { clients, daemons }) => match never {},
-        }
-    }
-
-    async fn accept(&self, listener: TcpListener, authenticated: Authenticated) -> Infallible {
+        let service = AccessCheck { routes: routes.prepare(), net: self.clone() };
         let (counts, quiet_until) =
             (Arc::new(ConnectionCounts::default()), Arc::new(Mutex::new(Instant::now())));
         let mut handshakes = VecDeque::<AbortHandle>::new();
@@ -90,11 +57,14 @@ impl Net {
             if handshakes.len() as u64 >= share_of_open_files(16).min(MAX_HANDSHAKES as u64) {
                 handshakes.pop_front().iter().for_each(AbortHandle::abort);
             }
-            let (net, counts, authenticated, quiet_until) =
-                (self.clone(), counts.clone(), authenticated.clone(), quiet_until.clone());
+            let (net, counts, service, quiet_until) =
+                (self.clone(), counts.clone(), service.clone(), quiet_until.clone());
             let handshake = async move {
                 match within(HANDSHAKE_TIMEOUT, net.answer(tcp, &counts)).await {
-                    Some(Ok(socket)) => authenticated.send(socket).await,
+                    Some(Ok(socket)) => {
+                        let window = net.window_for(socket.peer().name().role);
+                        tokio::spawn(connection::serve(socket, window, service));
+                    }
                     Some(Err(Rejection::Denied(why))) => {
                         warn_rarely(&quiet_until, format_args!("from {from}: {why}"))
                     }
@@ -107,20 +77,14 @@ impl Net {
             tokio::task::yield_now().await;
         }
     }
-}
 
-/// Where connections go after their handshake. Clients get a server with a smaller HTTP/2 window than daemons.
-#[derive(Clone)]
-struct Authenticated {
-    clients: mpsc::Sender<Socket>,
-    daemons: mpsc::Sender<Socket>,
-}
-
-impl Authenticated {
-    async fn send(&self, socket: Socket) {
-        let server =
-            if socket.connect_info().name().role == Role::Client { &self.clients } else { &self.daemons };
-        let _ = server.send(socket).await;
+    fn window_for(&self, caller: Role) -> u32 {
+        match (self.name().role, caller) {
+            // An OSD meters its clients' streams, and opens each window as far as it has memory.
+            (Role::Osd, Role::Client) => window::SMALLEST,
+            (_, Role::Client) => CLIENT_WINDOW,
+            _ => self.window(),
+        }
     }
 }
 

@@ -8,7 +8,6 @@ use std::task::{Context, Poll};
 use tokio::io::{AsyncRead, AsyncWrite, BufReader, ReadBuf};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsStream;
-use tonic::transport::server::Connected;
 
 use super::Peer;
 use super::limits::ConnectionSlot;
@@ -41,13 +40,9 @@ impl Socket {
     pub fn protocol(&self) -> u32 {
         self.peer.protocol
     }
-}
 
-impl Connected for Socket {
-    type ConnectInfo = Arc<Peer>;
-
-    fn connect_info(&self) -> Arc<Peer> {
-        self.peer.clone()
+    pub fn peer(&self) -> &Arc<Peer> {
+        &self.peer
     }
 }
 

@@ -154,6 +154,7 @@ impl Router {
                 self.held.push(held);
                 for message in self.links.receive(from, stream, frame) {
                     let message = message?;
+                    self.sessions.note_peer_message(&message);
                     self.workers.tell_owner(message.pg(), Event::Peer { from: from.osd, message })?;
                 }
             }
@@ -171,6 +172,7 @@ impl Router {
             Input::Tick => self.tick()?,
             Input::Map(map) => {
                 note_map(&self.osd, &map)?;
+                self.sessions.follow(&map);
                 self.links.follow(map.clone());
                 self.workers.tell_all(|| Event::Map(map.clone()))?;
             }
@@ -209,6 +211,7 @@ impl Router {
             stats.reservations = Some(self.reservers.dump());
             *self.state.router_stats.lock() = stats;
         }
+        self.sessions.tick(&mut self.workers)?;
         self.workers.tick()
     }
 

@@ -18,10 +18,40 @@ pub struct Settings {
     pub grace: Duration,
     pub hang_timeout: Duration,
     pub beacon_interval: Duration,
-    pub client_bytes: u32,
+    pub memory: Memory,
+    pub light_client_share: f64,
     pub client_read_timeout: Duration,
     pub complaint_time: Duration,
     pub release: Release,
+}
+
+/// The parts of `osd_memory_target` that the network can fill, in bytes.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Memory {
+    /// Clients' requests, from their admission until their replies are written.
+    pub requests: u64,
+    /// Clients' frames that are arriving, or whose requests wait for admission.
+    pub frames: u64,
+    /// What clients may send before the OSD asks for it.
+    pub read_ahead: u64,
+    /// The same for all peers. Little of it is ever used, since a peer's stream is read at once.
+    peer_windows: u64,
+}
+
+impl Memory {
+    /// A new cluster makes its first connections before the map lists all OSDs, so this many are assumed.
+    const FEWEST_PEERS: u64 = 5;
+    const LEAST_PEER_WINDOW: u64 = 512 << 10;
+
+    fn within(target: u64, requests: Option<u64>) -> Self {
+        let requests = requests.unwrap_or(target / 5).clamp(1 << 20, 2 << 30);
+        Self { requests, frames: requests / 3, read_ahead: target / 12, peer_windows: target / 5 }
+    }
+
+    pub fn peer_window(self, osds: usize) -> u64 {
+        let peers = (osds as u64).saturating_sub(1).max(Self::FEWEST_PEERS);
+        (self.peer_windows / peers).max(Self::LEAST_PEER_WINDOW)
+    }
 }
 
 impl Settings {
@@ -30,7 +60,6 @@ impl Settings {
         let unless_zero = |option| Some(config.get::<u64>(option)).filter(|value| *value > 0);
         let (memory, grace) = (config.get(&OSD_MEMORY_TARGET), config.get(&OSD_HEARTBEAT_GRACE));
         let cores = || std::thread::available_parallelism().map_or(1, usize::from);
-        let client_bytes = unless_zero(&OSD_CLIENT_MESSAGE_SIZE_CAP).unwrap_or(memory / 5);
         let pg = spirula_pg::Options {
             min_log_entries: count(&OSD_MIN_PG_LOG_ENTRIES).min(count(&OSD_MAX_PG_LOG_ENTRIES)),
             max_log_entries: count(&OSD_MAX_PG_LOG_ENTRIES),
@@ -53,7 +82,7 @@ impl Settings {
         };
         Self {
             pg,
-            // The other half is for requests in flight, PG logs and the program.
+            // The other half is for `Memory`, PG logs and the program.
             budget: Budget { memory: memory / 2, capacity: unless_zero(&OSD_CAPACITY) },
             workers: unless_zero(&OSD_WORKERS).map_or_else(|| (cores() / 8).clamp(1, 8), |set| set as usize),
             max_backfills: count(&OSD_MAX_BACKFILLS),
@@ -61,7 +90,8 @@ impl Settings {
             grace,
             hang_timeout: config.get(&OSD_OP_THREAD_TIMEOUT),
             beacon_interval: config.get(&OSD_BEACON_REPORT_INTERVAL),
-            client_bytes: client_bytes.clamp(1 << 20, 2 << 30) as u32,
+            memory: Memory::within(memory, unless_zero(&OSD_CLIENT_MESSAGE_SIZE_CAP)),
+            light_client_share: config.get(&OSD_LIGHT_CLIENT_SHARE),
             client_read_timeout: config.get(&OSD_CLIENT_READ_TIMEOUT),
             complaint_time: config.get(&OSD_OP_COMPLAINT_TIME),
             release: Release::CURRENT.min(Release(count(&OSD_DEBUG_RELEASE) as u16)),

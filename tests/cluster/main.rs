@@ -8,6 +8,7 @@ mod behaviour;
 mod block;
 mod compose;
 mod failures;
+mod fairness;
 mod formats;
 mod fs;
 mod launcher;

@@ -31,6 +31,8 @@ options! {
     /// The requests and replies that an OSD holds for all its clients, and one client half of that.
     /// 0 means a fifth of `osd_memory_target`. Read at each boot.
     OSD_CLIENT_MESSAGE_SIZE_CAP: u64 = size("osd_client_message_size_cap", "0", 0, 2 << 30);
+    /// The part of each second in which heavy clients and background work pause, while light clients are active.
+    OSD_LIGHT_CLIENT_SHARE: f64 = number("osd_light_client_share", "0.2", 0.0, 0.5);
     /// A client that reads none of its waiting replies for this long is disconnected.
     OSD_CLIENT_READ_TIMEOUT: Duration = seconds("osd_client_read_timeout", "30", 1.0, 3600.0);
     /// An OSD this full counts as full, whatever `osd set-full-ratio` says.

@@ -144,6 +144,8 @@ pub enum Event {
     FreeSpace(FreeSpace),
     /// New requests are waiting for memory, so those that are stuck should be dropped, for their clients to resend.
     Crowded,
+    /// Whether it is the turn of light clients, in which recovery, scrubs and trimming begin no batch.
+    HoldBackground(bool),
     /// The store has found damage at or near these keys of its data column. It names them again if the damage stays.
     SuspectBlocks(Vec<Vec<u8>>),
 }

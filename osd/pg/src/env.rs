@@ -30,6 +30,7 @@ pub(crate) struct Env {
     pub known_space: KnownSpace,
     /// When a client last sent a request. Background work yields while that is recent.
     pub last_request: Option<Duration>,
+    pub is_background_held: bool,
     pub repairs: Repairs,
     pub stacks: Stacks,
     /// The bytes that running jobs may be reading.
@@ -55,6 +56,7 @@ impl Env {
             maps,
             backfill_full: false,
             last_request: None,
+            is_background_held: false,
             repairs: Repairs::default(),
             stacks: Stacks::default(),
             reading: Gauge::default(),

@@ -439,6 +439,15 @@ impl PeerMessage {
         self.pg
     }
 
+    /// If it is a client's write, that client and the bytes of the shard that it changes. Only a shard that can become
+    /// the primary is told the client.
+    pub fn client_write(&self) -> Option<(spirula_osdmap::ClientId, u64)> {
+        let Content::ToReplica(ToReplica::Write(write)) = &self.content else { return None };
+        let ranges = write.change.iter().flat_map(|change| &change.edits).map(|edit| edit.range());
+        let bytes = ranges.map(|range| range.end.saturating_sub(range.start)).fold(0, u64::saturating_add);
+        Some((write.entry.logged_reply.as_ref()?.id.client, bytes))
+    }
+
     /// A name for counting, such as `write`, `written`, `read` or `read_done`.
     pub fn kind(&self) -> &'static str {
         match &self.content {

@@ -204,6 +204,7 @@ impl Worker {
             Event::Slot(news @ (SlotNews::Granted(slot) | SlotNews::Preempted(slot))) => {
                 self.pgs.get_mut(&slot.pg).map_or(Ok(()), |pg| pg.handle_slot(env, news))?;
             }
+            Event::HoldBackground(is_held) => env.is_background_held = is_held,
             Event::Options(options) => env.options = options,
             Event::BackfillFull(full) => {
                 env.backfill_full = full;

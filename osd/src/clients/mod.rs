@@ -1,10 +1,16 @@
-//! Clients' streams: who is connected, how much each may have in flight, and the way back for replies.
+//! Clients' streams: who is connected, whose request goes next, and the way back for replies.
 
 mod attempts;
+mod backlog;
 mod caps;
 mod congestion;
+mod cost;
 mod input;
+mod intake;
+mod light;
+mod limits;
 mod outbox;
+mod queue;
 mod reader;
 mod sessions;
 mod throttle;

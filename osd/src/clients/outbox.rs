@@ -1,13 +1,14 @@
 //! The messages that wait for a client to read them.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::task::{Poll, Waker};
 use std::time::Duration;
 
+use bytes::Bytes;
 use futures::Stream;
 use parking_lot::Mutex;
-use spirula_ops::ToClient;
+use spirula_ops::{Output, ToClient};
 use spirula_proto::client::ReplyFrame;
 use tonic::Status;
 
@@ -16,6 +17,8 @@ use crate::clock;
 
 /// Notifications are charged to no request, so they have a limit of their own.
 const MAX_UNCHARGED_BYTES: usize = 64 << 20;
+/// Data of this size is not copied as it is sent, and keeps its request's charge until the socket has taken it.
+const LARGE_DATA: usize = 64 << 10;
 
 #[derive(Default)]
 pub struct Outbox(Mutex<State>);
@@ -24,10 +27,34 @@ pub struct Outbox(Mutex<State>);
 struct State {
     queue: VecDeque<(ToClient, Option<Charge>)>,
     uncharged_bytes: usize,
+    /// The charges of large replies that the connection has taken, and since when.
+    sending: VecDeque<(Duration, Weak<HeldCharge>)>,
     /// When the connection last took a frame, or the queue stopped being empty.
     moved_at: Duration,
     closed: Option<Status>,
     waker: Option<Waker>,
+}
+
+type HeldCharge = Mutex<Option<Charge>>;
+
+struct ChargedData {
+    data: Bytes,
+    _charge: Arc<HeldCharge>,
+}
+
+impl AsRef<[u8]> for ChargedData {
+    fn as_ref(&self) -> &[u8] {
+        &self.data
+    }
+}
+
+fn last_data(message: &mut ToClient) -> Option<&mut Bytes> {
+    let ToClient::Reply { reply, .. } = message else { return None };
+    reply
+        .outputs
+        .iter_mut()
+        .rev()
+        .find_map(|output| if let Output::Data(data) = output { Some(data) } else { None })
 }
 
 /// About how much memory a message holds.
@@ -65,9 +92,11 @@ impl Outbox {
     }
 
     /// Whether the client has left messages unread for this long, or the outbox is closed, as it is when too many
-    /// bytes are unread.
+    /// bytes are unread. It also frees the charges of what has been on its way for so long, which only the end of the
+    /// connection would otherwise do.
     pub fn is_stalled(&self, now: Duration, timeout: Duration) -> bool {
-        let state = self.0.lock();
+        let mut state = self.0.lock();
+        state.free_sending(now.saturating_sub(timeout));
         state.closed.is_some() || (!state.queue.is_empty() && now.saturating_sub(state.moved_at) > timeout)
     }
 
@@ -94,16 +123,28 @@ impl Outbox {
 
 impl State {
     fn pop(&mut self) -> Option<ToClient> {
-        let (message, charge) = self.queue.pop_front()?;
+        let (mut message, charge) = self.queue.pop_front()?;
         if charge.is_none() {
             self.uncharged_bytes -= weigh(&message);
+        } else if let Some(data) = last_data(&mut message).filter(|data| data.len() >= LARGE_DATA) {
+            let _charge = Arc::new(Mutex::new(charge));
+            self.sending.retain(|(_, charge)| charge.strong_count() > 0);
+            self.sending.push_back((clock::monotonic(), Arc::downgrade(&_charge)));
+            *data = Bytes::from_owner(ChargedData { data: std::mem::take(data), _charge });
         }
         Some(message)
+    }
+
+    fn free_sending(&mut self, before: Duration) {
+        while let Some((_, charge)) = self.sending.pop_front_if(|(since, _)| *since < before) {
+            drop(charge.upgrade().and_then(|charge| charge.lock().take()));
+        }
     }
 
     fn close(&mut self, why: Status) {
         self.closed.get_or_insert(why);
         self.queue = VecDeque::new();
+        self.free_sending(Duration::MAX);
         self.wake();
     }
 
@@ -117,9 +158,11 @@ impl State {
 #[cfg(test)]
 mod tests {
     use futures::{FutureExt, StreamExt};
-    use spirula_ops::Notification;
+    use spirula_ops::{Notification, Reply, Tid};
     use spirula_osdmap::ClientId;
 
+    use super::super::cost::Cost;
+    use super::super::throttle::Throttle;
     use super::*;
 
     const SECOND: Duration = Duration::from_secs(1);
@@ -134,6 +177,27 @@ mod tests {
         let frame = frames.next().now_or_never().flatten().unwrap().unwrap();
         assert_eq!(frame.into_messages().count(), 3);
         assert!(!outbox.is_stalled(140 * SECOND, 30 * SECOND));
+    }
+
+    #[tokio::test]
+    async fn a_large_reply_stays_charged_until_it_is_written_or_overdue() {
+        let account = Throttle::new(8 << 20).account(ClientId(1));
+        for is_written in [true, false] {
+            let outbox = Arc::new(Outbox::default());
+            let reply = Reply { outputs: vec![Output::Data(vec![0; LARGE_DATA].into())], ..Reply::default() };
+            outbox.push(
+                ToClient::Reply { tid: Tid(1), reply },
+                Some(account.charge(Cost::REFUSAL).await),
+                SECOND,
+            );
+            let mut frame = outbox.clone().frames().boxed().next().await;
+            assert!(!account.is_idle());
+            match is_written {
+                true => drop(frame.take()),
+                false => assert!(!outbox.is_stalled(clock::monotonic() + 60 * SECOND, 30 * SECOND)),
+            }
+            assert!(account.is_idle());
+        }
     }
 
     #[test]

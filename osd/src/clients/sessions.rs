@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use spirula_cls::Access;
 use spirula_ops::{OpKind, Request, Target, Tid, ToClient};
-use spirula_osdmap::ClientId;
-use spirula_pg::Event;
+use spirula_osdmap::{ClientId, OsdMap, PoolId};
+use spirula_pg::{Event, PeerMessage};
 use spirula_store::StoreError;
 use tokio_util::task::AbortOnDropHandle;
 use tonic::Status;
@@ -16,10 +16,13 @@ use tracing::{debug, warn};
 use super::attempts::Attempts;
 use super::caps::CapsCheck;
 use super::congestion::Congestion;
+use super::cost::Estimator;
 use super::input::{ClientInput, NewSession, StreamId};
+use super::intake::Intake;
+use super::limits::Limits;
 use super::outbox::{Outbox, weigh};
 use super::reader::Reader;
-use super::throttle::{Account, Charge, Throttle};
+use super::throttle::{Charge, Throttle};
 use crate::clock;
 use crate::inbox::Inbox;
 use crate::osd::Osd;
@@ -28,10 +31,13 @@ use crate::stats::RouterStats;
 use crate::workers::Workers;
 
 const MAX_CLIENTS: usize = 8192;
+/// A write that sends more than this to one shard is taken to be a heavy client's.
+const SMALL_SUB_WRITE: u64 = 64 << 10;
 
 struct InFlight {
     charge: Charge,
     since: Duration,
+    pool: PoolId,
     writes: bool,
 }
 
@@ -39,7 +45,8 @@ struct Session {
     stream: StreamId,
     attempt: u64,
     outbox: Arc<Outbox>,
-    account: Arc<Account>,
+    key: Arc<str>,
+    estimator: Arc<Estimator>,
     /// A request and its resend can both be in flight, so the key has a serial too.
     in_flight: BTreeMap<(Tid, u64), InFlight>,
     _reader: AbortOnDropHandle<()>,
@@ -56,7 +63,11 @@ pub struct Sessions {
     osd: Arc<Osd>,
     state: Arc<RunState>,
     inbox: Inbox<ClientInput>,
+    intake: Arc<Intake>,
+    limits: Arc<Limits>,
     throttle: Throttle,
+    /// What the workers were last told.
+    is_background_held: bool,
     sessions: HashMap<ClientId, Session>,
     attempts: Attempts,
     serials: u64,
@@ -65,9 +76,13 @@ pub struct Sessions {
 
 impl Sessions {
     pub fn new(osd: Arc<Osd>, state: Arc<RunState>, inbox: Inbox<ClientInput>) -> Self {
-        Self {
+        let memory = osd.settings().memory;
+        let sessions = Self {
             congestion: Congestion::default(),
-            throttle: Throttle::new(osd.settings().client_bytes),
+            intake: Intake::new(memory.frames as usize, memory.read_ahead as usize),
+            limits: Arc::default(),
+            throttle: Throttle::new(memory.requests),
+            is_background_held: false,
             sessions: HashMap::new(),
             attempts: Attempts::default(),
             serials: 0,
@@ -75,6 +90,28 @@ impl Sessions {
             osd,
             state,
             inbox,
+        };
+        sessions.follow(&sessions.state.map());
+        sessions
+    }
+
+    pub fn follow(&self, map: &OsdMap) {
+        self.limits.follow(map);
+        self.osd.net.set_daemon_window(self.osd.settings().memory.peer_window(map.osds.len()));
+    }
+
+    /// Light clients of other primaries show here by their writes to this OSD's shards.
+    pub fn note_peer_message(&self, message: &PeerMessage) {
+        if let Some((client, bytes)) = message.client_write() {
+            self.throttle.note_sub_write(client, bytes <= SMALL_SUB_WRITE);
+        }
+    }
+
+    pub fn tick(&mut self, workers: &mut Workers) -> Result<(), StoreError> {
+        let is_held = self.throttle.tick(self.osd.settings().light_client_share, self.intake.overhead());
+        match std::mem::replace(&mut self.is_background_held, is_held) == is_held {
+            true => Ok(()),
+            false => workers.tell_all(|| Event::HoldBackground(is_held)),
         }
     }
 
@@ -83,7 +120,8 @@ impl Sessions {
         match input {
             ClientInput::Opened(new) => self.admit(*new, workers),
             ClientInput::Request { stream, request, charge } => {
-                let flight = InFlight { charge, since: clock::monotonic(), writes: self.writes(&request) };
+                let (pool, writes) = (request.pg.pool, self.writes(&request));
+                let flight = InFlight { charge, since: clock::monotonic(), pool, writes };
                 let key = (request.id.tid, self.serials);
                 // A request of a stream that has been replaced is dropped, since the client resends it on the new one.
                 let Some(session) = self.live(stream) else { return Ok(()) };
@@ -111,7 +149,7 @@ impl Sessions {
     }
 
     fn admit(&mut self, new: NewSession, workers: &mut Workers) -> Result<(), StoreError> {
-        let NewSession { client, attempt, frames, caller, answer } = new;
+        let NewSession { client, attempt, frames, window, open_window, caller, answer } = new;
         let refusal = match self.sessions.get(&client) {
             session
                 if session.is_some_and(|session| session.attempt > attempt)
@@ -131,18 +169,24 @@ impl Sessions {
         }
         self.end(client, workers)?;
         let stream = StreamId { client, serial: self.serials };
-        let (outbox, account) = (Arc::new(Outbox::default()), Arc::new(self.throttle.account()));
+        let (outbox, estimator) = (Arc::new(Outbox::default()), Arc::new(Estimator::default()));
+        let key = Arc::<str>::from(caller.name().to_string());
         let reader = Reader {
             stream,
+            key: key.clone(),
             caps: CapsCheck { caller, osd: self.osd.clone(), state: self.state.clone() },
             inbox: self.inbox.clone(),
             outbox: outbox.clone(),
-            account: account.clone(),
+            window: self.intake.window(open_window, move |bytes| window.grant(bytes)),
+            limits: self.limits.clone(),
+            estimator: estimator.clone(),
+            account: self.throttle.account(client),
             admission: self.congestion.admission(),
         };
         let _reader = AbortOnDropHandle::new(tokio::spawn(reader.run(frames)));
         let _ = answer.send(Ok(outbox.clone()));
-        let session = Session { stream, attempt, outbox, account, in_flight: BTreeMap::new(), _reader };
+        let session =
+            Session { stream, attempt, outbox, key, estimator, in_flight: BTreeMap::new(), _reader };
         self.sessions.insert(client, session);
         Ok(())
     }
@@ -166,14 +210,21 @@ impl Sessions {
         if let (Some((_, flight)), ToClient::Reply { .. }) = (&flight, &message) {
             let RouterStats { read_latency, write_latency, .. } = &mut self.totals;
             if flight.writes { write_latency } else { read_latency }.record(now.saturating_sub(flight.since));
-            session.account.note_reply(weigh(&message));
+            let bytes = weigh(&message);
+            session.estimator.note_reply(bytes);
+            if self.limits.is_any_set() {
+                // The client's next request makes up for it.
+                self.limits.take(&session.key, flight.pool, (0, (bytes - size_of::<ToClient>()) as u64), now);
+            }
         }
-        session.outbox.push(message, flight.map(|(_, flight)| flight.charge), now);
+        let mut charge = flight.map(|(_, flight)| flight.charge);
+        charge.iter_mut().for_each(|charge| charge.note_answer(now));
+        session.outbox.push(message, charge, now);
     }
 
-    /// Whether some client is waiting for its turn at the budget.
+    /// Whether some client is waiting for memory.
     pub fn is_any_throttled(&self) -> bool {
-        self.sessions.values().any(|session| session.account.is_exhausted())
+        self.throttle.is_crowded()
     }
 
     /// Disconnects the clients that do not read their replies, because those replies hold a share of the budget.

@@ -1,200 +1,239 @@
-//! Bounds the memory that clients can tie up.
+//! Shares the fair queue between clients' streams, and wakes each when its request is admitted.
 //!
-//! A request is charged for what it carries and for what it may return, from before a worker sees it until
-//! its reply has been written. A client that cannot be charged is not read, so TCP slows it down.
+//! A request is charged from before a worker sees it until its reply has been written. A client that cannot be charged
+//! is not read, so its window slows it down.
 
+use std::collections::BTreeMap;
+use std::future::poll_fn;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::task::{Poll, Waker};
+use std::time::Duration;
 
-use spirula_ops::{ExtraBytes, Request, Target};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use parking_lot::Mutex;
+use spirula_osdmap::ClientId;
+use spirula_pg::Options;
+use tokio::sync::Notify;
+use tokio_util::task::AbortOnDropHandle;
 
-/// The least that a request costs, which makes the limits on bytes limit the number of requests too.
-const REQUEST_COST: u64 = 8 << 10;
-/// What each client may have in flight even when others have taken all that is shared.
-const RESERVE: u32 = 64 << 10;
-/// The guess at a reply of unknown size, until the client has had some.
-const FIRST_GUESS: u64 = 1 << 20;
-/// The least guess for a read to the end of an object.
-const WHOLE_OBJECT_GUESS: u64 = 1 << 20;
+use super::cost::Cost;
+use super::queue::{Admitted, Queue, Seat};
+use crate::clock;
 
-/// A frame up to this size, as any batch of small requests is, is read without reserving memory for it first.
-pub const SMALL_FRAME: usize = 512 << 10;
+/// While requests wait, the queue is looked at this often, since time alone can let one in.
+const RECHECK: Duration = Duration::from_millis(5);
 
-/// A number of bytes, which waiters acquire in the order that they asked.
-#[derive(Clone)]
-struct Budget {
-    size: u32,
-    free: Arc<Semaphore>,
+struct Shared {
+    state: Mutex<State>,
+    has_round: Notify,
 }
 
-impl Budget {
-    fn new(size: u32) -> Self {
-        Self { size, free: Arc::new(Semaphore::new(size as usize)) }
-    }
-
-    async fn acquire(&self, bytes: u32) -> OwnedSemaphorePermit {
-        self.free.clone().acquire_many_owned(bytes).await.expect("the semaphore is never closed")
-    }
+struct State {
+    queue: Queue,
+    waiters: BTreeMap<Seat, Waiter>,
 }
 
-/// Dropping it gives the bytes back.
-pub struct Charge {
-    _own: OwnedSemaphorePermit,
-    _shared: OwnedSemaphorePermit,
+enum Waiter {
+    Waiting(Option<Waker>),
+    Admitted(Admitted),
+}
+
+impl Shared {
+    /// Admits whatever may go on.
+    fn dispatch(&self, state: &mut State) {
+        if !state.queue.has_round() {
+            return;
+        }
+        let now = clock::monotonic();
+        while let Some(request) = state.queue.next(now) {
+            if let Some(Waiter::Waiting(Some(waker))) =
+                state.waiters.insert(request.seat(), Waiter::Admitted(request))
+            {
+                waker.wake();
+            }
+        }
+        if state.queue.has_round() {
+            self.has_round.notify_one();
+        }
+    }
+
+    fn release(&self, state: &mut State, mut request: Admitted) {
+        if request.is_in_backlog() {
+            state.queue.answer(&mut request, clock::monotonic());
+        }
+        state.queue.release(request);
+        self.dispatch(state);
+    }
 }
 
 pub struct Throttle {
-    shared: Budget,
-    /// For large frames, from their first byte until their requests are charged.
-    intake: Budget,
+    shared: Arc<Shared>,
+    _timer: AbortOnDropHandle<()>,
 }
 
 impl Throttle {
-    pub fn new(bytes: u32) -> Self {
-        Self { shared: Budget::new(bytes), intake: Budget::new(bytes / 3) }
+    pub fn new(memory: u64) -> Self {
+        let state = State { queue: Queue::new(memory), waiters: BTreeMap::new() };
+        let shared = Arc::new(Shared { state: state.into(), has_round: Notify::new() });
+        let timed = shared.clone();
+        let timer = tokio::spawn(async move {
+            loop {
+                timed.has_round.notified().await;
+                tokio::time::sleep(RECHECK).await;
+                timed.dispatch(&mut timed.state.lock());
+            }
+        });
+        Self { shared, _timer: AbortOnDropHandle::new(timer) }
     }
 
-    pub fn account(&self) -> Account {
-        Account {
-            own: Budget::new(self.shared.size / 2),
-            shared: self.shared.clone(),
-            intake: self.intake.clone(),
-            reserve: Budget::new(RESERVE),
-            reply_guess: AtomicU64::new(FIRST_GUESS),
-        }
+    pub fn account(&self, client: ClientId) -> Arc<Account> {
+        Arc::new(Account { shared: self.shared.clone(), seat: self.shared.state.lock().queue.join(client) })
+    }
+
+    /// Returns whether background work must hold back until the next tick. `overhead` is the memory that connections
+    /// need for themselves.
+    pub fn tick(&self, light_share: f64, overhead: u64) -> bool {
+        let (now, queue) = (clock::now(), &mut self.shared.state.lock().queue);
+        queue.set_overhead(overhead);
+        queue.light.tick(light_share, now.monotonic, now.wall);
+        queue.light.hold_back(Options::TICK, now.monotonic)
+    }
+
+    /// Notes a client's write that another primary has sent to a shard here.
+    pub fn note_sub_write(&self, client: ClientId, is_small: bool) {
+        self.shared.state.lock().queue.light.note(client, is_small, clock::monotonic());
+    }
+
+    pub fn is_crowded(&self) -> bool {
+        self.shared.state.lock().queue.is_crowded()
     }
 }
 
-/// One stream's limits.
+/// One stream's place in the queue.
 pub struct Account {
-    own: Budget,
-    shared: Budget,
-    intake: Budget,
-    reserve: Budget,
-    /// The size of the client's largest recent reply. It shrinks by an eighth with each smaller one.
-    reply_guess: AtomicU64,
+    shared: Arc<Shared>,
+    seat: Seat,
 }
 
 impl Account {
-    /// Waits until the client may have this request in flight. `None` stands for a request that only gets a refusal.
-    pub async fn charge(&self, request: Option<&Request>) -> Charge {
-        let cost = REQUEST_COST + request.map_or(0, |request| self.estimate(request));
-        // If a huge request needed a whole budget, it would wait for the slowest request in flight, such as a
-        // notify or one to a PG that is down, and all that came later would wait behind it.
-        let cost = cost.min((self.own.size / 4 * 3).into()) as u32;
-        let own = self.own.acquire(cost).await;
-        let shared = tokio::select! {
-            biased;
-            permit = self.shared.acquire(cost) => permit,
-            permit = self.reserve.acquire(cost), if cost <= RESERVE => permit,
+    /// Waits until the client may have this request in flight. Only one call may wait at a time.
+    pub async fn charge(self: &Arc<Self>, cost: Cost) -> Charge {
+        let admitted = match self.offer(cost) {
+            Some(admitted) => admitted,
+            None => Waiting(self).until_admitted().await,
         };
-        Charge { _own: own, _shared: shared }
+        Charge { account: self.clone(), request: Some(admitted) }
     }
 
-    /// Waits until a frame of this length may be received. One stream takes at most half of the intake.
-    pub async fn reserve_frame(&self, len: usize) -> OwnedSemaphorePermit {
-        self.intake.acquire(len.min(self.intake.size as usize / 2) as u32).await
-    }
-
-    /// Whether a request would have to wait. A semaphore hands all its free permits to its first waiter, so a budget
-    /// that someone waits for has none.
-    pub fn is_exhausted(&self) -> bool {
-        [&self.own, &self.shared].iter().any(|budget| budget.free.available_permits() == 0)
-    }
-
-    pub fn note_reply(&self, bytes: usize) {
-        let faded = self.reply_guess.load(Relaxed) / 8 * 7;
-        self.reply_guess.store(faded.max(bytes as u64), Relaxed);
-    }
-
-    fn estimate(&self, request: &Request) -> u64 {
-        let guess = self.reply_guess.load(Relaxed);
-        let Target::Object(object) = &request.target else { return guess };
-        let (mut known, mut guessed) = (0u64, 0);
-        for step in &object.steps {
-            known = known.saturating_add(step.op.payload_len() as u64);
-            match step.op.extra_bytes() {
-                ExtraBytes::None => {}
-                ExtraBytes::UpTo(length) => known = known.saturating_add(length),
-                ExtraBytes::RestOfObject => guessed = guess.max(WHOLE_OBJECT_GUESS),
-                ExtraBytes::Unknown => guessed = guessed.max(guess),
-            }
+    fn offer(&self, cost: Cost) -> Option<Admitted> {
+        let (now, state) = (clock::monotonic(), &mut *self.shared.state.lock());
+        let admitted = state.queue.offer(self.seat, cost, now);
+        if admitted.is_none() {
+            state.waiters.insert(self.seat, Waiter::Waiting(None));
+            self.shared.dispatch(state);
         }
-        known.saturating_add(guessed).min(u32::MAX.into())
+        admitted
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.shared.state.lock().queue.is_idle(self.seat)
+    }
+}
+
+impl Drop for Account {
+    fn drop(&mut self) {
+        self.shared.state.lock().queue.leave(self.seat);
+    }
+}
+
+/// A request in the queue. Dropping this takes it out.
+struct Waiting<'a>(&'a Account);
+
+impl Waiting<'_> {
+    async fn until_admitted(self) -> Admitted {
+        let Account { shared, seat } = self.0;
+        poll_fn(|context| {
+            let waiters = &mut shared.state.lock().waiters;
+            if let Some(Waiter::Admitted(request)) = waiters.remove(seat) {
+                return Poll::Ready(request);
+            }
+            waiters.insert(*seat, Waiter::Waiting(Some(context.waker().clone())));
+            Poll::Pending
+        })
+        .await
+    }
+}
+
+impl Drop for Waiting<'_> {
+    fn drop(&mut self) {
+        let Account { shared, seat } = self.0;
+        let state = &mut *shared.state.lock();
+        match state.waiters.remove(seat) {
+            Some(Waiter::Admitted(request)) => shared.release(state, request),
+            Some(Waiter::Waiting(_)) => {
+                state.queue.withdraw(*seat);
+                shared.dispatch(state);
+            }
+            None => {}
+        }
+    }
+}
+
+/// Dropping it gives the memory back.
+pub struct Charge {
+    account: Arc<Account>,
+    /// `None` only while it is being dropped.
+    request: Option<Admitted>,
+}
+
+impl Charge {
+    /// Makes room for other work, however long the client takes to read the reply.
+    pub fn note_answer(&mut self, now: Duration) {
+        if let Some(request) = self.request.as_mut().filter(|request| request.is_in_backlog()) {
+            let state = &mut *self.account.shared.state.lock();
+            state.queue.answer(request, now);
+            self.account.shared.dispatch(state);
+        }
+    }
+}
+
+impl Drop for Charge {
+    fn drop(&mut self) {
+        if let Some(request) = self.request.take() {
+            self.account.shared.release(&mut self.account.shared.state.lock(), request);
+        }
     }
 }
 
 #[cfg(test)]
 mod tests {
     use futures::FutureExt;
-    use spirula_ops::{ObjectRequest, Op, RequestId, Tid};
-    use spirula_osdmap::{ClientId, ObjectId};
 
     use super::*;
 
-    const MIB: u64 = 1 << 20;
+    const LARGE: Cost = Cost { memory: 3 << 20, work: 3 << 20 };
 
-    fn request(op: Op) -> Request {
-        let object = ObjectRequest::new(ObjectId::new(b"", b"a").unwrap(), Default::default(), [op]);
-        Request {
-            id: RequestId { client: ClientId(1), tid: Tid(1) },
-            lowest_unanswered: Tid(1),
-            epoch: Default::default(),
-            first_sent: Default::default(),
-            is_resend: false,
-            pg: Default::default(),
-            target: Target::Object(object),
-        }
-    }
-
-    fn read(length: u64) -> Request {
-        request(Op::Read { offset: 0, length })
-    }
-
-    /// As many as are admitted without waiting.
-    fn flood(account: &Account, request: &Request) -> Vec<Charge> {
-        std::iter::from_fn(|| account.charge(Some(request)).now_or_never()).collect()
-    }
-
-    #[test]
-    fn a_flood_is_held_to_half_and_two_leave_others_a_reserve() {
+    #[tokio::test]
+    async fn a_wait_that_is_given_up_leaves_nothing_behind_even_if_it_was_admitted() {
         let throttle = Throttle::new(8 << 20);
-        let [first, second, modest] = [(); 3].map(|()| throttle.account());
-        let big = read(MIB - REQUEST_COST);
-        let floods = [flood(&first, &big), flood(&second, &big)];
-        assert_eq!(floods.each_ref().map(Vec::len), [4, 4]);
-        assert_eq!(flood(&modest, &big).len(), 0);
-        assert_eq!(flood(&modest, &request(Op::Stat)).len(), 8);
-        drop(floods);
-        assert_eq!(flood(&modest, &big).len(), 4);
+        let account = throttle.account(ClientId(1));
+        let first = account.charge(LARGE).await;
+        assert!(account.charge(LARGE).now_or_never().is_none());
+        assert!(!throttle.is_crowded());
+
+        let mut second = Box::pin(account.charge(LARGE));
+        assert!((&mut second).now_or_never().is_none() && throttle.is_crowded());
+        drop(first);
+        assert!(!account.is_idle());
+        drop(second);
+        assert!(account.is_idle());
     }
 
-    #[test]
-    fn requests_larger_than_the_limit_go_one_at_a_time_and_wait_for_no_small_one() {
-        let account = Throttle::new(8 << 20).account();
-        let _slow = account.charge(None).now_or_never().unwrap();
-        assert_eq!(flood(&account, &read(u64::MAX)).len(), 1);
-    }
-
-    #[test]
-    fn replies_of_unknown_size_are_charged_like_recent_ones() {
-        let account = Throttle::new(8 << 20).account();
-        let list = request(Op::OmapGetHeader);
-        assert_eq!(flood(&account, &list).len(), 3);
-        (0..100).for_each(|_| account.note_reply(8 << 10));
-        assert_eq!(flood(&account, &list).len(), 256);
-        account.note_reply(8 << 20);
-        assert_eq!(flood(&account, &list).len(), 1);
-    }
-
-    #[test]
-    fn only_so_many_large_frames_arrive_at_once_however_many_clients_send_them() {
-        let throttle = Throttle::new(48 << 20);
-        let arriving = |len| {
-            Vec::from_iter((0..100).filter_map(|_| throttle.account().reserve_frame(len).now_or_never()))
-        };
-        assert_eq!(arriving(4 << 20).len(), 4);
-        assert_eq!(arriving(128 << 20).len(), 2);
+    #[tokio::test]
+    async fn requests_that_are_never_answered_do_not_keep_others_waiting() {
+        let throttle = Throttle::new(8 << 20);
+        let accounts = [1, 2, 3].map(|client| throttle.account(ClientId(client)));
+        let _stuck = [accounts[0].charge(LARGE).await, accounts[1].charge(LARGE).await];
+        let charged = accounts[2].charge(Cost { memory: 1 << 20, work: 1 << 20 });
+        assert!(tokio::time::timeout(Duration::from_secs(60), charged).await.is_ok());
     }
 }

@@ -33,7 +33,7 @@ pub use rope::Rope;
 use self::outgoing::Outgoing;
 
 /// gRPC's flag for compression, and the length of the message.
-const PREFIX_LEN: usize = 5;
+pub const PREFIX_LEN: usize = 5;
 const CHECKSUM_TAG: u8 = 15 << 3 | 5;
 const CHECKSUM_LEN: usize = 5;
 const GRPC: HeaderValue = HeaderValue::from_static("application/grpc");

@@ -1,4 +1,5 @@
-//! Keeps one kind of background work to a share of the time while clients are busy.
+//! Keeps one kind of background work to a share of the time while clients are busy, and out of the turn that
+//! the OSD gives to light clients.
 
 use std::time::Duration;
 
@@ -22,7 +23,7 @@ impl Pace {
             let cycle = now.saturating_sub(began).div_f64(cx.env.options.recovery_share.clamp(0.01, 1.0));
             self.resume_at = (self.resume_at.max(began) + cycle).min(now + MAX_PAUSE);
         }
-        !cx.env.clients_are_busy() || self.resume_at <= now + Options::TICK
+        !cx.env.is_background_held && (!cx.env.clients_are_busy() || self.resume_at <= now + Options::TICK)
     }
 
     pub fn begin_batch(&mut self, cx: &Context) {
