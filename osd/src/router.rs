@@ -131,9 +131,10 @@ impl Router {
         state.watchdogs.router.reset();
         note_map(&osd, &map)?;
         let space = SpaceMeter { osd: osd.clone(), state: state.clone(), inbox: inbox.map(Input::Space) };
+        let peer_frames = osd.settings().memory.peer_frames as usize;
         Ok(Self {
             sessions: Sessions::new(osd.clone(), state.clone(), inbox.map(Input::Client)),
-            links: Links::new(osd.net.clone(), state.clone(), map, inbox.map(Input::Peer)),
+            links: Links::new(osd.net.clone(), state.clone(), map, peer_frames, inbox.map(Input::Peer)),
             workers: Workers::start(&osd, &state, maps, &inbox.map(Input::Worker))?,
             syncer: Syncer::start(osd.clone(), state.clone(), space, inbox.map(Input::Synced))?,
             readers: Readers::new(osd.store.clone(), state.worker_count(), inbox.map(Input::ReadDone)),

@@ -36,6 +36,8 @@ pub struct Memory {
     pub read_ahead: u64,
     /// The same for all peers. Little of it is ever used, since a peer's stream is read at once.
     peer_windows: u64,
+    /// Peers' frames that are read and not yet handled.
+    pub peer_frames: u64,
 }
 
 impl Memory {
@@ -45,7 +47,13 @@ impl Memory {
 
     fn within(target: u64, requests: Option<u64>) -> Self {
         let requests = requests.unwrap_or(target / 5).clamp(1 << 20, 2 << 30);
-        Self { requests, frames: requests / 3, read_ahead: target / 12, peer_windows: target / 5 }
+        Self {
+            requests,
+            frames: requests / 3,
+            read_ahead: target / 12,
+            peer_windows: target / 5,
+            peer_frames: (target / 10).min(1 << 30),
+        }
     }
 
     pub fn peer_window(self, osds: usize) -> u64 {

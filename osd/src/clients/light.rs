@@ -13,8 +13,10 @@ use spirula_osdmap::{ClientId, Timestamp};
 pub const CYCLE: Duration = Duration::from_secs(1);
 /// A turn ends early once no light client has been heard from for this long.
 const PATIENCE: Duration = Duration::from_millis(80);
-/// Light clients are active while their last [`SIGNS`] requests came within this time.
+/// Light clients are active while their last [`SIGNS`] requests came within this time, and the very last within
+/// [`QUIET_AFTER`].
 const ACTIVE_FOR: Duration = Duration::from_secs(2);
+const QUIET_AFTER: Duration = Duration::from_millis(500);
 const SIGNS: usize = 3;
 /// For this long after a client was heavy, its small requests are not those of a light client. So a flood that also
 /// updates an index is not held back for its own sake.
@@ -27,7 +29,7 @@ pub struct LightClients {
     /// Added to the monotonic clock, this gives the wall clock's place in the cycle.
     offset: Duration,
     /// When the last requests of light clients came, newest first.
-    seen: [Option<Duration>; SIGNS],
+    seen: [Option<(ClientId, Duration)>; SIGNS],
     /// When each client was last heavy.
     heavy: BTreeMap<ClientId, Duration>,
 }
@@ -44,14 +46,20 @@ impl LightClients {
     pub fn note(&mut self, client: ClientId, is_small: bool, now: Duration) {
         if is_small && !self.heavy.contains_key(&client) {
             self.seen.rotate_right(1);
-            self.seen[0] = Some(now);
+            self.seen[0] = Some((client, now));
         } else if !is_small && self.heavy.len() < MAX_HEAVY_CLIENTS {
             self.heavy.insert(client, now);
+            // A flood often begins with a few small requests.
+            self.seen.iter_mut().for_each(|sign| _ = sign.take_if(|(from, _)| *from == client));
         }
     }
 
     pub fn are_active(&self, now: Duration) -> bool {
-        self.seen[SIGNS - 1].is_some_and(|at| now < at + ACTIVE_FOR)
+        self.was_seen(0, QUIET_AFTER, now) && self.was_seen(SIGNS - 1, ACTIVE_FOR, now)
+    }
+
+    fn was_seen(&self, sign: usize, within: Duration, now: Duration) -> bool {
+        self.seen[sign].is_some_and(|(_, at)| now < at + within)
     }
 
     /// Whether work that takes this long must wait, because it would run during the turn of light clients.
@@ -62,7 +70,7 @@ impl LightClients {
         let (place, start) = (place_in_cycle(now + self.offset), CYCLE - self.turn);
         match place.checked_sub(start) {
             None => place + takes.min(CYCLE / 4) >= start,
-            Some(into_turn) => into_turn < PATIENCE || self.seen[0].is_some_and(|at| now < at + PATIENCE),
+            Some(into_turn) => into_turn < PATIENCE || self.was_seen(0, PATIENCE, now),
         }
     }
 }
@@ -102,6 +110,16 @@ mod tests {
     fn a_turn_that_is_not_used_ends_early_and_rare_requests_get_none() {
         assert_eq!(held(LightClients::default(), 0, 350), Vec::from_iter(750..880));
         assert!(held(LightClients::default(), 0, 600).is_empty());
+    }
+
+    #[test]
+    fn light_clients_stop_being_active_when_they_fall_quiet_or_begin_to_flood() {
+        let mut light = LightClients::default();
+        (0..SIGNS).for_each(|_| light.note(CLIENT, true, MS));
+        light.note(ClientId(2), false, MS);
+        assert!(light.are_active(MS) && !light.are_active(MS + QUIET_AFTER));
+        light.note(CLIENT, false, MS);
+        assert!(!light.are_active(MS));
     }
 
     #[test]

@@ -18,8 +18,6 @@ use super::{Exchange, PeerInput, run_to_wire};
 use crate::inbox::Inbox;
 use crate::run_state::RunState;
 
-/// The most bytes, from all peers together, that may be read but not yet handled.
-pub const INTAKE_BYTES: usize = 32 << 20;
 /// What a frame counts for besides its messages, so that empty frames cannot queue up without bound.
 const FRAME_OVERHEAD: usize = 256;
 const FIRST_PAUSE: Duration = Duration::from_millis(10);
@@ -33,7 +31,9 @@ pub struct Connector {
     pub net: Net,
     pub state: Arc<RunState>,
     pub inbox: Inbox<PeerInput>,
+    /// Bounds the bytes, from all peers together, that are read but not yet handled.
     pub intake: Arc<Semaphore>,
+    pub intake_bytes: usize,
 }
 
 impl Connector {
@@ -107,7 +107,7 @@ impl Connector {
         while let Some(frame) = frames.message().await? {
             let frame = unwrap_frame(frame);
             let bytes = FRAME_OVERHEAD + frame.messages.iter().map(Weigh::weight).sum::<usize>();
-            let held = self.intake.clone().acquire_many_owned(bytes.min(INTAKE_BYTES) as u32).await;
+            let held = self.intake.clone().acquire_many_owned(bytes.min(self.intake_bytes) as u32).await;
             let held = held.expect("the semaphore is never closed");
             self.inbox.send(PeerInput::Frame { from: self.peer, stream, frame, held });
         }

@@ -14,7 +14,7 @@ use spirula_proto::pb::osd::{Envelope, PeerFrame};
 use tokio::sync::{Semaphore, oneshot};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::connect::{Connector, INTAKE_BYTES};
+use super::connect::Connector;
 use super::input::PeerInput;
 use super::shared_link::{EncodedMessage, Outgoing, SharedLink, StreamId};
 use super::stall::StallTimer;
@@ -64,6 +64,7 @@ pub struct Links {
     /// The router updates this map before any worker's, so a run that a worker names is either up or over.
     map: Arc<OsdMap>,
     intake: Arc<Semaphore>,
+    intake_bytes: usize,
     peers: BTreeMap<Run, Peer>,
     /// The peers that the heartbeats were last told are stalled.
     stalled: BTreeSet<Run>,
@@ -71,13 +72,20 @@ pub struct Links {
 }
 
 impl Links {
-    pub fn new(net: Net, state: Arc<RunState>, map: Arc<OsdMap>, inbox: Inbox<PeerInput>) -> Self {
+    pub fn new(
+        net: Net,
+        state: Arc<RunState>,
+        map: Arc<OsdMap>,
+        intake_bytes: usize,
+        inbox: Inbox<PeerInput>,
+    ) -> Self {
         Self {
             net,
             state,
             inbox,
             map,
-            intake: Arc::new(Semaphore::new(INTAKE_BYTES)),
+            intake: Arc::new(Semaphore::new(intake_bytes)),
+            intake_bytes,
             peers: BTreeMap::new(),
             stalled: BTreeSet::new(),
             last_tick: clock::monotonic(),
@@ -104,6 +112,7 @@ impl Links {
                     state: self.state.clone(),
                     inbox: self.inbox.clone(),
                     intake: self.intake.clone(),
+                    intake_bytes: self.intake_bytes,
                 };
                 self.state.links.change(|links| {
                     links.linked.insert(run);

@@ -86,7 +86,7 @@ fn the_backlog_is_short_only_while_light_clients_are_active_and_grows_with_the_r
     assert_eq!(fast.len(), 512);
     fast.into_iter().take(500).for_each(|request| finish(&mut queue, request, START));
     // That was 4,000 MiB a second, and twelve requests are left.
-    note_light_client(&mut queue, START);
+    note_light_client(&mut queue, START + PERIOD);
     assert_eq!(flood(&mut queue, heavy, cost(4 * MIB), START + PERIOD).len(), 20 - 12);
 }
 
@@ -98,7 +98,9 @@ fn stuck_requests_leave_the_backlog_and_keep_their_memory() {
     let requests = flood(&mut queue, stuck, cost(4 * MIB), START);
     assert_eq!(requests.len(), 2);
     assert!(queue.offer(other, cost(4 * MIB), START).is_none());
+    note_light_client(&mut queue, START + PERIOD);
     assert!(queue.next(START + PERIOD).is_none() && !queue.is_crowded());
+    note_light_client(&mut queue, START + 2 * PERIOD);
     assert_eq!(queue.next(START + 2 * PERIOD).unwrap().seat, other);
     assert_eq!(queue.memory, 12 * MIB);
     requests.into_iter().for_each(|request| finish(&mut queue, request, START + 2 * PERIOD));
