@@ -110,6 +110,10 @@ impl Disk {
         for Dropped { subject, generation, before, after } in dropped {
             let rows = self.keys.rows(object, *subject, *generation);
             match after {
+                // Only blocks are kept before their entry rolls forward, so a table has no rows of later entries.
+                Some(after) if subject.is_some() && after.points.is_empty() => {
+                    batch.extend(self.clearing(rows.column, rows.older_in(&KeySpan::all())))
+                }
                 Some(after) => {
                     let has_new_base = before.base(*generation) != after.base(*generation);
                     self.prune(&rows, after, up_to, has_new_base, &mut batch)?;
