@@ -183,6 +183,22 @@ fn trimming_frees_the_blocks_that_only_its_clone_read() {
 }
 
 #[test]
+fn a_trim_that_rolls_forward_late_leaves_what_a_later_write_kept() {
+    let mut sim = with_image(four_plus_two(), 1);
+    let old = sim.take_snapshot(SnapMode::SelfManaged);
+    sim.request("a", [write(0, KIB, 1)]).acknowledged();
+    let trims = |sim: &Sim| sim.counters().get("clone_trimmed").copied();
+    sim.deliver_only_to(0..5)
+        .remove_snapshot(old)
+        .run_until("the trim is logged", |sim| trims(sim).is_some());
+    sim.take_snapshot(SnapMode::SelfManaged);
+    let later = sim.request("a", [write(0, KIB, 2)]).id;
+    sim.run_until("both blocks are kept", |sim| stored(sim, 0, Column::Data) == 3);
+    assert_eq!(sim.heal().answer(later).error, None);
+    assert_eq!(stored(sim.verify(), 0, Column::Data), 2);
+}
+
+#[test]
 fn moved_and_patched_blocks_come_back_wherever_the_primary_dies() {
     let first = write(0, 80 * KIB, 0);
     let begin = |sim: &mut Sim| -> Vec<RequestId> {
