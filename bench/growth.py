@@ -77,7 +77,8 @@ def space(_: Namespace) -> None:
 
     def raw(cluster: Spirula) -> int:
         cluster.admin("tell", "osd.*", "compact")
-        return sum(file.stat().st_blocks * 512 for file in cluster.folder.glob("osd.*/db/*"))
+        files = [*cluster.folder.glob("osd.*/db/*"), *cluster.folder.glob("osd.*/extents/*")]
+        return sum(file.stat().st_blocks * 512 for file in files)
 
     with spirula() as cluster:
         stored = cluster.load("fill").ops * OBJECT

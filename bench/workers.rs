@@ -137,6 +137,7 @@ impl Driver {
 fn rate(workers: usize, workload: Workload) -> Outcome<f64> {
     let folder = tempfile::tempdir()?;
     let store = Arc::new(RocksStore::open(folder.path(), Budget { memory: 75 << 20, capacity: None })?);
+    store.raise_format()?;
     let (syncs, wanted) = mpsc::channel::<(Ticket, mpsc::Sender<Ticket>)>();
     let committed = store.clone();
     let syncer = thread::spawn(move || {

@@ -47,7 +47,8 @@ pub enum Change {
         to: Vec<u8>,
     },
     /// Overwrites or XORs a part of a block, which is first extended with zeros. An absent block is empty. It reads
-    /// nothing, so a damaged block stays damaged. Only for [`Column::Data`], in a store of format 2.
+    /// nothing, so a damaged block stays damaged. It must end within 16 KiB. Only for [`Column::Data`], in a store of
+    /// format 2.
     Patch {
         key: Vec<u8>,
         offset: u32,
@@ -112,7 +113,8 @@ pub trait Store: Send + Sync {
     ) -> Result<(), StoreError>;
 
     /// Reads see the batch at once, but it is durable only after the next [`Self::sync`].
-    /// A crash keeps a prefix of the batches written since the last one.
+    /// A crash keeps a prefix of the batches written since the last one. Two threads must not write blocks of the same
+    /// object at once.
     fn write(&self, batch: Batch) -> Result<(), StoreError>;
 
     /// Makes every batch written before the call durable.

@@ -108,7 +108,7 @@ async fn flipped_bytes_on_two_osds_never_reach_a_client_and_each_cure_ends_clean
     for osd in [1, 2] {
         cluster.run(&["tell", &format!("osd.{osd}"), "compact"]).await;
         cluster.launcher(&["stop", &format!("osd.{osd}")]).await;
-        flip_bytes(files(&cluster, osd, "db", "blob"));
+        flip_bytes(files(&cluster, osd, "extents", "sst"));
         cluster.launcher(&["start", &format!("osd.{osd}")]).await;
     }
     let before = super::runs(pool.cluster()).await;
@@ -168,7 +168,7 @@ async fn damage_that_only_garbage_collection_meets_is_repaired_and_the_space_com
     }
     cluster.run(&["tell", "osd.1", "compact"]).await;
     cluster.launcher(&["stop", "osd.1"]).await;
-    let damaged = files(&cluster, 1, "db", "blob");
+    let damaged = files(&cluster, 1, "extents", "sst");
     flip_bytes(damaged.clone());
     cluster.launcher(&["start", "osd.1"]).await;
     cluster.wait_until_clean().await;

@@ -1,4 +1,4 @@
-//! RocksDB's blob files, which hold shard data: how much of each is garbage, and the records in one.
+//! RocksDB's blob files, which hold the blocks of format 1: how much of each is garbage, and the records in one.
 //!
 //! A file has a header, records and a footer. A record starts with the lengths of its key and its value and a time
 //! of expiry (8 bytes each, little-endian), a checksum of those, and a checksum of the key and value that follow.
@@ -8,8 +8,10 @@ use std::io::{self, BufReader, Read, Seek, SeekFrom};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
-use rocksdb::{ColumnFamily, DB};
+use rocksdb::AsColumnFamilyRef;
 use spirula_wal::checksum;
+
+use crate::family::Db;
 
 const FILE_HEADER: u64 = 30;
 const FILE_FOOTER: u64 = 32;
@@ -30,7 +32,7 @@ pub struct BlobFile {
 impl BlobFile {
     /// Lists the blob files of a column, oldest first. RocksDB gives them only as text, so a line in an unexpected
     /// format is an error.
-    pub fn list(db: &DB, family: &ColumnFamily) -> Result<Vec<Self>, String> {
+    pub fn list(db: &Db, family: &impl AsColumnFamilyRef) -> Result<Vec<Self>, String> {
         let text = db.property_value_cf(family, "rocksdb.sstables")?.ok_or("RocksDB lists no files")?;
         let lines = text.lines().skip_while(|line| !line.starts_with("--- blob files")).skip(1);
         let files = lines.map(|line| Self::parse(line).ok_or_else(|| format!("cannot parse {line:?}")));

@@ -7,7 +7,7 @@ use std::fs::{self, File};
 use std::io::{self, ErrorKind, Write};
 use std::path::Path;
 
-use rocksdb::DB;
+use crate::family::Db;
 
 /// Noted in place of a family's name if the damage was in a blob file. RocksDB's own garbage collection then stays off.
 pub const BLOB_FILES: &str = "blob files";
@@ -42,7 +42,7 @@ impl DamagedTables {
     /// Adds the family of the table that the message `cause` names. If it names none, this adds the blob files while
     /// their garbage is being collected, and otherwise every family. Returns whether anything was added: if not,
     /// another start would fail in the same way.
-    pub fn add(&self, path: &Path, db: &DB, cause: &str, is_collecting: bool) -> io::Result<bool> {
+    pub fn add(&self, path: &Path, db: &Db, cause: &str, is_collecting: bool) -> io::Result<bool> {
         let files = db.live_files().map_err(io::Error::other)?;
         let mut families = match files.iter().find(|file| cause.contains(&file.name)) {
             Some(file) => vec![file.column_family_name.clone()],

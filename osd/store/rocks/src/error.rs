@@ -4,6 +4,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use spirula_osdmap::OsdId;
+use spirula_store::StoreError;
 use uuid::Uuid;
 
 /// The cure for a damaged store, with the check that makes it safe.
@@ -24,6 +25,13 @@ pub(crate) fn is_exhaustion(message: &str) -> bool {
 /// Whether this is RocksDB's message for a file that failed earlier, which leaves out the original cause.
 pub(crate) fn hides_its_cause(message: &str) -> bool {
     ["Seen error", "has previous error"].iter().any(|words| message.contains(words))
+}
+
+pub(crate) fn read_error(error: rocksdb::Error) -> StoreError {
+    match error.kind() {
+        rocksdb::ErrorKind::Corruption => StoreError::Damaged(error.into_string()),
+        _ => StoreError::Read(error.into_string()),
+    }
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -82,6 +90,13 @@ impl OpenError {
     pub(crate) fn of_system(path: &Path, cause: String) -> Self {
         let path = path.into();
         if is_exhaustion(&cause) { Self::Exhausted { path, cause } } else { Self::Io { path, cause } }
+    }
+
+    pub(crate) fn store(folder: &Path) -> impl Fn(StoreError) -> Self {
+        move |error| match error {
+            StoreError::Damaged(cause) => Self::Damaged { folder: folder.into(), cause },
+            other => Self::of_system(folder, other.to_string()),
+        }
     }
 
     pub(crate) fn rocks(folder: &Path) -> impl Fn(rocksdb::Error) -> Self {

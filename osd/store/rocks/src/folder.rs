@@ -7,11 +7,12 @@ use std::path::{Path, PathBuf};
 use crate::OpenError;
 
 const FORMAT_1: &str = "spirula-osd 1";
-/// In format 2, the store may hold records that release 1 would misread.
+/// In format 2, the store has extents, and may hold records that release 1 would misread.
 const FORMAT_2: &str = "spirula-osd 2";
 const FORMAT_FILE: &str = "format";
 const FORMAT_DRAFT: &str = "format.new";
 const DATABASE: &str = "db";
+const EXTENTS: &str = "extents";
 const WAL: &str = "wal";
 const WATERMARK: &str = "durable";
 const RESERVE: &str = "reserve";
@@ -25,6 +26,7 @@ pub struct Folder {
     path: PathBuf,
     locked: File,
     is_formatted: bool,
+    was_raised: bool,
 }
 
 impl Folder {
@@ -35,20 +37,27 @@ impl Folder {
             TryLockError::WouldBlock => OpenError::InUse(path.into()),
             TryLockError::Error(error) => OpenError::io(path)(error),
         })?;
-        let is_formatted = match read_format(&path.join(FORMAT_FILE))? {
+        let format = read_format(&path.join(FORMAT_FILE))?;
+        let was_raised = format.as_deref() == Some(FORMAT_2);
+        let is_formatted = match format {
             Some(found) if found == FORMAT_1 || found == FORMAT_2 => true,
             Some(found) => {
                 return Err(OpenError::UnknownFormat { folder: path.into(), found, known: FORMAT_2 });
             }
             None => refuse_foreign_files(path).map(|()| false)?,
         };
-        Ok(Self { path: path.into(), locked, is_formatted })
+        Ok(Self { path: path.into(), locked, is_formatted, was_raised })
     }
 
     /// Whether the store has been created. If so, a missing database is damage, and must not be replaced by an empty
     /// one.
     pub fn is_formatted(&self) -> bool {
         self.is_formatted
+    }
+
+    /// Whether the folder had format 2 when it was locked.
+    pub fn was_raised(&self) -> bool {
+        self.was_raised
     }
 
     /// The last step of creating a store.
@@ -88,6 +97,10 @@ impl Folder {
 
     pub fn database(&self) -> PathBuf {
         self.path.join(DATABASE)
+    }
+
+    pub fn extents(&self) -> PathBuf {
+        self.path.join(EXTENTS)
     }
 
     pub fn wal(&self) -> PathBuf {

@@ -6,24 +6,24 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
-use rocksdb::{ErrorKind, ReadOptions, WriteBatch, WriteOptions};
 use spirula_osdmap::{Epoch, OsdId};
-use spirula_store::{Batch, Change, Column, KeyVisitor, Store, StoreError, Visitor, apply_patch};
+use spirula_store::{Batch, Column, KeyVisitor, Store, StoreError, Visitor};
 use uuid::Uuid;
 
 use crate::database::Database;
+use crate::database::raise::raise;
+use crate::database::read::{Reader, WHOLE};
+use crate::database::write::write;
+use crate::error::read_error;
 use crate::folder::Folder;
 use crate::reclaim::Reclaimer;
-use crate::{Budget, DiskUsage, Identity, OpenError};
+use crate::{Budget, DiskUsage, Identity, OpenError, Step};
 
 const SEEN_EPOCH: &[u8] = b"seen_epoch";
 
 pub struct RocksStore {
     reclaimer: Reclaimer,
     database: Arc<Database>,
-    /// The options are kept, since making them for each call costs an allocation.
-    read_options: ReadOptions,
-    write_options: WriteOptions,
 }
 
 impl RocksStore {
@@ -31,12 +31,7 @@ impl RocksStore {
     pub fn open(folder: &Path, budget: Budget) -> Result<Self, OpenError> {
         let database = Arc::new(Database::open(Folder::lock(folder)?, budget)?);
         let reclaimer = Reclaimer::start(database.clone()).map_err(OpenError::io(folder))?;
-        Ok(Self {
-            reclaimer,
-            database,
-            read_options: ReadOptions::default(),
-            write_options: WriteOptions::new(),
-        })
+        Ok(Self { reclaimer, database })
     }
 
     /// Checks that the store belongs to this OSD. A new store gets that identity, which is synced before this returns.
@@ -66,9 +61,10 @@ impl RocksStore {
         }
     }
 
-    /// Call it before storing anything that release 1 would misread. That release then refuses the store.
+    /// Call it before storing anything that release 1 would misread. That release then refuses the store, and bulk
+    /// data goes into extents.
     pub fn raise_format(&self) -> Result<(), OpenError> {
-        self.database.folder.raise_format()
+        raise(&self.database, false)
     }
 
     pub fn usage(&self) -> Result<DiskUsage, StoreError> {
@@ -122,39 +118,16 @@ impl RocksStore {
         self.reclaimer.stop();
     }
 
-    /// Replaces moves and patches with puts and deletes.
-    fn with_whole_blocks(&self, batch: Batch) -> Result<Batch, StoreError> {
-        let mut plain = Batch::with_capacity(batch.len());
-        let current = |earlier: &Batch, key: &Vec<u8>| {
-            let mut changes = earlier.iter().rev().filter(|(column, _)| *column == Column::Data);
-            let found = changes.find_map(|(_, change)| match change {
-                Change::Put(at, value) if at == key => Some(Some(value.clone())),
-                Change::Delete(at) if at == key => Some(None),
-                Change::DeleteRange(range) if range.contains(key) => Some(None),
-                _ => None,
-            });
-            found.map_or_else(|| self.get(Column::Data, key), Ok)
-        };
-        for (column, change) in batch {
-            let change = match change {
-                Change::Move { from, to } => {
-                    let value = current(&plain, &from)?;
-                    plain.push((column, Change::Delete(from)));
-                    match value {
-                        Some(value) => Change::Put(to, value),
-                        None => Change::Delete(to),
-                    }
-                }
-                Change::Patch { key, offset, bytes, xor } => {
-                    let mut block = Vec::from(current(&plain, &key)?.unwrap_or_default());
-                    apply_patch(&mut block, offset as usize, &bytes, xor);
-                    Change::Put(key, block.into())
-                }
-                other => other,
-            };
-            plain.push((column, change));
-        }
-        Ok(plain)
+    /// For the crash test: has the thread that ends a step call the hook before it goes on. A store keeps its first hook.
+    #[doc(hidden)]
+    pub fn after_each_step(&self, hook: impl Fn(Step) + Send + Sync + 'static) {
+        self.database.step_hook.get_or_init(|| Box::new(hook));
+    }
+
+    /// Counts a client's read.
+    fn reader(&self) -> Reader<'_> {
+        self.database.count_read();
+        Reader::new(&self.database)
     }
 
     /// Gives back all the space that deleted and overwritten data holds. It returns when that is done.
@@ -163,23 +136,11 @@ impl RocksStore {
     }
 }
 
-fn read_error(error: rocksdb::Error) -> StoreError {
-    match error.kind() {
-        ErrorKind::Corruption => StoreError::Damaged(error.into_string()),
-        _ => StoreError::Read(error.into_string()),
+impl Drop for RocksStore {
+    /// Closing keeps the batches that were not synced, as it does those in RocksDB's own buffer.
+    fn drop(&mut self) {
+        let _ = self.database.queue.drain(&self.database);
     }
-}
-
-/// An upper bound on a batch's encoded size, so that building it never reallocates.
-fn encoded_len(batch: &Batch) -> usize {
-    const HEADER: usize = 16;
-    let len = |change: &Change| match change {
-        Change::Put(key, value) => key.len() + value.len(),
-        Change::Delete(key) => key.len(),
-        Change::DeleteRange(range) => range.start.len() + range.end.len(),
-        Change::Move { .. } | Change::Patch { .. } => 0,
-    };
-    HEADER + batch.iter().map(|(_, change)| HEADER + len(change)).sum::<usize>()
 }
 
 impl Store for RocksStore {
@@ -189,26 +150,20 @@ impl Store for RocksStore {
     }
 
     fn peek(&self, column: Column, key: &[u8], visit: &mut dyn FnMut(&[u8])) -> Result<(), StoreError> {
-        self.database.count_read();
-        let value = self.database.db.get_pinned_cf_opt(self.database.family(column), key, &self.read_options);
-        value.map_err(read_error).map(|value| value.iter().for_each(|value| visit(value)))
+        self.reader().peek(column, key, &WHOLE, visit)
+    }
+
+    fn peek_part(
+        &self,
+        key: &[u8],
+        span: Range<usize>,
+        visit: &mut dyn FnMut(&[u8]),
+    ) -> Result<(), StoreError> {
+        self.reader().peek(Column::Data, key, &span, visit)
     }
 
     fn scan(&self, column: Column, range: Range<&[u8]>, visit: &mut Visitor) -> Result<(), StoreError> {
-        if range.is_empty() {
-            return Ok(());
-        }
-        self.database.count_read();
-        let mut options = ReadOptions::default();
-        options.set_iterate_lower_bound(range.start);
-        options.set_iterate_upper_bound(range.end);
-        options.fill_cache(column != Column::Log);
-        let mut cursor = self.database.db.raw_iterator_cf_opt(self.database.family(column), options);
-        cursor.seek(range.start);
-        while cursor.item().is_some_and(|(key, value)| visit(key, value).is_continue()) {
-            cursor.next();
-        }
-        cursor.status().map_err(read_error)
+        self.reader().scan(column, range, visit)
     }
 
     fn scan_keys(
@@ -217,41 +172,11 @@ impl Store for RocksStore {
         range: Range<&[u8]>,
         visit: &mut KeyVisitor,
     ) -> Result<(), StoreError> {
-        self.scan(column, range, &mut |key, _| visit(key))
+        self.reader().scan_keys(column, range, visit)
     }
 
     fn write(&self, batch: Batch) -> Result<(), StoreError> {
-        let batch = self.with_whole_blocks(batch)?;
-        let families = Column::ALL.map(|column| self.database.family(column));
-        let mut encoded = WriteBatch::with_capacity_bytes(encoded_len(&batch));
-        for (column, change) in &batch {
-            let (family, churn) = (families[*column as usize], &self.database.churn[*column as usize]);
-            let count = match change {
-                Change::Put(key, value) => {
-                    encoded.put_cf(family, key, value);
-                    &churn.puts
-                }
-                Change::Delete(key) => {
-                    encoded.delete_cf(family, key);
-                    &churn.deletes
-                }
-                // An empty or backward range is skipped, since RocksDB would refuse a backward one only after it has
-                // logged the batch.
-                Change::DeleteRange(range) if range.is_empty() => continue,
-                Change::DeleteRange(range) => {
-                    encoded.delete_range_cf(family, &range.start, &range.end);
-                    &churn.range_deletes
-                }
-                Change::Move { .. } | Change::Patch { .. } => unreachable!("they have been replaced"),
-            };
-            count.fetch_add(1, Relaxed);
-        }
-        if encoded.is_empty() {
-            return Ok(());
-        }
-        self.database.count_written(encoded.size_in_bytes());
-        let _shared = self.database.writers.read();
-        self.database.mutate(|db| db.write_opt(encoded, &self.write_options))
+        write(&self.database, batch)
     }
 
     fn sync(&self) -> Result<(), StoreError> {

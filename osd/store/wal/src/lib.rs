@@ -94,8 +94,13 @@ pub fn check_manifest(database: &Path) -> io::Result<Option<Log>> {
 
 /// The checksum that RocksDB stores for these bytes, in logs and in blob files.
 pub fn checksum(bytes: &[u8]) -> u32 {
+    checksum_of([bytes])
+}
+
+/// The same for bytes that lie in several places. Tables use it too.
+pub fn checksum_of<'a>(parts: impl IntoIterator<Item = &'a [u8]>) -> u32 {
     let mut digest = Digest::new(CrcAlgorithm::Crc32Iscsi);
-    digest.update(bytes);
+    parts.into_iter().for_each(|part| digest.update(part));
     masked(&digest)
 }
 

@@ -2,14 +2,13 @@
 
 use std::collections::BTreeSet;
 use std::path::Path;
-use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use spirula_rocks::RocksStore;
 use spirula_store::{Change, Column, Store};
 use tempfile::tempdir;
 
-use crate::{edit, files_named, hostile, open};
+use crate::{bytes_in, edit, files_named, hostile, open, wait_for};
 
 const BLOCKS: u32 = 256;
 const BLOCK: usize = 16 << 10;
@@ -30,16 +29,7 @@ fn put(store: &RocksStore, number: u32, value: Bytes) {
 }
 
 fn blob_bytes(folder: &Path) -> usize {
-    let files = files_named(&folder.join("db"), ".blob");
-    files.iter().filter_map(|file| file.metadata().ok()).map(|file| file.len() as usize).sum()
-}
-
-fn wait_for(what: &str, mut holds: impl FnMut() -> bool) {
-    let deadline = Instant::now() + Duration::from_secs(120);
-    while !holds() {
-        assert!(Instant::now() < deadline, "it never came true that {what}");
-        std::thread::sleep(Duration::from_millis(100));
-    }
+    bytes_in(&folder.join("db"), ".blob")
 }
 
 #[test]

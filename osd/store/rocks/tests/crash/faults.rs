@@ -6,16 +6,17 @@ use spirula_rocks::{OpenError, RocksStore};
 use spirula_store::{Change, Column, Store, StoreError};
 
 use crate::history::History;
-use crate::{copy, edit, files_named, hostile, open};
+use crate::{copy, edit, files_named, hostile, model, open};
 
-const SEEDS: [u64; 2] = [1, 2];
+/// Each with whether its store has format 2.
+const SEEDS: [(u64, bool); 3] = [(1, false), (2, false), (3, true)];
 const LOG_BLOCK: usize = 32 << 10;
 
 /// Runs a trial on so many copies of each seed's store.
 fn for_copies(count: usize, mut trial: impl FnMut(&History, &Path, &mut fastrand::Rng, usize)) {
-    for seed in SEEDS {
+    for (seed, is_raised) in SEEDS {
         let mut random = fastrand::Rng::with_seed(seed);
-        let history = History::make(&mut random);
+        let history = History::make(&mut random, is_raised);
         for round in 0..count {
             println!("seed {seed}, round {round}");
             trial(&history, copy(history.folder.path()).path(), &mut random, round);
@@ -54,7 +55,7 @@ fn damage(folder: &Path, name: &str, random: &mut fastrand::Rng, round: usize) {
 }
 
 fn write_and_compact(store: &RocksStore) -> Result<(), StoreError> {
-    let deletes = Column::ALL.map(|column| (column, Change::Delete(vec![0, 0, 0, 50, 0])));
+    let deletes = Column::ALL.map(|column| (column, Change::Delete([&model::key(2, 0)[..], &[0]].concat())));
     store.write(deletes.into())?;
     store.sync()?;
     let compacted = store.compact();
@@ -104,7 +105,7 @@ fn a_damaged_length_or_type_in_a_log_or_the_manifest_never_hides_a_synced_write(
         let (log, synced) = &history.log;
         let (file, end) = match round % 2 {
             0 => (folder.join(log), *synced),
-            _ => (files_named(folder, "MANIFEST").pop().unwrap(), usize::MAX),
+            _ => (files_named(&folder.join("db"), "MANIFEST").pop().unwrap(), usize::MAX),
         };
         edit(&file, |bytes| {
             let header =
@@ -140,10 +141,13 @@ fn damage_to_a_file_that_holds_no_data_is_harmless() {
 }
 
 #[test]
-fn damage_to_a_blob_file_fails_reads_and_nothing_else() {
+fn damage_to_a_blob_file_or_an_extent_file_fails_reads_and_nothing_else() {
     let mut failures = 0;
     for_copies(12, |history, folder, random, round| {
-        damage(folder, ".blob", random, round);
+        match folder.join("extents") {
+            extents if extents.exists() => damage(&extents, ".sst", random, round),
+            _ => damage(folder, ".blob", random, round),
+        }
         let store = open(folder).unwrap();
         let before = history.check(&store);
         write_and_compact(&store).unwrap();
@@ -157,7 +161,7 @@ fn damage_to_a_blob_file_fails_reads_and_nothing_else() {
 fn damage_to_a_table_gives_no_wrong_value_and_fails_a_store_only_once() {
     let mut restarts = 0;
     for_copies(6, |history, folder, random, round| {
-        damage(folder, ".sst", random, round);
+        damage(&folder.join("db"), ".sst", random, round);
         let store = match open(folder) {
             Ok(store) => store,
             Err(error) => return assert!(matches!(error, OpenError::Damaged { .. }), "{error}"),

@@ -3,10 +3,11 @@
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use rocksdb::WriteBatch;
-use spirula_store::{Column, StoreError};
+use spirula_store::StoreError;
 
 use crate::blob_file::{BlobFile, Record};
 use crate::database::Database;
+use crate::family::Family;
 
 /// The bytes that are moved at a time. It is small because clients' writes wait meanwhile.
 const BATCH_BYTES: usize = 256 << 10;
@@ -76,7 +77,7 @@ impl<'a> Mover<'a> {
     /// Keeps the blocks that the database still has under their keys.
     fn keep_live(&mut self) {
         let Self { database, batch, damaged, .. } = self;
-        batch.retain(|(key, value)| match database.db.get_pinned_cf(database.family(Column::Data), key) {
+        batch.retain(|(key, value)| match database.db.get_pinned_cf(&database.family(Family::Data), key) {
             Ok(current) => current.is_some_and(|current| *current == **value),
             Err(_) => {
                 damaged.push(key.clone());
@@ -102,7 +103,7 @@ impl<'a> Mover<'a> {
         }
         let mut puts = WriteBatch::default();
         for (key, value) in self.batch.drain(..) {
-            puts.put_cf(database.family(Column::Data), key, value);
+            puts.put_cf(&database.family(Family::Data), key, value);
         }
         if puts.is_empty() { Ok(()) } else { database.mutate(|db| db.write(puts)) }
     }

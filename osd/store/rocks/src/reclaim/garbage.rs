@@ -10,12 +10,13 @@ use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use spirula_store::{Column, StoreError};
+use spirula_store::StoreError;
 
+use super::relocate::relocate;
 use crate::blob_file::BlobFile;
 use crate::damaged_tables::BLOB_FILES;
 use crate::database::Database;
-use crate::relocate::relocate;
+use crate::family::Family;
 use crate::usage::FileSystem;
 
 const MIN_PASS_BYTES: u64 = 128 << 20;
@@ -55,7 +56,7 @@ impl Collector {
     /// Makes one pass, and returns how many files it took.
     pub fn collect(&mut self, database: &Database, stopping: &AtomicBool) -> Result<usize, StoreError> {
         let mut files =
-            BlobFile::list(&database.db, database.family(Column::Data)).map_err(StoreError::Read)?;
+            BlobFile::list(&database.db, &database.family(Family::Data)).map_err(StoreError::Read)?;
         self.emptied.retain(|number, _| files.iter().any(|file| file.number == *number));
         let chosen = count_that_fits(database, &files);
         if self.emptied.is_empty() && !database.damaged.includes(BLOB_FILES) && chosen > 0 {
@@ -86,7 +87,7 @@ impl Collector {
         }
         if !files.is_empty() {
             database.flush()?;
-            database.compact_column(Column::Data);
+            database.compact_family(Family::Data);
         }
         Ok(files.len())
     }
@@ -117,14 +118,14 @@ impl Collector {
 
 /// Has RocksDB rewrite this share of the files. It rounds their number down.
 fn collect_oldest(database: &Database, share: f64) -> Result<(), StoreError> {
-    let (data, switch) = (database.family(Column::Data), "enable_blob_garbage_collection");
+    let (data, switch) = (&database.family(Family::Data), "enable_blob_garbage_collection");
     let cutoff = share.min(1.0).to_string();
     database.is_collecting.store(true, Relaxed);
     let started = database
         .db
         .set_options_cf(data, &[(switch, "true"), ("blob_garbage_collection_age_cutoff", &cutoff)]);
     if started.is_ok() {
-        database.compact_column(Column::Data);
+        database.compact_family(Family::Data);
     }
     // The result is looked at only after `check`, since the option takes effect even if RocksDB cannot write its
     // options file.

@@ -1,26 +1,44 @@
 //! The open RocksDB, as the store and its reclaiming thread share it.
 
-use std::sync::OnceLock;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+pub mod changes;
+pub mod cursor;
+pub mod encoder;
+pub mod file_rows;
+mod queue;
+pub mod raise;
+pub mod read;
+pub mod write;
+
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 use std::{fs, io};
 
 use parking_lot::{Mutex, RwLock};
-use rocksdb::{BottommostLevelCompaction, ColumnFamily, CompactOptions, DB, FlushOptions, WriteBatch};
+use rocksdb::{
+    BottommostLevelCompaction, BoundColumnFamily, CompactOptions, FlushOptions, ReadOptions, WriteBatch,
+    WriteOptions,
+};
 use spirula_store::{Column, StoreError};
 
+use self::queue::Queue;
+use self::raise::raise;
 use crate::damaged_tables::DamagedTables;
 use crate::error::{hides_its_cause, is_exhaustion};
+use crate::extents::{Extents, remove_drafts};
+use crate::family::{Db, Family};
 use crate::folder::Folder;
 use crate::open::open;
 use crate::reserve::ReserveFile;
-use crate::tuning::{Tuning, family_name};
+use crate::tuning::Tuning;
 use crate::usage::FileSystem;
 use crate::watermark::Watermark;
-use crate::{Budget, DiskUsage, OpenError};
+use crate::{Budget, DiskUsage, OpenError, Step};
 
 /// The most keys of damaged blocks that wait for the OSD to take them. Those that do not fit are reported again later.
 const MAX_SUSPECTS: usize = 1024;
+/// About what a key and its pointer take in a table.
+const POINTER_ROW: u64 = 64;
 /// Write stalls are turned off when a flush or a compaction fails, and on again once none has failed for this long.
 const STALLS_OFF: Duration = Duration::from_secs(60);
 
@@ -39,9 +57,36 @@ pub struct Churn {
     pub range_deletes: AtomicU64,
 }
 
+/// The bytes in a family's files.
+#[derive(Clone, Copy, Default)]
+pub struct Sizes {
+    pub tables: u64,
+    pub blobs: u64,
+    pub blob_garbage: u64,
+}
+
+pub type StepHook = Box<dyn Fn(Step) + Send + Sync>;
+
 pub struct Database {
-    pub db: DB,
-    pub churn: [Churn; Column::ALL.len()],
+    pub db: Db,
+    /// Present in format 2. It is set while [`Self::writers`] and [`Self::format`] are held exclusively.
+    pub extents: OnceLock<Extents>,
+    /// Reads of blocks in format 1 hold this lock shared.
+    pub format: RwLock<()>,
+    pub raising: Mutex<()>,
+    /// Whether the family `data` may hold anything. In format 2 it never does again once it is empty.
+    pub has_old_blocks: AtomicBool,
+    pub queue: Queue,
+    pub queue_limit: AtomicUsize,
+    /// The bytes of blocks that the family `blocks` has taken since they were last moved to extents.
+    pub logged_block_bytes: AtomicU64,
+    pub step_hook: OnceLock<StepHook>,
+    /// The options are kept, since making them for each call costs an allocation.
+    pub read_options: ReadOptions,
+    pub write_options: WriteOptions,
+    /// Each with the number of the family's version that it is for.
+    sizes: [Mutex<Option<(u64, Sizes)>>; Family::ALL.len()],
+    pub churn: [Churn; Family::ALL.len()],
     pub bytes_written: AtomicU64,
     /// Whether writes wait for space to be reclaimed.
     pub is_full: AtomicBool,
@@ -61,7 +106,7 @@ pub struct Database {
     /// The first failed write or sync. The kernel may have dropped its pages, so no later one can succeed.
     failure: OnceLock<StoreError>,
     is_cured_by_restart: AtomicBool,
-    tuning: Mutex<Tuning>,
+    pub tuning: Mutex<Tuning>,
     capacity: Mutex<Option<u64>>,
     disk_size: u64,
     /// This is the last field, so that the folder stays locked until RocksDB has closed.
@@ -74,10 +119,11 @@ impl Database {
         let disk = FileSystem::measure(&path).map_err(OpenError::io(&path))?;
         let reserve = ReserveFile::find(folder.reserve());
         reserve.release_if_short(disk);
+        remove_drafts(&folder);
         let watermark = Watermark::open(&folder.watermark()).map_err(OpenError::io(&path))?;
         let promised = watermark.read().map_err(OpenError::io(&path))?;
         let damaged = DamagedTables::read(&folder.damaged_tables()).map_err(OpenError::io(&path))?;
-        let tuning = Tuning::new(budget.on_disk_of(disk.size()), disk, damaged.clone());
+        let tuning = Tuning::new(budget, disk, damaged.clone());
         let db = open(&folder, &tuning, promised)?;
 
         // Opening has flushed whatever it recovered, so all of that is durable.
@@ -97,6 +143,17 @@ impl Database {
         }
         let database = Self {
             db,
+            extents: OnceLock::new(),
+            format: RwLock::new(()),
+            raising: Mutex::new(()),
+            has_old_blocks: AtomicBool::new(true),
+            queue: Queue::default(),
+            queue_limit: AtomicUsize::new(tuning.queue_limit()),
+            logged_block_bytes: AtomicU64::new(0),
+            step_hook: OnceLock::new(),
+            read_options: ReadOptions::default(),
+            write_options: WriteOptions::new(),
+            sizes: Default::default(),
             churn: Default::default(),
             bytes_written: AtomicU64::new(0),
             is_full: AtomicBool::new(false),
@@ -116,6 +173,13 @@ impl Database {
             disk_size: disk.size(),
             folder,
         };
+        if database.folder.was_raised() {
+            // Only an operator's waiver promises nothing of a store that has been written to.
+            raise(&database, promised == Some(0))?;
+            let keys = database.property(Family::Blocks, "rocksdb.estimate-num-keys");
+            let beyond_pointers = database.sizes(Family::Blocks).tables.saturating_sub(keys * POINTER_ROW);
+            database.logged_block_bytes.store(beyond_pointers, Relaxed);
+        }
         database.hold_reserve();
         Ok(database)
     }
@@ -127,8 +191,8 @@ impl Database {
         }
     }
 
-    pub fn may_compact(&self, column: Column) -> bool {
-        !self.damaged.includes(family_name(column))
+    pub fn may_compact(&self, family: Family) -> bool {
+        !self.damaged.includes(family.name())
     }
 
     pub fn note_suspects(&self, keys: impl Iterator<Item = Vec<u8>>) {
@@ -137,15 +201,36 @@ impl Database {
         suspects.truncate(MAX_SUSPECTS);
     }
 
-    pub fn family(&self, column: Column) -> &ColumnFamily {
-        self.db.cf_handle(family_name(column)).expect("every column is opened with the database")
+    pub fn family(&self, family: Family) -> Arc<BoundColumnFamily<'_>> {
+        self.db.cf_handle(family.name()).expect("a family is used only in a format that has it")
+    }
+
+    pub fn families(&self) -> impl Iterator<Item = Family> + use<> {
+        let families = if self.extents.get().is_some() { &Family::ALL } else { Family::OF_FORMAT_1 };
+        families.iter().copied()
+    }
+
+    /// Whether a column's values are written to the family `blocks`.
+    pub fn is_tagged(&self, column: Column) -> bool {
+        column == Column::Data && self.extents.get().is_some()
+    }
+
+    /// Whether a column may have values in its plain family.
+    pub fn has_plain(&self, column: Column) -> bool {
+        column != Column::Data || self.has_old_blocks.load(Relaxed)
+    }
+
+    pub fn reach(&self, step: Step) {
+        self.step_hook.get().iter().for_each(|hook| hook(step));
+    }
+
+    pub fn check_failure(&self) -> Result<(), StoreError> {
+        self.failure.get().map_or(Ok(()), |failure| Err(failure.clone()))
     }
 
     /// Runs a write or a sync, unless an earlier one has failed.
-    pub fn mutate<E: ToString>(&self, change: impl FnOnce(&DB) -> Result<(), E>) -> Result<(), StoreError> {
-        if let Some(failure) = self.failure.get() {
-            return Err(failure.clone());
-        }
+    pub fn mutate<T, E: ToString>(&self, change: impl FnOnce(&Db) -> Result<T, E>) -> Result<T, StoreError> {
+        self.check_failure()?;
         change(&self.db).map_err(|error| self.fail(error.to_string()))
     }
 
@@ -210,21 +295,27 @@ impl Database {
             let triggers = self.tuning.lock().stall_triggers();
             self.set_stall_triggers(triggers);
         }
-        self.failure.get().map_or(Ok(()), |failure| Err(failure.clone()))
+        self.check_failure()
     }
 
     fn set_stall_triggers(&self, triggers: [i32; 2]) {
         let [slow_at, stop_at] = triggers.map(|files| files.to_string());
         let options =
             [("level0_slowdown_writes_trigger", &*slow_at), ("level0_stop_writes_trigger", &*stop_at)];
-        for column in Column::ALL {
+        for family in self.families() {
             // The error is ignored because the options take effect even if there is no space to write RocksDB's options
             // file.
-            let _ = self.db.set_options_cf(self.family(column), &options);
+            let _ = self.db.set_options_cf(&self.family(family), &options);
         }
     }
 
     pub fn sync(&self) -> Result<(), StoreError> {
+        self.queue.drain(self)?;
+        self.sync_log()
+    }
+
+    /// Makes durable what is in the database, which leaves out the batches that wait.
+    pub fn sync_log(&self) -> Result<(), StoreError> {
         let mut durable = self.durable.lock();
         // RocksDB publishes a sequence number only after its batch is in the log's buffer, so the sync below covers it.
         let written = self.db.latest_sequence_number();
@@ -246,40 +337,59 @@ impl Database {
 
     /// Moves every memtable to disk, and starts a new write-ahead log.
     pub fn flush(&self) -> Result<(), StoreError> {
-        let mut families = Vec::from(Column::ALL.map(|column| self.family(column)));
+        let mut families = Vec::from_iter(self.families().map(|family| self.family(family)));
         families.extend(self.db.cf_handle(rocksdb::DEFAULT_COLUMN_FAMILY_NAME));
         self.db
-            .flush_cfs_opt(&families, &FlushOptions::default())
+            .flush_cfs_opt(&Vec::from_iter(&families), &FlushOptions::default())
             .map_err(|error| StoreError::Write(error.into_string()))
     }
 
+    /// Flushes, and compacts whole families.
+    pub fn sweep(&self, families: &[Family]) -> Result<(), StoreError> {
+        for family in families {
+            let churn = &self.churn[*family as usize];
+            for count in [&churn.puts, &churn.deletes, &churn.range_deletes] {
+                count.store(0, Relaxed);
+            }
+        }
+        self.flush()?;
+        families.iter().for_each(|family| self.compact_family(*family));
+        Ok(())
+    }
+
     /// A failure becomes RocksDB's background error, which [`Self::check`] deals with.
-    pub fn compact_column(&self, column: Column) {
+    pub fn compact_family(&self, family: Family) {
         let mut options = CompactOptions::default();
         options.set_exclusive_manual_compaction(false);
         options.set_bottommost_level_compaction(BottommostLevelCompaction::ForceOptimized);
         let everything = None::<&[u8]>;
-        self.db.compact_range_cf_opt(self.family(column), everything, everything, &options);
+        self.db.compact_range_cf_opt(&self.family(family), everything, everything, &options);
     }
 
     pub fn is_unreadable(&self, block: &[u8]) -> bool {
-        self.db.get_pinned_cf(self.family(Column::Data), block).is_err()
+        self.db.get_pinned_cf(&self.family(Family::Data), block).is_err()
     }
 
-    pub fn property(&self, column: Column, name: &str) -> u64 {
-        self.db.property_int_value_cf(self.family(column), name).ok().flatten().unwrap_or(0)
+    pub fn property(&self, family: Family, name: &str) -> u64 {
+        self.db.property_int_value_cf(&self.family(family), name).ok().flatten().unwrap_or(0)
     }
 
     pub fn set_budget(&self, budget: Budget) -> Result<(), rocksdb::Error> {
         *self.capacity.lock() = budget.capacity;
-        let Some(bytes) = self.tuning.lock().resize(budget.on_disk_of(self.disk_size)) else { return Ok(()) };
+        let resized = self.tuning.lock().resize(budget.on_disk_of(self.disk_size));
+        self.queue_limit.store(self.tuning.lock().queue_limit(), Relaxed);
+        let Some(bytes) = resized else { return Ok(()) };
         let bytes = bytes.to_string();
         let resize =
-            |column| match self.db.set_options_cf(self.family(column), &[("write_buffer_size", &bytes)]) {
+            |family| match self.db.set_options_cf(&self.family(family), &[("write_buffer_size", &bytes)]) {
                 Err(error) if is_exhaustion(error.as_ref()) => Ok(()),
                 resized => resized,
             };
-        Column::ALL.into_iter().try_for_each(resize)
+        self.families().try_for_each(resize)
+    }
+
+    pub fn charge_queue(&self, bytes: usize) {
+        self.tuning.lock().charge_queue(bytes);
     }
 
     pub fn count_read(&self) {
@@ -290,11 +400,24 @@ impl Database {
         self.bytes_written.fetch_add(bytes as u64, Relaxed);
     }
 
-    /// The size of all files but the write-ahead logs. It comes from RocksDB, since a large store has too many files to
-    /// list.
-    pub fn table_bytes(&self) -> u64 {
-        let tables = Column::ALL.map(|column| self.property(column, "rocksdb.total-sst-files-size"));
-        tables.iter().sum::<u64>() + self.property(Column::Data, "rocksdb.total-blob-file-size")
+    /// RocksDB visits every file to answer, so it is asked only after a flush or a compaction has changed the family.
+    pub fn sizes(&self, family: Family) -> Sizes {
+        let (mut known, bytes) = (self.sizes[family as usize].lock(), |name| self.property(family, name));
+        let version = bytes("rocksdb.current-super-version-number");
+        known.take_if(|(known_for, _)| *known_for != version);
+        let measure = || Sizes {
+            tables: bytes("rocksdb.live-sst-files-size"),
+            blobs: bytes("rocksdb.live-blob-file-size"),
+            blob_garbage: bytes("rocksdb.live-blob-file-garbage-size"),
+        };
+        known.get_or_insert_with(|| (version, measure())).1
+    }
+
+    /// The size of all files but the write-ahead logs. A large store has too many files to list.
+    fn table_bytes(&self) -> u64 {
+        let families = self.families().map(|family| self.sizes(family));
+        families.map(|sizes| sizes.tables + sizes.blobs).sum::<u64>()
+            + self.extents.get().map_or(0, Extents::disk_bytes)
     }
 
     fn wal_bytes(&self) -> io::Result<u64> {
@@ -306,11 +429,12 @@ impl Database {
 
     pub fn usage(&self) -> io::Result<DiskUsage> {
         let (tables, wals) = (self.table_bytes(), self.wal_bytes()?);
-        let memtables = Column::ALL.map(|column| self.property(column, "rocksdb.cur-size-all-mem-tables"));
+        let memtables =
+            self.families().map(|family| self.property(family, "rocksdb.cur-size-all-mem-tables"));
         // Write-ahead logs grow and shrink with each flush. They are counted at their largest, so that an OSD does not
         // flip between full and not full.
         let wals_due = self.tuning.lock().most_wal_bytes().min(tables).saturating_sub(wals);
-        let due = memtables.iter().sum::<u64>() + wals_due;
+        let due = memtables.sum::<u64>() + self.queue.bytes() as u64 + wals_due;
         // The reserve file counts as free, since it is a part of the space that is kept free anyway.
         let FileSystem { taken, free } = FileSystem::measure(self.folder.path())?;
         let held = self.reserve.held().min(taken);

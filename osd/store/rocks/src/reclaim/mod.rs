@@ -2,6 +2,15 @@
 //!
 //! RocksDB compacts only as new data arrives, so an OSD that deletes everything and goes idle would stay full.
 
+mod copying;
+mod count;
+mod drain;
+mod garbage;
+mod mover;
+mod relocate;
+#[cfg(test)]
+mod tests;
+
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -10,10 +19,12 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use spirula_store::{Column, StoreError};
+use spirula_store::StoreError;
 
+use self::copying::{ExtentReclaimer, Load};
+use self::garbage::Collector;
 use crate::database::Database;
-use crate::garbage::Collector;
+use crate::family::Family;
 
 const MIB: u64 = 1 << 20;
 const PERIOD: Duration = Duration::from_secs(1);
@@ -21,6 +32,8 @@ const PERIOD: Duration = Duration::from_secs(1);
 const QUIET_BYTES: u64 = 64 << 10;
 /// A period with more reads than this is busy, and reclaiming that is not urgent waits.
 const QUIET_READS: u64 = 16;
+/// After this many quiet periods, the store does work that frees no space.
+const IDLE_PERIODS: u32 = 15;
 const NEARLY_FULL: f64 = 0.75;
 /// After a sweep (a flush and a compaction of whole columns), the thread rests this many times as long as it took, and
 /// at least [`MIN_REST`].
@@ -30,6 +43,15 @@ const MIN_REST: Duration = Duration::from_secs(3);
 const BUSY_REST: Duration = Duration::from_secs(60);
 
 type Outcome = Result<(), StoreError>;
+
+/// The dead bytes that files of this size may hold. The more are allowed, the less live data each pass moves.
+pub fn allowed_garbage(total: u64, load: Load) -> u64 {
+    match load.is_eager {
+        true if load.is_full => total / 200,
+        true => (total / 10).max(MIB),
+        false => (total / 2).max(512 * MIB),
+    }
+}
 
 enum Command {
     Compact(SyncSender<Outcome>),
@@ -63,6 +85,7 @@ impl Reclaimer {
         self.database.db.cancel_all_background_work(true);
         let _ = self.commands.send(Command::Stop);
         let _ = self.thread.lock().take().map(JoinHandle::join);
+        self.database.extents.get().iter().for_each(|extents| extents.halt());
     }
 }
 
@@ -76,6 +99,8 @@ struct Sweeper {
     database: Arc<Database>,
     stopping: Arc<AtomicBool>,
     collector: Collector,
+    extents: ExtentReclaimer,
+    extents_after: Instant,
     quiet_periods: u32,
     swept_at: Instant,
     rest: Duration,
@@ -88,6 +113,8 @@ impl Sweeper {
             database,
             stopping,
             collector: Collector::default(),
+            extents: ExtentReclaimer::new(),
+            extents_after: Instant::now(),
             quiet_periods: 0,
             swept_at: Instant::now(),
             rest: Duration::ZERO,
@@ -118,13 +145,14 @@ impl Sweeper {
     /// Counts the deletes that an earlier run left uncompacted.
     fn count_earlier_deletes(&self) {
         let database = &*self.database;
-        for column in Column::ALL {
-            let text =
-                database.db.property_value_cf(database.family(column), "rocksdb.aggregated-table-properties");
+        for family in database.families() {
+            let text = database
+                .db
+                .property_value_cf(&database.family(family), "rocksdb.aggregated-table-properties");
             let text = text.ok().flatten().unwrap_or_default();
             let count =
                 |name| text.split("; ").find_map(|field| field.strip_prefix(name)?.parse().ok()).unwrap_or(0);
-            let churn = &database.churn[column as usize];
+            let churn = &database.churn[family as usize];
             churn.deletes.fetch_add(count("# deletions="), Relaxed);
             churn.range_deletes.fetch_add(count("# range deletions="), Relaxed);
         }
@@ -146,32 +174,28 @@ impl Sweeper {
         let is_tight = is_full || self.database.usage().is_ok_and(|usage| usage.fullness() > NEARLY_FULL);
         let is_quiet = self.quiet_periods >= 2;
         let is_eager = is_quiet || is_tight;
+        let load = Load { is_full, is_eager, is_idle: self.quiet_periods >= IDLE_PERIODS };
+        self.reclaim_extents(load, written);
 
         let rested = self.swept_at.elapsed();
-        let is_due = |column: &Column| match is_eager {
-            true if is_full && self.has_deletes(*column) => true,
-            true => self.has_many_deletes(*column) || (is_quiet && self.has_many_puts(*column)),
-            false => rested > BUSY_REST && *column != Column::Log && self.has_many_deletes(*column),
+        let is_due = |family: &Family| match is_eager {
+            true if is_full && self.has_deletes(*family) => true,
+            true => self.has_many_deletes(*family) || (is_quiet && self.has_many_puts(*family)),
+            false => rested > BUSY_REST && *family != Family::Log && self.has_many_deletes(*family),
         };
-        let mut due: Vec<_> = self.columns().filter(|column| rested > self.rest && is_due(column)).collect();
-        if self.collector.review(&self.database) && !due.contains(&Column::Data) {
-            due.push(Column::Data);
+        let mut due: Vec<_> = self.families().filter(|family| rested > self.rest && is_due(family)).collect();
+        if self.collector.review(&self.database) && !due.contains(&Family::Data) {
+            due.push(Family::Data);
         }
         if !due.is_empty() {
             let started = Instant::now();
-            self.sweep(&due)?;
+            self.database.sweep(&due)?;
             (self.swept_at, self.rest) = (Instant::now(), MIN_REST.max(started.elapsed() * REST_FACTOR));
         }
 
-        // The more garbage is allowed, the less live data each pass moves.
         let (total, garbage) = self.blob_bytes();
-        let allowed = match is_eager {
-            true if is_full => total / 200,
-            true => (total / 10).max(MIB),
-            false => (total / 2).max(512 * MIB),
-        };
-        if garbage > allowed
-            && self.database.may_compact(Column::Data)
+        if garbage > allowed_garbage(total, load)
+            && self.database.may_compact(Family::Data)
             && Instant::now() >= self.collect_after
         {
             let (started, had_met_damage) = (Instant::now(), self.collector.has_met_damage(&self.database));
@@ -185,64 +209,68 @@ impl Sweeper {
         Ok(())
     }
 
-    fn columns(&self) -> impl Iterator<Item = Column> {
-        Column::ALL.into_iter().filter(|column| self.database.may_compact(*column))
+    /// A failure here must not hold up the sweeps, which may free the space that it lacked.
+    fn reclaim_extents(&mut self, load: Load, written: u64) {
+        let database = &*self.database;
+        // Batches that nobody syncs would otherwise wait for ever, and so would the space that they free.
+        let drained = if written == 0 { database.queue.drain(database) } else { Ok(()) };
+        if Instant::now() >= self.extents_after
+            && let Err(error) = drained.and_then(|()| self.extents.tick(database, &self.stopping, load))
+            && !self.stopping.load(Relaxed)
+        {
+            tracing::warn!("cannot reclaim extents in {}: {error}", database.folder.path().display());
+            self.extents_after = Instant::now() + 3 * MIN_REST;
+        }
     }
 
-    fn keys(&self, column: Column) -> u64 {
-        self.database.property(column, "rocksdb.estimate-num-keys")
+    fn families(&self) -> impl Iterator<Item = Family> {
+        self.database.families().filter(|family| self.database.may_compact(*family))
+    }
+
+    fn keys(&self, family: Family) -> u64 {
+        self.database.property(family, "rocksdb.estimate-num-keys")
     }
 
     /// Whether a column has any deletes to compact. Those in the log do not count, since every write makes some, even
     /// one that is refused.
-    fn has_deletes(&self, column: Column) -> bool {
-        column != Column::Log && self.database.churn[column as usize].deletes.load(Relaxed) > 0
+    fn has_deletes(&self, family: Family) -> bool {
+        family != Family::Log && self.database.churn[family as usize].deletes.load(Relaxed) > 0
     }
 
-    fn has_many_deletes(&self, column: Column) -> bool {
-        let churn = &self.database.churn[column as usize];
+    fn has_many_deletes(&self, family: Family) -> bool {
+        let churn = &self.database.churn[family as usize];
         let deletes = churn.deletes.load(Relaxed);
-        churn.range_deletes.load(Relaxed) > 0 || (deletes > 0 && deletes >= self.keys(column) / 10)
+        churn.range_deletes.load(Relaxed) > 0 || (deletes > 0 && deletes >= self.keys(family) / 10)
     }
 
     /// Whether a column has had enough puts to be worth compacting. Any put may have replaced a value, and only a
     /// compaction finds out.
-    fn has_many_puts(&self, column: Column) -> bool {
-        let puts = self.database.churn[column as usize].puts.load(Relaxed);
-        puts >= 256 && puts >= self.keys(column) / 2
-    }
-
-    fn sweep(&self, columns: &[Column]) -> Outcome {
-        for column in columns {
-            let churn = &self.database.churn[*column as usize];
-            for count in [&churn.puts, &churn.deletes, &churn.range_deletes] {
-                count.store(0, Relaxed);
-            }
-        }
-        self.database.flush()?;
-        columns.iter().for_each(|column| self.database.compact_column(*column));
-        Ok(())
+    fn has_many_puts(&self, family: Family) -> bool {
+        let puts = self.database.churn[family as usize].puts.load(Relaxed);
+        puts >= 256 && puts >= self.keys(family) / 2
     }
 
     /// The size of the blob files, and the garbage in them.
     fn blob_bytes(&self) -> (u64, u64) {
-        let bytes = |name| self.database.property(Column::Data, name);
-        (bytes("rocksdb.live-blob-file-size"), bytes("rocksdb.live-blob-file-garbage-size"))
+        let sizes = self.database.sizes(Family::Data);
+        (sizes.blobs, sizes.blob_garbage)
     }
 
     fn compact(&mut self) -> Outcome {
-        self.sweep(&Vec::from_iter(self.columns()))?;
+        // The sweep comes whatever happened to the extents, since it is what notes a damaged table.
+        let extents = self.extents.compact(&self.database, &self.stopping);
+        self.database.sweep(&Vec::from_iter(self.families()))?;
         if let Some(cause) = self.database.damaged.cause() {
             return Err(StoreError::Damaged(format!("a column is not compacted, because of {cause}")));
         }
         // Clients may keep making new garbage, so the loop is bounded by the number of files that exist now.
-        let mut files = self.database.property(Column::Data, "rocksdb.num-blob-files");
+        let mut files = self.database.property(Family::Data, "rocksdb.num-blob-files");
         while files > 0 && self.blob_bytes().1 > 0 && !self.stopping.load(Relaxed) {
             match self.collector.collect(&self.database, &self.stopping)? {
                 0 => break,
                 taken => files = files.saturating_sub(taken as u64),
             }
         }
-        self.database.check()
+        self.database.check().and(extents)
     }
 }
