@@ -132,7 +132,11 @@ impl Overwrite<'_> {
         if !is_replaced && !may_empty {
             match kept_at {
                 Some(point) => {
-                    done.push(Change::Put(blocks.older_key(index, point), blocks.block(index)?));
+                    let old = blocks.block(index)?;
+                    if old.is_empty() {
+                        add(&mut done.set_aside.absent, index);
+                    }
+                    done.push(Change::Put(blocks.older_key(index, point), old));
                     add(&mut done.set_aside.for_clones, index);
                 }
                 None => {

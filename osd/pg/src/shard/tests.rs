@@ -9,7 +9,7 @@ use spirula_osdmap::{Epoch, Layout, ObjectId, PgId, Pool, PoolId, Shard, ShardId
 use spirula_store::{Column, MemoryStore, StoreError};
 
 use super::{Section, StoredShard};
-use crate::change::{ShardChange, TableChange};
+use crate::change::{Edit, ShardChange, TableChange};
 use crate::format::Format;
 use crate::inspect;
 use crate::log::{DupOps, Entry, Tail};
@@ -59,18 +59,25 @@ impl Bench {
     }
 
     fn log(&mut self, change: impl FnOnce(&mut ObjectInfo, Version) -> Vec<TableChange>) {
+        self.log_edits(Vec::new(), change);
+    }
+
+    fn log_edits(
+        &mut self,
+        edits: Vec<Edit>,
+        change: impl FnOnce(&mut ObjectInfo, Version) -> Vec<TableChange>,
+    ) {
         let (version, mut object_info) = (self.shard.log.head().next(self.epoch), self.object_info());
         let before = object_info.summary();
         let tables = change(&mut object_info, version);
+        let source = object_info.head.map_or(View::EMPTY, |head| head.data);
         object_info.version = version;
         let object_info = (object_info.bodies().count() > 0).then(|| Arc::new(object_info));
         let after = object_info.as_deref().map(ObjectInfo::summary).unwrap_or_default();
         let touched = [ID.shard].into_iter().collect();
         let entry =
             Entry { version, object: self.object.clone(), touched, before, after, logged_reply: None };
-        self.shard
-            .append(&entry, Some(ShardChange { object_info, tables, ..ShardChange::default() }))
-            .unwrap();
+        self.shard.append(&entry, Some(ShardChange { object_info, source, edits, tables })).unwrap();
         self.shard.save().unwrap();
     }
 
@@ -216,6 +223,25 @@ fn a_clone_has_the_updates_that_were_only_in_the_journal() {
     let clone = bench.object_info().clones[0].body;
     assert_eq!(bench.read(Some(clone), b"", 10), omap(&[(1, 1)]));
     assert_eq!(bench.head(), omap(&[(1, 2)]));
+}
+
+#[test]
+fn undoing_a_patch_of_a_hole_that_a_clone_shares_leaves_no_block() {
+    let mut bench = Bench::new();
+    bench.restart();
+    bench.log(|object_info, version| {
+        object_info.head =
+            Some(Body { size: 1 << 20, data: View::live(Generation(version)), ..Body::default() });
+        Vec::new()
+    });
+    bench.snapshot();
+    bench.log_edits(vec![Edit::Put(100_000, "new".into())], |object_info, version| {
+        object_info.clones[0].body.data.until = version;
+        Vec::new()
+    });
+    assert_eq!(bench.store.keys(Column::Data).len(), 2);
+    bench.undo_last();
+    assert_eq!(bench.store.keys(Column::Data).len(), 0);
 }
 
 /// Leaves entry 3 committed, with no space to copy the omap that the snapshot shares.
