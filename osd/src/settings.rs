@@ -78,6 +78,7 @@ impl Settings {
             recovery_max_active: count(&OSD_RECOVERY_MAX_ACTIVE),
             push_bytes: count(&OSD_RECOVERY_MAX_CHUNK),
             push_keys: count(&OSD_RECOVERY_MAX_OMAP_ENTRIES),
+            long_copy: spirula_pg::Options::default().long_copy,
             scan_objects: count(&OSD_BACKFILL_SCAN_MAX),
             recovery_share: config.get(&OSD_RECOVERY_SHARE),
             backfill_retry: config.get(&OSD_BACKFILL_RETRY_INTERVAL),

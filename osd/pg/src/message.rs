@@ -185,6 +185,8 @@ pub(crate) struct Info {
     pub chain: Vec<Version>,
     /// How much longer the read leases that the shard has granted can last.
     pub lease: Duration,
+    /// Whether its missing set has any object. It is false until the map requires release 2.
+    pub has_missing: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -330,6 +332,11 @@ pub(crate) struct Push {
     /// Only the first step has it. The shard then deletes its old copy, and counts the object as missing until the
     /// last step.
     pub begin: Option<ObjectSummary>,
+    /// The first step of a patch has this in place of `begin`, and it is otherwise zero. The shard keeps the blocks and
+    /// keys of its copy if that has this stamp, and otherwise refuses the push as [`Returned::Stale`].
+    pub base: Version,
+    /// Whether the copy may hold something that its new record does not need, which the shard must then delete.
+    pub prunes: bool,
     pub clears: Vec<Clear>,
     /// Whole blocks of data, each run with its view and its offset in the shard. A run of a frozen view is one block,
     /// which is empty if it is zeros.
@@ -343,8 +350,8 @@ pub(crate) struct Push {
 impl Push {
     /// A step that changes nothing.
     pub fn new(object: ObjectId) -> Self {
-        let (clears, data, tables, absent) = Default::default();
-        Self { object, begin: None, clears, data, tables, absent, end: PushEnd::More }
+        let (base, prunes, clears, data, tables, absent) = Default::default();
+        Self { object, begin: None, base, prunes, clears, data, tables, absent, end: PushEnd::More }
     }
 }
 

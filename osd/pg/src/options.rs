@@ -22,6 +22,9 @@ pub struct Options {
     pub push_bytes: usize,
     /// Omap keys or xattrs in one push.
     pub push_keys: usize,
+    /// Once a copy to an acting shard has taken this long, the shard leaves the acting set if a request waits for it.
+    /// For a shorter one, changing the acting set and back would delay clients more.
+    pub long_copy: Duration,
     /// Objects that backfill and snapshot trimming look at in one step.
     pub scan_objects: usize,
     /// While clients are busy, the fraction of the time that recovery may run.
@@ -55,6 +58,7 @@ impl Default for Options {
             recovery_max_active: 8,
             push_bytes: 1 << 20,
             push_keys: 4096,
+            long_copy: Duration::from_millis(150),
             scan_objects: 256,
             recovery_share: 0.25,
             backfill_retry: Duration::from_secs(5),

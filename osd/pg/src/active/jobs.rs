@@ -10,13 +10,13 @@ use spirula_store::StoreError;
 use super::members::Members;
 use super::queue::Work;
 use crate::context::Context;
-use crate::exec::{Job, ScrubResult, Served, Step, Unavailable};
+use crate::exec::{Job, Pushed, ScrubResult, Served, Step, Unavailable};
 use crate::gauge::Held;
 use crate::message::{Call, CallId, Returned, ToReplica};
 
 pub(super) enum Outcome {
     Served(Box<Served>),
-    Pushed { to: Vec<PgShard>, bytes: u64 },
+    Pushed(Pushed),
     Scrubbed(Box<ScrubResult>),
     Unavailable,
     Panicked,

@@ -6,16 +6,19 @@ use spirula_osdmap::{Epoch, ObjectId, OsdId, PgShard};
 use spirula_store::StoreError;
 
 use crate::context::Context;
-use crate::exec::Source;
-use crate::log::{DupOps, Log, Tail};
+use crate::exec::{Source, Written};
+use crate::log::{ChangedPart, DupOps, Log, Tail};
 use crate::message::{Activation, History, Info, Start, ToReplica};
-use crate::peering::{Plan, choose_acting, common_base};
+use crate::peering::{Plan, choose_acting_without, common_base};
 use crate::shard::LastBackfill;
 use crate::version::Version;
 
-/// An acting shard or a backfill target.
+/// An acting shard, or a target of backfill or of asynchronous recovery.
 pub(crate) struct Member {
     pub acting: bool,
+    /// Whether it needed no backfill when the interval began. That is so of every acting shard, and of one that has
+    /// left the acting set while it recovers.
+    pub is_backfilled: bool,
     /// Its backfill cursor, as it will be once it has handled all the messages sent to it so far.
     pub last_backfill: LastBackfill,
     /// The objects up to the cursor that it lacks, each with the stamp of the copy that it has instead, or zero.
@@ -39,6 +42,9 @@ pub(crate) struct Members {
     me: PgShard,
     all: BTreeMap<PgShard, Member>,
     strays: BTreeMap<PgShard, Stray>,
+    /// For each object whose copy is between two steps, what has been written since the last. Only the writes that
+    /// were queued by the end of a step run before the next, which bounds this.
+    written: BTreeMap<ObjectId, Written>,
 }
 
 /// What a shard is told when it has no entry in common with the log, and so must be backfilled.
@@ -61,7 +67,8 @@ impl Members {
             "a PG must not serve before up_thru is recorded"
         );
         let acting: BTreeSet<PgShard> = cx.interval.acting().collect();
-        let mut members = Self { me: cx.me(), all: BTreeMap::new(), strays: BTreeMap::new() };
+        let mut members =
+            Self { me: cx.me(), all: BTreeMap::new(), strays: BTreeMap::new(), written: BTreeMap::new() };
         let everyone: BTreeSet<PgShard> = cx.interval.everyone().collect();
         for (at, info) in &plan.infos {
             if !everyone.contains(at) {
@@ -89,6 +96,7 @@ impl Members {
                 *at,
                 Member {
                     acting: acting.contains(at),
+                    is_backfilled: false,
                     last_backfill: LastBackfill::UpTo(None),
                     missing: BTreeMap::new(),
                 },
@@ -110,6 +118,7 @@ impl Members {
         last_backfill: LastBackfill,
     ) {
         if let Some(member) = self.all.get_mut(&at) {
+            member.is_backfilled = member.acting || last_backfill == LastBackfill::Complete;
             (member.missing, member.last_backfill) = (missing.into_iter().collect(), last_backfill);
         }
     }
@@ -158,6 +167,14 @@ impl Members {
         self.get(at).is_some_and(|member| member.has(object))
     }
 
+    pub fn is_acting(&self, at: PgShard) -> bool {
+        self.get(at).is_some_and(|member| member.acting)
+    }
+
+    pub fn is_recovering_outside(&self, at: PgShard) -> bool {
+        self.get(at).is_some_and(|member| member.is_backfilled && !member.acting)
+    }
+
     pub fn acting(&self) -> impl Iterator<Item = (PgShard, &Member)> + Clone {
         self.iter().filter(|(_, member)| member.acting)
     }
@@ -172,9 +189,27 @@ impl Members {
         self.acting().any(|(at, member)| (writes || at == self.me) && member.missing.contains_key(object))
     }
 
-    /// The members that miss an object, with the stamp that each has instead.
+    /// The members that miss an object, with the stamp that each has instead. Acting shards come first.
     pub fn lacking(&self, object: &ObjectId) -> Vec<(PgShard, Version)> {
-        self.all.iter().filter_map(|(at, member)| Some((*at, *member.missing.get(object)?))).collect()
+        let members = self.acting().chain(self.targets());
+        members.filter_map(|(at, member)| Some((at, *member.missing.get(object)?))).collect()
+    }
+
+    /// Keeps what is written to an object from now on, until [`Self::take_written`].
+    pub fn note_writes_to(&mut self, object: &ObjectId) {
+        self.written.insert(object.clone(), Written::new());
+    }
+
+    pub fn note_write(&mut self, object: &ObjectId, version: Version, parts: &[ChangedPart]) {
+        if let Some(written) = self.written.get_mut(object) {
+            // A write that the primary's shard refused has left its version for this one.
+            written.pop_if(|(refused, _)| *refused == version);
+            written.push((version, parts.to_vec()));
+        }
+    }
+
+    pub fn take_written(&mut self, object: &ObjectId) -> Option<Written> {
+        self.written.remove(object)
     }
 
     /// `has` is the stamp of the copy that the member has instead. An object beyond a target's cursor is not
@@ -206,9 +241,15 @@ impl Members {
         sources
     }
 
-    /// A better acting set than the present one: with `backfilled` targets, or with a stray in a hole.
-    pub fn better_acting(&self, cx: &Context, backfilled: Vec<PgShard>) -> Option<Vec<Option<OsdId>>> {
-        if backfilled.is_empty() && self.strays.is_empty() {
+    /// A better acting set than the present one: with `backfilled` targets, with a stray in a hole, or without the
+    /// shards that are `too_slow` to recover.
+    pub fn better_acting(
+        &self,
+        cx: &Context,
+        backfilled: Vec<PgShard>,
+        too_slow: BTreeSet<PgShard>,
+    ) -> Option<Vec<Option<OsdId>>> {
+        if backfilled.is_empty() && self.strays.is_empty() && too_slow.is_empty() {
             return None;
         }
         let fits = |(at, stray): &(&PgShard, &Stray)| {
@@ -216,14 +257,17 @@ impl Members {
         };
         let strays = self.strays.iter().filter(fits).map(|(at, _)| *at);
         let usable = self.acting().map(|(at, _)| at).chain(backfilled).chain(strays).collect();
-        let mapping = &cx.interval.members.mapping;
-        Some(choose_acting(cx.env.map(), cx.pool.layout, mapping, &usable))
-            .filter(|want| *want != mapping.acting)
+        Some(choose_acting_without(cx.env.map(), cx.interval, &usable, too_slow))
+            .filter(|want| *want != cx.interval.members.mapping.acting)
     }
 
     pub fn describe(&self) -> Vec<(PgShard, String)> {
         let members = self.all.iter().map(|(at, member)| {
-            let role = if member.acting { "is acting" } else { "is a backfill target" };
+            let role = match (member.acting, member.is_backfilled) {
+                (true, _) => "is acting",
+                (false, true) => "recovers outside the acting set",
+                (false, false) => "is a backfill target",
+            };
             (*at, format!("{role}, and misses {} objects that it knows of", member.missing.len()))
         });
         members.chain(self.strays.keys().map(|at| (*at, "is a stray".to_owned()))).collect()

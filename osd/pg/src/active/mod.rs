@@ -135,7 +135,9 @@ impl Active {
                 return self.scheduler.run(cx, &mut self.parts);
             }
             (ToPrimary::Return { id, returned }, _) => {
-                let batches = |parts: &Parts| (parts.recovery.is_rebuilding(), parts.scrubber.is_scrubbing());
+                let batches = |parts: &Parts| {
+                    (parts.recovery.is_rebuilding(), parts.recovery.too_slow(), parts.scrubber.is_scrubbing())
+                };
                 let before = batches(&self.parts);
                 self.scheduler.handle_return(cx, &mut self.parts, from, id, returned)?;
                 if batches(&self.parts) == before {
@@ -258,7 +260,7 @@ impl Active {
         let Parts { members, recovery, .. } = &self.parts;
         let wanted = match self.failed {
             Some(failed) => Some(acting_to_peer_again(cx, failed)),
-            None => members.better_acting(cx, recovery.ready_to_act(members)),
+            None => members.better_acting(cx, recovery.ready_to_act(members), recovery.too_slow()),
         };
         if let Some(acting) = wanted.as_ref().filter(|_| wanted != self.wanted_acting) {
             cx.ask_for_acting(acting);

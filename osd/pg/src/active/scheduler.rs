@@ -14,12 +14,12 @@ use super::jobs::{Finished, Jobs, Outcome, Running};
 use super::parts::Parts;
 use super::queue::{ClientRequest, Work, WorkQueue};
 use super::recovery::Unfound;
-use super::{client_io, recovery, scrub, snapshots};
+use super::{client_io, scrub, snapshots};
 use crate::backoff::Backoff;
 use crate::code::Codec;
 use crate::context::Context;
 use crate::driver::Scrub;
-use crate::exec::{Job, ObjectContext, ScrubResult, Served};
+use crate::exec::{Job, ObjectContext, Pushed, ScrubResult, Served};
 use crate::message::{CallId, Returned};
 
 pub(super) struct Scheduler {
@@ -130,6 +130,11 @@ impl Scheduler {
         while let Some(work) = self.queue.peek(&object) {
             if !work.restores() {
                 if parts.recovery.unfound().awaits_retry(&object) {
+                    // The next step of a copy would wait behind this work for ever, and the PG's recovery with it.
+                    if parts.recovery.is_copying(&object) {
+                        parts.recovery.rebuild_first(&mut self.queue, &object);
+                        continue;
+                    }
                     break;
                 }
                 if parts.members.must_rebuild_first(&object, work.writes()) {
@@ -208,7 +213,7 @@ impl Scheduler {
                 return self.run_job(cx, parts, running);
             }
             // Recovery, or the work that waits for the object, will ask for the rebuild again.
-            Work::Rebuild => parts.recovery.end_rebuild(&object),
+            Work::Rebuild => parts.recovery.end_rebuild(&mut parts.members, &object),
             Work::Request(_) | Work::TrimClones | Work::ExpireWatch(_) => self.queue.requeue(&object, work),
             Work::Repair | Work::Scrub(_) => unreachable!("a scrub does not begin by reading the record"),
         }
@@ -232,8 +237,9 @@ impl Scheduler {
         if matches!(work, Work::Scrub(_)) {
             parts.scrubber.end_scrub(&object);
         }
-        if matches!(work, Work::Rebuild) {
-            parts.recovery.end_rebuild(&object);
+        if matches!(work, Work::Rebuild) && !matches!(outcome, Outcome::Pushed(Pushed { rest: Some(_), .. }))
+        {
+            parts.recovery.end_rebuild(&mut parts.members, &object);
         }
         if matches!(outcome, Outcome::Panicked) {
             tracing::error!(%pg, %object, op = work.name(), "a job panicked");
@@ -254,9 +260,10 @@ impl Scheduler {
                 self.finish_request(cx, parts, &object, request, reply.into())?;
             }
             (work, Outcome::Scrubbed(result)) => self.finish_scrub(cx, parts, &object, &work, *result)?,
-            (_, Outcome::Pushed { to, bytes }) => {
-                parts.recovery.handle_pushed(cx, &mut parts.members, &object, &to, bytes);
-                if to.contains(&cx.me()) && parts.client_io.is_some() {
+            (_, Outcome::Pushed(pushed)) => {
+                let is_own = pushed.to.contains(&cx.me());
+                parts.recovery.handle_pushed(cx, &mut parts.members, &mut self.queue, &object, pushed);
+                if is_own && parts.client_io.is_some() {
                     snapshots::queue_trim_if_needed(cx, &mut self.queue, &object);
                 }
             }
@@ -346,9 +353,9 @@ fn begin(
                 client_io::job(cx, members, context, request)
             }
         }
-        Work::Rebuild => Some(recovery::job(cx, members, context, false)?),
+        Work::Rebuild => Some(recovery.job(cx, members, context, false)?),
         Work::DeleteUnfound if !recovery.unfound().contains(object) => None,
-        Work::DeleteUnfound => Some(recovery::job(cx, members, context, true)?),
+        Work::DeleteUnfound => Some(recovery.job(cx, members, context, true)?),
         Work::Repair => Some(scrub::job(cx, members, context, Scrub::REPAIR)),
         Work::Scrub(scrub) => Some(scrub::job(cx, members, context, *scrub)),
         Work::TrimClones => {

@@ -4,11 +4,13 @@
 //! with the answers. A request runs its ops against a draft of the object (`request.rs`, `ops.rs`, `draft.rs`), and
 //! ends with a [`Proposal`], which changes nothing until the primary logs it.
 
+mod copy;
 mod draft;
 mod op_groups;
 mod ops;
 mod proposal;
 mod rebuild;
+mod regions;
 mod request;
 mod rows;
 mod scrub;
@@ -22,6 +24,7 @@ use corosensei::stack::DefaultStack;
 use corosensei::{Coroutine, CoroutineResult};
 use spirula_osdmap::PgShard;
 
+pub(crate) use copy::{PartialCopy, Pushed, Resume, Written, copy_step};
 pub(crate) use proposal::Proposal;
 pub(crate) use rebuild::{PushLimits, check_readable, rebuild};
 pub(crate) use request::{Invocation, Served, WatchEvent, serve};

@@ -12,6 +12,7 @@ use super::draft::Draft;
 use super::{Invocation, Shards, Unavailable};
 use crate::change::{Edit, ShardChange, TableChange};
 use crate::code::{self, Base, shard_len};
+use crate::log::ChangedPart;
 use crate::object_info::{Body, CloneBody, ObjectInfo, SUBJECTS, Subject, Table, TableKind};
 use crate::overlay::{KeySpan, PageQuery, next_start};
 use crate::shard::BLOCK;
@@ -254,6 +255,30 @@ pub(crate) struct VersionedWrite {
 }
 
 impl VersionedWrite {
+    /// All that it changes in place, or puts in an empty generation. A generation that it copies is left out.
+    pub fn changed_parts(&self) -> Vec<ChangedPart> {
+        let head = self.object_info.as_ref().and_then(|object_info| object_info.head);
+        let data = head.map(|head| head.data).filter(|data| [*data, View::EMPTY].contains(&self.source));
+        let ranges = self.edits.iter().flatten().map(Edit::range);
+        let blocks = Vec::from_iter(ranges.map(|range| range.start / BLOCK..range.end.div_ceil(BLOCK)));
+        let data =
+            data.filter(|_| !blocks.is_empty()).map(|data| ChangedPart::of_blocks(data.generation, blocks));
+        let tables = self.tables.iter().filter(|change| change.is_in_place() || change.source == View::EMPTY);
+        let tables = tables.map(|TableChange { table, updates, .. }| ChangedPart {
+            subject: Some(table.kind),
+            generation: table.view.generation,
+            blocks: Vec::new(),
+            keys: updates.entries.keys().cloned().collect(),
+            spans: Vec::from_iter(
+                updates
+                    .removed
+                    .iter()
+                    .map(|(start, end)| KeySpan { start: start.clone(), end: Some(end.clone()) }),
+            ),
+        });
+        data.into_iter().chain(tables).collect()
+    }
+
     pub fn change_for(&self, shard: Shard) -> ShardChange {
         let object_info = self
             .object_info

@@ -40,7 +40,7 @@ structs! {
     Usage = v1::Usage { objects, clones, bytes }
     ObjectAt = v1::ObjectAt { as_of, summary as standing }
 
-    Entry = v1::Entry { version, object, touched, before, after, logged_reply as receipt }
+    Entry = v1::Entry { version, object, touched, before, after, logged_reply as receipt; later: changed }
     LoggedReply = v1::Receipt { id, lowest_unanswered, first_sent, reply }
     RequestId = v1::RequestId { client, tid }
     FirstSent = v1::FirstSent { epoch, at }
@@ -67,7 +67,7 @@ structs! {
     Error = v1::Error { errno, message }
 
     PeerMessage = v1::PeerMessage { pg, epoch, from, to, content }
-    Info = v1::Info { exists, state, tail, chain, lease }
+    Info = v1::Info { exists, state, tail, chain, lease; later: has_missing }
     LogCopy = v1::LogCopy { tail, dups as remembered, entries }, check versions_rise
     DupOps = v1::Remembered { clients }
     Activation = v1::Activation { history, entries, head, committed_to, pg_started, start }
@@ -78,7 +78,7 @@ structs! {
     CallId = v1::CallId { job, index }
     Read = v1::Read { object, stamp, part }
     PageQuery = v1::PageQuery { from, prefix, max_entries, max_bytes, with_values }
-    Push = v1::Push { object, begin, data, tables, end; later: clears, absent }
+    Push = v1::Push { object, begin, data, tables, end; later: base, prunes, clears, absent }
     Attempt = v1::Attempt { interval, serial }
     FreeSpace = v1::Room { until_full, on_disk }
     ListPage = v1::Survey { objects, end }

@@ -20,7 +20,7 @@ use serde::Serialize;
 use spirula_osdmap::{BadName, OsdMap, Release};
 
 pub(crate) use records::{
-    ClientRow, EncodedReply, JournalHead, JournalRow, Record, RepairRow, ShardRow, repair_key,
+    ClientRow, EncodedChanged, EncodedReply, JournalHead, JournalRow, Record, RepairRow, ShardRow, repair_key,
 };
 pub use release_1::{check_message_for_release_1, check_row_for_release_1};
 

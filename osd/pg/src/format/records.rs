@@ -16,7 +16,7 @@ use super::v2::pb;
 use super::{Format, FormatError, decode, encode, encode_v1, v1};
 use crate::change::Edit;
 use crate::holding::ObjectAt;
-use crate::log::{ClientReplies, Entry, Tail};
+use crate::log::{Changed, ClientReplies, Entry, Tail};
 use crate::object_info::{ObjectInfo, ObjectSummary};
 use crate::shard::{Pending, ScrubRecord, State};
 
@@ -112,6 +112,24 @@ impl EncodedReply {
 
     pub fn decode(&self) -> Result<Reply, FormatError> {
         decode(&self.0)
+    }
+
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+}
+
+/// What a write changed. It stays encoded for the same reasons as a reply, and version 1 has no layout for it.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct EncodedChanged(pub(super) Bytes);
+
+impl EncodedChanged {
+    pub fn new(changed: &Changed) -> Self {
+        Self(prost::Message::encode_to_vec(&pb::Changed::from_working(changed)).into())
+    }
+
+    pub fn decode(&self) -> Result<Changed, FormatError> {
+        <pb::Changed as prost::Message>::decode(self.0.clone())?.into_working()
     }
 
     pub fn len(&self) -> usize {

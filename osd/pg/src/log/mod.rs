@@ -1,5 +1,6 @@
 //! A PG's recent history, as one shard holds it.
 
+mod changed;
 mod dups;
 
 use std::collections::{BTreeMap, VecDeque};
@@ -7,9 +8,10 @@ use std::collections::{BTreeMap, VecDeque};
 use spirula_ops::{FirstSent, Request, RequestId, Tid, Usage};
 use spirula_osdmap::{Epoch, ObjectId, Shard};
 
+pub(crate) use changed::{Changed, ChangedPart, ObjectWrites};
 pub(crate) use dups::{ClientReplies, DupOps, Recall};
 
-use crate::format::EncodedReply;
+use crate::format::{EncodedChanged, EncodedReply};
 use crate::object_info::ObjectSummary;
 use crate::version::{ShardSet, Version};
 
@@ -35,6 +37,8 @@ pub(crate) struct Entry {
     pub before: ObjectSummary,
     pub after: ObjectSummary,
     pub logged_reply: Option<LoggedReply>,
+    /// If this is absent, as it is in release 1, anything in the object may have changed.
+    pub changed: Option<EncodedChanged>,
 }
 
 impl Entry {
@@ -43,11 +47,12 @@ impl Entry {
         self.before != self.after
     }
 
-    /// The entry as a shard stores it. Only a shard that can become the primary answers resends, so the others get no
-    /// reply.
+    /// The entry as a shard stores it. Only a shard that can become the primary answers resends and recovers
+    /// others, so the rest get neither the reply nor what changed.
     pub fn for_shard(&self, primary_capable: bool) -> Self {
         Self {
             logged_reply: self.logged_reply.clone().filter(|_| primary_capable),
+            changed: self.changed.clone().filter(|_| primary_capable),
             object: self.object.clone(),
             ..*self
         }
@@ -56,6 +61,7 @@ impl Entry {
     fn bytes(&self) -> usize {
         128 + self.object.as_bytes().len()
             + self.logged_reply.as_ref().map_or(0, |logged_reply| logged_reply.reply.len())
+            + self.changed.as_ref().map_or(0, EncodedChanged::len)
     }
 }
 

@@ -25,7 +25,7 @@ use std::time::Duration;
 use spirula_ops::{Errno, Error, PgState};
 use spirula_osdmap::{Epoch, ObjectId, OsdId, OsdMap, PgId, PgShard, Pool, Release};
 
-pub(crate) use decide::{Infos, choose_acting, common_base, osds_that_may_return};
+pub(crate) use decide::{Infos, choose_acting, choose_acting_without, common_base, osds_that_may_return};
 pub(crate) use intervals::{Interval, MapHistory};
 
 use self::decide::{Candidates, PriorSet};
@@ -201,8 +201,12 @@ impl Peering {
             .infos
             .iter()
             .filter(|(at, info)| info.is_complete() && common_base(&log, **at, info).is_some());
-        let want =
-            choose_acting(&map, layout, &interval.members.mapping, &usable.map(|(at, _)| *at).collect());
+        // A shard that is outside the acting set stays there until it has recovered, so that no write waits for it.
+        let recovering =
+            usable.clone().filter(|(at, info)| info.has_missing && interval.acting().all(|it| it != **at));
+        let (usable, recovering) =
+            (usable.map(|(at, _)| *at).collect(), recovering.map(|(at, _)| *at).collect());
+        let want = choose_acting_without(&map, interval, &usable, recovering);
         if want.iter().flatten().count() < layout.k() {
             return Err(self.start_salvage(cx));
         }

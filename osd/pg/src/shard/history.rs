@@ -158,7 +158,6 @@ impl Disk {
     }
 
     /// Deletes all that a copy holds and its record does not need. The object must have no entries in the journal.
-    #[expect(dead_code, reason = "no push changes a copy in place yet")]
     pub fn prune_copy(&mut self, object: &ObjectId, record: &ObjectInfo) -> Result<(), StoreError> {
         self.flush()?;
         let mut batch = Batch::new();

@@ -7,6 +7,7 @@ mod history;
 mod journal;
 mod keys;
 mod overwrite;
+mod patch;
 mod record_cache;
 mod replica;
 mod salvage;

@@ -106,6 +106,7 @@ impl Replica {
                 .chain(stored.log.after(settled).map(|entry| entry.version))
                 .collect(),
             lease: self.granted_until.saturating_sub(env.now.monotonic),
+            has_missing: !stored.missing.is_empty() && env.map().requires(Release::V2),
         };
         self.role = Role::Reported;
         self.report_when_durable(env, ToPrimary::Info(info));
@@ -171,8 +172,8 @@ impl Replica {
                 self.report_stalled(env);
             }
             ToReplica::Call { id, call: Call::Push(push) } => {
-                self.stored.accept(push)?;
-                self.report_when_durable(env, ToPrimary::Return { id, returned: Returned::Pushed });
+                let returned = self.stored.handle_push(push)?;
+                self.report_when_durable(env, ToPrimary::Return { id, returned });
             }
             ToReplica::Scan { after, limit } => {
                 let objects = self.stored.stamps_after(after.as_ref(), limit)?;

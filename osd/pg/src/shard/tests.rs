@@ -75,8 +75,15 @@ impl Bench {
         let object_info = (object_info.bodies().count() > 0).then(|| Arc::new(object_info));
         let after = object_info.as_deref().map(ObjectInfo::summary).unwrap_or_default();
         let touched = [ID.shard].into_iter().collect();
-        let entry =
-            Entry { version, object: self.object.clone(), touched, before, after, logged_reply: None };
+        let entry = Entry {
+            version,
+            object: self.object.clone(),
+            touched,
+            before,
+            after,
+            logged_reply: None,
+            changed: None,
+        };
         self.shard.append(&entry, Some(ShardChange { object_info, source, edits, tables })).unwrap();
         self.shard.save().unwrap();
     }

@@ -88,6 +88,7 @@ pub fn shrink(options: &mut Options, rng: &mut Rng, unit: u32) {
     options.recovery_max_active = rng.usize(1..=3);
     options.push_bytes = unit as usize * one_of(rng, &[1, 2, 3, 200]) / 2;
     options.push_keys = one_of(rng, &[1, 2, 100]);
+    options.long_copy = Duration::from_millis(one_of(rng, &[0, 10, 150]));
     options.scan_objects = one_of(rng, &[1, 2, 3, 100]);
     options.recovery_share = one_of(rng, &[0.25, 1.0]);
     options.large_omap_keys = one_of(rng, &[3, 1000]);

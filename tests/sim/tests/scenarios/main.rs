@@ -3,6 +3,7 @@
 mod budget;
 mod checks;
 mod classes;
+mod copies;
 mod generations;
 mod histories;
 mod integrity;

@@ -8,6 +8,7 @@ use spirula_osdmap::{OsdMap, Release};
 use spirula_pg::{Event, Format, Scrub};
 use spirula_sim::cluster::Node;
 use spirula_sim::{Shape, Sim};
+use spirula_store::{Change, Column, Store};
 
 use crate::stage::{SECOND, assert_filled, fill, omap_set};
 
@@ -108,6 +109,9 @@ fn an_old_osd_that_was_down_when_the_upgrade_ended_returns_once_it_is_upgraded()
 fn a_record_of_version_2_that_is_stored_too_early_is_noticed() {
     let mut sim = old_cluster();
     let (primary, map) = (sim.holder(0), OsdMap::clone(sim.map()));
+    // With this row the primary makes no index of snapshots, which would be noticed before any record.
+    let indexed = [b"P", &sim.pool.0.to_be_bytes()[..], &[0; 5], b"i"].concat();
+    sim.store(primary).write(vec![(Column::Log, Change::Put(indexed, Default::default()))]).unwrap();
     let forged = Arc::new(OsdMap { epoch: map.epoch.next(), required_release: Release::V2, ..map });
     sim.with_osd(primary, |osd, world| {
         let (service, machine) = osd.service_mut().unwrap();

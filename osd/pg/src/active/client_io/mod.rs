@@ -22,7 +22,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use spirula_ops::{IoTotals, Output, Reply, Request, RequestId, WatcherId};
-use spirula_osdmap::{ObjectId, PgShard};
+use spirula_osdmap::{ObjectId, PgShard, Release};
 use spirula_store::StoreError;
 
 pub(super) use request::job;
@@ -38,7 +38,8 @@ use super::watches::Watches;
 use crate::code;
 use crate::context::Context;
 use crate::exec::{Proposal, Served, WatchEvent};
-use crate::log::{Entry, LoggedReply};
+use crate::format::EncodedChanged;
+use crate::log::{Changed, Entry, LoggedReply};
 use crate::message::ListPage;
 use crate::object_info::{ObjectInfo, ObjectSummary};
 use crate::version::Version;
@@ -182,7 +183,14 @@ impl ClientIo {
                 (before, code::shards(layout).filter(|shard| layout.is_primary_capable(*shard)).collect())
             }
         };
-        let entry = Entry { version, object: object.clone(), touched, before, after, logged_reply };
+        let changed = write.as_ref().filter(|_| cx.env.map().requires(Release::V2)).map(|write| {
+            let (parts, stamps) = (write.changed_parts(), record.iter().flat_map(|record| &record.stamps));
+            members.note_write(object, version, &parts);
+            let stamps =
+                stamps.map(|(shard, stamp)| (*shard, *stamp)).filter(|(shard, _)| touched.contains(*shard));
+            EncodedChanged::new(&Changed::new(version, parts, stamps.collect()))
+        });
+        let entry = Entry { version, object: object.clone(), touched, before, after, logged_reply, changed };
         self.pipeline.submit(cx, members, entry, bytes, |at| Some(write.as_ref()?.change_for(at.shard)))
     }
 
@@ -217,7 +225,15 @@ impl ClientIo {
         cx.env.count("lost_delete");
         tracing::warn!(pg = %cx.id().pg, %object, version = ?before.version, "deleting an unfound object, as asked");
         let (version, touched) = (cx.next_version(), code::shards(cx.pool.layout).collect());
-        let entry = Entry { version, object: object.clone(), touched, before, after, logged_reply: None };
+        let entry = Entry {
+            version,
+            object: object.clone(),
+            touched,
+            before,
+            after,
+            logged_reply: None,
+            changed: None,
+        };
         self.pipeline.submit(cx, members, entry, None, |_| None)
     }
 

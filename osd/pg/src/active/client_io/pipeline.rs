@@ -127,8 +127,9 @@ impl Pipeline {
         let others = self.peers.keys().copied().filter(|at| *at != me && entry.touched.contains(at.shard));
         for at in Vec::from_iter([me].into_iter().chain(others)) {
             let peer = self.peers.get_mut(&at).expect("the primary is one of the members");
-            let change = members.has(at, &entry.object).then(|| change_for(at)).flatten();
-            if change.is_none() && entry.changes_object() {
+            let has_object = members.has(at, &entry.object);
+            let change = has_object.then(|| change_for(at)).flatten();
+            if has_object && change.is_none() && entry.changes_object() {
                 members.mark_missing(at, &entry.object, Version::ZERO);
             }
             let entry = entry.for_shard(layout.is_primary_capable(at.shard));

@@ -76,6 +76,12 @@ impl WorkQueue {
         self.waiting(object).push_front(work);
     }
 
+    /// As [`Self::put_first`], and it takes the same work out from further back.
+    pub fn move_first(&mut self, object: &ObjectId, work: Work) {
+        self.waiting(object).retain(|queued| !queued.repeats(&work));
+        self.put_first(object, work);
+    }
+
     /// Puts back work that has to run again. It stays behind the rebuilds and repairs that may let it succeed.
     pub fn requeue(&mut self, object: &ObjectId, work: Work) {
         let waiting = self.waiting(object);
@@ -83,13 +89,17 @@ impl WorkQueue {
         waiting.insert(ahead, work);
     }
 
-    /// Whether the same repair, trim or expiry is waiting on an object.
+    /// Whether the same rebuild, repair, trim or expiry is waiting on an object.
     pub fn contains(&self, object: &ObjectId, work: &Work) -> bool {
         self.objects.get(object).is_some_and(|queue| queue.waiting.iter().any(|queued| queued.repeats(work)))
     }
 
     pub fn has_waiting(&self, object: &ObjectId) -> bool {
-        self.objects.get(object).is_some_and(|queue| !queue.waiting.is_empty())
+        self.waiting_on(object).next().is_some()
+    }
+
+    pub fn waiting_on(&self, object: &ObjectId) -> impl Iterator<Item = &Work> {
+        self.objects.get(object).into_iter().flat_map(|queue| &queue.waiting)
     }
 
     /// Takes out a client's requests that have not started.

@@ -39,7 +39,7 @@ impl ClientRequest {
 
 pub(crate) enum Work {
     Request(ClientRequest),
-    /// Gives the object to each member that misses it.
+    /// One step of giving the object to the members that miss it.
     Rebuild,
     /// Scrubs and repairs an object that a member failed to read.
     Repair,
@@ -85,7 +85,12 @@ impl Work {
     pub(super) fn repeats(&self, other: &Self) -> bool {
         match (self, other) {
             (Self::ExpireWatch(watcher), Self::ExpireWatch(other)) => watcher == other,
-            pair => matches!(pair, (Self::Repair, Self::Repair) | (Self::TrimClones, Self::TrimClones)),
+            pair => matches!(
+                pair,
+                (Self::Rebuild, Self::Rebuild)
+                    | (Self::Repair, Self::Repair)
+                    | (Self::TrimClones, Self::TrimClones)
+            ),
         }
     }
 

@@ -9,20 +9,23 @@
 //!    more (`backfill.rs`).
 //!
 //! A client that needs a missing object does not wait for slots: the scheduler calls [`Recovery::rebuild_first`].
+//! A large object takes several turns in its queue (`copies.rs`).
 
 mod backfill;
+mod copies;
 mod reservation;
 mod unfound;
 
 use std::collections::BTreeSet;
 
-use spirula_osdmap::{ObjectId, PgShard};
+use spirula_osdmap::{ObjectId, PgShard, Release};
 use spirula_store::StoreError;
 
 pub(super) use reservation::{Purpose, Reservation};
 pub(super) use unfound::Unfound;
 
 use self::backfill::Backfill;
+use self::copies::Copies;
 use self::reservation::Urgency;
 use super::jobs::Outcome;
 use super::members::Members;
@@ -32,7 +35,7 @@ use super::scrub::PendingScrub;
 use crate::context::Context;
 use crate::driver::Attempt;
 use crate::env::Env;
-use crate::exec::{self, Job, ObjectContext, PushLimits};
+use crate::exec::{self, Job, ObjectContext, PushLimits, Pushed};
 use crate::message::Verdict;
 use crate::object_info::ObjectSummary;
 use crate::version::Version;
@@ -41,6 +44,7 @@ use crate::version::Version;
 pub(super) struct Recovery {
     reservation: Reservation,
     backfill: Backfill,
+    copies: Copies,
     unfound: Unfound,
     /// Objects whose rebuild is queued or running. The next batch waits until there is none.
     rebuilding: BTreeSet<ObjectId>,
@@ -53,33 +57,44 @@ pub(super) struct Recovery {
     recovered_bytes: u64,
 }
 
-/// Whether an acting shard that misses objects has no space for them.
+/// Whether a shard that has objects to recover has no space for them.
 pub(super) fn is_too_full(env: &Env, members: &Members) -> bool {
-    members.acting().any(|(at, member)| !member.missing.is_empty() && env.known_space.is_full(at.osd))
-}
-
-/// The job that gives an object to each member that misses it. An object can be unfound though no member misses it,
-/// so on its last try such an object is read in full, to see whether it is still unreadable.
-pub(super) fn job(
-    cx: &mut Context,
-    members: &Members,
-    context: ObjectContext,
-    is_last_try: bool,
-) -> Result<Job<Outcome>, StoreError> {
-    let (need, targets) = (cx.own.stored.summary(&context.object)?, members.lacking(&context.object));
-    let limits = PushLimits { bytes: cx.env.options.push_bytes, keys: cx.env.options.push_keys };
-    let must_read = targets.is_empty() && is_last_try;
-    Ok(Job::new(&mut cx.env.stacks, context, move |shards| {
-        let to = targets.iter().map(|(at, _)| *at).collect();
-        let readable = if must_read { exec::check_readable(shards, limits) } else { Ok(()) };
-        let pushed = readable.and_then(|()| exec::rebuild(shards, need, &targets, limits));
-        pushed.map(|bytes| Outcome::Pushed { to, bytes }).into()
-    }))
+    members.iter().any(|(at, member)| {
+        member.is_backfilled && !member.missing.is_empty() && env.known_space.is_full(at.osd)
+    })
 }
 
 impl Recovery {
     pub fn new(members: &Members) -> Self {
         Self { backfill: Backfill::new(members), ..Self::default() }
+    }
+
+    /// The job that takes a step towards giving an object to the members that miss it. Under release 1 one job does all
+    /// of that, and so it does on the object's last try. An object can be unfound though no member misses it, so then it
+    /// is read in full, to see whether it is still unreadable.
+    pub fn job(
+        &mut self,
+        cx: &mut Context,
+        members: &mut Members,
+        context: ObjectContext,
+        is_last_try: bool,
+    ) -> Result<Job<Outcome>, StoreError> {
+        let (need, targets) = (cx.own.stored.summary(&context.object)?, members.lacking(&context.object));
+        let limits = PushLimits { bytes: cx.env.options.push_bytes, keys: cx.env.options.push_keys };
+        if cx.env.map().requires(Release::V2) && !is_last_try {
+            let resume = self.copies.resume(cx, members, &context.object, need.version);
+            return Ok(Job::new(&mut cx.env.stacks, context, move |shards| {
+                exec::copy_step(shards, need, targets, resume, limits).map(Outcome::Pushed).into()
+            }));
+        }
+        self.copies.end(members, &context.object);
+        let must_read = targets.is_empty() && is_last_try;
+        Ok(Job::new(&mut cx.env.stacks, context, move |shards| {
+            let to = targets.iter().map(|(at, _)| *at).collect();
+            let readable = if must_read { exec::check_readable(shards, limits) } else { Ok(()) };
+            let pushed = readable.and_then(|()| exec::rebuild(shards, need, &targets, limits));
+            pushed.map(|bytes| Outcome::Pushed(Pushed { to, bytes, ..Pushed::default() })).into()
+        }))
     }
 
     /// Works towards the slots that the PG needs, and returns the objects to [rebuild](Self::rebuild) next.
@@ -136,10 +151,14 @@ impl Recovery {
         !self.backfill.is_done(members)
     }
 
-    /// The objects that the acting shards miss, or else the backfill targets, and that are worth trying now. One
+    /// The objects that the backfilled shards miss, or else the backfill targets, and that are worth trying now. One
     /// that several miss comes several times.
-    fn missing<'a>(&'a self, members: &'a Members, acting: bool) -> impl Iterator<Item = &'a ObjectId> {
-        let members = members.iter().filter(move |(_, member)| member.acting == acting);
+    fn missing<'a>(
+        &'a self,
+        members: &'a Members,
+        is_backfilled: bool,
+    ) -> impl Iterator<Item = &'a ObjectId> {
+        let members = members.iter().filter(move |(_, member)| member.is_backfilled == is_backfilled);
         members
             .flat_map(|(_, member)| member.missing.keys())
             .filter(|object| !self.unfound.awaits_retry(object))
@@ -167,8 +186,8 @@ impl Recovery {
         };
         let me = cx.me();
         let remotes = members.iter().filter(|(at, member)| match purpose {
-            Purpose::Recovery => member.acting && *at != me && !member.missing.is_empty(),
-            Purpose::Backfill => !member.acting,
+            Purpose::Recovery => member.is_backfilled && *at != me && !member.missing.is_empty(),
+            Purpose::Backfill => !member.is_backfilled,
             Purpose::Scrub => *at != me,
         });
         self.reservation.want(cx, &urgency, remotes.map(|(at, _)| at));
@@ -217,15 +236,15 @@ impl Recovery {
         }
     }
 
-    /// Puts a rebuild ahead of the work whose turn it is. It does so even if one is queued, because that one is
-    /// behind the work that needs it.
+    /// Puts a rebuild ahead of the work whose turn it is. One that is queued is behind the work that needs it.
     pub fn rebuild_first(&mut self, queue: &mut WorkQueue, object: &ObjectId) {
         self.rebuilding.insert(object.clone());
-        queue.put_first(object, Work::Rebuild);
+        queue.move_first(object, Work::Rebuild);
     }
 
-    /// Call it when a [`Work::Rebuild`] leaves the queue, whether it succeeded or not.
-    pub fn end_rebuild(&mut self, object: &ObjectId) {
+    /// Call it when a [`Work::Rebuild`] leaves the queue, whether it succeeded or not, unless another step follows.
+    pub fn end_rebuild(&mut self, members: &mut Members, object: &ObjectId) {
+        self.copies.end(members, object);
         self.rebuilding.remove(object);
     }
 
@@ -233,21 +252,43 @@ impl Recovery {
         !self.rebuilding.is_empty()
     }
 
-    /// The shards in `to` have synced their copies of an object.
+    /// Whether a copy of the object has begun, and has steps left.
+    pub fn is_copying(&self, object: &ObjectId) -> bool {
+        self.copies.contains(object)
+    }
+
+    /// The acting shards that keep requests waiting for a long copy.
+    pub fn too_slow(&self) -> BTreeSet<PgShard> {
+        self.copies.too_slow()
+    }
+
+    /// A step's pushes are synced. If there is another step, it goes behind the work that has queued up meanwhile.
     pub fn handle_pushed(
         &mut self,
         cx: &mut Context,
         members: &mut Members,
+        queue: &mut WorkQueue,
         object: &ObjectId,
-        to: &[PgShard],
-        bytes: u64,
+        Pushed { to, bytes, rest, paths }: Pushed,
     ) {
         cx.env.add("rebuilt", to.len() as u64);
-        tracing::debug!(?to, bytes, "rebuilt");
+        cx.env.add(
+            "rebuilt_outside_acting",
+            to.iter().filter(|at| members.is_recovering_outside(**at)).count() as u64,
+        );
+        paths.into_iter().for_each(|path| cx.env.count(path));
+        tracing::debug!(?to, bytes, "pushed");
         self.recovered_objects += u64::from(!to.is_empty());
         self.recovered_bytes += bytes;
         to.iter().for_each(|at| members.mark_recovered(*at, object));
-        self.unfound.remove(object);
+        let Some(rest) = rest else {
+            self.unfound.remove(object);
+            return;
+        };
+        let waits = |work: &Work| !work.restores() && members.must_rebuild_first(object, work.writes());
+        let is_waited_for = queue.waiting_on(object).any(waits);
+        self.copies.pause(cx, members, object, rest, is_waited_for);
+        queue.push_back_once(object.clone(), Work::Rebuild);
     }
 
     /// A request has run on an object. If no member misses the object, that shows that it is not unfound.
@@ -310,8 +351,11 @@ impl Recovery {
     }
 
     /// The backfill targets, once all of them are complete. They join the acting set together, in one new interval.
+    /// One that recovers outside it also waits for its unfound objects, or each try to copy one could send it out again.
     pub fn ready_to_act(&self, members: &Members) -> Vec<PgShard> {
-        if self.needs_backfill(members) { Vec::new() } else { members.targets().map(|(at, _)| at).collect() }
+        let ready =
+            members.targets().filter(|(_, member)| !member.is_backfilled || member.missing.is_empty());
+        if self.needs_backfill(members) { Vec::new() } else { ready.map(|(at, _)| at).collect() }
     }
 
     pub fn reservation(&self) -> &Reservation {

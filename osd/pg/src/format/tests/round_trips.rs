@@ -6,19 +6,23 @@ use std::sync::Arc;
 
 use serde_reflection::{ContainerFormat, Samples, Tracer, TracerConfig};
 use spirula_ops::{Output, Reply};
-use spirula_osdmap::ObjectId;
 use spirula_osdmap::SnapId;
+use spirula_osdmap::{ObjectId, Shard};
 use spirula_store::Column;
 
 use super::samples::{self, entry, message};
 use crate::change::Edit;
 use crate::format::{
-    self, EncodedReply, Format, JournalHead, ShardRow, check_message_for_release_1, check_row_for_release_1,
+    self, EncodedChanged, EncodedReply, Format, JournalHead, ShardRow, check_message_for_release_1,
+    check_row_for_release_1,
 };
-use crate::log::Entry;
+use crate::log::{Changed, ChangedPart, Entry};
 use crate::message::{Content, PeerMessage, ToReplica};
 use crate::object_info::CloneBody;
+use crate::object_info::TableKind;
+use crate::overlay::KeySpan;
 use crate::shard::{Pending, SetAside, State};
+use crate::version::Generation;
 
 #[test]
 fn every_record_and_message_tells_its_version_and_is_read_back() {
@@ -58,6 +62,22 @@ fn a_journal_row_holds_the_clones_that_its_entry_keeps_only_once() {
     };
     assert!(stored_len(&[1, 2, 3], &[1, 2, 3, 4]) <= stored_len(&[], &[1, 2, 3, 4]) + 2);
     assert!(stored_len(&[1, 2, 3, 4], &[1, 3, 4]) <= stored_len(&[2], &[1, 3, 4]) + 4);
+}
+
+#[test]
+fn what_a_write_changed_is_read_back_from_its_entry() {
+    let generation = Generation(samples::tail().version);
+    let spans = vec![KeySpan::single("a".into()), KeySpan::all()];
+    let keys =
+        ChangedPart { subject: Some(TableKind::Omap), keys: vec!["".into()], spans, ..Default::default() };
+    let parts = vec![ChangedPart::of_blocks(generation, vec![0..1, 7..9]), keys];
+    let full = Changed { parts, stamps: vec![(Shard(2), generation.0)] };
+    // An entry that names no change differs from one that does not say.
+    for changed in [None, Some(Changed::default()), Some(full)] {
+        let entry = Entry { changed: changed.as_ref().map(EncodedChanged::new), ..entry(300) };
+        let read = format::decode::<Entry>(&format::encode(Format::V2, &entry)).unwrap();
+        assert_eq!(read.changed.map(|changed| changed.decode().unwrap()), changed);
+    }
 }
 
 #[test]

@@ -194,6 +194,7 @@ pub fn entry(counter: u64) -> Entry {
         before: summary(10),
         after: summary(counter),
         logged_reply: Some(logged),
+        changed: None,
     }
 }
 
@@ -363,7 +364,17 @@ fn to_primary() -> Vec<(&'static str, ToPrimary)> {
     let page = Some(Holdings { objects: vec![(object("b"), holding)], end: Some(object("c")) });
     let omap = OmapPage { entries: vec![("k".into(), "v".into())], more: true };
     vec![
-        ("info", ToPrimary::Info(Info { exists: true, state: state(), tail: version(88), chain, lease })),
+        (
+            "info",
+            ToPrimary::Info(Info {
+                exists: true,
+                state: state(),
+                tail: version(88),
+                chain,
+                lease,
+                ..Info::default()
+            }),
+        ),
         (
             "log",
             ToPrimary::Log(LogCopy { tail: tail(), dups: dups(), entries: vec![entry(300), entry(301)] }),

@@ -132,12 +132,12 @@ structs! {
 
     Read = pb::Read { object; required: part; flat: stamp(stamp_epoch, stamp_counter) }
     PageQuery = pb::PageQuery { from, prefix, max_entries, max_bytes, with_values }
-    Push = pb::Push { object, begin, clears, data, tables, absent; required: end }
+    Push = pb::Push { object, begin, prunes, clears, data, tables, absent; required: end; flat: base(base_epoch, base_counter) }
     Clear = pb::Clear { subject; flat: generation(epoch, counter), span(start, end), from(from_epoch, from_counter) }
     ChangePage = pb::ChangePage { changes, next }
 
     Version = pb::Version { epoch, counter }
-    Info = pb::Info { exists, chain; required: state, tail; flat: lease(lease_seconds, lease_nanos) }
+    Info = pb::Info { exists, chain, has_missing; required: state, tail; flat: lease(lease_seconds, lease_nanos) }
     LogCopy = pb::LogCopy { entries; required: tail, dups }, check versions_rise
     DupOps = pb::DupOps { clients }
     Activation = pb::Activation { entries, pg_started; required: history, head, committed_to, start }

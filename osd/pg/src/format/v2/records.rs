@@ -10,15 +10,17 @@ use spirula_ops::{FirstSent, Inconsistency, ScrubError, Tid, Watcher};
 use spirula_osdmap::{ClientId, Epoch, ObjectId, PgShard, Shard};
 
 use super::oneofs;
-use super::pb::{self, edit, last_backfill};
+use super::pb::{self, changed_part, edit, last_backfill};
 use crate::Scrub;
 use crate::change::{Edit, TableChange};
 use crate::format::convert::{Convert, patterns, required, size_is_in_range, structs};
-use crate::format::{ClientRow, EncodedReply, FormatError, JournalHead, JournalRow, RepairRow, ShardRow};
+use crate::format::{
+    ClientRow, EncodedChanged, EncodedReply, FormatError, JournalHead, JournalRow, RepairRow, ShardRow,
+};
 use crate::holding::ObjectAt;
-use crate::log::{ClientReplies, Entry, LoggedReply, Tail};
+use crate::log::{Changed, ChangedPart, ClientReplies, Entry, LoggedReply, Tail};
 use crate::object_info::{Body, CloneBody, ObjectInfo, ObjectSummary, Table, TableKind};
-use crate::overlay::Overlay;
+use crate::overlay::{KeySpan, Overlay};
 use crate::shard::{BLOCK, LastBackfill, Pass, Pending, ScrubRecord, SetAside, State};
 use crate::version::Version;
 
@@ -39,7 +41,14 @@ structs! {
     ObjectSummary = pb::ObjectSummary { large_omap; flat: version(epoch, counter), usage(objects, clones, bytes) }
     ObjectAt = pb::ObjectAt { ; required: summary; flat: as_of(as_of_epoch, as_of_counter) }
 
-    Entry = pb::LogEntry { object, touched, logged_reply; required: before, after; flat: version(epoch, counter) }
+    Entry = pb::LogEntry {
+        object, touched, logged_reply, changed;
+        required: before, after;
+        flat: version(epoch, counter)
+    }
+    Changed = pb::Changed { parts, stamps }
+    ChangedPart = pb::ChangedPart { subject, blocks, keys, spans; flat: generation(epoch, counter) }
+    KeySpan = changed_part::Span { start, end }
     LoggedReply = pb::LoggedReply {
         lowest_unanswered, reply;
         flat: id(client, tid), first_sent(first_sent_epoch, first_sent_at)
@@ -244,5 +253,16 @@ impl Convert<EncodedReply> for Bytes {
     /// A log keeps a reply for a long time. As a slice, it would keep the whole of its message in memory.
     fn into_working(self) -> Result<EncodedReply, FormatError> {
         Ok(EncodedReply(Self::copy_from_slice(&self)))
+    }
+}
+
+impl Convert<EncodedChanged> for Bytes {
+    fn from_working(changed: &EncodedChanged) -> Self {
+        changed.0.clone()
+    }
+
+    /// It is copied for the same reason as a reply.
+    fn into_working(self) -> Result<EncodedChanged, FormatError> {
+        Ok(EncodedChanged(Self::copy_from_slice(&self)))
     }
 }

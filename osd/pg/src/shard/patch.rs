@@ -1,0 +1,49 @@
+//! A shard's side of a push that changes its old copy in place, or that ends a copy made in steps.
+
+use spirula_osdmap::ObjectId;
+use spirula_store::StoreError;
+
+use super::StoredShard;
+use crate::message::{Push, PushEnd, Returned};
+use crate::version::Version;
+
+impl StoredShard {
+    /// The answer may leave only once the store is synced.
+    pub fn handle_push(&mut self, push: Push) -> Result<Returned, StoreError> {
+        let object = push.object.clone();
+        if push.base != Version::ZERO {
+            if !self.may_patch(&object, push.base) {
+                return Ok(Returned::Stale);
+            }
+            // From this batch to the last, the copy is neither the old version nor the new, so it has no stamp.
+            self.disk.set_record(&object, true, None);
+        }
+        match (self.accept_and_prune(push), self.missing.get(&object).copied()) {
+            (Err(error @ (StoreError::Read(_) | StoreError::Damaged(_))), Some(need)) => {
+                tracing::warn!(shard = %self.id(), %object, %error, "cannot update a copy, so it is dropped");
+                self.disk.flush()?;
+                self.discard(&object, need);
+                self.disk.flush().map(|()| Returned::Failed)
+            }
+            (accepted, _) => accepted.map(|()| Returned::Pushed),
+        }
+    }
+
+    /// A copy with entries in the journal has table updates that are not stored, and undo data that a patch would spoil.
+    fn may_patch(&mut self, object: &ObjectId, base: Version) -> bool {
+        self.missing.contains_key(object)
+            && !self.disk.suspects.contains(object)
+            && self.journal.lingering(Version::MAX).all(|(_, pending)| pending != object)
+            && self.disk.probe(object).is_ok_and(|record| self.disk.stamp_of(record.as_deref()) == base)
+    }
+
+    fn accept_and_prune(&mut self, push: Push) -> Result<(), StoreError> {
+        let (true, PushEnd::Record(record)) = (push.prunes, push.end.clone()) else {
+            return self.accept(push);
+        };
+        let object = push.object.clone();
+        self.accept(Push { end: PushEnd::More, ..push })?;
+        self.disk.prune_copy(&object, &record)?;
+        self.accept(Push { end: PushEnd::Record(record), ..Push::new(object) })
+    }
+}
