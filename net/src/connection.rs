@@ -53,8 +53,8 @@ where
         return debug!("{} did not begin HTTP/2", peer.name());
     };
     let pings = server.ping_pong().expect("the pings of a new connection have not been taken");
-    let connection =
-        Arc::new(Connection { http: Http { server, window }.into(), has_received: false.into() });
+    let (has_received, is_metered) = Default::default();
+    let connection = Arc::new(Connection { http: Http { server, window }.into(), has_received, is_metered });
     let calls = async {
         while let Some(call) = poll_fn(|context| connection.http.lock().server.poll_accept(context)).await {
             let (request, respond) = call?;

@@ -26,6 +26,8 @@ pub(super) struct Connection {
     pub http: Mutex<Http>,
     /// Set whenever data arrives, which shows that the caller is alive.
     pub has_received: AtomicBool,
+    /// Whether one of its calls has been metered.
+    pub is_metered: AtomicBool,
 }
 
 pub(super) struct Http {
@@ -52,10 +54,15 @@ impl Window {
     }
 
     /// Meters the call, and returns how many bytes its caller may send without a grant. Call it before reading the
-    /// body. The connection takes no new call once this one ends, since a grant cannot be taken back.
-    pub fn meter(&self) -> usize {
+    /// body. The connection takes no new call once this one ends, since a grant cannot be taken back. For the same
+    /// reason only one call on a connection is ever metered: a second would inherit the first one's grants.
+    pub fn meter(&self) -> Result<usize, Status> {
+        let first =
+            self.0.connection.upgrade().filter(|connection| !connection.is_metered.swap(true, Relaxed));
+        let connection =
+            first.ok_or_else(|| Status::unavailable("this call needs a connection of its own"))?;
         self.0.is_metered.store(true, Relaxed);
-        self.0.connection.upgrade().map_or(0, |connection| connection.http.lock().window as usize)
+        Ok(connection.http.lock().window as usize)
     }
 
     /// Lets the caller of a metered call send so many bytes more.
@@ -161,7 +168,7 @@ mod tests {
             request: tonic::Request<Incoming<CommandRequest>>,
         ) -> Result<Replies<Self>, Status> {
             let window = Window::of(&request)?;
-            drop(self.0.send((window.clone(), window.meter(), request.into_inner())));
+            drop(self.0.send((window.clone(), window.meter()?, request.into_inner())));
             Ok(stream::pending().boxed())
         }
     }
@@ -176,7 +183,7 @@ mod tests {
             async move { osd.serve(listener, Routes::new(bulk::Server::new(Metered(calls)))).await },
         );
         let message = CommandRequest { json: "x".repeat(10_000), ..CommandRequest::default() };
-        let _replies = bulk::call::<Metered>(channel, stream::repeat(message)).await.unwrap();
+        let _replies = bulk::call::<Metered>(channel.clone(), stream::repeat(message)).await.unwrap();
         let (window, mut granted, mut messages) = opened.recv().await.unwrap();
         assert_eq!(granted, SMALLEST as usize);
 
@@ -190,5 +197,7 @@ mod tests {
             }
             assert!(timeout(Duration::from_millis(50), messages.message()).await.is_err());
         }
+        let second = bulk::call::<Metered>(channel, stream::pending()).await.err().unwrap();
+        assert_eq!(second.message(), "this call needs a connection of its own");
     }
 }

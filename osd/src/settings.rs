@@ -33,7 +33,7 @@ pub struct Memory {
     /// Clients' frames that are arriving, or whose requests wait for admission.
     pub frames: u64,
     /// What clients may send before the OSD asks for it.
-    pub read_ahead: u64,
+    pub credit: u64,
     /// The same for all peers. Little of it is ever used, since a peer's stream is read at once.
     peer_windows: u64,
     /// Peers' frames that are read and not yet handled.
@@ -50,7 +50,7 @@ impl Memory {
         Self {
             requests,
             frames: requests / 3,
-            read_ahead: target / 12,
+            credit: target / 12,
             peer_windows: target / 5,
             peer_frames: (target / 10).min(1 << 30),
         }

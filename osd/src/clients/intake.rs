@@ -1,7 +1,7 @@
 //! Bounds the bytes that clients have sent, or may send, and that are not yet charged as requests.
 //!
 //! A stream's window opens only as far as there is memory for it. Beyond a small base, that memory is of two kinds.
-//! *Read-ahead* is lent while some is free, and keeps a distant client sending. The rest of a frame that read-ahead does
+//! *Credit* is lent while some is free, and keeps a distant client sending. The rest of a frame that credit does
 //! not cover is reserved once its length is known, in turn, which costs the client a round trip.
 
 use std::sync::Arc;
@@ -10,10 +10,10 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-/// The window that needs no read-ahead. It shrinks towards the least one as clients become many.
+/// The window that needs no credit. It shrinks towards the least one as clients become many.
 const BASE_WINDOW: usize = 64 << 10;
 const LEAST_WINDOW: usize = 16 << 10;
-/// A stream wants read-ahead for this many frames like its last, up to the most, which holds two of 4 MiB.
+/// A stream wants credit for this many frames like its last, up to the most, which holds two of 4 MiB.
 const FRAMES_AHEAD: usize = 32;
 const MOST_AHEAD: usize = (8 << 20) + BASE_WINDOW;
 /// A frame up to this size, as any batch of small requests is, never waits for memory behind a larger one.
@@ -42,18 +42,18 @@ impl Budget {
 pub struct Intake {
     small_frames: Budget,
     large_frames: Budget,
-    read_ahead: usize,
+    credit: usize,
     lent: AtomicUsize,
     streams: AtomicUsize,
-    /// How often a stream got less than half of the read-ahead that it wanted.
+    /// How often a stream got less than half of the credit that it wanted.
     shortages: AtomicUsize,
 }
 
 impl Intake {
-    pub fn new(frames: usize, read_ahead: usize) -> Arc<Self> {
+    pub fn new(frames: usize, credit: usize) -> Arc<Self> {
         let (small_frames, large_frames) = (Budget::new(frames / 6), Budget::new(frames - frames / 6));
         let (lent, streams, shortages) = Default::default();
-        Arc::new(Self { small_frames, large_frames, read_ahead, lent, streams, shortages })
+        Arc::new(Self { small_frames, large_frames, credit, lent, streams, shortages })
     }
 
     /// `open` is what the client may send already, and `grant` lets it send more.
@@ -75,11 +75,11 @@ impl Intake {
     }
 
     fn base_window(&self) -> usize {
-        (self.read_ahead / 2 / self.streams.load(Relaxed).max(1)).clamp(LEAST_WINDOW, BASE_WINDOW)
+        (self.credit / 2 / self.streams.load(Relaxed).max(1)).clamp(LEAST_WINDOW, BASE_WINDOW)
     }
 
     fn free(&self) -> usize {
-        self.read_ahead.saturating_sub(self.lent.load(Relaxed))
+        self.credit.saturating_sub(self.lent.load(Relaxed))
     }
 }
 
@@ -87,7 +87,7 @@ pub struct StreamWindow {
     intake: Arc<Intake>,
     grant: Box<dyn Fn(usize) + Send + Sync>,
     state: Mutex<State>,
-    /// Whether the last frame waited for a limit. Read-ahead would then only hold more frames that wait.
+    /// Whether the last frame waited for a limit. Credit would then only hold more frames that wait.
     is_limited: AtomicBool,
 }
 
@@ -101,6 +101,7 @@ struct State {
     borrowed: usize,
     base: usize,
     has_frame: bool,
+    has_had_frame: bool,
     /// Whether the window has had to open since [`StreamWindow::is_wasted`] was last asked, and the shortages then.
     has_opened: bool,
     shortages: usize,
@@ -145,6 +146,13 @@ impl StreamWindow {
         FrameMemory { window: self, reserved }
     }
 
+    /// Lends nothing with a stream's first frame, so that there is room for that frame to wait for a limit.
+    pub fn expect_limit(&self) {
+        if !std::mem::replace(&mut self.state.lock().has_had_frame, true) {
+            self.is_limited.store(true, Relaxed);
+        }
+    }
+
     fn more_ahead(&self, state: &State, base: usize, len: usize) -> usize {
         let frames = if self.is_limited.swap(false, Relaxed) { 0 } else { FRAMES_AHEAD };
         let wanted = (len * frames).clamp(base, MOST_AHEAD);
@@ -160,7 +168,7 @@ impl StreamWindow {
         wanted.min(allowed).saturating_sub(state.ahead)
     }
 
-    /// Whether the stream has not used its read-ahead since this was last asked, while others have lacked some. A window
+    /// Whether the stream has not used its credit since this was last asked, while others have lacked some. A window
     /// cannot be closed again, so only the end of the stream frees it.
     pub fn is_wasted(&self) -> bool {
         let (state, shortages) = (&mut *self.state.lock(), self.intake.shortages.load(Relaxed));
@@ -193,7 +201,7 @@ impl FrameMemory<'_> {
     pub fn set_aside(&mut self) -> bool {
         let StreamWindow { intake, state, is_limited, .. } = self.window;
         is_limited.store(true, Relaxed);
-        let room = intake.free().saturating_sub(intake.read_ahead / 4);
+        let room = intake.free().saturating_sub(intake.credit / 4);
         if let Some((bytes, _)) = self.reserved.take_if(|(bytes, _)| *bytes <= room) {
             let state = &mut *state.lock();
             state.in_hand += bytes;
@@ -273,7 +281,7 @@ mod tests {
     }
 
     #[test]
-    fn read_ahead_is_wasted_only_if_it_lies_unused_while_another_stream_lacks_some() {
+    fn credit_is_wasted_only_if_it_lies_unused_while_another_stream_lacks_some() {
         let (streams, _) = streams(2);
         drop(accept(&streams[0], FRAME));
         assert!(!streams[0].is_wasted() && !streams[0].is_wasted());

@@ -49,6 +49,11 @@ impl Limits {
         Some(Delay { until: now.saturating_add(wait), changes, pool, limits })
     }
 
+    /// The wait that earlier requests have left to make up, if it is longer than `least`.
+    pub fn debt_over(&self, least: Duration, key: &str, pool: PoolId, now: Duration) -> Option<Delay> {
+        self.take(key, pool, (0, 0), now).filter(|delay| delay.until > now + least)
+    }
+
     /// Returns false if the wait ended early because its limits changed, which also forgot what was counted.
     pub async fn wait(&self, key: &str, mut delay: Delay, now: Duration) -> bool {
         let changed = async {
@@ -115,6 +120,9 @@ mod tests {
         assert!(limits.take("client.b", POOL, (1, 1), NOW).is_none());
         let delay = limits.take("client.a", POOL, (1, 1), NOW).unwrap();
         assert_eq!(delay.until, Duration::from_secs(3600));
+        let has_debt =
+            |seconds| limits.debt_over(Duration::from_secs(seconds), "client.a", POOL, NOW).is_some();
+        assert_eq!([3600, 3600, 3601].map(has_debt), [true, true, false]);
 
         let mut waiting = Box::pin(limits.wait("client.a", delay, NOW));
         limits.follow(&map(&[("client.a", 4), ("client.b", 4)]));

@@ -103,8 +103,9 @@ impl Outbox {
     /// The frames for the client. The connection asks for one only when it can send it, so messages stay here, and
     /// stay charged, while the client does not read.
     pub fn frames(self: Arc<Self>) -> impl Stream<Item = Result<ReplyFrame, Status>> {
+        let outbox = CloseOnDrop(self);
         futures::stream::poll_fn(move |context| {
-            let mut state = self.0.lock();
+            let mut state = outbox.state().lock();
             if let Some(why) = &state.closed {
                 return Poll::Ready(Some(Err(why.clone())));
             }
@@ -118,6 +119,22 @@ impl Outbox {
             }
             Poll::Ready(Some(Ok(frame)))
         })
+    }
+}
+
+/// A stream that waits for a limit or for its turn is not read, so only the end of its replies shows that its client
+/// has gone.
+struct CloseOnDrop(Arc<Outbox>);
+
+impl CloseOnDrop {
+    fn state(&self) -> &Mutex<State> {
+        &self.0.0
+    }
+}
+
+impl Drop for CloseOnDrop {
+    fn drop(&mut self) {
+        self.0.close(Status::cancelled("the client has gone"));
     }
 }
 
@@ -190,7 +207,8 @@ mod tests {
                 Some(account.charge(Cost::REFUSAL).await),
                 SECOND,
             );
-            let mut frame = outbox.clone().frames().boxed().next().await;
+            let mut frames = outbox.clone().frames().boxed();
+            let mut frame = frames.next().await;
             assert!(!account.is_idle());
             match is_written {
                 true => drop(frame.take()),
@@ -198,6 +216,15 @@ mod tests {
             }
             assert!(account.is_idle());
         }
+    }
+
+    #[test]
+    fn a_client_whose_connection_has_gone_counts_as_stalled_at_once() {
+        let outbox = Arc::new(Outbox::default());
+        let frames = outbox.clone().frames();
+        assert!(!outbox.is_stalled(SECOND, 30 * SECOND));
+        drop(frames);
+        assert!(outbox.is_stalled(SECOND, 30 * SECOND));
     }
 
     #[test]

@@ -31,20 +31,20 @@ const LAST_RESERVE: u64 = 16 << 10;
 
 /// A client's place in the queue's table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Seat(usize);
+pub struct ClientIndex(usize);
 
 /// A request that may go on. It must be given back to [`Queue::release`].
 #[derive(Debug)]
 pub struct Admitted {
-    seat: Seat,
+    index: ClientIndex,
     cost: Cost,
     /// A heavy client's request has this until it is answered.
     entry: Option<Entry>,
 }
 
 impl Admitted {
-    pub fn seat(&self) -> Seat {
-        self.seat
+    pub fn index(&self) -> ClientIndex {
+        self.index
     }
 
     pub fn is_in_backlog(&self) -> bool {
@@ -72,9 +72,9 @@ pub struct Queue {
     pub light: LightClients,
     backlog: Backlog,
     clients: Slab<Client>,
-    round: VecDeque<Seat>,
+    round: VecDeque<ClientIndex>,
     /// The client that has more of its turn to spend, and until when that is kept.
-    turn: Option<(Seat, Duration)>,
+    turn: Option<(ClientIndex, Duration)>,
     memory: u64,
     /// The most memory for all clients, and for one.
     shared_limit: u64,
@@ -102,25 +102,25 @@ impl Queue {
         self.shared_limit = whole - bytes.min(whole / 3);
     }
 
-    pub fn join(&mut self, id: ClientId) -> Seat {
+    pub fn join(&mut self, id: ClientId) -> ClientIndex {
         let client = Client { id, in_flight: Cost::default(), deficit: 0, waiting: None, is_in_round: false };
-        Seat(self.clients.insert(client))
+        ClientIndex(self.clients.insert(client))
     }
 
     /// The client must have nothing waiting or in flight.
-    pub fn leave(&mut self, seat: Seat) {
-        self.turn.take_if(|(holder, _)| *holder == seat);
-        let client = self.clients.remove(seat.0);
+    pub fn leave(&mut self, index: ClientIndex) {
+        self.turn.take_if(|(holder, _)| *holder == index);
+        let client = self.clients.remove(index.0);
         debug_assert!(client.waiting.is_none() && client.in_flight == Cost::default());
     }
 
     /// Admits a request, or else keeps it waiting until [`Self::next`] returns it.
-    pub fn offer(&mut self, seat: Seat, cost: Cost, now: Duration) -> Option<Admitted> {
+    pub fn offer(&mut self, index: ClientIndex, cost: Cost, now: Duration) -> Option<Admitted> {
         // If a huge request needed a whole budget, it would wait for the slowest request in flight, such as a
         // notify or one to a PG that is down, and all that came later would wait behind it.
         let most = self.own_limit / 4 * 3;
         let cost = Cost { memory: cost.memory.min(most), work: cost.work.min(most) };
-        let client = &self.clients[seat.0];
+        let client = &self.clients[index.0];
         let is_light = client.is_light_with(cost);
         if cost.work > 0 {
             self.light.note(client.id, is_light, now);
@@ -128,17 +128,17 @@ impl Queue {
         if !is_light {
             self.backlog.advance(now);
         }
-        if self.may_pass(seat, cost, now) {
-            return Some(self.admit(seat, cost, now));
+        if self.may_pass(index, cost, now) {
+            return Some(self.admit(index, cost, now));
         }
-        self.turn.take_if(|(holder, _)| *holder == seat);
-        self.clients[seat.0].waiting = Some(cost);
-        self.join_round(seat);
+        self.turn.take_if(|(holder, _)| *holder == index);
+        self.clients[index.0].waiting = Some(cost);
+        self.join_round(index);
         None
     }
 
-    fn may_pass(&self, seat: Seat, cost: Cost, now: Duration) -> bool {
-        let client = &self.clients[seat.0];
+    fn may_pass(&self, index: ClientIndex, cost: Cost, now: Duration) -> bool {
+        let client = &self.clients[index.0];
         let own = client.in_flight.memory + cost.memory;
         // Memory that the next in the round waits for is not there for others, or a large request could starve.
         let has_memory = own <= self.own_limit && self.has_memory_for(cost) && !self.waits_for_memory();
@@ -150,16 +150,16 @@ impl Queue {
             return false;
         }
         // A turn that has begun may pass the bound, as one large request would.
-        (self.holder(now) == Some(seat) && cost.work <= client.deficit)
+        (self.holder(now) == Some(index) && cost.work <= client.deficit)
             || (self.round.is_empty() && self.backlog.bytes() < self.bound(now))
     }
 
     /// Admits a waiting request, if one may go on now. Call it until it returns `None`, after every other change and
     /// as time passes.
     pub fn next(&mut self, now: Duration) -> Option<Admitted> {
-        let seat = *self.round.front()?;
+        let index = *self.round.front()?;
         self.backlog.advance(now);
-        let client = &self.clients[seat.0];
+        let client = &self.clients[index.0];
         let cost = client.waiting.expect("only clients that wait are in the round");
         // A turn is not kept at the risk of an idle disk.
         let bound = self.bound(now) / if self.holder(now).is_some() { 2 } else { 1 };
@@ -168,24 +168,24 @@ impl Queue {
         if !has_room || !self.has_memory_for(cost) {
             return None;
         }
-        self.withdraw(seat);
-        let client = &mut self.clients[seat.0];
+        self.withdraw(index);
+        let client = &mut self.clients[index.0];
         if client.deficit < cost.work {
             // A turn is worth the largest request around, so that every turn admits one.
             client.deficit += self.backlog.largest_request().max(cost.work);
         }
         if cost.work > 0 && client.deficit >= 2 * cost.work {
-            self.turn = Some((seat, now + TURN_KEPT));
+            self.turn = Some((index, now + TURN_KEPT));
         }
-        Some(self.admit(seat, cost, now))
+        Some(self.admit(index, cost, now))
     }
 
     /// Forgets a client's waiting request.
-    pub fn withdraw(&mut self, seat: Seat) {
-        let client = &mut self.clients[seat.0];
+    pub fn withdraw(&mut self, index: ClientIndex) {
+        let client = &mut self.clients[index.0];
         client.waiting = None;
         if std::mem::take(&mut client.is_in_round) {
-            self.round.iter().position(|other| *other == seat).and_then(|place| self.round.remove(place));
+            self.round.iter().position(|other| *other == index).and_then(|place| self.round.remove(place));
         }
     }
 
@@ -197,21 +197,35 @@ impl Queue {
     }
 
     /// Frees the memory of a request that has been through [`Self::answer`], or was never in the backlog.
-    pub fn release(&mut self, Admitted { seat, cost, entry }: Admitted) {
+    ///
+    /// It returns the same client's waiting request, if that now fits in the client's reserve. That one must not stay
+    /// behind others in the round, since it may be the acknowledgement that frees the memory which they wait for.
+    #[must_use]
+    pub fn release(
+        &mut self,
+        Admitted { index, cost, entry }: Admitted,
+        now: impl Fn() -> Duration,
+    ) -> Option<Admitted> {
         debug_assert!(entry.is_none());
-        let in_flight = &mut self.clients[seat.0].in_flight;
+        let in_flight = &mut self.clients[index.0].in_flight;
         in_flight.memory -= cost.memory;
         in_flight.work -= cost.work;
         self.memory -= cost.memory;
-        self.join_round(seat);
+        self.join_round(index);
+        let client = &self.clients[index.0];
+        let next = client
+            .waiting
+            .filter(|next| client.is_light_with(*next) && self.may_pass(index, *next, now()))?;
+        self.withdraw(index);
+        Some(self.admit(index, next, now()))
     }
 
     pub fn has_round(&self) -> bool {
         !self.round.is_empty()
     }
 
-    pub fn is_idle(&self, seat: Seat) -> bool {
-        self.clients[seat.0].in_flight.memory == 0
+    pub fn is_idle(&self, index: ClientIndex) -> bool {
+        self.clients[index.0].in_flight.memory == 0
     }
 
     /// Whether some request waits for memory, and not merely for its turn.
@@ -220,29 +234,29 @@ impl Queue {
             || self.clients.iter().any(|(_, client)| client.waiting.is_some() && !client.is_in_round)
     }
 
-    fn join_round(&mut self, seat: Seat) {
-        let client = &mut self.clients[seat.0];
+    fn join_round(&mut self, index: ClientIndex) {
+        let client = &mut self.clients[index.0];
         let Some(cost) = client.waiting.filter(|_| !client.is_in_round) else { return };
         client.is_in_round = client.in_flight.memory + cost.memory <= self.own_limit;
         match client.is_in_round {
-            true if (1..=client.deficit).contains(&cost.work) => self.round.push_front(seat),
-            true => self.round.push_back(seat),
+            true if (1..=client.deficit).contains(&cost.work) => self.round.push_front(index),
+            true => self.round.push_back(index),
             false => {}
         }
     }
 
-    fn admit(&mut self, seat: Seat, cost: Cost, now: Duration) -> Admitted {
-        let client = &mut self.clients[seat.0];
+    fn admit(&mut self, index: ClientIndex, cost: Cost, now: Duration) -> Admitted {
+        let client = &mut self.clients[index.0];
         let entry = (!client.is_light_with(cost)).then(|| self.backlog.add(cost.work, now));
         client.deficit = client.deficit.saturating_sub(cost.work);
         client.in_flight.memory += cost.memory;
         client.in_flight.work += cost.work;
         self.memory += cost.memory;
-        Admitted { seat, cost, entry }
+        Admitted { index, cost, entry }
     }
 
-    fn holder(&self, now: Duration) -> Option<Seat> {
-        self.turn.filter(|(_, until)| now < *until).map(|(seat, _)| seat)
+    fn holder(&self, now: Duration) -> Option<ClientIndex> {
+        self.turn.filter(|(_, until)| now < *until).map(|(index, _)| index)
     }
 
     fn bound(&self, now: Duration) -> u64 {
@@ -257,7 +271,7 @@ impl Queue {
     }
 
     fn waits_for_memory(&self) -> bool {
-        let next = self.round.front().and_then(|seat| self.clients[seat.0].waiting);
+        let next = self.round.front().and_then(|index| self.clients[index.0].waiting);
         next.is_some_and(|cost| !self.has_memory_for(cost))
     }
 }

@@ -21,8 +21,12 @@ use super::throttle::Account;
 use crate::clock;
 use crate::inbox::Inbox;
 
-/// An idle stream is closed after between one and two times this, if others need its read-ahead.
-const READ_AHEAD_KEPT: Duration = Duration::from_secs(10);
+/// An idle stream is closed after between one and two times this, if others need its credit.
+const CREDIT_KEPT: Duration = Duration::from_secs(10);
+
+/// A request that has no room to wait for its limit goes ahead, and its client waits afterwards. A client that then
+/// leaves never does, so once this much is owed, such a request is dropped, and sent again later.
+const LONGEST_DEBT: Duration = Duration::from_secs(1);
 
 pub struct Reader {
     pub stream: StreamId,
@@ -57,14 +61,15 @@ impl Reader {
 
     async fn until_window_is_wasted(&self) {
         while !(self.window.is_wasted() && self.account.is_idle()) {
-            tokio::time::sleep(READ_AHEAD_KEPT).await;
+            tokio::time::sleep(CREDIT_KEPT).await;
         }
     }
 
     async fn read(&self, mut frames: Incoming<RequestFrame>) -> Result<(), Status> {
         while let Some((frame, mut memory)) = self.next_frame(&mut frames).await? {
             let mut owed = None;
-            for request in frame.into_requests(self.stream.client)? {
+            let mut requests = frame.into_requests(self.stream.client)?;
+            while let Some(request) = requests.next() {
                 let request = match self.caps.authorize(request).await? {
                     Ok(request) => request,
                     Err(malformed) => {
@@ -75,6 +80,16 @@ impl Reader {
                 let cost = self.estimator.cost(&request);
                 if cost.work > 0 && self.limits.is_any_set() {
                     let (pool, usage) = (request.pg.pool, cost::usage(&request));
+                    let now = clock::monotonic();
+                    if let Some(debt) = self.limits.debt_over(LONGEST_DEBT, &self.key, pool, now)
+                        && !memory.set_aside()
+                    {
+                        drop((request, requests, memory));
+                        Box::pin(self.limits.wait(&self.key, debt, now)).await;
+                        return Err(Status::unavailable(
+                            "there was no room to keep a request until its limit allows it",
+                        ));
+                    }
                     owed = Box::pin(self.keep_to_limits(pool, usage, &mut memory)).await.or(owed);
                 }
                 self.admit(request, cost).await;
@@ -127,6 +142,9 @@ impl Reader {
         frames: &mut Incoming<RequestFrame>,
     ) -> Result<Option<(RequestFrame, FrameMemory<'_>)>, Status> {
         let Some(len) = frames.next_len().await? else { return Ok(None) };
+        if self.limits.is_any_set() {
+            self.window.expect_limit();
+        }
         let memory = self.window.accept(PREFIX_LEN + len).await;
         if !memory.is_reserved() {
             return Ok(frames.message().await?.map(|frame| (frame, memory)));

@@ -79,7 +79,7 @@ impl Sessions {
         let memory = osd.settings().memory;
         let sessions = Self {
             congestion: Congestion::default(),
-            intake: Intake::new(memory.frames as usize, memory.read_ahead as usize),
+            intake: Intake::new(memory.frames as usize, memory.credit as usize),
             limits: Arc::default(),
             throttle: Throttle::new(memory.requests),
             is_background_held: false,
@@ -232,7 +232,7 @@ impl Sessions {
         let now = clock::monotonic();
         let stalled = self.sessions.iter().filter(|(_, session)| session.outbox.is_stalled(now, timeout));
         for client in Vec::from_iter(stalled.map(|(client, _)| *client)) {
-            warn!(?timeout, "disconnecting {client}, which does not read its replies");
+            warn!(?timeout, "disconnecting {client}, which has gone or does not read its replies");
             self.end(client, workers)?;
         }
         Ok(())

@@ -16,7 +16,7 @@ use tokio::sync::Notify;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::cost::Cost;
-use super::queue::{Admitted, Queue, Seat};
+use super::queue::{Admitted, ClientIndex, Queue};
 use crate::clock;
 
 /// While requests wait, the queue is looked at this often, since time alone can let one in.
@@ -29,12 +29,22 @@ struct Shared {
 
 struct State {
     queue: Queue,
-    waiters: BTreeMap<Seat, Waiter>,
+    waiters: BTreeMap<ClientIndex, Waiter>,
 }
 
 enum Waiter {
     Waiting(Option<Waker>),
     Admitted(Admitted),
+}
+
+impl State {
+    fn hand_over(&mut self, request: Admitted) {
+        if let Some(Waiter::Waiting(Some(waker))) =
+            self.waiters.insert(request.index(), Waiter::Admitted(request))
+        {
+            waker.wake();
+        }
+    }
 }
 
 impl Shared {
@@ -45,11 +55,7 @@ impl Shared {
         }
         let now = clock::monotonic();
         while let Some(request) = state.queue.next(now) {
-            if let Some(Waiter::Waiting(Some(waker))) =
-                state.waiters.insert(request.seat(), Waiter::Admitted(request))
-            {
-                waker.wake();
-            }
+            state.hand_over(request);
         }
         if state.queue.has_round() {
             self.has_round.notify_one();
@@ -60,7 +66,9 @@ impl Shared {
         if request.is_in_backlog() {
             state.queue.answer(&mut request, clock::monotonic());
         }
-        state.queue.release(request);
+        if let Some(next) = state.queue.release(request, clock::monotonic) {
+            state.hand_over(next);
+        }
         self.dispatch(state);
     }
 }
@@ -86,7 +94,7 @@ impl Throttle {
     }
 
     pub fn account(&self, client: ClientId) -> Arc<Account> {
-        Arc::new(Account { shared: self.shared.clone(), seat: self.shared.state.lock().queue.join(client) })
+        Arc::new(Account { shared: self.shared.clone(), index: self.shared.state.lock().queue.join(client) })
     }
 
     /// Returns whether background work must hold back until the next tick. `overhead` is the memory that connections
@@ -111,7 +119,7 @@ impl Throttle {
 /// One stream's place in the queue.
 pub struct Account {
     shared: Arc<Shared>,
-    seat: Seat,
+    index: ClientIndex,
 }
 
 impl Account {
@@ -126,22 +134,22 @@ impl Account {
 
     fn offer(&self, cost: Cost) -> Option<Admitted> {
         let (now, state) = (clock::monotonic(), &mut *self.shared.state.lock());
-        let admitted = state.queue.offer(self.seat, cost, now);
+        let admitted = state.queue.offer(self.index, cost, now);
         if admitted.is_none() {
-            state.waiters.insert(self.seat, Waiter::Waiting(None));
+            state.waiters.insert(self.index, Waiter::Waiting(None));
             self.shared.dispatch(state);
         }
         admitted
     }
 
     pub fn is_idle(&self) -> bool {
-        self.shared.state.lock().queue.is_idle(self.seat)
+        self.shared.state.lock().queue.is_idle(self.index)
     }
 }
 
 impl Drop for Account {
     fn drop(&mut self) {
-        self.shared.state.lock().queue.leave(self.seat);
+        self.shared.state.lock().queue.leave(self.index);
     }
 }
 
@@ -150,13 +158,13 @@ struct Waiting<'a>(&'a Account);
 
 impl Waiting<'_> {
     async fn until_admitted(self) -> Admitted {
-        let Account { shared, seat } = self.0;
+        let Account { shared, index } = self.0;
         poll_fn(|context| {
             let waiters = &mut shared.state.lock().waiters;
-            if let Some(Waiter::Admitted(request)) = waiters.remove(seat) {
+            if let Some(Waiter::Admitted(request)) = waiters.remove(index) {
                 return Poll::Ready(request);
             }
-            waiters.insert(*seat, Waiter::Waiting(Some(context.waker().clone())));
+            waiters.insert(*index, Waiter::Waiting(Some(context.waker().clone())));
             Poll::Pending
         })
         .await
@@ -165,12 +173,12 @@ impl Waiting<'_> {
 
 impl Drop for Waiting<'_> {
     fn drop(&mut self) {
-        let Account { shared, seat } = self.0;
+        let Account { shared, index } = self.0;
         let state = &mut *shared.state.lock();
-        match state.waiters.remove(seat) {
+        match state.waiters.remove(index) {
             Some(Waiter::Admitted(request)) => shared.release(state, request),
             Some(Waiter::Waiting(_)) => {
-                state.queue.withdraw(*seat);
+                state.queue.withdraw(*index);
                 shared.dispatch(state);
             }
             None => {}

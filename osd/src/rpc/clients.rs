@@ -30,7 +30,7 @@ impl Handler for ClientService {
     async fn open(&self, request: Request<Incoming<RequestFrame>>) -> Result<Replies<Session>, Status> {
         let caller = caller(&request)?;
         let window = Window::of(&request)?;
-        let open_window = window.meter();
+        let open_window = window.meter()?;
         let mut frames = request.into_inner();
         let no_hello =
             || Status::invalid_argument("a session must begin with a frame that holds only a hello");
