@@ -11,6 +11,7 @@ use spirula_store::{Batch, Column, KeyVisitor, Store, StoreError, Visitor};
 use uuid::Uuid;
 
 use crate::database::Database;
+use crate::database::file_rows::ingest_staged;
 use crate::database::raise::raise;
 use crate::database::read::{Reader, WHOLE};
 use crate::database::write::write;
@@ -139,7 +140,7 @@ impl RocksStore {
 impl Drop for RocksStore {
     /// Closing keeps the batches that were not synced, as it does those in RocksDB's own buffer.
     fn drop(&mut self) {
-        let _ = self.database.queue.drain(&self.database);
+        let _ = self.database.queue.drain(&self.database).and_then(|()| ingest_staged(&self.database));
     }
 }
 

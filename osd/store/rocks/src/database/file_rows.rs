@@ -1,4 +1,4 @@
-//! Reads and writes the [rows] of whole extent files.
+//! Adds extent files to the store, and reads and writes their [rows].
 
 use std::collections::BTreeMap;
 
@@ -32,10 +32,20 @@ pub fn read_rows(database: &Database) -> Result<Recorded, StoreError> {
 }
 
 /// Makes a finished draft durable. After a failure the store takes no more writes.
-pub fn ingest(database: &Database, extents: &Extents, draft: &Draft) -> Result<(), StoreError> {
+pub fn stage(database: &Database, extents: &Extents, draft: &mut Draft) -> Result<(), StoreError> {
+    if extents.staged.is_full() {
+        ingest_staged(database)?;
+    }
     database.reach(Step::FileWritten);
-    database.mutate(|_| extents.ingest(draft))?;
-    database.reach(Step::FileIngested);
+    database.mutate(|_| extents.stage(draft))?;
+    database.reach(Step::FileSynced);
+    Ok(())
+}
+
+pub fn ingest_staged(database: &Database) -> Result<(), StoreError> {
+    if database.mutate(|_| database.extents.get().map_or(Ok(false), Extents::ingest_staged))? {
+        database.reach(Step::FilesIngested);
+    }
     Ok(())
 }
 

@@ -15,7 +15,7 @@ use spirula_store::{Column, StoreError};
 use super::Database;
 use super::changes::{Changes, Op};
 use super::encoder::Encoder;
-use super::file_rows::{ingest, put_rows};
+use super::file_rows::{put_rows, stage};
 use crate::Step;
 use crate::extents::rows::owner_of;
 use crate::extents::{Draft, Extents, MIN_EXTENT, Pointer, Stream};
@@ -149,12 +149,12 @@ impl Queue {
             layers.sealed.insert(layer).clone()
         };
         database.charge_queue(self.bytes());
-        let file = match database.extents.get() {
+        let mut file = match database.extents.get() {
             Some(extents) if layer.bulk >= MIN_FILE => database.mutate(|_| write_file(extents, &layer))?,
             _ => None,
         };
-        if let Some((extents, (draft, _))) = database.extents.get().zip(file.as_ref()) {
-            ingest(database, extents, draft)?;
+        if let Some((extents, (draft, _))) = database.extents.get().zip(file.as_mut()) {
+            stage(database, extents, draft)?;
         }
 
         let writers = database.writers.read();

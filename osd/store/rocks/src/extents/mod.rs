@@ -5,6 +5,7 @@
 mod files;
 mod open;
 pub mod rows;
+mod staged;
 mod table;
 
 use std::collections::BTreeMap;
@@ -16,13 +17,12 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use rocksdb::{
-    BoundColumnFamily, DBRawIteratorWithThreadMode, IngestExternalFileOptions, Options, ReadOptions,
-};
+use rocksdb::{BoundColumnFamily, DBRawIteratorWithThreadMode, Options, ReadOptions};
 use spirula_store::StoreError;
 
 pub use self::files::{FileUse, Files};
 pub use self::open::{Recorded, remove_drafts};
+use self::staged::Staged;
 use self::table::TableWriter;
 use crate::error::read_error;
 use crate::family::Db;
@@ -54,6 +54,8 @@ impl Stream {
 
 pub struct Extents {
     db: Db,
+    folder: File,
+    pub staged: Staged,
     family_options: Options,
     read_options: ReadOptions,
     /// The size that copies are gathered to.
@@ -108,29 +110,13 @@ impl Extents {
             *last
         };
         let path = self.db.path().join(stream.draft_name());
-        // A draft that was left behind may be a second name of an ingested file, so it must not be truncated.
         let _ = fs::remove_file(&path);
         let file =
             File::create_new(&path).map_err(|error| format!("cannot create {}: {error}", path.display()))?;
         Ok(Draft { id, stream, path, table: TableWriter::new(file), count: 0, owners: BTreeMap::new() })
     }
 
-    /// Makes a finished draft durable. Until its rows are, the next start removes the file.
-    pub fn ingest(&self, draft: &Draft) -> Result<(), String> {
-        let (family, describe) = (draft.id.family(), |error| format!("cannot add an extent file: {error}"));
-        if self.handle(family).is_none() {
-            self.db.create_cf(family.to_string(), &self.family_options).map_err(describe)?;
-            self.families.lock().push(family);
-        }
-        let handle = self.handle(family).ok_or("a column family of extents has gone")?;
-        let mut options = IngestExternalFileOptions::default();
-        options.set_move_files(true);
-        self.db.ingest_external_file_cf_opts(&handle, &options, vec![&draft.path]).map_err(describe)?;
-        self.change_files(|files| files.set(draft.id, draft.usage()));
-        Ok(())
-    }
-
-    /// Removes files whose rows are durably gone, and then the families that they leave empty. The ids must rise.
+    /// Removes files that have been ingested and whose rows are durably gone, and then the families that they leave empty. The ids must rise.
     pub fn drop_files(&self, ids: &[FileId]) -> Result<(), String> {
         let describe = |error| format!("cannot drop an extent file: {error}");
         // Each call syncs the manifest, so neighbours go together.
@@ -240,6 +226,10 @@ pub struct ExtentReader<'a> {
 impl ExtentReader<'_> {
     pub fn read<T>(&mut self, pointer: Pointer, visit: impl FnOnce(&[u8]) -> T) -> Result<T, StoreError> {
         let Pointer { file, index, len } = pointer;
+        if let Some(staged) = self.extents.staged.get(file) {
+            (self.last, self.cursor) = (None, None);
+            return staged.read(index, len).map(|bytes| visit(&bytes));
+        }
         let missing = || StoreError::Damaged(format!("the extent {index} of file {:x} is missing", file.0));
         let show =
             |bytes: Option<&[u8]>| bytes.filter(|it| it.len() == len as usize).map(visit).ok_or_else(missing);

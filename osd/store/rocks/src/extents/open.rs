@@ -9,8 +9,10 @@ use rocksdb::{ColumnFamilyDescriptor, DEFAULT_COLUMN_FAMILY_NAME};
 use spirula_wal::{check_logs, check_manifest, numbered_files};
 
 use super::files::{FileUse, Files};
+use super::staged::{self, Staged};
 use super::{Extents, FileId, Stream, rows, uncached};
 use crate::OpenError;
+use crate::error::is_exhaustion;
 use crate::family::Db;
 use crate::folder::Folder;
 use crate::tuning::Tuning;
@@ -61,10 +63,24 @@ impl Extents {
         let db = Db::open_cf_descriptors(&options, &path, names.iter().map(describe)).map_err(&rocks)?;
         File::open(folder).and_then(|folder| folder.sync_all()).map_err(&io)?;
 
+        let extents = Self {
+            db,
+            folder: File::open(&path).map_err(&io)?,
+            staged: Staged::default(),
+            family_options,
+            read_options: uncached(),
+            target_bytes,
+            has_files: AtomicBool::new(false),
+            files: Mutex::new(Files::new(target_bytes / 4)),
+            last: Mutex::new(recorded.last),
+            families: Mutex::new(names.iter().filter_map(|name| name.parse().ok()).collect()),
+            readers: Mutex::default(),
+            next_marks: AtomicU64::new(recorded.next_marks),
+        };
         let on_disk =
             BTreeSet::from_iter(numbered_files(&path, "sst").map_err(&io)?.into_iter().map(|it| it.0));
-        let (mut files, mut unused, mut lost) = (Files::new(target_bytes / 4), Vec::new(), recorded.files);
-        for table in db.live_files().map_err(&rocks)? {
+        let (mut unused, mut lost) = (Vec::new(), recorded.files);
+        for table in extents.db.live_files().map_err(&rocks)? {
             let id = table.start_key.as_deref().and_then(|key| rows::number_in(key.get(..8)?)).map(FileId);
             let id = id.ok_or_else(|| damaged(format!("{} is no extent file", table.name)))?;
             let number = table.name.trim_matches(|it: char| !it.is_ascii_digit()).parse();
@@ -72,9 +88,28 @@ impl Extents {
             match lost.get(&id).copied().filter(|file| is_there && file.size == table.size as u64) {
                 Some(file) => {
                     lost.remove(&id);
-                    files.set(id, file);
+                    extents.change_files(|files| files.set(id, file));
                 }
                 None => unused.push(id),
+            }
+        }
+        for (number, path) in numbered_files(&path, staged::EXTENSION).map_err(&io)? {
+            // A staged file that is not missed either has no row, or was ingested just before a crash.
+            let id = FileId(number);
+            match lost
+                .get(&id)
+                .copied()
+                .filter(|_| !unused.contains(&id))
+                .map(|file| (file, extents.ingest(&[id])))
+            {
+                Some((file, Ok(()))) => {
+                    lost.remove(&id);
+                    extents.change_files(|files| files.set(id, file));
+                }
+                Some((_, Err(error))) if !accepts_loss || is_exhaustion(error.as_ref()) => {
+                    return Err(rocks(error));
+                }
+                Some((_, Err(_))) | None => fs::remove_file(path).map_err(&io)?,
             }
         }
         if !lost.is_empty() {
@@ -85,18 +120,6 @@ impl Extents {
             tracing::warn!("{cause}");
         }
 
-        let extents = Self {
-            db,
-            family_options,
-            read_options: uncached(),
-            target_bytes,
-            has_files: AtomicBool::new(files.len() > 0),
-            files: Mutex::new(files),
-            last: Mutex::new(recorded.last),
-            families: Mutex::new(names.iter().filter_map(|name| name.parse().ok()).collect()),
-            readers: Mutex::default(),
-            next_marks: AtomicU64::new(recorded.next_marks),
-        };
         // A file with no row was ingested just before a crash, or was about to be dropped.
         unused.sort();
         extents.drop_files(&unused).map_err(|cause| OpenError::of_system(folder, cause))?;

@@ -2,13 +2,16 @@
 //!
 //! RocksDB's own `SstFileWriter` copies each byte twice, syncs the file that the ingest then syncs again, and drops it
 //! from the page cache, so that the first read of anything new would go to the disk. The C interface turns none of
-//! that off. RocksDB parses the file as it ingests it, and does all the reading.
+//! that off. RocksDB parses the file as it ingests it, and does all the reading from then on.
 
 use std::fs::File;
 use std::io::{self, ErrorKind, IoSlice, Write};
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
 
 use bytes::{BufMut, Bytes};
-use spirula_wal::checksum_of;
+use spirula_store::StoreError;
+use spirula_wal::{checksum, checksum_of};
 
 use crate::pointer::ExtentKey as Key;
 
@@ -18,6 +21,8 @@ const CRC32C: u8 = 1;
 const UNCOMPRESSED: u8 = 0;
 /// What follows a key: the kind "value", and the sequence number 0.
 const KEY_SUFFIX: [u8; 8] = 1u64.to_le_bytes();
+/// The end of a block with one entry.
+const ONE_RESTART_AT_ZERO: &[u8] = &[0, 0, 0, 0, 1, 0, 0, 0];
 /// The footer pads the checksum's kind and two handles to this length.
 const FOOTER_HANDLES: usize = 41;
 const RESTART_INTERVAL: usize = 16;
@@ -81,7 +86,7 @@ fn block_of<'a>(entries: impl IntoIterator<Item = (&'a [u8], Vec<u8>)>) -> Vec<u
 }
 
 pub struct TableWriter {
-    file: File,
+    file: Arc<File>,
     /// What has not been written yet. The values among it are the caller's own buffers.
     pending: Vec<Bytes>,
     len: u64,
@@ -92,7 +97,7 @@ pub struct TableWriter {
 
 impl TableWriter {
     pub fn new(file: File) -> Self {
-        Self { file, pending: Vec::new(), len: 0, written: 0, synced: 0, index: Vec::new() }
+        Self { file: file.into(), pending: Vec::new(), len: 0, written: 0, synced: 0, index: Vec::new() }
     }
 
     pub fn len(&self) -> u64 {
@@ -106,7 +111,6 @@ impl TableWriter {
             .into_iter()
             .for_each(|len| put_varint(&mut head, len as u64));
         head.extend(key.iter().chain(&KEY_SUFFIX));
-        const ONE_RESTART_AT_ZERO: &[u8] = &[0, 0, 0, 0, 1, 0, 0, 0];
         let handle = self.add_block([head.into(), value, Bytes::from_static(ONE_RESTART_AT_ZERO)]);
         self.index.push((key, handle));
         if self.len - self.written >= WRITE_BYTES as u64 {
@@ -148,9 +152,9 @@ impl TableWriter {
         Ok(())
     }
 
-    /// Writes the index and the rest of a file that has at least one value. The ingest syncs it.
+    /// Writes the index and the rest of a file that has at least one value.
     pub fn finish(&mut self) -> io::Result<()> {
-        let (mut entries, data_len) = (std::mem::take(&mut self.index), self.len);
+        let (mut entries, data_len) = (self.index.clone(), self.len);
         let (count, is_flat) = (entries.len() as u64, entries.len() <= FLAT_INDEX);
         if !is_flat {
             let parts = entries.chunks(INDEX_PART).map(|part| (part[part.len() - 1].0, self.add_index(part)));
@@ -187,5 +191,36 @@ impl TableWriter {
         self.len += footer.len() as u64;
         self.pending.push(footer.into());
         self.write_pending()
+    }
+
+    /// Syncs a finished file.
+    pub fn sync(&mut self) -> io::Result<TableReader> {
+        self.file.sync_data()?;
+        Ok(TableReader {
+            file: self.file.clone(),
+            blocks: self.index.drain(..).map(|(_, handle)| handle).collect(),
+        })
+    }
+}
+
+/// Reads a file that this process has written, by the places that it noted.
+pub struct TableReader {
+    file: Arc<File>,
+    blocks: Vec<Handle>,
+}
+
+impl TableReader {
+    /// Gives the value with this number in the file, which has this length.
+    pub fn read(&self, index: u32, len: u32) -> Result<Bytes, StoreError> {
+        let damaged = || StoreError::Damaged("an extent in a new file fails its checksum".into());
+        let handle = self.blocks.get(index as usize).ok_or_else(damaged)?;
+        let (summed, end) = (handle.len as usize + 1, handle.len as usize - ONE_RESTART_AT_ZERO.len());
+        let mut block = vec![0; summed + size_of::<u32>()];
+        self.file
+            .read_exact_at(&mut block, handle.offset)
+            .map_err(|error| StoreError::Read(error.to_string()))?;
+        let is_sound = checksum(&block[..summed]).to_le_bytes() == block[summed..];
+        let start = end.checked_sub(len as usize).filter(|_| is_sound).ok_or_else(damaged)?;
+        Ok(Bytes::from(block).slice(start..end))
     }
 }

@@ -14,7 +14,7 @@ use crate::Step;
 use crate::database::Database;
 use crate::database::cursor::{Snapshot, Source};
 use crate::database::encoder::Encoder;
-use crate::database::file_rows::{delete_rows, owners_in};
+use crate::database::file_rows::{delete_rows, ingest_staged, owners_in};
 use crate::extents::rows::{self, Marks};
 use crate::extents::{Extents, FileId};
 use crate::family::Family;
@@ -165,10 +165,13 @@ impl Counter<'_> {
         Ok(())
     }
 
+    /// It also ingests the staged files.
     pub fn drop_dead(&self) -> Result<(), StoreError> {
         let (database, extents) = (self.database, self.extents);
         while !self.stopping.load(Relaxed) {
             let mut dead = BTreeSet::from_iter(extents.files.lock().dead().take(MAX_DROPPED));
+            // This comes second, so that RocksDB has every file that was chosen.
+            ingest_staged(database)?;
             if dead.is_empty() {
                 break;
             }

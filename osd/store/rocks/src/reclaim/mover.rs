@@ -11,7 +11,7 @@ use crate::Step;
 use crate::database::Database;
 use crate::database::changes::Op;
 use crate::database::encoder::Encoder;
-use crate::database::file_rows::{ingest, put_rows};
+use crate::database::file_rows::{ingest_staged, put_rows, stage};
 use crate::database::read::{Reader, WHOLE, show};
 use crate::error::is_exhaustion;
 use crate::extents::rows::owner_of;
@@ -131,7 +131,9 @@ impl<'a> Mover<'a> {
         let database = self.database;
         if let Some(mut draft) = self.draft.take() {
             draft.finish().map_err(StoreError::Write)?;
-            ingest(database, self.extents, &draft)?;
+            stage(database, self.extents, &mut draft)?;
+            // No old file is given up for a copy that RocksDB has not accepted.
+            ingest_staged(database)?;
             // The rows count every copy as live. The marks have that corrected, also after a crash.
             let writers = database.writers.read();
             let mut encoder = Encoder::new(database, 0);

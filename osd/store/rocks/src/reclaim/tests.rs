@@ -6,6 +6,7 @@ use spirula_store::{Change, Column};
 use super::count::Counter;
 use super::*;
 use crate::Budget;
+use crate::database::file_rows::ingest_staged;
 use crate::database::raise::raise;
 use crate::database::read::{Reader, WHOLE};
 use crate::database::write::write;
@@ -27,6 +28,7 @@ fn key(object: u8, block: u8) -> Vec<u8> {
 fn put_object(database: &Database, object: u8) {
     let put = |block| (Column::Data, Change::Put(key(object, block), vec![object; 16 << 10].into()));
     write(database, (0..32).map(put).collect()).and_then(|()| database.sync()).unwrap();
+    ingest_staged(database).unwrap();
 }
 
 fn assert_holds(database: &Database, object: u8) {

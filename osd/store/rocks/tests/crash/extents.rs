@@ -59,6 +59,7 @@ impl Pair {
 }
 
 fn tables(folder: &Path) -> Vec<std::path::PathBuf> {
+    wait_for("every file is ingested", || files_named(folder, ".staged").is_empty());
     files_named(&folder.join("extents"), ".sst")
 }
 
@@ -171,7 +172,7 @@ fn a_writer_that_never_syncs_cannot_make_the_queue_grow() {
     let (folder, mut random) = (tempdir().unwrap(), fastrand::Rng::with_seed(1));
     let pair = Pair::raised(folder.path());
     (0..16).for_each(|object| pair.write(puts(&mut random, object, 0..64)));
-    assert!(bytes_in(&folder.path().join("extents"), ".sst") >= 13 << 20);
+    assert!(tables(folder.path()).len() >= 3);
 }
 
 #[test]
@@ -254,6 +255,7 @@ fn an_extent_database_that_lacks_a_file_is_refused_at_every_start() {
     let pair = Pair::raised(folder.path());
     pair.commit(puts(&mut random, 0, 0..32));
     let manifest = |folder: &Path| files_named(&folder.join("extents"), "MANIFEST").pop().unwrap();
+    assert_eq!(tables(folder.path()).len(), 1);
     let earlier = fs::read(manifest(folder.path())).unwrap();
     pair.commit(puts(&mut random, 1, 0..32));
     drop(pair.store);
@@ -270,6 +272,32 @@ fn an_extent_database_that_lacks_a_file_is_refused_at_every_start() {
             fs::write(folder.path().join("durable"), "unchecked").unwrap();
             let waived = Pair { store: open(folder.path()).unwrap(), model: pair.model.snapshot() };
             assert_eq!(waived.reopen(folder.path(), || {}).unreadable().len(), 32);
+        }
+    }
+}
+
+#[test]
+fn a_start_ingests_the_files_that_a_crash_left_and_refuses_one_that_is_cut_short() {
+    let (folder, mut random) = (tempdir().unwrap(), fastrand::Rng::with_seed(1));
+    let pair = Pair::raised(folder.path());
+    let manifest = |folder: &Path| files_named(&folder.join("extents"), "MANIFEST").pop().unwrap();
+    let earlier = fs::read(manifest(folder.path())).unwrap();
+    pair.commit(puts(&mut random, 0, 0..32));
+    drop(pair.store);
+    // Within an ingest the file has both names, first without the manifest's record of it and then with that.
+    for (is_recorded, is_whole) in [(false, true), (true, true), (false, false)] {
+        let folder = copy(folder.path());
+        let staged = folder.path().join("extents/1.staged");
+        fs::hard_link(&tables(folder.path())[0], &staged).unwrap();
+        if !is_recorded {
+            fs::write(manifest(folder.path()), &earlier).unwrap();
+        }
+        if is_whole {
+            assert_same(&open(folder.path()).unwrap(), &pair.model);
+            assert!(!staged.exists() && tables(folder.path()).len() == 1);
+        } else {
+            edit(&staged, |bytes| bytes.truncate(100_000));
+            (0..2).for_each(|_| assert!(matches!(open(folder.path()), Err(OpenError::Damaged { .. }))));
         }
     }
 }

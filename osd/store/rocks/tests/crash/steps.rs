@@ -76,7 +76,7 @@ fn delete_each_block(store: &RocksStore) -> Batch {
 }
 
 fn extent_bytes(folder: &Path) -> usize {
-    bytes_in(&folder.join("extents"), ".sst")
+    [".staged", ".sst"].into_iter().map(|kind| bytes_in(&folder.join("extents"), kind)).sum()
 }
 
 /// Opens what a crash left, and checks that it holds a prefix with every synced batch.
