@@ -32,6 +32,8 @@ const RETRY: Duration = Duration::from_secs(10);
 const SMALL_FILES: [usize; 2] = [256, 8192];
 /// The most files that one step empties.
 const MAX_SOURCES: usize = 1024;
+/// The most damaged keys that are remembered for one file.
+const DAMAGED_KEYS: usize = 16;
 /// The most keys that one step of a walk looks at.
 const STEP_KEYS: usize = 262_144;
 /// Copying that frees no space needs at least this much room.
@@ -93,6 +95,26 @@ impl ExtentReclaimer {
     pub fn compact(&mut self, database: &Database, stopping: &AtomicBool) -> Outcome {
         self.turn(database, stopping).map_or(Ok(()), |mut turn| turn.compact())
     }
+}
+
+/// Copies an owner's extents in some files, and names those that it cannot read.
+fn copy_extents(
+    database: &Database,
+    mover: &mut Mover,
+    owner: &[u8],
+    sources: &BTreeSet<FileId>,
+    damaged: &mut impl FnMut(FileId, Vec<u8>),
+) -> Outcome {
+    let keys = rows::keys_of(owner);
+    let mut cursor = Source::background(database, Family::Blocks, None).cursor(&keys.start..&keys.end)?;
+    while let Some(key) = cursor.key().filter(|_| !mover.is_full()) {
+        if let Some(old) = pointer_in(cursor.value()?).filter(|old| sources.contains(&old.file)) {
+            mover.copy_extent(key, &Value::decode(cursor.value()?), old)?;
+            mover.damaged.drain(..).for_each(|key| damaged(old.file, key));
+        }
+        cursor.next()?;
+    }
+    Ok(())
 }
 
 struct Turn<'a> {
@@ -240,18 +262,14 @@ impl<'a> Turn<'a> {
                 if mover.is_full() || self.is_stopping() || done.contains(&owner) {
                     continue;
                 }
-                let keys = rows::keys_of(&owner);
-                let mut cursor =
-                    Source::background(database, Family::Blocks, None).cursor(&keys.start..&keys.end)?;
-                while let Some(key) = cursor.key().filter(|_| !mover.is_full()) {
-                    if let Some(old) = pointer_in(cursor.value()?).filter(|old| sources.contains(&old.file)) {
-                        mover.copy_extent(key, &Value::decode(cursor.value()?), old)?;
-                        if let Some(key) = mover.damaged.pop() {
-                            let keys = damaged.entry(old.file).or_default();
-                            keys.extend((keys.len() < 16).then_some(key));
-                        }
-                    }
-                    cursor.next()?;
+                let mut note = |file, key| {
+                    let keys = damaged.entry(file).or_default();
+                    keys.extend((keys.len() < DAMAGED_KEYS).then_some(key));
+                };
+                match copy_extents(database, &mut mover, &owner, sources, &mut note) {
+                    // Pointers in a damaged table must keep only their own file, and not every file after it.
+                    Err(StoreError::Damaged(_)) => note(*file, owner.clone()),
+                    copied => copied?,
                 }
                 done.insert(owner);
             }

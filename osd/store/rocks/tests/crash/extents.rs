@@ -315,11 +315,16 @@ fn blob_files_drain_by_themselves_but_for_damaged_blocks_which_are_named() {
     let flip = |bytes: &mut Vec<u8>| [0, 7, 8].into_iter().for_each(|block| bytes[block * BLOCK + 1000] ^= 1);
     let pair = pair.reopen(folder.path(), || edit(&blobs[1], flip));
     pair.store.raise_format().unwrap();
-    pair.commit(vec![(Column::Data, Change::Move { from: key(1, 7), to: key(1, 99) })]);
+    let moved = (Column::Data, Change::Move { from: key(1, 7), to: key(1, 99) });
+    pair.commit(vec![patch(key(1, 7), 5, "new".into()), moved, patch(key(1, 8), 5, "new".into())]);
+    assert_eq!(pair.unreadable(), [0, 8, 99].map(|block| key(1, block)));
     wait_for("the sound files have drained", || !blobs[0].exists() && !blobs[2].exists());
     assert_eq!(pair.unreadable(), [0, 8, 99].map(|block| key(1, block)));
-    let suspects = pair.store.take_suspects();
-    assert!(suspects.contains(&key(1, 0)) && suspects.contains(&key(1, 8)));
+    let mut suspects = BTreeSet::new();
+    wait_for("the damaged blocks are named", || {
+        suspects.extend(pair.store.take_suspects());
+        suspects.contains(&key(1, 0)) && suspects.contains(&key(1, 8))
+    });
 
     pair.commit([0, 8, 99].into_iter().flat_map(|block| puts(&mut random, 1, block..block + 1)).collect());
     pair.store.compact().unwrap();
