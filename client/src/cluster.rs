@@ -7,7 +7,7 @@ use std::time::Duration;
 use serde_json::Value;
 use spirula_commands::{OsdBlocklistAdd, OsdBlocklistRm};
 use spirula_config::options::client::{
-    OBJECTER_INFLIGHT_OP_BYTES, OBJECTER_INFLIGHT_OPS, RADOS_OSD_OP_TIMEOUT,
+    OBJECTER_INFLIGHT_OP_BYTES, OBJECTER_INFLIGHT_OPS, OBJECTER_MIN_SHARD_READ_BYTES, RADOS_OSD_OP_TIMEOUT,
 };
 use spirula_mon_client::{MonClient, Start, Subscription, Update};
 use spirula_objecter::{Limits, Objecter};
@@ -82,6 +82,7 @@ impl Cluster {
         let limits = Limits {
             requests: zero_as_no_limit(config.get(&OBJECTER_INFLIGHT_OPS)).min(MAX_IN_FLIGHT),
             bytes: zero_as_no_limit(config.get(&OBJECTER_INFLIGHT_OP_BYTES)),
+            min_shard_read: config.get(&OBJECTER_MIN_SHARD_READ_BYTES),
         };
         let dispatcher = Dispatcher::new(id, net, Objecter::new(id, map.clone(), limits));
         let (map_sender, maps) = watch::channel(map);

@@ -11,7 +11,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use parking_lot::Mutex;
 use spirula_net::Net;
-use spirula_objecter::{Effect, Objecter, Submission};
+use spirula_objecter::{Effect, Gathered, Objecter, Submission, TICK};
 use spirula_osdmap::OsdId;
 use tokio::runtime::Handle;
 use tokio::sync::{Notify, oneshot};
@@ -21,15 +21,42 @@ use crate::stream::Streams;
 use crate::subscribers::Subscriber;
 use crate::{ClientId, Errno, Error, Reply, Tid, Timestamp};
 
+/// What came of a request. A read across shards stays in parts, so that whoever takes it copies its bytes only once.
+pub enum Outcome {
+    /// Any request but a read across shards.
+    Reply(Reply),
+    /// A read across shards, which has succeeded.
+    Gathered(Gathered),
+}
+
+impl Outcome {
+    /// The object's version, as in [`Reply::version`].
+    pub fn version(&self) -> u64 {
+        match self {
+            Self::Reply(reply) => reply.version,
+            Self::Gathered(read) => read.version,
+        }
+    }
+}
+
+impl From<Outcome> for Reply {
+    fn from(outcome: Outcome) -> Self {
+        match outcome {
+            Outcome::Reply(reply) => reply,
+            Outcome::Gathered(read) => read.into(),
+        }
+    }
+}
+
 /// Who gets a reply.
 pub(crate) enum Waiter {
-    Future(oneshot::Sender<Reply>),
-    Callback(Box<dyn FnOnce(Reply) + Send>),
+    Future(oneshot::Sender<Outcome>),
+    Callback(Box<dyn FnOnce(Outcome) + Send>),
     Nobody,
 }
 
 impl Waiter {
-    fn complete(self, reply: Reply) {
+    fn complete(self, reply: Outcome) {
         match self {
             Self::Future(sender) => _ = sender.send(reply),
             // A callback's panic is caught, and the panic hook has already printed it. It must not end the task that
@@ -63,7 +90,7 @@ pub(crate) struct Dispatcher {
 #[derive(Default)]
 struct Deferred {
     wakers: Vec<Waker>,
-    completions: Vec<(Waiter, Reply)>,
+    completions: Vec<(Waiter, Outcome)>,
 }
 
 impl Dispatcher {
@@ -116,7 +143,21 @@ impl Dispatcher {
 
     fn carry_out(self: &Arc<Self>, effect: Effect<Waiter>, state: &mut State, deferred: &mut Deferred) {
         match effect {
-            Effect::Complete { token, reply, .. } => deferred.completions.push((token, reply)),
+            Effect::Complete { token, reply, .. } => {
+                deferred.completions.push((token, Outcome::Reply(reply)))
+            }
+            Effect::Gathered { token, read, .. } => {
+                deferred.completions.push((token, Outcome::Gathered(read)))
+            }
+            Effect::WantTick => {
+                let dispatcher = Arc::downgrade(self);
+                self.runtime.spawn(async move {
+                    tokio::time::sleep(TICK).await;
+                    if let Some(dispatcher) = dispatcher.upgrade() {
+                        dispatcher.update(|state| state.objecter.tick());
+                    }
+                });
+            }
             Effect::Ready(_) if state.closed => {}
             Effect::Ready(osd) => deferred.wakers.extend(state.streams.wake(self, osd, state.objecter.map())),
             Effect::Close(osd) => state.streams.close(osd),

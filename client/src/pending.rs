@@ -6,14 +6,14 @@ use std::task::{Context, Poll};
 use spirula_objecter::Submission;
 use tokio::sync::oneshot;
 
-use crate::dispatch::{Waiter, shut_down};
+use crate::dispatch::{Outcome, Waiter, shut_down};
 use crate::{Cluster, Errno, Error, Output, Reply, Result, Tid};
 
 /// A submitted request. Dropping this only discards the answer; [`Cluster::cancel`] stops the resending.
 #[must_use = "the request runs anyway, but its error would go unseen"]
 pub struct Pending<T> {
     tid: Tid,
-    reply: oneshot::Receiver<Reply>,
+    reply: oneshot::Receiver<Outcome>,
     interpret: fn(Reply) -> T,
     _keeps_open: Cluster,
 }
@@ -24,7 +24,7 @@ impl<T> Pending<T> {
         let tid = match submission {
             Ok(submission) => cluster.dispatcher().submit(submission, Waiter::Future(sender)),
             Err(error) => {
-                let _ = sender.send(error.into());
+                let _ = sender.send(Outcome::Reply(error.into()));
                 Tid(0)
             }
         };
@@ -42,7 +42,7 @@ impl<T> Future for Pending<T> {
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<T> {
         let reply = std::task::ready!(Pin::new(&mut self.reply).poll(context));
-        Poll::Ready((self.interpret)(reply.unwrap_or_else(|_| shut_down().into())))
+        Poll::Ready((self.interpret)(reply.map_or_else(|_| shut_down().into(), Reply::from)))
     }
 }
 

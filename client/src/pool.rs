@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use spirula_objecter::Submission;
 
-use crate::dispatch::{Waiter, wall_clock};
+use crate::dispatch::{Outcome, Waiter, wall_clock};
 use crate::internal::Internals;
 use crate::pending::succeeded;
 use crate::{
@@ -27,12 +27,23 @@ pub struct Pool {
     pub read_snap: Option<SnapId>,
     /// See [`Self::with_full_try`].
     pub full_try: bool,
+    /// See [`Self::with_balanced_reads`].
+    pub balance_reads: bool,
 }
 
 impl Pool {
     pub(crate) fn new(cluster: Cluster, id: PoolId) -> Self {
         let (namespace, locator, snap_context) = Default::default();
-        Self { cluster, id, namespace, locator, snap_context, read_snap: None, full_try: false }
+        Self {
+            cluster,
+            id,
+            namespace,
+            locator,
+            snap_context,
+            read_snap: None,
+            full_try: false,
+            balance_reads: false,
+        }
     }
 
     /// The connection that its requests go through.
@@ -82,6 +93,12 @@ impl Pool {
         Self { full_try: true, ..self.clone() }
     }
 
+    /// A copy of this handle whose reads within one chunk are answered by the shard that holds it, in one hop. In a
+    /// replicated pool any copy answers. The bytes are as current as the primary's, but the reply's version may be 0.
+    pub fn with_balanced_reads(&self) -> Self {
+        Self { balance_reads: true, ..self.clone() }
+    }
+
     /// Applies ops to an object, in order and all or nothing. The reply has an output for each.
     pub fn operate(
         &self,
@@ -103,6 +120,7 @@ impl Pool {
         request.at_snap = self.read_snap;
         request.snap_context = self.snap_context.clone();
         request.full_try = self.full_try;
+        request.balance_reads = self.balance_reads;
         Ok(request)
     }
 
@@ -116,6 +134,16 @@ impl Pool {
     /// The callback runs exactly once and may submit more. It must not block, for it runs on the task that
     /// reads replies, or on this thread before the call returns if the request is refused.
     pub fn submit_with(&self, request: ObjectRequest, callback: impl FnOnce(Reply) + Send + 'static) -> Tid {
+        self.submit_for_outcome(request, |outcome| callback(outcome.into()))
+    }
+
+    /// As [`Self::submit_with`], for a caller that copies a read's bytes to memory of its own.
+    #[doc(hidden)]
+    pub fn submit_for_outcome(
+        &self,
+        request: ObjectRequest,
+        callback: impl FnOnce(Outcome) + Send + 'static,
+    ) -> Tid {
         let submission = Submission::Object { pool: self.id, request };
         self.cluster.dispatcher().submit(submission, Waiter::Callback(Box::new(callback)))
     }

@@ -6,14 +6,21 @@ use std::ffi::c_int;
 use std::sync::Arc;
 
 use libc::time_t;
+use spirula_client::internal::Gathered;
 use spirula_client::{Bytes, Comparison, Errno, Error, Op, Operand, Output, Result, Step, Timestamp};
 
 use crate::guard::invalid;
 use crate::pointers::{Buffer, Data, Handle, Len, Out, OutAllocation, Text};
 use crate::rows::Rows;
 
-/// Copies an op's output to the program's memory, and returns the count that the single-op form of the call returns.
-type Sink = Box<dyn FnOnce(Output) -> Result<usize> + Send>;
+/// Where an op's output goes.
+enum Sink {
+    Nowhere,
+    /// The program's buffer, and where it wants the number of bytes.
+    Buffer(Buffer, Out<usize>),
+    /// Copies the output to the program's memory, and returns the count that the single-op form of the call returns.
+    Other(Box<dyn FnOnce(Output) -> Result<usize> + Send>),
+}
 
 pub struct Action {
     pub step: Step,
@@ -21,33 +28,46 @@ pub struct Action {
 }
 
 pub struct Destination {
-    sink: Option<Sink>,
+    sink: Sink,
     result: Out<c_int>,
 }
 
 impl Destination {
     pub fn deliver(self, output: Result<Output>) -> Result<usize> {
-        let outcome = output.and_then(|output| match output {
-            Output::Failed(error) => Err(error),
-            output => self.sink.map_or(Ok(0), |sink| sink(output)),
+        let outcome = output.and_then(|output| match (output, self.sink) {
+            (Output::Failed(error), _) => Err(error),
+            (_, Sink::Nowhere) => Ok(0),
+            (output, Sink::Buffer(buffer, used)) => buffer.fill(&data(output)?).inspect(|len| used.set(*len)),
+            (output, Sink::Other(sink)) => sink(output),
         });
-        self.result.set(outcome.as_ref().map_or_else(|error| -error.errno.0, |_| 0));
-        outcome
+        report(self.result, outcome)
     }
+
+    /// Interleaves the shards' parts straight into the program's buffer.
+    pub fn deliver_gathered(self, read: &Gathered) -> Result<usize> {
+        let Sink::Buffer(buffer, used) = self.sink else { return report(self.result, Err(unexpected())) };
+        report(self.result, buffer.fill_from(read.slices()).inspect(|len| used.set(*len)))
+    }
+}
+
+fn report(result: Out<c_int>, outcome: Result<usize>) -> Result<usize> {
+    result.set(outcome.as_ref().map_or_else(|error| -error.errno.0, |_| 0));
+    outcome
 }
 
 impl From<Op> for Action {
     fn from(op: Op) -> Self {
-        Self { step: op.into(), destination: Destination { sink: None, result: Out::NOWHERE } }
+        Self::new(op, Sink::Nowhere)
     }
 }
 
 impl Action {
+    fn new(op: Op, sink: Sink) -> Self {
+        Self { step: op.into(), destination: Destination { sink, result: Out::NOWHERE } }
+    }
+
     fn with_sink(op: Op, sink: impl FnOnce(Output) -> Result<usize> + Send + 'static) -> Self {
-        Self {
-            step: op.into(),
-            destination: Destination { sink: Some(Box::new(sink)), result: Out::NOWHERE },
-        }
+        Self::new(op, Sink::Other(Box::new(sink)))
     }
 
     /// Makes the action also store this op's own error, or 0, in `result`.
@@ -113,7 +133,7 @@ impl Action {
     /// An op whose bytes go into the program's buffer.
     pub fn filling(op: Op, buffer: Buffer, used: Out<usize>) -> Self {
         used.set(0);
-        Self::with_sink(op, move |output| buffer.fill(&data(output)?).inspect(|len| used.set(*len)))
+        Self::new(op, Sink::Buffer(buffer, used))
     }
 
     /// An op whose bytes go into a new buffer.

@@ -3,6 +3,7 @@
 use std::ffi::c_int;
 
 use parking_lot::Mutex;
+use spirula_client::internal::Outcome;
 use spirula_client::{Error, Op, Reply, Result, Step, Timestamp};
 
 use crate::action::{Action, Destination, unexpected};
@@ -11,6 +12,7 @@ use crate::pointers::{Handle, Out};
 
 const OP_FLAG_EXCL: c_int = 1;
 const OP_FLAG_FAILOK: c_int = 2;
+const OPERATION_BALANCE_READS: c_int = 1;
 const OPERATION_FULL_TRY: c_int = 64;
 const OPERATION_FULL_FORCE: c_int = 128;
 const OPERATION_ORDERSNAP: c_int = 512;
@@ -21,6 +23,7 @@ pub struct Batch {
     /// The object's new mtime, or `None` for the present time.
     pub mtime: Option<Timestamp>,
     pub full_try: bool,
+    pub balance_reads: bool,
     pub delivery: Delivery,
 }
 
@@ -38,6 +41,7 @@ impl<A: Into<Action>> From<A> for Batch {
             steps: vec![step],
             mtime: None,
             full_try: false,
+            balance_reads: false,
             delivery: Delivery { destinations: vec![destination], simple: true },
         }
     }
@@ -66,7 +70,15 @@ fn may_write(step: &Step) -> bool {
 impl Delivery {
     /// Copies each output to the program. The op that failed, and those that it kept from running, report the request's
     /// error.
-    pub fn deliver(self, Reply { outputs, error, .. }: Reply) -> Result<usize> {
+    pub fn deliver(mut self, outcome: Outcome) -> Result<usize> {
+        let Reply { outputs, error, .. } = match outcome {
+            Outcome::Reply(reply) => reply,
+            // Only a request of one read goes across shards.
+            Outcome::Gathered(read) => {
+                let len = self.destinations.pop().ok_or_else(unexpected)?.deliver_gathered(&read)?;
+                return Ok(if self.simple { len } else { 0 });
+            }
+        };
         let (mut outputs, mut last) = (outputs.into_iter(), Ok(0));
         for destination in self.destinations {
             last =
@@ -128,7 +140,7 @@ impl Handle<Compound> {
     pub fn take(self, mtime: Option<Timestamp>, flags: c_int) -> Result<Batch> {
         let Draft { mut batch, refused } = std::mem::take(&mut *self.get()?.0.lock());
         // `ORDERSNAP` asks for a check, so ignoring it would be unsafe. The flags that are ignored are about tiers and
-        // replicas, or ask for what always holds.
+        // nearness, or ask for what always holds.
         if flags & OPERATION_ORDERSNAP != 0 {
             return Err(unsupported("LIBRADOS_OPERATION_ORDERSNAP"));
         }
@@ -138,6 +150,7 @@ impl Handle<Compound> {
             batch.delivery.destinations.insert(0, destination);
         }
         let full_try = flags & (OPERATION_FULL_TRY | OPERATION_FULL_FORCE) != 0;
-        refused.map_or(Ok(Batch { mtime, full_try, ..batch }), Err)
+        let balance_reads = flags & OPERATION_BALANCE_READS != 0;
+        refused.map_or(Ok(Batch { mtime, full_try, balance_reads, ..batch }), Err)
     }
 }

@@ -6,7 +6,9 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::RwLock;
 use spirula_client::{ObjectRequest, Pool, Result};
+use tokio::sync::oneshot;
 
+use crate::action::unexpected;
 use crate::batch::{Batch, Delivery};
 use crate::completion::Completion;
 use crate::flush::Writes;
@@ -62,9 +64,11 @@ impl Io {
             let context = self.open()?;
             let pool = context.pool();
             let (request, delivery) = request(&pool, object, batch()?.into())?;
-            let reply = context.wait(pool.submit(request));
-            context.last_version.store(reply.version, Ordering::Relaxed);
-            delivery.deliver(reply)
+            let (sender, outcome) = oneshot::channel();
+            pool.submit_for_outcome(request, |outcome| _ = sender.send(outcome));
+            let outcome = context.wait(outcome).map_err(|_| unexpected())?;
+            context.last_version.store(outcome.version(), Ordering::Relaxed);
+            delivery.deliver(outcome)
         })
     }
 
@@ -85,9 +89,9 @@ impl Io {
             let write = batch.may_write().then(|| context.writes.begin());
             let (request, delivery) = request(&pool, object, batch)?;
             let in_flight = completion.clone().begin(&context.session.engine)?;
-            completion.follow(pool.submit_with(request, move |reply| {
-                let version = reply.version;
-                in_flight.finish(&guard::catch(|| delivery.deliver(reply)), version);
+            completion.follow(pool.submit_for_outcome(request, move |outcome| {
+                let version = outcome.version();
+                in_flight.finish(&guard::catch(|| delivery.deliver(outcome)), version);
                 drop(write);
             }));
             Ok(())
@@ -99,5 +103,6 @@ fn request(pool: &Pool, object: Text, batch: Batch) -> Result<(ObjectRequest, De
     let mut request = pool.request(object.bytes()?, batch.steps)?;
     request.mtime = batch.mtime.unwrap_or(request.mtime);
     request.full_try |= batch.full_try;
+    request.balance_reads = batch.balance_reads;
     Ok((request, batch.delivery))
 }

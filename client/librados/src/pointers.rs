@@ -143,15 +143,29 @@ impl<T: Copy> Buffer<T> {
 
     /// Returns the number of items, or `ERANGE` with nothing written.
     pub fn fill(&self, items: &[T]) -> Result<usize> {
-        if items.len() > self.len {
-            let message = format!("the buffer has room for {}, and {} are needed", self.len, items.len());
+        self.fill_at(0, items)
+    }
+
+    /// Writes the parts one after another, and returns the number of items.
+    pub fn fill_from<'a>(&self, mut parts: impl Iterator<Item = &'a [T]>) -> Result<usize>
+    where
+        T: 'a,
+    {
+        parts.try_fold(0, |filled, part| self.fill_at(filled, part))
+    }
+
+    /// Returns where the items end.
+    fn fill_at(&self, at: usize, items: &[T]) -> Result<usize> {
+        let end = at.saturating_add(items.len());
+        if end > self.len {
+            let message = format!("the buffer has room for {}, and {end} are needed", self.len);
             return Err(Error::new(Errno::ERANGE, message));
         }
         if !items.is_empty() {
             // SAFETY: there is room, as just checked, and `items` is the library's own memory.
-            unsafe { ptr::copy_nonoverlapping(items.as_ptr(), self.start, items.len()) };
+            unsafe { ptr::copy_nonoverlapping(items.as_ptr(), self.start.add(at), items.len()) };
         }
-        Ok(items.len())
+        Ok(end)
     }
 }
 

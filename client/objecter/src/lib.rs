@@ -5,11 +5,16 @@
 //! *pulled*: whenever the stream to an OSD is open and has room, the driver calls
 //! [`Objecter::next_request`]. So a stalled stream never collects stale copies of a request.
 
+mod gathered;
+mod health;
 mod objecter;
+mod order;
 mod placements;
+mod shard_read;
 #[cfg(test)]
 mod tests;
 mod window;
 
-pub use objecter::{Effect, Objecter, Submission};
+pub use gathered::Gathered;
+pub use objecter::{Effect, Objecter, Submission, TICK};
 pub use window::Limits;

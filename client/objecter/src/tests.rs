@@ -149,7 +149,7 @@ fn a_pg_with_no_primary_waits() {
 
 #[test]
 fn a_deleted_pool_fails_sent_waiting_and_later_requests() {
-    let mut harness = Harness::new(Limits { requests: 1, bytes: 100 });
+    let mut harness = Harness::new(Limits { requests: 1, bytes: 100, ..Limits::default() });
     harness.write(1);
     harness.write(1);
     harness.change(|map| map.pools.clear());
@@ -160,7 +160,7 @@ fn a_deleted_pool_fails_sent_waiting_and_later_requests() {
 
 #[test]
 fn a_full_window_keeps_the_order_and_lets_only_pings_pass() {
-    let mut harness = Harness::new(Limits { requests: 8, bytes: 100 });
+    let mut harness = Harness::new(Limits { requests: 8, bytes: 100, ..Limits::default() });
     [60, 500, 1].into_iter().for_each(|length| harness.write(length));
     harness.submit(Op::WatchPing { cookie: 1 });
     assert_eq!(harness.sent(0), [(1, false), (4, false)]);

@@ -5,17 +5,19 @@ use std::collections::BTreeMap;
 use spirula_ops::limits::MAX_REQUEST_DATA;
 use spirula_ops::{Op, Target, Tid};
 
-/// The most that may be in flight. A request larger than `bytes` goes alone.
+/// The most that may be in flight, and the least that is read across shards.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Limits {
     pub requests: u64,
-    /// The bytes that requests carry, plus those that they ask to read.
+    /// The bytes that requests carry, plus those that they ask to read. A larger request goes alone.
     pub bytes: u64,
+    /// A shorter read goes to the primary, unless one shard may answer it alone.
+    pub min_shard_read: u64,
 }
 
 impl Default for Limits {
     fn default() -> Self {
-        Self { requests: 1024, bytes: 100 << 20 }
+        Self { requests: 1024, bytes: 100 << 20, min_shard_read: 32 << 10 }
     }
 }
 

@@ -92,7 +92,7 @@ impl Harness {
     fn submit(&self) -> impl Future<Output = Option<Errno>> + use<> {
         let (sender, reply) = oneshot::channel();
         self.submit_for(Waiter::Future(sender));
-        async { soon(reply).await.unwrap().error.map(|error| error.errno) }
+        async { Reply::from(soon(reply).await.unwrap()).error.map(|error| error.errno) }
     }
 
     async fn accept(&mut self) -> (Session, Hello) {

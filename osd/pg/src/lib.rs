@@ -36,6 +36,7 @@ mod read_ahead;
 mod repairs;
 pub mod reserver;
 mod shard;
+mod shard_reads;
 mod version;
 mod worker;
 

@@ -16,6 +16,7 @@ use crate::log::{DupOps, Entry, Log, Tail};
 use crate::object_info::{ObjectInfo, ObjectSummary, Subject, Table};
 use crate::overlay::{KeySpan, PageQuery};
 use crate::shard::{Damage, LastBackfill, ScrubRecord, State};
+use crate::shard_reads::{ReadTotals, ShardLease};
 use crate::version::{Generation, Version, View};
 
 #[derive(Clone, Debug)]
@@ -103,6 +104,8 @@ pub(crate) enum ToReplica {
     },
     /// Ends a salvage by replacing the shard's log. The shard sends its [`Info`] again once that is durable.
     TakeHistory(Box<NewHistory>),
+    /// Lets the shard answer clients' reads. It arrives behind every write that the primary has sent.
+    ShardLease(ShardLease),
 }
 
 /// What a shard sends to the primary.
@@ -159,6 +162,12 @@ pub(crate) enum ToPrimary {
     },
     /// The shard cannot read the bytes that a write changes. It does nothing more until the PG peers again.
     CannotWrite,
+    /// Asks for a [`ToReplica::ShardLease`]. `asked_at` is on the shard's clock, and the answer adds to it the time that
+    /// the primary's own lease has left.
+    WantLease {
+        asked_at: Duration,
+        served: ReadTotals,
+    },
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -413,6 +422,7 @@ impl ToReplica {
             Self::DegradedWrites(_) => "degraded_writes",
             Self::ListHoldings { .. } => "list_holdings",
             Self::TakeHistory(_) => "take_history",
+            Self::ShardLease(_) => "shard_lease",
         }
     }
 }
@@ -437,6 +447,7 @@ impl ToPrimary {
             Self::Noted => "noted",
             Self::Holdings { .. } => "holdings",
             Self::CannotWrite => "cannot_write",
+            Self::WantLease { .. } => "want_lease",
         }
     }
 }

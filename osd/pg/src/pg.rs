@@ -7,7 +7,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use spirula_ops::{PgQuery, PgStats, Request};
+use spirula_ops::{PgQuery, PgStats, Request, RequestId, ShardRead};
 use spirula_osdmap::{OsdId, PgId, PgShard, Pool, Shard, ShardId};
 use spirula_store::StoreError;
 use tracing::span::EnteredSpan;
@@ -21,6 +21,7 @@ use crate::message::{Content, PeerMessage, ToPrimary, Verdict};
 use crate::peering::Interval;
 use crate::primary::Primary;
 use crate::shard::{Replica, StoredShard};
+use crate::shard_reads;
 
 pub(crate) struct Pg {
     id: PgId,
@@ -146,6 +147,14 @@ impl Pg {
             return Ok(());
         }
         self.with_primary(env, |primary, cx| primary.request(cx, request)).unwrap_or(Ok(()))
+    }
+
+    pub fn read_shard(&mut self, env: &mut Env, id: RequestId, read: &ShardRead) {
+        let primary = self.primary.as_ref().filter(|(own, _)| *own == read.shard).map(|(_, primary)| primary);
+        match self.replicas.get_mut(&read.shard) {
+            Some(replica) => shard_reads::serve(env, &self.pool, replica, primary, id, read),
+            None => shard_reads::refuse(env, id, read.shard, "shard_read_no_lease"),
+        }
     }
 
     pub fn receive(&mut self, env: &mut Env, osd: OsdId, message: PeerMessage) -> Result<(), StoreError> {

@@ -101,6 +101,12 @@ impl Primary {
         Ok(())
     }
 
+    /// `None` unless the PG serves, and its lease holds.
+    pub fn serving_reads(&self, now: Duration) -> Option<&Active> {
+        let Phase::Active(active) = &self.phase else { return None };
+        active.holds_lease(now).then_some(active)
+    }
+
     /// Drops the requests that wait for this PG to serve, or for an unfound object.
     pub fn back_off(&mut self, cx: &mut Context) {
         if cx.env.now.monotonic >= self.began + STUCK_AFTER {
@@ -160,6 +166,7 @@ impl Primary {
                 ToPrimary::Started
                 | ToPrimary::Written { .. }
                 | ToPrimary::Leased { .. }
+                | ToPrimary::WantLease { .. }
                 | ToPrimary::Return { .. }
                 | ToPrimary::Scanned { .. }
                 | ToPrimary::Backfilled

@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
-use spirula_ops::Target;
+use spirula_ops::{Request, ShardRead, Target};
 use spirula_osdmap::{ObjectId, PgId, Pool, Shard, ShardId};
 use spirula_store::{Store, StoreError};
 
@@ -20,6 +20,7 @@ use crate::format::Format;
 use crate::message::{Call, Content, Part, Read, ToReplica};
 use crate::pg::Pg;
 use crate::shard::{BLOCK, StoredShard};
+use crate::shard_reads;
 
 /// The most events, and bytes of writes, that a worker holds back. Past that it waits for the disk itself.
 const MAX_EVENTS: usize = 256;
@@ -40,6 +41,8 @@ pub struct ReadAhead {
     object: ObjectId,
     /// What is read besides the object's record.
     part: Option<Part>,
+    /// A client's read of this shard, whose part only the record shows.
+    shard_read: Option<ShardRead>,
 }
 
 impl ReadAhead {
@@ -52,6 +55,9 @@ impl ReadAhead {
         // Nothing is written here, so the format makes no difference.
         let mut shard = StoredShard::absent(store, &self.pool, self.shard, Format::V1);
         let record = shard.disk.record(&self.object)?;
+        if let Some(read) = &self.shard_read {
+            shard_reads::read_ahead(&self.pool, &mut shard, read);
+        }
         let Some(part) = self.part else { return Ok(()) };
         let stamp = shard.disk.stamp_of(record.as_deref());
         shard.read(Read { object: self.object, stamp, part }).map(drop)
@@ -91,8 +97,17 @@ impl Lane {
     }
 }
 
+/// The worker has not checked the request yet, so one that passes a limit is left out here.
+fn shard_read_of(event: &Event) -> Option<&ShardRead> {
+    let Event::Request(request @ Request { target: Target::Shard(read), .. }) = event else { return None };
+    request.check().is_ok().then_some(read)
+}
+
 /// What an event will read, if anything.
 fn reads_of(pg: &Pg, event: &Event) -> Option<(Shard, ObjectId, Option<Part>)> {
+    if let Some(read) = shard_read_of(event) {
+        return Some((read.shard, read.object.clone(), None));
+    }
     if let Event::Request(request) = event {
         let Target::Object(target) = &request.target else { return None };
         let primary = pg.interval.members.mapping.primary?;
@@ -131,7 +146,10 @@ fn weight_of(event: &Event) -> Option<u64> {
     }
     matches!(
         content,
-        ToReplica::Call { call: Call::Read(_), .. } | ToReplica::Commit(_) | ToReplica::Lease { .. }
+        ToReplica::Call { call: Call::Read(_), .. }
+            | ToReplica::Commit(_)
+            | ToReplica::Lease { .. }
+            | ToReplica::ShardLease(_)
     )
     .then_some(0)
 }
@@ -191,7 +209,15 @@ impl HeldEvents {
         self.last_number += 1;
         let (id, shard) = (ReadAheadId(lane, self.last_number), ShardId { pg: lane.pg(), shard });
         env.count("read_ahead");
-        env.effects.push(Effect::ReadAhead(Box::new(ReadAhead { id, pool, shard, object, part })));
+        let shard_read = shard_read_of(event).cloned();
+        env.effects.push(Effect::ReadAhead(Box::new(ReadAhead {
+            id,
+            pool,
+            shard,
+            object,
+            part,
+            shard_read,
+        })));
         Some(self.last_number)
     }
 

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-use spirula_ops::{Errno, Error, PgQuery, PgStats, Request, Target};
+use spirula_ops::{Errno, Error, ObjectRequest, PgQuery, PgStats, Request, ShardRead, Target};
 use spirula_osdmap::{ClientId, Epoch, OsdId, OsdMap, PgId, Shard, ShardId};
 use spirula_store::StoreError;
 
@@ -14,7 +14,7 @@ use crate::pg::Pg;
 use crate::primary::Primary;
 use crate::read_ahead::{HeldEvents, Lane};
 use crate::repairs::Repairs;
-use crate::{Command, Effect, Event, Now, PeerMessage, Setup, Share, SlotNews, shard};
+use crate::{Command, Effect, Event, Now, PeerMessage, Setup, Share, SlotNews, shard, shard_reads};
 
 /// It is not `Send`, because it owns coroutines. After any error it must be dropped. The OSD then boots again if the
 /// error is [`StoreError::Skipped`], and otherwise stops.
@@ -232,18 +232,25 @@ impl Worker {
         let (id, pg) = (request.id, request.pg);
         let checked = match (self.env.map().pool(pg.pool), &request.target) {
             (None, _) => Err(Error::new(Errno::ENOENT, format!("pool {} does not exist", pg.pool))),
-            (Some(pool), Target::Object(target)) if pool.pg_of(&target.object) != pg => {
-                Err(Error::new(Errno::EINVAL, format!("object {} is not in pg {pg}", target.object)))
+            (
+                Some(pool),
+                Target::Object(ObjectRequest { object, .. }) | Target::Shard(ShardRead { object, .. }),
+            ) if pool.pg_of(object) != pg => {
+                Err(Error::new(Errno::EINVAL, format!("object {object} is not in pg {pg}")))
             }
             (Some(pool), _) if pg.seed >= pool.pg_num => {
                 Err(Error::new(Errno::EINVAL, format!("pg {pg} does not exist")))
             }
             _ => request.check(),
         };
-        match (checked, self.pgs.get_mut(&pg)) {
-            (Err(error), _) => self.env.reply(id, error.into()),
-            (Ok(()), Some(pg)) => pg.request(&mut self.env, request)?,
-            (Ok(()), None) => self.env.drop_request(id),
+        match (checked, self.pgs.get_mut(&pg), &request.target) {
+            (Err(error), ..) => self.env.reply(id, error.into()),
+            (Ok(()), Some(pg), Target::Shard(read)) => pg.read_shard(&mut self.env, id, read),
+            (Ok(()), None, Target::Shard(read)) => {
+                shard_reads::refuse(&mut self.env, id, read.shard, "shard_read_no_lease")
+            }
+            (Ok(()), Some(pg), _) => pg.request(&mut self.env, request)?,
+            (Ok(()), None, _) => self.env.drop_request(id),
         }
         Ok(())
     }

@@ -45,6 +45,7 @@ impl CapsCheck {
         let rights = &self.caller.rights;
         let (needed, namespace, name) = match &request.target {
             Target::List { namespace, .. } => (Access::READ, namespace.as_deref(), None),
+            Target::Shard(it) => (Access::READ, Some(it.object.namespace()), Some(it.object.name())),
             Target::Object(it) => {
                 let needs = it.steps.iter().map(|step| needs(&step.op, &self.osd.classes));
                 let needed = needs.reduce(|all, next| all | next).unwrap_or(Access::READ);

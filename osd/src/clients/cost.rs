@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use spirula_ops::{ExtraBytes, Op, Request, Target};
+use spirula_ops::{ExtraBytes, Op, Request, ShardReadKind, Target};
 
 /// The fixed part of each cost. It makes the limits on bytes limit the number of requests too.
 pub const REQUEST_COST: u64 = 8 << 10;
@@ -48,6 +48,7 @@ impl Estimator {
         let (mut known, mut least_guess) = (REQUEST_COST, None);
         match &request.target {
             Target::List { .. } => least_guess = Some(0),
+            Target::Shard(read) => known = known.saturating_add(read.length),
             Target::Object(object) => {
                 for step in &object.steps {
                     known = known.saturating_add(step.op.payload_len() as u64);
@@ -84,6 +85,8 @@ pub fn usage(request: &Request) -> (u64, u64) {
     };
     match &request.target {
         Target::List { .. } => (1, 0),
+        // A read across shards is one operation, which the primary counts.
+        Target::Shard(read) => (u64::from(read.kind != ShardReadKind::Stamped), 0),
         Target::Object(object) => {
             (1, object.steps.iter().map(|step| bytes(&step.op)).fold(0, u64::saturating_add))
         }

@@ -49,6 +49,9 @@ impl AsRef<[u8]> for ChargedData {
 }
 
 fn last_data(message: &mut ToClient) -> Option<&mut Bytes> {
+    if let ToClient::Part { answer, .. } = message {
+        return answer.data_mut();
+    }
     let ToClient::Reply { reply, .. } = message else { return None };
     reply
         .outputs
@@ -61,6 +64,7 @@ fn last_data(message: &mut ToClient) -> Option<&mut Bytes> {
 pub fn weigh(message: &ToClient) -> usize {
     let payload = match message {
         ToClient::Reply { reply, .. } => reply.outputs.iter().map(|output| output.payload_len()).sum(),
+        ToClient::Part { answer, .. } => answer.payload_len(),
         ToClient::Notify(notification) => notification.payload.len(),
         ToClient::Dropped { .. } | ToClient::WatchLost { .. } => 0,
     };

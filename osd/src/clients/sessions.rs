@@ -202,12 +202,12 @@ impl Sessions {
         let Some(session) = self.sessions.get_mut(&to) else { return };
         let now = clock::monotonic();
         let flight = match message {
-            ToClient::Reply { tid, .. } | ToClient::Dropped { tid, .. } => {
+            ToClient::Reply { tid, .. } | ToClient::Part { tid, .. } | ToClient::Dropped { tid, .. } => {
                 session.in_flight.extract_if((tid, 0)..=(tid, u64::MAX), |_, _| true).next()
             }
             ToClient::Notify(_) | ToClient::WatchLost { .. } => None,
         };
-        if let (Some((_, flight)), ToClient::Reply { .. }) = (&flight, &message) {
+        if let (Some((_, flight)), ToClient::Reply { .. } | ToClient::Part { .. }) = (&flight, &message) {
             let RouterStats { read_latency, write_latency, .. } = &mut self.totals;
             if flight.writes { write_latency } else { read_latency }.record(now.saturating_sub(flight.since));
             let bytes = weigh(&message);

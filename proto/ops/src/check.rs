@@ -22,6 +22,7 @@ impl Target {
     pub fn check(&self) -> Result<(), Error> {
         match self {
             Self::Object(request) => request.check(),
+            Self::Shard(read) => within_object(read.offset, read.length),
             Self::List { limit: 0, .. } => invalid("a listing must ask for at least one object"),
             Self::List { namespace, .. } => {
                 let length = namespace.as_ref().map_or(0, Bytes::len);
@@ -198,6 +199,7 @@ mod tests {
             snap_context: SnapContext::default(),
             mtime: Timestamp(0),
             full_try: false,
+            balance_reads: false,
             steps: ops.into_iter().map(Step::from).collect(),
         }
     }

@@ -19,6 +19,7 @@ mod output;
 mod request;
 mod run;
 mod scrub;
+mod shard_read;
 mod stats;
 #[warn(missing_docs)]
 pub mod wire;
@@ -32,4 +33,5 @@ pub use request::{
 };
 pub use run::{Run, RunStatus};
 pub use scrub::{Inconsistency, ScrubError, ScrubStats};
+pub use shard_read::{ReadRecord, ShardAnswer, ShardRead, ShardReadKind, Stamp, shard_len};
 pub use stats::{IoTotals, PgQuery, PgState, PgStats, Usage};

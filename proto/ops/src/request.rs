@@ -1,10 +1,10 @@
-//! What a client sends to a PG's primary, and what comes back.
+//! What a client sends to an OSD, and what comes back.
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use spirula_osdmap::{ClientId, Epoch, ObjectId, PgId, SnapId, Timestamp};
+use spirula_osdmap::{ClientId, Epoch, ObjectId, PgId, Shard, SnapId, Timestamp};
 
-use crate::{Error, Output, Step};
+use crate::{Error, Output, ShardAnswer, ShardRead, Step};
 
 /// A request's number. A client counts upwards from 1, and keeps the number when it resends.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -40,6 +40,9 @@ pub struct ObjectRequest {
     /// At a full disk or quota, it may still write a little, so long as the object's data gets no longer.
     /// It is for the bookkeeping of deletes.
     pub full_try: bool,
+    /// Lets one shard answer a read alone, if the request is a single [`Read`](crate::Op::Read) of the head that lies
+    /// within one chunk. The bytes are as current as the primary's, but the reply's version may be 0.
+    pub balance_reads: bool,
     /// The ops, in the order that they apply.
     pub steps: Vec<Step>,
 }
@@ -49,7 +52,8 @@ impl ObjectRequest {
     #[doc(hidden)]
     pub fn new(object: ObjectId, mtime: Timestamp, steps: impl IntoIterator<Item = impl Into<Step>>) -> Self {
         let steps = steps.into_iter().map(Into::into).collect();
-        Self { object, at_snap: None, snap_context: SnapContext::default(), mtime, full_try: false, steps }
+        let snap_context = SnapContext::default();
+        Self { object, at_snap: None, snap_context, mtime, full_try: false, balance_reads: false, steps }
     }
 }
 
@@ -62,6 +66,8 @@ pub enum Target {
         after: Option<ObjectId>,
         limit: u32,
     },
+    /// Clients send it only once the map requires release 2.
+    Shard(ShardRead),
 }
 
 /// When a request was first sent. It tells whether a record of that attempt may have been dropped.
@@ -88,7 +94,8 @@ pub struct Request {
 /// What came of a request.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Reply {
-    /// The object's version after the request. It grows with each change.
+    /// The object's version after the request. It grows with each change. It may be 0 for a request with
+    /// [`balance_reads`](ObjectRequest::balance_reads).
     pub version: u64,
     /// One for each op that succeeded, so on an error their number is the index of the op that failed.
     pub outputs: Vec<Output>,
@@ -116,12 +123,18 @@ pub struct Notification {
     pub payload: Bytes,
 }
 
-/// Each request that an OSD receives ends in exactly one `Reply` or `Dropped`.
+/// Each request that an OSD receives ends in exactly one `Reply`, `Part` or `Dropped`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum ToClient {
     Reply {
         tid: Tid,
         reply: Reply,
+    },
+    /// The answer to a [`Target::Shard`].
+    Part {
+        tid: Tid,
+        shard: Shard,
+        answer: ShardAnswer,
     },
     /// The PG's interval changed, at or before this epoch. This is only a hint to fetch maps: a client
     /// resends when *it* sees the interval change or its stream break, all of a PG's requests in order.

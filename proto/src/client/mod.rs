@@ -3,6 +3,7 @@
 mod frame;
 mod reply;
 mod request;
+mod shard_read;
 mod step;
 #[cfg(test)]
 mod tests;

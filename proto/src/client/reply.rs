@@ -35,6 +35,7 @@ impl From<ToClient> for wire::ToClient {
                 outputs: reply.outputs.into_iter().map(Into::into).collect(),
                 error: reply.error.map(Into::into),
             }),
+            ToClient::Part { tid, shard, answer } => Kind::Part(wire::Part::new(tid, shard, answer)),
             ToClient::Dropped { tid, epoch } => Kind::Dropped(wire::Dropped { tid: tid.0, epoch: epoch.0 }),
             ToClient::Notify(Notification { cookie, id, notifier, payload }) => {
                 Kind::Notify(wire::Notification { cookie, id, notifier: notifier.0, payload })
@@ -57,6 +58,7 @@ impl From<Kind> for ToClient {
                 };
                 Self::Reply { tid: Tid(tid), reply }
             }
+            Kind::Part(part) => part.into(),
             Kind::Dropped(wire::Dropped { tid, epoch }) => {
                 Self::Dropped { tid: Tid(tid), epoch: Epoch(epoch) }
             }

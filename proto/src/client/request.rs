@@ -41,6 +41,7 @@ impl From<Request> for wire::Request {
                 after: after.map(Into::into),
                 limit,
             }),
+            Target::Shard(read) => wire::request::Target::ShardRead(read.into()),
         };
         Self {
             tid: request.id.tid.0,
@@ -66,6 +67,7 @@ impl wire::Request {
                 after: list.after.map(ObjectId::try_from).transpose()?,
                 limit: list.limit,
             },
+            Some(wire::request::Target::ShardRead(read)) => Target::Shard(read.try_into()?),
             None => return Err(Error::new(Errno::EOPNOTSUPP, "this OSD does not know that kind of request")),
         };
         Ok(Request {

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use prost::Message;
 use spirula_ops::limits::MAX_KEYS;
 use spirula_ops::*;
-use spirula_osdmap::{ClientId, Epoch, ObjectId, PgId, PoolId, SnapId, Timestamp};
+use spirula_osdmap::{ClientId, Epoch, ObjectId, PgId, PoolId, Shard, SnapId, Timestamp};
 
 use super::{Malformed, ReplyFrame, RequestFrame};
 
@@ -80,7 +80,21 @@ fn every_request() -> Vec<Request> {
     ];
     let target = Target::List { namespace: Some(Bytes::new()), after: Some(object()), limit: 5 };
     let notify = Op::Notify { id: 1, payload: A, timeout };
-    vec![request(1, ops), request(2, vec![notify]), Request { target, ..request(3, vec![]) }]
+    let mut all = vec![request(1, ops), request(2, vec![notify]), Request { target, ..request(3, vec![]) }];
+    for kind in
+        [ShardReadKind::Record, ShardReadKind::Stamped, ShardReadKind::Leased { blocklist_epoch: Epoch(0) }]
+    {
+        let read = ShardRead {
+            object: object(),
+            at_snap: Some(SnapId(2)),
+            shard: Shard(3),
+            offset: 4,
+            length: 5,
+            kind,
+        };
+        all.push(Request { target: Target::Shard(read), ..request(4, vec![]) });
+    }
+    all
 }
 
 fn encode(requests: Vec<Request>) -> Vec<u8> {
@@ -115,7 +129,14 @@ fn every_output_survives_the_wire() {
         Output::Failed(Error::new(Errno::ENODATA, "absent")),
     ];
     let reply = Reply { version: 8, outputs, error: Some(Error::new(Errno::mismatch(7), "differs")) };
+    let stamp = Stamp { epoch: Epoch(2), counter: 3 };
+    let record = ReadRecord { size: 5, version: 6, stamps: vec![stamp, Stamp::default()] };
+    let part = |answer| ToClient::Part { tid: Tid(3), shard: Shard(1), answer };
     let sent = vec![
+        part(ShardAnswer::Record { record, data: A }),
+        part(ShardAnswer::Stamped { stamp, data: B }),
+        part(ShardAnswer::Leased { data: A }),
+        part(ShardAnswer::Refused),
         ToClient::Reply { tid: Tid(1), reply },
         ToClient::Dropped { tid: Tid(2), epoch: Epoch(3) },
         ToClient::Notify(Notification { cookie: 1, id: 2, notifier: CLIENT, payload: A }),

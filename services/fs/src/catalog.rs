@@ -135,7 +135,7 @@ pub async fn format(backend: Arc<dyn Backend>, (uid, gid): (u32, u32)) -> Result
 
 impl Listed {
     pub fn backend(&self) -> Arc<dyn Backend> {
-        Arc::new(self.pool.with_namespace(format!("fs.{}", self.name)))
+        Arc::new(self.pool.with_namespace(format!("fs.{}", self.name)).with_balanced_reads())
     }
 
     /// The journal's status, or `None` if the creation or the removal of the file system was cut short.

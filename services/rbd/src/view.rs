@@ -68,7 +68,8 @@ impl Layer {
         if header.meta.task == Task::Remove {
             return Err(removed());
         }
-        let mut data = object.cluster().pool_by_id(header.meta.data_pool).await?.at_snap(snap);
+        let mut data =
+            object.cluster().pool_by_id(header.meta.data_pool).await?.at_snap(snap).with_balanced_reads();
         let (size, overlap) = match snap {
             Some(id) => live_snapshot(&header, id).map(|snapshot| (snapshot.size, snapshot.overlap))?,
             None => {

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use futures::TryStreamExt;
+use spirula_client::internal::Internals;
 use spirula_client::lock::{Acquire, Kind};
 use spirula_client::{Errno, Namespaces, Op, Pool, Result};
 
@@ -53,6 +54,31 @@ fn each_kind_of_request_needs_its_letters_in_its_pool_and_namespace() {
         ] {
             let pool = client_with(cluster, caps).await.pool("narrow").await.unwrap();
             assert_eq!(try_everything(&pool.with_namespace(namespace.clone())).await, expected, "{caps}");
+        }
+    });
+}
+
+#[test]
+fn a_shard_answers_only_a_key_that_may_read_the_object() {
+    run_on_shared(async {
+        let (cluster, name) = (TestCluster::shared().await, unique("secret"));
+        cluster
+            .connect()
+            .await
+            .pool("data")
+            .await
+            .unwrap()
+            .write_full(&name, noise(1, 1 << 17))
+            .await
+            .unwrap();
+        for (caps, expected) in
+            [("allow wx", 'n'), ("allow r object_prefix other", 'n'), ("allow r object_prefix secret", 'y')]
+        {
+            let pool = client_with(cluster, caps).await.pool("data").await.unwrap().with_balanced_reads();
+            assert_eq!(verdict(pool.read(&name, 16 << 10, 4096).await), expected, "{caps}");
+            assert_eq!(verdict(pool.read(&name, 0, 1 << 17).await), expected, "{caps}");
+            // A refusal that came from the primary would have been counted as a read that the shards failed.
+            assert!(expected == 'y' || pool.cluster().read_counters().is_empty(), "{caps}");
         }
     });
 }

@@ -8,6 +8,7 @@ mod gates;
 mod limits;
 mod listing;
 mod omap;
+mod shard_reads;
 mod snapshots;
 mod watches;
 

@@ -47,6 +47,7 @@ scenarios! {
     a_compound_request_is_all_or_nothing,
     comparisons_on_an_absent_object_answer_as_in_ceph,
     each_op_of_a_read_gets_its_own_result,
+    reads_from_shards_fill_the_buffer_and_no_more,
     listings_and_their_slices_have_each_object_once,
     a_lock_holder_can_be_found_fenced_and_removed,
     a_flush_waits_for_writes_and_their_callbacks,

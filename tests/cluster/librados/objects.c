@@ -1,4 +1,6 @@
 // Requests on objects, and where their results land.
+#include <unistd.h>
+
 #include "scenario.h"
 
 SCENARIO(results_never_overrun_a_buffer) {
@@ -201,4 +203,46 @@ SCENARIO(a_lock_holder_can_be_found_fenced_and_removed) {
   rados_shutdown(other);
   EQ(rados_write_full(theirs, "a", DATA("later")), -ENOTCONN);
   rados_ioctx_destroy(theirs);
+}
+
+// Reads 4 KiB with BALANCE_READS, and returns the version that came with it.
+static uint64_t read_balanced(const char *object, uint64_t offset) {
+  char block[4096];
+  size_t used = 0;
+  int result = 1;
+  rados_read_op_t op = rados_create_read_op();
+  rados_read_op_read(op, offset, sizeof block, block, &used, &result);
+  OK(rados_read_op_operate(op, io, "a", LIBRADOS_OPERATION_BALANCE_READS));
+  rados_release_read_op(op);
+  OK(result);
+  EQ(used, sizeof block);
+  OK(memcmp(block, object + offset, sizeof block));
+  return rados_get_last_version(io);
+}
+
+SCENARIO(reads_from_shards_fill_the_buffer_and_no_more) {
+  enum { CHUNK = 16384, SIZE = 20 * CHUNK + 5 };
+  static char object[SIZE], buffer[2 * SIZE];
+  for (int at = 0; at < SIZE; at++) object[at] = 1 + at % 251;
+  OK(rados_write_full(io, "a", object, SIZE));
+  uint64_t version = rados_get_last_version(io);
+
+  // Only a shard's own answer has no version. It gives one once it has heard that the write is committed.
+  for (int chunk = 0; chunk < 4; chunk++)
+    for (int tries = 0; read_balanced(object, chunk * CHUNK + 7) != 0; tries++) {
+      HOLDS(tries < 1800);
+      usleep(100000);
+    }
+
+  memset(buffer, '-', sizeof buffer);
+  rados_completion_t done = completion(NULL, NULL);
+  OK(rados_aio_read(io, "a", done, buffer, 3 * CHUNK, 9));
+  EQ(finish(done), 3 * CHUNK);
+  OK(memcmp(buffer, object + 9, 3 * CHUNK));
+  EQ(buffer[3 * CHUNK], '-');
+
+  EQ(rados_read(io, "a", buffer, sizeof buffer, 1), SIZE - 1);
+  OK(memcmp(buffer, object + 1, SIZE - 1));
+  EQ(buffer[SIZE - 1], '-');
+  EQ(rados_get_last_version(io), version);
 }

@@ -126,6 +126,9 @@ impl LoneOsd {
                         events.push(Event::Slot(SlotNews::Granted(slot)))
                     }
                     Effect::Client { message: ToClient::Reply { reply, .. }, .. } => self.replies.push(reply),
+                    Effect::Client { message: ToClient::Part { .. }, .. } => {
+                        self.replies.push(Reply::default())
+                    }
                     _ => {}
                 }
             }

@@ -19,7 +19,7 @@ pub fn run(input: &[u8]) -> bool {
     let Ok(requests) = frame.into_requests(CLIENT) else { return false };
     let is_quick = |request: &Request| match &request.target {
         Target::Object(it) => it.steps.iter().all(|step| step.op.volume() <= MAX_VOLUME),
-        Target::List { .. } => true,
+        Target::List { .. } | Target::Shard(_) => true,
     };
     let requests = Vec::from_iter(requests.flatten().filter(is_quick));
     if requests.is_empty() {

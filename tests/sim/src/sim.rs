@@ -278,11 +278,11 @@ impl Sim {
         Some(self.query(pg)?.stats)
     }
 
-    /// How often each fault and each rare path has run, in any OSD.
+    /// How often each fault and each rare path has run, in any OSD or client.
     pub fn counters(&self) -> Counters {
         let mut counters = self.world.counters.clone();
-        for (name, count) in self.services().flat_map(|service| &service.workers).flat_map(|it| it.counters())
-        {
+        let of_workers = self.services().flat_map(|service| &service.workers).flat_map(|it| it.counters());
+        for (name, count) in of_workers.chain(self.clients.values().flat_map(Client::counters)) {
             *counters.entry(name).or_default() += count;
         }
         counters

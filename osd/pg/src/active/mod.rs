@@ -33,7 +33,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use spirula_ops::{Error, PgQuery, PgStats, Request, RequestId, Target};
-use spirula_osdmap::{ClientId, Epoch, OsdId, PgShard, Pool};
+use spirula_osdmap::{ClientId, Epoch, ObjectId, OsdId, PgShard, Pool};
 use spirula_store::StoreError;
 
 pub(crate) use members::Members;
@@ -95,6 +95,15 @@ impl Active {
         self.parts.client_io.is_some()
     }
 
+    /// Whether the PG serves, and its lease holds.
+    pub fn holds_lease(&self, now: Duration) -> bool {
+        self.parts.client_io.as_ref().is_some_and(|client_io| client_io.lease_waits_for(now).next().is_none())
+    }
+
+    pub fn has_uncommitted(&self, object: &ObjectId) -> bool {
+        self.parts.client_io.as_ref().is_none_or(|client_io| client_io.has_uncommitted(object))
+    }
+
     pub fn request(
         &mut self,
         cx: &mut Context,
@@ -105,6 +114,7 @@ impl Active {
         match &request.target {
             Target::Object(target) => self.scheduler.add_request(cx, target.object.clone(), request, arrived),
             Target::List { .. } => client_io.list(cx, request, arrived),
+            Target::Shard(_) => unreachable!("a shard answers its own reads"),
         }
         self.scheduler.run(cx, &mut self.parts)
     }
@@ -131,8 +141,12 @@ impl Active {
                 return self.scheduler.run(cx, &mut self.parts);
             }
             (ToPrimary::Leased { until }, Some(client_io)) => {
-                client_io.handle_leased(from, until);
+                client_io.handle_leased(cx, from, until);
                 return self.scheduler.run(cx, &mut self.parts);
+            }
+            (ToPrimary::WantLease { asked_at, served }, Some(client_io)) => {
+                client_io.handle_want_lease(cx, from, asked_at, served);
+                return Ok(());
             }
             (ToPrimary::Return { id, returned }, _) => {
                 let batches = |parts: &Parts| {
@@ -171,6 +185,7 @@ impl Active {
             (
                 ToPrimary::Written { .. }
                 | ToPrimary::Leased { .. }
+                | ToPrimary::WantLease { .. }
                 | ToPrimary::Started
                 | ToPrimary::Listed { id: ListId::Listing(_), .. },
                 None,

@@ -13,6 +13,7 @@ use spirula_osdmap::{Layout, Shard};
 
 pub(crate) use encode::{Base, encode};
 pub(crate) use extents::{Extents, Piece};
+pub(crate) use spirula_ops::shard_len;
 
 /// Bytes of one shard.
 pub(crate) type ShardRange = (Shard, Range<u64>);
@@ -20,14 +21,6 @@ pub(crate) type ShardRange = (Shard, Range<u64>);
 /// Data shards come first. A replicated pool has only shard 0, which is the object.
 pub(crate) fn shards(layout: Layout) -> impl Iterator<Item = Shard> {
     (0..if layout.is_erasure() { layout.size() as u8 } else { 1 }).map(Shard)
-}
-
-/// How many of the object's first `size` bytes fall on a shard. Parity is as long as shard 0.
-pub(crate) fn shard_len(layout: Layout, size: u64, shard: Shard) -> u64 {
-    let Layout::Erasure { k, stripe_unit, .. } = layout else { return size };
-    let (unit, column) = (u64::from(stripe_unit), if shard.0 < k { u64::from(shard.0) } else { 0 });
-    let width = unit * u64::from(k);
-    size / width * unit + (size % width).saturating_sub(column * unit).min(unit)
 }
 
 /// The part of each data shard that holds a range of the object.

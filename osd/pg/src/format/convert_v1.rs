@@ -176,6 +176,7 @@ enums! {
         DegradedWrites = DegradedWrites(writes),
         ListHoldings = ListHoldings { salvage, after, limit },
         TakeHistory = TakeHistory(history),
+        ; later: ShardLease
     }
     ToPrimary = v1::Report {
         Info = Info(info),
@@ -194,6 +195,7 @@ enums! {
         Noted = Noted,
         Holdings = Holdings { salvage, after, page },
         CannotWrite = CannotWrite,
+        ; later: WantLease
     }
     History = v1::History { Shared = Shared { base }, Replaced = Replaced { valid, tail, dups as remembered }, }
     Start = v1::Start { Serving = Serving { acting }, Peered = Peered { started }, }

@@ -8,7 +8,7 @@
 //! 3. Choose the shard whose log wins ([`Candidates::authority`]), and cut that log to the last entry that no
 //!    candidate lacks ([`Candidates::head`]). If no log will do, salvage the PG.
 //! 4. Choose the acting set ([`choose_acting`]), and ask the monitor for it if it is not the present one.
-//! 5. Wait for `up_thru`, and for the leases of earlier primaries.
+//! 5. Wait for `up_thru`, and for the leases of earlier primaries and of their shards.
 //!
 //! The result is a [`Plan`], with which `primary.rs` activates the members.
 
@@ -157,7 +157,8 @@ impl Peering {
                 | Stage::Down { .. }
                 | Stage::Incomplete(_)
                 | Stage::GetLog { .. }
-                | Stage::WaitLease => {}
+                | Stage::WaitLease
+                | Stage::WaitShardLease => {}
             }
         }
         self.stage = stage;
@@ -222,9 +223,17 @@ impl Peering {
             let leases_end =
                 self.leases_end.max(if gave_up { self.began + cx.env.options.lease } else { self.began });
             if cx.env.now.monotonic < leases_end
-                && prior_intervals().any(|past| self.may_still_serve(&map, past))
+                && prior_intervals().any(|past| {
+                    past.members
+                        .mapping
+                        .primary
+                        .is_some_and(|primary| self.may_still_serve(&map, past, primary.osd))
+                })
             {
                 return Err(Stage::WaitLease);
+            }
+            if prior_intervals().any(|past| self.shard_may_still_serve(cx, past, leases_end)) {
+                return Err(Stage::WaitShardLease);
             }
         }
         cx.env.add("history_given_up", gave_up.into());
@@ -290,15 +299,29 @@ impl Peering {
         if waiting_for.is_empty() { Ok(()) } else { Err(Stage::GetInfo { waiting_for }) }
     }
 
-    /// Whether an earlier interval's primary may still be serving reads. It has stopped once it has answered in this
+    /// Whether a member of an earlier interval may still be serving reads. It has stopped once it has answered in this
     /// interval, restarted, or been found dead.
-    fn may_still_serve(&self, map: &OsdMap, past: &Interval) -> bool {
-        past.members.mapping.primary.is_some_and(|primary| {
-            let answered = self.infos.keys().any(|at| at.osd == primary.osd);
-            // If a new OSD has taken the id, the map says nothing about the process that had it before.
-            let same = map.osd(primary.osd).filter(|osd| osd.created_at <= past.first);
-            !same.is_some_and(|osd| answered || osd.stopped || osd.up_from > past.first)
-        })
+    fn may_still_serve(&self, map: &OsdMap, past: &Interval, member: OsdId) -> bool {
+        let answered = self.infos.keys().any(|at| at.osd == member);
+        // If a new OSD has taken the id, the map says nothing about the process that had it before.
+        let same = map.osd(member).filter(|osd| osd.created_at <= past.first);
+        !same.is_some_and(|osd| answered || osd.stopped || osd.up_from > past.first)
+    }
+
+    /// Whether a data shard of an earlier interval may still hold a lease from its primary, whose own ends by
+    /// `leases_end`.
+    fn shard_may_still_serve(&self, cx: &Context, past: &Interval, leases_end: Duration) -> bool {
+        let (map, primary) = (cx.env.map(), past.members.mapping.primary);
+        // A primary that gave the leases itself knows when they end. It gave none once a shard had gone silent, so
+        // they have usually ended by the time that shard is marked down.
+        let gave_them =
+            primary == Some(cx.me()) && cx.env.run_of(cx.env.osd).is_some_and(|run| run <= past.first);
+        let end = if gave_them { cx.own.lent_until } else { leases_end };
+        let is_holder =
+            |at: &PgShard| usize::from(at.shard.0) < past.members.layout.k() && Some(*at) != primary;
+        map.requires(Release::V2)
+            && cx.env.now.monotonic < end
+            && past.acting().filter(is_holder).any(|at| self.may_still_serve(map, past, at.osd))
     }
 
     pub fn states(&self) -> &'static [PgState] {

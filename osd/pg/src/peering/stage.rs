@@ -32,6 +32,8 @@ pub(super) enum Stage {
     WaitUpThru,
     /// An earlier primary may not know that it was replaced, and may still be serving reads.
     WaitLease,
+    /// So may a data shard that was marked down.
+    WaitShardLease,
 }
 
 impl Stage {
@@ -48,6 +50,7 @@ impl Stage {
             Self::WaitActingChange { .. } => Some("pg_temp"),
             Self::WaitUpThru => Some("wait_up_thru"),
             Self::WaitLease => Some("wait_lease"),
+            Self::WaitShardLease => Some("wait_shard_lease"),
             Self::GetLog { .. } | Self::GetInfo { .. } | Self::Salvage => None,
         }
     }
@@ -56,7 +59,7 @@ impl Stage {
         match self {
             Self::Down { .. } => &[PgState::Down],
             Self::Incomplete(_) => &[PgState::Incomplete],
-            Self::WaitLease => &[PgState::Peering, PgState::Wait],
+            Self::WaitLease | Self::WaitShardLease => &[PgState::Peering, PgState::Wait],
             Self::GetInfo { .. }
             | Self::Salvage
             | Self::GetLog { .. }
@@ -73,9 +76,11 @@ impl Stage {
                 blocked_by.iter().copied().collect()
             }
             Self::GetLog { authority } => vec![authority.osd],
-            Self::Incomplete(_) | Self::WaitActingChange { .. } | Self::WaitUpThru | Self::WaitLease => {
-                Vec::new()
-            }
+            Self::Incomplete(_)
+            | Self::WaitActingChange { .. }
+            | Self::WaitUpThru
+            | Self::WaitLease
+            | Self::WaitShardLease => Vec::new(),
         }
     }
 
@@ -123,6 +128,9 @@ impl Stage {
             }
             Self::WaitLease => {
                 "It is waiting for the read lease of an earlier primary to run out.".to_owned()
+            }
+            Self::WaitShardLease => {
+                "It is waiting for the read lease of a shard that is down to run out.".to_owned()
             }
         }
     }

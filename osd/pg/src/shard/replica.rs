@@ -14,6 +14,7 @@ use crate::message::{
     Activation, Call, History, Info, LogCopy, Progress, Read, Returned, Start, ToPrimary, ToReplica, Verdict,
     Write,
 };
+use crate::shard_reads::{ReadTotals, ShardLease};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Role {
@@ -39,6 +40,7 @@ fn role_for(message: &ToReplica) -> Option<Role> {
         | ToReplica::Write(_)
         | ToReplica::Commit(_)
         | ToReplica::Lease { .. }
+        | ToReplica::ShardLease(_)
         | ToReplica::Call { call: Call::Push(_), .. }
         | ToReplica::Scan { .. }
         | ToReplica::Advance { .. }
@@ -58,6 +60,11 @@ pub(crate) struct Replica {
     role: Role,
     /// No lease that the shard has granted, in any interval, lasts beyond this time.
     granted_until: Duration,
+    /// The lease under which it answers clients in this interval.
+    lease: ShardLease,
+    /// No lease that it has given to another shard as their primary, in this run, lasts beyond this time.
+    pub lent_until: Duration,
+    pub served: ReadTotals,
     /// The remote slot that the shard holds or waits for, and whether that is for a backfill.
     slot: Option<(Attempt, bool)>,
 }
@@ -67,12 +74,24 @@ impl Replica {
     pub fn new(stored: StoredShard, env: &Env) -> Self {
         let granted_until =
             if stored.exists { env.now.monotonic + env.options.lease } else { Duration::ZERO };
-        Self { stored, interval: Epoch(0), primary: None, role: Role::Silent, granted_until, slot: None }
+        let (lease, lent_until, served) = Default::default();
+        Self {
+            stored,
+            interval: Epoch(0),
+            primary: None,
+            role: Role::Silent,
+            granted_until,
+            lease,
+            lent_until,
+            served,
+            slot: None,
+        }
     }
 
     pub fn begin_interval(&mut self, env: &mut Env, interval: Epoch, primary: Option<PgShard>) {
         self.release_slot(env);
         (self.interval, self.primary, self.role) = (interval, primary, Role::Silent);
+        self.lease = ShardLease::default();
         // The shard reports without being asked, because the primary cannot know of every stray.
         if self.stored.exists {
             self.describe(env);
@@ -83,6 +102,24 @@ impl Replica {
         if let Some(primary) = self.primary {
             env.send(self.stored.id(), primary, report.into());
         }
+    }
+
+    /// The shard's lease, if that holds.
+    pub fn lease(&self, now: Duration) -> Option<ShardLease> {
+        (self.role == Role::Member && now < self.lease.until).then_some(self.lease)
+    }
+
+    /// Only a data shard has a use for a lease. A parity shard has reads to report if it is the primary.
+    fn ask_for_lease(&mut self, env: &mut Env) {
+        let is_data = usize::from(self.stored.id().shard.0) < self.stored.disk.layout.k();
+        if env.map().requires(Release::V2) && (is_data || self.served != ReadTotals::default()) {
+            let served = std::mem::take(&mut self.served);
+            self.report(env, ToPrimary::WantLease { asked_at: env.now.monotonic, served });
+        }
+    }
+
+    pub fn report_suspect(&self, env: &mut Env, object: &ObjectId) {
+        self.report(env, ToPrimary::Suspect(object.clone()));
     }
 
     pub fn report_free_space(&self, env: &mut Env) {
@@ -167,10 +204,12 @@ impl Replica {
                     self.report_free_space(env);
                 }
                 self.report(env, ToPrimary::Leased { until: asked_at.saturating_add(duration) });
+                self.ask_for_lease(env);
                 // A shard has no timer of its own. Leases come regularly, so they prompt the retries.
                 self.stored.retry_lingering()?;
                 self.report_stalled(env);
             }
+            ToReplica::ShardLease(lease) => self.lease = lease,
             ToReplica::Call { id, call: Call::Push(push) } => {
                 let returned = self.stored.handle_push(push)?;
                 self.report_when_durable(env, ToPrimary::Return { id, returned });

@@ -54,7 +54,7 @@ struct Shared {
 
 impl Store {
     pub fn new(pool: &Pool) -> Self {
-        let pool = pool.with_namespace(NAMESPACE);
+        let pool = pool.with_namespace(NAMESPACE).with_balanced_reads();
         let (buckets, keys) = Default::default();
         let spare_pieces = Arc::new(Semaphore::new(SPARE_PIECES));
         Self(Arc::new(Shared { full_try: pool.with_full_try(), pool, buckets, keys, spare_pieces }))

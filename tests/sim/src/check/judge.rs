@@ -171,7 +171,7 @@ impl Judge<'_> {
             }
     }
 
-    fn is_fenced(&self, client: ClientId, epoch: Epoch) -> bool {
+    pub fn is_fenced(&self, client: ClientId, epoch: Epoch) -> bool {
         self.maps[epoch.0 as usize - 1].blocklist.contains_key(&client)
     }
 
@@ -231,7 +231,12 @@ fn possible_versions(state: &State, request: &ObjectRequest) -> Vec<u64> {
 fn has_version(request: &ObjectRequest, reply: &Reply) -> bool {
     let waits =
         matches!(request.steps[0].op, Op::Notify { .. } | Op::NotifyAck { .. } | Op::WatchPing { .. });
-    !waits && reply.error.is_none() && request.at_snap.is_none()
+    let is_unversioned = request.balance_reads && reply.version == 0 && is_plain_read(request);
+    !waits && !is_unversioned && reply.error.is_none() && request.at_snap.is_none()
+}
+
+pub fn is_plain_read(request: &ObjectRequest) -> bool {
+    matches!(request.steps[..], [Step { op: Op::Read { .. }, .. }])
 }
 
 fn reads_its_version(state: &State, request: &ObjectRequest, reply: &Reply) -> bool {

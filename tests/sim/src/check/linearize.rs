@@ -1,12 +1,13 @@
 //! Searches for an order of one object's calls that explains every answer.
 //!
-//! The order must respect real time, and the order in which each client submitted its writes.
+//! The order must respect real time, and the order in which each client submitted its writes and plain reads.
+//! A fenced client's writes must also come before the plain reads of any client that knew of the fence.
 
 use std::collections::BTreeMap;
 use std::fmt::Write;
 
 use super::history::{Act, Call};
-use super::judge::{Judge, State};
+use super::judge::{Judge, State, is_plain_read};
 use crate::model::Object;
 use crate::trace::Short;
 
@@ -45,8 +46,8 @@ struct Search<'a> {
     judge: &'a Judge<'a>,
     /// In the order that they began.
     calls: Vec<&'a Call>,
-    /// For a write, the same client's write before it.
-    follows: Vec<Option<usize>>,
+    /// The calls that each must follow, even where they overlap it in time.
+    follows: Vec<Vec<usize>>,
     observes: Vec<bool>,
 }
 
@@ -114,16 +115,39 @@ fn explore(search: &Search, first_guess: FirstGuess) -> Result<Object, Failure> 
     Err(Failure { gave_up: !stack.is_empty(), report: search.report(&furthest) })
 }
 
+/// A call follows its client's last write. A write also follows the plain reads before it, unless they were resent.
+fn predecessors(judge: &Judge, calls: &[&Call]) -> Vec<Vec<usize>> {
+    let is_acknowledged =
+        |call: &Call| matches!(&call.act, Act::Request { reply, .. } if reply.error.is_none());
+    let writes = calls.iter().enumerate().filter(|(_, call)| judge.is_write(call) && is_acknowledged(call));
+    let last_acknowledged = BTreeMap::from_iter(writes.map(|(index, call)| (call.id.client, index)));
+    let (mut last_writes, mut reads) = (BTreeMap::new(), BTreeMap::<_, Vec<usize>>::new());
+    let of_call = |(index, call): (usize, &&Call)| {
+        let (client, mut earlier) = (call.id.client, Vec::new());
+        if judge.is_write(call) {
+            earlier.extend(last_writes.insert(client, index));
+            earlier.extend(reads.remove(&client).unwrap_or_default());
+        } else if let Act::Request { request, resent, .. } = &call.act
+            && is_plain_read(request)
+            && is_acknowledged(call)
+        {
+            earlier.extend(last_writes.get(&client));
+            let fenced = last_acknowledged
+                .iter()
+                .filter(|(writer, _)| judge.is_fenced(**writer, *call.epochs.start()));
+            earlier.extend(fenced.map(|(_, write)| write));
+            reads.entry(client).or_default().extend((!resent).then_some(index));
+        }
+        earlier
+    };
+    calls.iter().enumerate().map(of_call).collect()
+}
+
 impl<'a> Search<'a> {
     fn new(judge: &'a Judge, calls: &'a [Call]) -> Self {
         let mut calls: Vec<&Call> = calls.iter().collect();
         calls.sort_by_key(|call| call.began);
-        let mut last_writes = BTreeMap::new();
-        let follows = calls
-            .iter()
-            .enumerate()
-            .map(|(index, call)| judge.is_write(call).then(|| last_writes.insert(call.id.client, index))?)
-            .collect();
+        let follows = predecessors(judge, &calls);
         let observes = calls.iter().map(|call| judge.only_observes(call)).collect();
         Self { judge, calls, follows, observes }
     }
@@ -137,7 +161,7 @@ impl<'a> Search<'a> {
                 break;
             }
             first_end = first_end.min(self.calls[index].ended);
-            if self.follows[index].is_none_or(|earlier| !position.is_open(earlier)) {
+            if self.follows[index].iter().all(|earlier| !position.is_open(*earlier)) {
                 ready.push(index);
             }
         }

@@ -3,12 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
-use spirula_objecter::{Effect, Limits, Objecter, Submission};
-use spirula_ops::{Notification, ObjectRequest, Op, Output, Reply, RequestId, Tid};
-use spirula_osdmap::{ClientId, Epoch, ObjectId, OsdId, PgId, PoolId, Timestamp};
+use spirula_objecter::{Effect, Limits, Objecter, Submission, TICK};
+use spirula_ops::{Notification, ObjectRequest, Op, Output, Reply, RequestId, Target, Tid};
+use spirula_osdmap::{ClientId, Epoch, ObjectId, OsdId, PgId, PoolId, Release, Timestamp};
 
 use super::network::{Node, Packet, Stream};
-use super::world::World;
+use super::world::{Counters, World};
 use crate::check::Exchange;
 
 #[derive(Debug)]
@@ -63,6 +63,10 @@ impl Client {
         self.objecter.unanswered()
     }
 
+    pub fn counters(&self) -> &Counters {
+        self.objecter.counters()
+    }
+
     pub fn epoch(&self) -> Epoch {
         self.objecter.map().epoch
     }
@@ -89,6 +93,7 @@ impl Client {
                 self.streams.remove(&osd);
                 self.objecter.stream_broke(osd);
             }
+            (_, Packet::Tick) => self.objecter.tick(),
             // It is for an earlier stream.
             _ => {}
         }
@@ -131,6 +136,10 @@ impl Client {
                 Effect::Ready(osd) => self.send_to(world, osd),
                 Effect::Close(osd) => self.hang_up(world, osd),
                 Effect::Complete { tid, token, reply } => self.complete(world, tid, token, reply),
+                Effect::Gathered { tid, token, read } => self.complete(world, tid, token, read.into()),
+                Effect::WantTick => {
+                    world.send_slowly(Node::Client(self.id), Node::Client(self.id), Packet::Tick, TICK)
+                }
                 // Every map is on its way already.
                 Effect::WantMap(_) => {}
                 Effect::Interrupted(pg) => {
@@ -163,6 +172,11 @@ impl Client {
         // Each client's clock is off by its own amount.
         let clock = world.wall().plus(std::time::Duration::from_secs(self.id.0 % 3));
         while let Some(request) = self.objecter.next_request(osd, clock) {
+            assert!(
+                !matches!(request.target, Target::Shard(_)) || world.latest().requires(Release::V2),
+                "formats: {} reads from a shard of {osd} too early",
+                self.id
+            );
             if request.is_resend {
                 world.count("sim.request_resent");
                 self.resent.insert(request.id.tid);

@@ -78,6 +78,8 @@ pub enum Packet {
         message: ToClient,
     },
     Hangup(Stream),
+    /// A client's timer, which it sends to itself.
+    Tick,
 }
 
 impl fmt::Display for Packet {
@@ -146,7 +148,7 @@ impl Pipe {
         let mut index = 0;
         self.queue.retain(|(_, packet)| {
             index += 1;
-            index <= kept || matches!(packet, Packet::Hangup(_))
+            index <= kept || matches!(packet, Packet::Hangup(_) | Packet::Tick)
         });
     }
 }

@@ -58,6 +58,14 @@ const PG_PATHS: &[&str] = &[
     "salvage_undid_write",
     "salvage_unfound",
     "scrubbed",
+    "shard_read_absent",
+    "shard_read_blocklisted",
+    "shard_read_error",
+    "shard_read_hole",
+    "shard_read_missing",
+    "shard_read_no_lease",
+    "shard_read_old_lease",
+    "shard_read_uncommitted",
     "snap_index_built",
     "snap_index_pruned",
     "snap_index_visited",
@@ -68,10 +76,23 @@ const PG_PATHS: &[&str] = &[
     "undo_left_missing",
     "unfound",
     "wait_lease",
+    "wait_shard_lease",
     "wait_up_thru",
     "watch_expired",
     "write_failed_on_primary",
     "write_failed_on_replica",
+];
+
+/// The objecter's counters.
+const CLIENT_PATHS: &[&str] = &[
+    "shard_read_across",
+    "shard_read_avoided",
+    "shard_read_before_write",
+    "shard_read_behind_write",
+    "shard_read_failed",
+    "shard_read_leased",
+    "shard_read_overdue",
+    "shard_read_stream_broke",
 ];
 
 const OTHER_PATHS: &[&str] = &[
@@ -86,7 +107,7 @@ const OTHER_PATHS: &[&str] = &[
 ];
 
 pub fn never_ran(counters: &Counters) -> Vec<&'static str> {
-    [FAULTS, PG_PATHS, OTHER_PATHS, restores::COUNTERS, upgrade::COUNTERS]
+    [FAULTS, PG_PATHS, CLIENT_PATHS, OTHER_PATHS, restores::COUNTERS, upgrade::COUNTERS]
         .concat()
         .into_iter()
         .filter(|name| !counters.contains_key(name))

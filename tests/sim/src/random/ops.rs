@@ -131,6 +131,14 @@ impl OpSource {
         }
     }
 
+    /// A read that names its length, and half of the time lies within one chunk.
+    pub fn plain_read(&mut self) -> Op {
+        let offset = if self.rng.bool() { self.last_write.0 } else { self.offset() };
+        let length =
+            if self.rng.bool() { self.rng.u64(1..=self.unit - offset % self.unit) } else { self.length() };
+        Op::Read { offset, length }
+    }
+
     /// An op that fails about as often as not.
     pub fn guard(&mut self) -> Op {
         use Comparison::*;

@@ -22,6 +22,8 @@ const MAX_SNAPSHOTS: u64 = 10;
 enum Action {
     Write,
     Read,
+    /// One that may go to the shards.
+    PlainRead,
     List,
     ListSnaps,
     Snapshot,
@@ -68,6 +70,7 @@ impl Workload {
         let actions = [
             (Action::Write, 200),
             (Action::Read, 30),
+            (Action::PlainRead, 30),
             (Action::List, 4),
             (Action::ListSnaps, 3),
             (Action::Snapshot, 6),
@@ -90,8 +93,8 @@ impl Workload {
             let namespace = NAMESPACES[usize::from(index % 5 == 4)];
             ObjectId::new(namespace.as_bytes(), format!("o{index}").as_bytes()).expect("the name is valid")
         };
-        let limits =
-            if rng.u8(..8) == 0 { Limits { requests: 2, ..Limits::default() } } else { Limits::default() };
+        let usual = Limits { min_shard_read: [0, 0, unit][rng.usize(..3)], ..Limits::default() };
+        let limits = if rng.u8(..8) == 0 { Limits { requests: 2, ..usual } } else { usual };
         let clients: Vec<ClientId> = (0..rng.u8(2..=5)).map(|_| sim.connect(limits)).collect();
         Self {
             ops: OpSource::new(rng.fork(), sim.pool().layout.k() as u64, unit),
@@ -146,9 +149,18 @@ impl Workload {
         request.mtime = Timestamp(self.serial);
         request.snap_context = self.snap_context();
         let only_reads = client == self.clients[0];
-        match if only_reads { Action::Read } else { self.actions.draw(&mut self.ops.rng) } {
+        let action = match only_reads {
+            true => self.ops.pick(&[Action::Read, Action::PlainRead]),
+            false => self.actions.draw(&mut self.ops.rng),
+        };
+        match action {
             Action::Write => self.fill_write(sim, &mut request),
             Action::Read => self.fill_read(&mut request),
+            Action::PlainRead => {
+                request.at_snap = self.snap().filter(|_| self.ops.rng.u8(..4) == 0);
+                request.balance_reads = self.ops.rng.u8(..3) > 0;
+                request.steps.push(self.ops.plain_read().into());
+            }
             Action::ListSnaps => request.steps.push(Op::ListSnaps.into()),
             Action::List => return self.list(sim, client),
             Action::Snapshot => return self.snapshot(sim),
@@ -239,7 +251,7 @@ impl Workload {
     fn fence(&mut self, sim: &mut Sim, client: ClientId) {
         let Some(place) = self.clients.iter().position(|other| *other == client) else { return };
         sim.fence(client);
-        self.clients[place] = sim.connect(Limits::default());
+        self.clients[place] = sim.connect(Limits { min_shard_read: 0, ..Limits::default() });
         self.watches.retain(|(watcher, ..)| *watcher != client);
         self.fenced.push(client);
     }

@@ -12,6 +12,7 @@ mod operations;
 mod peering;
 mod read_ahead;
 mod reservations;
+mod shard_reads;
 mod sharing;
 mod space;
 mod stage;

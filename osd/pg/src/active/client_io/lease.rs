@@ -2,15 +2,18 @@
 //!
 //! Every acting shard grants a lease, and tells the next primary how long that can last. The next primary waits for
 //! it to end, so no write can be acknowledged elsewhere while this one still serves reads.
+//!
+//! The primary in turn lends what is left of its lease to the data shards, so that they can answer clients too.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use spirula_osdmap::PgShard;
+use spirula_osdmap::{PgShard, Release};
 use spirula_store::StoreError;
 
 use crate::context::Context;
 use crate::message::ToReplica;
+use crate::shard_reads::ShardLease;
 
 const RENEWALS_IN_A_LEASE: u128 = 4;
 
@@ -20,11 +23,17 @@ pub(super) struct Lease {
     granted: BTreeMap<PgShard, Duration>,
     /// The period of the clock in which the lease was last renewed.
     round: Option<u128>,
+    /// The shards that wait for a lease of their own, each with its clock's reading when it asked.
+    wanted: BTreeMap<PgShard, Duration>,
 }
 
 impl Lease {
     pub fn new(cx: &Context) -> Self {
-        Self { granted: cx.interval.acting().map(|at| (at, Duration::ZERO)).collect(), round: None }
+        Self {
+            granted: cx.interval.acting().map(|at| (at, Duration::ZERO)).collect(),
+            round: None,
+            wanted: BTreeMap::new(),
+        }
     }
 
     /// Renews once in each fixed period of the clock. All of a worker's PGs thus renew on the same tick, and their
@@ -40,8 +49,35 @@ impl Lease {
         Ok(())
     }
 
-    pub fn handle_grant(&mut self, from: PgShard, until: Duration) {
+    pub fn handle_grant(&mut self, cx: &mut Context, from: PgShard, until: Duration) {
         self.granted.entry(from).and_modify(|held| *held = until.max(*held));
+        self.lend(cx);
+    }
+
+    /// Only acting data shards get a lease. They are complete, and the next primary knows from the maps who they were.
+    pub fn handle_want(&mut self, cx: &mut Context, from: PgShard, asked_at: Duration) {
+        let is_data = usize::from(from.shard.0) < cx.pool.layout.k();
+        if is_data
+            && from != cx.me()
+            && self.granted.contains_key(&from)
+            && cx.env.map().requires(Release::V2)
+        {
+            self.wanted.insert(from, asked_at);
+            self.lend(cx);
+        }
+    }
+
+    /// A shard read its clock before now, so its lease ends no later than the primary's.
+    fn lend(&mut self, cx: &mut Context) {
+        let until = self.granted.values().copied().min().unwrap_or_default();
+        let left = until.saturating_sub(cx.env.now.monotonic);
+        while !left.is_zero()
+            && let Some((at, asked_at)) = self.wanted.pop_first()
+        {
+            cx.own.lent_until = cx.own.lent_until.max(until);
+            let lease = ShardLease { until: asked_at.saturating_add(left), epoch: cx.env.map().epoch };
+            cx.send_later(at, ToReplica::ShardLease(lease));
+        }
     }
 
     pub fn holds(&self, now: Duration) -> bool {

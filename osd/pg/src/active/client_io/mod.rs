@@ -42,6 +42,7 @@ use crate::format::EncodedChanged;
 use crate::log::{Changed, Entry, LoggedReply};
 use crate::message::ListPage;
 use crate::object_info::{ObjectInfo, ObjectSummary};
+use crate::shard_reads::ReadTotals;
 use crate::version::Version;
 
 pub(super) struct ClientIo {
@@ -110,8 +111,8 @@ impl ClientIo {
             let logged_reply = request::reply_to_log(cx, request, &mut reply);
             self.log(cx, members, object, proposal, Some(logged_reply))?;
         } else {
-            self.totals.reads += 1;
-            self.totals.read_bytes += reply.outputs.iter().map(Output::payload_len).sum::<usize>() as u64;
+            let bytes = reply.outputs.iter().map(Output::payload_len).sum::<usize>() as u64;
+            self.count_reads(ReadTotals { reads: 1, bytes });
         }
         self.watches.apply_at_once(cx.env, object, &events);
         self.replies.hold(HeldReply {
@@ -278,8 +279,26 @@ impl ClientIo {
         }
     }
 
-    pub fn handle_leased(&mut self, from: PgShard, until: Duration) {
-        self.lease.handle_grant(from, until);
+    pub fn handle_leased(&mut self, cx: &mut Context, from: PgShard, until: Duration) {
+        self.lease.handle_grant(cx, from, until);
+    }
+
+    /// `served` is what the shard has answered to clients since it last asked.
+    pub fn handle_want_lease(
+        &mut self,
+        cx: &mut Context,
+        from: PgShard,
+        asked_at: Duration,
+        served: ReadTotals,
+    ) {
+        self.count_reads(served);
+        self.lease.handle_want(cx, from, asked_at);
+    }
+
+    /// The totals saturate, since a faulty peer can report any number.
+    fn count_reads(&mut self, ReadTotals { reads, bytes }: ReadTotals) {
+        self.totals.reads = self.totals.reads.saturating_add(reads);
+        self.totals.read_bytes = self.totals.read_bytes.saturating_add(bytes);
     }
 
     pub fn handle_started(&mut self, from: PgShard) {

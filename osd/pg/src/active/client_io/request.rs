@@ -97,6 +97,6 @@ pub(super) fn earlier_reply(
 pub(super) fn payload_len(request: &Request) -> u64 {
     match &request.target {
         Target::Object(target) => target.steps.iter().map(|step| step.op.payload_len() as u64).sum(),
-        Target::List { .. } => 0,
+        Target::List { .. } | Target::Shard(_) => 0,
     }
 }

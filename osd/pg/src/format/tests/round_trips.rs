@@ -3,11 +3,11 @@
 use std::borrow::Cow;
 use std::collections::HashSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde_reflection::{ContainerFormat, Samples, Tracer, TracerConfig};
 use spirula_ops::{Output, Reply};
-use spirula_osdmap::SnapId;
-use spirula_osdmap::{ObjectId, Shard};
+use spirula_osdmap::{Epoch, ObjectId, Shard, SnapId};
 use spirula_store::Column;
 
 use super::samples::{self, entry, message};
@@ -17,11 +17,12 @@ use crate::format::{
     check_row_for_release_1,
 };
 use crate::log::{Changed, ChangedPart, Entry};
-use crate::message::{Content, PeerMessage, ToReplica};
+use crate::message::{Content, PeerMessage, ToPrimary, ToReplica};
 use crate::object_info::CloneBody;
 use crate::object_info::TableKind;
 use crate::overlay::KeySpan;
 use crate::shard::{Pending, SetAside, State};
+use crate::shard_reads::{ReadTotals, ShardLease};
 use crate::version::Generation;
 
 #[test]
@@ -77,6 +78,16 @@ fn what_a_write_changed_is_read_back_from_its_entry() {
         let entry = Entry { changed: changed.as_ref().map(EncodedChanged::new), ..entry(300) };
         let read = format::decode::<Entry>(&format::encode(Format::V2, &entry)).unwrap();
         assert_eq!(read.changed.map(|changed| changed.decode().unwrap()), changed);
+    }
+}
+
+#[test]
+fn the_messages_of_a_shards_lease_are_read_back_from_version_2() {
+    let (time, served) = (Duration::new(3, 2), ReadTotals { reads: 4, bytes: 5 });
+    let lease = ToReplica::ShardLease(ShardLease { until: time, epoch: Epoch(6) });
+    for sent in [message(lease), message(ToPrimary::WantLease { asked_at: time, served })] {
+        let (header, payloads) = sent.encode(Format::V2);
+        assert_eq!(format!("{:?}", PeerMessage::decode(&header, payloads).unwrap()), format!("{sent:?}"));
     }
 }
 

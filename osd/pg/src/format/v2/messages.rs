@@ -18,6 +18,7 @@ use crate::message::{
 use crate::object_info::{ObjectSummary, Table};
 use crate::overlay::PageQuery;
 use crate::shard::Damage;
+use crate::shard_reads::{ReadTotals, ShardLease};
 use crate::version::{Version, View};
 
 oneofs! {
@@ -45,6 +46,7 @@ oneofs! {
         [ForReplica(ToReplica::ListHoldings { salvage, after, limit })] =
             ListHoldings(pb::ListHoldings { after, limit; required: salvage }),
         [ForReplica(ToReplica::TakeHistory(history))] = TakeHistory(history),
+        [ForReplica(ToReplica::ShardLease(lease))] = ShardLease(lease),
 
         [ForPrimary(ToPrimary::Info(info))] = Info(info),
         [ForPrimary(ToPrimary::Log(log))] = Log(log),
@@ -66,6 +68,8 @@ oneofs! {
         [ForPrimary(ToPrimary::Holdings { salvage, after, page })] =
             Holdings(pb::HoldingsPage { after, page; required: salvage }),
         [ForPrimary(ToPrimary::CannotWrite)] = CannotWrite(pb::Empty {}),
+        [ForPrimary(ToPrimary::WantLease { asked_at, served })] =
+            WantLease(pb::WantLease { ; required: served; flat: asked_at(asked_at_seconds, asked_at_nanos) }),
     }
     Call = call::Call {
         [Call::Read(read)] = Read(read),
@@ -129,6 +133,8 @@ structs! {
         flat: committed_to(committed_to_epoch, committed_to_counter), trim_to(trim_to_epoch, trim_to_counter)
     }
     FreeSpace = pb::FreeSpace { until_full, on_disk }
+    ShardLease = pb::ShardLease { epoch; flat: until(until_seconds, until_nanos) }
+    ReadTotals = pb::ReadTotals { reads, bytes }
 
     Read = pb::Read { object; required: part; flat: stamp(stamp_epoch, stamp_counter) }
     PageQuery = pb::PageQuery { from, prefix, max_entries, max_bytes, with_values }

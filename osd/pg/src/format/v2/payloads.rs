@@ -92,6 +92,8 @@ impl pb::PeerMessage {
             | Content::Activated(_)
             | Content::Started(_)
             | Content::Leased(_)
+            | Content::WantLease(_)
+            | Content::ShardLease(_)
             | Content::Scanned(_)
             | Content::Backfilled(_)
             | Content::FreeSpace(_)

@@ -2,6 +2,10 @@
 //!
 //! One rule keeps a client's writes to an object in order: whenever any request of a PG may have been lost,
 //! *all* of that PG's unanswered requests are sent again, oldest first, before any newer one.
+//!
+//! A plain read may go to the object's shards and not to its primary. `reads.rs` has those rules.
+
+mod reads;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
@@ -12,7 +16,12 @@ use spirula_ops::{
 };
 use spirula_osdmap::{ClientId, Epoch, ObjectId, OsdId, OsdMap, PgId, PoolId, Timestamp};
 
+pub use self::reads::TICK;
+use crate::gathered::Gathered;
+use crate::health::Health;
+use crate::order::{ObjectKey, Order, may_write};
 use crate::placements::Placements;
+use crate::shard_read::Read;
 use crate::window::{Cost, Limits, Window};
 
 /// A request, before it has a number.
@@ -35,6 +44,14 @@ pub enum Effect<T> {
         token: T,
         reply: Reply,
     },
+    /// The end of a read across shards, in place of [`Self::Complete`].
+    Gathered {
+        tid: Tid,
+        token: T,
+        read: Gathered,
+    },
+    /// Call [`Objecter::tick`] once, after [`TICK`].
+    WantTick,
     /// An OSD has seen this epoch, and the client has not.
     WantMap(Epoch),
     /// A followed PG has a new interval or stream, so its watches should ping at once.
@@ -50,10 +67,30 @@ struct Pending<T> {
     pg: PgId,
     target: Target,
     cost: Cost,
-    /// Where it was sent or is queued. `None` while the window holds it back, or its PG has no primary.
-    osd: Option<OsdId>,
+    place: Place,
+    /// When it was first sent to a primary in the usual way.
     first_sent: Option<FirstSent>,
     token: T,
+}
+
+/// Where a request was sent or is queued.
+#[derive(Debug)]
+enum Place {
+    /// The window holds it back, or its PG has no primary.
+    Nowhere,
+    Primary(OsdId),
+    /// `asked` is counted in ticks.
+    Shards {
+        read: Read,
+        asked: u64,
+    },
+}
+
+impl<T> Pending<T> {
+    fn object(&self) -> Option<ObjectKey> {
+        let Target::Object(request) = &self.target else { return None };
+        Some(ObjectKey::of(self.pg.pool, request))
+    }
 }
 
 /// `T` is whatever the driver needs to finish a request.
@@ -70,6 +107,11 @@ pub struct Objecter<T> {
     /// How many watches each PG has.
     followed: BTreeMap<PgId, usize>,
     effects: VecDeque<Effect<T>>,
+    min_shard_read: u64,
+    order: Order,
+    health: Health,
+    is_tick_due: bool,
+    counters: BTreeMap<&'static str, u64>,
 }
 
 impl<T> Objecter<T> {
@@ -84,6 +126,11 @@ impl<T> Objecter<T> {
             unsent: BTreeMap::new(),
             followed: BTreeMap::new(),
             effects: VecDeque::new(),
+            min_shard_read: limits.min_shard_read,
+            order: Order::default(),
+            health: Health::default(),
+            is_tick_due: false,
+            counters: BTreeMap::new(),
         }
     }
 
@@ -101,6 +148,11 @@ impl<T> Objecter<T> {
         self.window.has_room()
     }
 
+    /// How many reads the shards have served, and how many went to the primary for each reason.
+    pub fn counters(&self) -> &BTreeMap<&'static str, u64> {
+        &self.counters
+    }
+
     /// Call this until it returns `None`, after each call that takes `&mut self`.
     pub fn next_effect(&mut self) -> Option<Effect<T>> {
         self.effects.pop_front()
@@ -113,10 +165,17 @@ impl<T> Objecter<T> {
         let tid = self.last_tid;
         match self.locate(submission) {
             Ok((pg, target)) => {
-                let cost = Cost::of(&target);
-                self.pending.insert(tid, Pending { pg, target, cost, osd: None, first_sent: None, token });
+                if let Target::Object(request) = &target
+                    && may_write(request)
+                {
+                    for read in self.order.begin_write(ObjectKey::of(pg.pool, request), tid) {
+                        self.take_back(read, "shard_read_before_write");
+                    }
+                }
+                let (cost, place) = (Cost::of(&target), Place::Nowhere);
+                self.pending.insert(tid, Pending { pg, target, cost, place, first_sent: None, token });
                 if self.window.enter(tid, cost) {
-                    self.route(tid);
+                    self.admit(tid);
                 }
             }
             Err(error) => self.effects.push_back(Effect::Complete { tid, token, reply: error.into() }),
@@ -126,7 +185,12 @@ impl<T> Objecter<T> {
 
     /// Completes a request with an error, unless it has completed. If it was sent, it may still be applied.
     pub fn cancel(&mut self, tid: Tid, error: Error) {
-        self.complete(tid, error.into());
+        if let Some(pending) = self.pending.get(&tid)
+            && let Some(object) = pending.object()
+        {
+            self.order.cancelled(object, tid, pending.first_sent.is_some());
+        }
+        self.finish(tid, |token| Effect::Complete { tid, token, reply: error.into() });
     }
 
     /// Takes the next request for an OSD. The driver must put it on that OSD's stream in the order taken,
@@ -138,15 +202,16 @@ impl<T> Objecter<T> {
         // OSDs compare these stamps, so they must not follow a clock that is set back.
         self.last_stamp = now.max(Timestamp(self.last_stamp.0.saturating_add(1)));
         let pending = self.pending.get_mut(&tid).expect("only pending requests are queued");
-        Some(Request {
-            id: RequestId { client: self.client, tid },
-            lowest_unanswered,
-            epoch,
-            is_resend: pending.first_sent.is_some(),
-            first_sent: *pending.first_sent.get_or_insert(FirstSent { epoch, at: self.last_stamp }),
-            pg: pending.pg,
-            target: pending.target.clone(),
-        })
+        let (now, is_resend) = (FirstSent { epoch, at: self.last_stamp }, pending.first_sent.is_some());
+        let (target, first_sent) = match (&pending.place, &pending.target) {
+            (Place::Shards { read, .. }, Target::Object(request)) => {
+                let question = read.question(osd, request, self.placements.blocklist_epoch());
+                (Target::Shard(question.expect("a read is queued only for its shards")), now)
+            }
+            (_, target) => (target.clone(), *pending.first_sent.get_or_insert(now)),
+        };
+        let id = RequestId { client: self.client, tid };
+        Some(Request { id, lowest_unanswered, epoch, is_resend, first_sent, pg: pending.pg, target })
     }
 
     pub fn has_requests_for(&self, osd: OsdId) -> bool {
@@ -156,11 +221,17 @@ impl<T> Objecter<T> {
     /// Handles a message from any OSD. A reply is valid whichever OSD or attempt it comes from.
     pub fn handle_message(&mut self, message: ToClient) {
         match message {
-            ToClient::Reply { tid, reply } => self.complete(tid, reply),
-            ToClient::Dropped { epoch, .. } if epoch > self.map().epoch => {
-                self.effects.push_back(Effect::WantMap(epoch));
+            ToClient::Reply { tid, reply } => {
+                if let Some(object) = self.pending.get(&tid).and_then(Pending::object) {
+                    self.order.answered(object, tid);
+                }
+                self.finish(tid, |token| Effect::Complete { tid, token, reply });
             }
-            ToClient::Dropped { .. } => {}
+            ToClient::Part { tid, shard, answer } => self.handle_part(tid, shard, answer),
+            ToClient::Dropped { tid, epoch } => {
+                self.take_back(tid, "shard_read_dropped");
+                self.effects.extend((epoch > self.map().epoch).then_some(Effect::WantMap(epoch)));
+            }
             ToClient::Notify(notification) => self.effects.push_back(Effect::Notify(notification)),
             ToClient::WatchLost { cookie } => self.effects.push_back(Effect::WatchLost { cookie }),
         }
@@ -168,9 +239,10 @@ impl<T> Objecter<T> {
 
     /// Everything that the OSD has not answered is queued again, for its next stream to take.
     pub fn stream_broke(&mut self, osd: OsdId) {
+        self.take_back_from(osd);
         let Some(unsent) = self.unsent.get_mut(&osd) else { return };
-        unsent
-            .extend(self.pending.iter().filter(|(_, pending)| pending.osd == Some(osd)).map(|(tid, _)| tid));
+        let is_there = |pending: &Pending<T>| matches!(pending.place, Place::Primary(at) if at == osd);
+        unsent.extend(self.pending.iter().filter(|(_, pending)| is_there(pending)).map(|(tid, _)| tid));
         if !unsent.is_empty() {
             self.effects.push_back(Effect::Ready(osd));
         }
@@ -235,13 +307,26 @@ impl<T> Objecter<T> {
         Ok((pg, target))
     }
 
+    /// Queues a request for the first time.
+    fn admit(&mut self, tid: Tid) {
+        if !self.ask_shards(tid) {
+            self.route(tid);
+        }
+    }
+
     /// Queues a request for its PG's primary.
     fn route(&mut self, tid: Tid) {
         let pending = self.pending.get_mut(&tid).expect("only pending requests are routed");
         let primary = self.placements.primary(pending.pg);
-        let former = std::mem::replace(&mut pending.osd, primary);
-        self.unqueue(tid, former);
-        let Some(osd) = primary else { return };
+        let former = std::mem::replace(&mut pending.place, primary.map_or(Place::Nowhere, Place::Primary));
+        let object = pending.object();
+        self.unqueue(tid, object, &former);
+        if let Some(osd) = primary {
+            self.queue(tid, osd);
+        }
+    }
+
+    fn queue(&mut self, tid: Tid, osd: OsdId) {
         let unsent = self.unsent.entry(osd).or_default();
         if unsent.is_empty() {
             self.effects.push_back(Effect::Ready(osd));
@@ -249,19 +334,26 @@ impl<T> Objecter<T> {
         unsent.insert(tid);
     }
 
-    fn unqueue(&mut self, tid: Tid, osd: Option<OsdId>) {
-        if let Some(unsent) = osd.and_then(|osd| self.unsent.get_mut(&osd)) {
-            unsent.remove(&tid);
+    fn unqueue(&mut self, tid: Tid, object: Option<ObjectKey>, place: &Place) {
+        let mut remove = |osd| _ = self.unsent.get_mut(&osd).map(|unsent| unsent.remove(&tid));
+        match place {
+            Place::Nowhere => {}
+            Place::Primary(osd) => remove(*osd),
+            Place::Shards { read, .. } => {
+                read.osds().for_each(remove);
+                self.order.end_read(object.expect("only an object is read from shards"), tid);
+            }
         }
     }
 
-    fn complete(&mut self, tid: Tid, reply: Reply) {
+    /// Ends a request with an effect that is made from its token.
+    fn finish(&mut self, tid: Tid, effect: impl FnOnce(T) -> Effect<T>) {
         let Some(pending) = self.pending.remove(&tid) else { return };
-        self.unqueue(tid, pending.osd);
+        self.unqueue(tid, pending.object(), &pending.place);
         self.window.leave(tid, pending.cost);
-        self.effects.push_back(Effect::Complete { tid, token: pending.token, reply });
+        self.effects.push_back(effect(pending.token));
         while let Some(next) = self.window.admit_next() {
-            self.route(next);
+            self.admit(next);
         }
     }
 }
