@@ -5,6 +5,7 @@
 //! part of what remains. So whichever step leaves nothing can end with the record, and is no longer than the others.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use spirula_osdmap::{PgShard, Shard};
 
@@ -14,7 +15,7 @@ use super::{PushLimits, Shards, Unavailable, rebuild};
 use crate::code::shard_len;
 use crate::log::{ChangedPart, ObjectWrites};
 use crate::message::PushEnd;
-use crate::object_info::{ObjectSummary, Readers, SUBJECTS, Subject};
+use crate::object_info::{ObjectInfo, ObjectSummary, Readers, SUBJECTS, Subject};
 use crate::overlay::KeySpan;
 use crate::shard::BLOCK;
 use crate::version::{Generation, Version};
@@ -38,6 +39,15 @@ pub(crate) struct PartialCopy {
     known: BTreeSet<(Subject, Generation)>,
     /// How many pushes a step may fill.
     pushes: u64,
+    /// Whether the targets may hold something of an older version. Deleting that makes them read, which can fail.
+    prunes: bool,
+}
+
+/// Why a step failed.
+enum Stopped {
+    /// A target could not read what it had, and has dropped it.
+    Dropped,
+    Unavailable,
 }
 
 pub(crate) enum Resume {
@@ -81,17 +91,27 @@ pub(crate) fn copy_step(
             let (targets, is_patch) = (copy.targets.clone(), copy.since.is_some());
             match copy.step(shards, need, Vec::new(), limits, &mut pushed) {
                 // A target refuses a patch if its old copy is in doubt.
-                Err(Unavailable) if is_patch => {
+                Err(_) if is_patch => {
                     pushed.paths = ["patch_refused"].into();
-                    PartialCopy::new(targets).step(shards, need, Vec::new(), limits, &mut pushed)?
+                    let whole = PartialCopy::new(targets);
+                    whole.step(shards, need, Vec::new(), limits, &mut pushed).or(Err(Unavailable))?
                 }
-                stepped => stepped?,
+                stepped => stepped.or(Err(Unavailable))?,
             }
         }
         Resume::From(mut copy, written) => {
             copy.targets.retain(|target| stale.iter().any(|(at, _)| at == target));
-            if !copy.targets.is_empty() {
-                copy.step(shards, need, written, limits, &mut pushed)?;
+            let targets = Vec::from_iter(stale.into_iter().filter(|(at, _)| copy.targets.contains(at)));
+            if !targets.is_empty() {
+                match copy.step(shards, need, written, limits, &mut pushed) {
+                    // The damage may outlast the dropped copy. No write interrupts a rebuild, so its targets read nothing.
+                    Err(Stopped::Dropped) => {
+                        pushed.paths.insert("copy_restarted");
+                        pushed.bytes += rebuild(shards, need, &targets, limits)?;
+                        pushed.to.extend(targets.iter().map(|(at, _)| *at));
+                    }
+                    stepped => stepped.or(Err(Unavailable))?,
+                }
             }
         }
     }
@@ -117,6 +137,7 @@ impl PartialCopy {
             since: None,
             known: BTreeSet::new(),
             pushes: 1,
+            prunes: false,
         }
     }
 
@@ -143,8 +164,8 @@ impl PartialCopy {
         written: Written,
         limits: PushLimits,
         pushed: &mut Pushed,
-    ) -> Result<(), Unavailable> {
-        let record = shards.context.object_info.clone().ok_or(Unavailable)?;
+    ) -> Result<(), Stopped> {
+        let record = shards.context.object_info.clone().ok_or(Stopped::Unavailable)?;
         // Only primary-capable shards have tables.
         let has_tables = self.targets.iter().any(|at| shards.layout().is_primary_capable(at.shard));
         let subjects = SUBJECTS.into_iter().filter(|subject| subject.is_none() || has_tables);
@@ -156,6 +177,7 @@ impl PartialCopy {
         let mut outgoing = Outgoing::new(shards, self.targets.iter().copied(), begin, limits);
         outgoing.pushes.iter_mut().for_each(|(_, push)| push.base = base.unwrap_or_default());
         let mut step = Step { shards, outgoing, generations: generations.collect(), limits };
+        self.prunes |= base.is_some() || self.as_of.is_some_and(|as_of| as_of != record.version);
 
         let mut changed = Regions::default();
         for (version, parts) in &written {
@@ -168,23 +190,10 @@ impl PartialCopy {
             pushed.paths.insert("copy_step_doubled");
             self.pushes = self.pushes.saturating_mul(2);
         }
-        // The step goes further by as much as was written, or it might never reach the end of a growing object.
-        let mut budget = self.pushes.saturating_mul(limits.bytes.max(1) as u64);
-        budget = budget.saturating_add(self.catch_up(&mut step, changed, pushed)?);
-        while budget > 0
-            && let Some(region) = self.remaining.pop_first()
-        {
-            let (cost, rest) = step.add(region, self.since)?;
-            rest.into_iter().for_each(|rest| self.remaining.insert(rest));
-            budget = budget.saturating_sub(cost);
+        if self.send(&mut step, changed, &record, pushed).is_err() {
+            return Err(if step.outgoing.is_dropped { Stopped::Dropped } else { Stopped::Unavailable });
         }
-
-        let Step { shards, mut outgoing, .. } = step;
-        for (_, push) in outgoing.pushes.iter_mut().filter(|_| self.remaining.is_empty()) {
-            (push.end, push.prunes) = (PushEnd::Record(record.clone()), begin.is_none());
-        }
-        outgoing.send(shards)?;
-        pushed.bytes += outgoing.total_bytes;
+        pushed.bytes += step.outgoing.total_bytes;
         pushed.paths.extend(base.map(|_| "patched"));
         if self.remaining.is_empty() {
             pushed.to = self.targets;
@@ -193,6 +202,30 @@ impl PartialCopy {
             pushed.rest = Some(Box::new(Self { as_of: Some(record.version), ..self }));
         }
         Ok(())
+    }
+
+    /// Sends what has `changed`, a part of what remains, and the record if that was all.
+    fn send(
+        &mut self,
+        step: &mut Step,
+        changed: Regions,
+        record: &Arc<ObjectInfo>,
+        pushed: &mut Pushed,
+    ) -> Result<(), Unavailable> {
+        // The step goes further by as much as was written, or it might never reach the end of a growing object.
+        let mut budget = self.pushes.saturating_mul(step.limits.bytes.max(1) as u64);
+        budget = budget.saturating_add(self.catch_up(step, changed, pushed)?);
+        while budget > 0
+            && let Some(region) = self.remaining.pop_first()
+        {
+            let (cost, rest) = step.add(region, self.since)?;
+            rest.into_iter().for_each(|rest| self.remaining.insert(rest));
+            budget = budget.saturating_sub(cost);
+        }
+        for (_, push) in step.outgoing.pushes.iter_mut().filter(|_| self.remaining.is_empty()) {
+            (push.end, push.prunes) = (PushEnd::Record(record.clone()), self.prunes);
+        }
+        step.outgoing.send(step.shards)
     }
 
     /// Adds the generations of which the targets have nothing to what remains, and says whether there were any. A copy

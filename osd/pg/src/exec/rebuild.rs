@@ -38,6 +38,8 @@ pub(super) struct Outgoing {
     pub bytes: usize,
     pub keys: usize,
     pub total_bytes: u64,
+    /// Whether a target could not read its own copy, and has dropped it.
+    pub is_dropped: bool,
 }
 
 impl Outgoing {
@@ -54,6 +56,7 @@ impl Outgoing {
             bytes: 0,
             keys: 0,
             total_bytes: 0,
+            is_dropped: false,
         }
     }
 
@@ -66,6 +69,7 @@ impl Outgoing {
         let answers = shards.call(self.pushes.iter_mut().map(take).collect());
         self.total_bytes += self.bytes as u64;
         (self.bytes, self.keys) = (0, 0);
+        self.is_dropped |= answers.iter().any(|answer| matches!(answer, Returned::Failed));
         if answers.iter().all(|answer| matches!(answer, Returned::Pushed)) {
             Ok(())
         } else {

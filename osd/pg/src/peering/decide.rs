@@ -215,8 +215,9 @@ pub(crate) fn choose_acting(
     acting
 }
 
-/// As [`choose_acting`], but without the shards that are `recovering`, if the PG can then still serve. Only a shard of
-/// the up set is left out, because any other would become a stray and never recover.
+/// As [`choose_acting`], but without the shards that are `recovering`, if the PG can then still serve, and still peer
+/// after one more failure: [`prior_set`] counts only acting shards. Only a shard of the up set is left out, because any
+/// other would become a stray and never recover.
 pub(crate) fn choose_acting_without(
     map: &OsdMap,
     interval: &Interval,
@@ -226,8 +227,12 @@ pub(crate) fn choose_acting_without(
     let (layout, mapping) = (interval.members.layout, &interval.members.mapping);
     recovering.retain(|at| layout.members(&mapping.up).any(|up| up == *at));
     let without = choose_acting(map, layout, mapping, &(usable - &recovering));
-    let can_serve = without.iter().flatten().count() >= layout.k().max(interval.members.min_size.into());
-    if can_serve { without } else { choose_acting(map, layout, mapping, usable) }
+    let needed = (layout.k() + 1).max(interval.members.min_size.into());
+    if without.iter().flatten().count() >= needed {
+        without
+    } else {
+        choose_acting(map, layout, mapping, usable)
+    }
 }
 
 #[cfg(test)]

@@ -4,6 +4,7 @@ use bytes::Bytes;
 use spirula_ops::{Op, PgState, RequestId};
 use spirula_osdmap::{Layout, OsdId, SnapMode};
 use spirula_sim::{Shape, Sim};
+use spirula_store::Column;
 
 use crate::stage::{SECOND, omap_set, with_primary_killed_at_every_step, with_short_log};
 
@@ -145,4 +146,82 @@ fn a_patch_that_is_cut_short_leaves_no_copy_with_a_wrong_stamp() {
         vec![sim.request("a", [omap_set("key", "value")]).id]
     };
     with_primary_killed_at_every_step(&shape, begin, |sim| _ = sim.set_flag("norecover", false));
+}
+
+/// Backfills an object with a clone to an OSD whose tables can be written and never read, as near a damaged block.
+fn backfill_to_damaged_tables(is_written_meanwhile: bool) -> Sim {
+    let mut sim = with_small_pushes(with_short_log(Shape::replicated(2)).spare_osds(1)).start();
+    sim.request("a", [keys(0..500, "old")]).acknowledged();
+    sim.take_snapshot(SnapMode::SelfManaged);
+    sim.request("a", [keys([3], "new")]).acknowledged();
+    let holders = [sim.holder(0), sim.holder(1)];
+    let target = sim.osd_ids().into_iter().find(|osd| !holders.contains(osd)).unwrap();
+    until_copying(sim.mark_out(holders[1]));
+    if is_written_meanwhile {
+        sim.request("a", [keys([400], "new")]).acknowledged();
+    }
+    sim.run_until("the copy has ended", |sim| {
+        let store = sim.store(target);
+        store.keys(Column::Tables).iter().for_each(|key| store.spoil(Column::Tables, key));
+        count(sim, "rebuilt") + count(sim, "unfound") > 0
+    });
+    assert_eq!(count(&sim, "unfound"), 0);
+    sim.store(target).heal();
+    sim.verify();
+    sim
+}
+
+#[test]
+fn a_long_copy_of_an_object_that_does_not_change_reads_nothing_on_its_target() {
+    assert_eq!(count(&backfill_to_damaged_tables(false), "copy_restarted"), 0);
+}
+
+#[test]
+fn a_long_copy_that_its_target_cannot_update_is_made_again_in_one_step() {
+    assert_eq!(count(&backfill_to_damaged_tables(true), "copy_restarted"), 1);
+}
+
+#[test]
+fn a_shard_stays_in_the_acting_set_if_the_rest_could_not_spare_another() {
+    for (shape, k) in [(Shape::replicated(2), 1), (Shape::erasure(2, 1), 2)] {
+        let mut sim = with_small_pushes(shape).start();
+        sim.set_pool("min_size", k).settle();
+        let write = write_during_recovery(&mut sim, k);
+        assert_eq!(sim.answer(write).error, None);
+        assert_eq!((count(&sim, "rebuilt"), count(&sim, "rebuilt_outside_acting")), (1, 0));
+        sim.crash_primary().write("b", b"served").acknowledged();
+        sim.verify();
+    }
+}
+
+#[test]
+fn a_shard_that_has_recovered_returns_to_the_acting_set_while_another_waits_for_backfill() {
+    let mut sim = with_small_pushes(Shape::erasure(4, 2).spare_osds(1)).start();
+    sim.write("b", b"to backfill").acknowledged();
+    let (leaving, recovering) = (sim.holder(1), sim.holder(5));
+    sim.set_flag("nobackfill", true).mark_out(leaving).run_for(SECOND);
+    let write = write_during_recovery(&mut sim, 5);
+    assert_eq!(sim.answer(write).error, None);
+    sim.run_until("it has recovered", |sim| count(sim, "rebuilt_outside_acting") == 1).run_for(SECOND);
+    let acting = sim.map().mapping(sim.pg()).unwrap().acting;
+    assert_eq!((acting[1], acting[5]), (Some(leaving), Some(recovering)));
+    sim.set_flag("nobackfill", false).verify();
+}
+
+#[test]
+fn a_power_cut_during_a_small_patch_leaves_the_old_copy_or_the_new() {
+    for batches in 0..4 {
+        let mut sim = Sim::erasure(4, 2);
+        sim.request("a", [keys(0..3, "old")]).acknowledged();
+        let osd = sim.holder(5);
+        sim.run_for(SECOND).crash([osd]).request("a", [keys([3], "new")]).acknowledged();
+        sim.set_flag("norecover", true).restart(osd).run_for(SECOND);
+        let rows = |sim: &Sim, column| sim.store(osd).keys(column).len();
+        let before = rows(&sim, Column::Tables);
+        sim.set_flag("norecover", false)
+            .run_until("the key has arrived", |sim| rows(sim, Column::Tables) > before);
+        sim.store(osd).crash(batches);
+        assert_eq!(rows(&sim, Column::Objects), 1, "the record is lost if {batches} batches survive");
+        sim.crash([osd]).verify();
+    }
 }

@@ -2,7 +2,7 @@
 //!
 //! A write goes on between two steps only if no acting shard misses its object, because peering takes an acting
 //! shard's entry as proof that it has the data. So an acting shard that needs a long copy leaves the acting set, if
-//! `min_size` allows, and returns once it misses nothing. This is Ceph's asynchronous recovery.
+//! enough others remain, and returns once it misses nothing. This is Ceph's asynchronous recovery.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;

@@ -28,7 +28,7 @@ use self::backfill::Backfill;
 use self::copies::Copies;
 use self::reservation::Urgency;
 use super::jobs::Outcome;
-use super::members::Members;
+use super::members::{Member, Members};
 use super::pace::Pace;
 use super::queue::{Work, WorkQueue};
 use super::scrub::PendingScrub;
@@ -350,12 +350,14 @@ impl Recovery {
         self.backfill.handle_backfilled(cx, members, from);
     }
 
-    /// The backfill targets, once all of them are complete. They join the acting set together, in one new interval.
-    /// One that recovers outside it also waits for its unfound objects, or each try to copy one could send it out again.
+    /// The targets that may join the acting set. Those of a backfill join together, in one new interval, once all are
+    /// complete. One that recovers outside it joins as soon as it misses nothing. That includes unfound objects, or each
+    /// try to copy one could send it out again.
     pub fn ready_to_act(&self, members: &Members) -> Vec<PgShard> {
-        let ready =
-            members.targets().filter(|(_, member)| !member.is_backfilled || member.missing.is_empty());
-        if self.needs_backfill(members) { Vec::new() } else { ready.map(|(at, _)| at).collect() }
+        let is_done = !self.needs_backfill(members);
+        let is_ready =
+            |member: &Member| if member.is_backfilled { member.missing.is_empty() } else { is_done };
+        members.targets().filter(|(_, member)| is_ready(member)).map(|(at, _)| at).collect()
     }
 
     pub fn reservation(&self) -> &Reservation {

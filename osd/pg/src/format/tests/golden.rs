@@ -4,6 +4,7 @@
 use std::collections::BTreeMap;
 
 use super::samples::{self, Encoded, Sample};
+use super::samples_v2::{self, Written};
 use crate::format::{Format, repair_key};
 
 fn hex((header, payloads): &Encoded) -> String {
@@ -22,8 +23,15 @@ fn holds_its_bytes(format: Format, file: &str) {
     let mut text = std::fs::read_to_string(&path).unwrap();
     let mut golden = BTreeMap::from_iter(text.lines().filter_map(|line| line.split_once(' ')));
     let mut added = String::new();
-    for Sample { name, shown, v1, v2, decode } in samples::all() {
-        let written = hex(if format == Format::V1 { &v1 } else { &v2 });
+    let in_both = samples::all().into_iter().map(|Sample { name, shown, v1, v2, decode }| Written {
+        name,
+        shown,
+        bytes: if format == Format::V1 { v1 } else { v2 },
+        decode,
+    });
+    let later = if format == Format::V1 { Vec::new() } else { samples_v2::all() };
+    for Written { name, shown, bytes, decode } in in_both.chain(later) {
+        let written = hex(&bytes);
         let Some(bytes) = golden.remove(name.as_str()) else {
             added += &format!("{name} {written}\n");
             continue;

@@ -6,3 +6,4 @@ mod later;
 mod released;
 mod round_trips;
 mod samples;
+mod samples_v2;

@@ -33,14 +33,16 @@ use crate::{Attempt, FreeSpace, Scrub};
 /// The header of a message or the whole of a record, and a message's payloads.
 pub type Encoded = (Bytes, Vec<Bytes>);
 
+/// Decodes a value of one kind, and shows it.
+pub type Decode = fn(&Encoded) -> Result<String, FormatError>;
+
 pub struct Sample {
     pub name: String,
     /// The working value, as `Debug` shows it.
     pub shown: String,
     pub v1: Encoded,
     pub v2: Encoded,
-    /// Decodes a value of this kind, and shows it.
-    pub decode: fn(&Encoded) -> Result<String, FormatError>,
+    pub decode: Decode,
 }
 
 impl Sample {
@@ -49,13 +51,21 @@ impl Sample {
     }
 }
 
+pub fn decode_record<R: Record + Debug>((bytes, _): &Encoded) -> Result<String, FormatError> {
+    format::decode::<R>(bytes).map(|record| format!("{record:?}"))
+}
+
+pub fn decode_message((header, payloads): &Encoded) -> Result<String, FormatError> {
+    PeerMessage::decode(header, payloads.clone()).map(|message| format!("{message:?}"))
+}
+
 fn of_record<R: Record + Debug>(name: &str, record: R) -> Sample {
     Sample {
         name: name.to_owned(),
         shown: format!("{record:?}"),
         v1: (format::encode(Format::V1, &record), Vec::new()),
         v2: (format::encode(Format::V2, &record), Vec::new()),
-        decode: |(bytes, _)| format::decode::<R>(bytes).map(|record| format!("{record:?}")),
+        decode: decode_record::<R>,
     }
 }
 
@@ -66,9 +76,7 @@ fn of_message((name, content): (&str, Content)) -> Sample {
         shown: format!("{message:?}"),
         v1: message.encode(Format::V1),
         v2: message.encode(Format::V2),
-        decode: |(header, payloads)| {
-            PeerMessage::decode(header, payloads.clone()).map(|it| format!("{it:?}"))
-        },
+        decode: decode_message,
     }
 }
 
@@ -99,7 +107,7 @@ const CLIENT: ClientId = ClientId(0xfedc_ba98_7654_3210);
 const WATCHER: Watcher =
     Watcher { id: WatcherId { client: CLIENT, cookie: 2 }, timeout: Duration::new(30, 5) };
 const ATTEMPT: Attempt = Attempt { interval: Epoch(12), serial: 13 };
-const CALL: CallId = CallId { job: 14, index: 15 };
+pub const CALL: CallId = CallId { job: 14, index: 15 };
 
 pub fn message(content: impl Into<Content>) -> PeerMessage {
     PeerMessage { pg: PG, epoch: Epoch(140), from: Shard(1), to: Shard(4), content: content.into() }
@@ -113,7 +121,7 @@ fn generation(counter: u64) -> View {
     View::live(Generation(version(counter)))
 }
 
-fn object(name: &str) -> ObjectId {
+pub fn object(name: &str) -> ObjectId {
     ObjectId::with_locator(b"n", b"l", name.as_bytes()).unwrap()
 }
 
