@@ -104,7 +104,9 @@ pub trait Store: Send + Sync {
     /// Visits the keys of a range in order. The visitor must not call the store.
     fn scan(&self, column: Column, range: Range<&[u8]>, visit: &mut Visitor) -> Result<(), StoreError>;
 
-    /// Like [`Self::scan`], but it reads no bulk bytes, and so also visits the keys of damaged blocks.
+    /// Like [`Self::scan`], but it reads no extent or blob, and so also visits the keys of blocks that are damaged there.
+    /// It still fails at a damaged table, which holds keys, pointers and logged blocks. It may go on failing there after
+    /// those keys are written again.
     fn scan_keys(
         &self,
         column: Column,

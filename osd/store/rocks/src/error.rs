@@ -22,6 +22,11 @@ pub(crate) fn is_exhaustion(message: &str) -> bool {
     EXHAUSTION.iter().any(|words| message.contains(words))
 }
 
+/// Whether a read failed because of what is on the disk, so that it may fail for good.
+pub(crate) fn is_unreadable(error: &StoreError) -> bool {
+    matches!(error, StoreError::Damaged(_) | StoreError::Read(_)) && !is_exhaustion(&error.to_string())
+}
+
 /// Whether this is RocksDB's message for a file that failed earlier, which leaves out the original cause.
 pub(crate) fn hides_its_cause(message: &str) -> bool {
     ["Seen error", "has previous error"].iter().any(|words| message.contains(words))

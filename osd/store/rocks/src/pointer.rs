@@ -4,7 +4,7 @@
 pub type ExtentKey = [u8; 12];
 
 /// The number of a column family, and then that of a file in it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct FileId(pub u64);
 
 impl FileId {

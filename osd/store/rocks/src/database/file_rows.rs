@@ -53,6 +53,16 @@ pub fn put_rows(draft: &Draft, encoder: &mut Encoder) {
     draft.rows().for_each(|(key, value)| encoder.put(Family::Extents, &key, &value));
 }
 
+/// Records the last file of each stream.
+pub fn put_last(database: &Database, last: [FileId; 2]) -> Result<(), StoreError> {
+    let _writers = database.writers.read();
+    let mut encoder = Encoder::new(database, 0);
+    for stream in Stream::ALL {
+        encoder.put(Family::Extents, &rows::last_key(stream), &last[stream as usize].0.to_be_bytes());
+    }
+    encoder.write()
+}
+
 /// The owners that have or had an extent in a file.
 pub fn owners_in(database: &Database, file: FileId) -> Result<Vec<Vec<u8>>, StoreError> {
     let (keys, mut owners) = (rows::holds_keys(file), Vec::new());

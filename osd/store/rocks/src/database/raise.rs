@@ -4,8 +4,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::Database;
 use super::cursor::{END, Source};
-use super::file_rows::{delete_rows, read_rows};
-use crate::extents::Extents;
+use super::file_rows::{delete_rows, put_last, read_rows};
+use crate::extents::{Extents, Survey};
 use crate::family::Family;
 use crate::{OpenError, Step};
 
@@ -34,9 +34,12 @@ pub fn raise(database: &Database, accepts_loss: bool) -> Result<(), OpenError> {
     }
     database.reach(Step::FamiliesCreated);
     let recorded = read_rows(database).map_err(OpenError::store(path))?;
-    let (extents, lost) =
-        Extents::open(&database.folder, &database.tuning.lock(), recorded, !is_complete, accepts_loss)?;
-    delete_rows(database, &lost).and_then(|()| database.sync()).map_err(OpenError::store(path))?;
+    let survey =
+        Survey::make(&database.folder, &database.tuning.lock(), recorded, !is_complete, accepts_loss)?;
+    // If the id of a file with no row were used again, an old copy of that file could pass for the new one.
+    put_last(database, survey.last).and_then(|()| database.sync()).map_err(OpenError::store(path))?;
+    let extents = Extents::open(&database.folder, &database.tuning.lock(), &survey, accepts_loss)?;
+    delete_rows(database, &survey.lost).and_then(|()| database.sync()).map_err(OpenError::store(path))?;
     database.reach(Step::ExtentsOpened);
     if !is_complete {
         let noted = database.mutate(|db| db.put(COMPLETE, [])).and_then(|()| database.sync());

@@ -53,10 +53,11 @@ impl Files {
     }
 
     pub fn set(&mut self, id: FileId, file: FileUse) {
+        let is_small = self.get(id).map_or(file.extents < self.small_below, |_| self.small.contains(&id));
         self.remove(id);
         self.all.insert(id, file);
         self.emptiest.extend((file.dead() > 0).then(|| (file.share(), id)));
-        self.small.extend((file.extents < self.small_below).then_some(id));
+        self.small.extend(is_small.then_some(id));
         *self.in_family.entry(id.family()).or_default() += 1;
         let FileUse { size, extents, live } = self.total;
         self.total =
@@ -71,6 +72,11 @@ impl Files {
         let FileUse { size, extents, live } = self.total;
         self.total =
             FileUse { size: size - file.size, extents: extents - file.extents, live: live - file.live };
+    }
+
+    /// A file that holds as many keys as one can is not small, since merging would only make the same file again.
+    pub fn set_full(&mut self, id: FileId) {
+        self.small.remove(&id);
     }
 
     pub fn get(&self, id: FileId) -> Option<FileUse> {

@@ -6,6 +6,7 @@ mod files;
 mod open;
 pub mod rows;
 mod staged;
+mod survey;
 mod table;
 
 use std::collections::BTreeMap;
@@ -23,6 +24,7 @@ use spirula_store::StoreError;
 pub use self::files::{FileUse, Files};
 pub use self::open::{Recorded, remove_drafts};
 use self::staged::Staged;
+pub use self::survey::Survey;
 use self::table::TableWriter;
 use crate::error::read_error;
 use crate::family::Db;
@@ -116,9 +118,11 @@ impl Extents {
         Ok(Draft { id, stream, path, table: TableWriter::new(file), count: 0, owners: BTreeMap::new() })
     }
 
-    /// Removes files that have been ingested and whose rows are durably gone, and then the families that they leave empty. The ids must rise.
+    /// Removes files whose rows are durably gone, and then the families that they leave empty. The ids must rise, and
+    /// none may be waiting for its ingest.
     pub fn drop_files(&self, ids: &[FileId]) -> Result<(), String> {
         let describe = |error| format!("cannot drop an extent file: {error}");
+        self.drop_damaged(ids)?;
         // Each call syncs the manifest, so neighbours go together.
         for run in ids.chunk_by(|first, second| self.files.lock().are_neighbours(*first, *second)) {
             let (first, last) = (run[0], run[run.len() - 1]);
@@ -154,7 +158,7 @@ impl Extents {
 
 /// A file that is being written.
 pub struct Draft {
-    id: FileId,
+    pub id: FileId,
     stream: Stream,
     path: PathBuf,
     table: TableWriter,

@@ -1,16 +1,17 @@
 //! Opens the extent database, and makes it agree with the rows in the main one.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use parking_lot::Mutex;
-use rocksdb::{ColumnFamilyDescriptor, DEFAULT_COLUMN_FAMILY_NAME};
-use spirula_wal::{check_logs, check_manifest, numbered_files};
+use rocksdb::ColumnFamilyDescriptor;
+use spirula_wal::Log;
 
 use super::files::{FileUse, Files};
 use super::staged::{self, Staged};
-use super::{Extents, FileId, Stream, rows, uncached};
+use super::survey::{MANIFEST_DRAFT, Survey};
+use super::{Extents, FileId, Stream, uncached};
 use crate::OpenError;
 use crate::error::is_exhaustion;
 use crate::family::Db;
@@ -22,6 +23,7 @@ pub fn remove_drafts(folder: &Folder) {
     for stream in Stream::ALL {
         let _ = fs::remove_file(folder.extents().join(stream.draft_name()));
     }
+    let _ = fs::remove_dir_all(folder.extents().join(MANIFEST_DRAFT));
 }
 
 /// What the main database says of the extents.
@@ -32,33 +34,27 @@ pub struct Recorded {
 }
 
 impl Extents {
-    /// With `accepts_loss`, it returns the files that are gone instead of failing.
+    /// The survey's last files must be durably recorded, since this removes the files that have no row.
     pub fn open(
         folder: &Folder,
         tuning: &Tuning,
-        recorded: Recorded,
-        may_create: bool,
+        survey: &Survey,
         accepts_loss: bool,
-    ) -> Result<(Self, Vec<FileId>), OpenError> {
+    ) -> Result<Self, OpenError> {
         let (folder, path) = (folder.path(), folder.extents());
-        let damaged = |cause| OpenError::Damaged { folder: folder.into(), cause };
         let (io, rocks) = (OpenError::io(folder), OpenError::rocks(folder));
-        if let Some(cause) = check_manifest(&path).map_err(&io)?.and_then(|manifest| manifest.damage()) {
-            return Err(damaged(cause));
-        }
-        check_logs(&path).and_then(|logs| logs.iter().try_for_each(|log| log.truncate())).map_err(&io)?;
+        // These go first, since opening may need their space.
+        survey
+            .leftovers
+            .iter()
+            .try_for_each(|id| fs::remove_file(staged::path_of(&path, *id)))
+            .map_err(&io)?;
+        survey.manifest.iter().try_for_each(Log::truncate).map_err(&io)?;
 
         let (mut options, family_options) =
             (tuning.extent_database().map_err(&rocks)?, tuning.extent_family());
-        let target_bytes = tuning.extent_file_bytes();
-        let names = match path.join("CURRENT").try_exists().map_err(&io)? {
-            true => Db::list_cf(&options, &path).map_err(&rocks)?,
-            false if may_create && recorded.files.is_empty() => {
-                options.create_if_missing(true);
-                vec![DEFAULT_COLUMN_FAMILY_NAME.into()]
-            }
-            false => return Err(damaged(format!("{} holds no database", path.display()))),
-        };
+        options.create_if_missing(survey.manifest.is_none());
+        let (names, target_bytes) = (&survey.families, tuning.extent_file_bytes());
         let describe = |name| ColumnFamilyDescriptor::new(name, family_options.clone());
         let db = Db::open_cf_descriptors(&options, &path, names.iter().map(describe)).map_err(&rocks)?;
         File::open(folder).and_then(|folder| folder.sync_all()).map_err(&io)?;
@@ -72,57 +68,27 @@ impl Extents {
             target_bytes,
             has_files: AtomicBool::new(false),
             files: Mutex::new(Files::new(target_bytes / 4)),
-            last: Mutex::new(recorded.last),
+            last: Mutex::new(survey.last),
             families: Mutex::new(names.iter().filter_map(|name| name.parse().ok()).collect()),
             readers: Mutex::default(),
-            next_marks: AtomicU64::new(recorded.next_marks),
+            next_marks: AtomicU64::new(survey.next_marks),
         };
-        let on_disk =
-            BTreeSet::from_iter(numbered_files(&path, "sst").map_err(&io)?.into_iter().map(|it| it.0));
-        let (mut unused, mut lost) = (Vec::new(), recorded.files);
-        for table in extents.db.live_files().map_err(&rocks)? {
-            let id = table.start_key.as_deref().and_then(|key| rows::number_in(key.get(..8)?)).map(FileId);
-            let id = id.ok_or_else(|| damaged(format!("{} is no extent file", table.name)))?;
-            let number = table.name.trim_matches(|it: char| !it.is_ascii_digit()).parse();
-            let is_there = number.is_ok_and(|number| on_disk.contains(&number));
-            match lost.get(&id).copied().filter(|file| is_there && file.size == table.size as u64) {
-                Some(file) => {
-                    lost.remove(&id);
-                    extents.change_files(|files| files.set(id, file));
-                }
-                None => unused.push(id),
-            }
-        }
-        for (number, path) in numbered_files(&path, staged::EXTENSION).map_err(&io)? {
-            // A staged file that is not missed either has no row, or was ingested just before a crash.
-            let id = FileId(number);
-            match lost
-                .get(&id)
-                .copied()
-                .filter(|_| !unused.contains(&id))
-                .map(|file| (file, extents.ingest(&[id])))
-            {
-                Some((file, Ok(()))) => {
-                    lost.remove(&id);
-                    extents.change_files(|files| files.set(id, file));
-                }
-                Some((_, Err(error))) if !accepts_loss || is_exhaustion(error.as_ref()) => {
-                    return Err(rocks(error));
-                }
-                Some((_, Err(_))) | None => fs::remove_file(path).map_err(&io)?,
-            }
-        }
-        if !lost.is_empty() {
-            let cause = format!("{} has lost {} of its files", path.display(), lost.len());
-            if !accepts_loss {
-                return Err(damaged(cause));
-            }
-            tracing::warn!("{cause}");
-        }
-
+        extents.change_files(|files| survey.ingested.iter().for_each(|(id, file)| files.set(*id, *file)));
         // A file with no row was ingested just before a crash, or was about to be dropped.
-        unused.sort();
-        extents.drop_files(&unused).map_err(|cause| OpenError::of_system(folder, cause))?;
-        Ok((extents, lost.into_keys().collect()))
+        extents.drop_files(&survey.unused).map_err(|cause| OpenError::of_system(folder, cause))?;
+        for (&id, &file) in &survey.staged {
+            extents.change_files(|files| files.set(id, file));
+            if fs::metadata(staged::path_of(&path, id)).map_err(&io)?.len() != file.size {
+                extents.staged.set_damaged(id, "it has the wrong size");
+                continue;
+            }
+            match extents.ingest_one(id) {
+                Err(error) if accepts_loss && !is_exhaustion(error.as_ref()) => {
+                    extents.staged.set_damaged(id, error.as_ref());
+                }
+                ingested => ingested.map_err(&rocks)?,
+            }
+        }
+        Ok(extents)
     }
 }

@@ -216,9 +216,10 @@ impl TableReader {
         let handle = self.blocks.get(index as usize).ok_or_else(damaged)?;
         let (summed, end) = (handle.len as usize + 1, handle.len as usize - ONE_RESTART_AT_ZERO.len());
         let mut block = vec![0; summed + size_of::<u32>()];
-        self.file
-            .read_exact_at(&mut block, handle.offset)
-            .map_err(|error| StoreError::Read(error.to_string()))?;
+        self.file.read_exact_at(&mut block, handle.offset).map_err(|error| match error.kind() {
+            ErrorKind::UnexpectedEof => StoreError::Damaged("a new extent file is cut short".into()),
+            _ => StoreError::Read(error.to_string()),
+        })?;
         let is_sound = checksum(&block[..summed]).to_le_bytes() == block[summed..];
         let start = end.checked_sub(len as usize).filter(|_| is_sound).ok_or_else(damaged)?;
         Ok(Bytes::from(block).slice(start..end))

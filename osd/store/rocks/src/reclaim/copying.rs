@@ -16,6 +16,7 @@ use crate::database::cursor::{END, Source, successor};
 use crate::database::file_rows::owners_in;
 use crate::database::raise::has_old_blocks;
 use crate::database::read::{Reader, WHOLE};
+use crate::error::is_unreadable;
 use crate::extents::{Extents, FileId, Files, MIN_EXTENT, rows};
 use crate::family::Family;
 use crate::usage::FileSystem;
@@ -141,6 +142,7 @@ impl<'a> Turn<'a> {
     fn tick(&mut self, load: Load) -> Outcome {
         self.drop_dead()?;
         self.review_damage();
+        self.rewrite_unparsable()?;
         let started = Instant::now();
         while started.elapsed() < TURN && !self.is_stopping() {
             let now = Instant::now();
@@ -188,6 +190,7 @@ impl<'a> Turn<'a> {
         self.state.damaged.clear();
         self.counter().count([Vec::new()..END.to_vec()].into_iter())?;
         self.drop_dead()?;
+        self.rewrite_all(Self::rewrite_unparsable)?;
         self.rewrite_all(Self::rewrite_emptiest)?;
         // Neither walk passes a key twice, so both end however much clients write.
         while !self.is_stopping() && self.drain_old_blocks()? && self.state.drain.is_some() {}
@@ -244,6 +247,19 @@ impl<'a> Turn<'a> {
         self.rewrite(&sources)
     }
 
+    /// Saves the sound blocks of files that RocksDB could not ingest, and has the others repaired.
+    fn rewrite_unparsable(&mut self) -> Outcome<bool> {
+        let unparsable = self.extents.staged.damaged();
+        if unparsable.is_empty() {
+            return Ok(false);
+        }
+        // A file is staged before its pointers are written, and this waits for those.
+        self.database.queue.drain(self.database)?;
+        let room = [self.room(), self.database.usage().map_or(0, |usage| usage.available / 2)];
+        let sources = self.choose(&self.extents.files.lock(), unparsable.into_iter(), room);
+        Ok(!sources.is_empty() && self.rewrite(&sources)?)
+    }
+
     fn merge_small(&mut self) -> Outcome<bool> {
         let room = [self.room(), 0];
         let files = self.extents.files.lock();
@@ -268,7 +284,7 @@ impl<'a> Turn<'a> {
                 };
                 match copy_extents(database, &mut mover, &owner, sources, &mut note) {
                     // Pointers in a damaged table must keep only their own file, and not every file after it.
-                    Err(StoreError::Damaged(_)) => note(*file, owner.clone()),
+                    Err(error) if is_unreadable(&error) => note(*file, owner.clone()),
                     copied => copied?,
                 }
                 done.insert(owner);

@@ -15,6 +15,7 @@ use crate::database::Database;
 use crate::database::cursor::{Snapshot, Source};
 use crate::database::encoder::Encoder;
 use crate::database::file_rows::{delete_rows, ingest_staged, owners_in};
+use crate::error::is_unreadable;
 use crate::extents::rows::{self, Marks};
 use crate::extents::{Extents, FileId};
 use crate::family::Family;
@@ -133,7 +134,7 @@ impl Counter<'_> {
     /// An owner whose pointers are in a damaged table keeps its extents, and must not keep those of others.
     fn count_unless_damaged(&self, snapshot: &Snapshot, owner: &[u8]) -> Result<Option<Shares>, StoreError> {
         match count_pointers(self.database, snapshot, owner) {
-            Err(StoreError::Damaged(_)) => Ok(None),
+            Err(error) if is_unreadable(&error) => Ok(None),
             counted => counted.map(Some),
         }
     }

@@ -20,7 +20,7 @@ use crate::value::{Base, Value};
 
 /// The most blocks, and bytes of their keys, that one file takes. They are held in memory.
 const MAX_BLOCKS: usize = 32_768;
-const MAX_KEY_BYTES: usize = 4 << 20;
+const MAX_KEY_BYTES: usize = if cfg!(test) { 16 << 10 } else { 4 << 20 };
 /// The blocks that are repointed at a time. They are few because clients' writes wait meanwhile.
 const CHUNK_BLOCKS: usize = 32;
 /// The most damaged keys that are kept. Repairing any block starts a deep scrub of its PG, which finds the others.
@@ -61,7 +61,11 @@ impl<'a> Mover<'a> {
     }
 
     pub fn is_full(&self) -> bool {
-        self.bytes >= self.limit || self.copied.len() >= MAX_BLOCKS || self.key_bytes >= MAX_KEY_BYTES
+        self.bytes >= self.limit || self.has_most_keys()
+    }
+
+    fn has_most_keys(&self) -> bool {
+        self.copied.len() >= MAX_BLOCKS || self.key_bytes >= MAX_KEY_BYTES
     }
 
     /// Gives what was read, or notes the block as damaged.
@@ -134,6 +138,13 @@ impl<'a> Mover<'a> {
             stage(database, self.extents, &mut draft)?;
             // No old file is given up for a copy that RocksDB has not accepted.
             ingest_staged(database)?;
+            if self.extents.staged.damaged().contains(&draft.id) {
+                database.mutate(|_| self.extents.drop_files(&[draft.id]))?;
+                return Err(StoreError::Damaged("a new extent file cannot be read back".into()));
+            }
+            if self.has_most_keys() {
+                self.extents.change_files(|files| files.set_full(draft.id));
+            }
             // The rows count every copy as live. The marks have that corrected, also after a crash.
             let writers = database.writers.read();
             let mut encoder = Encoder::new(database, 0);

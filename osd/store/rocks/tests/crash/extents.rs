@@ -259,16 +259,23 @@ fn an_extent_database_that_lacks_a_file_is_refused_at_every_start() {
     let earlier = fs::read(manifest(folder.path())).unwrap();
     pair.commit(puts(&mut random, 1, 0..32));
     drop(pair.store);
-    let losses: [&dyn Fn(&Path); 3] = [
+    let losses: [&dyn Fn(&Path); 4] = [
         &|folder| fs::remove_dir_all(folder.join("extents")).unwrap(),
         &|folder| fs::remove_file(&tables(folder)[1]).unwrap(),
         &|folder| fs::write(manifest(folder), &earlier).unwrap(),
+        &|folder| edit(&manifest(folder), |bytes| bytes[earlier.len() + 10] ^= 1),
     ];
     for (index, lose) in losses.into_iter().enumerate() {
         let folder = copy(folder.path());
         lose(folder.path());
+        let contents = || {
+            let files = [tables(folder.path()), vec![manifest(folder.path())]].concat();
+            Vec::from_iter(files.into_iter().map(|file| fs::read(file).unwrap()))
+        };
+        let before = (index > 0).then(contents);
         (0..2).for_each(|_| assert!(matches!(open(folder.path()), Err(OpenError::Damaged { .. }))));
-        if index > 0 {
+        if let Some(before) = before {
+            assert!(contents() == before, "a start that was refused has changed the files");
             fs::write(folder.path().join("durable"), "unchecked").unwrap();
             let waived = Pair { store: open(folder.path()).unwrap(), model: pair.model.snapshot() };
             assert_eq!(waived.reopen(folder.path(), || {}).unreadable().len(), 32);
@@ -277,29 +284,46 @@ fn an_extent_database_that_lacks_a_file_is_refused_at_every_start() {
 }
 
 #[test]
-fn a_start_ingests_the_files_that_a_crash_left_and_refuses_one_that_is_cut_short() {
+fn a_start_ingests_what_a_crash_left_and_a_file_that_is_cut_short_costs_only_its_blocks() {
     let (folder, mut random) = (tempdir().unwrap(), fastrand::Rng::with_seed(1));
     let pair = Pair::raised(folder.path());
     let manifest = |folder: &Path| files_named(&folder.join("extents"), "MANIFEST").pop().unwrap();
+    pair.commit(puts(&mut random, 1, 0..32));
+    assert_eq!(tables(folder.path()).len(), 1);
     let earlier = fs::read(manifest(folder.path())).unwrap();
     pair.commit(puts(&mut random, 0, 0..32));
     drop(pair.store);
-    // Within an ingest the file has both names, first without the manifest's record of it and then with that.
-    for (is_recorded, is_whole) in [(false, true), (true, true), (false, false)] {
+    // Within an ingest the file has both names.
+    let crash = || {
         let folder = copy(folder.path());
-        let staged = folder.path().join("extents/1.staged");
-        fs::hard_link(&tables(folder.path())[0], &staged).unwrap();
-        if !is_recorded {
-            fs::write(manifest(folder.path()), &earlier).unwrap();
+        let (table, staged) = (tables(folder.path()).remove(1), folder.path().join("extents/2.staged"));
+        fs::hard_link(&table, &staged).unwrap();
+        (folder, table, staged)
+    };
+    let unrecorded = |folder: &Path| fs::write(manifest(folder), &earlier).unwrap();
+    for state in ["unrecorded", "recorded", "recorded with a hole", "recorded and unlinked"] {
+        let (folder, table, staged) = crash();
+        match state {
+            "unrecorded" => unrecorded(folder.path()),
+            "recorded with a hole" => edit(&manifest(folder.path()), |bytes| {
+                bytes.iter_mut().rev().skip(10).take(30).for_each(|it| *it = 0)
+            }),
+            "recorded and unlinked" => fs::remove_file(table).unwrap(),
+            _ => {}
         }
-        if is_whole {
-            assert_same(&open(folder.path()).unwrap(), &pair.model);
-            assert!(!staged.exists() && tables(folder.path()).len() == 1);
-        } else {
-            edit(&staged, |bytes| bytes.truncate(100_000));
-            (0..2).for_each(|_| assert!(matches!(open(folder.path()), Err(OpenError::Damaged { .. }))));
-        }
+        (0..2).for_each(|_| assert_same(&open(folder.path()).unwrap(), &pair.model));
+        assert!(!staged.exists() && tables(folder.path()).len() == 2, "{state}");
     }
+
+    let (folder, _, staged) = crash();
+    unrecorded(folder.path());
+    edit(&staged, |bytes| bytes.truncate(100_000));
+    let pair = Pair { store: open(folder.path()).unwrap(), model: pair.model }.reopen(folder.path(), || {});
+    assert_eq!(pair.unreadable(), Vec::from_iter((0..32).map(|block| key(0, block))));
+    wait_for("its blocks are named", || pair.store.take_suspects().contains(&key(0, 0)));
+    pair.commit(puts(&mut random, 0, 0..32));
+    wait_for("the damaged file is dropped", || !staged.exists());
+    assert_same(&pair.store, &pair.model);
 }
 
 #[test]
