@@ -45,6 +45,7 @@ struct Disk {
     crashes: u64,
     traffic: Traffic,
     reads_to_fail: usize,
+    fails_key_scans: bool,
     spare_bytes: Option<u64>,
     bad_keys: [BTreeSet<Vec<u8>>; Column::ALL.len()],
 }
@@ -112,10 +113,16 @@ impl MemoryStore {
         self.disk().bad_keys[column as usize].insert(key.to_vec());
     }
 
-    /// Ends both kinds of read error.
+    /// Scans of the keys of [`Column::Data`] fail, as they do in a damaged table.
+    pub fn fail_key_scans(&self) {
+        self.disk().fails_key_scans = true;
+    }
+
+    /// Ends every kind of read error.
     pub fn heal(&self) {
         let mut disk = self.disk();
         disk.reads_to_fail = 0;
+        disk.fails_key_scans = false;
         disk.bad_keys = Default::default();
     }
 
@@ -192,6 +199,9 @@ impl Store for MemoryStore {
     ) -> Result<(), StoreError> {
         if column != Column::Data {
             return self.scan(column, range, &mut |key, _| visit(key));
+        }
+        if self.disk().fails_key_scans {
+            return Err(injected());
         }
         let _ = self.disk().range(column, range).try_for_each(|(key, _)| visit(key));
         Ok(())

@@ -131,8 +131,9 @@ impl Keys {
 
     /// The object that a key of the data column belongs to, if it is one of this shard's.
     pub fn object_of_block(&self, key: &[u8]) -> Option<ObjectId> {
-        /// What follows the object in the keys of live blocks, of those kept for undoing, and of the history.
-        const SUFFIXES: [usize; 3] = [16, 20, 32];
+        /// What follows the object in the keys of live blocks, of those kept for undoing, and of the history. Where
+        /// the store cannot read the keys themselves, it names only the object.
+        const SUFFIXES: [usize; 4] = [16, 20, 32, 0];
         let ours = self.objects_after(None);
         let object = |suffix| ObjectId::from_bytes(key.get(OBJECT_AT..key.len().checked_sub(suffix)?)?).ok();
         SUFFIXES.into_iter().find_map(object).filter(|_| (&ours.start[..]..&ours.end[..]).contains(&key))

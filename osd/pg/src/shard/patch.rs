@@ -23,14 +23,20 @@ impl StoredShard {
             // From this batch to the last, the copy is neither the old version nor the new, so it has no stamp.
             self.disk.set_record(&object, true, None);
         }
-        match (self.accept_and_prune(push), self.missing.get(&object).copied()) {
-            (Err(error @ (StoreError::Read(_) | StoreError::Damaged(_))), Some(need)) => {
-                tracing::warn!(shard = %self.id(), %object, %error, "cannot update a copy, so it is dropped");
+        match self.accept_and_prune(push) {
+            Err(error @ (StoreError::Read(_) | StoreError::Damaged(_))) => {
+                tracing::warn!(shard = %self.id(), %object, %error, "cannot update a copy, so it will be rebuilt");
                 self.disk.flush()?;
-                self.discard(&object, need);
+                if self.has_object(&object) {
+                    // The PG counts on this copy, so only a scrub may discard it.
+                    self.disk.suspect(&object);
+                } else {
+                    // An object beyond the backfill's cursor is not listed as missing, and needs no summary.
+                    self.discard(&object, self.missing.get(&object).copied().unwrap_or_default());
+                }
                 self.disk.flush().map(|()| Returned::Failed)
             }
-            (accepted, _) => accepted.map(|()| Returned::Pushed),
+            accepted => accepted.map(|()| Returned::Pushed),
         }
     }
 

@@ -8,11 +8,12 @@ use proptest::prelude::*;
 use spirula_osdmap::{Epoch, Layout, ObjectId, PgId, Pool, PoolId, Shard, ShardId, SnapId};
 use spirula_store::{Column, MemoryStore, StoreError};
 
-use super::{Section, StoredShard};
+use super::{LastBackfill, Section, StoredShard};
 use crate::change::{Edit, ShardChange, TableChange};
 use crate::format::Format;
 use crate::inspect;
 use crate::log::{DupOps, Entry, Tail};
+use crate::message::{Push, PushEnd, Returned};
 use crate::object_info::{Body, CloneBody, ObjectInfo, TableKind};
 use crate::overlay::{Overlay, PageQuery, successor};
 use crate::version::{Generation, Version, View};
@@ -411,4 +412,64 @@ fn an_entry_whose_undo_data_is_gone_leaves_its_object_missing() {
     bench.shard.save().unwrap();
     bench.undo_last();
     assert_eq!(bench.shard.missing[&bench.object].version.counter, 1);
+}
+
+/// An object with one block, which a clone shares.
+fn with_a_shared_block() -> Bench {
+    let mut bench = Bench::new();
+    bench.restart();
+    bench.log_edits(vec![Edit::Put(0, "old".into())], |object_info, version| {
+        object_info.head = Some(Body { size: 3, data: View::live(Generation(version)), ..Body::default() });
+        Vec::new()
+    });
+    bench.snapshot();
+    bench.commit(2);
+    bench
+}
+
+#[test]
+fn a_push_that_cannot_scan_its_blocks_fails_and_leaves_the_copy_to_be_rebuilt() {
+    for state in ["missing", "backfilled", "held"] {
+        let mut bench = with_a_shared_block();
+        let (object, record) = (bench.object.clone(), Arc::new(bench.object_info()));
+        match state {
+            "missing" => bench.shard.mark_missing(&object, record.summary()),
+            "backfilled" => bench.shard.state.last_backfill = LastBackfill::UpTo(None),
+            _ => {}
+        }
+        bench.store.fail_key_scans();
+        let push = Push { prunes: true, end: PushEnd::Record(record), ..Push::new(object.clone()) };
+        assert!(matches!(bench.shard.handle_push(push), Ok(Returned::Failed)), "{state}");
+        assert_eq!(bench.shard.disk.suspects.contains(&object), state == "held");
+        assert_eq!(bench.store.keys(Column::Data).is_empty(), state != "held");
+        assert_eq!(bench.shard.missing.contains_key(&object), state == "missing");
+    }
+}
+
+#[test]
+fn a_trim_that_cannot_scan_its_blocks_lingers_and_is_reported() {
+    let mut bench = with_a_shared_block();
+    bench.log_edits(vec![Edit::Put(0, "new".into())], |object_info, version| {
+        object_info.clones[0].body.data.until = version;
+        Vec::new()
+    });
+    bench.log(|object_info, _| {
+        object_info.clones.clear();
+        Vec::new()
+    });
+    bench.store.fail_key_scans();
+    bench.commit(2);
+    assert_eq!(bench.shard.journal.stalled, std::slice::from_ref(&bench.object));
+    bench.store.heal();
+    bench.shard.retry_lingering().unwrap();
+    assert_eq!(bench.store.keys(Column::Data).len(), 1);
+}
+
+#[test]
+fn a_suspect_key_names_its_object_with_or_without_a_block() {
+    let bench = with_a_shared_block();
+    let keys = &bench.shard.disk.keys;
+    for key in [bench.store.keys(Column::Data).remove(0), keys.object(&bench.object)] {
+        assert_eq!(keys.object_of_block(&key).as_ref(), Some(&bench.object));
+    }
 }
