@@ -5,11 +5,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use spirula_ops::{ObjectRequest, OpKind, Tid};
-use spirula_osdmap::PoolId;
+use spirula_ops::{Errno, ObjectRequest, OpKind, Reply, Tid};
+use spirula_osdmap::{ObjectId, PoolId};
 
 /// How many objects with a cancelled write are remembered.
-const MAX_CANCELLED: usize = 4096;
+pub(crate) const MAX_CANCELLED: usize = 4096;
 
 /// Stands for an object. Objects with the same hash count as one, which only sends more reads to the primary.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -30,8 +30,11 @@ pub(crate) fn may_write(request: &ObjectRequest) -> bool {
 pub(crate) struct Order {
     writes: BTreeSet<(ObjectKey, Tid)>,
     reads: BTreeSet<(ObjectKey, Tid)>,
-    /// A cancelled write may still be on its way, until the primary has answered a later request on its object.
-    cancelled: BTreeMap<ObjectKey, Tid>,
+    /// A cancelled write may still be on its way, until the primary has run a later request on its object.
+    /// Objects with the same hash have separate queues there, so this needs the whole name.
+    cancelled: BTreeMap<(PoolId, ObjectId), Tid>,
+    /// The pools with a cancelled write that there was no room to remember. Any of their objects may have one.
+    overflowed: BTreeSet<PoolId>,
 }
 
 fn on(requests: &BTreeSet<(ObjectKey, Tid)>, object: ObjectKey) -> impl Iterator<Item = Tid> {
@@ -39,8 +42,10 @@ fn on(requests: &BTreeSet<(ObjectKey, Tid)>, object: ObjectKey) -> impl Iterator
 }
 
 impl Order {
-    pub(crate) fn is_being_written(&self, object: ObjectKey) -> bool {
-        on(&self.writes, object).next().is_some() || self.cancelled.contains_key(&object)
+    pub(crate) fn is_being_written(&self, pool: PoolId, request: &ObjectRequest) -> bool {
+        on(&self.writes, ObjectKey::of(pool, request)).next().is_some()
+            || self.overflowed.contains(&pool)
+            || self.cancelled.contains_key(&(pool, request.object.clone()))
     }
 
     /// Returns the reads that must go to the primary ahead of the write.
@@ -62,20 +67,26 @@ impl Order {
         self.reads.iter().map(|(_, tid)| *tid)
     }
 
-    pub(crate) fn answered(&mut self, object: ObjectKey, tid: Tid) {
-        self.writes.remove(&(object, tid));
-        if self.cancelled.get(&object).is_some_and(|cancelled| *cancelled < tid) {
+    pub(crate) fn answered(&mut self, pool: PoolId, request: &ObjectRequest, tid: Tid, reply: &Reply) {
+        self.writes.remove(&(ObjectKey::of(pool, request), tid));
+        // Any other error may be a refusal that never waited in the object's queue.
+        let has_run = reply.error.as_ref().is_none_or(|error| error.errno == Errno::ENOENT);
+        let object = (pool, request.object.clone());
+        if has_run && self.cancelled.get(&object).is_some_and(|cancelled| *cancelled < tid) {
             self.cancelled.remove(&object);
         }
     }
 
-    pub(crate) fn cancelled(&mut self, object: ObjectKey, tid: Tid, was_sent: bool) {
-        if self.writes.remove(&(object, tid)) && was_sent {
-            if self.cancelled.len() >= MAX_CANCELLED {
-                self.cancelled.pop_first();
-            }
-            let newest = self.cancelled.entry(object).or_insert(tid);
-            *newest = tid.max(*newest);
+    pub(crate) fn cancelled(&mut self, pool: PoolId, request: &ObjectRequest, tid: Tid, was_sent: bool) {
+        let was_write = self.writes.remove(&(ObjectKey::of(pool, request), tid));
+        if !was_write || !was_sent || self.overflowed.contains(&pool) {
+            return;
+        }
+        let newest = self.cancelled.entry((pool, request.object.clone())).or_insert(tid);
+        *newest = tid.max(*newest);
+        if self.cancelled.len() > MAX_CANCELLED {
+            self.overflowed.insert(pool);
+            self.cancelled.retain(|(other, _), _| *other != pool);
         }
     }
 }

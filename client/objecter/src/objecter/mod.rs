@@ -186,9 +186,9 @@ impl<T> Objecter<T> {
     /// Completes a request with an error, unless it has completed. If it was sent, it may still be applied.
     pub fn cancel(&mut self, tid: Tid, error: Error) {
         if let Some(pending) = self.pending.get(&tid)
-            && let Some(object) = pending.object()
+            && let Target::Object(request) = &pending.target
         {
-            self.order.cancelled(object, tid, pending.first_sent.is_some());
+            self.order.cancelled(pending.pg.pool, request, tid, pending.first_sent.is_some());
         }
         self.finish(tid, |token| Effect::Complete { tid, token, reply: error.into() });
     }
@@ -222,8 +222,8 @@ impl<T> Objecter<T> {
     pub fn handle_message(&mut self, message: ToClient) {
         match message {
             ToClient::Reply { tid, reply } => {
-                if let Some(object) = self.pending.get(&tid).and_then(Pending::object) {
-                    self.order.answered(object, tid);
+                if let Some(Pending { pg, target: Target::Object(request), .. }) = self.pending.get(&tid) {
+                    self.order.answered(pg.pool, request, tid, &reply);
                 }
                 self.finish(tid, |token| Effect::Complete { tid, token, reply });
             }

@@ -54,7 +54,7 @@ impl<T> Objecter<T> {
             return None;
         }
         let object = ObjectKey::of(pg.pool, request);
-        if self.order.is_being_written(object) {
+        if self.order.is_being_written(pg.pool, request) {
             self.count("shard_read_behind_write");
             return None;
         }

@@ -1,5 +1,7 @@
 //! Scenarios of sending and resending, on a map of three OSDs and one PG.
 
+mod cancelled_writes;
+
 use std::sync::Arc;
 
 use spirula_ops::{Errno, ObjectRequest, Op, Reply, Request, Tid, ToClient};
