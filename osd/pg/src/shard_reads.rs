@@ -109,6 +109,7 @@ fn check(
     let is_uncommitted = match primary {
         Some(primary) => {
             let active = primary.serving_reads(now).ok_or(Unserved::Refused("shard_read_no_lease"))?;
+            refuse_if(active.knows_of_damage(), "shard_read_damaged_pg")?;
             active.has_uncommitted(object)
         }
         None => {

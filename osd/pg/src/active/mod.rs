@@ -100,6 +100,10 @@ impl Active {
         self.parts.client_io.as_ref().is_some_and(|client_io| client_io.lease_waits_for(now).next().is_none())
     }
 
+    pub fn knows_of_damage(&self) -> bool {
+        self.parts.scrubber.knows_of_damage(&self.parts.members)
+    }
+
     pub fn has_uncommitted(&self, object: &ObjectId) -> bool {
         self.parts.client_io.as_ref().is_none_or(|client_io| client_io.has_uncommitted(object))
     }
@@ -145,7 +149,10 @@ impl Active {
                 return self.scheduler.run(cx, &mut self.parts);
             }
             (ToPrimary::WantLease { asked_at, served }, Some(client_io)) => {
-                client_io.handle_want_lease(cx, from, asked_at, served);
+                client_io.count_reads(served);
+                if !scrubber.knows_of_damage(members) {
+                    client_io.handle_want_lease(cx, from, asked_at);
+                }
                 return Ok(());
             }
             (ToPrimary::Return { id, returned }, _) => {

@@ -322,6 +322,11 @@ impl Scheduler {
         result: ScrubResult,
     ) -> Result<(), StoreError> {
         let conclusion = parts.scrubber.conclude(cx, &mut parts.members, object, work, result)?;
+        if let Some(client_io) = &mut parts.client_io
+            && parts.scrubber.knows_of_damage(&parts.members)
+        {
+            client_io.revoke_shard_leases(cx);
+        }
         if conclusion.needs_rebuild {
             parts.recovery.rebuild(&mut self.queue, object.clone());
         }

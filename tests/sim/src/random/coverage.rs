@@ -58,6 +58,7 @@ const PG_PATHS: &[&str] = &[
     "salvage_undid_write",
     "salvage_unfound",
     "scrubbed",
+    "shard_lease_revoked",
     "shard_read_absent",
     "shard_read_blocklisted",
     "shard_read_error",

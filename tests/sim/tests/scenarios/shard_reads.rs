@@ -6,6 +6,7 @@ use bytes::Bytes;
 use spirula_objecter::Limits;
 use spirula_ops::{Errno, ObjectRequest, Op, Output, PgState, Reply};
 use spirula_osdmap::{ClientId, Release, SnapMode};
+use spirula_pg::{Command, Scrub};
 use spirula_sim::cluster::{Node, Timing, plain_request};
 use spirula_sim::{Shape, Sim, object};
 
@@ -290,5 +291,50 @@ fn a_shard_that_fails_a_read_has_its_copy_scrubbed() {
     sim.store(sim.holder(2)).fail_data_reads(1);
     assert_eq!(data(sim.send(reader, across(0, 150)).answer()), pattern(1));
     assert_eq!((count(&sim, "shard_read_error"), sim.world.traffic.get("suspect")), (1, Some(&1)));
+    sim.verify();
+}
+
+/// Has the disk of shard 2 silently lose a write of "new".
+fn with_stale_shard(auto_repair: bool) -> (Sim, ClientId) {
+    let shape = Shape::erasure(4, 2).options(|options| options.scrub_auto_repair = auto_repair);
+    let (mut sim, reader) = stage(shape);
+    let backup = sim.back_up(sim.holder(2));
+    sim.send(Sim::CLIENT, write(THIRD, "new")).acknowledged();
+    sim.run_for(2 * SECOND).restore(backup);
+    (sim, reader)
+}
+
+#[test]
+fn no_shard_answers_while_a_scrub_has_left_a_bad_copy() {
+    for (wait, peers_again) in [(ROUND_TRIP, false), (5 * SECOND, false), (5 * SECOND, true)] {
+        let (mut sim, reader) = with_stale_shard(false);
+        sim.instruct(sim.pg(), Command::Scrub(Scrub::default())).unwrap().unwrap();
+        sim.run_until("the copy is found", |sim| count(sim, "scrub_mismatch") > 0);
+        if peers_again {
+            let primary = sim.run_for(SECOND).primary();
+            sim.crash_primary().restart(primary).settle();
+        }
+        assert_eq!(data(sim.run_for(wait).send(reader, leased(0, 3)).answer()), pattern(1)[..3]);
+        assert_eq!(data(sim.send(reader, leased(THIRD, 3)).answer()), "new");
+        assert_eq!((count(&sim, "shard_read_leased"), count(&sim, "shard_read_damaged_pg")), (0, 1));
+        sim.write("b", b"writes go on").acknowledged();
+
+        assert_eq!(sim.scrub(Scrub::REPAIR), 0);
+        assert_eq!(timed(sim.run_for(5 * SECOND), reader, leased(THIRD, 3)), ("new".into(), ROUND_TRIP));
+        sim.verify();
+    }
+}
+
+#[test]
+fn a_condemned_copy_is_not_shown_while_it_waits_to_be_rebuilt() {
+    let (mut sim, reader) = with_stale_shard(true);
+    sim.instruct(sim.pg(), Command::Scrub(Scrub::default())).unwrap().unwrap();
+    sim.run_until("the copy is condemned", |sim| count(sim, "copy_condemned") > 0);
+    for source in [1, 3, 4, 5] {
+        sim.world.block(Node::Osd(sim.holder(source)), Node::Osd(sim.primary()));
+    }
+    let read = sim.run_for(SECOND * 3 / 2).send(reader, leased(THIRD, 3)).id;
+    assert_eq!(data(sim.run_for(SECOND / 10).heal().answer(read)), "new");
+    assert_eq!(timed(sim.settle().run_for(5 * SECOND), reader, leased(THIRD, 3)), ("new".into(), ROUND_TRIP));
     sim.verify();
 }

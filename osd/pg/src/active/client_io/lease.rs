@@ -5,7 +5,7 @@
 //!
 //! The primary in turn lends what is left of its lease to the data shards, so that they can answer clients too.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use spirula_osdmap::{PgShard, Release};
@@ -25,6 +25,8 @@ pub(super) struct Lease {
     round: Option<u128>,
     /// The shards that wait for a lease of their own, each with its clock's reading when it asked.
     wanted: BTreeMap<PgShard, Duration>,
+    /// The shards that have been lent a lease since the last revocation.
+    lent: BTreeSet<PgShard>,
 }
 
 impl Lease {
@@ -33,6 +35,7 @@ impl Lease {
             granted: cx.interval.acting().map(|at| (at, Duration::ZERO)).collect(),
             round: None,
             wanted: BTreeMap::new(),
+            lent: BTreeSet::new(),
         }
     }
 
@@ -77,6 +80,16 @@ impl Lease {
             cx.own.lent_until = cx.own.lent_until.max(until);
             let lease = ShardLease { until: asked_at.saturating_add(left), epoch: cx.env.map().epoch };
             cx.send_later(at, ToReplica::ShardLease(lease));
+            self.lent.insert(at);
+        }
+    }
+
+    /// Replaces each shard's lease with one that has ended.
+    pub fn revoke(&mut self, cx: &mut Context) {
+        self.wanted.clear();
+        for at in std::mem::take(&mut self.lent) {
+            cx.env.count("shard_lease_revoked");
+            cx.send_later(at, ToReplica::ShardLease(ShardLease::default()));
         }
     }
 

@@ -283,20 +283,16 @@ impl ClientIo {
         self.lease.handle_grant(cx, from, until);
     }
 
-    /// `served` is what the shard has answered to clients since it last asked.
-    pub fn handle_want_lease(
-        &mut self,
-        cx: &mut Context,
-        from: PgShard,
-        asked_at: Duration,
-        served: ReadTotals,
-    ) {
-        self.count_reads(served);
+    pub fn revoke_shard_leases(&mut self, cx: &mut Context) {
+        self.lease.revoke(cx);
+    }
+
+    pub fn handle_want_lease(&mut self, cx: &mut Context, from: PgShard, asked_at: Duration) {
         self.lease.handle_want(cx, from, asked_at);
     }
 
     /// The totals saturate, since a faulty peer can report any number.
-    fn count_reads(&mut self, ReadTotals { reads, bytes }: ReadTotals) {
+    pub fn count_reads(&mut self, ReadTotals { reads, bytes }: ReadTotals) {
         self.totals.reads = self.totals.reads.saturating_add(reads);
         self.totals.read_bytes = self.totals.read_bytes.saturating_add(bytes);
     }

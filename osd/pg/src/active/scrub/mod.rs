@@ -52,6 +52,10 @@ pub(super) struct Scrubber {
     results: Vec<(ObjectId, Option<Inconsistency>)>,
     /// Whether a repair has found damage since the last plan. There is often more, so a deep scrub follows.
     wants_deep_scrub: bool,
+    /// The shards whose copy was discarded in this interval. Such a shard is not told until the copy is rebuilt.
+    condemned: BTreeSet<PgShard>,
+    /// Whether damage was left in this interval that is not among the findings, because some shard was not compared.
+    has_unrecorded_damage: bool,
 }
 
 /// The job that compares an object's copies, and repairs them as far as it may.
@@ -86,6 +90,8 @@ impl Scrubber {
             scrubbing: BTreeSet::new(),
             results: Vec::new(),
             wants_deep_scrub: false,
+            condemned: BTreeSet::new(),
+            has_unrecorded_damage: false,
         }
     }
 
@@ -172,6 +178,16 @@ impl Scrubber {
         !self.suspects.is_empty()
     }
 
+    /// Whether a copy that was found wrong may still be stored. Its shard takes it for good, so no shard of the PG may
+    /// answer clients meanwhile.
+    pub fn knows_of_damage(&self, members: &Members) -> bool {
+        let is_rebuilding = |at: &PgShard| members.get(*at).is_some_and(|member| !member.missing.is_empty());
+        self.has_unrecorded_damage
+            || self.passes.has_findings()
+            || self.results.iter().any(|(_, inconsistency)| inconsistency.is_some())
+            || self.condemned.iter().any(is_rebuilding)
+    }
+
     /// An unfound object is being deleted, so nothing is wrong with it any more.
     pub fn forget(&mut self, object: &ObjectId) {
         self.suspects.remove(object);
@@ -202,6 +218,7 @@ impl Scrubber {
             cx.env.count(if unrepaired.contains(at) { "copy_condemned" } else { "copy_rewritten" });
             if unrepaired.contains(at) {
                 members.mark_missing(*at, object, Version::ZERO);
+                self.condemned.insert(*at);
                 if *at == cx.me() {
                     cx.own.stored.discard(object, summary);
                     cx.own.stored.disk.flush()?;
@@ -215,16 +232,18 @@ impl Scrubber {
             self.suspects.remove(object);
             self.wants_deep_scrub |= found_damage && matches!(work, Work::Repair);
         }
+        let is_inconsistent = is_damaged || !disputes.is_empty();
         // Only a comparison of all the shards may add an inconsistency, or clear one.
         if compared == cx.pool.layout.size() {
             if !disputes.is_empty() {
                 cx.env.add("scrub_mismatch", (!is_unreadable).into());
                 tracing::warn!(%pg, %object, ?disputes, "the shards disagree, and none is certainly wrong");
             }
-            let is_inconsistent = is_damaged || !disputes.is_empty();
             let (version, shards) = (summary.version.counter, errors.into_iter().collect());
             let inconsistency = Inconsistency { object: object.clone(), version, disputes, shards };
             self.results.push((object.clone(), is_inconsistent.then_some(inconsistency)));
+        } else {
+            self.has_unrecorded_damage |= is_inconsistent;
         }
         Ok(Conclusion { needs_rebuild: may_be_discarded, blocks_writes })
     }

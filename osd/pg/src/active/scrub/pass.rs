@@ -30,6 +30,8 @@ pub(super) struct Passes {
     record: ScrubRecord,
     /// Whether some member lacks the record as it is now.
     is_unsaved: bool,
+    /// Whether the deep scrub that is running has yet to count again the findings that did not fit in the record.
+    is_recounting: bool,
     window: Option<Window>,
     /// Numbers the requests to list a window, so that a late answer to an earlier one is ignored.
     last_listing: u64,
@@ -54,7 +56,14 @@ impl Passes {
             (record.stamp, record.deep_stamp) = (cx.env.now.wall, cx.env.now.wall);
         }
         let is_unsaved = is_new || oldest != Some(record.written);
-        Self { record, is_unsaved, window: None, last_listing: 0, pace: Pace::default() }
+        Self {
+            record,
+            is_unsaved,
+            is_recounting: false,
+            window: None,
+            last_listing: 0,
+            pace: Pace::default(),
+        }
     }
 
     /// A pass that is running begins again, so that every object is scrubbed after the request. The new pass also
@@ -136,6 +145,7 @@ impl Passes {
     fn begin_window(&mut self, cx: &mut Context, members: &Members, pass: &Pass) {
         if pass.after.is_none() {
             self.record.unlistable.clear();
+            self.is_recounting |= pass.scrub.deep && self.record.overflow > 0;
             self.record.overflow = if pass.scrub.deep { 0 } else { self.record.overflow };
         }
         self.last_listing += 1;
@@ -173,6 +183,7 @@ impl Passes {
         self.record.stamp = cx.env.now.wall;
         if pass.scrub.deep {
             self.record.deep_stamp = cx.env.now.wall;
+            self.is_recounting = false;
         }
         cx.env.count(if pass.scrub.deep { "deep_scrubbed" } else { "scrubbed" });
         tracing::info!(pg = %cx.id().pg, deep = pass.scrub.deep, errors = self.stats().errors, "scrubbed");
@@ -190,6 +201,10 @@ impl Passes {
     /// The scrub that is running, or waiting for its turn.
     pub fn current(&self) -> Option<Scrub> {
         self.record.pass.as_ref().map(|pass| pass.scrub)
+    }
+
+    pub fn has_findings(&self) -> bool {
+        !self.record.findings.is_empty() || self.record.overflow > 0 || self.is_recounting
     }
 
     pub fn stats(&self) -> ScrubStats {
