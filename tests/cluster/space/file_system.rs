@@ -109,11 +109,12 @@ async fn omaps_that_a_snapshot_shares_are_copied_only_while_the_disk_has_space()
     eventually("it has space", async || is_stored(set_keys(&pool, 0, 0).await)).await;
     let stored = fill(&pool, 0..200).await;
     pool.create_snap("full").await.unwrap();
-    let remove_key = async |object| {
-        let remove = Op::OmapRemoveKeys { keys: vec![noise(0, 16)] };
-        within("a removal", pool.operate(format!("omap{object}"), [remove])).await.map(drop)
+    let is_stored_in_all = async |op: Op| {
+        let apply = |object| within("a removal", pool.operate(format!("omap{object}"), [op.clone()]));
+        join_all((0..16).map(apply)).await.into_iter().all(|outcome| is_stored(outcome.map(drop)))
     };
-    assert!(!join_all((0..16).map(remove_key)).await.into_iter().all(is_stored));
+    assert!(is_stored_in_all(Op::OmapRemoveKeys { keys: vec![noise(0, 16)] }).await);
+    assert!(!is_stored_in_all(Op::OmapRemoveRange { start: "".into(), end: vec![255; 17].into() }).await);
 
     pool.remove_snap("full").await.unwrap();
     for object in 0..16 {
