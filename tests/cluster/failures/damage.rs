@@ -73,7 +73,8 @@ fn files(cluster: &TestCluster, osd: u32, folder: &str, ending: &str) -> Vec<Pat
 fn flip_bytes(files: Vec<PathBuf>) {
     for file in files {
         let mut bytes = fs::read(&file).unwrap();
-        let len = bytes.len();
+        // A log may end in padding, where damage loses nothing.
+        let len = bytes.iter().rposition(|byte| *byte != 0).map_or(bytes.len(), |last| last + 1);
         (1..16).for_each(|step| bytes[len * step / 20] ^= 0x10);
         fs::write(file, bytes).unwrap();
     }

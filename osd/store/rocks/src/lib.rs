@@ -9,6 +9,7 @@ mod extents;
 mod family;
 mod folder;
 mod identity;
+mod log_padding;
 mod open;
 mod pointer;
 mod reclaim;

@@ -111,6 +111,11 @@ impl Tuning {
         3 * self.flush_bytes
     }
 
+    /// The zeros that are put after the end of a log at a time: a small part of the log, in whole pages.
+    pub fn log_padding_bytes(&self) -> u64 {
+        (self.flush_bytes / 64).next_multiple_of(4096)
+    }
+
     /// What a start needs: room for the tables that the logs turn into, and for a new manifest.
     pub fn start_bytes(&self) -> u64 {
         2 * self.flush_bytes + 2 * MIB

@@ -14,6 +14,9 @@ use crate::extents::rows::{self, Marks};
 use crate::family::Family;
 use crate::value::{Base, Value};
 
+/// What the log puts before each batch.
+const RECORD_HEADER: u64 = 7;
+
 /// Its user holds [`Database::writers`] from its making to its end.
 pub struct Encoder<'a> {
     database: &'a Database,
@@ -123,6 +126,7 @@ impl<'a> Encoder<'a> {
         if self.batch.is_empty() {
             return Ok(());
         }
+        self.database.unsynced_bytes.fetch_add(RECORD_HEADER + self.batch.size_in_bytes() as u64, Relaxed);
         self.database.mutate(|db| db.write_opt(self.batch, &self.database.write_options))
     }
 }

@@ -28,6 +28,7 @@ use crate::error::{hides_its_cause, is_exhaustion};
 use crate::extents::{Extents, remove_drafts};
 use crate::family::{Db, Family};
 use crate::folder::Folder;
+use crate::log_padding::LogPadding;
 use crate::open::open;
 use crate::reserve::ReserveFile;
 use crate::tuning::Tuning;
@@ -103,6 +104,9 @@ pub struct Database {
     background_errors: Mutex<BackgroundErrors>,
     /// The last sequence number that is durable. The lock keeps the watermark from moving backwards.
     durable: Mutex<u64>,
+    /// The bytes that have gone into the log since its last sync.
+    pub unsynced_bytes: AtomicU64,
+    padding: Mutex<LogPadding>,
     /// The first failed write or sync. The kernel may have dropped its pages, so no later one can succeed.
     failure: OnceLock<StoreError>,
     is_cured_by_restart: AtomicBool,
@@ -166,6 +170,8 @@ impl Database {
             reserve,
             background_errors: Mutex::default(),
             durable: Mutex::new(recovered),
+            unsynced_bytes: AtomicU64::new(0),
+            padding: Mutex::default(),
             failure: OnceLock::new(),
             is_cured_by_restart: AtomicBool::new(false),
             tuning: Mutex::new(tuning),
@@ -321,6 +327,7 @@ impl Database {
         let written = self.db.latest_sequence_number();
         self.mutate(|db| {
             if written > *durable {
+                self.pad_log();
                 db.flush_wal(true).map_err(io::Error::other)?;
                 // While a flush or a compaction waits for space, RocksDB forgets that a write or a sync of the log has
                 // failed, and its next sync succeeds without those records. It does go on refusing writes, so an empty
@@ -333,6 +340,15 @@ impl Database {
             }
             io::Result::Ok(())
         })
+    }
+
+    /// Release 1 would not cut the zeros off, and a full disk has no room for them.
+    fn pad_log(&self) {
+        let logged = self.unsynced_bytes.swap(0, Relaxed);
+        if self.is_tagged(Column::Data) && !self.is_full.load(Relaxed) {
+            let step = self.tuning.lock().log_padding_bytes();
+            self.padding.lock().keep_up(|| self.folder.wal(), logged, step);
+        }
     }
 
     /// Moves every memtable to disk, and starts a new write-ahead log.

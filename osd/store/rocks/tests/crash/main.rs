@@ -10,6 +10,7 @@ mod full;
 mod history;
 mod hostile;
 mod model;
+mod padding;
 mod recycled;
 mod steps;
 
