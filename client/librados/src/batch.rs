@@ -140,7 +140,7 @@ impl Handle<Compound> {
     pub fn take(self, mtime: Option<Timestamp>, flags: c_int) -> Result<Batch> {
         let Draft { mut batch, refused } = std::mem::take(&mut *self.get()?.0.lock());
         // `ORDERSNAP` asks for a check, so ignoring it would be unsafe. The flags that are ignored are about tiers and
-        // nearness, or ask for what always holds.
+        // the choice of a nearby copy, or ask for what always holds.
         if flags & OPERATION_ORDERSNAP != 0 {
             return Err(unsupported("LIBRADOS_OPERATION_ORDERSNAP"));
         }

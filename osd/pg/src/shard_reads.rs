@@ -155,7 +155,7 @@ fn answer(pool: &Pool, stored: &mut StoredShard, read: &ShardRead) -> Result<Sha
         }
         ShardReadKind::Stamped => ShardAnswer::Stamped { stamp: stamp(shard), data },
         ShardReadKind::Leased { .. } => {
-            // Only a primary-capable shard hears of every change of size. Any other knows that the object reaches the
+            // Only a primary-capable shard is told of every change of size. Any other knows that the object reaches the
             // end of the range only if it stores something there or beyond, since all past the object's end is zeros.
             let is_within = layout.is_primary_capable(shard)
                 || end == offset + length

@@ -96,7 +96,7 @@ pub(super) fn of_request(
     Ok(proposal)
 }
 
-/// Parts the head from the clones that have the same view. They are frozen at this write, whose version is not known
+/// Separates the head from the clones with the same view. They are frozen at this write, whose version is not known
 /// yet. A head that was rolled back to a frozen view is copied to a new generation, as release 1 does for any clone.
 fn make_writable(head: &mut Body, clones: &mut [CloneBody], subject: Subject, may_share: bool) {
     let view = head.view(subject);

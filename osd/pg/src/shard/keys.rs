@@ -7,7 +7,7 @@
 //! | Data    | pool, shard, object, `fffffffe`, version, block: kept for undoing that write     |
 //! | Data    | pool, shard, object, `ffffffff`, generation, block, point: a history row         |
 //! | Tables  | pool, shard, object, table kind, generation, user's key                          |
-//! | Tables  | pool, shard, object, table kind + 128, generation, escaped key, point: the same  |
+//! | Tables  | pool, shard, object, table kind + 128, generation, escaped key, point: history   |
 //! | Log     | `S`, pool, seed, shard                                                           |
 //! | Log     | `P`, pool, seed, shard, [`Section`], key                                         |
 //! | Log     | `R`, PG: how many of its copies here needed repair                               |

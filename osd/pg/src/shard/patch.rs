@@ -40,7 +40,7 @@ impl StoredShard {
         }
     }
 
-    /// A copy with entries in the journal has table updates that are not stored, and undo data that a patch would spoil.
+    /// A copy with entries in the journal has table updates that are not stored, and undo data that a patch would break.
     fn may_patch(&mut self, object: &ObjectId, base: Version) -> bool {
         self.missing.contains_key(object)
             && !self.disk.suspects.contains(object)

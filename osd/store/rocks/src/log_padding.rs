@@ -1,7 +1,7 @@
 //! Keeps zeros ahead of the end of the write-ahead log, so that a small sync writes nothing but its own page.
 //!
 //! A sync of a file that has grown must also write the inode and the map of free blocks, which takes over twice as long.
-//! RocksDB's cure is to reuse old logs, but those end in users' bytes, which recovery could take for records.
+//! RocksDB can avoid that by reusing old logs, but those end in users' bytes, which recovery could take for records.
 //!
 //! The zeros are written with `O_APPEND`, so the kernel puts them after all that RocksDB has written, whatever RocksDB
 //! does meanwhile. RocksDB has an offset of its own, and writes over them. A start cuts them off, as it does any tail.

@@ -50,7 +50,7 @@ pub fn compare(layout: Layout, expected: &Expected, images: &[(PgShard, ShardIma
             assert!(expected.contains_key(name), "leak: {member} still has {name:?}");
         }
         for (name, body) in expected {
-            // A data shard hears of a clone only when its own bytes change, and until then its head stands for it.
+            // A data shard is told of a clone only when its own bytes change, and until then its head stands for it.
             let is_newer = |clone| {
                 let known =
                     image.objects.get(name.0).into_iter().flatten().filter_map(|body| body.clone).max();

@@ -1,4 +1,4 @@
-//! Reads that go straight to the shards: what they cost, when a shard refuses, and what a deposed one may still do.
+//! Reads that go straight to the shards: what they cost, when a shard refuses, and what a replaced one may still do.
 
 use std::time::Duration;
 

@@ -178,7 +178,7 @@ impl Scrubber {
         !self.suspects.is_empty()
     }
 
-    /// Whether a copy that was found wrong may still be stored. Its shard takes it for good, so no shard of the PG may
+    /// Whether a copy that was found wrong may still be stored. Its shard does not know, so no shard of the PG may
     /// answer clients meanwhile.
     pub fn knows_of_damage(&self, members: &Members) -> bool {
         let is_rebuilding = |at: &PgShard| members.get(*at).is_some_and(|member| !member.missing.is_empty());

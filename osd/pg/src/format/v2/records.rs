@@ -148,7 +148,7 @@ enums! {
     }
 }
 
-/// Undoing and rolling forward visit each of these blocks, so a wild run must not get past the decoder.
+/// Undoing and rolling forward visit each of these blocks, so the decoder refuses a run that is out of range.
 fn blocks_are_in_range(set_aside: &SetAside) -> Result<(), FormatError> {
     match set_aside.runs().map(|run| run.end).find(|end| *end > MAX_OBJECT_SIZE / BLOCK) {
         None => Ok(()),

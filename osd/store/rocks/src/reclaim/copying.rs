@@ -291,7 +291,7 @@ impl<'a> Turn<'a> {
             }
         }
         mover.finish()?;
-        // Counting these owners also mends a count that was too high, which would have the file chosen for ever.
+        // Counting these owners also corrects a count that was too high, which would have the file chosen for ever.
         self.counter().count(done.iter().map(|owner| rows::keys_of(owner)))?;
         self.drop_dead()?;
         let has_met_damage = !damaged.is_empty();
