@@ -33,8 +33,9 @@ const PAUSE: u32 = 2048;
 pub struct ReadDone {
     pub worker: usize,
     pub id: ReadAheadId,
-    /// Zero if it found everything in the caches.
-    pub time_at_disk: Duration,
+    pub took: Duration,
+    /// If not, its time was wasted, since the worker repeats the reads.
+    pub went_to_disk: bool,
 }
 
 /// The kernel's accounts of one thread's I/O. Where it keeps none, nothing is ever read ahead.
@@ -58,7 +59,7 @@ impl IoAccounts {
 #[derive(Debug, PartialEq)]
 pub enum Mode {
     Off { events_left: u32, bytes_read: Option<u64> },
-    On { reads: u32, time_at_disk: Duration },
+    On { reads: u32, saved: Duration, wasted: Duration },
 }
 
 impl Default for Mode {
@@ -68,6 +69,8 @@ impl Default for Mode {
 }
 
 impl Mode {
+    const JUST_ON: Self = Self::On { reads: 0, saved: Duration::ZERO, wasted: Duration::ZERO };
+
     pub fn is_on(&self) -> bool {
         matches!(self, Self::On { .. })
     }
@@ -78,7 +81,7 @@ impl Mode {
             Self::Off { events_left: 0, bytes_read } => {
                 let now = measure();
                 *self = match bytes_read {
-                    Some(before) if *before != now => Self::On { reads: 0, time_at_disk: Duration::ZERO },
+                    Some(before) if *before != now => Self::JUST_ON,
                     _ => Self::Off { events_left: SAMPLE, bytes_read: Some(now) },
                 };
             }
@@ -87,12 +90,13 @@ impl Mode {
         }
     }
 
-    pub fn note_read(&mut self, time: Duration) {
-        let Self::On { reads, time_at_disk } = self else { return };
-        (*reads, *time_at_disk) = (*reads + 1, *time_at_disk + time);
+    pub fn note_read(&mut self, took: Duration, went_to_disk: bool) {
+        let Self::On { reads, saved, wasted } = self else { return };
+        *reads += 1;
+        *(if went_to_disk { &mut *saved } else { &mut *wasted }) += took;
         if *reads == SAMPLE {
-            *self = match *time_at_disk > HAND_OFF * SAMPLE {
-                true => Self::On { reads: 0, time_at_disk: Duration::ZERO },
+            *self = match *saved > *wasted + HAND_OFF * SAMPLE {
+                true => Self::JUST_ON,
                 false => Self::Off { events_left: PAUSE, bytes_read: None },
             };
         }
@@ -136,7 +140,12 @@ impl Readers {
             queue.threads += usize::from(started.is_ok());
         }
         if queue.threads == 0 || queue.reads.len() >= QUEUED_PER_THREAD * self.max_threads {
-            return self.shared.done.send(ReadDone { worker, id: read.id, time_at_disk: Duration::ZERO });
+            return self.shared.done.send(ReadDone {
+                worker,
+                id: read.id,
+                took: Duration::ZERO,
+                went_to_disk: false,
+            });
         }
         queue.reads.push_back((worker, read));
         drop(queue);
@@ -159,8 +168,7 @@ impl Shared {
             let (id, began) = (read.id, Instant::now());
             read.run(self.store.clone());
             let before = std::mem::replace(&mut bytes, accounts.bytes_read());
-            let time_at_disk = if bytes == before { Duration::ZERO } else { began.elapsed() };
-            self.done.send(ReadDone { worker, id, time_at_disk });
+            self.done.send(ReadDone { worker, id, took: began.elapsed(), went_to_disk: bytes != before });
         }
     }
 
@@ -194,14 +202,15 @@ mod tests {
         assert!(!after_events(&mut mode, 10 * SAMPLE, 8));
         assert!(after_events(&mut mode, SAMPLE + 1, 16));
 
-        let one_slow_read_in_a_sample = |mode: &mut Mode, time| {
-            mode.note_read(time);
-            (1..SAMPLE).for_each(|_| mode.note_read(Duration::ZERO));
+        let one_slow_read_in_a_sample = |mode: &mut Mode, slow, others| {
+            mode.note_read(Duration::from_micros(slow), true);
+            (1..SAMPLE).for_each(|_| mode.note_read(Duration::from_micros(others), false));
             mode.is_on()
         };
-        assert!(one_slow_read_in_a_sample(&mut mode, Duration::from_millis(8)));
-        assert!(!one_slow_read_in_a_sample(&mut mode, Duration::from_micros(100)));
+        assert!(one_slow_read_in_a_sample(&mut mode, 8000, 10));
+        assert!(!one_slow_read_in_a_sample(&mut mode, 100, 10));
         assert!(!after_events(&mut mode, PAUSE + 1, 24), "what was read before the pause does not count");
         assert!(after_events(&mut mode, SAMPLE + 1, 32));
+        assert!(!one_slow_read_in_a_sample(&mut mode, 8000, 300), "large reads cost much to repeat");
     }
 }

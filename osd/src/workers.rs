@@ -100,7 +100,7 @@ impl Driver {
                 self.worker.handle(clock::now(), event)?;
             }
             Job::ReadDone(done) => {
-                self.read_ahead.note_read(done.time_at_disk);
+                self.read_ahead.note_read(done.took, done.went_to_disk);
                 self.worker.handle(clock::now(), Event::ReadAhead(done.id))?;
             }
             Job::Call(call) => call(&mut self.worker, clock::now()),
