@@ -12,7 +12,7 @@ options! {
     /// The bytes that those requests carry or ask for. A larger request goes alone. 0 means no limit.
     OBJECTER_INFLIGHT_OP_BYTES: u64 = size("objecter_inflight_op_bytes", "100M", 0, 1 << 40);
     /// A read of an erasure-coded pool that is at least this long goes straight to the shards that hold it.
-    OBJECTER_MIN_SHARD_READ_BYTES: u64 = size("objecter_min_shard_read_bytes", "32K", 0, 1 << 40);
+    OBJECTER_MIN_SHARD_READ_BYTES: u64 = size("objecter_min_shard_read_bytes", "0", 0, 1 << 40);
     /// How long an OSD keeps the watch of a silent client, unless the watch sets its own time. 0 means 30.
     OSD_CLIENT_WATCH_TIMEOUT: Duration = seconds("osd_client_watch_timeout", "30", 0.0, 3600.0);
     /// How long a notify waits for its watchers, unless it sets its own time. 0 means 30.
