@@ -18,7 +18,7 @@ options! {
     OSD_MIN_PG_LOG_ENTRIES: u64 = count("osd_min_pg_log_entries", "250", 1, 1_000_000);
     /// The entries that a PG's log keeps while a shard is away. A shard that misses more needs backfill.
     OSD_MAX_PG_LOG_ENTRIES: u64 = count("osd_max_pg_log_entries", "3000", 1, 1_000_000);
-    /// The threads that run PGs. 0 means one for each 8 cores, and at most 8. Read at each boot. As many carry the streams, counted at start.
+    /// The threads that run PGs. 0 means one for each 8 cores, and at most 8. Read at each boot. Above 1 at start, as many more serve connections.
     OSD_WORKERS: u64 = count("osd_workers", "0", 0, 256);
     /// The port that answers heartbeats, on the host of `public_addr`. 0 takes any free one. Read at start.
     OSD_HEARTBEAT_PORT: u64 = count("osd_heartbeat_port", "0", 0, 65_535);

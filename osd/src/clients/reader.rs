@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use spirula_ops::{Request, ToClient};
+use spirula_ops::{Request, RequestId, ToClient};
 use spirula_osdmap::PoolId;
 use spirula_proto::bulk::{Incoming, PREFIX_LEN};
 use spirula_proto::client::RequestFrame;
@@ -80,17 +80,16 @@ impl Reader {
                 let cost = self.estimator.cost(&request);
                 if cost.work > 0 && self.limits.is_any_set() {
                     let (pool, usage) = (request.pg.pool, cost::usage(&request));
-                    let now = clock::monotonic();
-                    if let Some(debt) = self.limits.debt_over(LONGEST_DEBT, &self.key, pool, now)
-                        && !memory.set_aside()
-                    {
-                        drop((request, requests, memory));
-                        Box::pin(self.limits.wait(&self.key, debt, now)).await;
-                        return Err(Status::unavailable(
-                            "there was no room to keep a request until its limit allows it",
-                        ));
+                    let (id, now) = (request.id, clock::monotonic());
+                    if !self.limits.redeem(id, pool, usage, now) {
+                        if self.limits.has_debt_over(LONGEST_DEBT, &self.key, pool, now)
+                            && !memory.set_aside()
+                        {
+                            drop((request, requests, memory));
+                            return Err(Box::pin(self.wait_for_resend(id, pool, usage)).await);
+                        }
+                        owed = Box::pin(self.keep_to_limits(pool, usage, &mut memory)).await.or(owed);
                     }
-                    owed = Box::pin(self.keep_to_limits(pool, usage, &mut memory)).await.or(owed);
                 }
                 self.admit(request, cost).await;
             }
@@ -120,6 +119,15 @@ impl Reader {
                 return None;
             }
         }
+    }
+
+    /// Waits in place of a request that there was no room to keep. Ending the stream then makes the client resend it.
+    async fn wait_for_resend(&self, id: RequestId, pool: PoolId, usage: (u64, u64)) -> Status {
+        let now = clock::monotonic();
+        if let Some(delay) = self.limits.prepay(id, &self.key, pool, usage, now) {
+            self.limits.wait(&self.key, delay, now).await;
+        }
+        Status::unavailable("there was no room to keep a request until its limit allowed it")
     }
 
     async fn admit(&self, request: Request, cost: Cost) {

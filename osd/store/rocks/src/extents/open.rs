@@ -43,7 +43,10 @@ impl Extents {
     ) -> Result<Self, OpenError> {
         let (folder, path) = (folder.path(), folder.extents());
         let (io, rocks) = (OpenError::io(folder), OpenError::rocks(folder));
-        // These go first, since opening may need their space.
+        // A killed process may have left an ingest's record only in the page cache, and the staged file is about to go.
+        let sync = |manifest: &Log| File::open(&manifest.path)?.sync_all();
+        survey.manifest.iter().try_for_each(sync).map_err(&io)?;
+        // These go before the open, since that may need their space.
         survey
             .leftovers
             .iter()
