@@ -3,7 +3,7 @@
 FROM scratch
 COPY --chown=167:167 data /var/lib/spirula
 COPY root /
-# docs/performance.md gives the reason.
-ENV GLIBC_TUNABLES=glibc.cpu.x86_rep_movsb_threshold=0x7fffffff
+# docs/performance.md gives the reasons.
+ENV GLIBC_TUNABLES=glibc.cpu.x86_rep_movsb_threshold=0x7fffffff MIMALLOC_PURGE_DELAY=20
 USER 167:167
 CMD ["spirula", "--help"]

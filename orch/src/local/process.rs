@@ -16,6 +16,8 @@ use crate::names::IDENTITY;
 /// glibc copies with `rep movsb`, which on AMD's Zen 3 is several times slower between neighbouring buffers.
 /// RocksDB makes such a copy of every block that it reads, and that took a sixth of the time of large reads.
 const GLIBC_TUNABLES: &str = "glibc.cpu.x86_rep_movsb_threshold=0x7fffffff";
+/// mimalloc keeps freed memory for a second. Under floods of large writes that is some 20 MiB of an OSD's target.
+const MIMALLOC_PURGE_DELAY: &str = "20";
 
 /// The most bytes of a failed daemon's log that an error quotes.
 const QUOTED_BYTES: u64 = 2000;
@@ -97,10 +99,11 @@ impl Launch {
         let log_start = output.metadata().at(&log)?.len();
         let program = program(binaries, name.role)?;
         let mut command = Command::new(&program);
-        command.env(
-            "GLIBC_TUNABLES",
-            std::env::var_os("GLIBC_TUNABLES").unwrap_or_else(|| GLIBC_TUNABLES.into()),
-        );
+        for (variable, value) in
+            [("GLIBC_TUNABLES", GLIBC_TUNABLES), ("MIMALLOC_PURGE_DELAY", MIMALLOC_PURGE_DELAY)]
+        {
+            command.env(variable, std::env::var_os(variable).unwrap_or_else(|| value.into()));
+        }
         command.arg("-c").arg(folder.conf()).arg(format!("--id={}", name.id)).current_dir(folder.path());
         command.stdin(Stdio::null()).stdout(output.try_clone().at(&log)?).stderr(output);
         for option in IDENTITY {
