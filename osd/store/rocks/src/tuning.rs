@@ -264,6 +264,9 @@ impl Tuning {
                 options.set_merge_operator_associative("spirula.patches", merge);
                 // A read of a block combines all its patches, so a write does that once there are many.
                 options.set_max_successive_merges(16);
+                // Logged blocks and patches are large values with scattered keys, so each compaction of new files
+                // rewrites the whole first level. Taking more files at a time does that less often.
+                options.set_level_zero_file_num_compaction_trigger(slow_at / 2);
                 options.set_memtable_whole_key_filtering(true);
                 options.set_memtable_prefix_bloom_ratio(0.01);
             }

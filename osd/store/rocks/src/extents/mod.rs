@@ -2,7 +2,6 @@
 //!
 //! An extent's key is its file's id and its index there. Files overlap nothing, so RocksDB never compacts them.
 
-mod direct;
 mod files;
 mod open;
 pub mod rows;

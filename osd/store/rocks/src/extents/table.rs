@@ -1,17 +1,18 @@
 //! Writes a file in RocksDB's block-based table format, with one value in each block.
 //!
-//! RocksDB's own `SstFileWriter` copies each byte twice, and its files cannot be read before they are ingested, which
-//! would put two syncs of the manifest into every large write. RocksDB parses the file as it ingests it, and does all the reading from then on.
+//! RocksDB's own `SstFileWriter` copies each byte twice, syncs the file that the ingest then syncs again, and drops it
+//! from the page cache, so that the first read of anything new would go to the disk. The C interface turns none of
+//! that off. RocksDB parses the file as it ingests it, and does all the reading from then on.
 
 use std::fs::File;
-use std::io::{self, ErrorKind};
+use std::io::{self, ErrorKind, IoSlice, Write};
 use std::os::unix::fs::FileExt;
+use std::sync::Arc;
 
 use bytes::{BufMut, Bytes};
 use spirula_store::StoreError;
 use spirula_wal::{checksum, checksum_of};
 
-use super::direct::{ALIGNMENT, DirectFile, WRITE_BYTES};
 use crate::pointer::ExtentKey as Key;
 
 const MAGIC: u64 = 0x88e2_41b7_85f4_cff7;
@@ -29,6 +30,8 @@ const RESTART_INTERVAL: usize = 16;
 const FLAT_INDEX: usize = 512;
 /// The entries in each part of a larger index. A part is read with the block that it leads to.
 const INDEX_PART: usize = 128;
+/// The bytes that one system call writes.
+const WRITE_BYTES: usize = 512 << 10;
 /// A large file is synced as it grows, so that the log's syncs never wait behind much of it.
 const SYNC_BYTES: u64 = 32 << 20;
 
@@ -83,17 +86,18 @@ fn block_of<'a>(entries: impl IntoIterator<Item = (&'a [u8], Vec<u8>)>) -> Vec<u
 }
 
 pub struct TableWriter {
-    file: DirectFile,
+    file: Arc<File>,
     /// What has not been written yet. The values among it are the caller's own buffers.
     pending: Vec<Bytes>,
     len: u64,
+    written: u64,
     synced: u64,
     index: Vec<(Key, Handle)>,
 }
 
 impl TableWriter {
     pub fn new(file: File) -> Self {
-        Self { file: DirectFile::new(file), pending: Vec::new(), len: 0, synced: 0, index: Vec::new() }
+        Self { file: file.into(), pending: Vec::new(), len: 0, written: 0, synced: 0, index: Vec::new() }
     }
 
     pub fn len(&self) -> u64 {
@@ -109,12 +113,12 @@ impl TableWriter {
         head.extend(key.iter().chain(&KEY_SUFFIX));
         let handle = self.add_block([head.into(), value, Bytes::from_static(ONE_RESTART_AT_ZERO)]);
         self.index.push((key, handle));
-        if self.len - self.file.written() >= WRITE_BYTES as u64 {
-            self.file.append(&mut self.pending)?;
+        if self.len - self.written >= WRITE_BYTES as u64 {
+            self.write_pending()?;
         }
-        if self.file.written() - self.synced >= SYNC_BYTES {
-            self.synced = self.file.written();
-            self.file.sync()?;
+        if self.written - self.synced >= SYNC_BYTES {
+            self.synced = self.written;
+            self.file.sync_data()?;
         }
         Ok(())
     }
@@ -130,6 +134,22 @@ impl TableWriter {
 
     fn add_index(&mut self, entries: &[(Key, Handle)]) -> Handle {
         self.add_block([block_of(entries.iter().map(|(key, handle)| (&key[..], handle.encode()))).into()])
+    }
+
+    fn write_pending(&mut self) -> io::Result<()> {
+        let mut slices = Vec::from_iter(self.pending.iter().map(|part| IoSlice::new(part)));
+        let mut rest = &mut slices[..];
+        while !rest.is_empty() {
+            match self.file.write_vectored(rest) {
+                Ok(0) => return Err(ErrorKind::WriteZero.into()),
+                Ok(written) => IoSlice::advance_slices(&mut rest, written),
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                Err(error) => return Err(error),
+            }
+        }
+        self.pending.clear();
+        self.written = self.len;
+        Ok(())
     }
 
     /// Writes the index and the rest of a file that has at least one value.
@@ -168,18 +188,16 @@ impl TableWriter {
         footer.resize(FOOTER_HANDLES, 0);
         footer.put_u32_le(FORMAT_VERSION);
         footer.put_u64_le(MAGIC);
-        // The footer must end the file, and nothing points to what lies before it.
-        let unpadded = self.len + footer.len() as u64;
-        self.len = unpadded.next_multiple_of(ALIGNMENT as u64);
-        self.pending.extend([vec![0; (self.len - unpadded) as usize].into(), footer.into()]);
-        self.file.append(&mut self.pending)
+        self.len += footer.len() as u64;
+        self.pending.push(footer.into());
+        self.write_pending()
     }
 
     /// Syncs a finished file.
     pub fn sync(&mut self) -> io::Result<TableReader> {
-        self.file.sync()?;
+        self.file.sync_data()?;
         Ok(TableReader {
-            file: self.file.reader()?,
+            file: self.file.clone(),
             blocks: self.index.drain(..).map(|(_, handle)| handle).collect(),
         })
     }
@@ -187,7 +205,7 @@ impl TableWriter {
 
 /// Reads a file that this process has written, by the places that it noted.
 pub struct TableReader {
-    file: File,
+    file: Arc<File>,
     blocks: Vec<Handle>,
 }
 
