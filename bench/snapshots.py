@@ -81,7 +81,7 @@ def recovery(_: Namespace) -> None:
                 slowest = json.loads(writer.communicate(timeout=TIMEOUT)[0])
             finally:
                 writer.kill()
-            sent = (loopback_bytes() - sent) / MIB
+            moved = (loopback_bytes() - sent) / MIB
             print(
-                f"{kind}: the slowest write took {slowest:.0f} ms; all traffic meanwhile was {sent:.1f} MiB"
+                f"{kind}: the slowest write took {slowest:.0f} ms; all traffic meanwhile was {moved:.1f} MiB"
             )
