@@ -97,10 +97,13 @@ impl Judge<'_> {
         let Act::Request { request, reply, .. } = &call.act else { return false };
         match (request.at_snap, &reply.outputs[..]) {
             (Some(snap), _) => {
-                // With self-managed snapshots, a client that is behind can undo an absence.
-                let by_pool = |(_, snaps): &(Epoch, &Snaps)| snaps.mode == SnapMode::Pool;
+                // With self-managed snapshots, a client that is behind can undo an absence. So can any write
+                // before the pool's first snapshot, since removing an object forgets its `seq`.
+                let map = self.maps.get((state.epoch.0 as usize).wrapping_sub(1));
+                let by_pool =
+                    map.and_then(|map| map.pool(self.pool)).is_some_and(|it| it.snaps.mode == SnapMode::Pool);
                 let is_settled = state.object.clones.iter().any(|clone| clone.snaps.contains(&snap))
-                    || (snap <= state.object.seq && self.views(call, Epoch(0)).iter().any(by_pool));
+                    || (snap <= state.object.seq && by_pool);
                 is_settled && self.successors(state, call).is_empty()
             }
             (None, [Output::Clones(listed)]) => {
